@@ -1,0 +1,1 @@
+"""The ``ppl-mix`` command: arguments in, files and text out."""

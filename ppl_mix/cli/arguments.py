@@ -1,0 +1,123 @@
+"""The command's arguments. Nothing heavy is imported here, so that help comes at once."""
+
+import argparse
+from typing import NoReturn
+
+from ppl_mix.errors import InputError
+
+# The flags that go to the declaration and to `fit`, under these names.
+MODEL_FLAGS = (
+    "level",
+    "random",
+    "coupling",
+    "effect",
+    "overdispersion",
+    "zero_inflated",
+    "baseline",
+    "response",
+    "replicates",
+)
+RUN_FLAGS = ("draws", "tune", "chains", "cores")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _add_switches(group: "argparse._ActionsContainer") -> None:
+    group.add_argument(
+        "--level", choices=["subset", "subject"], help="a call for each subset, or for each subject"
+    )
+    group.add_argument(
+        "--effect",
+        choices=["additive", "logit"],
+        help="a response adds cells, or shifts the log odds",
+    )
+    group.add_argument(
+        "--overdispersion",
+        action=argparse.BooleanOptionalAction,
+        help="wells differ by more than binomial noise",
+    )
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="CSV with columns subject, subset, stimulated, count, total")
+    parser.add_argument("--out", required=True, metavar="DIR", help="folder for the results")
+    parser.add_argument("--overwrite", action="store_true", help="replace results already there")
+    parser.add_argument(
+        "--by", type=_names, default=[], metavar="COL,COL", help="one fit for each group"
+    )
+    parser.add_argument("--encoding", help="of the file, if not UTF-8, UTF-16 or Windows-1252")
+    parser.add_argument("--fdr", type=float, default=0.05, help="false discovery rate (0.05)")
+
+    model = parser.add_argument_group("responder model (by default chosen to suit the table)")
+    _add_switches(model)
+    model.add_argument(
+        "--random", choices=["correlated", "independent", "shared"], help="subjects' effects"
+    )
+    model.add_argument(
+        "--coupling",
+        choices=["full", "sparse", "shared", "none"],
+        help="between subsets' responses",
+    )
+    model.add_argument(
+        "--zero-inflated",
+        action=argparse.BooleanOptionalAction,
+        help="'no subset responds' has a probability of its own",
+    )
+    model.add_argument("--baseline", metavar="FORMULA", help="terms of the background (1)")
+    model.add_argument("--response", metavar="FORMULA", help="terms of a response (stimulated)")
+    model.add_argument(
+        "--replicates",
+        type=_names,
+        nargs="?",
+        const=True,
+        metavar="COL,COL",
+        help="columns that only tell replicate wells apart; alone, all unused columns",
+    )
+
+    run = parser.add_argument_group("method")
+    run.add_argument("--method", default="gibbs", help="gibbs (the default)")
+    run.add_argument("--seed", type=int, help="the same seed gives the same result")
+    run.add_argument("--draws", type=int, help="draws a chain; by default until the chains agree")
+    run.add_argument("--tune", type=int, help="draws of warm-up")
+    run.add_argument("--chains", type=int, help="number of chains (4)")
+    run.add_argument("--cores", type=int, help="cores to use (all)")
+
+
+def _add_simulate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", required=True, metavar="FILE", help="the CSV file to write")
+    parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+    parser.add_argument("--subjects", type=int, help="number of subjects (262)")
+    parser.add_argument("--subsets", type=int, help="number of cell subsets (7)")
+    parser.add_argument("--vaccinees", type=float, help="share of subjects vaccinated (0.86)")
+    parser.add_argument("--seed", type=int, help="the same seed gives the same file")
+    _add_switches(parser)
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """The parser of ``ppl-mix``."""
+    parser = _Parser(
+        prog="ppl-mix",
+        description="Call vaccine responders from cell counts, at a stated false discovery rate.",
+        allow_abbrev=False,
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    command("demo", "simulate a trial, fit it and show the result")
+    _add_fit(command("fit", "fit a table and write the results"))
+    _add_simulate(command("simulate", "write a simulated trial"))
+    return parser
+
+
+def given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict:
+    """Those of the named flags that were set."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}

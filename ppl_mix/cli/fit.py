@@ -1,0 +1,101 @@
+"""``ppl-mix fit``."""
+
+import secrets
+import sys
+import warnings
+from argparse import Namespace
+from pathlib import Path
+
+import pandas as pd
+
+from ppl_mix.cli.arguments import MODEL_FLAGS, RUN_FLAGS, given
+from ppl_mix.cli.files import check_free
+from ppl_mix.cli.main import INTERRUPTED
+from ppl_mix.data.counts import read_counts
+from ppl_mix.data.tables import write_csv
+from ppl_mix.errors import FitWarning, InputError, check_count
+from ppl_mix.graphs.responder import ResponderModel
+from ppl_mix.inference.fitting import fit
+from ppl_mix.inference.groups import group_seed, split
+from ppl_mix.results.calls import check_fdr
+
+_FILES = ("responders", "subjects", "summary", "fits")
+_SOME_FAILED = 1
+
+
+def _fit_group(rows: pd.DataFrame, arguments: Namespace, seed: int) -> dict[str, pd.DataFrame]:
+    model = ResponderModel(rows, **given(arguments, MODEL_FLAGS))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        result = fit(model, arguments.method, seed=seed, **given(arguments, RUN_FLAGS))
+    return {
+        "responders": result.responders(arguments.fdr),
+        "subjects": result.subjects(),
+        "summary": result.summary().reset_index(),
+        "fits": _status(result.converged, result.interrupted, result.warnings),
+    }
+
+
+def _status(converged: bool, interrupted: bool, messages: list[str]) -> pd.DataFrame:
+    row = {"converged": converged, "interrupted": interrupted, "warnings": "\n".join(messages)}
+    return pd.DataFrame([row])
+
+
+def _announce(name: str, tables: dict[str, pd.DataFrame], fdr: float) -> None:
+    calls, status = tables["responders"], tables["fits"].iloc[0]
+    called = calls[calls["responder"]]
+    print(
+        f"{name}{len(called)} of {len(calls)} pairs of subject and subset called at FDR {fdr:g}, "
+        f"in {called['subject'].nunique()} of {len(tables['subjects'])} subjects"
+        f"{'' if status['converged'] else '. NOT CONVERGED'}"
+    )
+    for message in status["warnings"].splitlines():
+        print(f"{name}warning: {message}", file=sys.stderr)
+
+
+def _led_by(group: dict[str, object], table: pd.DataFrame) -> pd.DataFrame:
+    """The table with the group's columns first. One named like a result's gets a prefix."""
+    keys = {
+        f"by_{name}" if name in table and name not in ("subject", "subset") else name: value
+        for name, value in group.items()
+    }
+    return table.assign(**keys)[[*keys, *(name for name in table if name not in keys)]]
+
+
+def run(arguments: Namespace) -> int:
+    """Fit each group, and write the tables of all that could be fitted."""
+    paths = {name: Path(arguments.out) / f"{name}.csv" for name in _FILES}
+    check_free(paths.values(), arguments.overwrite)
+    check_fdr(arguments.fdr)
+    check_count("--seed", arguments.seed, 0)
+    seed = secrets.randbits(31) if arguments.seed is None else arguments.seed
+    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in _FILES}
+    failures, interrupted = [], False
+    for key, rows in split(read_counts(arguments.file, encoding=arguments.encoding), arguments.by):
+        group = dict(zip(arguments.by, key, strict=True))
+        name = ", ".join(f"{column}={value}" for column, value in group.items()) + ": " * bool(key)
+        tables = {"fits": _status(False, True, ["Not fitted: the run was interrupted."])}
+        try:
+            if not interrupted:
+                tables = _fit_group(rows, arguments, group_seed(seed, key))
+                _announce(name, tables, arguments.fdr)
+        except InputError as error:
+            failures.append(f"{name}{error}")
+            tables = {"fits": _status(False, False, [f"Not fitted: {error}"])}
+        except KeyboardInterrupt:
+            if not parts["summary"]:
+                raise
+        interrupted = bool(tables["fits"]["interrupted"].item())
+        for kind, table in tables.items():
+            parts[kind].append(_led_by(group, table))
+    if not parts["summary"]:
+        raise InputError(failures[0])
+    Path(arguments.out).mkdir(parents=True, exist_ok=True)
+    for kind, found in parts.items():
+        write_csv(pd.concat(found), paths[kind])
+    for failure in failures:
+        print(f"ppl-mix: {failure}", file=sys.stderr)
+    print(
+        f"Wrote {', '.join(path.name for path in paths.values())} to {arguments.out} (seed {seed})."
+    )
+    return INTERRUPTED if interrupted else _SOME_FAILED if failures else 0

@@ -1,0 +1,33 @@
+"""The entry point."""
+
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from ppl_mix.cli.arguments import make_parser
+from ppl_mix.errors import InputError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def _show(message: object, *_: object, **__: object) -> None:
+    print(f"ppl-mix: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        arguments = make_parser().parse_args(argv)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show
+            return int(import_module(f"ppl_mix.cli.{arguments.command}").run(arguments))
+    except (InputError, OSError) as error:
+        print(f"ppl-mix: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("ppl-mix: interrupted", file=sys.stderr)
+        return INTERRUPTED

@@ -1,0 +1,1 @@
+"""Tables, count layouts, formulas and validation."""

@@ -1,0 +1,85 @@
+"""A table of counts as the arrays that a responder model is built from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.data.counts import check_counts, check_replicates
+from ppl_mix.data.design import INTERCEPT, Terms, check_rank
+from ppl_mix.errors import InputError
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One entry a row of the table, with subjects and subsets as numbers."""
+
+    table: pd.DataFrame
+    subjects: list[object]
+    subsets: list[object]
+    subject: np.ndarray
+    subset: np.ndarray
+    stimulated: np.ndarray
+    count: np.ndarray
+    total: np.ndarray
+    baseline: np.ndarray  # X
+    baseline_terms: list[str]
+    response: np.ndarray  # T
+    response_terms: list[str]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of subjects and of subsets."""
+        return len(self.subjects), len(self.subsets)
+
+    def sum_by_pair(self, values: np.ndarray) -> np.ndarray:
+        """Add up a value of the rows for each subject and subset."""
+        pairs = np.ravel_multi_index((self.subject, self.subset), self.shape)
+        return np.bincount(pairs, values, np.prod(self.shape)).reshape(self.shape)
+
+    def pooled(self, stimulated: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each subject's and subset's count and total in one condition."""
+        chosen = self.stimulated == stimulated
+        return self.sum_by_pair(self.count * chosen), self.sum_by_pair(self.total * chosen)
+
+
+def _numbered(labels: pd.Series) -> tuple[np.ndarray, list[object]]:
+    """Codes and labels, in a Categorical's order or else in order of appearance."""
+    codes, levels = pd.factorize(labels, sort=isinstance(labels.dtype, pd.CategoricalDtype))
+    return codes.astype(np.int64), list(levels)
+
+
+def _matrix(terms: Terms, table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    if terms.offsets:
+        raise InputError("The formulas of a responder model take no offset().")
+    design = terms.learn(table)
+    return design.matrix(table), design.names
+
+
+def make_trial(
+    counts: pd.DataFrame, baseline: str, response: str, replicates: bool | str | Sequence[str]
+) -> Trial:
+    """Check a table and its formulas, and code them."""
+    table = check_counts(counts)
+    formulas = Terms(baseline), Terms(response)
+    (x, x_names), (t, t_names) = (_matrix(terms, table) for terms in formulas)
+    check_replicates(table, [name for terms in formulas for name in terms.columns], replicates)
+    if t_names[:1] == [INTERCEPT]:
+        t, t_names = t[:, 1:], t_names[1:]
+    if not x_names:
+        raise InputError(f"The baseline formula {baseline!r} has no terms.")
+    if "stimulated" not in t_names:
+        raise InputError(
+            f"The response formula {response!r} must have the term 'stimulated', whose "
+            "coefficient defines a response."
+        )
+    check_rank(x, x_names)
+    check_rank(t, t_names)
+    subject, subjects = _numbered(table["subject"])
+    subset, subsets = _numbered(table["subset"])
+    columns = (table[name].to_numpy() for name in ("stimulated", "count", "total"))
+    stimulated, count, total = columns
+    return Trial(
+        table, subjects, subsets, subject, subset, stimulated, count, total, x, x_names, t, t_names
+    )

@@ -1,0 +1,45 @@
+"""What the package raises and warns, and the checks that many parts share."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """A table, formula or option cannot be used. The message names the cause."""
+
+
+class FitWarning(UserWarning):
+    """A result needs care: the fit did not converge, ended on a boundary, or left rows out."""
+
+
+def listing(names: Iterable[Any], most: int = 8) -> str:
+    """Names in quotes, cut short if they are many."""
+    quoted = [repr(str(name)) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggestion(name: Any, valid: Iterable[Any]) -> str:
+    """A sentence that offers the valid name nearest to `name`, or else all of them."""
+    names = {str(each).lower(): each for each in valid}
+    close = difflib.get_close_matches(str(name).lower(), names, n=1)
+    if close:
+        return f"Did you mean {listing([names[close[0]]])}?"
+    return f"Choose from {listing(names.values(), 20)}." if names else "There are none."
+
+
+def check_choice(option: str, value: Any, valid: Iterable[Any]) -> None:
+    """Refuse a value that an option does not take."""
+    valid = list(valid)
+    if not any(type(value) is type(each) and value == each for each in valid):
+        choices = ", ".join(repr(each) for each in valid)
+        raise InputError(f"{option} cannot be {value!r}. It takes {choices}.")
+
+
+def check_count(option: str, value: Any, least: int) -> None:
+    """Refuse anything but None or a whole number of at least `least`."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if value is not None and not (whole and value >= least):
+        raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}.")

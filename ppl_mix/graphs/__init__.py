@@ -1,0 +1,1 @@
+"""Declarations of models, their priors and their PyMC graphs."""

@@ -1,0 +1,105 @@
+"""Normal random effects and the prior of their covariance matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from ppl_mix.errors import InputError
+from ppl_mix.graphs.inverse_wishart import InverseWishart
+from ppl_mix.graphs.priors import Prior, number_text
+
+HALF_T_DF = 2.0
+
+
+@dataclass(frozen=True)
+class CovarianceBlock:
+    """``Sigma``: by default the prior of Huang and Wand (2013), else the user's.
+
+    The default mixes an inverse-Wishart over the diagonal of its scale, which gives each standard
+    deviation a half-t law with 2 degrees of freedom and scale `typical`, and each correlation a
+    uniform one. A plain inverse-Wishart would inflate small variances.
+    """
+
+    typical: np.ndarray
+    diagonal: bool  # the free variable is then the vector ``variances``
+    prior: Prior | None
+
+    @classmethod
+    def declare(cls, typical: np.ndarray, correlated: bool, given: Any) -> "CovarianceBlock":
+        """The block for the user's distribution, of the matrix or of each variance, or for None."""
+        size = len(typical)
+        if given is None:
+            return cls(typical, not correlated or size == 1, None)
+        of_matrix = getattr(given, "ndim", 0) == 2
+        if size > 1 and of_matrix != correlated:
+            wanted = (
+                "a matrix, such as ppl_mix.InverseWishart.dist(df, scale)"
+                if correlated
+                else "each variance, such as pm.InverseGamma.dist(3, 1)"
+            )
+            raise InputError(f"Here the prior of 'Sigma' must be a distribution of {wanted}.")
+        if not of_matrix:
+            return cls(typical, True, Prior("variances", given, (size,)))
+        prior = Prior("Sigma", given, (size, size))
+        if prior.family == "InverseWishart":
+            df, scale = prior.parameters["df"], prior.full("scale")
+            if (
+                df <= size - 1
+                or np.linalg.eigvalsh(scale)[0] <= 0
+                or not np.allclose(scale, scale.T)
+            ):
+                raise InputError(
+                    f"The prior of 'Sigma' needs df above {size - 1} and a positive definite scale."
+                )
+        return cls(typical, False, prior)
+
+    @property
+    def variable(self) -> str:
+        """The name of the free variable in the graph."""
+        return "variances" if self.diagonal else "Sigma"
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the default prior."""
+        return HALF_T_DF + (0 if self.diagonal else len(self.typical) - 1)
+
+    def build(self, name: str, mean: Any, dims: tuple[str, str], start: dict[str, Any]) -> Any:
+        """Add ``Sigma`` and the effects `name`, with `dims` (group, effect), to the model."""
+        effect = dims[1]
+        square = effect, f"{effect}2"
+        own_dims = (effect,) if self.diagonal else square
+        if self.prior is not None:
+            variable = self.prior.register(own_dims, start[self.variable])
+        else:
+            rate = self.typical**-2.0
+            mixing = pm.Gamma("Sigma_mixing", 0.5, rate, dims=effect, initval=start["Sigma_mixing"])
+            scale = 2.0 * HALF_T_DF * mixing
+            shared = {"dims": own_dims, "initval": start[self.variable]}
+            if self.diagonal:
+                variable = pm.InverseGamma("variances", 0.5 * self.df, 0.5 * scale, **shared)
+            else:
+                variable = InverseWishart("Sigma", self.df, scale * np.eye(len(rate)), **shared)
+        if self.diagonal:
+            pm.Deterministic("Sigma", pt.diag(variable), dims=square)
+            return pm.Normal(name, mean, pt.sqrt(variable), dims=dims, initval=start[name])
+        return pm.MvNormal(name, mean, cov=variable, dims=dims, initval=start[name])
+
+    def values(self, matrix: np.ndarray, mixing: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """The block's free variables for a given matrix."""
+        values = {self.variable: np.diag(matrix).copy() if self.diagonal else matrix.copy()}
+        if self.prior is None:
+            values["Sigma_mixing"] = np.diag(matrix).copy() if mixing is None else mixing.copy()
+        return values
+
+    def matrix(self, values: dict[str, np.ndarray]) -> np.ndarray:
+        """The matrix, from the block's free variables."""
+        return np.diag(values["variances"]) if self.diagonal else values["Sigma"]
+
+    def __str__(self) -> str:
+        if self.prior is not None:
+            return f"{self.prior}, each variance" if self.diagonal else str(self.prior)
+        correlations = "" if self.diagonal else ", uniform correlations"
+        return f"Huang-Wand: half-t(2, {number_text(self.typical)}) SDs{correlations}"

@@ -1,0 +1,110 @@
+"""The Ising prior of the indicators, as a graph and as a sampler for simulation."""
+
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from scipy.special import expit, softmax
+
+# Free couplings have an exact normaliser up to this many subsets.
+ENUMERATION_LIMIT = 12
+_IMPOSSIBLE = -1e30  # stands for log 0, whose gradient would be NaN
+
+
+def all_states(subsets: int) -> np.ndarray:
+    """Every vector of indicators, the first subset in the lowest bit."""
+    return (np.arange(2**subsets)[:, None] >> np.arange(subsets) & 1).astype(float)
+
+
+def energy(z: Any, eta: Any, gamma: Any, subsets: int) -> Any:
+    """The unnormalised log prior of each row of z, for arrays or tensors.
+
+    `gamma` is None, a scalar that all pairs share, or a vector in the order of ``np.triu_indices``.
+    """
+    value = (z * eta).sum(axis=-1)
+    if gamma is None:
+        return value
+    if gamma.ndim == 0:
+        active = z.sum(axis=-1)
+        return value + gamma * (active * (active - 1) / 2)
+    first, second = np.triu_indices(subsets, 1)
+    return value + (gamma * (z[..., first] * z[..., second])).sum(axis=-1)
+
+
+def log_normaliser(eta: Any, gamma: Any, subsets: int, *, without_zero: bool) -> Any:
+    """log C(eta, gamma), or the log of C less the state in which no subset responds."""
+    skip = int(without_zero)
+    if gamma is None:
+        whole = pt.softplus(eta).sum()
+        return whole + pt.log(-pt.expm1(-whole)) if without_zero else whole
+    if subsets <= ENUMERATION_LIMIT:
+        return pt.logsumexp(energy(pt.constant(all_states(subsets)[skip:]), eta, gamma, subsets))
+
+    def add_subset(field: Any, log_sums: Any) -> Any:
+        return log_sums[1:].set(pt.logaddexp(log_sums[1:], log_sums[:-1] + field))
+
+    # The elementary symmetric polynomials of exp(eta), one subset at a time.
+    start = pt.as_tensor(np.r_[0.0, np.full(subsets, _IMPOSSIBLE)])
+    log_sums = pytensor.scan(add_subset, [eta], [start], return_updates=False)[-1]
+    active = np.arange(subsets + 1.0)
+    return pt.logsumexp((log_sums + gamma * (active * (active - 1) / 2))[skip:])
+
+
+def log_prior(z: Any, eta: Any, gamma: Any, pi: Any, subsets: int) -> Any:
+    """log P(z) for each subject. With `pi`, z = 0 has probability 1 - pi."""
+    value = energy(z, eta, gamma, subsets)
+    value = value - log_normaliser(eta, gamma, subsets, without_zero=pi is not None)
+    if pi is None:
+        return value
+    return pt.where(z.sum(axis=-1) > 0, value + pt.log(pi), pt.log1p(-pi))
+
+
+def _draw_by_recursion(
+    rng: np.random.Generator, subjects: int, eta: np.ndarray, gamma: float, skip: int
+) -> np.ndarray:
+    """Draw how many subsets respond, then which ones, from the last subset to the first."""
+    log_sums = np.full((len(eta) + 1, len(eta) + 1), _IMPOSSIBLE)
+    log_sums[:, 0] = 0.0
+    for k, field in enumerate(eta):
+        log_sums[k + 1, 1:] = np.logaddexp(log_sums[k, 1:], log_sums[k, :-1] + field)
+    active = np.arange(skip, len(eta) + 1)
+    weights = softmax(log_sums[-1, skip:] + gamma * active * (active - 1) / 2)
+    left = rng.choice(active, subjects, p=weights)
+    z = np.zeros((subjects, len(eta)), dtype=np.int64)
+    for k in reversed(range(len(eta))):
+        log_odds = log_sums[k, left - 1] + eta[k] - log_sums[k, left]
+        z[:, k] = (left > 0) & (rng.random(subjects) < expit(log_odds))
+        left = left - z[:, k]
+    return z
+
+
+def _draw_by_gibbs(
+    rng: np.random.Generator, subjects: int, eta: np.ndarray, gamma: np.ndarray, skip: int
+) -> np.ndarray:
+    """Approximate draws, for free couplings among too many subsets to list."""
+    couplings = np.zeros((len(eta), len(eta)))
+    couplings[np.triu_indices(len(eta), 1)] = gamma
+    couplings += couplings.T
+    z = rng.integers(0, 2, (subjects, len(eta)))
+    for _ in range(200):
+        for k, field in enumerate(eta):
+            only = skip & (z.sum(axis=1) == z[:, k])
+            z[:, k] = only | (rng.random(subjects) < expit(field + z @ couplings[k]))
+    return z
+
+
+def draw_indicators(
+    rng: np.random.Generator, subjects: int, eta: np.ndarray, gamma: Any = None, pi: Any = None
+) -> np.ndarray:
+    """Draw z from the prior. PyMC's prior predictive cannot: it ignores potentials."""
+    skip = int(pi is not None)
+    if np.ndim(gamma) == 0:
+        z = _draw_by_recursion(rng, subjects, eta, 0.0 if gamma is None else float(gamma), skip)
+    elif len(eta) > ENUMERATION_LIMIT:
+        z = _draw_by_gibbs(rng, subjects, eta, gamma, skip)
+    else:
+        states = all_states(len(eta))[skip:]
+        z = rng.choice(states, subjects, p=softmax(energy(states, eta, gamma, len(eta))))
+    responds = True if pi is None else rng.random((subjects, 1)) < pi
+    return (z * responds).astype(np.int64)

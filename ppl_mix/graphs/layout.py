@@ -1,0 +1,69 @@
+"""Population parameters as one vector, and back as labelled arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+# Draws of a larger diagonal Sigma are kept as the vector ``variances``.
+_LARGEST_DIAGONAL = 32
+
+
+@dataclass
+class Layout:
+    """Where each entry of each variable stands in a vector that has none twice."""
+
+    coords: Mapping[str, list[Any]]
+    dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    places: dict[str, np.ndarray] = field(default_factory=dict)  # -1 for a structural zero
+    labels: list[str] = field(default_factory=list)
+    _entries: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def add(self, name: str, dims: tuple[str, ...], free: np.ndarray | None = None) -> None:
+        """Append a variable. `free` marks the nonzero entries of a symmetric matrix."""
+        shape = tuple(len(self.coords[dim]) for dim in dims)
+        entries = np.ones(shape, bool) if free is None else np.tril(free).astype(bool)
+        places = np.full(shape, -1)
+        places[entries] = len(self.labels) + np.arange(entries.sum())
+        for index in np.argwhere(entries):
+            inside = ", ".join(str(self.coords[d][k]) for d, k in zip(dims, index, strict=True))
+            self.labels.append(f"{name}[{inside}]" if dims else name)
+        self.dims[name], self._entries[name] = dims, entries
+        self.places[name] = places if free is None else np.maximum(places, places.T)
+
+    def span(self, name: str) -> np.ndarray:
+        """The positions of a variable's entries."""
+        return self.places[name][self._entries[name]]
+
+    def flatten(self, values: Mapping[str, Any]) -> np.ndarray:
+        """The vector of these values, which may have further axes in front."""
+        parts = [np.asarray(values[name])[..., entries] for name, entries in self._entries.items()]
+        return np.concatenate(parts, axis=-1)
+
+    def unflatten(self, vector: np.ndarray) -> dict[str, np.ndarray]:
+        """The variables that a vector holds."""
+        return {name: _take(vector, places) for name, places in self.places.items()}
+
+    def dataset(self, vector: np.ndarray, leading: tuple[str, ...] = ()) -> xr.Dataset:
+        """The variables with their labels. `leading` names the axes in front."""
+        variables = {}
+        for name, places in self.places.items():
+            dims = self.dims[name]
+            if leading and (places < 0).any() and len(places) > _LARGEST_DIAGONAL:
+                name, places, dims = "variances", np.diag(places), dims[:1]
+            variables[name] = ((*leading, *dims), _take(vector, places))
+        return labelled(variables, self.coords)
+
+
+def _take(vector: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return np.where(places < 0, 0.0, vector[..., places])
+
+
+def labelled(variables: Mapping[str, Any], coords: Mapping[str, Any]) -> xr.Dataset:
+    """A dataset of ``name: (dims, values)``, with labels where known and numbers elsewhere."""
+    dataset = xr.Dataset(variables)
+    return dataset.assign_coords(
+        {dim: coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
+    )

@@ -1,0 +1,81 @@
+"""The declaration of a responder model."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+
+from ppl_mix.data.trial import make_trial
+from ppl_mix.graphs.responder_graph import build_graph
+from ppl_mix.graphs.responder_spec import ResponderSpec, choose_options, declare_priors
+from ppl_mix.graphs.responder_text import describe
+
+
+class ResponderModel:
+    """Who responded to a stimulation, and in which cell subsets.
+
+    The count of each well is binomial, with log odds ``X beta + nu`` in the absence of a response.
+    ``print(model)`` gives the equations and priors for the options chosen.
+
+    Parameters
+    ----------
+    counts : pandas.DataFrame
+        One row a sample and subset, with columns ``subject``, ``subset``, ``stimulated``,
+        ``count`` and ``total``. A subject may have any number of wells, and may lack a subset.
+    level : {"subset", "subject"}
+        One indicator of response for each subject and subset, or one for each subject.
+    random : {"correlated", "independent", "shared"}, optional
+        The subjects' random effects: one a subset with a full or a diagonal covariance, or one for
+        all subsets. By default chosen from the table's shape.
+    coupling : {"full", "sparse", "shared", "none"}, optional
+        How responses in two subsets go together, for ``level="subset"``. By default chosen from
+        the table's shape.
+    effect : {"logit", "additive"}
+        Whether a response shifts the log odds by ``T tau``, or adds cells to the background.
+    overdispersion : bool
+        Whether wells of one sample differ by more than binomial noise.
+    zero_inflated : bool, optional
+        Whether "no subset responds" has a probability of its own, ``1 - pi``.
+    baseline, response : str
+        R-style formulas for X and T. T has no intercept and must have the term ``stimulated``.
+    priors : dict, optional
+        Unnamed PyMC distributions by variable, such as ``{"pi": pm.Beta.dist(8, 2)}``.
+    replicates : bool, str or list of str
+        Columns that only tell replicate wells apart, or True for all that the model does not use.
+
+    Raises
+    ------
+    InputError
+        If the table, a formula, an option or a prior cannot be used.
+    """
+
+    def __init__(
+        self,
+        counts: pd.DataFrame,
+        *,
+        level: str = "subset",
+        random: str | None = None,
+        coupling: str | None = None,
+        effect: str = "logit",
+        overdispersion: bool = False,
+        zero_inflated: bool | None = None,
+        baseline: str = "1",
+        response: str = "stimulated",
+        priors: Mapping[str, Any] | None = None,
+        replicates: bool | str | Sequence[str] = False,
+    ) -> None:
+        trial = make_trial(counts, baseline, response, replicates)
+        options = choose_options(
+            trial, level, random, coupling, effect, overdispersion, zero_inflated
+        )
+        self._spec = ResponderSpec(trial, options, *declare_priors(trial, options, priors))
+
+    @cached_property
+    def graph(self) -> pm.Model:
+        """The model as a PyMC graph."""
+        return build_graph(self._spec)
+
+    def __repr__(self) -> str:
+        return describe(self._spec)

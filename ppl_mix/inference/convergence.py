@@ -1,0 +1,61 @@
+"""Whether a sampler's chains can be trusted, and what to do if not."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ppl_mix.errors import listing
+from ppl_mix.results.arviz_adapter import diagnose
+
+# A run of the default length goes on until it meets the goals. Past the limits it has failed.
+R_HAT_GOAL, ESS_GOAL = 1.01, 400
+R_HAT_LIMIT, ESS_LIMIT = 1.05, 100
+_PROBABILITY_GAP = 0.5
+
+
+def _split_probabilities(averages: xr.Dataset) -> int:
+    """In how many probabilities of response the chains plainly differ."""
+    if "prob" not in averages:
+        return 0
+    return int((np.ptp(averages["prob"].to_numpy(), axis=0) > _PROBABILITY_GAP).sum())
+
+
+def meets_goals(draws: np.ndarray, averages: xr.Dataset) -> bool:
+    """Whether there is no reason to run longer."""
+    return bool(
+        not _split_probabilities(averages)
+        and (diagnose(draws, "r_hat")["r_hat"] < R_HAT_GOAL).all()
+        and (diagnose(draws, "ess_bulk")["ess_bulk"] >= ESS_GOAL).all()
+    )
+
+
+def problems(draws: np.ndarray, table: pd.DataFrame, averages: xr.Dataset) -> list[str]:
+    """A sentence for each check that the chains fail."""
+    found = []
+    longer = "Run longer (raise tune, draws or thin), or simplify the model."
+    if not np.isfinite(draws).all():
+        return ["The sampler produced values that are not finite. Check the priors and the data."]
+    # ArviZ gives a constant chain a perfect effective sample size, so look for it apart.
+    stuck = list(table.index[(np.ptp(draws, axis=1) == 0).any(axis=0)])
+    if "random_effect" in averages:
+        square = averages["random_effect_square"]
+        frozen = square - averages["random_effect"] ** 2 < 1e-12 * square
+        stuck += ["a random effect"] * bool(frozen.any())
+    if stuck:
+        found.append(
+            f"A chain is stuck: {listing(stuck, 3)} never moved. Raise tune, and check that the "
+            "priors allow what the data show."
+        )
+    if table["r_hat"].isna().all():
+        return [*found, "There are too few draws to check convergence. Raise draws."]
+    if table["r_hat"].max() > R_HAT_LIMIT:
+        worst = table["r_hat"].idxmax()
+        found.append(
+            f"The chains disagree: R-hat is {table['r_hat'].max():.2f} for {worst}. {longer}"
+        )
+    elif table["ess_bulk"].min() < ESS_LIMIT:
+        worst, size = table["ess_bulk"].idxmin(), table["ess_bulk"].min()
+        found.append(f"The effective sample size is only {size:.0f} for {worst}. {longer}")
+    if split := _split_probabilities(averages):
+        found.append(f"The chains disagree on {split} probabilities of response. {longer}")
+    return found

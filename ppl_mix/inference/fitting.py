@@ -1,0 +1,104 @@
+"""The front door: run a method on a model."""
+
+import os
+import secrets
+import warnings
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ppl_mix.errors import FitWarning, check_choice, check_count
+from ppl_mix.graphs.responder import ResponderModel
+from ppl_mix.inference.sampling import Settings, sample
+from ppl_mix.results.fit import Fit
+from ppl_mix.steps.methods import build_step
+
+
+def available_cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _add_trial(result: Fit, model: ResponderModel) -> None:
+    trial = model._spec.trial
+    measured = trial.sum_by_pair(np.ones(len(trial.count))) > 0
+    result._groups["latent_summary"]["measured"] = ("subject", "subset"), measured
+    blind = measured & (trial.pooled(1)[1] == 0)
+    if blind.any():
+        subject, subset = np.argwhere(blind)[0]
+        result.warnings.append(
+            f"{blind.sum()} pairs of subject and subset have no stimulated cells, such as "
+            f"{trial.subjects[subject]!r} in {trial.subsets[subset]!r}. Their probabilities rest "
+            "on other subjects and subsets alone."
+        )
+
+
+def fit(
+    model: Any,
+    method: str = "gibbs",
+    *,
+    seed: int | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Fit:
+    """Fit a model.
+
+    Parameters
+    ----------
+    model : ResponderModel
+        The declaration.
+    method : str
+        ``"gibbs"``, the tuned sampler.
+    seed : int, optional
+        The same seed gives the same result on any number of cores. Without one, the seed that was
+        drawn is in ``fit.info``.
+    draws : int, optional
+        Draws to keep from each chain. By default 1000 are kept, and the run is lengthened and
+        thinned until R-hat is under 1.01 and the bulk effective sample size is at least 400.
+    tune : int, optional
+        Draws of warm-up for each chain, 500 by default.
+    chains : int, optional
+        4 by default.
+    cores : int, optional
+        Threads to run chains in. By default one for each core.
+    progress : bool
+        Whether a long run shows a progress bar.
+    **options
+        For samplers, ``thin`` (sweeps a draw) and ``keep_latent`` (keep every draw of the
+        per-subject variables, not about 100 a chain).
+
+    Returns
+    -------
+    Fit
+        After Ctrl-C, of the draws made so far, and marked as ``interrupted``.
+
+    Raises
+    ------
+    InputError
+        If the method does not apply to the model, or an option cannot be used.
+
+    Warns
+    -----
+    FitWarning
+        For each entry of ``fit.warnings``.
+    """
+    thin, keep_latent = options.pop("thin", None), options.pop("keep_latent", False)
+    limits = [("seed", seed, 0), ("draws", draws, 1), ("tune", tune, 0), ("thin", thin, 1)]
+    for name, value, least in [*limits, ("chains", chains, 1), ("cores", cores, 1)]:
+        check_count(name, value, least)
+    check_choice("keep_latent", keep_latent, [True, False])
+    seed = secrets.randbits(31) if seed is None else int(seed)
+    settings = Settings(seed, draws, tune, chains, cores or available_cores(), progress)
+    # Our matrices are small, and threaded sums would make results depend on the number of cores.
+    with threadpool_limits(1):
+        result = sample(build_step(model, method, **options), method, settings, thin, keep_latent)
+    result.info |= {"model": str(model), "seed": seed}
+    _add_trial(result, model)
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result

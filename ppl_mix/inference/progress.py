@@ -1,0 +1,30 @@
+"""A progress bar that appears only once a run has turned out to be long."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import Progress
+
+_PATIENCE = 2.0  # seconds
+
+
+@contextmanager
+def progress_bar(wanted: bool) -> Iterator[Callable[[str, float], None]]:
+    """Give a function that takes what is being done and the share of it that is done."""
+    console = Console(stderr=True)
+    shown = wanted and (console.is_terminal or console.is_jupyter)
+    bar = Progress(console=console, transient=True, disable=not shown)
+    task, begun = bar.add_task("", total=1.0), time.monotonic()
+
+    def report(description: str, share: float) -> None:
+        if time.monotonic() - begun > _PATIENCE:
+            bar.start()
+        bar.update(task, description=description, completed=share)
+
+    try:
+        yield report
+    finally:
+        if bar.live.is_started:
+            bar.stop()

@@ -1,0 +1,175 @@
+"""Drive a kernel step's engines to a `Fit`."""
+
+import os
+import time
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ppl_mix.errors import InputError
+from ppl_mix.graphs.layout import Layout, labelled
+from ppl_mix.inference import convergence
+from ppl_mix.inference.chains import Run, run_all
+from ppl_mix.inference.progress import progress_bar
+from ppl_mix.kernels.random import new_stream
+from ppl_mix.results.arviz_adapter import diagnose
+from ppl_mix.results.fit import Fit
+from ppl_mix.steps.compound import CompoundEngine, GenericSteps
+from ppl_mix.steps.engine import Engine, Labelled
+from ppl_mix.steps.kernel_step import KernelStep
+
+_DRAWS, _CHAINS = 1000, 4
+_LATENT_DRAWS, _LATENT_BYTES = 100, 10**8  # for each chain, and in all
+_MOST_DOUBLINGS, _MOST_WORK = 6, 3e11  # the second in an engine's rough nanoseconds
+_FEWEST_DRAWS = 4
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a method is to be run. None leaves the choice to the method."""
+
+    seed: int
+    draws: int | None
+    tune: int | None
+    chains: int | None
+    cores: int
+    progress: bool
+
+
+def _engines(step: KernelStep, seed: int, chains: int) -> list[Engine]:
+    engines = [step.new_engine() for _ in range(chains)]
+    if len(step.vars) < len(step.graph.free_RVs):
+        generic = GenericSteps(step)
+        engines = [CompoundEngine(engine, generic) for engine in engines]
+    for engine, rng in zip(engines, np.random.default_rng(seed).spawn(chains), strict=True):
+        engine.stream[:] = new_stream(rng)
+        engine.load(engine.start(rng))
+        engine.run(0, 1, True)
+    return engines
+
+
+def _stride(engine: Engine, draws: int, chains: int, keep_latent: bool) -> int:
+    """Every how many draws the latent variables are kept. Refuses what memory cannot hold."""
+    each = sum(values.nbytes for _, values in engine.latent().values())
+    kept = (
+        draws if keep_latent else min(_LATENT_DRAWS, max(_LATENT_BYTES // (chains * each + 1), 5))
+    )
+    # The draws are copied a few times on their way into a fit.
+    needed = chains * (2 * kept * each + 4 * draws * 8 * len(engine.layout.labels))
+    if hasattr(os, "sysconf") and needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+        raise InputError(
+            f"{chains} chains of {draws} draws need {needed / 1e9:.0f} GB, more memory than this "
+            "machine has. Ask for fewer draws with a larger thin, and leave keep_latent off."
+        )
+    return max(draws // kept, 1)
+
+
+def _stack(parts: list[Labelled], dim: str) -> Labelled:
+    return {
+        name: ((dim, *dims), np.stack([part[name][1] for part in parts]))
+        for name, (dims, _) in (parts[0] if parts else {}).items()
+    }
+
+
+def _collect(runs: list[Run]) -> tuple[np.ndarray, xr.Dataset]:
+    """The draws that all chains have reached, and each chain's averages."""
+    reached = min(run.kept for run in runs)
+    draws = np.stack([np.concatenate(run.blocks)[:reached] for run in runs])
+    averages = _stack([run.engine.averages() for run in runs], "chain")
+    return draws, labelled(averages, runs[0].engine.layout.coords)
+
+
+def summarise(draws: np.ndarray, layout: Layout) -> pd.DataFrame:
+    """The summary of draws [chain, draw, parameter]."""
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+    columns = {"estimate": draws.mean(axis=(0, 1)), "se": draws.std(axis=(0, 1), ddof=1)}
+    columns |= {"lower": lower, "upper": upper}
+    columns |= diagnose(draws, "mcse", "ess_bulk", "ess_tail", "r_hat")
+    return pd.DataFrame(columns, index=pd.Index(layout.labels, name="parameter"))
+
+
+def latent_summary(averages: xr.Dataset) -> xr.Dataset:
+    """Averages, with the mean square of the random effects turned into their SD."""
+    if "random_effect" not in averages:
+        return averages
+    variance = averages["random_effect_square"] - averages["random_effect"] ** 2
+    averages = averages.assign(random_effect_sd=np.sqrt(variance.clip(min=0.0)))
+    return averages.drop_vars("random_effect_square")
+
+
+def _to_fit(runs: list[Run], method: str, keep_latent: bool, interrupted: bool) -> Fit:
+    layout, stride = runs[0].engine.layout, runs[0].stride
+    draws, averages = _collect(runs)
+    parameters = draws[..., :-1]
+    table = summarise(parameters, layout)
+    problems = convergence.problems(parameters, table, averages)
+    if interrupted:
+        problems.insert(0, f"Interrupted after {draws.shape[1]} draws a chain. Run it to the end.")
+    groups = {
+        "posterior": layout.dataset(parameters, ("chain", "draw")),
+        "sample_stats": labelled({"acceptance_rate": (("chain", "draw"), draws[..., -1])}, {}),
+        "estimates": layout.dataset(table["estimate"].to_numpy()),
+        "standard_errors": layout.dataset(table["se"].to_numpy()),
+    }
+    groups["posterior"].attrs["interrupted"] = int(interrupted)
+    if averages:
+        groups["latent_summary"] = latent_summary(averages.mean("chain"))
+    kept = min(min(len(run.latent) for run in runs), draws.shape[1] // stride)
+    if latent := _stack([_stack(run.latent[:kept], "draw") for run in runs], "chain"):
+        numbers = {"draw": stride * np.arange(1, kept + 1) - 1}
+        groups["latent"] = labelled(latent, {**layout.coords, **numbers})
+        if keep_latent:
+            groups["posterior"] = groups["posterior"].assign(groups["latent"].data_vars)
+    return Fit(
+        method=method,
+        converged=not problems,
+        warnings=problems,
+        interrupted=interrupted,
+        info={"acceptance_rate": float(draws[..., -1].mean()), **runs[0].engine.facts()},
+        _table=table,
+        _groups=groups,
+    )
+
+
+def sample(
+    step: KernelStep, method: str, settings: Settings, thin: int | None, keep_latent: bool
+) -> Fit:
+    """Tune and draw. Unless the length was given, go on until the chains agree."""
+    engines = _engines(step, settings.seed, settings.chains or _CHAINS)
+    first = engines[0]
+    open_ended = settings.draws is None and thin is None
+    draws, thin = settings.draws or _DRAWS, thin or first.thin
+    tune = first.tune if settings.tune is None else settings.tune
+    cores = 1 if isinstance(first, CompoundEngine) else settings.cores
+    runs = [Run(each, _stride(first, draws, len(engines), keep_latent)) for each in engines]
+    seconds, interrupted = 0.0, False
+    with progress_bar(settings.progress) as report:
+
+        def advance(stage: str, length: int, thin: int, tuning: bool) -> None:
+            nonlocal seconds
+            begun = time.process_time()
+            run_all(runs, length, thin, tuning, cores, partial(report, stage))
+            seconds += time.process_time() - begun
+
+        try:
+            advance("Tuning", tune, thin, True)
+            advance("Sampling", draws, thin, False)
+            for _ in range(_MOST_DOUBLINGS if open_ended else 0):
+                so_far, averages = _collect(runs)
+                too_long = 2 * thin * draws * len(runs) * first.cost > _MOST_WORK
+                if too_long or convergence.meets_goals(so_far[..., :-1], averages):
+                    break
+                advance(f"Sampling on, to {2 * thin * draws} sweeps", draws, thin, False)
+                for run in runs:
+                    run.halve()
+                thin *= 2
+        except KeyboardInterrupt:
+            if min(run.kept for run in runs) < _FEWEST_DRAWS:
+                raise
+            interrupted = True
+    fit = _to_fit(runs, method, keep_latent, interrupted)
+    fit.info |= {"chains": len(runs), "tune": tune, "thin": thin, "cpu_seconds": seconds}
+    return fit

@@ -1,0 +1,27 @@
+"""Robbins-Monro tuning of proposal scales, and the count of what they accept."""
+
+import math
+
+from ppl_mix.kernels.arrays import Floats
+from ppl_mix.kernels.jit import kernel
+
+# The entries of a tuner.
+LOG_SCALE, UPDATES, ACCEPTED, TRIED = range(4)
+RANDOM_WALK_RATE = 0.234
+
+
+@kernel
+def scale_of(tuner: Floats) -> float:
+    """The proposal scale that a tuner holds."""
+    return math.exp(tuner[LOG_SCALE])
+
+
+@kernel
+def observe(tuner: Floats, accepted: float, target: float, tuning: bool) -> None:
+    """Count an acceptance, or a share of them, and, while tuning, steer to `target`."""
+    tuner[ACCEPTED] += accepted
+    tuner[TRIED] += 1.0
+    if tuning:
+        tuner[UPDATES] += 1.0
+        step = 2.0 * (accepted - target) / (tuner[UPDATES] + 3.0) ** 0.7
+        tuner[LOG_SCALE] = min(max(tuner[LOG_SCALE] + step, -30.0), 5.0)

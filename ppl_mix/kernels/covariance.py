@@ -1,0 +1,132 @@
+"""Conjugate draws of a covariance matrix under an inverse-Wishart prior.
+
+Under the prior of Huang and Wand (2013) the diagonal of the scale matrix is ``2 nu mixing``, with
+``mixing[k] ~ Gamma(1/2, rate[k])``, which gives half-t standard deviations.
+"""
+
+import math
+from typing import NamedTuple
+
+from ppl_mix.kernels.arrays import Floats, cholesky, dot, invert, solve_upper
+from ppl_mix.kernels.jit import kernel
+from ppl_mix.kernels.random import Stream, gamma, normal
+
+HALF_T_DF = 2.0
+
+
+class CovariancePrior(NamedTuple):
+    """An inverse-Wishart prior on a matrix, or on each entry of a diagonal one."""
+
+    free: bool  # False leaves the matrix to another step
+    correlated: bool
+    mixed: bool  # the prior of Huang and Wand, in place of `scale`
+    df: Floats  # [effect]; all equal where correlated
+    scale: Floats  # [effect, effect]
+    rate: Floats  # [effect]
+
+
+class Covariance(NamedTuple):
+    """A covariance matrix, with what its updates need."""
+
+    matrix: Floats
+    precision: Floats
+    mixing: Floats
+    scratch: Floats  # [2, effect, effect]
+
+
+@kernel
+def _scale_entry(prior: CovariancePrior, state: Covariance, a: int, b: int) -> float:
+    if prior.mixed:
+        return 2.0 * HALF_T_DF * state.mixing[a] if a == b else 0.0
+    return prior.scale[a, b]
+
+
+@kernel
+def refresh_precision(prior: CovariancePrior, state: Covariance) -> float:
+    """Invert the matrix; return its log determinant."""
+    if prior.correlated:
+        return invert(state.precision, state.matrix, state.scratch[0])
+    log_determinant = 0.0
+    for k in range(len(state.matrix)):
+        state.precision[k, k] = 1.0 / state.matrix[k, k]
+        log_determinant += math.log(state.matrix[k, k])
+    return log_determinant
+
+
+@kernel
+def draw_covariance(
+    stream: Stream, prior: CovariancePrior, state: Covariance, effects: Floats
+) -> None:
+    """Draw the matrix given zero-mean `effects` [effect, group], then the mixing variables."""
+    size, groups = effects.shape
+    if prior.correlated:
+        factor, rows = state.scratch[0], state.scratch[1]
+        for a in range(size):
+            for b in range(a + 1):
+                factor[a, b] = _scale_entry(prior, state, a, b) + dot(effects[a], effects[b])
+        cholesky(factor, size)
+        # Bartlett's decomposition: these rows' outer products sum to a Wishart precision.
+        for a in range(size):
+            for b in range(size):
+                rows[a, b] = normal(stream) if b > a else 0.0
+            rows[a, a] = math.sqrt(2.0 * gamma(stream, 0.5 * (prior.df[0] + groups - a)))
+            solve_upper(factor, rows[a], size)
+        for a in range(size):
+            for b in range(size):
+                value = 0.0
+                for k in range(size):
+                    value += rows[k, a] * rows[k, b]
+                state.precision[a, b] = value
+        invert(state.matrix, state.precision, factor)
+    else:
+        for k in range(size):
+            squares = _scale_entry(prior, state, k, k) + dot(effects[k], effects[k])
+            state.matrix[k, k] = 0.5 * squares / gamma(stream, 0.5 * (prior.df[k] + groups))
+            state.precision[k, k] = 1.0 / state.matrix[k, k]
+    if prior.mixed:
+        for k in range(size):
+            rate = prior.rate[k] + HALF_T_DF * state.precision[k, k]
+            state.mixing[k] = gamma(stream, 0.5 * (prior.df[k] + 1.0)) / rate
+
+
+@kernel
+def stretch_log_ratio(prior: CovariancePrior, state: Covariance, k: int, factor: float) -> float:
+    """The prior ratio, Jacobian included, of `stretch` with the effects stretched alike."""
+    if prior.mixed:
+        return math.log(factor) - prior.rate[k] * state.mixing[k] * (factor * factor - 1.0)
+    change = -prior.df[k] * math.log(factor)
+    for b in range(len(state.matrix)):
+        weight = 0.5 * (1.0 / (factor * factor) - 1.0) if b == k else 1.0 / factor - 1.0
+        change -= weight * prior.scale[k, b] * state.precision[k, b]
+    return change
+
+
+@kernel
+def stretch(prior: CovariancePrior, state: Covariance, k: int, factor: float) -> None:
+    """Multiply the standard deviation of effect k, keeping the correlations."""
+    for b in range(len(state.matrix)) if prior.correlated else range(k, k + 1):
+        state.matrix[k, b] *= factor
+        state.matrix[b, k] *= factor
+        state.precision[k, b] /= factor
+        state.precision[b, k] /= factor
+    state.mixing[k] *= factor * factor
+
+
+@kernel
+def covariance_log_density(prior: CovariancePrior, state: Covariance, effects: Floats) -> float:
+    """The log density of the effects and, if it is free, of the matrix, up to a constant."""
+    size, groups = effects.shape
+    log_determinant = refresh_precision(prior, state)
+    value = -0.5 * groups * log_determinant
+    for a in range(size):
+        for b in range(size) if prior.correlated else range(a, a + 1):
+            scale = _scale_entry(prior, state, a, b) if prior.free else 0.0
+            value -= 0.5 * state.precision[a, b] * (scale + dot(effects[a], effects[b]))
+        if prior.free and not prior.correlated:
+            value -= 0.5 * (prior.df[a] + 2.0) * math.log(state.matrix[a, a])
+        if prior.free and prior.mixed:
+            mixing = state.mixing[a]
+            value += 0.5 * (prior.df[a] - 1.0) * math.log(mixing) - prior.rate[a] * mixing
+    if prior.free and prior.correlated:
+        value -= 0.5 * (prior.df[0] + size + 1.0) * log_determinant
+    return value

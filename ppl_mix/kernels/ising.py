@@ -1,0 +1,174 @@
+"""The Ising prior: its normaliser and moments.
+
+The parameters are one vector: the fields eta, the couplings gamma (none, one that is shared, or
+one a pair in the order of ``np.triu_indices``), and last the log odds of any response. The last
+matters only with a hurdle, where z = 0 has probability 1 - pi and the Ising law shares pi among
+the other states. A state is numbered by its bits, the first subset lowest.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ppl_mix.kernels.arrays import Floats, Integers, fill, rescale, total
+from ppl_mix.kernels.elementary import exp, expit, softplus
+from ppl_mix.kernels.jit import inline, kernel
+
+ENUMERATION_LIMIT = 12
+
+
+class Ising(NamedTuple):
+    """The structure of an Ising prior, with room for its sums."""
+
+    subsets: int
+    pairwise: bool  # a coupling a pair
+    hurdle: bool
+    pair_states: Integers  # the state in which only that pair responds
+    probability: Floats  # [state], as `normaliser` last left it; empty if not enumerated
+    scratch: Floats  # [state]
+    recursion: Floats  # [subset + 2, subset + 1], if not enumerated
+    moments: Floats  # [parameter]
+
+
+def new_ising(subsets: int, couplings: int, *, pairwise: bool, hurdle: bool, listed: bool) -> Ising:
+    """An Ising prior whose states are enumerated if `listed`."""
+    first, second = np.triu_indices(subsets if listed and couplings else 0, 1)
+    states = 2**subsets if listed else 0
+    recursion = np.zeros((0, 0) if listed or pairwise else (subsets + 2, subsets + 1))
+    return Ising(
+        subsets,
+        pairwise,
+        hurdle,
+        (1 << first) + (1 << second),
+        np.zeros(states),
+        np.zeros(states),
+        recursion,
+        np.zeros(subsets + couplings + 1),
+    )
+
+
+@inline
+def pair_index(subsets: int, a: int, b: int) -> int:
+    """Where the coupling of two different subsets stands among the parameters."""
+    low, high = min(a, b), max(a, b)
+    return subsets + low * (2 * subsets - low - 1) // 2 + high - low - 1
+
+
+@inline
+def shared_coupling(ising: Ising, parameters: Floats) -> float:
+    """The coupling of a prior that is not pairwise."""
+    return parameters[ising.subsets] if parameters.size > ising.subsets + 1 else 0.0
+
+
+@kernel
+def _sum_along_bits(values: Floats, upward: bool) -> None:
+    """Replace each state's value by the sum over its subsets (`upward`) or its supersets."""
+    bit = 1
+    while bit < values.size:
+        to, source = (bit, 0) if upward else (0, bit)
+        for start in range(0, values.size, 2 * bit):
+            for s in range(start, start + bit):
+                values[np.uint64(s + to)] += values[np.uint64(s + source)]
+        bit *= 2
+
+
+@kernel
+def state_moments(ising: Ising, weights: Floats, out: Floats) -> None:
+    """Sum the sufficient statistics over states with `weights`, which are destroyed."""
+    none = weights[0]
+    _sum_along_bits(weights, False)
+    fill(out, 0.0)
+    for subset in range(ising.subsets):
+        out[subset] = weights[1 << subset]
+    for pair in range(ising.pair_states.size):
+        out[ising.subsets + (pair if ising.pairwise else 0)] += weights[ising.pair_states[pair]]
+    out[out.size - 1] = weights[0] - none
+
+
+@kernel
+def _to_probabilities(energy: Floats, hurdle: bool) -> float:
+    if hurdle:
+        energy[0] = -np.inf
+    top = -np.inf
+    for s in range(energy.size):
+        top = max(top, energy[s])
+    for s in range(energy.size):
+        energy[s] = exp(energy[s] - top)
+    mass = total(energy)
+    rescale(energy, 1.0 / mass)
+    return top + math.log(mass)
+
+
+@kernel
+def _by_enumeration(ising: Ising, parameters: Floats) -> float:
+    energy, scratch = ising.probability, ising.scratch
+    fill(energy, 0.0)
+    for subset in range(ising.subsets):
+        energy[1 << subset] = parameters[subset]
+    for pair in range(ising.pair_states.size):
+        coupling = parameters[ising.subsets + (pair if ising.pairwise else 0)]
+        energy[ising.pair_states[pair]] = coupling
+    _sum_along_bits(energy, True)
+    log_sum = _to_probabilities(energy, ising.hurdle)
+    for s in range(energy.size):
+        scratch[s] = energy[s]
+    state_moments(ising, scratch, ising.moments)
+    return log_sum
+
+
+@kernel
+def _by_recursion(ising: Ising, parameters: Floats) -> float:
+    """The elementary symmetric polynomials of exp(eta), in logs, and back down for the moments."""
+    size, moments = ising.subsets, ising.moments
+    level, spare = ising.recursion[size], ising.recursion[size + 1]
+    level[0] = 0.0
+    for subset in range(size):
+        # share[m]: of the states with m responses among subsets 0..subset, those that include it.
+        share, field = ising.recursion[subset], parameters[subset]
+        for m in range(subset):
+            gap = level[m] + field - level[m + 1]
+            share[m + 1] = expit(gap)
+            spare[m + 1] = level[m + 1] + softplus(gap)
+        share[0], share[subset + 1] = 0.0, 1.0
+        spare[0], spare[subset + 1] = 0.0, level[subset] + field
+        level, spare = spare, level
+    coupling = shared_coupling(ising, parameters)
+    for m in range(size + 1):
+        level[m] += coupling * (m * (m - 1) // 2)
+    log_sum = _to_probabilities(level, ising.hurdle)
+    fill(moments, 0.0)
+    if moments.size > size + 1:
+        for m in range(size + 1):
+            moments[size] += level[m] * (m * (m - 1) // 2)
+    for subset in range(size - 1, -1, -1):
+        share = ising.recursion[subset]
+        for m in range(subset + 2):
+            spare[m] = level[m] * share[m]
+        moments[subset] = total(spare[: subset + 2])
+        for m in range(subset + 1):
+            level[m] += spare[m + 1] - spare[m]
+    return log_sum
+
+
+@kernel
+def normaliser(ising: Ising, parameters: Floats) -> float:
+    """log C, without z = 0 under a hurdle. Leaves its gradient in ``ising.moments``."""
+    if ising.probability.size:
+        return _by_enumeration(ising, parameters)
+    return _by_recursion(ising, parameters)
+
+
+@kernel
+def gate(ising: Ising, parameters: Floats) -> float:
+    """What the hurdle adds to the energy of every state but z = 0."""
+    return parameters[parameters.size - 1] - normaliser(ising, parameters) if ising.hurdle else 0.0
+
+
+@kernel
+def include_hurdle(ising: Ising, parameters: Floats) -> None:
+    """Turn the probabilities that `normaliser` left into those of the whole prior."""
+    if ising.hurdle:
+        log_odds = parameters[parameters.size - 1]
+        rescale(ising.probability, expit(log_odds))
+        ising.probability[0] = expit(-log_odds)

@@ -1,0 +1,124 @@
+"""How kernels are compiled and where the compiled code is kept."""
+
+import copy
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.types.misc import unliteral
+from numba.misc.appdirs import user_cache_dir
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+@cache
+def _cache_root() -> Path | None:
+    """The first of the usual cache folders that can be written to."""
+    own = Path(__file__).parent / "__pycache__"
+    for folder in filter(None, [os.environ.get("NUMBA_CACHE_DIR"), own, user_cache_dir("ppl_mix")]):
+        try:
+            Path(folder).mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return Path(folder)
+    return None
+
+
+@cache
+def _fingerprint(module_name: str) -> str:
+    """A digest of a module's source and of the kernel modules that it draws on.
+
+    Numba only watches a function's own file, and would keep serving code that has an outdated
+    callee compiled into it.
+    """
+    module = sys.modules[module_name]
+    digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
+    used = {str(getattr(value, "__module__", "")) for value in vars(module).values()}
+    for name in sorted(used - {module_name}):
+        if name.startswith(f"{__package__}."):
+            digest.update(_fingerprint(name).encode())
+    return digest.hexdigest()[:16]
+
+
+class _Unfinished(JITCodeLibrary):
+    """Code that is optimised and assembled only as a part of the entry that calls it.
+
+    Numba does both again at every level of calls, which takes three times as long.
+    """
+
+    @property
+    def codegen(self) -> Any:
+        # There is no machine code to hand a Python environment to.
+        detached = copy.copy(self._codegen)
+        detached.set_env = lambda *_: None
+        return detached
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+
+class _PartCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.library = _Unfinished(self.state.targetctx.codegen(), "part")
+        return super().define_pipelines()
+
+
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "forceinline": False,
+    "no_cfunc_wrapper": True,
+}
+
+
+def entry(function: F) -> F:
+    """Compile a function that Python calls. It releases the GIL, so chains can run in threads."""
+    root, previous = _cache_root(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = f"{root}/{_fingerprint(function.__module__)}"
+    try:
+        return cast(F, numba.njit(cache=root is not None, nogil=True, **_OPTIONS)(function))
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def _compile(function: F, **options: Any) -> F:
+    # Without the runtime a kernel cannot allocate, and taking a row of an array is free.
+    part = {"_nrt": False, "no_cpython_wrapper": True, "pipeline_class": _PartCompiler}
+    compiled = numba.njit(**(_OPTIONS | part | options))(function)
+    # Numba would compile a callee once more for every constant that it is called with.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
+    return cast(F, compiled)
+
+
+def kernel(function: F) -> F:
+    """Compile a function that only compiled code may call."""
+    return _compile(function)
+
+
+def inline(function: F) -> F:
+    """Compile a scalar helper that disappears into its caller's loop, which can then vectorise."""
+    return _compile(function, forceinline=True)
+
+
+def selector(function: F) -> F:
+    """Compile a helper that returns a view, which a kernel can only take by inlining it."""
+    return _compile(function, inline="always")
+
+
+def reduction(function: F) -> F:
+    """Compile a read-only sum, whose terms may be regrouped into vector lanes."""
+    return _compile(function, fastmath={"contract", "reassoc", "nsz"})

@@ -1,0 +1,103 @@
+"""Random numbers that fill a vector at a time.
+
+The generator is SplitMix64 (Steele, Lea and Flood 2014): each number is a hash of a counter, so
+a loop has no dependence between its iterations and vectorises. A stream is that one counter,
+started from a NumPy ``Generator``.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ppl_mix.kernels.arrays import Floats
+from ppl_mix.kernels.elementary import as_float, log, sine
+from ppl_mix.kernels.jit import inline, kernel
+
+Stream = NDArray[np.uint64]
+
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_ONE_BITS = np.uint64(0x3FF0000000000000)
+
+
+def new_stream(rng: np.random.Generator) -> Stream:
+    """A stream that starts where `rng` says."""
+    return rng.integers(0, 2**64, size=1, dtype=np.uint64)
+
+
+@inline
+def _reserve(stream: Stream, count: int) -> np.uint64:
+    start = stream[0]
+    stream[0] = start + np.uint64(count) * _INCREMENT
+    return start
+
+
+@inline
+def _uniform_at(start: np.uint64, index: int) -> float:
+    bits = start + np.uint64(index) * _INCREMENT
+    bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
+    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND
+    bits ^= bits >> np.uint64(31)
+    return as_float(np.int64((bits >> np.uint64(12)) | _ONE_BITS)) - (1.0 - 2.0**-53)
+
+
+@inline
+def _normal_at(start: np.uint64, index: int) -> float:
+    radius = math.sqrt(-2.0 * log(_uniform_at(start, 2 * index)))
+    return radius * sine(math.pi * (_uniform_at(start, 2 * index + 1) - 0.5))
+
+
+@kernel
+def uniform(stream: Stream) -> float:
+    """One draw from the open interval (0, 1)."""
+    return _uniform_at(_reserve(stream, 1), 0)
+
+
+@kernel
+def normal(stream: Stream) -> float:
+    """One standard normal draw."""
+    return _normal_at(_reserve(stream, 2), 0)
+
+
+@kernel
+def uniforms(stream: Stream, out: Floats) -> None:
+    """Fill `out` with uniform draws."""
+    start = _reserve(stream, out.size)
+    for i in range(out.size):
+        out[i] = _uniform_at(start, i)
+
+
+@kernel
+def normals(stream: Stream, out: Floats) -> None:
+    """Fill `out` with standard normal draws, by the Box-Muller transform."""
+    start = _reserve(stream, 2 * out.size)
+    for i in range(out.size):
+        out[i] = _normal_at(start, i)
+
+
+@kernel
+def gamma(stream: Stream, shape: float) -> float:
+    """One draw from Gamma(shape, 1), by the method of Marsaglia and Tsang (2000)."""
+    boost = uniform(stream) ** (1.0 / shape) if shape < 1.0 else 1.0
+    d = (shape + 1.0 if shape < 1.0 else shape) - 1.0 / 3.0
+    while True:
+        x = normal(stream)
+        v = (1.0 + x / math.sqrt(9.0 * d)) ** 3
+        # Written so that a NaN shape ends the loop.
+        if not (v <= 0.0 or log(uniform(stream)) >= 0.5 * x * x + d * (1.0 - v + log(v))):
+            return max(d * v * boost, 1e-300)
+
+
+@kernel
+def accepts(stream: Stream, log_ratio: float) -> bool:
+    """The Metropolis test. NaN is refused."""
+    return log(uniform(stream)) < log_ratio
+
+
+@kernel
+def accept_each(stream: Stream, log_ratio: Floats) -> None:
+    """Replace each log ratio by 1 if the Metropolis test accepts it, else by 0."""
+    start = _reserve(stream, log_ratio.size)
+    for i in range(log_ratio.size):
+        log_ratio[i] = 1.0 if log(_uniform_at(start, i)) < log_ratio[i] else 0.0

@@ -1,0 +1,180 @@
+"""Everything that one chain of a responder model reads and writes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ppl_mix.kernels.arrays import Flags, Floats
+from ppl_mix.kernels.covariance import Covariance, CovariancePrior
+from ppl_mix.kernels.ising import Ising
+from ppl_mix.kernels.random import Stream
+
+# What is cached for each well: the log-likelihood, its slope and negative curvature in the log
+# odds and, for an additive response, the slopes of the log odds in the two linear predictors.
+VALUE, SCORE, INFORMATION, BY_BASELINE, BY_RESPONSE = range(5)
+
+# Up to this many subsets, z is summed out of the update of the Ising parameters.
+SUMMING_LIMIT = 8
+
+
+class Data(NamedTuple):
+    """The counts and the model's switches. Absent wells are padded with a total of zero."""
+
+    counts: Floats  # [subset, well, subject]
+    totals: Floats
+    stimulated: Floats
+    design: Floats  # [subset, column, well, subject]: the baseline's columns, then the response's
+    baseline_columns: int
+    between: Floats  # [column, subject]: the values of columns that vary only between subjects
+    is_between: Flags  # [column]
+    background: Floats  # [subset, subject]: rough log odds of the control wells
+    by_subject: bool  # one indicator a subject
+    shared: bool  # one random effect for several subsets
+    additive: bool
+    overdispersed: bool
+
+
+class Priors(NamedTuple):
+    """The priors' constants. Whatever is not `free` is left to another step."""
+
+    coefficient_free: Flags  # [column]
+    coefficient_mean: Floats  # [subset, column]
+    coefficient_precision: Floats
+    coefficient_lower: Floats
+    covariance: CovariancePrior
+    mixing_free: Flags  # [Ising parameter]
+    mixing_mean: Floats
+    mixing_precision: Floats  # of a normal
+    mixing_rate: Floats  # of a Laplace
+    pi_counts: Floats  # the two shapes of a beta
+    scale_free: Flags  # [spread or noise]
+    scale_mean: Floats  # [spread or noise, subset]: of a normal on the log
+    scale_precision: Floats
+
+
+SPREAD, NOISE = range(2)
+
+
+class State(NamedTuple):
+    """The unknowns. The population parameters are views of `theta`."""
+
+    theta: Floats
+    coefficients: Floats  # [subset, column]: beta, then tau
+    covariance: Covariance
+    mixing: Floats  # eta, gamma, logit pi
+    scales: Floats  # [spread or noise, subset]
+    nu: Floats  # [effect, subject]
+    size: Floats  # [subset, subject]: a response's log odds, less their mean
+    z: Floats  # [subset, subject]
+
+
+class Tuning(NamedTuple):
+    """All that adapts. The last axis of a tuner is described in `kernels.adaptation`."""
+
+    effects: Floats  # [effect, tuner]
+    coefficients: Floats  # [subset, column, tuner]
+    stretch: Floats  # [effect, tuner]
+    scales: Floats  # [spread or noise, subset, tuner]
+    mixing: Floats  # [tuner]
+    metric: Floats  # the Cholesky factor of the Ising parameters' mass matrix
+    gradient_squares: Floats  # sums toward the next one
+
+
+class Work(NamedTuple):
+    """Caches and scratch space, so that no move allocates."""
+
+    predictors: Floats  # [subset, baseline or response, well, subject]
+    trial_predictors: Floats  # [baseline or response, well, subject]
+    terms: Floats  # [subset, term, well, subject]
+    trial_terms: Floats
+    weight: Floats  # [subset, well, subject]: a well's information, guessed from its count
+    probability: Floats  # [subset, subject]: of z = 1, given all else, in the last update
+    gain: Floats  # [subset, subject]
+    drag: Floats  # [subset, subject]
+    previous: Floats  # [subset, subject]
+    table: Floats  # [state, subject]
+    directions: Floats  # [2, column, subject]
+    rows: Floats  # [row, subject]
+    ones: Floats  # [subject]
+    matrices: Floats  # [2, size, size]
+    vectors: Floats  # [vector, size]
+    mixing_vectors: Floats  # [vector, Ising parameter]
+
+
+class Chain(NamedTuple):
+    """The one argument of every move."""
+
+    data: Data
+    priors: Priors
+    ising: Ising
+    state: State
+    tuning: Tuning
+    work: Work
+    stream: Stream
+
+
+def new_state(data: Data, ising: Ising) -> State:
+    """A state of the right shapes, all zero."""
+    subsets, columns, _, subjects = data.design.shape
+    effects = 1 if data.shared else subsets
+    shapes = [(subsets, columns), (effects, effects), (effects,), ising.moments.shape, (2, subsets)]
+    ends = np.cumsum([np.prod(shape) for shape in shapes])
+    theta = np.zeros(ends[-1])
+    coefficients, matrix, mixing_variables, mixing, scales = (
+        part.reshape(shape) for part, shape in zip(np.split(theta, ends[:-1]), shapes, strict=True)
+    )
+    scratch = np.zeros((2, effects, effects))
+    covariance = Covariance(matrix, np.zeros_like(matrix), mixing_variables, scratch)
+    nu, size, z = (np.zeros((rows, subjects)) for rows in (effects, subsets, subsets))
+    return State(theta, coefficients, covariance, mixing, scales, nu, size, z)
+
+
+def new_tuning(data: Data, ising: Ising) -> Tuning:
+    """Proposal scales that work without tuning, if slowly."""
+    subsets, columns, _, subjects = data.design.shape
+    effects = 1 if data.shared else subsets
+
+    def tuners(scale: float, *shape: int) -> Floats:
+        return np.tile([np.log(scale), 0.0, 0.0, 0.0], (*shape, 1))
+
+    sampled = ising.probability.size or not ising.pairwise
+    parameters = ising.moments.size if sampled else 0
+    information = np.full(parameters, 0.25 * subjects + 1.0)
+    if not ising.pairwise and parameters > subsets + 1:
+        information[subsets] *= max(subsets**3 / 8, 1.0)
+    step = 1.0 / np.sqrt(subjects)
+    return Tuning(
+        tuners(0.5, effects),
+        tuners(step, subsets, columns),
+        tuners(step, effects),
+        tuners(2.0 * step, 2, subsets),
+        tuners(0.4),
+        np.diag(np.sqrt(information)),
+        np.zeros((parameters, parameters)),
+    )
+
+
+def new_work(data: Data, ising: Ising) -> Work:
+    """Scratch space of the right shapes."""
+    subsets, columns, wells, subjects = data.design.shape
+    terms = (subsets, 5 if data.additive else 3, wells, subjects)
+    summed = not data.by_subject and subsets <= SUMMING_LIMIT
+    size = max(columns, subsets)
+    return Work(
+        np.zeros((subsets, 2, wells, subjects)),
+        np.zeros((2, wells, subjects)),
+        np.zeros(terms),
+        np.zeros(terms),
+        np.zeros((subsets, wells, subjects)),
+        np.zeros((subsets, subjects)),
+        np.zeros((subsets, subjects)),
+        np.zeros((subsets, subjects)),
+        np.zeros((subsets, subjects)),
+        np.zeros((2**subsets if summed else 0, subjects)),
+        np.zeros((2, columns, subjects)),
+        np.zeros((8, subjects)),
+        np.ones(subjects),
+        np.zeros((2, size, size)),
+        np.zeros((4, size)),
+        np.zeros((6, ising.moments.size)),
+    )

@@ -1,0 +1,46 @@
+"""From probabilities of response to calls at a false discovery rate."""
+
+import numbers
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ppl_mix.errors import InputError
+from ppl_mix.results.markers import score_weights
+
+
+def q_values(prob: np.ndarray) -> np.ndarray:
+    """For each probability, the mean of 1 - prob over all that are at least as large."""
+    _, place, times = np.unique(-prob, return_inverse=True, return_counts=True)
+    false = np.bincount(place, 1.0 - prob)
+    return (np.cumsum(false) / np.cumsum(times))[place]
+
+
+def check_fdr(fdr: float) -> None:
+    """Refuse a false discovery rate that is not a proportion."""
+    if not isinstance(fdr, numbers.Real) or not 0.0 <= fdr <= 1.0:
+        raise InputError(f"fdr must be between 0 and 1, such as 0.05 for 5%, not {fdr!r}.")
+
+
+def responder_table(subjects: xr.Dataset, fdr: float) -> pd.DataFrame:
+    """A row for each subject and subset that was measured."""
+    check_fdr(fdr)
+    pairs = subjects[["prob", "measured"]].to_dataframe(["subject", "subset"]).reset_index()
+    table = pairs.loc[pairs["measured"], ["subject", "subset", "prob"]].reset_index(drop=True)
+    table["q_value"] = q_values(table["prob"].to_numpy())
+    table["responder"] = table["q_value"] <= fdr
+    return table
+
+
+def subject_table(subjects: xr.Dataset) -> pd.DataFrame:
+    """A row for each subject."""
+    prob, measured = subjects["prob"].to_numpy(), subjects["measured"].to_numpy()
+    weights = score_weights(list(subjects["subset"].to_numpy()), measured)
+    return pd.DataFrame(
+        {
+            "subject": subjects["subject"].to_numpy(),
+            "prob": np.maximum(subjects["prob_any"].to_numpy(), prob.max(axis=1)),
+            **{name: (prob * weight).sum(axis=1) for name, weight in weights.items()},
+        }
+    )

@@ -1,0 +1,124 @@
+"""The result of every method."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ppl_mix.errors import InputError
+from ppl_mix.results import calls
+from ppl_mix.results.arviz_adapter import to_idata
+
+Z_95 = 1.959963984540054
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Fit:
+    """What :func:`ppl_mix.fit` returns.
+
+    Attributes
+    ----------
+    method : str
+        The method that made it.
+    converged : bool
+        False if the run failed a check or was cut short. `warnings` then says why.
+    warnings : list of str
+        All that needs care in this result, each with what to do about it.
+    interrupted : bool
+        Whether Ctrl-C ended the run early.
+    info : dict
+        How the run went: the model in equations, the seed, the lengths and the CPU time.
+    """
+
+    method: str
+    converged: bool
+    warnings: list[str]
+    interrupted: bool = False
+    info: dict[str, Any] = field(default_factory=dict)
+    _table: pd.DataFrame
+    _groups: dict[str, xr.Dataset]
+
+    @property
+    def estimates(self) -> xr.Dataset:
+        """The population parameters: posterior means, or maximum-likelihood estimates."""
+        return self._groups["estimates"]
+
+    @property
+    def standard_errors(self) -> xr.Dataset:
+        """Their posterior standard deviations, or standard errors."""
+        return self._groups["standard_errors"]
+
+    @cached_property
+    def idata(self) -> Any:
+        """Everything, as the installed ArviZ takes it. Draws are in the group ``posterior``."""
+        return to_idata(self._groups)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each population parameter.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, a 95% interval from ``lower`` to ``upper``, and the Monte Carlo
+            error ``mcse``. For samplers also ``ess_bulk``, ``ess_tail`` and ``r_hat``.
+        """
+        return self._table.copy()
+
+    def responders(self, fdr: float = 0.05) -> pd.DataFrame:
+        """Who responded, in which subsets.
+
+        Parameters
+        ----------
+        fdr : float
+            The false discovery rate of the calls, over all subjects and subsets together.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``subject`` and ``subset`` measured, with the probability of a response
+            ``prob``, its ``q_value``, and the call ``responder``.
+        """
+        return calls.responder_table(self._responses(), fdr)
+
+    def subjects(self) -> pd.DataFrame:
+        """Each subject's response over all subsets.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``subject``, the probability ``prob`` of any response, and the scores
+            ``functionality`` and ``polyfunctionality``.
+        """
+        return calls.subject_table(self._responses())
+
+    def group_effects(self) -> pd.DataFrame:
+        """The random effect of each subject or group.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each group and effect: ``estimate``, ``se``, and a normal 95% interval from
+            ``lower`` to ``upper``.
+        """
+        summary = self._latent_summary("random_effect", "random effects")
+        table = summary["random_effect"].to_dataframe("estimate").reset_index()
+        table["se"] = summary["random_effect_sd"].to_numpy().ravel()
+        table["lower"] = table["estimate"] - Z_95 * table["se"]
+        table["upper"] = table["estimate"] + Z_95 * table["se"]
+        return table
+
+    def _latent_summary(self, needed: str, what: str) -> xr.Dataset:
+        summary = self._groups.get("latent_summary", xr.Dataset())
+        if needed not in summary.data_vars:
+            raise InputError(f"This fit's model has no {what}.")
+        return summary
+
+    def _responses(self) -> xr.Dataset:
+        return self._latent_summary("prob", "responders")
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT CONVERGED"
+        table = self._table.to_string(max_rows=40, float_format=lambda x: f"{x:.4g}")
+        return "\n".join([f"Fit by {self.method!r}, {state}", *self.warnings, table])

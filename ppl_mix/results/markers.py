@@ -1,0 +1,68 @@
+"""The markers in the names of boolean subsets, and the scores that rest on them."""
+
+import re
+from math import comb
+
+import numpy as np
+
+
+def _signed(name: str) -> dict[str, bool] | None:
+    """Read ``IFNg+IL2-TNFa+`` or ``IFNg&!IL2&TNFa``."""
+    if "&" in name:
+        parts = [part.strip() for part in name.split("&")]
+        return {part.removeprefix("!").strip(): not part.startswith("!") for part in parts}
+    pairs = re.findall(r"([^+-]+)([+-])", name)
+    if not pairs or "".join(marker + sign for marker, sign in pairs) != name:
+        return None
+    return {marker.strip(" /,_"): sign == "+" for marker, sign in pairs}
+
+
+def _signed_with_hyphens(names: list[str]) -> list[dict[str, bool]] | None:
+    """Read names such as ``IFN-g+IL-2-``, where a hyphen that never varies is part of a marker."""
+    pieces = [re.findall(r"([^+-]+)([+-])", name) for name in names]
+    if len({tuple(text for text, _ in each) for each in pieces}) > 1:
+        return None
+    hyphens = {
+        k
+        for k, (text, _) in enumerate(pieces[0][:-1])
+        if all(each[k][1] == "-" for each in pieces)
+        and re.fullmatch(r"\d+[a-zA-Z]?|[^\W\d]|alpha|beta|gamma|CSF", pieces[0][k + 1][0])
+        and not text.strip().isdigit()
+    }
+    return [
+        {str(k): sign == "+" for k, (_, sign) in enumerate(each) if k not in hyphens}
+        for each in pieces
+    ]
+
+
+def degrees(subsets: list[object]) -> tuple[np.ndarray, int] | None:
+    """How many markers are positive in each subset, and how many markers there are.
+
+    None unless all the subsets are boolean combinations of the same markers.
+    """
+    names = [str(name).strip() for name in subsets]
+    read = [signs for name in names if (signs := _signed(name))]
+    if len(read) < len(names):
+        return None
+    if not any("&" in name for name in names):
+        read = _signed_with_hyphens(names) or read
+    if any(signs.keys() != read[0].keys() for signs in read):
+        return None
+    return np.array([sum(signs.values()) for signs in read]), len(read[0])
+
+
+def score_weights(subsets: list[object], measured: np.ndarray) -> dict[str, np.ndarray]:
+    """The weight of each subject's and subset's z in the scores of Lin et al. (2015).
+
+    Subsets that are not boolean have no markers to count. Each then counts as one function, and
+    both scores are the mean over the subsets measured.
+    """
+    if (found := degrees(subsets)) is None:
+        mean = measured / np.maximum(measured.sum(axis=1, keepdims=True), 1)
+        return {"functionality": mean, "polyfunctionality": mean}
+    positive, markers = found
+    ways = np.array([comb(markers, k) for k in positive], dtype=float)
+    return {
+        "functionality": measured * (positive > 0) / (2.0**markers - 1.0),
+        "polyfunctionality": measured * positive / ways * 2.0 / (markers * (markers + 1)),
+    }

@@ -1,0 +1,1 @@
+"""PyMC step methods, and the engines that join them to the kernels."""

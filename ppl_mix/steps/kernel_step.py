@@ -1,0 +1,94 @@
+"""The PyMC step method that runs an engine."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+
+from ppl_mix.kernels.random import new_stream
+from ppl_mix.steps.engine import Engine
+from ppl_mix.steps.points import Points
+
+
+@dataclass_state
+class _KernelStepState(StepMethodState):
+    tune: bool
+    adapted: tuple[np.ndarray, ...]
+
+
+class KernelStep(BlockedStep):
+    """One sweep of compiled moves over the variables that they recognise.
+
+    PyMC assigns its own steps to any others. Made by :func:`ppl_mix.make_step`.
+    """
+
+    name = "ppl_mix"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"accept": (np.float64, [])}
+    _state_class = _KernelStepState
+
+    def __init__(
+        self, vars: list[Any], *, new_engine: Callable[[], Engine], model: pm.Model, **_: Any
+    ) -> None:
+        self.vars = vars
+        self.graph = model
+        self.new_engine = new_engine
+        self.points = Points(model)
+        self.rng = np.random.default_rng()
+        self.tune = True
+        self._engine: Engine | None = None
+
+    @classmethod
+    def on(cls, graph: pm.Model, new_engine: Callable[[], Engine]) -> "KernelStep":
+        """The step for the variables that the engine owns."""
+        owned = [graph.rvs_to_values[graph[name]] for name in new_engine().owned]
+        return cls(owned, new_engine=new_engine, model=graph)
+
+    def compile(self) -> None:
+        """Compile now, so that worker processes do not each have to."""
+        self.points.compile()
+        self.engine.load(self.engine.start(np.random.default_rng(0)))
+        self.engine.run(0, 1, True)
+
+    @property
+    def engine(self) -> Engine:
+        """The engine of the chain in progress."""
+        if self._engine is None:
+            self._engine = self.new_engine()
+        return self._engine
+
+    @property
+    def adapted(self) -> tuple[np.ndarray, ...]:
+        """All that tuning changes."""
+        return self.engine.adapted
+
+    @adapted.setter
+    def adapted(self, arrays: tuple[np.ndarray, ...]) -> None:
+        for own, given in zip(self.engine.adapted, arrays, strict=True):
+            own[...] = given
+
+    def __getstate__(self) -> dict[str, Any]:
+        # An engine's arrays are views of one another, which pickling would pull apart.
+        return self.__dict__ | {"_engine": None, "_saved": deepcopy(self.adapted)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        saved = state.pop("_saved")
+        self.__dict__.update(state)
+        self.adapted = saved
+
+    def reset_tuning(self) -> None:
+        """Forget what an earlier chain learned."""
+        self._engine = None
+
+    def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict]]:
+        """Make one draw."""
+        engine, values = self.engine, self.points.to_values(point)
+        engine.stream[:] = new_stream(self.rng)
+        engine.load(values)
+        accepted = engine.run(1, 1, self.tune)[0, -1]
+        moved = self.points.to_point(values | engine.values())
+        owned = {each.name: moved[each.name].copy() for each in self.vars}
+        return point | owned, [{"accept": accepted}]

@@ -1,0 +1,63 @@
+"""Tables and measures that several tests share."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import ppl_mix
+from ppl_mix.steps.points import Points
+
+DATA = Path(os.environ.get("PPL_MIX_DATA", Path(__file__).parents[2] / "shared" / "data"))
+LOGIT = {"effect": "logit", "overdispersion": False}
+
+
+def data_file(name):
+    if not (DATA / name).exists():
+        reason = f"{name} is not in {DATA}; set PPL_MIX_DATA to the folder of reference data"
+        (pytest.fail if os.environ.get("PPL_MIX_REQUIRE_DATA") == "1" else pytest.skip)(reason)
+    return DATA / name
+
+
+def logit_model(counts, **options):
+    return ppl_mix.ResponderModel(counts, **LOGIT, **options)
+
+
+def logit_trial(subjects, subsets, seed, **options):
+    return ppl_mix.simulate_trial(subjects, subsets=subsets, seed=seed, **LOGIT, **options)
+
+
+def ragged_table(subjects, subsets, seed=0):
+    """A small table with replicate wells, a missing subset and two covariates."""
+    rng = np.random.default_rng(seed)
+    index = pd.MultiIndex.from_product(
+        [[f"s{i}" for i in range(subjects)], [f"c{k}" for k in range(subsets)], [0, 1]],
+        names=["subject", "subset", "stimulated"],
+    )
+    table = index.to_frame(index=False)
+    table = pd.concat([table.iloc[: -2 if subsets > 1 else None], table.iloc[[0, 1, 3]]])
+    table["total"] = np.exp(rng.uniform(4, 9, len(table))).astype(int)
+    table["count"] = rng.binomial(table["total"], 0.05 + 0.05 * table["stimulated"])
+    table["age"] = rng.normal(size=subjects)[pd.factorize(table["subject"])[0]]
+    table["dose"] = rng.normal(size=len(table))
+    return table.reset_index(drop=True)
+
+
+def auc(score, label):
+    label = np.asarray(label).astype(bool)
+    score = np.asarray(score)
+    return stats.mannwhitneyu(score[label], score[~label]).statistic / label.sum() / (~label).sum()
+
+
+def graph_density(graph):
+    """The graph's log density as a function of values on their own scales."""
+    points, logp = Points(graph), graph.compile_logp(jacobian=False)
+    return lambda values: float(logp(points.to_point(values)))
+
+
+def gaps_in_errors(first, second):
+    """How far two summaries' estimates lie apart, in their joint Monte Carlo errors."""
+    return (first["estimate"] - second["estimate"]).abs() / np.hypot(first["mcse"], second["mcse"])

@@ -1,0 +1,193 @@
+"""Joint-distribution tests (Geweke 2004) of the responder sampler.
+
+Draw the unknowns from the prior and counts given them, then run some sweeps. If the sweeps leave
+the posterior invariant, every statistic has the same law after as before. The replicates are
+independent, so the paired differences have a plain standard error, and the limit of 5 of them
+holds on any seed.
+"""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import ppl_mix
+from ppl_mix.graphs.simulation import draw_counts, draw_latent, well_proportions
+from ppl_mix.kernels.random import new_stream
+from ppl_mix.steps.responder import ResponderEngine
+from ppl_mix.steps.responder_arrays import well_numbers
+from tests.support import ragged_table
+
+LIMIT = 5.0
+FORMULAS = {"baseline": "1 + age + dose", "response": "stimulated + stimulated:age"}
+REAL = {"effect": "additive", "overdispersion": True}
+CASES = {
+    "subject, one subset": (1, {"level": "subject"}),
+    "subject, shared": (3, {"level": "subject", "random": "shared"}),
+    "subject, independent": (2, {"level": "subject", "random": "independent", **FORMULAS}),
+    "subject, correlated": (3, {"level": "subject", "random": "correlated"}),
+    "subset, one subset": (1, {}),
+    "none, shared": (3, {"coupling": "none", "random": "shared", **FORMULAS}),
+    "shared, independent": (3, {"coupling": "shared", "random": "independent"}),
+    "full, correlated": (3, {"coupling": "full", "random": "correlated", **FORMULAS}),
+    "full, shared": (3, {"coupling": "full", "random": "shared", "zero_inflated": True}),
+    "sparse, own Sigma": (3, {"coupling": "sparse", "random": "correlated", "own": True}),
+    "own variances": (2, {"coupling": "none", "random": "independent", "own": True}),
+    "shared, unlisted": (9, {"coupling": "shared", "random": "correlated"}),
+    "full, not summed": (9, {"coupling": "full", "random": "independent"}),
+    "hurdle, unlisted": (9, {"coupling": "shared", "random": "independent", "zero_inflated": True}),
+    "overdispersed": (2, {"coupling": "full", "random": "correlated", "overdispersion": True}),
+    "additive": (2, {"level": "subject", "random": "shared", "effect": "additive", **FORMULAS}),
+    "real": (3, {"coupling": "shared", "random": "independent", "zero_inflated": True, **REAL}),
+    "real, correlated": (3, {"coupling": "full", "random": "correlated", **REAL, **FORMULAS}),
+}
+
+
+def declare(subsets, options):
+    options = {"effect": "logit", "overdispersion": False, "zero_inflated": False} | options
+    own = options.pop("own", False)
+    table = ragged_table(10, subsets)
+    plain = ppl_mix.ResponderModel(table, replicates=True, **options)._spec
+    columns, terms = (plain.priors[name].shape[1] for name in ("beta", "tau"))
+    main = -3.0 if options["effect"] == "additive" else 0.7
+    priors = {
+        "beta": pm.Normal.dist([-3.0, 0, 0][:columns], [0.7, 0.3, 0.3][:columns]),
+        "tau": pm.Normal.dist([main, 0][:terms], [0.7, 0.3][:terms]),
+        "pi": pm.Beta.dist(2, 1.5),
+    }
+    if own and options["random"] == "correlated":
+        priors["Sigma"] = ppl_mix.InverseWishart.dist(subsets + 1.5, np.eye(subsets) + 0.8)
+    elif own:
+        priors["Sigma"] = pm.InverseGamma.dist(2.5, 1.0)
+    priors = {name: prior for name, prior in priors.items() if name in [*plain.priors, "Sigma"]}
+    return ppl_mix.ResponderModel(table, replicates=True, priors=priors, **options)._spec
+
+
+def draw_prior(rng, prior):
+    full = prior.full
+    if prior.family == "TruncatedNormal":
+        while not ((value := rng.normal(full("mu"), full("sigma"))) > full("lower")).all():
+            pass
+        return value
+    draw, keys = {
+        "Normal": (rng.normal, ("mu", "sigma")),
+        "LogNormal": (rng.lognormal, ("mu", "sigma")),
+        "Laplace": (rng.laplace, ("mu", "b")),
+        "Beta": (rng.beta, ("alpha", "beta")),
+    }[prior.family]
+    return np.asarray(draw(*map(full, keys)))
+
+
+def draw_covariance(rng, block):
+    size, mixing = len(block.typical), rng.gamma(0.5, block.typical**2)
+    if block.prior is None and block.diagonal:
+        return np.diag(2 * mixing / rng.gamma(1.0, size=size)), mixing
+    if block.diagonal:
+        return np.diag(block.prior.full("beta") / rng.gamma(block.prior.full("alpha"))), mixing
+    given = (
+        block.prior.parameters if block.prior else {"df": size + 1, "scale": 4 * np.diag(mixing)}
+    )
+    return stats.invwishart.rvs(float(given["df"]), given["scale"], random_state=rng), mixing
+
+
+def draw_unknowns(rng, spec):
+    values = {name: draw_prior(rng, prior) for name, prior in spec.priors.items()}
+    values["Sigma"], mixing = draw_covariance(rng, spec.covariance)
+    values |= draw_latent(rng, spec.trial.shape, values)
+    counts = draw_counts(rng, spec.trial, values)
+    values |= spec.covariance.values(values["Sigma"], mixing)
+    values["u"] = values["nu"] + spec.mean_baseline(values["beta"])
+    values["z"] = values["z"][:, 0] if spec.options.by_subject else values["z"]
+    if "size" in values:
+        values["size"] = values["size"] + spec.mean_size(values["tau"])
+    return values, counts
+
+
+def statistics(engine, counts):
+    """Statistics with light tails, of single unknowns and of how they bear on one another."""
+    state, trial, views = engine.chain.state, engine.spec.trial, engine.views()
+    z, sd = state.z, np.sqrt(np.diag(views["Sigma"]))
+    standard = np.linalg.solve(np.linalg.cholesky(views["Sigma"]), state.nu)
+    values = views | {"z": z.T, "nu": state.nu.T}
+    extra = []
+    if engine.spec.options.additive:
+        values["size"] = state.size.T
+        scaled = state.size / views["spread"][:, None]
+        extra = [(scaled**2).mean(), (scaled * z).mean(), (scaled**2 * z).mean()]
+    p = np.clip(well_proportions(trial, values)[1], 1e-9, 1 - 1e-9)
+    residual = np.tanh((counts - trial.total * p) / np.sqrt(trial.total * p * (1 - p) + 1) / 2)
+    plain = np.concatenate([view.ravel() for name, view in views.items() if name != "Sigma"])
+    fit = [np.mean(r[trial.stimulated == s]) for r in (residual, residual**2) for s in (0, 1)]
+    links = [
+        (z * np.tanh(state.nu)).mean(),
+        z.any(axis=0).mean(),
+        z.all(axis=0).mean(),
+        np.cov(z[0], z[min(1, len(z) - 1)])[0, 1] * state.mixing[len(z)],
+        (z[0] * z[min(1, len(z) - 1)]).mean() * state.mixing[len(z)],
+        z.mean() * state.mixing[-1],
+        (z.mean(axis=1) * state.mixing[: len(z)]).mean(),
+        np.log(sd[0]) * np.log(state.covariance.mixing[0]),
+    ]
+    correlation = (views["Sigma"] / np.outer(sd, sd))[-1]
+    covariance = [np.log(sd), np.log(state.covariance.mixing), correlation, correlation**2]
+    effects = [standard.mean(axis=1), (standard**2).mean(axis=1), z.mean(axis=1)]
+    return np.concatenate([plain, plain**2, *covariance, *effects, fit, links, extra])
+
+
+def worst_score(case, *, classical=False, sweep=None, replicates=2000):
+    spec, rng = declare(*CASES[case]), np.random.default_rng(7)
+    engine = ResponderEngine(spec, set(), classical=classical)
+    engine.stream[:] = new_stream(rng)
+    wells = spec.trial.subset, well_numbers(spec), spec.trial.subject
+    changes = []
+    while len(changes) < replicates:
+        values, counts = draw_unknowns(rng, spec)
+        # A condition on the counts alone keeps the posterior, and leaves out absurd data.
+        if (counts > 0.9 * spec.trial.total).any():
+            continue
+        engine.chain.data.counts[wells] = counts
+        engine.load(values)
+        before = statistics(engine, counts)
+        sweep(engine) if sweep else engine.run(1, 25, False)
+        changes.append(statistics(engine, counts) - before)
+    error = np.std(changes, axis=0) / np.sqrt(replicates)
+    return np.max(np.abs(np.mean(changes, axis=0)) / np.maximum(error, 1e-9))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_sweeps_keep_the_joint_distribution(case):
+    assert worst_score(case) < LIMIT
+
+
+@pytest.mark.parametrize("case", ["subject, shared", "full, correlated", "real"])
+def test_the_classical_scheme_keeps_it_too(case):
+    assert worst_score(case, classical=True) < LIMIT
+
+
+def stale_effects(engine):
+    """Keep a collapsed draw of z, but not the nu that came with it."""
+    state = engine.chain.state
+    theta, nu = state.theta.copy(), state.nu.copy()
+    engine.run(1, 5, False)
+    state.theta[:], state.nu[:] = theta, nu
+
+
+def extra_degree_of_freedom(engine):
+    engine.chain.priors.covariance.df[:] = engine.spec.covariance.prior.parameters["df"] + 1
+    engine.run(1, 25, False)
+
+
+def lost_coupling(engine):
+    engine.chain.ising.pair_states[0] = engine.chain.ising.pair_states[1]
+    engine.run(1, 25, False)
+
+
+@pytest.mark.parametrize("broken", [stale_effects, extra_degree_of_freedom, lost_coupling])
+def test_a_broken_kernel_fails(broken):
+    assert (
+        worst_score(
+            "sparse, own Sigma" if "freedom" in broken.__name__ else "full, correlated",
+            sweep=broken,
+        )
+        > LIMIT
+    )
