@@ -9,9 +9,10 @@ holds on any seed.
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import ppl_mix
+from ppl_mix.graphs import ising
 from ppl_mix.graphs.simulation import draw_counts, draw_latent, well_proportions
 from ppl_mix.kernels.random import new_stream
 from ppl_mix.steps.responder import ResponderEngine
@@ -53,6 +54,7 @@ def declare(subsets, options):
     priors = {
         "beta": pm.Normal.dist([-3.0, 0, 0][:columns], [0.7, 0.3, 0.3][:columns]),
         "tau": pm.Normal.dist([main, 0][:terms], [0.7, 0.3][:terms]),
+        "eta": pm.Normal.dist(-0.3, 1.0),
         "pi": pm.Beta.dist(2, 1.5),
     }
     if own and options["random"] == "correlated":
@@ -122,12 +124,16 @@ def statistics(engine, counts):
         (z * np.tanh(state.nu)).mean(),
         z.any(axis=0).mean(),
         z.all(axis=0).mean(),
-        np.cov(z[0], z[min(1, len(z) - 1)])[0, 1] * state.mixing[len(z)],
-        (z[0] * z[min(1, len(z) - 1)]).mean() * state.mixing[len(z)],
         z.mean() * state.mixing[-1],
         (z.mean(axis=1) * state.mixing[: len(z)]).mean(),
         np.log(sd[0]) * np.log(state.covariance.mixing[0]),
     ]
+    if "gamma" in views:
+        # The prior's energy at z, less its mean: zero unless z and the parameters have come apart.
+        states, prior = ising.all_states(len(z)), (views["eta"], views["gamma"], len(z))
+        law = special.softmax(ising.energy(states, *prior))
+        for part in [(views["eta"], None, len(z)), (0 * views["eta"], views["gamma"], len(z))]:
+            links.append(ising.energy(z.T, *part).mean() - law @ ising.energy(states, *part))
     correlation = (views["Sigma"] / np.outer(sd, sd))[-1]
     covariance = [np.log(sd), np.log(state.covariance.mixing), correlation, correlation**2]
     effects = [standard.mean(axis=1), (standard**2).mean(axis=1), z.mean(axis=1)]

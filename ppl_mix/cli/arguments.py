@@ -17,7 +17,7 @@ MODEL_FLAGS = (
     "response",
     "replicates",
 )
-RUN_FLAGS = ("draws", "tune", "chains", "cores")
+RUN_FLAGS = ("draws", "tune", "chains", "cores", "e_step", "max_iterations")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -82,11 +82,13 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
 
     run = parser.add_argument_group("method")
-    run.add_argument("--method", default="gibbs", help="gibbs (the default)")
+    run.add_argument("--method", default="gibbs", help="gibbs (the default), mh, sem or mcem")
     run.add_argument("--seed", type=int, help="the same seed gives the same result")
     run.add_argument("--draws", type=int, help="draws a chain; by default until the chains agree")
     run.add_argument("--tune", type=int, help="draws of warm-up")
     run.add_argument("--chains", type=int, help="number of chains (4)")
+    run.add_argument("--e-step", choices=["collapsed", "conditional"], help="of mcem by subset")
+    run.add_argument("--max-iterations", type=int, help="of an EM method")
     run.add_argument("--cores", type=int, help="cores to use (all)")
 
 

@@ -32,7 +32,9 @@ def _fit_group(rows: pd.DataFrame, arguments: Namespace, seed: int) -> dict[str,
         "responders": result.responders(arguments.fdr),
         "subjects": result.subjects(),
         "summary": result.summary().reset_index(),
-        "fits": _status(result.converged, result.interrupted, result.warnings),
+        "fits": _status(result.converged, result.interrupted, result.warnings).assign(
+            log_likelihood=result.log_likelihood, aic=result.aic, bic=result.bic
+        ),
     }
 
 

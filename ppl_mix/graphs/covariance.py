@@ -87,6 +87,17 @@ class CovarianceBlock:
             return pm.Normal(name, mean, pt.sqrt(variable), dims=dims, initval=start[name])
         return pm.MvNormal(name, mean, cov=variable, dims=dims, initval=start[name])
 
+    def log_prior(self, matrix: Any) -> Any:
+        """The log prior density of the matrix, up to a constant, with the mixing summed out."""
+        variances = pt.diagonal(matrix)
+        if self.prior is not None:
+            return pm.logp(self.prior.distribution, variances if self.diagonal else matrix).sum()
+        order = 1 if self.diagonal else len(self.typical)
+        precisions = 1.0 / variances if self.diagonal else pt.diagonal(pt.linalg.inv(matrix))
+        volume = pt.log(variances).sum() if self.diagonal else pt.log(pt.linalg.det(matrix))
+        tails = pt.log(HALF_T_DF * precisions + self.typical**-2.0).sum()
+        return -0.5 * ((self.df + order + 1) * volume + (self.df + 1) * tails)
+
     def values(self, matrix: np.ndarray, mixing: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """The block's free variables for a given matrix."""
         values = {self.variable: np.diag(matrix).copy() if self.diagonal else matrix.copy()}

@@ -71,6 +71,10 @@ def choose_options(
         )
     given = {"random": random, "coupling": coupling, "zero_inflated": zero_inflated}
     few = subsets <= min(ENUMERATION_LIMIT, subjects / _SUBJECTS_FOR_EACH_CORRELATED_SUBSET)
+    if zero_inflated and coupling in ("full", "sparse") and subsets > ENUMERATION_LIMIT:
+        raise InputError(
+            f"zero_inflated needs coupling='shared' or 'none' for over {ENUMERATION_LIMIT} subsets."
+        )
     single = level == "subject" or subsets == 1
     return Options(
         level,

@@ -8,11 +8,17 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ppl_mix.errors import FitWarning, check_choice, check_count
+from ppl_mix.errors import FitWarning, InputError, check_choice, check_count
 from ppl_mix.graphs.responder import ResponderModel
+from ppl_mix.inference.maximising import maximise
 from ppl_mix.inference.sampling import Settings, sample
 from ppl_mix.results.fit import Fit
+from ppl_mix.steps.em import EMEngine
 from ppl_mix.steps.methods import build_step
+
+# The options of the two loops, with their defaults. All others go to the method's step.
+_SAMPLER_OPTIONS: dict[str, Any] = {"thin": None, "keep_latent": False}
+_EM_OPTIONS: dict[str, Any] = {"max_iterations": None, "tolerance": None, "posterior_mode": False}
 
 
 def available_cores() -> int:
@@ -34,6 +40,23 @@ def _add_trial(result: Fit, model: ResponderModel) -> None:
         )
 
 
+def _run(model: Any, method: str, settings: Settings, options: dict[str, Any]) -> Fit:
+    is_em = method in ("em", "sem", "mcem")
+    defaults = _EM_OPTIONS if is_em else _SAMPLER_OPTIONS
+    loop = {name: options.pop(name, default) for name, default in defaults.items()}
+    for name, value in loop.items():
+        if isinstance(defaults[name], bool):
+            check_choice(name, value, [True, False])
+        elif name != "tolerance":
+            check_count(name, value, 1)
+        elif value is not None and not (isinstance(value, int | float) and value > 0):
+            raise InputError(f"tolerance must be a positive number, not {value!r}.")
+    step = build_step(model, method, tuple(loop), **options)
+    if isinstance(step.engine, EMEngine):
+        return maximise(step.engine.problem, method, settings, **loop)
+    return sample(step, method, settings, **loop)
+
+
 def fit(
     model: Any,
     method: str = "gibbs",
@@ -53,7 +76,9 @@ def fit(
     model : ResponderModel
         The declaration.
     method : str
-        ``"gibbs"``, the tuned sampler.
+        The samplers are ``"gibbs"``, the tuned one, and ``"mh"``, adaptive random walks. For
+        maximum likelihood there are ``"sem"`` (stochastic EM) and ``"mcem"`` (Monte Carlo EM),
+        which have no use for `draws`, `tune` and `chains`.
     seed : int, optional
         The same seed gives the same result on any number of cores. Without one, the seed that was
         drawn is in ``fit.info``.
@@ -70,7 +95,10 @@ def fit(
         Whether a long run shows a progress bar.
     **options
         For samplers, ``thin`` (sweeps a draw) and ``keep_latent`` (keep every draw of the
-        per-subject variables, not about 100 a chain).
+        per-subject variables, not about 100 a chain). For EM, ``max_iterations``, ``tolerance``
+        (the Monte Carlo error to stop at, in standard errors) and ``posterior_mode`` (add the
+        priors). For a responder model's EM, ``e_step`` (``"collapsed"`` or ``"conditional"``) and
+        ``covariance_update`` (``"second_moments"``, or ``"posterior_means"`` to see it shrink Sigma).
 
     Returns
     -------
@@ -87,16 +115,14 @@ def fit(
     FitWarning
         For each entry of ``fit.warnings``.
     """
-    thin, keep_latent = options.pop("thin", None), options.pop("keep_latent", False)
-    limits = [("seed", seed, 0), ("draws", draws, 1), ("tune", tune, 0), ("thin", thin, 1)]
+    limits = [("seed", seed, 0), ("draws", draws, 1), ("tune", tune, 0)]
     for name, value, least in [*limits, ("chains", chains, 1), ("cores", cores, 1)]:
         check_count(name, value, least)
-    check_choice("keep_latent", keep_latent, [True, False])
     seed = secrets.randbits(31) if seed is None else int(seed)
     settings = Settings(seed, draws, tune, chains, cores or available_cores(), progress)
     # Our matrices are small, and threaded sums would make results depend on the number of cores.
     with threadpool_limits(1):
-        result = sample(build_step(model, method, **options), method, settings, thin, keep_latent)
+        result = _run(model, method, settings, options)
     result.info |= {"model": str(model), "seed": seed}
     _add_trial(result, model)
     for message in result.warnings:

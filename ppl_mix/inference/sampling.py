@@ -128,14 +128,14 @@ def _to_fit(runs: list[Run], method: str, keep_latent: bool, interrupted: bool) 
         converged=not problems,
         warnings=problems,
         interrupted=interrupted,
-        info={"acceptance_rate": float(draws[..., -1].mean()), **runs[0].engine.facts()},
+        acceptance_rates={runs[0].engine.move: float(draws[..., -1].mean())},
         _table=table,
         _groups=groups,
     )
 
 
 def sample(
-    step: KernelStep, method: str, settings: Settings, thin: int | None, keep_latent: bool
+    step: KernelStep, method: str, settings: Settings, *, thin: int | None, keep_latent: bool
 ) -> Fit:
     """Tune and draw. Unless the length was given, go on until the chains agree."""
     engines = _engines(step, settings.seed, settings.chains or _CHAINS)

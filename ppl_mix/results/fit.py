@@ -1,5 +1,6 @@
 """The result of every method."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -28,6 +29,10 @@ class Fit:
         All that needs care in this result, each with what to do about it.
     interrupted : bool
         Whether Ctrl-C ended the run early.
+    log_likelihood : float or None
+        For the EM methods, the marginal log-likelihood with all its constants.
+    acceptance_rates : dict
+        The share of proposals accepted, by kind of move.
     info : dict
         How the run went: the model in equations, the seed, the lengths and the CPU time.
     """
@@ -36,6 +41,8 @@ class Fit:
     converged: bool
     warnings: list[str]
     interrupted: bool = False
+    log_likelihood: float | None = None
+    acceptance_rates: dict[str, float] = field(default_factory=dict)
     info: dict[str, Any] = field(default_factory=dict)
     _table: pd.DataFrame
     _groups: dict[str, xr.Dataset]
@@ -50,9 +57,24 @@ class Fit:
         """Their posterior standard deviations, or standard errors."""
         return self._groups["standard_errors"]
 
+    @property
+    def aic(self) -> float | None:
+        """Akaike's information criterion, for the EM methods."""
+        if self.log_likelihood is None:
+            return None
+        return -2.0 * self.log_likelihood + 2.0 * self.info["parameters"]
+
+    @property
+    def bic(self) -> float | None:
+        """The Bayesian information criterion. A responder model's sample size is its subjects."""
+        if self.log_likelihood is None:
+            return None
+        price = math.log(self.info["observations"])
+        return -2.0 * self.log_likelihood + price * self.info["parameters"]
+
     @cached_property
     def idata(self) -> Any:
-        """Everything, as the installed ArviZ takes it. Draws are in the group ``posterior``."""
+        """Everything, for ArviZ. Draws are in ``posterior``, and EM's path in ``iterates``."""
         return to_idata(self._groups)
 
     def summary(self) -> pd.DataFrame:
@@ -120,5 +142,7 @@ class Fit:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
+        if self.log_likelihood is not None:
+            state += f", log-likelihood {self.log_likelihood:.2f}"
         table = self._table.to_string(max_rows=40, float_format=lambda x: f"{x:.4g}")
         return "\n".join([f"Fit by {self.method!r}, {state}", *self.warnings, table])

@@ -1,7 +1,5 @@
 """An engine together with PyMC's own steps, for the variables that the kernels leave."""
 
-from typing import Any
-
 import numpy as np
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods import CompoundStep
@@ -32,7 +30,7 @@ class CompoundEngine(Engine):
         self.layout, self.stream, self.thin = inner.layout, inner.stream, inner.thin
         self.owned, self.cost = list(generic.start), inner.cost + 2e6
         self._values = dict(generic.start)
-        self._state = generic.fresh
+        self._state, self.move = generic.fresh, inner.move
 
     def start(self, rng: np.random.Generator) -> Values:
         """Scattered starting values, where they are known to suit the priors."""
@@ -78,7 +76,3 @@ class CompoundEngine(Engine):
     def averages(self) -> Labelled:
         """Means over all sweeps since tuning ended."""
         return self.inner.averages()
-
-    def facts(self) -> dict[str, Any]:
-        """What else a fit should report about this chain."""
-        return self.inner.facts()

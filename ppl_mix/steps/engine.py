@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -22,6 +21,7 @@ class Engine(ABC):
     cost: float  # of a sweep, in rough nanoseconds: a constant, so that seeds repeat
     thin = 1  # sweeps a draw, unless the user says
     tune = 500
+    move = "newton"  # the move whose acceptance rate `run` reports
     stream: np.ndarray
     adapted: tuple[np.ndarray, ...] = ()  # all that tuning changes
 
@@ -47,10 +47,6 @@ class Engine(ABC):
 
     def averages(self) -> Labelled:
         """Means over all sweeps since tuning ended."""
-        return {}
-
-    def facts(self) -> dict[str, Any]:
-        """What else a fit should report about this chain."""
         return {}
 
 

@@ -44,8 +44,11 @@ class KernelStep(BlockedStep):
     @classmethod
     def on(cls, graph: pm.Model, new_engine: Callable[[], Engine]) -> "KernelStep":
         """The step for the variables that the engine owns."""
-        owned = [graph.rvs_to_values[graph[name]] for name in new_engine().owned]
-        return cls(owned, new_engine=new_engine, model=graph)
+        engine = new_engine()
+        owned = [graph.rvs_to_values[graph[name]] for name in engine.owned]
+        step = cls(owned, new_engine=new_engine, model=graph)
+        step._engine = engine
+        return step
 
     def compile(self) -> None:
         """Compile now, so that worker processes do not each have to."""

@@ -45,7 +45,8 @@ class ResponderEngine(Engine):
         self.cost = (
             3000 * len(state.z) + per_well * data.counts.size + 4 * self.chain.work.table.size
         )
-        self.thin = 10 if classical else 1
+        if classical:
+            self.thin, self.move, self.cost = 10, "random_walk", 0.7 * self.cost
 
         self.layout = Layout(spec.coords)
         effects = len(state.nu)

@@ -4,9 +4,9 @@ from ppl_mix.kernels.arrays import Floats, add_product, add_scaled, copy, fill, 
 from ppl_mix.kernels.elementary import exp, expit, log
 from ppl_mix.kernels.ising import gate, pair_index, shared_coupling
 from ppl_mix.kernels.jit import kernel
-from ppl_mix.kernels.random import accept_each, gamma, uniforms
+from ppl_mix.kernels.random import accept_each, gamma, uniform, uniforms
 from ppl_mix.kernels.responder.chain import Chain
-from ppl_mix.kernels.responder.flips import flip_log_ratio, set_indicators
+from ppl_mix.kernels.responder.flips import flip_log_ratio, pair_states, set_drags, set_indicators
 from ppl_mix.kernels.responder.likelihood import effect_of, keep_where, prior_pull
 
 _PULL, _DRAW, _ODDS, _ACTIVE, _NEW = range(2, 7)
@@ -155,7 +155,7 @@ def draw_from_table(chain: Chain) -> None:
 
 
 @kernel
-def flip_together(chain: Chain, subsets: range) -> None:
+def _flip_together(chain: Chain, subsets: range) -> None:
     """Accept or refuse the paired states of `subsets` as a whole, under the Ising prior."""
     state, work, rows = chain.state, chain.work, chain.work.rows
     ratio, odds, active, new, z = rows[_DRAW], rows[_ODDS], rows[_ACTIVE], rows[_NEW], work.previous
@@ -177,3 +177,25 @@ def flip_together(chain: Chain, subsets: range) -> None:
             new[i] = now[i] + ratio[i] * (flipped[i] - now[i])
         set_indicators(chain, subset, new)
         keep_where(chain, subset, ratio)
+
+
+@kernel
+def _flip_shared(chain: Chain) -> None:
+    """Under one shared effect a drag moves every subset, so flip one or all, not each in turn."""
+    count = len(chain.state.z)
+    pick = int(uniform(chain.stream) * 2 * count)
+    subsets = range(pick, pick + 1) if pick < count else range(count)
+    set_drags(chain, subsets, True)
+    pair_states(chain, subsets)
+    _flip_together(chain, subsets)
+
+
+@kernel
+def prepare_flips(chain: Chain, dragging: bool) -> None:
+    """Pair the states of all subsets. Without `dragging`, z is then drawn given nu."""
+    subsets, data = range(len(chain.state.z)), chain.data
+    shared_sites = data.shared and not data.by_subject
+    if shared_sites and dragging:
+        _flip_shared(chain)
+    set_drags(chain, subsets if dragging and not shared_sites else range(0), data.by_subject)
+    pair_states(chain, subsets)

@@ -16,13 +16,13 @@ from ppl_mix.kernels.responder.effects import (
     update_effect,
     update_sizes,
 )
-from ppl_mix.kernels.responder.flips import pair_states, set_drags, settle
+from ppl_mix.kernels.responder.flips import settle
 from ppl_mix.kernels.responder.indicators import (
     count_responses,
     draw_classes,
     draw_from_table,
     draw_sites,
-    flip_together,
+    prepare_flips,
     tabulate,
 )
 from ppl_mix.kernels.responder.likelihood import refresh
@@ -36,24 +36,9 @@ _PI_ROUNDS = 6
 
 
 @kernel
-def flip_shared(chain: Chain) -> None:
-    """Under one shared effect a drag moves every subset, so flip one or all, not each in turn."""
-    count = len(chain.state.z)
-    pick = int(uniform(chain.stream) * 2 * count)
-    subsets = range(pick, pick + 1) if pick < count else range(count)
-    set_drags(chain, subsets, True)
-    pair_states(chain, subsets)
-    flip_together(chain, subsets)
-
-
-@kernel
 def _update_indicators(chain: Chain, classical: bool, tuning: bool) -> None:
-    data, subsets, free = chain.data, range(len(chain.state.z)), chain.priors.mixing_free
-    shared_sites = data.shared and not data.by_subject
-    if shared_sites and not classical:
-        flip_shared(chain)
-    set_drags(chain, range(0) if classical or shared_sites else subsets, data.by_subject)
-    pair_states(chain, subsets)
+    data, free = chain.data, chain.priors.mixing_free
+    prepare_flips(chain, not classical)
     if data.by_subject:
         draw_classes(chain, (1 if classical else _PI_ROUNDS) if free[free.size - 1] else 0)
     else:

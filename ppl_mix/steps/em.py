@@ -1,0 +1,273 @@
+"""One EM iteration for any model, accelerated by Louis's identity.
+
+An E-step gives the mean complete-data score, its curvature, and the information that the latent
+variables withhold. The plain M-step is one scoring step, which for a covariance matrix or a
+proportion is the exact maximum. It falls short of the Newton step on the marginal likelihood by
+the share of information that is observed, direction by direction, so we divide by that share
+(Louis 1982). The share is noisy, and is held above a floor that sinks as the sample grows.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ppl_mix.graphs.layout import Layout
+from ppl_mix.steps.engine import Engine, Labelled, Values
+
+BURN_IN = 30
+GUARD_SD = 30.0  # of a linear predictor
+_FIRST_SIZE, _GROWTH = 12, 1.12
+_LOWEST_FLOOR = 0.02
+_MOST_HALVINGS = 60
+_DETAILED_DRAWS = 128
+_LIKELIHOOD_ERROR, _LIKELIHOOD_WORK = 0.03, 5e8
+_LARGEST_STEP_SIZE = 200  # under pm.sample, where the iterations are as many as the user likes
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """The outcome of an E-step, for the parameters that are being estimated."""
+
+    score: np.ndarray
+    curvature: np.ndarray  # positive definite
+    missing: np.ndarray  # the curvature less the observed information
+
+
+class Problem(ABC):
+    """A likelihood with latent variables: what plugs into the EM loop."""
+
+    layout: Layout
+    theta: np.ndarray  # the current iterate
+    owned: list[str]  # the graph's variables that an iteration sets
+    cost: float  # of a draw, in rough nanoseconds
+    stream: np.ndarray
+    adapted: tuple[np.ndarray, ...] = ()
+    accelerated = True
+    exact = False  # whether the E-step has no Monte Carlo error
+    settled = True  # False while the problem is still choosing which parameters to estimate
+    thorough = False  # True for the last E-step, which gives the standard errors
+    observations: int  # the sample size of BIC
+
+    def set_limits(self) -> None:
+        """Start from no bounds, no guard, and every parameter estimated."""
+        size = len(self.layout.labels)
+        self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
+        self.estimated = np.ones(size, bool)
+        self.positive, self.proportion = np.zeros(size, bool), np.zeros(size, bool)
+        # A normal penalty too wide to matter, except that it keeps a separated fit finite.
+        self.guard_centre = np.zeros(size)
+        self.guard: list[tuple[np.ndarray, np.ndarray]] = []  # positions, and their precision
+
+    @abstractmethod
+    def start(self, rng: np.random.Generator) -> Values:
+        """Starting values for the graph's free variables."""
+
+    @abstractmethod
+    def load(self, values: Values) -> None:
+        """Take the graph's free variables as the iterate and the latent state."""
+
+    @abstractmethod
+    def values(self) -> Values:
+        """The iterate and a draw of the latent variables, as the graph's free variables."""
+
+    @abstractmethod
+    def expect(self, size: int, iteration: int) -> Expectation:
+        """The E-step at the current iterate, from about `size` draws."""
+
+    @abstractmethod
+    def log_likelihood(self) -> tuple[float, float]:
+        """The marginal log-likelihood at the iterate, and its Monte Carlo error."""
+
+    @abstractmethod
+    def log_prior(self, values: dict[str, Any]) -> Any:
+        """The log prior density of the parameters, given as tensors."""
+
+    def detail(self, size: int) -> float:
+        """The share of an E-step's draws from which to measure the missing information."""
+        return 1.0 if self.thorough else min(_DETAILED_DRAWS / size, 1.0)
+
+    def degrees_of_freedom(self) -> int:
+        """How many parameters are estimated."""
+        return int(self.estimated.sum())
+
+    def stride(self, step: np.ndarray) -> float:
+        """The length of a step, in units of the longest that can be trusted."""
+        return 0.0
+
+    def moved(self, step: np.ndarray) -> np.ndarray:
+        """The iterate after a step, kept among the possible values."""
+        moved = self.theta + step
+        for bound in (self.lower, self.upper):
+            moved = np.where(np.isclose(moved, bound, rtol=1e-9, atol=0.0), bound, moved)
+        return np.clip(moved, self.lower, self.upper)
+
+    def undetermined(self, errors: np.ndarray) -> np.ndarray:
+        """The parameters that the data say so little about that they need not come to rest."""
+        return np.zeros(self.theta.size, bool)
+
+    def on_edge(self, errors: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """The parameters on an edge that is not a simple bound, and what to say of them."""
+        return np.zeros(self.theta.size, bool), []
+
+    def acceptance_rates(self) -> dict[str, float]:
+        """Of the latest E-step's moves."""
+        return {}
+
+    def latent(self) -> Labelled:
+        """Some draws of the latent variables from the latest E-step."""
+        return {}
+
+    def averages(self) -> Labelled:
+        """Posterior means of the latent variables over the latest E-steps."""
+        return {}
+
+    def remarks(self) -> list[str]:
+        """What else the user should know about this fit."""
+        return []
+
+
+def sample_size(iteration: int) -> int:
+    """The Monte Carlo sample of an iteration: small in the burn-in, then growing."""
+    return int(_FIRST_SIZE * _GROWTH ** min(max(iteration - BURN_IN, 0), 200))
+
+
+def combine_replicates(replicate: Callable[[], np.ndarray], cost: float) -> tuple[float, float]:
+    """Average unbiased estimates of each group's likelihood, given in logs, and add up the logs.
+
+    Goes on until the sum is precise or has cost enough. Returns it with its Monte Carlo error.
+    """
+    found = [replicate() for _ in range(4)]
+    while True:
+        top = np.max(found, axis=0)
+        ratios = np.exp(np.array(found) - top)
+        mean = ratios.mean(axis=0)
+        error = np.sqrt((ratios.var(axis=0, ddof=1) / mean**2).sum() / len(found))
+        if not error > _LIKELIHOOD_ERROR or 2 * len(found) * cost > _LIKELIHOOD_WORK:
+            return float((top + np.log(mean)).sum()), float(error)
+        found += [replicate() for _ in range(len(found))]
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of a positive semidefinite matrix whose rows have very different scales."""
+    scale = 1.0 / np.sqrt(np.maximum(np.diag(matrix), 1e-200))
+    scaled = matrix * np.outer(scale, scale) + 1e-13 * np.eye(len(matrix))
+    result = np.linalg.inv(scaled) * np.outer(scale, scale)
+    return 0.5 * (result + result.T)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The directions of parameter space, and the share of information observed in each."""
+
+    directions: np.ndarray  # [parameter, direction], of unit complete-data information
+    shares: np.ndarray
+    score: np.ndarray  # along the directions
+    held: np.ndarray  # on a bound, with the likelihood rising beyond it
+    held_errors: np.ndarray  # as if all information were observed
+    room: tuple[np.ndarray, np.ndarray]  # the longest steps down and up that the bounds allow
+
+    def step(self, floor: float) -> np.ndarray:
+        """The accelerated step, within the bounds. A floor of 1 gives the plain M-step."""
+        gains = 1.0 / np.clip(self.shares, floor, 1.0)
+        step = free = self.directions @ (gains * self.score)
+        pinned, target = np.zeros(step.size, bool), np.zeros(step.size)
+        # Merely cutting one entry short can send its correlated partners downhill. So pin the first
+        # to meet its bound, and solve again for the others.
+        while (over := ~pinned & ((allowed := np.clip(step, *self.room)) != step)).any():
+            first = np.flatnonzero(over)[np.argmin(allowed[over] / step[over])]
+            pinned[first], target[first] = True, allowed[first]
+            links = (self.directions * gains) @ self.directions[pinned].T
+            step = free + links @ inverse(links[pinned]) @ (target - free)[pinned]
+        return np.where(pinned, target, step)
+
+    def covariance(self, floor: float) -> np.ndarray:
+        """The inverse of the observed information."""
+        return (self.directions / np.maximum(self.shares, floor)) @ self.directions.T
+
+    def errors(self, floor: float) -> np.ndarray:
+        """The standard errors."""
+        variances = (self.directions**2 / np.maximum(self.shares, floor)).sum(axis=1)
+        return np.where(self.held, self.held_errors, np.sqrt(variances))
+
+
+Penalty = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def analyse(problem: Problem, found: Expectation, penalty: Penalty | None) -> Spectrum:
+    """Add the guard and any prior to an E-step, and split it into directions."""
+    theta, index = problem.theta, np.flatnonzero(problem.estimated)
+    score, curvature = found.score.copy(), found.curvature.copy()
+    for positions, precision in problem.guard:
+        own = np.searchsorted(index, positions)
+        score[own] -= precision @ (theta - problem.guard_centre)[positions]
+        curvature[np.ix_(own, own)] += precision
+    if penalty:
+        gradient, precision = penalty(theta)
+        score, curvature = score + gradient[index], curvature + precision[np.ix_(index, index)]
+    at = theta[index]
+    free = ~np.where(score < 0, at <= problem.lower[index], at >= problem.upper[index])
+    scale = 1.0 / np.sqrt(np.diag(curvature))
+    block, scales = np.ix_(free, free), np.outer(scale[free], scale[free])
+    complete = curvature[block] * scales + 1e-12 * np.eye(free.sum())
+    withheld, vectors = scipy.linalg.eigh(found.missing[block] * scales, complete)
+    directions = np.zeros((theta.size, free.sum()))
+    directions[index[free]] = vectors * scale[free, None]
+    held, held_errors = np.zeros(theta.size, bool), np.zeros(theta.size)
+    held[index], held_errors[index] = ~free, scale
+    along, room = directions[index].T @ score, (problem.lower - theta, problem.upper - theta)
+    return Spectrum(directions, 1.0 - withheld, along, held, held_errors, room)
+
+
+def iterate(
+    problem: Problem, iteration: int, size: int, penalty: Penalty | None
+) -> tuple[Spectrum, float]:
+    """One E-step and one M-step. Returns what the E-step found, and the floor that suits it."""
+    spectrum = analyse(problem, problem.expect(size, iteration), penalty)
+    lowest = floor = float(np.clip(1.5 / np.sqrt(size), _LOWEST_FLOOR, 1.0))
+    if iteration < BURN_IN // 3 or not problem.accelerated:
+        floor = 1.0
+    while (length := problem.stride(step := spectrum.step(floor))) > 1.0 and floor < 1.0:
+        floor = min(2.0 * floor, 1.0)
+    for _ in range(_MOST_HALVINGS):
+        if not length > 1.0:
+            break
+        length = problem.stride(step := 0.5 * step)
+    problem.theta = problem.moved(step)
+    return spectrum, lowest
+
+
+class EMEngine(Engine):
+    """EM as a chain, so that it runs as a PyMC step. Its draws are the iterates."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.layout, self.owned, self.stream = problem.layout, problem.owned, problem.stream
+        self._iteration = np.zeros(1, np.int64)
+        self.adapted = (self._iteration, *problem.adapted)
+
+    def start(self, rng: np.random.Generator) -> Values:
+        """Starting values for the graph's free variables."""
+        return self.problem.start(rng)
+
+    def load(self, values: Values) -> None:
+        """Take the graph's free variables as the state."""
+        self.problem.load(values)
+
+    def values(self) -> Values:
+        """The state, as the graph's free variables."""
+        return self.problem.values()
+
+    def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
+        """Make iterations: a row holds the parameters, then the acceptance rate."""
+        out = np.empty((draws, self.problem.theta.size + 1))
+        for row in out:
+            iteration = int(self._iteration[0])
+            iterate(self.problem, iteration, min(sample_size(iteration), _LARGEST_STEP_SIZE), None)
+            self._iteration += 1
+            row[:-1] = self.problem.theta
+            row[-1] = next(iter(self.problem.acceptance_rates().values()), 1.0)
+        return out

@@ -1,0 +1,276 @@
+"""Maximum likelihood for the responder models, and the classical sampler."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import special
+
+import ppl_mix
+from ppl_mix.cli.main import main
+from ppl_mix.data.trial import make_trial
+from ppl_mix.graphs import ising
+from ppl_mix.graphs.simulation import COVARIANCE, SUBSETS, draw_counts, draw_latent
+from ppl_mix.steps.responder import ResponderEngine
+from ppl_mix.steps.responder_em.integral import _state_sum
+from tests.quadrature import maximum, responder_likelihood
+from tests.support import auc, data_file, gaps_in_errors, logit_model, logit_trial
+
+pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
+
+
+def simulate(subjects, seed, total=30_000, **parameters):
+    """A trial from the logit-shift model with the parameters given."""
+    rng, subsets = np.random.default_rng(seed), len(parameters["beta"])
+    subject, subset, stimulated = np.indices((subjects, subsets, 2)).reshape(3, -1)
+    table = pd.DataFrame({"subject": subject, "subset": subset, "stimulated": stimulated})
+    table = table.assign(count=0, total=total)
+    values = {name: np.asarray(value, float) for name, value in parameters.items()}
+    values |= {name: values[name][:, None] for name in ("beta", "tau")}
+    values |= draw_latent(rng, (subjects, subsets), values)
+    count = draw_counts(rng, make_trial(table, "1", "stimulated", True), values)
+    return table.assign(count=count, truth=values["z"][subject, subset])
+
+
+@functools.cache
+def small_case(subsets, level):
+    mixing = {"pi": 0.6} if level == "subject" else {"eta": [-0.3, -0.6], "gamma": [1.0]}
+    sigma = np.array([[0.6, 0.3], [0.3, 0.7]])[:subsets, :subsets]
+    counts = simulate(
+        150, 1, beta=[-8, -8.6][:subsets], tau=[1, 1.1][:subsets], Sigma=sigma, **mixing
+    )
+    model = logit_model(counts, level=level)
+    rough = ppl_mix.fit(model, seed=1, draws=300).summary()
+    likelihood = responder_likelihood(counts, ResponderEngine(model._spec, set()).layout.unflatten)
+    return model, maximum(likelihood, rough["estimate"].to_numpy(), rough["se"].to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("subsets", "level", "method", "options"),
+    [
+        (1, "subject", "sem", {}),
+        (1, "subject", "mcem", {}),
+        (2, "subject", "sem", {}),
+        (2, "subject", "mcem", {}),
+        (2, "subset", "mcem", {"e_step": "collapsed"}),
+        (2, "subset", "mcem", {"e_step": "conditional"}),
+    ],
+)
+def test_em_finds_the_quadrature_maximum(subsets, level, method, options):
+    model, (estimates, errors, log_likelihood) = small_case(subsets, level)
+    result = ppl_mix.fit(model, method, seed=1, **options)
+    summary = result.summary()
+    assert result.converged
+    np.testing.assert_array_less(np.abs(summary["estimate"] - estimates), 0.1 * errors)
+    np.testing.assert_allclose(summary["se"], errors, rtol=0.1)
+    assert result.log_likelihood == pytest.approx(log_likelihood, abs=0.2)
+    assert result.aic == pytest.approx(2 * len(summary) - 2 * result.log_likelihood)
+    assert result.bic == pytest.approx(np.log(150) * len(summary) - 2 * result.log_likelihood)
+    assert result.idata.iterates.sizes["iteration"] == result.info["iterations"]
+    if "random_walk" in result.acceptance_rates:
+        assert 0.20 < result.acceptance_rates["random_walk"] < 0.27
+
+
+@pytest.mark.parametrize("random", ["shared", "independent", "correlated"])
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("sem", {"level": "subject"}),
+        ("mcem", {"level": "subject"}),
+        ("mcem", {"coupling": "shared", "zero_inflated": True}),
+        ("mcem", {"coupling": "none"}),
+    ],
+)
+def test_with_many_subjects_em_agrees_with_the_sampler(method, options, random):
+    sigma = {"shared": [[0.5]], "independent": np.eye(3) * 0.5}.get(random, np.eye(3) * 0.3 + 0.2)
+    mixing = {"pi": 0.6} | ({} if "level" in options else {"eta": [0, 0, 0], "gamma": 0.3})
+    counts = simulate(400, 2, beta=[-7.5, -8, -7], tau=[1, 1.2, 0.8], Sigma=sigma, **mixing)
+    rng = np.random.default_rng(1)
+    counts["age"] = rng.normal(50, 10, 400)[counts["subject"]]
+    counts["dose"] = rng.normal(size=len(counts))
+    formulas = {"baseline": "age + dose", "response": "stimulated + stimulated:dose"}
+    model = logit_model(counts.iloc[2:], random=random, **formulas, **options)
+    em, sampler = ppl_mix.fit(model, method, seed=1), ppl_mix.fit(model, seed=1, draws=500)
+    ours, theirs = em.summary(), sampler.summary()
+    assert em.converged
+    assert ((ours["estimate"] - theirs["estimate"]).abs() < 0.6 * theirs["se"]).all()
+    np.testing.assert_allclose(ours["se"], theirs["se"], rtol=0.2)
+    assert (em.responders()["prob"] - sampler.responders()["prob"]).abs().mean() < 0.015
+    assert np.corrcoef(*(f.group_effects()["estimate"] for f in (em, sampler)))[0, 1] > 0.999
+
+
+@pytest.mark.parametrize("method", ["sem", "mcem"])
+def test_pi_and_sigma_on_the_simulated_file(method):
+    model = logit_model(ppl_mix.read_counts(data_file("sim_subject.csv")), level="subject")
+    result = ppl_mix.fit(model, method, seed=1)
+    assert result.estimates["pi"].item() == pytest.approx(226 / 262, abs=0.02)
+    order = {"subset": SUBSETS, "subset2": SUBSETS}
+    sigma, se = (x["Sigma"].sel(order) for x in (result.estimates, result.standard_errors))
+    assert np.abs((sigma - COVARIANCE) / se).max() < 4
+    shrunk = ppl_mix.fit(model, method, seed=1, covariance_update="posterior_means")
+    ratios = np.diag(shrunk.estimates["Sigma"]) / np.diag(result.estimates["Sigma"])
+    assert ratios.max() < 1
+    assert ratios.min() < 0.93
+
+
+@pytest.mark.parametrize("e_step", ["collapsed", "conditional"])
+def test_free_couplings_on_the_simulated_file(e_step):
+    model = logit_model(ppl_mix.read_counts(data_file("sim_subset.csv")), coupling="full")
+    em, sampler = ppl_mix.fit(model, "mcem", seed=1, e_step=e_step), ppl_mix.fit(model, seed=1)
+    assert (em.responders()["prob"] - sampler.responders()["prob"]).abs().mean() < 0.04
+    assert any("gamma" in each and "boundary" in each for each in em.warnings)
+
+
+@pytest.mark.parametrize(("subsets", "coupling"), [(6, "sparse"), (14, "sparse"), (13, "full")])
+def test_strong_edges_are_found(subsets, coupling):
+    gamma = np.zeros(subsets * (subsets - 1) // 2)
+    strong = [0, subsets, len(gamma) - 1]
+    gamma[strong] = 2.0
+    ones = np.ones(subsets)
+    counts = simulate(
+        600, 3, beta=-7.5 * ones, tau=1.5 * ones, Sigma=np.diag(ones / 2), eta=-ones, gamma=gamma
+    )
+    result = ppl_mix.fit(
+        logit_model(counts, coupling=coupling, random="independent"), "mcem", seed=1
+    )
+    found, se = result.estimates["gamma"].to_numpy(), result.standard_errors["gamma"].to_numpy()
+    assert result.converged
+    assert np.isfinite(result.log_likelihood)
+    assert (np.abs(found - gamma) <= 4.5 * se).all()
+    if coupling == "sparse":
+        assert (np.delete(found, strong) == 0).mean() > 0.85
+    assert any("pseudo-likelihood" in each for each in result.warnings) == (subsets > 12)
+
+
+@pytest.mark.parametrize(("subsets", "pairwise"), [(5, True), (13, True), (13, False)])
+def test_the_sum_over_states(subsets, pairwise):
+    rng = np.random.default_rng(1)
+    eta, gain = rng.normal(-1, 1, subsets), rng.normal(0, 3, (subsets, 4))
+    gamma = rng.normal(0, 0.4, subsets * (subsets - 1) // 2 if pairwise else ())
+    states = ising.all_states(subsets)
+    exact = special.logsumexp(ising.energy(states, eta, gamma, subsets)[:, None] + states @ gain, 0)
+    np.testing.assert_allclose(_state_sum(gain, eta, gamma, 0, rng), exact, atol=0.03)
+
+
+def test_the_classical_sampler_agrees_with_the_tuned_one():
+    model = logit_model(
+        simulate(25, 4, 10_000, beta=[-8, -7.5], tau=[1.2, 1], Sigma=np.eye(2) / 2, pi=0.5)
+    )
+    tuned, classical = (
+        ppl_mix.fit(model, m, seed=1, draws=3000, thin=t) for m, t in [("gibbs", 2), ("mh", 30)]
+    )
+    assert gaps_in_errors(tuned.summary(), classical.summary()).max() < 4.5
+    assert 0.20 < classical.acceptance_rates["random_walk"] < 0.27
+
+
+def subject_auc(counts, **options):
+    result = ppl_mix.fit(logit_model(counts, level="subject", **options), "sem", seed=1)
+    return auc(result.subjects()["prob"], counts.groupby("subject")["truth"].max())
+
+
+def test_correlated_subsets_classify_better_together():
+    pair = COVARIANCE[np.ix_([0, 1], [0, 1])]
+    counts = simulate(800, 5, beta=[-8.2, -8.8], tau=[0.8, 0.6], Sigma=pair, pi=0.7)
+    assert subject_auc(counts) > subject_auc(counts[counts["subset"] == 1]) + 0.05
+
+
+def test_a_shared_effect_harms_dissimilar_subsets():
+    pair = COVARIANCE[np.ix_([0, 3], [0, 3])]
+    counts = simulate(800, 6, beta=[-8.2, -8.6], tau=[0.8, 0.4], Sigma=pair, pi=0.7)
+    assert subject_auc(counts, random="correlated") > subject_auc(counts, random="shared") + 0.05
+
+
+def hard_case(name):
+    usual = {"beta": [-7.0, -7.5], "tau": [1.5, 1.5], "Sigma": np.eye(2) / 2, "pi": 0.6}
+    counts = simulate(60, 7, **usual | {"all respond": {"pi": 1}, "none": {"pi": 0}}.get(name, {}))
+    if name == "no variance":
+        counts["count"] = np.where(counts["truth"] * counts["stimulated"], 120, 30)
+    counts["site"] = (counts["subject"] < 10).astype(int)
+    if name == "no cells":
+        counts.loc[counts["subset"] == 1, "count"] = 0
+    if name == "separation":
+        counts.loc[counts["site"] == 1, "count"] = 0
+    return counts, {"baseline": "site" if name == "separation" else "1", "random": "independent"}
+
+
+@pytest.mark.parametrize(
+    ("method", "level"), [("sem", "subject"), ("mcem", "subject"), ("mcem", "subset")]
+)
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("all respond", ("boundary", "nearly flat")),
+        ("none", ("boundary", "nearly flat", "no limit", "did not converge")),
+        ("no variance", ("ended at zero",)),
+        ("no cells", ("has no cells",)),
+        ("separation", ("no limit on 'beta[0, site]",)),
+    ],
+)
+def test_hard_cases_end_finite_with_a_warning(name, message, method, level):
+    counts, options = hard_case(name)
+    model = logit_model(counts, level=level, **options)
+    result = ppl_mix.fit(model, method, seed=1, max_iterations=70)
+    assert np.isfinite(result.summary()).all(axis=None)
+    assert np.isfinite([result.log_likelihood, *result.responders()["prob"]]).all()
+    assert any(part in each for part in message for each in result.warnings), result.warnings
+
+
+@pytest.mark.parametrize("limit", [1, 20])
+def test_an_exhausted_limit_is_not_convergence(limit):
+    result = ppl_mix.fit(small_case(1, "subject")[0], "mcem", seed=1, max_iterations=limit)
+    assert not result.converged
+    assert f"did not converge in {limit} iterations" in result.warnings[0]
+    assert np.isfinite(result.summary()).all(axis=None)
+
+
+def test_priors_are_ignored_unless_the_mode_is_asked_for():
+    counts = small_case(1, "subject")[0]._spec.trial.table
+    model = logit_model(counts, level="subject", priors={"pi": pm.Beta.dist(2000, 8000)})
+    plain, mode = (ppl_mix.fit(model, "sem", seed=1, posterior_mode=m) for m in (False, True))
+    assert plain.estimates["pi"] == pytest.approx(small_case(1, "subject")[1][0][-1], abs=0.01)
+    posterior = ppl_mix.fit(model, seed=1).summary()
+    assert (
+        (mode.summary()["estimate"] - posterior["estimate"]).abs() < 0.5 * posterior["se"]
+    ).all()
+
+
+@pytest.mark.parametrize(
+    ("method", "level", "cores"), [("sem", "subject", 1), ("mcem", "subset", 2)]
+)
+def test_em_steps_run_under_pm_sample(method, level, cores):
+    model, (estimates, errors, _) = small_case(2, level)
+    step = ppl_mix.make_step(model, method)
+    settings = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
+    draws = pm.sample(40, tune=50, chains=2, cores=cores, model=model.graph, step=step, **settings)
+    tau = draws.posterior["tau"].mean(["chain", "draw"]).to_numpy().ravel()
+    np.testing.assert_array_less(np.abs(tau - estimates[2:4]), 0.3 * errors[2:4])
+
+
+def test_the_same_seed_gives_the_same_estimates():
+    first, second = (ppl_mix.fit(small_case(2, "subject")[0], "mcem", seed=3) for _ in range(2))
+    assert first.summary().equals(second.summary())
+
+
+@pytest.mark.parametrize(
+    ("level", "method", "options", "message"),
+    [
+        ("subset", "sem", {}, "needs level='subject'.*Use 'gibbs', 'mh', 'mcem'"),
+        ("subset", "em", {}, "does not apply"),
+        ("subject", "mcem", {"e_step": "collapsed"}, "option of level='subset'"),
+        ("subset", "mcem", {"e_step": "fast"}, "'conditional'"),
+        ("subset", "mcem", {"max_iteration": 5}, "Did you mean 'max_iterations'"),
+        ("subset", "mcem", {"tolerance": 0}, "positive"),
+    ],
+)
+def test_what_does_not_apply_is_refused(level, method, options, message):
+    with pytest.raises(ppl_mix.InputError, match=message):
+        ppl_mix.fit(logit_model(logit_trial(10, 2, seed=1), level=level), method, **options)
+
+
+def test_the_command_reaches_em(tmp_path):
+    logit_trial(40, 2, seed=1).to_csv(tmp_path / "trial.csv", index=False)
+    flags = ["--method", "mcem", "--e-step", "conditional", "--max-iterations", "50"]
+    assert main(["fit", str(tmp_path / "trial.csv"), "--out", str(tmp_path), *flags]) == 0
+    assert np.isfinite(pd.read_csv(tmp_path / "fits.csv")["log_likelihood"]).all()
