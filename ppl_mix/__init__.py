@@ -11,31 +11,43 @@ from ppl_mix.errors import FitWarning, InputError
 if TYPE_CHECKING:
     from ppl_mix.data.counts import read_counts
     from ppl_mix.graphs.inverse_wishart import InverseWishart
+    from ppl_mix.graphs.mixed import MixedModel
+    from ppl_mix.graphs.mixture import FiniteMixture
     from ppl_mix.graphs.responder import ResponderModel
     from ppl_mix.graphs.simulation import simulate_trial
     from ppl_mix.inference.fitting import fit
+    from ppl_mix.inference.pairwise import pairwise_covariance
     from ppl_mix.results.fit import Fit
+    from ppl_mix.steps.generic.metropolis import AdaptiveMetropolis
     from ppl_mix.steps.methods import make_step
 
 __all__ = [
+    "AdaptiveMetropolis",
+    "FiniteMixture",
     "Fit",
     "FitWarning",
     "InputError",
     "InverseWishart",
+    "MixedModel",
     "ResponderModel",
     "fit",
     "make_step",
+    "pairwise_covariance",
     "read_counts",
     "simulate_trial",
 ]
 
 # Imported on first use: PyMC takes seconds to load, and `ppl-mix --help` should not.
 _HOMES = {
+    "AdaptiveMetropolis": "steps.generic.metropolis",
+    "FiniteMixture": "graphs.mixture",
     "Fit": "results.fit",
     "InverseWishart": "graphs.inverse_wishart",
+    "MixedModel": "graphs.mixed",
     "ResponderModel": "graphs.responder",
     "fit": "inference.fitting",
     "make_step": "steps.methods",
+    "pairwise_covariance": "inference.pairwise",
     "read_counts": "data.counts",
     "simulate_trial": "graphs.simulation",
 }

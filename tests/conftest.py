@@ -1,4 +1,15 @@
-import os
+import pytensor
+import pytest
 
-# Graphs here are small and evaluated a few times: compiling them would take most of the run.
-os.environ.setdefault("PYTENSOR_FLAGS", "cxx=,linker=py,optimizer=fast_compile")
+_USUAL_MODE = pytensor.config.mode
+
+
+@pytest.fixture(autouse=True)
+def _interpreted_graphs():
+    """Most graphs here are evaluated a few times: compiling them would take most of the run."""
+    pytensor.config.mode = "FAST_COMPILE"
+
+
+@pytest.fixture
+def compiled_graphs(_interpreted_graphs):
+    pytensor.config.mode = _USUAL_MODE

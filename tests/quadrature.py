@@ -57,3 +57,24 @@ def responder_likelihood(counts, unflatten):
         return np.log(prior @ given).sum() + top.sum() + ways
 
     return log_likelihood
+
+
+def intercept_likelihood(log_density, group):
+    """For a normal random intercept: theta is beta, then the SD. `log_density` takes beta and u."""
+    grid = np.linspace(-7, 7, 561)
+    log_weights = stats.norm.logpdf(grid) + np.log(grid[1] - grid[0])
+    members = (np.unique(group)[:, None] == np.asarray(group)).astype(float)
+
+    def log_likelihood(theta):
+        rows = log_density(theta[:-1], theta[-1] * grid[:, None])
+        return special.logsumexp(rows @ members.T + log_weights[:, None], axis=0).sum()
+
+    return log_likelihood
+
+
+def assert_at_maximum(result, estimates, errors, log_likelihood):
+    summary = result.summary()
+    assert result.converged, result.warnings
+    np.testing.assert_array_less(np.abs(summary["estimate"] - estimates), 0.1 * np.asarray(errors))
+    np.testing.assert_allclose(summary["se"], errors, rtol=0.1)
+    assert abs(result.log_likelihood - log_likelihood) < 0.2

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import stats
 
 import ppl_mix
+from ppl_mix.results.arviz_adapter import diagnose
 from ppl_mix.steps.points import Points
 
 DATA = Path(os.environ.get("PPL_MIX_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -55,9 +57,23 @@ def auc(score, label):
 def graph_density(graph):
     """The graph's log density as a function of values on their own scales."""
     points, logp = Points(graph), graph.compile_logp(jacobian=False)
-    return lambda values: float(logp(points.to_point(values)))
+    shapes = {name: value.shape for name, value in points.to_values(points.initial).items()}
+    return lambda values: float(
+        logp(points.to_point({k: np.reshape(values[k], s) for k, s in shapes.items()}))
+    )
 
 
 def gaps_in_errors(first, second):
     """How far two summaries' estimates lie apart, in their joint Monte Carlo errors."""
     return (first["estimate"] - second["estimate"]).abs() / np.hypot(first["mcse"], second["mcse"])
+
+
+def assert_near(draws, exact):
+    error = diagnose(draws, "mcse")["mcse"]
+    np.testing.assert_array_less(np.abs(draws.mean(axis=(0, 1)) - exact), 5 * error + 1e-3)
+
+
+def pm_sample(model, step, **options):
+    settings = {"draws": 400, "tune": 100, "chains": 2, "random_seed": 1, "progressbar": False}
+    settings |= {"compute_convergence_checks": False} | options
+    return pm.sample(model=getattr(model, "graph", model), step=step, **settings).posterior

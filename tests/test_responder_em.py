@@ -15,7 +15,7 @@ from ppl_mix.graphs import ising
 from ppl_mix.graphs.simulation import COVARIANCE, SUBSETS, draw_counts, draw_latent
 from ppl_mix.steps.responder import ResponderEngine
 from ppl_mix.steps.responder_em.integral import _state_sum
-from tests.quadrature import maximum, responder_likelihood
+from tests.quadrature import assert_at_maximum, maximum, responder_likelihood
 from tests.support import auc, data_file, gaps_in_errors, logit_model, logit_trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
@@ -62,10 +62,7 @@ def test_em_finds_the_quadrature_maximum(subsets, level, method, options):
     model, (estimates, errors, log_likelihood) = small_case(subsets, level)
     result = ppl_mix.fit(model, method, seed=1, **options)
     summary = result.summary()
-    assert result.converged
-    np.testing.assert_array_less(np.abs(summary["estimate"] - estimates), 0.1 * errors)
-    np.testing.assert_allclose(summary["se"], errors, rtol=0.1)
-    assert result.log_likelihood == pytest.approx(log_likelihood, abs=0.2)
+    assert_at_maximum(result, estimates, errors, log_likelihood)
     assert result.aic == pytest.approx(2 * len(summary) - 2 * result.log_likelihood)
     assert result.bic == pytest.approx(np.log(150) * len(summary) - 2 * result.log_likelihood)
     assert result.idata.iterates.sizes["iteration"] == result.info["iterations"]
@@ -109,7 +106,8 @@ def test_pi_and_sigma_on_the_simulated_file(method):
     order = {"subset": SUBSETS, "subset2": SUBSETS}
     sigma, se = (x["Sigma"].sel(order) for x in (result.estimates, result.standard_errors))
     assert np.abs((sigma - COVARIANCE) / se).max() < 4
-    shrunk = ppl_mix.fit(model, method, seed=1, covariance_update="posterior_means")
+    classical = {"covariance_update": "posterior_means", "max_iterations": 50}
+    shrunk = ppl_mix.fit(model, method, seed=1, **classical)
     ratios = np.diag(shrunk.estimates["Sigma"]) / np.diag(result.estimates["Sigma"])
     assert ratios.max() < 1
     assert ratios.min() < 0.93

@@ -1,15 +1,9 @@
-"""Joint-distribution tests (Geweke 2004) of the responder sampler.
-
-Draw the unknowns from the prior and counts given them, then run some sweeps. If the sweeps leave
-the posterior invariant, every statistic has the same law after as before. The replicates are
-independent, so the paired differences have a plain standard error, and the limit of 5 of them
-holds on any seed.
-"""
+"""Joint-distribution tests of the responder sampler, for each option."""
 
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import special, stats
+from scipy import special
 
 import ppl_mix
 from ppl_mix.graphs import ising
@@ -17,9 +11,9 @@ from ppl_mix.graphs.simulation import draw_counts, draw_latent, well_proportions
 from ppl_mix.kernels.random import new_stream
 from ppl_mix.steps.responder import ResponderEngine
 from ppl_mix.steps.responder_arrays import well_numbers
+from tests.geweke import LIMIT, draw_covariance, draw_prior, worst_change
 from tests.support import ragged_table
 
-LIMIT = 5.0
 FORMULAS = {"baseline": "1 + age + dose", "response": "stimulated + stimulated:age"}
 REAL = {"effect": "additive", "overdispersion": True}
 CASES = {
@@ -63,33 +57,6 @@ def declare(subsets, options):
         priors["Sigma"] = pm.InverseGamma.dist(2.5, 1.0)
     priors = {name: prior for name, prior in priors.items() if name in [*plain.priors, "Sigma"]}
     return ppl_mix.ResponderModel(table, replicates=True, priors=priors, **options)._spec
-
-
-def draw_prior(rng, prior):
-    full = prior.full
-    if prior.family == "TruncatedNormal":
-        while not ((value := rng.normal(full("mu"), full("sigma"))) > full("lower")).all():
-            pass
-        return value
-    draw, keys = {
-        "Normal": (rng.normal, ("mu", "sigma")),
-        "LogNormal": (rng.lognormal, ("mu", "sigma")),
-        "Laplace": (rng.laplace, ("mu", "b")),
-        "Beta": (rng.beta, ("alpha", "beta")),
-    }[prior.family]
-    return np.asarray(draw(*map(full, keys)))
-
-
-def draw_covariance(rng, block):
-    size, mixing = len(block.typical), rng.gamma(0.5, block.typical**2)
-    if block.prior is None and block.diagonal:
-        return np.diag(2 * mixing / rng.gamma(1.0, size=size)), mixing
-    if block.diagonal:
-        return np.diag(block.prior.full("beta") / rng.gamma(block.prior.full("alpha"))), mixing
-    given = (
-        block.prior.parameters if block.prior else {"df": size + 1, "scale": 4 * np.diag(mixing)}
-    )
-    return stats.invwishart.rvs(float(given["df"]), given["scale"], random_state=rng), mixing
 
 
 def draw_unknowns(rng, spec):
@@ -156,8 +123,7 @@ def worst_score(case, *, classical=False, sweep=None, replicates=2000):
         before = statistics(engine, counts)
         sweep(engine) if sweep else engine.run(1, 25, False)
         changes.append(statistics(engine, counts) - before)
-    error = np.std(changes, axis=0) / np.sqrt(replicates)
-    return np.max(np.abs(np.mean(changes, axis=0)) / np.maximum(error, 1e-9))
+    return worst_change(changes)
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -11,8 +11,8 @@ from scipy.special import logsumexp
 import ppl_mix
 from models import binomial_mixture, ising_subsets, multivariate_mixture, shared_effect
 from ppl_mix.graphs import ising
+from ppl_mix.graphs.responder_graph import build_graph
 from ppl_mix.kernels.responder.density import log_density
-from ppl_mix.steps.points import Points
 from ppl_mix.steps.responder import ResponderEngine
 from tests.support import LOGIT, graph_density, logit_model, ragged_table
 from tests.test_responder_geweke import CASES, declare, draw_unknowns
@@ -30,20 +30,15 @@ from tests.test_responder_geweke import CASES, declare, draw_unknowns
 def test_the_graph_is_the_stated_model(statement, subsets, options):
     table, rng = ragged_table(6, subsets), np.random.default_rng(1)
     model, plain = ppl_mix.ResponderModel(table, replicates=True, **options), statement.build(table)
-    shapes = {k: v.shape for k, v in Points(plain).to_values(plain.initial_point()).items()}
     ours, theirs = graph_density(model.graph), graph_density(plain)
-    assert set(shapes) == {variable.name for variable in model.graph.free_RVs}
     for _ in range(4):
         values, _ = draw_unknowns(rng, model._spec)
         values["u"] = np.clip(values["u"], -12, 3)
-        reshaped = {name: np.reshape(values[name], shape) for name, shape in shapes.items()}
-        assert ours(values) == pytest.approx(theirs(reshaped), rel=1e-7)
+        assert ours(values) == pytest.approx(theirs(values), rel=1e-7)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_kernels_have_the_graphs_density(case):
-    from ppl_mix.graphs.responder_graph import build_graph
-
     spec, rng = declare(*CASES[case]), np.random.default_rng(2)
     engine, density = ResponderEngine(spec, set()), graph_density(build_graph(spec))
     gaps = []

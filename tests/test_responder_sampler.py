@@ -13,9 +13,8 @@ from scipy import special, stats
 import ppl_mix
 from ppl_mix.graphs.simulation import SHIFTS, SUBSETS
 from ppl_mix.inference import sampling
-from ppl_mix.results.arviz_adapter import diagnose
 from ppl_mix.steps.responder import ResponderEngine
-from tests.support import data_file, logit_model, logit_trial
+from tests.support import assert_near, data_file, logit_model, logit_trial, pm_sample
 
 TINY = pd.DataFrame(
     {
@@ -64,11 +63,6 @@ def exact_tiny(pi_density):
     return sums / total
 
 
-def assert_near(draws, exact):
-    error = diagnose(draws, "mcse")["mcse"]
-    np.testing.assert_array_less(np.abs(draws.mean(axis=(0, 1)) - exact), 5 * error + 1e-3)
-
-
 def tiny_draws(posterior):
     parts = [posterior[name].to_numpy() for name in ("beta", "tau", "Sigma", "pi", "z")]
     return np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
@@ -93,12 +87,6 @@ def test_a_prior_without_an_update_is_left_to_a_generic_step():
     assert not any(each.name.startswith("pi") for each in ppl_mix.make_step(model).vars)
     result = ppl_mix.fit(model, seed=1, draws=500, tune=100, chains=2, keep_latent=True)
     assert_near(tiny_draws(result.idata.posterior), exact_tiny(logit_normal))
-
-
-def pm_sample(model, step, **options):
-    settings = {"draws": 400, "tune": 100, "chains": 2, "random_seed": 1, "progressbar": False}
-    settings |= {"compute_convergence_checks": False} | options
-    return pm.sample(model=model.graph, step=step, **settings).posterior
 
 
 def test_the_step_runs_under_pm_sample_the_same_on_one_core_and_two():
@@ -151,7 +139,7 @@ def test_a_stuck_chain_is_caught(monkeypatch):
 
     def frozen(self, draws, thin, tuning):
         out = run(self, draws, thin, tuning)
-        out[:, 0] = -8.0
+        out[:, 0] = -8.1
         return out
 
     monkeypatch.setattr(ResponderEngine, "run", frozen)

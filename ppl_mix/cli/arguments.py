@@ -46,7 +46,9 @@ def _add_switches(group: "argparse._ActionsContainer") -> None:
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="CSV with columns subject, subset, stimulated, count, total")
+    parser.add_argument(
+        "file", help="CSV; for responders: subject, subset, stimulated, count, total"
+    )
     parser.add_argument("--out", required=True, metavar="DIR", help="folder for the results")
     parser.add_argument("--overwrite", action="store_true", help="replace results already there")
     parser.add_argument(
@@ -81,8 +83,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="columns that only tell replicate wells apart; alone, all unused columns",
     )
 
+    mixed = parser.add_argument_group("mixed model, in place of a responder model")
+    mixed.add_argument("--formula", help="as in lme4, such as 'y ~ x + (x | group)'")
+    mixed.add_argument("--family", choices=["gaussian", "binomial"], help="of the outcome")
+
     run = parser.add_argument_group("method")
-    run.add_argument("--method", default="gibbs", help="gibbs (the default), mh, sem or mcem")
+    run.add_argument("--method", default="gibbs", help="gibbs (the default), mh, em, sem or mcem")
     run.add_argument("--seed", type=int, help="the same seed gives the same result")
     run.add_argument("--draws", type=int, help="draws a chain; by default until the chains agree")
     run.add_argument("--tune", type=int, help="draws of warm-up")

@@ -12,30 +12,46 @@ from ppl_mix.cli.arguments import MODEL_FLAGS, RUN_FLAGS, given
 from ppl_mix.cli.files import check_free
 from ppl_mix.cli.main import INTERRUPTED
 from ppl_mix.data.counts import read_counts
-from ppl_mix.data.tables import write_csv
+from ppl_mix.data.tables import read_table, write_csv
 from ppl_mix.errors import FitWarning, InputError, check_count
+from ppl_mix.graphs.mixed import MixedModel
 from ppl_mix.graphs.responder import ResponderModel
 from ppl_mix.inference.fitting import fit
 from ppl_mix.inference.groups import group_seed, split
 from ppl_mix.results.calls import check_fdr
 
-_FILES = ("responders", "subjects", "summary", "fits")
+_RESPONDER_FILES = ("responders", "subjects", "summary", "fits")
+_MIXED_FILES = ("groups", "summary", "fits")
 _SOME_FAILED = 1
 
 
 def _fit_group(rows: pd.DataFrame, arguments: Namespace, seed: int) -> dict[str, pd.DataFrame]:
-    model = ResponderModel(rows, **given(arguments, MODEL_FLAGS))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
+        model = (
+            MixedModel(arguments.formula, rows, **given(arguments, ("family",)))
+            if arguments.formula
+            else ResponderModel(rows, **given(arguments, MODEL_FLAGS))
+        )
         result = fit(model, arguments.method, seed=seed, **given(arguments, RUN_FLAGS))
-    return {
-        "responders": result.responders(arguments.fdr),
-        "subjects": result.subjects(),
+    status = _status(result.converged, result.interrupted, result.warnings)
+    tables = {
         "summary": result.summary().reset_index(),
-        "fits": _status(result.converged, result.interrupted, result.warnings).assign(
-            log_likelihood=result.log_likelihood, aic=result.aic, bic=result.bic
-        ),
+        "fits": status.assign(log_likelihood=result.log_likelihood, aic=result.aic, bic=result.bic),
     }
+    if arguments.formula:
+        return tables | {"groups": result.group_effects()}
+    return tables | {"responders": result.responders(arguments.fdr), "subjects": result.subjects()}
+
+
+def _read(arguments: Namespace) -> pd.DataFrame:
+    if not arguments.formula:
+        if arguments.family:
+            raise InputError("--family needs --formula.")
+        return read_counts(arguments.file, encoding=arguments.encoding)
+    for name in given(arguments, MODEL_FLAGS):
+        raise InputError(f"--{name.replace('_', '-')} is for responder models, not for --formula.")
+    return read_table(arguments.file, encoding=arguments.encoding)
 
 
 def _status(converged: bool, interrupted: bool, messages: list[str]) -> pd.DataFrame:
@@ -44,13 +60,17 @@ def _status(converged: bool, interrupted: bool, messages: list[str]) -> pd.DataF
 
 
 def _announce(name: str, tables: dict[str, pd.DataFrame], fdr: float) -> None:
-    calls, status = tables["responders"], tables["fits"].iloc[0]
-    called = calls[calls["responder"]]
-    print(
-        f"{name}{len(called)} of {len(calls)} pairs of subject and subset called at FDR {fdr:g}, "
-        f"in {called['subject'].nunique()} of {len(tables['subjects'])} subjects"
-        f"{'' if status['converged'] else '. NOT CONVERGED'}"
-    )
+    status = tables["fits"].iloc[0]
+    if "responders" in tables:
+        called = tables["responders"].query("responder")
+        text = (
+            f"{len(called)} of {len(tables['responders'])} pairs of subject and subset called at "
+            f"FDR {fdr:g}, in {called['subject'].nunique()} of {len(tables['subjects'])} subjects"
+        )
+    else:
+        table = tables["summary"].iloc[:, :5].to_string(index=False, float_format="{:.5g}".format)
+        text = "\n" * bool(name) + table
+    print(f"{name}{text}" + "\nNOT CONVERGED" * (not status["converged"]))
     for message in status["warnings"].splitlines():
         print(f"{name}warning: {message}", file=sys.stderr)
 
@@ -66,14 +86,15 @@ def _led_by(group: dict[str, object], table: pd.DataFrame) -> pd.DataFrame:
 
 def run(arguments: Namespace) -> int:
     """Fit each group, and write the tables of all that could be fitted."""
-    paths = {name: Path(arguments.out) / f"{name}.csv" for name in _FILES}
+    files = _MIXED_FILES if arguments.formula else _RESPONDER_FILES
+    paths = {name: Path(arguments.out) / f"{name}.csv" for name in files}
     check_free(paths.values(), arguments.overwrite)
     check_fdr(arguments.fdr)
     check_count("--seed", arguments.seed, 0)
     seed = secrets.randbits(31) if arguments.seed is None else arguments.seed
-    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in _FILES}
+    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in files}
     failures, interrupted = [], False
-    for key, rows in split(read_counts(arguments.file, encoding=arguments.encoding), arguments.by):
+    for key, rows in split(_read(arguments), arguments.by):
         group = dict(zip(arguments.by, key, strict=True))
         name = ", ".join(f"{column}={value}" for column, value in group.items()) + ": " * bool(key)
         tables = {"fits": _status(False, True, ["Not fitted: the run was interrupted."])}

@@ -156,6 +156,14 @@ def infer_type(column: pd.Series, decimal: str = ".") -> pd.Series:
     return numbers.astype(np.int64) if whole else numbers
 
 
+def read_table(path: str | os.PathLike[str], *, encoding: str | None = None) -> pd.DataFrame:
+    """Read any table, with its columns of numbers as numbers and its rows named by line."""
+    table = read_text_table(path, encoding)
+    if table.empty:
+        raise InputError("The table is empty: it has no rows.")
+    return table.apply(infer_type, decimal=table.attrs["decimal"])
+
+
 def _as_text(cell: object) -> object:
     formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{cell}" if formula and not _PLAIN_NUMBER.fullmatch(str(cell)) else cell

@@ -26,13 +26,16 @@ class CovarianceBlock:
     typical: np.ndarray
     diagonal: bool  # the free variable is then the vector ``variances``
     prior: Prior | None
+    name: str = "Sigma"
 
     @classmethod
-    def declare(cls, typical: np.ndarray, correlated: bool, given: Any) -> "CovarianceBlock":
+    def declare(
+        cls, typical: np.ndarray, correlated: bool, given: Any, name: str = "Sigma"
+    ) -> "CovarianceBlock":
         """The block for the user's distribution, of the matrix or of each variance, or for None."""
         size = len(typical)
         if given is None:
-            return cls(typical, not correlated or size == 1, None)
+            return cls(typical, not correlated or size == 1, None, name)
         of_matrix = getattr(given, "ndim", 0) == 2
         if size > 1 and of_matrix != correlated:
             wanted = (
@@ -59,7 +62,7 @@ class CovarianceBlock:
     @property
     def variable(self) -> str:
         """The name of the free variable in the graph."""
-        return "variances" if self.diagonal else "Sigma"
+        return "variances" if self.diagonal else self.name
 
     @property
     def df(self) -> float:
@@ -81,11 +84,13 @@ class CovarianceBlock:
             if self.diagonal:
                 variable = pm.InverseGamma("variances", 0.5 * self.df, 0.5 * scale, **shared)
             else:
-                variable = InverseWishart("Sigma", self.df, scale * np.eye(len(rate)), **shared)
+                variable = InverseWishart(self.name, self.df, scale * np.eye(len(rate)), **shared)
         if self.diagonal:
-            pm.Deterministic("Sigma", pt.diag(variable), dims=square)
+            pm.Deterministic(self.name, pt.diag(variable), dims=square)
             return pm.Normal(name, mean, pt.sqrt(variable), dims=dims, initval=start[name])
-        return pm.MvNormal(name, mean, cov=variable, dims=dims, initval=start[name])
+        return pm.MvNormal(
+            name, mean * np.ones(len(self.typical)), cov=variable, dims=dims, initval=start[name]
+        )
 
     def log_prior(self, matrix: Any) -> Any:
         """The log prior density of the matrix, up to a constant, with the mixing summed out."""
@@ -107,7 +112,7 @@ class CovarianceBlock:
 
     def matrix(self, values: dict[str, np.ndarray]) -> np.ndarray:
         """The matrix, from the block's free variables."""
-        return np.diag(values["variances"]) if self.diagonal else values["Sigma"]
+        return np.diag(values["variances"]) if self.diagonal else values[self.name]
 
     def __str__(self) -> str:
         if self.prior is not None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from ppl_mix.steps.engine import Engine, Labelled
 
-_LONGEST_STEP = 100  # sweeps between two looks at the stop flag, unless one draw takes more
+# Between two looks at the stop flag: the work in rough nanoseconds, and the sweeps of tuning.
+_STEP_WORK, _TUNING_SWEEPS = 3e7, 100
 
 
 class Run:
@@ -23,9 +24,8 @@ class Run:
 
     def advance(self, thin: int, tuning: bool) -> None:
         """Take one short step. Its length does not depend on timing, so seeds repeat."""
-        draws = min(self.left, max(_LONGEST_STEP // thin, 1))
-        if not tuning:
-            draws = min(draws, self.stride - self.kept % self.stride)
+        most = _TUNING_SWEEPS // thin if tuning else self.stride - self.kept % self.stride
+        draws = min(self.left, max(min(most, int(_STEP_WORK / (thin * self.engine.cost))), 1))
         block = self.engine.run(draws, thin, tuning)
         self.left -= draws
         if not tuning:

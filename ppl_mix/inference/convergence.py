@@ -24,8 +24,8 @@ def meets_goals(draws: np.ndarray, averages: xr.Dataset) -> bool:
     """Whether there is no reason to run longer."""
     return bool(
         not _split_probabilities(averages)
-        and (diagnose(draws, "r_hat")["r_hat"] < R_HAT_GOAL).all()
-        and (diagnose(draws, "ess_bulk")["ess_bulk"] >= ESS_GOAL).all()
+        and not (diagnose(draws, "r_hat")["r_hat"] >= R_HAT_GOAL).any()
+        and not (diagnose(draws, "ess_bulk")["ess_bulk"] < ESS_GOAL).any()
     )
 
 
@@ -36,7 +36,11 @@ def problems(draws: np.ndarray, table: pd.DataFrame, averages: xr.Dataset) -> li
     if not np.isfinite(draws).all():
         return ["The sampler produced values that are not finite. Check the priors and the data."]
     # ArviZ gives a constant chain a perfect effective sample size, so look for it apart.
-    stuck = list(table.index[(np.ptp(draws, axis=1) == 0).any(axis=0)])
+    # A discrete variable may rightly keep one value, as long as something else moves.
+    constant, whole = np.ptp(draws, axis=1) == 0, (draws % 1 == 0).all(axis=(0, 1))
+    stuck = list(
+        table.index[(constant & (~whole | constant.all(axis=1, keepdims=True))).any(axis=0)]
+    )
     if "random_effect" in averages:
         square = averages["random_effect_square"]
         frozen = square - averages["random_effect"] ** 2 < 1e-12 * square

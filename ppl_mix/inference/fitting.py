@@ -6,15 +6,17 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from threadpoolctl import threadpool_limits
 
 from ppl_mix.errors import FitWarning, InputError, check_choice, check_count
+from ppl_mix.graphs.mixed import MixedModel
 from ppl_mix.graphs.responder import ResponderModel
 from ppl_mix.inference.maximising import maximise
 from ppl_mix.inference.sampling import Settings, sample
 from ppl_mix.results.fit import Fit
-from ppl_mix.steps.em import EMEngine
-from ppl_mix.steps.methods import build_step
+from ppl_mix.results.prediction import describe_coding
+from ppl_mix.steps.methods import EM_METHODS, choose, graph_of
 
 # The options of the two loops, with their defaults. All others go to the method's step.
 _SAMPLER_OPTIONS: dict[str, Any] = {"thin": None, "keep_latent": False}
@@ -41,8 +43,7 @@ def _add_trial(result: Fit, model: ResponderModel) -> None:
 
 
 def _run(model: Any, method: str, settings: Settings, options: dict[str, Any]) -> Fit:
-    is_em = method in ("em", "sem", "mcem")
-    defaults = _EM_OPTIONS if is_em else _SAMPLER_OPTIONS
+    defaults = _EM_OPTIONS if method in EM_METHODS else _SAMPLER_OPTIONS
     loop = {name: options.pop(name, default) for name, default in defaults.items()}
     for name, value in loop.items():
         if isinstance(defaults[name], bool):
@@ -51,10 +52,10 @@ def _run(model: Any, method: str, settings: Settings, options: dict[str, Any]) -
             check_count(name, value, 1)
         elif value is not None and not (isinstance(value, int | float) and value > 0):
             raise InputError(f"tolerance must be a positive number, not {value!r}.")
-    step = build_step(model, method, tuple(loop), **options)
-    if isinstance(step.engine, EMEngine):
-        return maximise(step.engine.problem, method, settings, **loop)
-    return sample(step, method, settings, **loop)
+    factory = choose(model, method, options, loop)
+    if method in EM_METHODS:
+        return maximise(factory(), method, settings, **loop)
+    return sample(graph_of(model), factory, method, settings, **loop)
 
 
 def fit(
@@ -73,12 +74,13 @@ def fit(
 
     Parameters
     ----------
-    model : ResponderModel
-        The declaration.
+    model : ResponderModel, MixedModel, FiniteMixture or pymc.Model
+        The declaration, or a graph of your own.
     method : str
-        The samplers are ``"gibbs"``, the tuned one, and ``"mh"``, adaptive random walks. For
-        maximum likelihood there are ``"sem"`` (stochastic EM) and ``"mcem"`` (Monte Carlo EM),
-        which have no use for `draws`, `tune` and `chains`.
+        A sampler: ``"gibbs"``, the tuned one; ``"mh"``, adaptive random walks; ``"da"``, data
+        augmentation. Or maximum likelihood: ``"em"``, exact; ``"sem"``, stochastic; ``"mcem"``,
+        Monte Carlo. These have no use for `draws`, `tune` and `chains`. A method that does not
+        apply to the model names those that do.
     seed : int, optional
         The same seed gives the same result on any number of cores. Without one, the seed that was
         drawn is in ``fit.info``.
@@ -94,11 +96,15 @@ def fit(
     progress : bool
         Whether a long run shows a progress bar.
     **options
-        For samplers, ``thin`` (sweeps a draw) and ``keep_latent`` (keep every draw of the
-        per-subject variables, not about 100 a chain). For EM, ``max_iterations``, ``tolerance``
-        (the Monte Carlo error to stop at, in standard errors) and ``posterior_mode`` (add the
-        priors). For a responder model's EM, ``e_step`` (``"collapsed"`` or ``"conditional"``) and
-        ``covariance_update`` (``"second_moments"``, or ``"posterior_means"`` to see it shrink Sigma).
+        - Samplers: ``thin`` (sweeps a draw), ``keep_latent`` (keep every draw of the latent
+          variables, not about 100 a chain).
+        - EM: ``max_iterations``, ``tolerance`` (the Monte Carlo error to stop at, in standard
+          errors), ``posterior_mode`` (add the priors).
+        - A responder model's EM: ``e_step`` (``"collapsed"`` or ``"conditional"``),
+          ``covariance_update`` (``"second_moments"``, or ``"posterior_means"`` to see it shrink).
+        - Mixed models: ``blocked`` for Gaussian ``"gibbs"``, ``reweight`` for binomial ``"mcem"``.
+        - Mixtures: ``starts`` for EM, ``imputations`` for ``"da"``.
+        - A graph's ``"mcem"``: ``latent``, the names of the variables to integrate out.
 
     Returns
     -------
@@ -123,8 +129,16 @@ def fit(
     # Our matrices are small, and threaded sums would make results depend on the number of cores.
     with threadpool_limits(1):
         result = _run(model, method, settings, options)
-    result.info |= {"model": str(model), "seed": seed}
-    _add_trial(result, model)
+    result.info |= {
+        "model": model.str_repr() if isinstance(model, pm.Model) else str(model),
+        "seed": seed,
+    }
+    if isinstance(model, ResponderModel):
+        _add_trial(result, model)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
+    if isinstance(model, MixedModel):
+        data = model._spec.data
+        result.info["coding"] = describe_coding(data.coding, data.trials is not None)
+        result.warnings += data.notes  # the declaration has raised these
     return result

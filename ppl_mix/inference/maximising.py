@@ -1,26 +1,25 @@
-"""The EM loop: burn-in, a growing sample, averaging, the stopping rule and standard errors."""
+"""The EM loop: burn-in, a growing sample, averaging and the stopping rule."""
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
-from scipy.special import expit, logit
 
-from ppl_mix.errors import listing
-from ppl_mix.graphs.layout import labelled
+from ppl_mix.inference.maximum import Maximum, to_fit
 from ppl_mix.inference.progress import progress_bar
-from ppl_mix.inference.sampling import Settings, latent_summary
+from ppl_mix.inference.sampling import Settings
 from ppl_mix.kernels.random import new_stream
-from ppl_mix.results.fit import Z_95, Fit
-from ppl_mix.steps.em import BURN_IN, Penalty, Problem, Spectrum, analyse, iterate, sample_size
-from ppl_mix.steps.prior_penalty import prior_penalty
+from ppl_mix.results.fit import Fit
+from ppl_mix.steps.em import BURN_IN, Penalty, Problem, analyse, sample_size
+from ppl_mix.steps.exact import ExactProblem
+from ppl_mix.steps.prior_penalty import PriorPenalty
 
 _WINDOW = 14  # iterations that are averaged
-_ITERATIONS = 120
+_ITERATIONS, _EXACT_ITERATIONS = 120, 2000
 _MOST_WORK = 5e8  # for one iteration, in a problem's rough nanoseconds
-_LEAST_SIZE, _LEAST_FINAL_SIZE = 300, 1000
+_DEAR_DRAW = 2e6
+_LEAST_SIZE = 300
 _LEAST_SHARE = 0.003
 _MOST_GAIN = 0.5
 
@@ -33,6 +32,7 @@ class _Path:
     sizes: list[int] = field(default_factory=list)
     steps: list[np.ndarray] = field(default_factory=list)  # before any shortening
     errors: list[np.ndarray] = field(default_factory=list)
+    lasting: np.ndarray | float = 0.0  # the error that the iterates have in common
 
     def window(self) -> tuple[np.ndarray, np.ndarray]:
         """The latest iterates and their weights. An average of all would carry the start."""
@@ -48,7 +48,8 @@ class _Path:
         squares = (deviations**2).sum(axis=0)
         memory = (deviations[1:] * deviations[:-1]).sum(axis=0) / np.maximum(squares, 1e-300)
         memory = np.clip(memory + 1.0 / len(weights), 0.0, 0.85)
-        return mean, np.sqrt(squares / max(len(weights) - 1, 1) * (1 + memory) / (1 - memory))
+        variance = squares / max(len(weights) - 1, 1) * (1 + memory) / (1 - memory)
+        return mean, np.sqrt(variance + self.lasting**2)
 
     def unrest(self, problem: Problem) -> np.ndarray:
         """The larger of each parameter's noise and its drift, in standard errors."""
@@ -58,10 +59,24 @@ class _Path:
         # Steps, unlike iterates, do not count a slow wander along a ridge of the likelihood.
         noise = np.diff(iterates, axis=0).std(axis=0) / np.sqrt(2.0 * len(weights))
         drift = np.abs(steps.sum(axis=0)) - 2.5 * steps.std(axis=0) * np.sqrt(len(steps))
-        unrest = np.max([noise, drift / 2.0, self.average()[1] / 3.0], axis=0)
+        unrest = np.max(
+            [np.hypot(noise, self.lasting), drift / 2.0, self.average()[1] / 3.0], axis=0
+        )
         bound = ((iterates <= problem.lower) | (iterates >= problem.upper)).any(axis=0)
         exempt = bound | problem.on_edge(errors)[0] | problem.undetermined(errors)
         return np.where(exempt, 0.0, unrest / np.maximum(errors, 1e-300))
+
+
+def _affordable(problem: Problem, iterations: float) -> int:
+    """The most draws that the work of so many iterations buys."""
+    return max(int(iterations * _MOST_WORK / problem.cost), 30)
+
+
+def _exhausted(limit: int) -> str:
+    return (
+        f"EM did not converge in {limit} iterations. Raise max_iterations or tolerance, or "
+        "simplify the model."
+    )
 
 
 def _climb(
@@ -73,17 +88,22 @@ def _climb(
     report: Callable[[str, float], None],
 ) -> bool:
     """Iterate until the stopping rule is met; return whether it was."""
-    largest, quiet = max(int(_MOST_WORK / problem.cost), _LEAST_SIZE), 0
+    largest, quiet = _affordable(problem, 1.0), 0
     for iteration in range(limit):
         size = min(sample_size(iteration), largest)
-        spectrum, floor = iterate(problem, iteration, size, penalty)
+        spectrum, floor = problem.iterate(iteration, size, penalty)
         path.iterates.append(problem.theta)
         path.sizes.append(size)
         path.steps.append(spectrum.step(floor))
+        path.lasting = spectrum.lasting_errors(floor)
         path.errors.append(spectrum.errors(floor))
         quiet = quiet + 1 if problem.settled else 0
         share = 0.0
-        if iteration >= BURN_IN + _WINDOW and quiet >= _WINDOW and size >= _LEAST_SIZE:
+        if (
+            iteration >= BURN_IN + _WINDOW
+            and quiet >= _WINDOW
+            and size >= min(_LEAST_SIZE, largest)
+        ):
             share = tolerance / max(path.unrest(problem).max(), 1e-300)
             if share >= 1.0:
                 return True
@@ -91,96 +111,53 @@ def _climb(
     return False
 
 
-def _intervals(problem: Problem, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Wald intervals: on the log or logit scale where there is one, unless on its very edge."""
-    theta, half = problem.theta, Z_95 * errors * np.array([[-1.0], [1.0]])
-    lowest = np.where(problem.positive | problem.proportion, 0.0, -np.inf)
-    ends = np.clip(theta + half, lowest, np.where(problem.proportion, 1.0, np.inf))
-    logged = problem.positive & (errors < theta)
-    ends[:, logged] = theta[logged] * np.exp(half[:, logged] / theta[logged])
-    inner = problem.proportion & (errors < theta * (1.0 - theta))
-    ends[:, inner] = expit(logit(theta[inner]) + half[:, inner] / (theta * (1.0 - theta))[inner])
-    return ends[0], ends[1]
-
-
-def _boundaries(
-    problem: Problem, spectrum: Spectrum, floor: float, errors: np.ndarray
-) -> list[str]:
-    """What to say of estimates that the data do not hold in place."""
-    labels, theta = np.array(problem.layout.labels), problem.theta
-    on_edge, found = problem.on_edge(errors)
-    near = np.minimum(theta - problem.lower, problem.upper - theta) <= 0.1 * errors
-    bound = (spectrum.held | near) & problem.estimated
-    if bound.any():
-        found.append(
-            f"{listing(labels[bound], 5)} ended on a boundary: the likelihood has no maximum "
-            "inside it. Their standard errors mean little. A sampler's priors would hold them."
-        )
-    guarded, covariance = np.zeros(theta.size, bool), spectrum.covariance(floor)
-    for positions, precision in problem.guard:
-        own = covariance[np.ix_(positions, positions)]
-        guarded[positions] = np.diag(own @ precision @ own) > 0.03 * np.diag(own)
-    if guarded.any():
-        found.append(
-            f"The data put no limit on {listing(labels[guarded], 5)} (separation, or no cells to "
-            "learn from). The estimates are held finite, but their values mean little."
-        )
-    flat = spectrum.directions[:, spectrum.shares < floor]
-    weak = ((flat**2).sum(axis=1) / floor > 0.5 * errors**2) | problem.undetermined(errors)
-    weak &= ~(bound | guarded | on_edge)
-    if weak.any():
-        found.append(
-            f"The likelihood is nearly flat along {listing(labels[weak], 5)}. Their estimates "
-            "are arbitrary within wide limits, which may be wider than their standard errors."
-        )
-    return found
-
-
-def to_fit(
-    problem: Problem,
-    method: str,
-    spectrum: Spectrum,
-    floor: float,
-    path: np.ndarray,
-    mcse: np.ndarray,
-    failure: str | None,
-) -> Fit:
-    """The fit at the problem's iterate, where `spectrum` was measured."""
-    layout, errors = problem.layout, spectrum.errors(floor)
-    lower, upper = _intervals(problem, errors)
-    columns = {
-        "estimate": problem.theta,
-        "se": errors,
-        "lower": lower,
-        "upper": upper,
-        "mcse": mcse,
-    }
-    groups = {
-        "estimates": layout.dataset(problem.theta),
-        "standard_errors": layout.dataset(errors),
-        "iterates": layout.dataset(path, ("iteration",)),
-    }
-    if averages := problem.averages():
-        groups["latent_summary"] = latent_summary(labelled(averages, layout.coords))
-    if latent := problem.latent():
-        groups["latent"] = labelled(latent, layout.coords).expand_dims(chain=[0])
-    log_likelihood, error = problem.log_likelihood()
-    messages = _boundaries(problem, spectrum, floor, errors) + problem.remarks()
-    return Fit(
-        method=method,
-        converged=failure is None,
-        warnings=[failure, *messages] if failure else messages,
-        log_likelihood=log_likelihood,
-        acceptance_rates=problem.acceptance_rates(),
-        info={
-            "iterations": len(path),
-            "log_likelihood_mcse": error,
-            "parameters": problem.degrees_of_freedom(),
-            "observations": problem.observations,
-        },
-        _table=pd.DataFrame(columns, index=pd.Index(layout.labels, name="parameter")),
-        _groups=groups,
+def _by_monte_carlo(
+    problem: Problem, penalty: Penalty | None, tolerance: float | None, limit: int, progress: bool
+) -> Maximum:
+    # The rule looks at the worst parameter, which is the further from typical the more there are.
+    # And where a draw is dear, the data are so many that a tenth of a standard error is nothing.
+    wanted = max(0.02 * problem.estimated.sum() / 12, 0.1 * problem.cost / _DEAR_DRAW)
+    tolerance, path, interrupted = tolerance or float(np.clip(wanted, 0.02, 0.1)), _Path(), False
+    with progress_bar(progress) as report:
+        try:
+            settled = _climb(problem, penalty, tolerance, limit, path, report)
+            failure = None if settled else _exhausted(limit)
+        except KeyboardInterrupt:
+            if len(path.errors) < BURN_IN:
+                raise
+            interrupted, failure = True, f"Interrupted after {len(path.errors)} iterations."
+    (estimate, mcse), (iterates, weights) = path.average(), path.window()
+    for bound in (problem.lower, problem.upper):
+        estimate = np.where(weights @ (iterates == bound) > 0.5, bound, estimate)
+    problem.theta, problem.thorough = np.where(problem.estimated, estimate, problem.theta), True
+    size = min(max(min(path.sizes[-1], 10_000), problem.final_draws), _affordable(problem, 4.0))
+    spectrum = analyse(
+        problem, problem.expect(min(size, 100) if interrupted else size, 10**6), penalty
     )
+    # What one plain EM step would still gain: a check that spares no parameter.
+    gain = 0.5 * spectrum.score @ spectrum.score
+    if failure is None and not gain < _MOST_GAIN * (1.0 + 0.02 * spectrum.score.size):
+        failure = "EM came to rest short of a maximum. Try another seed, or simplify the model."
+    floor, sizes = max(0.3 / np.sqrt(size), _LEAST_SHARE), path.sizes[: len(path.iterates)]
+    weighted = (iterates - estimate) * np.sqrt(weights)[:, None]
+    traces = {"sample_size": sizes}
+    return Maximum(spectrum, floor, path.iterates, traces, weighted, mcse, failure, interrupted)
+
+
+def _exactly(problem: ExactProblem, penalty: Penalty | None, limit: int) -> Maximum:
+    iterates: list[np.ndarray] = []
+    heights, still = [-np.inf], 0
+    while still < 2 and len(iterates) < limit:
+        problem.iterate(len(iterates), 0, penalty)
+        rise = problem.height - heights[-1]
+        still = still + 1 if len(iterates) > 3 and rise < 1e-10 + 1e-14 * abs(problem.height) else 0
+        iterates.append(problem.theta)
+        heights.append(problem.height)
+    problem.thorough = True
+    spectrum, zeros = analyse(problem, problem.expect(0, 0), penalty), np.zeros(problem.theta.size)
+    failure = None if still == 2 else _exhausted(limit)
+    traces = {"log_posterior" if penalty else "log_likelihood": heights[1:]}
+    return Maximum(spectrum, 1e-6, iterates, traces, zeros[None], zeros, failure, False)
 
 
 def maximise(
@@ -192,42 +169,16 @@ def maximise(
     tolerance: float | None,
     posterior_mode: bool,
 ) -> Fit:
-    """Run Monte Carlo EM until the estimates' noise is `tolerance` of their standard errors."""
+    """Run EM. With Monte Carlo, until the estimates' noise is `tolerance` standard errors."""
     rng = np.random.default_rng(settings.seed)
     problem.stream[:] = new_stream(rng)
     problem.load(problem.start(rng))
-    penalty = prior_penalty(problem) if posterior_mode else None
-    # The rule looks at the worst parameter, which is the further from typical the more there are.
-    tolerance = tolerance or float(np.clip(0.02 * problem.estimated.sum() / 12, 0.02, 0.1))
-    limit, path, interrupted = max_iterations or _ITERATIONS, _Path(), False
-    begun = time.process_time()
-    failure: str | None = (
-        f"EM did not converge in {limit} iterations. Raise max_iterations or tolerance, or "
-        "simplify the model."
-    )
-    with progress_bar(settings.progress) as report:
-        try:
-            if _climb(problem, penalty, tolerance, limit, path, report):
-                failure = None
-        except KeyboardInterrupt:
-            if len(path.errors) < BURN_IN:
-                raise
-            interrupted, failure = True, f"Interrupted after {len(path.errors)} iterations."
-    estimate, mcse = path.average()
-    iterates, weights = path.window()
-    for bound in (problem.lower, problem.upper):
-        estimate = np.where(weights @ (iterates == bound) > 0.5, bound, estimate)
-    problem.theta = np.where(problem.estimated, estimate, problem.theta)
-    size = 100 if interrupted else max(min(path.sizes[-1], 10_000), _LEAST_FINAL_SIZE)
-    problem.thorough = True
-    spectrum = analyse(problem, problem.expect(size, 10**6), penalty)
-    # What one plain EM step would still gain: a check that spares no parameter.
-    gain = 0.5 * spectrum.score @ spectrum.score
-    if failure is None and not gain < _MOST_GAIN * (1.0 + 0.02 * spectrum.score.size):
-        failure = "EM came to rest short of a maximum. Try another seed, or simplify the model."
-    floor = max(0.3 / np.sqrt(size), _LEAST_SHARE)
-    fit = to_fit(problem, method, spectrum, floor, np.array(path.iterates), mcse, failure)
-    fit._groups["iterates"]["sample_size"] = "iteration", path.sizes[: len(path.iterates)]
-    fit.interrupted = interrupted
-    fit.info |= {"tolerance": tolerance, "cpu_seconds": time.process_time() - begun}
+    penalty, begun = PriorPenalty(problem) if posterior_mode else None, time.process_time()
+    if isinstance(problem, ExactProblem) and problem.exact:
+        found = _exactly(problem, penalty, max_iterations or _EXACT_ITERATIONS)
+    else:
+        limit = max_iterations or _ITERATIONS
+        found = _by_monte_carlo(problem, penalty, tolerance, limit, settings.progress)
+    fit = to_fit(problem, method, found)
+    fit.info["cpu_seconds"] = time.process_time() - begun
     return fit

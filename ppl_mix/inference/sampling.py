@@ -2,11 +2,13 @@
 
 import os
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from ppl_mix.errors import InputError
@@ -19,6 +21,7 @@ from ppl_mix.results.arviz_adapter import diagnose
 from ppl_mix.results.fit import Fit
 from ppl_mix.steps.compound import CompoundEngine, GenericSteps
 from ppl_mix.steps.engine import Engine, Labelled
+from ppl_mix.steps.generic.metropolis import AdaptiveMetropolis
 from ppl_mix.steps.kernel_step import KernelStep
 
 _DRAWS, _CHAINS = 1000, 4
@@ -39,10 +42,16 @@ class Settings:
     progress: bool
 
 
-def _engines(step: KernelStep, seed: int, chains: int) -> list[Engine]:
-    engines = [step.new_engine() for _ in range(chains)]
-    if len(step.vars) < len(step.graph.free_RVs):
-        generic = GenericSteps(step)
+def _engines(
+    graph: pm.Model, factory: Callable[[], Engine], seed: int, chains: int
+) -> list[Engine]:
+    engines = [factory() for _ in range(chains)]
+    if not engines[0].owned:
+        walk = [AdaptiveMetropolis(model=graph)] if graph.continuous_value_vars else []
+        generic = GenericSteps(graph, [], walk)
+        engines = [CompoundEngine(engine, generic) for engine in engines]
+    elif len(engines[0].owned) < len(graph.free_RVs):
+        generic = GenericSteps(graph, [KernelStep.on(graph, factory)], [])
         engines = [CompoundEngine(engine, generic) for engine in engines]
     for engine, rng in zip(engines, np.random.default_rng(seed).spawn(chains), strict=True):
         engine.stream[:] = new_stream(rng)
@@ -135,15 +144,21 @@ def _to_fit(runs: list[Run], method: str, keep_latent: bool, interrupted: bool) 
 
 
 def sample(
-    step: KernelStep, method: str, settings: Settings, *, thin: int | None, keep_latent: bool
+    graph: pm.Model,
+    factory: Callable[[], Engine],
+    method: str,
+    settings: Settings,
+    *,
+    thin: int | None,
+    keep_latent: bool,
 ) -> Fit:
     """Tune and draw. Unless the length was given, go on until the chains agree."""
-    engines = _engines(step, settings.seed, settings.chains or _CHAINS)
+    engines = _engines(graph, factory, settings.seed, settings.chains or _CHAINS)
     first = engines[0]
     open_ended = settings.draws is None and thin is None
     draws, thin = settings.draws or _DRAWS, thin or first.thin
     tune = first.tune if settings.tune is None else settings.tune
-    cores = 1 if isinstance(first, CompoundEngine) else settings.cores
+    cores = settings.cores if first.threaded else 1
     runs = [Run(each, _stride(first, draws, len(engines), keep_latent)) for each in engines]
     seconds, interrupted = 0.0, False
     with progress_bar(settings.progress) as report:

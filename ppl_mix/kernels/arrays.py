@@ -42,6 +42,13 @@ def rescale(out: Floats, factor: float) -> None:
 
 
 @kernel
+def multiply(out: Floats, x: Floats) -> None:
+    """out *= x."""
+    for i in range(out.size):
+        out[i] *= x[i]
+
+
+@kernel
 def add_scaled(out: Floats, factor: float, x: Floats) -> None:
     """out += factor * x."""
     for i in range(out.size):

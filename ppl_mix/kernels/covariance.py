@@ -83,8 +83,14 @@ def draw_covariance(
             squares = _scale_entry(prior, state, k, k) + dot(effects[k], effects[k])
             state.matrix[k, k] = 0.5 * squares / gamma(stream, 0.5 * (prior.df[k] + groups))
             state.precision[k, k] = 1.0 / state.matrix[k, k]
+    draw_mixing(stream, prior, state)
+
+
+@kernel
+def draw_mixing(stream: Stream, prior: CovariancePrior, state: Covariance) -> None:
+    """Draw the mixing variables given the matrix, if the prior has any."""
     if prior.mixed:
-        for k in range(size):
+        for k in range(len(state.mixing)):
             rate = prior.rate[k] + HALF_T_DF * state.precision[k, k]
             state.mixing[k] = gamma(stream, 0.5 * (prior.df[k] + 1.0)) / rate
 

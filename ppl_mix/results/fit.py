@@ -11,6 +11,7 @@ import xarray as xr
 from ppl_mix.errors import InputError
 from ppl_mix.results import calls
 from ppl_mix.results.arviz_adapter import to_idata
+from ppl_mix.results.prediction import predict
 
 Z_95 = 1.959963984540054
 
@@ -66,7 +67,7 @@ class Fit:
 
     @property
     def bic(self) -> float | None:
-        """The Bayesian information criterion. A responder model's sample size is its subjects."""
+        """The Bayesian information criterion. It counts a responder model's subjects, else rows."""
         if self.log_likelihood is None:
             return None
         price = math.log(self.info["observations"])
@@ -130,6 +131,31 @@ class Fit:
         table["lower"] = table["estimate"] - Z_95 * table["se"]
         table["upper"] = table["estimate"] + Z_95 * table["se"]
         return table
+
+    def predict(self, data: pd.DataFrame, *, scale: str = "response") -> pd.Series:
+        """A mixed model's prediction for new rows, at the estimates.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame
+            The formula's columns. A group that the fit has not seen gets effects of zero, and so do
+            all rows if the grouping column is left out.
+        scale : {"response", "link"}
+            For a binomial model, probabilities or log odds.
+
+        Returns
+        -------
+        pandas.Series
+            With the index of `data`.
+        """
+        if "coding" not in self.info:
+            raise InputError("Only the fit of a MixedModel can predict.")
+        beta, effects = self.estimates["beta"].to_numpy(), self._groups["latent_summary"]
+        return predict(self.info["coding"], beta, effects["random_effect"], data, scale)
+
+    def memberships(self) -> pd.DataFrame:
+        """A finite mixture's probabilities, with a row an observation and a column a component."""
+        return self._latent_summary("membership", "components")["membership"].to_pandas().copy()
 
     def _latent_summary(self, needed: str, what: str) -> xr.Dataset:
         summary = self._groups.get("latent_summary", xr.Dataset())

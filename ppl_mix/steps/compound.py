@@ -1,21 +1,26 @@
-"""An engine together with PyMC's own steps, for the variables that the kernels leave."""
+"""An engine together with generic PyMC steps, for the variables that it does not own."""
 
 import numpy as np
+import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods import CompoundStep
+from pymc.step_methods.compound import BlockedStep
 
 from ppl_mix.steps.engine import Engine, Labelled, Values
-from ppl_mix.steps.kernel_step import KernelStep
+from ppl_mix.steps.points import Points
 
 
 class GenericSteps:
-    """PyMC's choice of steps for what a kernel step leaves, compiled once for all chains."""
+    """The steps `given`, and PyMC's choice for all that neither they nor `ours` claim.
 
-    def __init__(self, step: KernelStep) -> None:
-        self.points = step.points
-        point = step.graph.initial_point(random_seed=0)
-        _, selected = assign_step_methods(step.graph, step)
-        steps = instantiate_steppers(step.graph, [], selected, initial_point=point)
+    They are compiled once, and the chains take turns with them.
+    """
+
+    def __init__(self, graph: pm.Model, ours: list[BlockedStep], given: list[BlockedStep]) -> None:
+        self.points = Points(graph)
+        point = self.points.initial
+        _, selected = assign_step_methods(graph, ours + given)
+        steps = instantiate_steppers(graph, list(given), selected, initial_point=point)
         self.step = CompoundStep(steps if isinstance(steps, list) else [steps])
         self.fresh = self.step.sampling_state
         self.start = self.points.to_values(point)
@@ -23,14 +28,16 @@ class GenericSteps:
 
 
 class CompoundEngine(Engine):
-    """Alternates a sweep of the kernels with the generic steps. Chains must take turns."""
+    """Alternates a sweep of the kernels with the generic steps."""
+
+    threaded = False
 
     def __init__(self, inner: Engine, generic: GenericSteps) -> None:
         self.inner, self.generic = inner, generic
-        self.layout, self.stream, self.thin = inner.layout, inner.stream, inner.thin
-        self.owned, self.cost = list(generic.start), inner.cost + 2e6
-        self._values = dict(generic.start)
-        self._state, self.move = generic.fresh, inner.move
+        self.layout, self.stream, self.move = inner.layout, inner.stream, inner.move
+        self.thin, self.tune = inner.thin, inner.tune
+        self.owned, self.cost = list(generic.start), inner.cost + (2e6 if inner.owned else 2e5)
+        self._values, self._state = dict(generic.start), generic.fresh
 
     def start(self, rng: np.random.Generator) -> Values:
         """Scattered starting values, where they are known to suit the priors."""
@@ -40,8 +47,8 @@ class CompoundEngine(Engine):
             step.setup_chain(rng.spawn(1)[0], self.tune, 0)
         else:
             step.set_rng(rng.spawn(1)[0])
-        self._state = step.sampling_state
-        return self.generic.start | self._owned(self.inner.start(rng))
+        self._state, values = step.sampling_state, self.inner.start(rng)
+        return self.generic.start | (self._owned(values) if self.inner.owned else values)
 
     def _owned(self, values: Values) -> Values:
         return {name: values[name] for name in self.inner.owned}
@@ -62,10 +69,16 @@ class CompoundEngine(Engine):
         if not tuning:
             step.stop_tuning()
         out = np.empty((draws, len(self.layout.labels) + 1))
-        for sweep in range(draws * thin):
-            point, _ = step.step(points.to_point(self.values()))
-            self.load({name: value.copy() for name, value in points.to_values(point).items()})
-            out[sweep // thin] = self.inner.run(1, 1, tuning)[0]
+        # With no kernel in between, a point can go from step to step as it is.
+        sweeps, steps = (thin, 1) if self.inner.owned else (1, thin)
+        for sweep in range(draws * sweeps):
+            point, accepted = points.to_point(self.values()), 0.0
+            for _ in range(steps):
+                point, stats = step.step(point)
+                accepted += np.mean(stats[0].get("accepted", 1.0)) / steps
+            self.load(points.to_values(point))
+            row = out[sweep // sweeps] = self.inner.run(1, 1, tuning)[0]
+            out[sweep // sweeps, -1] = accepted if np.isnan(row[-1]) else row[-1]
         self._state = step.sampling_state
         return out
 

@@ -10,7 +10,7 @@ the share of information that is observed, direction by direction, so we divide 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -35,6 +35,7 @@ class Expectation:
     score: np.ndarray
     curvature: np.ndarray  # positive definite
     missing: np.ndarray  # the curvature less the observed information
+    lasting: np.ndarray | None = None  # the covariance of an error in the score that will recur
 
 
 class Problem(ABC):
@@ -47,17 +48,19 @@ class Problem(ABC):
     stream: np.ndarray
     adapted: tuple[np.ndarray, ...] = ()
     accelerated = True
+    share_noise = 1.5  # of a share of observed information from one draw, with a margin
+    final_draws = 1000  # the fewest for the standard errors
     exact = False  # whether the E-step has no Monte Carlo error
     settled = True  # False while the problem is still choosing which parameters to estimate
     thorough = False  # True for the last E-step, which gives the standard errors
     observations: int  # the sample size of BIC
 
-    def set_limits(self) -> None:
-        """Start from no bounds, no guard, and every parameter estimated."""
-        size = len(self.layout.labels)
+    def set_limits(self, size: int | None = None) -> None:
+        """Start from no bounds, no guard, and all of theta's `size` entries estimated."""
+        self.positive, self.proportion = np.zeros((2, len(self.layout.labels)), bool)
+        size = size or len(self.layout.labels)
         self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
         self.estimated = np.ones(size, bool)
-        self.positive, self.proportion = np.zeros(size, bool), np.zeros(size, bool)
         # A normal penalty too wide to matter, except that it keeps a separated fit finite.
         self.guard_centre = np.zeros(size)
         self.guard: list[tuple[np.ndarray, np.ndarray]] = []  # positions, and their precision
@@ -83,16 +86,37 @@ class Problem(ABC):
         """The marginal log-likelihood at the iterate, and its Monte Carlo error."""
 
     @abstractmethod
-    def log_prior(self, values: dict[str, Any]) -> Any:
-        """The log prior density of the parameters, given as tensors."""
+    def log_prior(self, theta: Any) -> Any:
+        """The log prior density of theta, a tensor."""
+
+    def iterate(
+        self, iteration: int, size: int, penalty: "Penalty | None"
+    ) -> tuple["Spectrum", float]:
+        """One E-step and one M-step. Returns what the E-step found, and the floor that suits it."""
+        spectrum = analyse(self, self.expect(size, iteration), penalty)
+        lowest = floor = float(np.clip(self.share_noise / np.sqrt(size), _LOWEST_FLOOR, 1.0))
+        if iteration < BURN_IN // 3 or not self.accelerated:
+            floor = 1.0
+        while (length := self.stride(step := spectrum.step(floor))) > 1.0 and floor < 1.0:
+            floor = min(2.0 * floor, 1.0)
+        for _ in range(_MOST_HALVINGS):
+            if not length > 1.0:
+                break
+            length = self.stride(step := 0.5 * step)
+        self.theta = self.moved(step)
+        return spectrum, lowest
+
+    def publish(self, theta: np.ndarray) -> np.ndarray:
+        """The parameters that `layout` describes, if theta holds them on other scales."""
+        return theta
+
+    def failure(self) -> str | None:
+        """Why the iterate is no proper maximum, if it is not."""
+        return None
 
     def detail(self, size: int) -> float:
         """The share of an E-step's draws from which to measure the missing information."""
         return 1.0 if self.thorough else min(_DETAILED_DRAWS / size, 1.0)
-
-    def degrees_of_freedom(self) -> int:
-        """How many parameters are estimated."""
-        return int(self.estimated.sum())
 
     def stride(self, step: np.ndarray) -> float:
         """The length of a step, in units of the longest that can be trusted."""
@@ -169,6 +193,7 @@ class Spectrum:
     held: np.ndarray  # on a bound, with the likelihood rising beyond it
     held_errors: np.ndarray  # as if all information were observed
     room: tuple[np.ndarray, np.ndarray]  # the longest steps down and up that the bounds allow
+    lasting: np.ndarray | None  # along the directions
 
     def step(self, floor: float) -> np.ndarray:
         """The accelerated step, within the bounds. A floor of 1 gives the plain M-step."""
@@ -184,6 +209,13 @@ class Spectrum:
             step = free + links @ inverse(links[pinned]) @ (target - free)[pinned]
         return np.where(pinned, target, step)
 
+    def lasting_errors(self, floor: float) -> np.ndarray:
+        """The errors of the estimates that come from draws which are used again and again."""
+        if self.lasting is None:
+            return np.zeros(len(self.directions))
+        gains = self.directions / np.maximum(self.shares, floor)
+        return np.sqrt(np.abs(((gains @ self.lasting) * gains).sum(axis=1)))
+
     def covariance(self, floor: float) -> np.ndarray:
         """The inverse of the observed information."""
         return (self.directions / np.maximum(self.shares, floor)) @ self.directions.T
@@ -194,7 +226,14 @@ class Spectrum:
         return np.where(self.held, self.held_errors, np.sqrt(variances))
 
 
-Penalty = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+class Penalty(Protocol):
+    """A log prior to add to the likelihood."""
+
+    def value(self, theta: np.ndarray) -> float:
+        """The log prior."""
+
+    def derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Its gradient and its curvature."""
 
 
 def analyse(problem: Problem, found: Expectation, penalty: Penalty | None) -> Spectrum:
@@ -206,7 +245,7 @@ def analyse(problem: Problem, found: Expectation, penalty: Penalty | None) -> Sp
         score[own] -= precision @ (theta - problem.guard_centre)[positions]
         curvature[np.ix_(own, own)] += precision
     if penalty:
-        gradient, precision = penalty(theta)
+        gradient, precision = penalty.derivatives(theta)
         score, curvature = score + gradient[index], curvature + precision[np.ix_(index, index)]
     at = theta[index]
     free = ~np.where(score < 0, at <= problem.lower[index], at >= problem.upper[index])
@@ -219,25 +258,10 @@ def analyse(problem: Problem, found: Expectation, penalty: Penalty | None) -> Sp
     held, held_errors = np.zeros(theta.size, bool), np.zeros(theta.size)
     held[index], held_errors[index] = ~free, scale
     along, room = directions[index].T @ score, (problem.lower - theta, problem.upper - theta)
-    return Spectrum(directions, 1.0 - withheld, along, held, held_errors, room)
-
-
-def iterate(
-    problem: Problem, iteration: int, size: int, penalty: Penalty | None
-) -> tuple[Spectrum, float]:
-    """One E-step and one M-step. Returns what the E-step found, and the floor that suits it."""
-    spectrum = analyse(problem, problem.expect(size, iteration), penalty)
-    lowest = floor = float(np.clip(1.5 / np.sqrt(size), _LOWEST_FLOOR, 1.0))
-    if iteration < BURN_IN // 3 or not problem.accelerated:
-        floor = 1.0
-    while (length := problem.stride(step := spectrum.step(floor))) > 1.0 and floor < 1.0:
-        floor = min(2.0 * floor, 1.0)
-    for _ in range(_MOST_HALVINGS):
-        if not length > 1.0:
-            break
-        length = problem.stride(step := 0.5 * step)
-    problem.theta = problem.moved(step)
-    return spectrum, lowest
+    lasting = (
+        None if found.lasting is None else directions[index].T @ found.lasting @ directions[index]
+    )
+    return Spectrum(directions, 1.0 - withheld, along, held, held_errors, room, lasting)
 
 
 class EMEngine(Engine):
@@ -263,11 +287,11 @@ class EMEngine(Engine):
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make iterations: a row holds the parameters, then the acceptance rate."""
-        out = np.empty((draws, self.problem.theta.size + 1))
+        out = np.empty((draws, len(self.layout.labels) + 1))
         for row in out:
             iteration = int(self._iteration[0])
-            iterate(self.problem, iteration, min(sample_size(iteration), _LARGEST_STEP_SIZE), None)
+            self.problem.iterate(iteration, min(sample_size(iteration), _LARGEST_STEP_SIZE), None)
             self._iteration += 1
-            row[:-1] = self.problem.theta
+            row[:-1] = self.problem.publish(self.problem.theta)
             row[-1] = next(iter(self.problem.acceptance_rates().values()), 1.0)
         return out

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
+from ppl_mix.errors import InputError, listing
 from ppl_mix.graphs.layout import Layout
 
 Values = dict[str, np.ndarray]
@@ -21,6 +22,7 @@ class Engine(ABC):
     cost: float  # of a sweep, in rough nanoseconds: a constant, so that seeds repeat
     thin = 1  # sweeps a draw, unless the user says
     tune = 500
+    threaded = True  # whether chains may run at the same time
     move = "newton"  # the move whose acceptance rate `run` reports
     stream: np.ndarray
     adapted: tuple[np.ndarray, ...] = ()  # all that tuning changes
@@ -59,3 +61,12 @@ def entangled(graph: pm.Model, declared: Iterable[str]) -> set[str]:
     additions = [v for v in graph.basic_RVs + graph.potentials if v.name not in declared]
     reached = set(ancestors(additions, blockers=[v for v in graph.basic_RVs if v.name in declared]))
     return {variable.name for variable in graph.basic_RVs if variable in reached} & declared
+
+
+def refuse_entangled(released: set[str], latent: Iterable[str]) -> None:
+    """Refuse a graph with an addition that depends on variables which the kernels must own."""
+    if tied := released.intersection(latent):
+        raise InputError(
+            f"Something added to the graph depends on {listing(sorted(tied))}, which our steps "
+            "cannot take into account. Sample this graph with PyMC's own steps."
+        )

@@ -81,11 +81,14 @@ class Blocks:
         variance += matrix[np.ix_(a, b)] * matrix[np.ix_(b, a)]
         self.add(places, np.r_[rows, one], influence, variance / groups)
 
-    def expectation(self, sums: np.ndarray, covariance: np.ndarray) -> Expectation:
+    def expectation(
+        self, sums: np.ndarray, covariance: np.ndarray, lasting: np.ndarray | None = None
+    ) -> Expectation:
         """The E-step's outcome for theta, from the statistics' sums and covariance."""
         curvature = inverse(self.variance)
         scores = curvature @ self.influence
-        return Expectation(scores @ sums, curvature, scores @ covariance @ scores.T)
+        lasting = None if lasting is None else scores @ lasting @ scores.T
+        return Expectation(scores @ sums, curvature, scores @ covariance @ scores.T, lasting)
 
 
 def entries(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

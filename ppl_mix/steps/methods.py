@@ -1,44 +1,53 @@
 """Which methods apply to which model, and the step that runs each."""
 
 import inspect
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from typing import Any
 
+import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
-from ppl_mix.errors import InputError, listing, suggestion
+from ppl_mix.errors import InputError, check_choice, listing, suggestion
 from ppl_mix.graphs.ising import ENUMERATION_LIMIT
+from ppl_mix.graphs.mixed import MixedModel
+from ppl_mix.graphs.mixture import FiniteMixture
 from ppl_mix.graphs.responder import ResponderModel
-from ppl_mix.steps.em import EMEngine
+from ppl_mix.steps import responder
+from ppl_mix.steps.em import EMEngine, Problem
 from ppl_mix.steps.engine import Engine, entangled
+from ppl_mix.steps.generic.em import CompiledGraph, GraphProblem
+from ppl_mix.steps.generic.engine import GraphEngine
+from ppl_mix.steps.generic.metropolis import AdaptiveMetropolis
 from ppl_mix.steps.kernel_step import KernelStep
-from ppl_mix.steps.responder import ResponderEngine, declared_names
+from ppl_mix.steps.mixed import engines as mixed
+from ppl_mix.steps.mixed.gaussian_em import GaussianProblem
+from ppl_mix.steps.mixed.logistic_em import LogisticProblem
+from ppl_mix.steps.mixture import MixtureEngine
+from ppl_mix.steps.mixture_em import MixtureProblem
+from ppl_mix.steps.points import Points
 from ppl_mix.steps.responder_em.problem import ResponderProblem
 
-# A method is a function from its own options to an engine, or the reason why it does not apply.
-Methods = dict[str, Callable[..., Engine] | str]
+EM_METHODS = ("em", "sem", "mcem")
+
+# A method is a function of its own options that makes an engine or an EM problem, or else the
+# reason why it does not apply.
+Methods = dict[str, Callable[..., Any] | str]
 
 
-def _em(problem: Callable[..., Any], *arguments: Any) -> Callable[..., Engine]:
-    """An EM method, which takes the options of its problem."""
-    bound = partial(problem, *arguments)
-
-    def engine(**options: Any) -> Engine:
-        return EMEngine(bound(**options))
-
-    engine.__signature__ = inspect.signature(bound)  # type: ignore[attr-defined]
-    return engine
+def _released(model: Any, declared: Iterable[str]) -> set[str]:
+    # A graph that was never asked for has had nothing added to it.
+    return entangled(model.graph, declared) if "graph" in vars(model) else set()
 
 
-def _responder_methods(model: ResponderModel) -> Methods:
+def _responder_methods(model: ResponderModel) -> tuple[Methods, set[str]]:
     spec, options = model._spec, model._spec.options
-    released = entangled(model.graph, declared_names(spec))
+    released = _released(model, responder.declared_names(spec))
     methods: Methods = {
-        "gibbs": lambda: ResponderEngine(spec, released),
-        "mh": lambda: ResponderEngine(spec, released, classical=True),
-        "sem": _em(ResponderProblem, spec, "sem"),
-        "mcem": _em(ResponderProblem, spec, "mcem"),
+        "gibbs": lambda: responder.ResponderEngine(spec, released),
+        "mh": lambda: responder.ResponderEngine(spec, released, classical=True),
+        "sem": partial(ResponderProblem, spec, "sem"),
+        "mcem": partial(ResponderProblem, spec, "mcem"),
     }
     if not options.by_subject or options.additive:
         methods["sem"] = "it needs level='subject' and effect='logit'"
@@ -47,18 +56,76 @@ def _responder_methods(model: ResponderModel) -> Methods:
             f"free couplings among more than {ENUMERATION_LIMIT} subsets have no normaliser within "
             "reach, as coupling='shared' has"
         )
-    if released:
-        methods["sem"] = methods["mcem"] = "it cannot take account of what was added to the graph"
-    return methods
+    return methods, released
 
 
-def build_step(
-    model: Any, method: str, taken: tuple[str, ...] = (), /, **options: Any
-) -> KernelStep:
-    """The step of a method, with nothing compiled yet. `taken` are the caller's options."""
-    if not isinstance(model, ResponderModel):
-        raise InputError(f"Cannot fit a {type(model).__name__}. Declare a ResponderModel.")
-    methods = _responder_methods(model)
+def _mixed_methods(model: MixedModel) -> tuple[Methods, set[str]]:
+    spec = model._spec
+    released = _released(model, mixed.declared_names(spec))
+    if spec.noise:
+        return {
+            "gibbs": partial(mixed.GibbsEngine, spec, released),
+            "mh": partial(mixed.MarginalEngine, spec, released),
+            "em": partial(GaussianProblem, spec),
+        }, released
+    return {
+        "gibbs": partial(mixed.LogisticEngine, spec, released),
+        "mcem": partial(LogisticProblem, spec),
+        "em": "a binomial model has no exact E-step",
+    }, released
+
+
+def _mixture_methods(model: FiniteMixture) -> tuple[Methods, set[str]]:
+    spec = model._spec
+    released = _released(model, [*spec.graph_values(spec.quantile_start()), "y"])
+    return {
+        "gibbs": lambda: MixtureEngine(spec, released, imputations=1),
+        "da": partial(MixtureEngine, spec, released),
+        "em": partial(MixtureProblem, spec, True),
+        "mcem": partial(MixtureProblem, spec, False),
+    }, released
+
+
+def _graph_methods(graph: pm.Model) -> tuple[Methods, set[str]]:
+    compiled: dict[str, CompiledGraph] = {}
+
+    def problem(*, latent: Any = None) -> Problem:
+        if not compiled:
+            compiled["graph"] = CompiledGraph(graph, latent)
+        return GraphProblem(compiled["graph"])
+
+    if not graph.free_RVs:
+        raise InputError("The model has no free variables to fit.")
+    points, density = Points(graph), cache(lambda: graph.compile_logp())
+    return {"mh": lambda: GraphEngine(graph, points, density()), "mcem": problem}, set()
+
+
+_TABLES: dict[type, Callable[[Any], tuple[Methods, set[str]]]] = {
+    ResponderModel: _responder_methods,
+    MixedModel: _mixed_methods,
+    FiniteMixture: _mixture_methods,
+    pm.Model: _graph_methods,
+}
+
+
+def graph_of(model: Any) -> pm.Model:
+    """A declaration's graph, or a graph itself."""
+    return model if isinstance(model, pm.Model) else model.graph
+
+
+def choose(
+    model: Any, method: str, options: dict[str, Any], taken: Iterable[str] = ()
+) -> Callable[[], Any]:
+    """What makes a method's engines or its EM problem. `taken` are the caller's own options."""
+    table = next((each for kind, each in _TABLES.items() if isinstance(model, kind)), None)
+    if table is None:
+        kinds = ", ".join(kind.__name__ for kind in _TABLES)
+        raise InputError(
+            f"Cannot fit a {type(model).__name__}. A model is one of: {kinds} (PyMC's)."
+        )
+    methods, released = table(model)
+    for name in methods.keys() & EM_METHODS if released else ():
+        methods[name] = "it cannot take account of what was added to the graph"
     chosen = methods.get(method) if isinstance(method, str) else None
     if not callable(chosen):
         usable = listing(name for name, each in methods.items() if callable(each))
@@ -66,20 +133,27 @@ def build_step(
         raise InputError(
             f"The method {method!r} does not apply to this model{reason}. Use {usable}."
         )
-    valid = list(inspect.signature(chosen).parameters)
-    for name in options.keys() - valid:
-        hint = suggestion(name, [*valid, *taken])
-        raise InputError(f"Here {method!r} has no option {name!r}. {hint}")
-    return KernelStep.on(model.graph, partial(chosen, **options))
+    valid = inspect.signature(chosen).parameters
+    for name, value in options.items():
+        if name not in valid:
+            hint = suggestion(name, [*valid, *taken])
+            raise InputError(f"Here {method!r} has no option {name!r}. {hint}")
+        if isinstance(valid[name].default, bool):
+            check_choice(name, value, [True, False])
+    return partial(chosen, **options)
+
+
+def _em_engine(new_problem: Callable[[], Problem]) -> Engine:
+    return EMEngine(new_problem())
 
 
 def make_step(model: Any, method: str = "gibbs", **options: Any) -> BlockedStep:
-    """A PyMC step method for a declared model.
+    """A PyMC step method for a model.
 
     Parameters
     ----------
-    model : ResponderModel
-        The declaration.
+    model : ResponderModel, MixedModel, FiniteMixture or pymc.Model
+        The declaration, or a graph of your own.
     method : str
         As in :func:`fit`. The "draws" of an EM method are its iterates, each from up to 200 draws
         of the latent variables.
@@ -92,6 +166,11 @@ def make_step(model: Any, method: str = "gibbs", **options: Any) -> BlockedStep:
         For ``pm.sample(model=model.graph, step=...)``. It claims the variables whose priors it has
         an update for, and PyMC assigns its own steps to the rest.
     """
-    step = build_step(model, method, **options)
+    factory = choose(model, method, options)
+    if isinstance(model, pm.Model) and method == "mh":
+        return AdaptiveMetropolis(model=model)
+    step = KernelStep.on(
+        graph_of(model), partial(_em_engine, factory) if method in EM_METHODS else factory
+    )
     step.compile()
     return step

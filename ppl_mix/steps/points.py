@@ -41,6 +41,11 @@ class Points:
         swaps = dict(zip(self.variables, inputs, strict=True))
         return compile_function(inputs, graph_replace(outputs, swaps, strict=False))
 
+    @cached_property
+    def initial(self) -> dict[str, np.ndarray]:
+        """The graph's starting point."""
+        return dict(self._graph.initial_point(random_seed=0))
+
     def compile(self) -> None:
         """Compile now, so that worker processes do not each have to."""
         _ = self._backward, self._forward
@@ -48,7 +53,7 @@ class Points:
     def to_values(self, point: dict[str, np.ndarray]) -> Values:
         """The free variables at a point."""
         arrays = [np.asarray(point[each.name], each.dtype) for each in self.value_variables]
-        return dict(zip(self.keys, self._backward(*arrays), strict=True))
+        return {k: np.array(v) for k, v in zip(self.keys, self._backward(*arrays), strict=True)}
 
     def to_point(self, values: Values) -> dict[str, np.ndarray]:
         """The point at which the free variables have these values."""

@@ -3,24 +3,30 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from ppl_mix.steps.em import Penalty, Problem
+from ppl_mix.steps.em import Problem
 from ppl_mix.steps.points import compile_function
 
 
-def prior_penalty(problem: Problem) -> Penalty:
-    """A function from theta to the log prior's gradient, and its curvature where that is upward."""
-    vector = pt.dvector()
-    padded = pt.concatenate([vector, [0.0]])
-    density = problem.log_prior({name: padded[at] for name, at in problem.layout.places.items()})
-    gradient = compile_function([vector], pt.grad(density, vector, disconnected_inputs="ignore"))
+class PriorPenalty:
+    """A problem's log prior as a function of theta."""
 
-    def penalty(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        at = gradient(theta).copy()
+    def __init__(self, problem: Problem) -> None:
+        vector = pt.vector(shape=problem.theta.shape, dtype="float64")
+        density = problem.log_prior(vector)
+        gradient = pt.grad(density, vector, disconnected_inputs="ignore")
+        self._function, self._problem = compile_function([vector], [density, gradient]), problem
+
+    def value(self, theta: np.ndarray) -> float:
+        """The log prior."""
+        return float(self._function(theta)[0])
+
+    def derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Its gradient, and its curvature where that is positive."""
+        gradient, problem = self._function(theta)[1].copy(), self._problem
         # Differences away from the nearer bound stay inside the prior's support.
         nudges = 1e-6 * np.maximum(np.abs(theta), 1e-4)
         nudges *= np.where(problem.upper - theta < theta - problem.lower, -1.0, 1.0)
-        slopes = np.array([at - gradient(theta + row) for row in np.diag(nudges)]) / nudges[:, None]
+        changes = [gradient - self._function(theta + row)[1] for row in np.diag(nudges)]
+        slopes = np.array(changes) / nudges[:, None]
         values, vectors = np.linalg.eigh(0.5 * (slopes + slopes.T))
-        return at, (vectors * np.maximum(values, 0.0)) @ vectors.T
-
-    return penalty
+        return gradient, (vectors * np.maximum(values, 0.0)) @ vectors.T

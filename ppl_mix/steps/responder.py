@@ -3,14 +3,13 @@
 import numpy as np
 from scipy.special import expit, logit
 
-from ppl_mix.errors import InputError, listing
 from ppl_mix.graphs.layout import Layout
 from ppl_mix.graphs.responder_spec import ResponderSpec
 from ppl_mix.graphs.responder_start import starting_values
 from ppl_mix.kernels.responder import sweep
 from ppl_mix.kernels.responder.chain import NOISE, SPREAD, Chain, new_state, new_tuning, new_work
 from ppl_mix.steps.covariance import covariance_variables
-from ppl_mix.steps.engine import Engine, Labelled, Values
+from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
 from ppl_mix.steps.responder_arrays import kernel_data, kernel_ising, kernel_priors
 
 
@@ -29,11 +28,7 @@ class ResponderEngine(Engine):
 
     def __init__(self, spec: ResponderSpec, released: set[str], *, classical: bool = False) -> None:
         latent = ["u", "z"] + ["size"] * spec.options.additive
-        if tied := released & {*latent, "count"}:
-            raise InputError(
-                f"Something added to the graph depends on {listing(sorted(tied))}, which our steps "
-                "cannot take into account. Sample this graph with PyMC's own steps."
-            )
+        refuse_entangled(released, [*latent, "count"])
         self.spec, self.classical = spec, classical
         data, ising = kernel_data(spec), kernel_ising(spec)
         priors, owned = kernel_priors(spec, ising, released)

@@ -8,9 +8,9 @@ far out in a tail, so a sweep mixes it with a random walk.
 import math
 
 from ppl_mix.kernels.adaptation import RANDOM_WALK_RATE, observe, scale_of
-from ppl_mix.kernels.arrays import Floats, add_scaled, copy, copy_where, fill, total
-from ppl_mix.kernels.elementary import clip, log
+from ppl_mix.kernels.arrays import Floats, add_scaled, copy_where, fill, rescale, total
 from ppl_mix.kernels.jit import kernel
+from ppl_mix.kernels.newton import newton_backward, newton_forward
 from ppl_mix.kernels.random import accept_each, normals
 from ppl_mix.kernels.responder.chain import INFORMATION, SCORE, SPREAD, Chain
 from ppl_mix.kernels.responder.likelihood import (
@@ -27,14 +27,15 @@ from ppl_mix.kernels.responder.likelihood import (
 # c Sigma_ll, and PRIOR a draw from the normal conditional given the other effects.
 NEWTON, ROBUST, TUNED, PRIOR = range(4)
 
-_LONGEST_STEP = 2.0
-_PULL, _GRADIENT, _CURVATURE, _NOISE, _PROPOSAL, _RATIO, _FORWARD = range(7)
+_PULL, _GRADIENT, _CURVATURE, _STEP, _PROPOSAL, _RATIO, _FORWARD = range(7)
 
 
 @kernel
-def _derivatives(chain: Chain, terms: Floats, subsets: range, sizes: bool, prior: float) -> None:
+def _derivatives(
+    chain: Chain, terms: Floats, subsets: range, sizes: bool, prior: float, curvature: Floats
+) -> None:
     rows = chain.work.rows
-    pull, gradient, curvature = rows[_PULL], rows[_GRADIENT], rows[_CURVATURE]
+    pull, gradient = rows[_PULL], rows[_GRADIENT]
     for i in range(pull.size):
         gradient[i], curvature[i] = -pull[i], prior
     for subset in subsets:
@@ -48,37 +49,28 @@ def _derivatives(chain: Chain, terms: Floats, subsets: range, sizes: bool, prior
 
 @kernel
 def _propose(chain: Chain, index: int, sizes: bool, precision: float, proposal: int) -> None:
-    """Fill the row of proposals, and start the ratio with the forward proposal density."""
+    """Fill the row of steps, and start the ratio with the forward proposal density."""
     rows, work = chain.work.rows, chain.work
-    current = chain.state.size[index] if sizes else chain.state.nu[index]
     subsets = range(index, index + 1) if sizes else subsets_of(chain, index)
-    noise, new, ratio, curvature = rows[_NOISE], rows[_PROPOSAL], rows[_RATIO], rows[_CURVATURE]
-    normals(chain.stream, noise)
-    fill(ratio, 0.0)
+    step, curvature = rows[_STEP], rows[_FORWARD]
+    normals(chain.stream, step)
+    fill(rows[_RATIO], 0.0)
     if proposal == NEWTON:
-        _derivatives(chain, work.terms, subsets, sizes, precision)
-        gradient = rows[_GRADIENT]
-        copy(rows[_FORWARD], curvature)
-        for i in range(new.size):
-            variance = 1.0 / curvature[i]
-            drift = clip(gradient[i] * variance, -_LONGEST_STEP, _LONGEST_STEP)
-            new[i] = current[i] + drift + noise[i] * math.sqrt(variance)
-            ratio[i] = 0.5 * noise[i] * noise[i]
+        _derivatives(chain, work.terms, subsets, sizes, precision, curvature)
+        newton_forward(rows[_GRADIENT], curvature, step, rows[_RATIO])
     elif proposal == ROBUST:
         fill(curvature, precision)
         for subset in subsets:
             for well in range(work.weight.shape[1]):
                 add_scaled(curvature, 1.0, work.weight[subset, well])
-        for i in range(new.size):
-            new[i] = current[i] + 2.4 * noise[i] / math.sqrt(curvature[i])
+        for i in range(step.size):
+            step[i] *= 2.4 / math.sqrt(curvature[i])
     elif proposal == TUNED:
         variance = chain.state.covariance.matrix[index, index]
-        copy(new, current)
-        add_scaled(new, scale_of(chain.tuning.effects[index]) * math.sqrt(variance), noise)
+        rescale(step, scale_of(chain.tuning.effects[index]) * math.sqrt(variance))
     else:
-        copy(new, current)
-        add_scaled(new, -1.0 / precision, rows[_PULL])
-        add_scaled(new, 1.0 / math.sqrt(precision), noise)
+        rescale(step, 1.0 / math.sqrt(precision))
+        add_scaled(step, -1.0 / precision, rows[_PULL])
 
 
 @kernel
@@ -86,8 +78,10 @@ def _update(chain: Chain, index: int, sizes: bool, precision: float, proposal: i
     state, work, rows = chain.state, chain.work, chain.work.rows
     current = state.size[index] if sizes else state.nu[index]
     subsets = range(index, index + 1) if sizes else subsets_of(chain, index)
-    pull, new, ratio = rows[_PULL], rows[_PROPOSAL], rows[_RATIO]
+    pull, step, new, ratio = rows[_PULL], rows[_STEP], rows[_PROPOSAL], rows[_RATIO]
     _propose(chain, index, sizes, precision, proposal)
+    for i in range(new.size):
+        new[i] = current[i] + step[i]
     for subset in subsets:
         if sizes:
             nu = state.nu[0 if chain.data.shared else subset]
@@ -98,16 +92,11 @@ def _update(chain: Chain, index: int, sizes: bool, precision: float, proposal: i
     # Only a proposal from the conditional prior cancels the prior density.
     if proposal != PRIOR:
         for i in range(new.size):
-            step = new[i] - current[i]
-            ratio[i] -= step * (pull[i] + 0.5 * precision * step)
-            pull[i] += precision * step
+            ratio[i] -= step[i] * (pull[i] + 0.5 * precision * step[i])
+            pull[i] += precision * step[i]
     if proposal == NEWTON:
-        _derivatives(chain, work.trial_terms, subsets, sizes, precision)
-        gradient, curvature, forward = rows[_GRADIENT], rows[_CURVATURE], rows[_FORWARD]
-        for i in range(new.size):
-            drift = clip(gradient[i] / curvature[i], -_LONGEST_STEP, _LONGEST_STEP)
-            miss = current[i] - new[i] - drift
-            ratio[i] += 0.5 * (log(curvature[i] / forward[i]) - curvature[i] * miss * miss)
+        _derivatives(chain, work.trial_terms, subsets, sizes, precision, rows[_CURVATURE])
+        newton_backward(rows[_GRADIENT], rows[_CURVATURE], rows[_FORWARD], step, ratio)
     accept_each(chain.stream, ratio)
     copy_where(current, new, ratio)
     for subset in subsets:
@@ -138,7 +127,7 @@ def update_sizes(chain: Chain, subset: int, proposal: int) -> None:
 @kernel
 def redraw_idle_sizes(chain: Chain, subset: int) -> None:
     """Draw the sizes of absent responses from their prior, which is their conditional."""
-    noise, size, z = chain.work.rows[_NOISE], chain.state.size[subset], chain.state.z[subset]
+    noise, size, z = chain.work.rows[_STEP], chain.state.size[subset], chain.state.z[subset]
     spread = chain.state.scales[SPREAD, subset]
     normals(chain.stream, noise)
     for i in range(z.size):

@@ -9,6 +9,7 @@ import math
 from ppl_mix.kernels.arrays import (
     add_scaled,
     cholesky,
+    copy,
     dot,
     solve_lower,
     solve_upper,
@@ -31,7 +32,13 @@ def _shift(chain: Chain, subset: int, column: int, step: float) -> None:
 @kernel
 def translate_baseline(chain: Chain, column: int) -> None:
     """Draw one column of beta, for all subsets together, against nu."""
-    state, priors, x = chain.state, chain.priors, chain.data.between[column]
+    state, priors, x = chain.state, chain.priors, chain.work.rows[0]
+    # The intercept takes up the column's mean, or the two would hold each other in place.
+    first = chain.data.between[0]
+    paired = column > 0 and chain.data.is_between[0]
+    centre = dot(first, chain.data.between[column]) / dot(first, first) if paired else 0.0
+    copy(x, chain.data.between[column])
+    add_scaled(x, -centre, first)
     precision, effects, squares = state.covariance.precision, len(state.nu), dot(x, x)
     factor, sums, step = chain.work.matrices[0], chain.work.vectors[0], chain.work.vectors[1]
     correlated = priors.covariance.correlated
@@ -43,10 +50,11 @@ def translate_baseline(chain: Chain, column: int) -> None:
             step[a] += precision[a, b] * sums[b]
             factor[a, b] = squares * precision[a, b]
         for subset in subsets_of(chain, a):
-            prior = priors.coefficient_precision[subset, column]
-            gap = priors.coefficient_mean[subset, column] - state.coefficients[subset, column]
-            factor[a, a] += prior
-            step[a] += prior * gap
+            for own, rate in ((column, 1.0), (0, -centre)):
+                prior = priors.coefficient_precision[subset, own]
+                gap = priors.coefficient_mean[subset, own] - state.coefficients[subset, own]
+                factor[a, a] += prior * rate * rate
+                step[a] += prior * rate * gap
     if correlated:
         cholesky(factor, effects)
         solve_lower(factor, step, effects)
@@ -57,13 +65,16 @@ def translate_baseline(chain: Chain, column: int) -> None:
         for a in range(effects):
             step[a] = step[a] / factor[a, a] + normal(chain.stream) / math.sqrt(factor[a, a])
     for subset in range(len(state.z)):
-        move = step[effect_of(chain, subset)]
-        if not state.coefficients[subset, column] + move > priors.coefficient_lower[subset, column]:
-            return
+        for own, rate in ((column, 1.0), (0, -centre)):
+            moved = state.coefficients[subset, own] + rate * step[effect_of(chain, subset)]
+            if rate and not moved > priors.coefficient_lower[subset, own]:
+                return
     for a in range(effects):
         add_scaled(state.nu[a], -step[a], x)
     for subset in range(len(state.z)):
         _shift(chain, subset, column, step[effect_of(chain, subset)])
+        if paired:
+            _shift(chain, subset, 0, -centre * step[effect_of(chain, subset)])
 
 
 @kernel

@@ -1,7 +1,6 @@
 """Each subject's marginal likelihood, by importance sampling with z summed out.
 
-The proposal has the posterior moments of some draws, and logistic tails. Its points are a shifted
-Sobol sequence, so in one or two dimensions this is as good as quadrature. Independent effects are
+Independent effects are
 integrated one subset at a time, which keeps the error small with hundreds of subsets.
 """
 
@@ -9,19 +8,11 @@ from collections.abc import Mapping
 
 import numpy as np
 from scipy.special import expit, gammaln, logsumexp
-from scipy.stats import qmc
 
 from ppl_mix.graphs.ising import ENUMERATION_LIMIT, all_states, energy
+from ppl_mix.steps.proposal import LOG_ROOT_2PI, Proposal, log_mean, logistic_points
 from ppl_mix.steps.responder import ResponderEngine
 from ppl_mix.steps.responder_em.draws import pair_likelihoods
-
-_WIDTH = 0.6  # of a logistic a little wider than the standard normal
-_LOG_ROOT_2PI = 0.5 * np.log(2.0 * np.pi)
-
-
-def _log_mean(values: np.ndarray, axis: int = 0) -> np.ndarray:
-    top = values.max(axis=axis, keepdims=True)
-    return np.log(np.exp(values - top).mean(axis=axis)) + top.squeeze(axis)
 
 
 def _by_halves(gain: np.ndarray, energies: np.ndarray) -> np.ndarray:
@@ -64,7 +55,7 @@ def _state_sum(
     if gamma is not None and gamma.ndim:
         times = max(50_000 // gain.shape[1], 1)
         fields = np.tile(gain + eta[:, None], times)
-        return _log_mean(_sequentially(fields, gamma, rng).reshape(times, -1))
+        return log_mean(_sequentially(fields, gamma, rng).reshape(times, -1))
     sums = np.full((subsets + 1, gain.shape[1]), -np.inf)
     sums[0] = 0.0
     for k, field in enumerate(gain + eta[:, None]):
@@ -84,11 +75,10 @@ class Integral:
         nu = latent["nu"].astype(float)
         self.mean, centred = nu.mean(axis=0).T, nu - nu.mean(axis=0)
         if self.jointly:
-            covariance = np.einsum("mia,mib->iab", centred, centred) / len(nu)
-            least = 0.02 * np.einsum("iaa->ia", covariance)[:, None] + 1e-10
-            self.root = np.linalg.cholesky(covariance + least * np.eye(nu.shape[2]))
-        else:
-            self.root = centred.std(axis=0).T + 1e-5
+            self.proposal = Proposal(
+                self.mean.T, np.einsum("mia,mib->iab", centred, centred) / len(nu)
+            )
+        self.sd = centred.std(axis=0).T + 1e-5
         if spec.options.additive:
             # Where responses were seldom drawn, the moments lean on those of the prior.
             z, size, spread = latent["z"], latent["size"], engine.views()["spread"]
@@ -99,31 +89,14 @@ class Integral:
         rest = trial.total - trial.count
         ways = gammaln(trial.total + 1) - gammaln(trial.count + 1) - gammaln(rest + 1)
         self.constant = trial.sum_by_pair(ways).sum(axis=1)
-        self._points: dict[int, np.ndarray] = {}
-
-    def _noise(self, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Logistic points [draw, coordinate, subject], and their log densities."""
-        coordinates = (len(self.mean) if self.jointly else 1) + self.engine.spec.options.additive
-        if draws not in self._points:
-            self._points[draws] = qmc.Sobol(coordinates, rng=rng).random(draws)[..., None]
-        shifted = self._points[draws] + rng.random((coordinates, self.mean.shape[1]))
-        uniform = np.clip(shifted - (shifted >= 1.0), 1e-12, 1.0 - 1e-12)
-        below, above = np.log(uniform), np.log(1.0 - uniform)
-        return _WIDTH * (below - above), below + above - np.log(_WIDTH)
 
     def _effects(self, noise: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Draws of nu, and the log of their prior density over their proposal's."""
         matrix = self.engine.chain.state.covariance.matrix
-        if not self.jointly:
-            nu, sd = self.mean + self.root * noise[:, :1], np.sqrt(np.diag(matrix))[:, None]
-            return nu, np.log(self.root / sd) - _LOG_ROOT_2PI - 0.5 * (nu / sd) ** 2 - density[
-                :, :1
-            ]
-        effects, root = len(matrix), np.linalg.cholesky(matrix)
-        nu = self.mean + (self.root @ noise[:, :effects].T).T
-        volume = np.log(np.einsum("iaa->ia", self.root) / np.diag(root)).sum(axis=1)
-        terms = 0.5 * (np.linalg.inv(root) @ nu) ** 2 + density[:, :effects] + _LOG_ROOT_2PI
-        return nu, volume - terms.sum(axis=1)
+        if self.jointly:
+            return self.proposal.place(noise[:, : len(matrix)], density[:, : len(matrix)], matrix)
+        nu, sd = self.mean + self.sd * noise[:, :1], np.sqrt(np.diag(matrix))[:, None]
+        return nu, np.log(self.sd / sd) - LOG_ROOT_2PI - 0.5 * (nu / sd) ** 2 - density[:, :1]
 
     def _responding(self, nu: np.ndarray, noise: np.ndarray, density: np.ndarray) -> np.ndarray:
         """Each pair's log-likelihood with a response, times the weight of the size drawn for it."""
@@ -131,7 +104,7 @@ class Integral:
             return pair_likelihoods(self.engine, nu, 1)[0]
         size = self.size_mean + self.size_sd * noise[:, -1:]
         spread = self.engine.views()["spread"][:, None]
-        weight = np.log(self.size_sd / spread) - _LOG_ROOT_2PI - 0.5 * (size / spread) ** 2
+        weight = np.log(self.size_sd / spread) - LOG_ROOT_2PI - 0.5 * (size / spread) ** 2
         return pair_likelihoods(self.engine, nu, 1, size=size)[0] + weight - density[:, -1:]
 
     def _over_states(self, gain: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -148,15 +121,16 @@ class Integral:
 
     def __call__(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Each subject's log-likelihood, with all constants, from `draws` points (a power of 2)."""
-        noise, density = self._noise(draws, rng)
+        coordinates = (len(self.mean) if self.jointly else 1) + self.engine.spec.options.additive
+        noise, density = logistic_points(rng, draws, coordinates, self.mean.shape[1])
         nu, weight = self._effects(noise, density)
         idle, responding = (
             pair_likelihoods(self.engine, nu, 0)[0],
             self._responding(nu, noise, density),
         )
         if not self.jointly:
-            idle, responding = _log_mean(idle + weight), _log_mean(responding + weight)
+            idle, responding = log_mean(idle + weight), log_mean(responding + weight)
             return self.constant + idle.sum(axis=0) + self._over_states(responding - idle, rng)
         gain = (responding - idle).transpose(1, 0, 2).reshape(idle.shape[1], -1)
         given_nu = idle.sum(axis=1) + self._over_states(gain, rng).reshape(draws, -1)
-        return self.constant + _log_mean(given_nu + weight)
+        return self.constant + log_mean(given_nu + weight)

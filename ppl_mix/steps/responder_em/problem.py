@@ -71,7 +71,7 @@ class ResponderProblem(Problem):
         self.owned += ["size"] * spec.options.additive
         self._start = starting_values(spec)
         self.load(self._start)
-        self.set_limits()
+        self._set_bounds()
         if self.estimated.sum() > _MOST_PARAMETERS:
             raise InputError(
                 f"This model has {self.estimated.sum()} parameters, and EM takes "
@@ -82,10 +82,11 @@ class ResponderProblem(Problem):
         self.cost = self.e_step.cost + 0.1 * self.engine.cost + 3 * self.m_step.tally.mean.size
         self.adapted = (self.estimated, *self.e_step.adapted)
         self._sums: dict[str, np.ndarray] = {}
+        self._kept: dict[str, np.ndarray] = {}
 
-    def set_limits(self) -> None:
+    def _set_bounds(self) -> None:
         """Bounds for what can run off to infinity or zero, and the guard."""
-        super().set_limits()
+        self.set_limits()
         places, trial = self.layout.places, self.spec.trial
         for name in places.keys() & _BOUNDS.keys():
             self.lower[places[name]], self.upper[places[name]] = _BOUNDS[name]
@@ -95,7 +96,7 @@ class ResponderProblem(Problem):
         if not self.spec.options.additive:
             self.lower[places["tau"][:, self.spec.main_term]] = _LEAST_TAU
         self.guard_centre = self.theta.copy()
-        self._squares: dict[str, np.ndarray] = {
+        self._squares = {
             name: x.T @ x / len(x)
             for name, x in [("beta", trial.baseline), ("tau", trial.response)]
         }
@@ -145,7 +146,7 @@ class ResponderProblem(Problem):
                 kept.append([x[picks] for x in draws[:3] if x.size])
             yield draws
         parts = [np.concatenate(each).mT for each in zip(*kept, strict=True)]
-        self._kept: dict[str, np.ndarray] = dict(zip(("nu", "z", "size"), parts, strict=False))
+        self._kept = dict(zip(("nu", "z", "size"), parts, strict=False))
 
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step at the current iterate, from about `size` draws."""
@@ -231,8 +232,9 @@ class ResponderProblem(Problem):
         draws = 2 ** int(np.clip(np.log2(10**6 / pairs), 6, 8 if integral.jointly else 10))
         return combine_replicates(lambda: integral(draws, rng), 100 * pairs * draws)
 
-    def log_prior(self, values: dict[str, Any]) -> Any:
-        """The log prior density of the parameters, given as tensors."""
+    def log_prior(self, theta: Any) -> Any:
+        """The log prior density of theta, a tensor."""
+        values = {name: theta[at] * (at >= 0) for name, at in self.layout.places.items()}
         parts = [
             pm.logp(p.distribution, values[name]).sum() for name, p in self.spec.priors.items()
         ]

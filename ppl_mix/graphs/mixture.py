@@ -1,0 +1,206 @@
+"""The declaration of a finite mixture, and its graph."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from ppl_mix.data.tables import where
+from ppl_mix.errors import InputError, check_count
+from ppl_mix.graphs.layout import Layout
+from ppl_mix.graphs.noise import NoiseBlock
+from ppl_mix.graphs.priors import Prior, check_names
+
+_LOG_ZERO = -1e30
+
+
+@dataclass(frozen=True)
+class MixtureSpec:
+    """A mixture of known densities, or of normals."""
+
+    y: np.ndarray
+    index: list[object]
+    components: int
+    known: np.ndarray | None  # log densities [component, observation]
+    sigma: float | None  # if it is known
+    priors: dict[str, Prior]
+    noise: NoiseBlock | None
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The parameters."""
+        layout = Layout({"component": list(range(self.components)), "observation": self.index})
+        for name in self.priors:
+            layout.add(name, ("component",))
+        if self.noise:
+            layout.add("sigma", ("component",)[: len(self.noise.prior.shape)])
+        return layout
+
+    def log_joint(self, values: Mapping[str, Any]) -> np.ndarray:
+        """log(weight * density) as [..., component, observation]."""
+        with np.errstate(divide="ignore"):
+            log_weights = np.log(values["weights"])[..., None]
+        if self.known is not None:
+            return log_weights + self.known
+        sigma = np.asarray(values.get("sigma", self.sigma))[..., None]
+        standard = (self.y - values["mu"][..., None]) / sigma
+        return log_weights - np.log(np.sqrt(2.0 * np.pi) * sigma) - 0.5 * standard**2
+
+    def quantile_start(self) -> dict[str, np.ndarray]:
+        """Equal weights, and means spread over the data."""
+        count = self.components
+        mu = np.quantile(
+            self.y, (np.arange(count) + 0.5) / count
+        ) + 1e-3 * self.y.std() * np.arange(count)
+        sigma = np.full(self.noise.prior.shape if self.noise else (), self.y.std() / count)
+        every = {"weights": np.full(count, 1.0 / count), "mu": mu, "sigma": sigma}
+        return {name: every[name] for name in self.layout.dims}
+
+    def graph_values(self, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """The graph's free variables for these parameters."""
+        free = {name: values[name] for name in self.priors}
+        return free | (self.noise.values(values["sigma"]) if self.noise else {})
+
+    def parameters(self, values: dict[str, Any]) -> dict[str, np.ndarray]:
+        """The parameters, from the graph's free variables."""
+        own = {name: values[name] for name in self.priors}
+        return own | ({"sigma": self.noise.sigma(values)} if self.noise else {})
+
+
+def _observations(y: Any) -> pd.Series:
+    if np.ndim(y) != 1 or not len(y):
+        raise InputError("y must be a vector with at least one number.")
+    given = pd.Series(y)
+    values = pd.to_numeric(given, errors="coerce").astype(float)
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"y is missing or not a finite number in {where(given, ~np.isfinite(values))}."
+        )
+    return values
+
+
+def _log_density(component: Any, number: int, y: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        if isinstance(component, pt.TensorVariable):
+            values = pm.logp(component, y).eval(mode="FAST_COMPILE")
+        elif method := getattr(component, "logpdf", None) or getattr(component, "logpmf", None):
+            values = method(y)
+        elif callable(component):
+            values = np.log(component(y))
+        else:
+            raise InputError(
+                f"Component {number} must be a PyMC or SciPy distribution, or a density function."
+            )
+    if np.shape(values) != y.shape or not (values < np.inf).all():
+        raise InputError(f"Component {number} must give a finite density of at least 0 for each y.")
+    return np.maximum(values, _LOG_ZERO)
+
+
+def _declare(y: Any, components: Any, sigma: Any, priors: Mapping[str, Any] | None) -> MixtureSpec:
+    observations = _observations(y)
+    values, known = observations.to_numpy(), None
+    if isinstance(components, Sequence) and not isinstance(components, str):
+        known = np.array([_log_density(each, k, values) for k, each in enumerate(components)])
+        if len(known) and (impossible := known.max(axis=0) <= _LOG_ZERO).any():
+            raise InputError(f"No component can give the y in {where(observations, impossible)}.")
+    count = components if known is None else len(known)
+    check_count("components", count or 0, 2)
+    fixed = (
+        isinstance(sigma, numbers.Real)
+        and not isinstance(sigma, bool)
+        and 0 < float(sigma) < np.inf
+    )
+    if not fixed and not (isinstance(sigma, str) and sigma in ("common", "separate")):
+        raise InputError(f"sigma must be a positive number, 'common' or 'separate', not {sigma!r}.")
+    if known is not None and sigma != "common":
+        raise InputError("sigma is for normal components, not for known densities.")
+    defaults = {"weights": pm.Dirichlet.dist(np.ones(count))}
+    if known is None:
+        if len(np.unique(values)) <= count:
+            raise InputError(f"y needs more than {count} different values for {count} components.")
+        defaults["mu"] = pm.Normal.dist(0.5 * (values.min() + values.max()), np.ptp(values))
+    unknown_sigma = known is None and not fixed
+    given = check_names(priors, [*defaults] + ["sigma", "precision"] * unknown_sigma)
+    declared = {
+        name: Prior(name, given.get(name, each), (count,)) for name, each in defaults.items()
+    }
+    noise = None
+    if unknown_sigma:
+        default = pm.Gamma.dist(1.0, (0.1 * values.std() / count) ** 2)
+        noise = NoiseBlock.declare(given, default, (count,) if sigma == "separate" else ())
+    index = (
+        list(observations.index) if observations.index.nlevels == 1 else list(range(len(values)))
+    )
+    return MixtureSpec(
+        values, index, int(count), known, float(sigma) if fixed else None, declared, noise
+    )
+
+
+class FiniteMixture:
+    """A finite mixture of normals, or of known densities.
+
+    Parameters
+    ----------
+    y : array_like
+        The observations.
+    components : int or list
+        The number of normal components, whose means are kept in ascending order. Or known
+        densities, of which only the weights are estimated: SciPy distributions, unnamed PyMC
+        distributions, or functions that return a density.
+    sigma : {"common", "separate"} or float
+        The normals' standard deviation: one to estimate, one for each, or known.
+    priors : dict, optional
+        Unnamed PyMC distributions for ``weights``, ``mu``, and ``sigma`` or its ``precision``.
+
+    Raises
+    ------
+    InputError
+        If the observations, an option or a prior cannot be used.
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        components: int | Sequence[Any] = 2,
+        *,
+        sigma: float | str = "common",
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._spec = _declare(y, components, sigma, priors)
+
+    @cached_property
+    def graph(self) -> pm.Model:
+        """The model as a PyMC graph, with the labels summed out."""
+        spec, dims = self._spec, ("component",)
+        start = spec.graph_values(spec.quantile_start())
+        with pm.Model(coords={"component": range(spec.components)}, model=None) as graph:
+            weights = spec.priors["weights"].register(dims, start["weights"])
+            if spec.known is not None:
+                pm.Potential("y", pt.logsumexp(pt.log(weights) + spec.known.T, axis=1))
+                return graph
+            ordered = pm.distributions.transforms.ordered
+            mu = spec.priors["mu"].register(dims, start["mu"], transform=ordered)
+            sigma = spec.noise.build(spec.layout.dims["sigma"], start) if spec.noise else spec.sigma
+            pm.NormalMixture("y", weights, mu, sigma, observed=spec.y)
+        return graph
+
+    def __repr__(self) -> str:
+        spec = self._spec
+        sigma = spec.sigma or ("sigma[k]" if spec.noise and spec.noise.prior.shape else "sigma")
+        density = f"Normal(mu[k], {sigma}^2), mu ascending" if spec.known is None else "f[k], known"
+        return "\n".join(
+            [
+                f"FiniteMixture: {len(spec.y)} observations, {spec.components} components (k)",
+                "Equations",
+                f"  y ~ sum_k weights[k] {density}",
+                "Priors",
+                *(f"  {name} ~ {prior}" for name, prior in spec.priors.items()),
+                *([f"  {spec.noise}"] if spec.noise else []),
+            ]
+        )

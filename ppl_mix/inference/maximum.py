@@ -1,0 +1,136 @@
+"""From the end of an EM run to a `Fit`: standard errors, intervals and what needs saying."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from ppl_mix.errors import listing
+from ppl_mix.graphs.layout import labelled
+from ppl_mix.inference.sampling import latent_summary
+from ppl_mix.results.fit import Z_95, Fit
+from ppl_mix.steps.em import Problem, Spectrum
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """How a run ended. The estimate is the problem's iterate."""
+
+    spectrum: Spectrum  # at the estimate
+    floor: float
+    iterates: list[np.ndarray]
+    traces: dict[str, list]  # of what else was recorded at each iteration
+    deviations: np.ndarray  # of the averaged iterates, which show how their errors correlate
+    mcse: np.ndarray
+    failure: str | None
+    interrupted: bool
+
+
+def _jacobian(problem: Problem, errors: np.ndarray) -> np.ndarray:
+    """The slopes of the published parameters in theta."""
+    theta, nudges = problem.theta, 1e-3 * np.clip(errors, 1e-6, 1.0)
+    changes = [
+        problem.publish(theta + row) - problem.publish(theta - row) for row in np.diag(nudges)
+    ]
+    return np.array(changes).T / (2.0 * nudges)
+
+
+def _intervals(problem: Problem, estimate: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Wald intervals: on the log or logit scale where there is one, unless on its very edge."""
+    half, variance = Z_95 * errors * np.array([[-1.0], [1.0]]), estimate * (1.0 - estimate)
+    lowest = np.where(problem.positive | problem.proportion, 0.0, -np.inf)
+    ends = np.clip(estimate + half, lowest, np.where(problem.proportion, 1.0, np.inf))
+    logged, inner = problem.positive & (errors < estimate), problem.proportion & (errors < variance)
+    ends[:, logged] = estimate[logged] * np.exp(half[:, logged] / estimate[logged])
+    ends[:, inner] = expit(logit(estimate[inner]) + half[:, inner] / variance[inner])
+    return ends
+
+
+def _boundaries(problem: Problem, found: Maximum, jacobian: np.ndarray) -> list[str]:
+    """What to say of estimates that the data do not hold in place."""
+    spectrum, floor, theta = found.spectrum, found.floor, problem.theta
+    labels, errors = np.array(problem.layout.labels), spectrum.errors(floor)
+
+    def published(flags: np.ndarray) -> np.ndarray:
+        return flags if flags.size == labels.size else (jacobian[:, flags] != 0).any(axis=1)
+
+    on_edge, messages = problem.on_edge(errors)
+    near = np.minimum(theta - problem.lower, problem.upper - theta) <= 0.1 * errors
+    bound = published((spectrum.held | near) & problem.estimated)
+    linked = jacobian @ spectrum.covariance(floor)
+    variances, by_guard = (linked * jacobian).sum(axis=1), np.zeros(labels.size)
+    for positions, precision in problem.guard:
+        by_guard += ((linked[:, positions] @ precision) * linked[:, positions]).sum(axis=1)
+    guarded = by_guard > 0.03 * variances
+    flat = jacobian @ spectrum.directions[:, spectrum.shares < floor]
+    weak = ((flat**2).sum(axis=1) / floor > 0.5 * variances) | published(
+        problem.undetermined(errors)
+    )
+    weak &= ~(bound | guarded | published(on_edge))
+    if bound.any():
+        messages.append(
+            f"{listing(labels[bound], 5)} ended on a boundary: the likelihood has no maximum "
+            "inside it. Their standard errors mean little. A sampler's priors would hold them."
+        )
+    if guarded.any():
+        messages.append(
+            f"The data put no limit on {listing(labels[guarded], 5)} (separation, or nothing to "
+            "learn from). The estimates are held finite, but their values mean little."
+        )
+    if weak.any():
+        messages.append(
+            f"The likelihood is nearly flat along {listing(labels[weak], 5)}. Their estimates "
+            "are arbitrary within wide limits, which may be wider than their standard errors."
+        )
+    return messages
+
+
+def _table(problem: Problem, found: Maximum, jacobian: np.ndarray) -> pd.DataFrame:
+    spectrum, estimate = found.spectrum, problem.publish(problem.theta)
+    covariance = spectrum.covariance(found.floor) + np.diag(spectrum.held * spectrum.held_errors**2)
+    errors = np.sqrt(np.abs(((jacobian @ covariance) * jacobian).sum(axis=1)))
+    scaled = found.deviations * found.mcse / (np.linalg.norm(found.deviations, axis=0) + 1e-300)
+    lower, upper = _intervals(problem, estimate, errors)
+    columns = {"estimate": estimate, "se": errors, "lower": lower, "upper": upper}
+    columns["mcse"] = np.linalg.norm(scaled @ jacobian.T, axis=0)
+    return pd.DataFrame(columns, index=pd.Index(problem.layout.labels, name="parameter"))
+
+
+def to_fit(problem: Problem, method: str, found: Maximum) -> Fit:
+    """The fit at the problem's iterate."""
+    layout, jacobian = problem.layout, _jacobian(problem, found.spectrum.errors(found.floor))
+    table = _table(problem, found, jacobian)
+    path = layout.dataset(np.array([problem.publish(x) for x in found.iterates]), ("iteration",))
+    groups = {
+        "estimates": layout.dataset(table["estimate"].to_numpy()),
+        "standard_errors": layout.dataset(table["se"].to_numpy()),
+        "iterates": path.assign({name: ("iteration", x) for name, x in found.traces.items()}),
+    }
+    if averages := problem.averages():
+        groups["latent_summary"] = latent_summary(labelled(averages, layout.coords))
+    if latent := problem.latent():
+        groups["latent"] = labelled(latent, layout.coords).expand_dims(chain=[0])
+    log_likelihood, error = problem.log_likelihood()
+    failure = problem.failure() or found.failure
+    messages = _boundaries(problem, found, jacobian) + problem.remarks()
+    if error > 1.0:
+        messages.append(
+            f"The log-likelihood is rough: its Monte Carlo error is at least {error:.1f}."
+        )
+    return Fit(
+        method=method,
+        converged=failure is None,
+        warnings=[failure, *messages] if failure else messages,
+        interrupted=found.interrupted,
+        log_likelihood=log_likelihood,
+        acceptance_rates=problem.acceptance_rates(),
+        info={
+            "iterations": len(found.iterates),
+            "log_likelihood_mcse": error,
+            "parameters": int(problem.estimated.sum()),
+            "observations": problem.observations,
+        },
+        _table=table,
+        _groups=groups,
+    )

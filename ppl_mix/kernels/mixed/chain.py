@@ -1,0 +1,107 @@
+"""Everything that one chain of a mixed model reads and writes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ppl_mix.kernels.arrays import Floats, Integers, add_product, add_scaled, fill
+from ppl_mix.kernels.covariance import Covariance, CovariancePrior
+from ppl_mix.kernels.jit import kernel
+from ppl_mix.kernels.random import Stream
+
+
+class Products(NamedTuple):
+    """Cross-products, where W is X with the outcome as one more column.
+
+    They are all that a Gaussian model needs. For a binomial one they are weighted by a guess at
+    each row's information, and only steer the proposals.
+    """
+
+    zz: Floats  # [effect, effect, group]
+    zw: Floats  # [effect, column, group]
+    ww: Floats  # [column, column]
+    rows: int
+
+
+class Priors(NamedTuple):
+    """The priors' constants. Whatever is not `free` is left to another step."""
+
+    beta_free: bool
+    beta_mean: Floats
+    beta_precision: Floats
+    covariance: CovariancePrior
+    noise_free: bool
+    noise_gamma: Floats  # the shape and rate of the precision
+
+
+class Chain(NamedTuple):
+    """The one argument of every move."""
+
+    products: Products
+    priors: Priors
+    beta: Floats
+    covariance: Covariance
+    precision: Floats  # of the noise; 1 for a binomial model
+    u: Floats  # [effect, group]
+    z_map: Floats  # to the user's units, for the running sums
+    sums: Floats  # [2, effect, group]
+    factor: Floats  # [effect, effect, group], with its diagonal inverted
+    solved: Floats  # [effect, column, group]
+    marginal: Floats  # [column, column]
+    spare: Floats  # [row, group]
+    vectors: Floats  # [vector, column]
+    stream: Stream
+
+
+class Rows(NamedTuple):
+    """The rows of a binomial model, sorted by group, with their cached likelihood terms."""
+
+    successes: Floats
+    trials: Floats
+    offset: Floats
+    x: Floats  # [term, row]
+    z: Floats  # [effect, row]
+    group: Integers
+    starts: Integers
+    terms: Floats  # [current or trial, predictor or value or score or information, row]
+    spare: Floats  # [row]
+    information: Floats  # [row], averaged over tuning
+    tuners: Floats  # [beta, then each effect's stretch; tuner]
+
+
+def new_chain(products: Products, priors: Priors, z_map: Floats) -> Chain:
+    """A chain of the right shapes."""
+    effects, columns, groups = products.zw.shape
+    matrices = (np.eye(effects), np.eye(effects), np.ones(effects), np.zeros((2, effects, effects)))
+    return Chain(
+        products,
+        priors,
+        np.zeros(columns - 1),
+        Covariance(*matrices),
+        np.ones(1),
+        np.zeros((effects, groups)),
+        np.ascontiguousarray(z_map),
+        np.zeros((2, effects, groups)),
+        np.zeros((effects, effects, groups)),
+        np.zeros((effects, columns, groups)),
+        np.zeros((columns, columns)),
+        np.zeros((6 + effects, groups)),
+        np.zeros((3, columns)),
+        np.zeros(1, np.uint64),
+    )
+
+
+@kernel
+def record(chain: Chain, out: Floats, accepted: float) -> None:
+    """Write beta, Sigma, the precision and `accepted` to `out`, and add up the effects."""
+    terms, effects, natural = chain.beta.size, len(chain.u), chain.spare[0]
+    for a in range(terms):
+        out[a] = chain.beta[a]
+    for a in range(effects):
+        fill(natural, 0.0)
+        for b in range(effects):
+            out[terms + a * effects + b] = chain.covariance.matrix[a, b]
+            add_scaled(natural, chain.z_map[a, b], chain.u[b])
+        add_scaled(chain.sums[0, a], 1.0, natural)
+        add_product(chain.sums[1, a], 1.0, natural, natural)
+    out[out.size - 2], out[out.size - 1] = chain.precision[0], accepted

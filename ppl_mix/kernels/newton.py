@@ -1,0 +1,29 @@
+"""Many scalar Metropolis-Hastings proposals at once, each a Newton step plus matching noise."""
+
+import math
+
+from ppl_mix.kernels.arrays import Floats
+from ppl_mix.kernels.elementary import clip, log
+from ppl_mix.kernels.jit import kernel
+
+_LONGEST_DRIFT = 2.0
+
+
+@kernel
+def newton_forward(gradient: Floats, curvature: Floats, step: Floats, ratio: Floats) -> None:
+    """Turn standard normal noise in `step` into steps, and start their log ratios."""
+    for i in range(step.size):
+        variance, noise = 1.0 / curvature[i], step[i]
+        drift = clip(gradient[i] * variance, -_LONGEST_DRIFT, _LONGEST_DRIFT)
+        step[i] = drift + noise * math.sqrt(variance)
+        ratio[i] = 0.5 * noise * noise
+
+
+@kernel
+def newton_backward(
+    gradient: Floats, curvature: Floats, forward: Floats, step: Floats, ratio: Floats
+) -> None:
+    """Add the density of the way back, from the derivatives at the proposals."""
+    for i in range(step.size):
+        miss = step[i] + clip(gradient[i] / curvature[i], -_LONGEST_DRIFT, _LONGEST_DRIFT)
+        ratio[i] += 0.5 * (log(curvature[i] / forward[i]) - curvature[i] * miss * miss)

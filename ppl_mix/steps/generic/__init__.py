@@ -1,0 +1,1 @@
+"""Our methods for any ``pm.Model``."""

@@ -1,0 +1,52 @@
+"""The engine of a plain ``pm.Model``: it holds the values, and PyMC steps move them."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from ppl_mix.errors import InputError
+from ppl_mix.steps.engine import Engine, Values
+from ppl_mix.steps.generic.variables import layout_of
+from ppl_mix.steps.points import Points
+
+
+class GraphEngine(Engine):
+    """It owns no variable, so `fit` compounds it with steps for them all."""
+
+    move = "random_walk"
+
+    def __init__(self, graph: pm.Model, points: Points, density: Any) -> None:
+        self.points, self._point = points, points.initial
+        self._density = density
+        if not np.isfinite(self._density(self._point)):
+            raise InputError("The model's log density is not finite at its starting point.")
+        self._values = points.to_values(self._point)
+        self.layout = layout_of(graph, self._values, list(self._values))
+        self._continuous = [each.name for each in graph.continuous_value_vars]
+        size = sum(self._point[name].size for name in self._continuous)
+        self.owned, self.stream, self.cost = [], np.zeros(1, np.uint64), 0.0
+        self.thin = int(np.clip(size, 1, 50))
+        self.tune = max(500, 10 * size)
+
+    def start(self, rng: np.random.Generator) -> Values:
+        """PyMC's starting point, jittered if the density there is finite."""
+        jittered = self._point | {
+            name: self._point[name] + rng.uniform(-1, 1, self._point[name].shape)
+            for name in self._continuous
+        }
+        return self.points.to_values(
+            jittered if np.isfinite(self._density(jittered)) else self._point
+        )
+
+    def load(self, values: Values) -> None:
+        """Take the graph's free variables as the state."""
+        self._values = values
+
+    def values(self) -> Values:
+        """The state, as the graph's free variables."""
+        return self._values
+
+    def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
+        """The state as it is, with no acceptance rate."""
+        return np.tile(np.r_[self.layout.flatten(self._values), np.nan], (draws, 1))

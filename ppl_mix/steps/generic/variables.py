@@ -1,0 +1,61 @@
+"""A graph's variables as flat vectors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
+
+from ppl_mix.graphs.layout import Layout
+
+
+class Block:
+    """Some of a graph's value variables, side by side in one vector."""
+
+    def __init__(self, variables: Sequence[Any], point: dict[str, np.ndarray]) -> None:
+        self.variables = list(variables)
+        self.shapes = {each.name: point[each.name].shape for each in variables}
+        self.ends = np.cumsum([0] + [point[each.name].size for each in variables])
+        self.tensor = pt.dvector()
+
+    def pack(self, point: dict[str, np.ndarray]) -> np.ndarray:
+        """The vector at a point."""
+        return np.concatenate([np.zeros(0), *(np.ravel(point[name]) for name in self.shapes)])
+
+    def unpack(self, vector: Any) -> dict[str, Any]:
+        """The variables in an array or a tensor."""
+        return {
+            each.name: vector[start:end].reshape(self.shapes[each.name]).astype(each.dtype)
+            for each, start, end in zip(self.variables, self.ends, self.ends[1:], strict=False)
+        }
+
+
+def on_vectors(outputs: list[Any], *blocks: Block, vectors: Sequence[Any] = ()) -> list[Any]:
+    """Outputs as functions of the blocks' tensors, or of `vectors` in their place."""
+    swaps: dict[Any, Any] = {}
+    for block, vector in zip(blocks, vectors or [each.tensor for each in blocks], strict=True):
+        parts = block.unpack(vector)
+        swaps |= {v: v.type.filter_variable(parts[v.name]) for v in block.variables}
+    return list(graph_replace(outputs, swaps, strict=False))
+
+
+def dimensions(graph: pm.Model, values: dict[str, np.ndarray]) -> tuple[dict, dict]:
+    """The values' dimensions and their labels, made up where the graph has none."""
+    dims, coords = {}, {}
+    for name, value in values.items():
+        given = graph.named_vars_to_dims.get(name) or [None] * np.ndim(value)
+        dims[name] = tuple(dim or f"{name}_dim_{k}" for k, dim in enumerate(given))
+        for dim, size in zip(dims[name], np.shape(value), strict=True):
+            coords[dim] = list(graph.coords.get(dim) or range(size))
+    return dims, coords
+
+
+def layout_of(graph: pm.Model, values: dict[str, np.ndarray], names: Sequence[str]) -> Layout:
+    """The layout of the named variables, with labels for all of `values`."""
+    dims, coords = dimensions(graph, values)
+    layout = Layout(coords)
+    for name in names:
+        layout.add(name, dims[name])
+    return layout

@@ -1,0 +1,1 @@
+"""The engines and EM problems of the mixed models."""

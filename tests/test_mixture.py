@@ -1,0 +1,155 @@
+"""Finite mixtures."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import ppl_mix
+from models import normal_mixture
+from ppl_mix import FiniteMixture, InputError
+from tests.quadrature import assert_at_maximum
+from tests.support import assert_near, data_file, graph_density, pm_sample
+
+pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
+
+
+def classical(size, seed=1, gap=2.0):
+    rng = np.random.default_rng(seed)
+    return rng.normal(gap * (rng.random(size) < 0.7))
+
+
+def test_the_graph_is_the_stated_model():
+    y, values = classical(40), {"weights": [0.2, 0.5, 0.3], "mu": [-1, 0.5, 2], "precision": 1.3}
+    ours, theirs = FiniteMixture(y, 3).graph, normal_mixture.build(y, 3)
+    assert graph_density(ours)(values) == pytest.approx(graph_density(theirs)(values))
+
+
+@pytest.mark.parametrize("method", ["em", "mcem"])
+@pytest.mark.parametrize(("name", "sigma"), [("equal", "common"), ("unequal", "separate")])
+def test_old_faithful(name, sigma, method):
+    known = json.loads(data_file("reference.json").read_text())[f"faithful_{name}_variance"]
+    y = pd.read_csv(data_file("faithful.csv"))["waiting"]
+    result = ppl_mix.fit(FiniteMixture(y, 2, sigma=sigma), method, seed=1)
+    estimates, errors = (list(known[key].values()) for key in ("estimates", "std_errors"))
+    estimates, errors = [estimates[0], 1 - estimates[0], *estimates[1:]], [errors[0], *errors]
+    assert_at_maximum(result, estimates, errors, known["log_likelihood"])
+    assert result.aic == pytest.approx(2 * (len(estimates) - 1) - 2 * result.log_likelihood)
+    np.testing.assert_allclose(result.memberships().mean(), estimates[:2], atol=2e-3)
+    if method == "em":
+        np.testing.assert_allclose(result.summary()["estimate"], estimates, rtol=1e-5)
+
+
+@settings(derandomize=True, deadline=None, max_examples=30)
+@given(st.integers(0, 10**6), st.integers(2, 4), st.sampled_from([1.0, "common", "separate"]))
+def test_exact_em_never_lowers_the_likelihood(seed, components, sigma):
+    y = classical(60, seed)
+    result = ppl_mix.fit(FiniteMixture(y, components, sigma=sigma), "em", seed=seed, starts=1)
+    found = {name: value.to_numpy() for name, value in result.estimates.items()}
+    direct = stats.norm.pdf(y[:, None], found["mu"], found.get("sigma", 1.0)) @ found["weights"]
+    assert (np.diff(result.idata.iterates["log_likelihood"]) > -1e-9).all()
+    assert (np.diff(found["mu"]) >= 0).all()
+    assert np.isfinite(result.summary()).all(axis=None)
+    assert result.log_likelihood == pytest.approx(np.log(direct).sum())
+
+
+def grid_moments(log_density, *axes):
+    mesh = np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
+    weights = special.softmax(log_density(*mesh[..., None]))
+    return np.r_[mesh @ weights, mesh**2 @ weights]
+
+
+def with_squares(draws):
+    return np.concatenate([draws, draws**2], axis=2)
+
+
+@pytest.mark.parametrize("method", ["da", "gibbs"])
+def test_known_densities_match_a_grid_posterior(method):
+    y = classical(500)
+    densities = [stats.norm(0, 1), pm.Normal.dist(2, 1)]
+    f = stats.norm.pdf(y, [[0], [2]])
+    exact = grid_moments(
+        lambda w: np.log(w * f[0] + (1 - w) * f[1]).sum(axis=1), np.linspace(0.001, 0.999, 999)
+    )
+    result = ppl_mix.fit(FiniteMixture(y, densities), method, seed=1)
+    assert_near(with_squares(result.idata.posterior["weights"].to_numpy()[..., :1]), exact)
+    imputed = result.idata.latent["z"]
+    assert imputed.sizes["imputation"] == (10 if method == "da" else 1)
+    np.testing.assert_allclose(
+        imputed.mean(["chain", "draw", "imputation"]), result.memberships()[1], atol=0.13
+    )
+    peak = ppl_mix.fit(FiniteMixture(y, [stats.norm(0, 1).pdf, stats.norm(2, 1)]), "em")
+    assert peak.estimates["weights"][0].item() == pytest.approx(exact[0], abs=0.003)
+
+
+@pytest.mark.parametrize("method", ["da", "gibbs", "pm.sample"])
+def test_unknown_means_and_sigma_match_a_grid_posterior(method):
+    y = classical(15, gap=3.0)
+    priors = {
+        "mu": pm.Normal.dist([1, 2], 1),
+        "weights": pm.Dirichlet.dist([3, 4]),
+        "precision": pm.Gamma.dist(8, 8),
+    }
+
+    def log_density(w, low, high, sigma):
+        mixed = w * stats.norm.pdf(y, low, sigma) + (1 - w) * stats.norm.pdf(y, high, sigma)
+        prior = stats.beta.logpdf(w, 3, 4) - 0.5 * (low - 1) ** 2 - 0.5 * (high - 2) ** 2
+        prior += stats.gamma.logpdf(sigma**-2, 8, scale=1 / 8) - 3 * np.log(sigma)
+        return np.log(mixed + 1e-300).sum(axis=1) + np.where(low < high, prior, -np.inf)[:, 0]
+
+    axes = (
+        np.linspace(0.02, 0.98, 25),
+        np.arange(-2.5, 4, 0.16),
+        np.arange(-0.02, 5, 0.16),
+        np.linspace(0.5, 2.4, 20),
+    )
+    model = FiniteMixture(y, priors=priors)
+    if method == "pm.sample":
+        posterior = pm_sample(model, ppl_mix.make_step(model), draws=2000, cores=2)
+    else:
+        posterior = ppl_mix.fit(model, method, seed=1, draws=2000).idata.posterior
+    draws = model._spec.layout.flatten(posterior)[..., [0, 2, 3, 4]]
+    assert_near(with_squares(draws), grid_moments(log_density, *axes))
+
+
+def test_several_starts_find_small_distant_components():
+    rng = np.random.default_rng(1)
+    y = np.r_[rng.normal(0, 1, 400), rng.normal(20, 1, 10), rng.normal(30, 1, 10)]
+    result = ppl_mix.fit(FiniteMixture(y, 3), "em", seed=1)
+    np.testing.assert_allclose(result.estimates["mu"], [0, 20, 30], atol=1)
+
+
+def test_a_collapse_is_avoided_or_reported():
+    outlier = ppl_mix.fit(
+        FiniteMixture(np.r_[classical(200, gap=5), 9.0], sigma="separate"), "em", seed=1
+    )
+    assert outlier.converged
+    assert outlier.estimates["sigma"].min() > 0.5
+    tied = ppl_mix.fit(
+        FiniteMixture(np.r_[classical(50), [30.0] * 20], sigma="separate"), "em", seed=1
+    )
+    assert not tied.converged
+    assert "collapsed" in tied.warnings[0]
+    assert np.isfinite(tied.summary()).all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("y", "options", "message"),
+    [
+        ([1, np.nan, 2], {}, "row 1"),
+        ([], {}, "vector"),
+        ([1, 1, 2], {}, "different values"),
+        ([1, 2, 3], {"components": 1}, "at least 2"),
+        ([1, 2, 3], {"sigma": 0}, "positive number"),
+        ([1, 2, 3], {"components": ["normal", "t"]}, "Component 0"),
+        ([1, 2, -3], {"components": [stats.expon(), stats.gamma(2)]}, "row 2"),
+    ],
+)
+def test_bad_input_is_refused(y, options, message):
+    with pytest.raises(InputError, match=message):
+        FiniteMixture(y, **options)
