@@ -21,7 +21,7 @@ def build(counts: pd.DataFrame) -> pm.Model:
     first, second = np.triu_indices(size, 1)
     states = np.array(list(itertools.product([0, 1], repeat=size)))
     with pm.Model(coords={"subject": subjects, "subset": subsets}) as model:
-        eta = pm.Normal("eta", -1, 2, dims="subset")
+        eta = pm.Normal("eta", -1.5, 1.5, dims="subset")
         gamma = pm.Normal("gamma", 0, 1, shape=len(first))
         z = pm.Bernoulli("z", 0.5, dims=("subject", "subset"))
         energy, energies = (x @ eta + (x[:, first] * x[:, second]) @ gamma for x in (z, states))

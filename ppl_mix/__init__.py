@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ppl_mix.graphs.simulation import simulate_trial
     from ppl_mix.inference.fitting import fit
     from ppl_mix.inference.pairwise import pairwise_covariance
+    from ppl_mix.results.evaluation import fdr_curve, roc
     from ppl_mix.results.fit import Fit
     from ppl_mix.steps.generic.metropolis import AdaptiveMetropolis
     from ppl_mix.steps.methods import make_step
@@ -30,10 +31,12 @@ __all__ = [
     "InverseWishart",
     "MixedModel",
     "ResponderModel",
+    "fdr_curve",
     "fit",
     "make_step",
     "pairwise_covariance",
     "read_counts",
+    "roc",
     "simulate_trial",
 ]
 
@@ -45,10 +48,12 @@ _HOMES = {
     "InverseWishart": "graphs.inverse_wishart",
     "MixedModel": "graphs.mixed",
     "ResponderModel": "graphs.responder",
+    "fdr_curve": "results.evaluation",
     "fit": "inference.fitting",
     "make_step": "steps.methods",
     "pairwise_covariance": "inference.pairwise",
     "read_counts": "data.counts",
+    "roc": "results.evaluation",
     "simulate_trial": "graphs.simulation",
 }
 

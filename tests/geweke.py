@@ -6,7 +6,7 @@ plain standard error, and the limit of 5 of them holds on any seed.
 """
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 LIMIT = 5.0
 
@@ -19,9 +19,9 @@ def worst_change(changes):
 def draw_prior(rng, prior):
     full = prior.full
     if prior.family == "TruncatedNormal":
-        while not ((value := rng.normal(full("mu"), full("sigma"))) > full("lower")).all():
-            pass
-        return value
+        lower = (full("lower") - full("mu")) / full("sigma")
+        above = special.ndtr(-lower) * rng.random(prior.shape)
+        return full("mu") - full("sigma") * special.ndtri(above)
     draw, keys = {
         "Normal": (rng.normal, ("mu", "sigma")),
         "LogNormal": (rng.lognormal, ("mu", "sigma")),

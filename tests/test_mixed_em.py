@@ -219,7 +219,7 @@ def test_formulas(formula, terms, effects, parameters):
         ("y ~ x + (1 | arm/g)", "gaussian", "crossed or nested"),
         ("y ~ x + I(2 * x) + (1 | g)", "gaussian", "'I\\(2 \\* x\\)' is collinear with 'x'"),
         ("y ~ x + (1 | I(g > 99))", "gaussian", "single group"),
-        ("y ~ x + (1 | x)", "gaussian", "one row"),
+        ("y ~ x + (1 | x)", "gaussian", "more rows than random effects"),
         ("y ~ xx + (1 | g)", "gaussian", "Did you mean 'x'"),
         ("y ~ open(x) + (1 | g)", "gaussian", "cannot use"),
         ("x ~ x + (1 | g)", "gaussian", "exactly"),
@@ -300,3 +300,11 @@ def test_the_command_takes_a_formula(tmp_path):
     assert main([*command, "y ~ x + (1 | g)", "--method", "em", "--by", "arm"]) == 0
     assert len(pd.read_csv(tmp_path / "groups.csv")) == 20
     assert main([*command, "y ~ x + (1 | g)", "--level", "subject"]) == 2
+
+
+def test_a_singular_sigma_is_not_called_a_variance_of_zero():
+    data = simulate(20, 6, 5, sds=(0.0, 1.0))
+    data["y"] -= data.groupby("g")["y"].transform("mean") - data.groupby("g")["x"].transform("mean")
+    result = ppl_mix.fit(MixedModel("y ~ x + (x | g)", data.assign(x=data["x"] + 12)), "em")
+    assert result.estimates["Sigma"][0, 0] > 10
+    assert [each[:20] for each in result.warnings] == ["Sigma ended singular"]

@@ -272,3 +272,11 @@ def test_the_command_reaches_em(tmp_path):
     flags = ["--method", "mcem", "--e-step", "conditional", "--max-iterations", "50"]
     assert main(["fit", str(tmp_path / "trial.csv"), "--out", str(tmp_path), *flags]) == 0
     assert np.isfinite(pd.read_csv(tmp_path / "fits.csv")["log_likelihood"]).all()
+
+
+def test_a_mode_outside_a_priors_support_is_no_convergence():
+    counts = small_case(1, "subject")[0]._spec.trial.table
+    model = logit_model(counts, level="subject", priors={"pi": pm.Uniform.dist(0, 0.3)})
+    result = ppl_mix.fit(model, "sem", seed=1, posterior_mode=True)
+    assert not result.converged
+    assert "bound of a prior" in result.warnings[0]

@@ -9,7 +9,13 @@ import pytest
 from scipy.special import logsumexp
 
 import ppl_mix
-from models import binomial_mixture, ising_subsets, multivariate_mixture, shared_effect
+from models import (
+    additive_response,
+    binomial_mixture,
+    ising_subsets,
+    multivariate_mixture,
+    shared_effect,
+)
 from ppl_mix.graphs import ising
 from ppl_mix.graphs.responder_graph import build_graph
 from ppl_mix.kernels.responder.density import log_density
@@ -25,6 +31,7 @@ from tests.test_responder_geweke import CASES, declare, draw_unknowns
         (shared_effect, 3, {"level": "subject", "random": "shared", **LOGIT}),
         (multivariate_mixture, 3, {"level": "subject", "random": "correlated", **LOGIT}),
         (ising_subsets, 4, {"coupling": "full", "random": "correlated", **LOGIT}),
+        (additive_response, 4, {"coupling": "shared", "random": "correlated"}),
     ],
 )
 def test_the_graph_is_the_stated_model(statement, subsets, options):

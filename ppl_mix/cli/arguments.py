@@ -16,6 +16,7 @@ MODEL_FLAGS = (
     "baseline",
     "response",
     "replicates",
+    "screen",
 )
 RUN_FLAGS = ("draws", "tune", "chains", "cores", "e_step", "max_iterations")
 
@@ -55,6 +56,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--by", type=_names, default=[], metavar="COL,COL", help="one fit for each group"
     )
     parser.add_argument("--encoding", help="of the file, if not UTF-8, UTF-16 or Windows-1252")
+    parser.add_argument("--arm", metavar="COL", help="compare response rates by this column")
     parser.add_argument("--fdr", type=float, default=0.05, help="false discovery rate (0.05)")
 
     model = parser.add_argument_group("responder model (by default chosen to suit the table)")
@@ -71,6 +73,11 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--zero-inflated",
         action=argparse.BooleanOptionalAction,
         help="'no subset responds' has a probability of its own",
+    )
+    model.add_argument(
+        "--screen",
+        action=argparse.BooleanOptionalAction,
+        help="set aside subsets with almost no cells, or with nearly all",
     )
     model.add_argument("--baseline", metavar="FORMULA", help="terms of the background (1)")
     model.add_argument("--response", metavar="FORMULA", help="terms of a response (stimulated)")

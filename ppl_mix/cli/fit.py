@@ -11,7 +11,7 @@ import pandas as pd
 from ppl_mix.cli.arguments import MODEL_FLAGS, RUN_FLAGS, given
 from ppl_mix.cli.files import check_free
 from ppl_mix.cli.main import INTERRUPTED
-from ppl_mix.data.counts import read_counts
+from ppl_mix.data.counts import read_counts, require_columns
 from ppl_mix.data.tables import read_table, write_csv
 from ppl_mix.errors import FitWarning, InputError, check_count
 from ppl_mix.graphs.mixed import MixedModel
@@ -20,7 +20,17 @@ from ppl_mix.inference.fitting import fit
 from ppl_mix.inference.groups import group_seed, split
 from ppl_mix.results.calls import check_fdr
 
-_RESPONDER_FILES = ("responders", "subjects", "summary", "fits")
+_RESPONDER_FILES = (
+    "responders",
+    "subjects",
+    "summary",
+    "fits",
+    "net_responses",
+    "scores",
+    "rates",
+    "rate_differences",
+    "network",
+)
 _MIXED_FILES = ("groups", "summary", "fits")
 _SOME_FAILED = 1
 
@@ -41,15 +51,29 @@ def _fit_group(rows: pd.DataFrame, arguments: Namespace, seed: int) -> dict[str,
     }
     if arguments.formula:
         return tables | {"groups": result.group_effects()}
-    return tables | {"responders": result.responders(arguments.fdr), "subjects": result.subjects()}
+    tables["fits"]["set_aside"] = "\n".join(f"{k}: {why}" for k, why in result.set_aside.items())
+    tables |= {
+        "responders": result.responders(arguments.fdr, fisher=True),
+        "subjects": result.subjects(),
+        "net_responses": result.net_responses(),
+        "scores": result.scores(),
+        "rates": result.response_rates(arguments.arm),
+    }
+    if arguments.arm and rows[arguments.arm].nunique(dropna=False) > 1:
+        tables["rate_differences"] = result.rate_differences(arguments.arm)
+    if arguments.level != "subject":
+        tables["network"] = result.coupling_network()
+    return tables
 
 
 def _read(arguments: Namespace) -> pd.DataFrame:
     if not arguments.formula:
         if arguments.family:
             raise InputError("--family needs --formula.")
-        return read_counts(arguments.file, encoding=arguments.encoding)
-    for name in given(arguments, MODEL_FLAGS):
+        counts = read_counts(arguments.file, encoding=arguments.encoding)
+        require_columns(counts, [arguments.arm] if arguments.arm else [])
+        return counts
+    for name in given(arguments, (*MODEL_FLAGS, "arm")):
         raise InputError(f"--{name.replace('_', '-')} is for responder models, not for --formula.")
     return read_table(arguments.file, encoding=arguments.encoding)
 
@@ -71,6 +95,8 @@ def _announce(name: str, tables: dict[str, pd.DataFrame], fdr: float) -> None:
         table = tables["summary"].iloc[:, :5].to_string(index=False, float_format="{:.5g}".format)
         text = "\n" * bool(name) + table
     print(f"{name}{text}" + "\nNOT CONVERGED" * (not status["converged"]))
+    if left_out := status.get("set_aside"):
+        print(f"{name}{len(left_out.splitlines())} subsets were set aside: see fits.csv")
     for message in status["warnings"].splitlines():
         print(f"{name}warning: {message}", file=sys.stderr)
 
@@ -115,7 +141,10 @@ def run(arguments: Namespace) -> int:
         raise InputError(failures[0])
     Path(arguments.out).mkdir(parents=True, exist_ok=True)
     for kind, found in parts.items():
-        write_csv(pd.concat(found), paths[kind])
+        if found:
+            write_csv(pd.concat(found), paths[kind])
+        else:
+            paths.pop(kind).unlink(missing_ok=True)  # it would pass for a result of this run
     for failure in failures:
         print(f"ppl-mix: {failure}", file=sys.stderr)
     print(

@@ -26,6 +26,20 @@ def _split(text: str, separator: str) -> list[str]:
     return [*parts, text[start:].strip()]
 
 
+def _take_bars(text: str) -> tuple[str, list[tuple[str, str, bool]]]:
+    """The fixed terms, and each random term's effects, grouping, and whether its bar is double."""
+    fixed, bars = [], []
+    for part in _split(text, r"\+"):
+        end = closing(part, 0) if part.startswith("(") else 0
+        if len(halves := _split(inner := part[1 : max(end - 1, 0)], r"\|\|?")) == 2:
+            bars.append((halves[0], halves[1], len(_split(inner, r"\|\|")) == 2))
+            if rest := part[end:].strip():
+                fixed.append("0" if rest.replace(" ", "") == "-1" else part)
+        else:
+            fixed.append(part)
+    return " + ".join(fixed) or "1", bars
+
+
 class MixedFormula:
     """A parsed formula, such as ``Reaction ~ Days + (Days | Subject)``."""
 
@@ -40,15 +54,8 @@ class MixedFormula:
         ]
         if bound and len(self.outcome) != 2:
             raise InputError("cbind takes two arguments: the successes and the failures.")
-        fixed: list[str] = []
-        bars: list[tuple[str, str, bool]] = []
-        for part in _split(sides[1], r"\+|(?=-\s*1\s*(?:\+|$))(?<=[)\s])."):
-            inner = part[1:-1] if part[:1] == "(" and closing(part, 0) == len(part) else ""
-            if len(halves := _split(inner, r"\|\|?")) == 2:
-                bars.append((halves[0], halves[1], len(_split(inner, r"\|\|")) == 2))
-            else:
-                fixed.append(part)
-        self.fixed = Terms(" + ".join(fixed) or "1")
+        fixed, bars = _take_bars(sides[1])
+        self.fixed = Terms(fixed)
         if not bars:
             raise InputError(f"The formula {text!r} has no random effect, such as '(1 | group)'.")
         groupings = list(dict.fromkeys(bar[1] for bar in bars))
@@ -197,8 +204,11 @@ def make_grouped(text: str, data: pd.DataFrame, family: str) -> Grouped:
         y, trials = _binomial_outcome(formula, table)
     elif len(formula.outcome) == 2:
         raise InputError("cbind(successes, failures) needs family='binomial'.")
-    elif len(factor.categories) == len(table):
-        raise InputError(f"Each group of {name!r} has one row, so its effect is just more noise.")
+    elif np.bincount(factor.codes).max() <= z.shape[1]:
+        raise InputError(
+            f"No group of {name!r} has more rows than random effects, so these cannot be told "
+            "from the noise."
+        )
     else:
         y, trials = numbers_of(formula.outcome[0], table), None
     order = np.argsort(factor.codes, kind="stable")

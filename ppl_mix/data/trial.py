@@ -8,6 +8,7 @@ import pandas as pd
 
 from ppl_mix.data.counts import check_counts, check_replicates
 from ppl_mix.data.design import INTERCEPT, Terms, check_rank
+from ppl_mix.data.screening import set_aside
 from ppl_mix.errors import InputError
 
 
@@ -15,7 +16,9 @@ from ppl_mix.errors import InputError
 class Trial:
     """One entry a row of the table, with subjects and subsets as numbers."""
 
-    table: pd.DataFrame
+    table: pd.DataFrame  # with the rows that were set aside, which have no entry
+    set_aside: dict[object, str]
+    formulas: tuple[str, str]
     subjects: list[object]
     subsets: list[object]
     subject: np.ndarray
@@ -58,13 +61,20 @@ def _matrix(terms: Terms, table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
 
 
 def make_trial(
-    counts: pd.DataFrame, baseline: str, response: str, replicates: bool | str | Sequence[str]
+    counts: pd.DataFrame,
+    baseline: str,
+    response: str,
+    replicates: bool | str | Sequence[str],
+    screen: bool = False,
 ) -> Trial:
     """Check a table and its formulas, and code them."""
-    table = check_counts(counts)
+    whole = check_counts(counts)
+    left_out = set_aside(whole) if screen else {}
+    kept = ~whole["subset"].isin(list(left_out)).to_numpy()
+    table = whole[kept]
     formulas = Terms(baseline), Terms(response)
     (x, x_names), (t, t_names) = (_matrix(terms, table) for terms in formulas)
-    check_replicates(table, [name for terms in formulas for name in terms.columns], replicates)
+    check_replicates(whole, [name for terms in formulas for name in terms.columns], replicates)
     if t_names[:1] == [INTERCEPT]:
         t, t_names = t[:, 1:], t_names[1:]
     if not x_names:
@@ -76,10 +86,23 @@ def make_trial(
         )
     check_rank(x, x_names)
     check_rank(t, t_names)
-    subject, subjects = _numbered(table["subject"])
+    subject, subjects = _numbered(whole["subject"])
     subset, subsets = _numbered(table["subset"])
     columns = (table[name].to_numpy() for name in ("stimulated", "count", "total"))
     stimulated, count, total = columns
     return Trial(
-        table, subjects, subsets, subject, subset, stimulated, count, total, x, x_names, t, t_names
+        whole,
+        left_out,
+        (baseline, response),
+        subjects,
+        subsets,
+        subject[kept],
+        subset,
+        stimulated,
+        count,
+        total,
+        x,
+        x_names,
+        t,
+        t_names,
     )

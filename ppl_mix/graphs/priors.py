@@ -49,21 +49,22 @@ def number_text(value: Any) -> str:
     return "[" + ", ".join(map(number_text, value)) + "]" if value.size <= 12 else "[...]"
 
 
-class PositiveWhere(Transform):
-    """The log transform, for chosen entries only."""
+class AboveWhereFinite(Transform):
+    """The log of the distance from a lower bound, for the entries that have one."""
 
-    name = "positive"
+    name = "above"
 
-    def __init__(self, chosen: np.ndarray) -> None:
-        self.chosen = chosen
+    def __init__(self, lower: np.ndarray) -> None:
+        self.chosen = np.isfinite(lower)
+        self.lower = np.where(self.chosen, lower, 0.0)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         """To the real line."""
-        return pt.where(self.chosen, pt.log(pt.where(self.chosen, value, 1.0)), value)
+        return pt.where(self.chosen, pt.log(pt.where(self.chosen, value - self.lower, 1.0)), value)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         """From the real line."""
-        return pt.where(self.chosen, pt.exp(value * self.chosen), value)
+        return pt.where(self.chosen, self.lower + pt.exp(value * self.chosen), value)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         """The log Jacobian of `backward`."""

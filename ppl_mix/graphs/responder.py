@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 
 from ppl_mix.data.trial import make_trial
+from ppl_mix.errors import check_choice
 from ppl_mix.graphs.responder_graph import build_graph
 from ppl_mix.graphs.responder_spec import ResponderSpec, choose_options, declare_priors
 from ppl_mix.graphs.responder_text import describe
@@ -16,7 +17,7 @@ from ppl_mix.graphs.responder_text import describe
 class ResponderModel:
     """Who responded to a stimulation, and in which cell subsets.
 
-    The count of each well is binomial, with log odds ``X beta + nu`` in the absence of a response.
+    The count of each well has log odds ``X beta + nu`` in the absence of a response.
     ``print(model)`` gives the equations and priors for the options chosen.
 
     Parameters
@@ -32,18 +33,23 @@ class ResponderModel:
     coupling : {"full", "sparse", "shared", "none"}, optional
         How responses in two subsets go together, for ``level="subset"``. By default chosen from
         the table's shape.
-    effect : {"logit", "additive"}
-        Whether a response shifts the log odds by ``T tau``, or adds cells to the background.
+    effect : {"additive", "logit"}
+        Whether a response adds cells to the background, in numbers that differ between subjects,
+        or shifts the log odds by ``T tau``.
     overdispersion : bool
         Whether wells of one sample differ by more than binomial noise.
     zero_inflated : bool, optional
-        Whether "no subset responds" has a probability of its own, ``1 - pi``.
+        Whether "no subset responds" has a probability of its own, ``1 - pi``. By default it has
+        for an additive effect.
     baseline, response : str
         R-style formulas for X and T. T has no intercept and must have the term ``stimulated``.
     priors : dict, optional
         Unnamed PyMC distributions by variable, such as ``{"pi": pm.Beta.dist(8, 2)}``.
     replicates : bool, str or list of str
         Columns that only tell replicate wells apart, or True for all that the model does not use.
+    screen : bool, optional
+        Whether to set aside subsets in which no well has 3 cells, or that hold over 80% of the
+        control cells. Nobody is called in them. By default on for an additive effect.
 
     Raises
     ------
@@ -58,17 +64,20 @@ class ResponderModel:
         level: str = "subset",
         random: str | None = None,
         coupling: str | None = None,
-        effect: str = "logit",
-        overdispersion: bool = False,
+        effect: str = "additive",
+        overdispersion: bool = True,
         zero_inflated: bool | None = None,
         baseline: str = "1",
         response: str = "stimulated",
         priors: Mapping[str, Any] | None = None,
         replicates: bool | str | Sequence[str] = False,
+        screen: bool | None = None,
     ) -> None:
-        trial = make_trial(counts, baseline, response, replicates)
+        check_choice("screen", screen, [True, False, None])
+        screen = effect == "additive" if screen is None else screen
+        trial = make_trial(counts, baseline, response, replicates, screen)
         options = choose_options(
-            trial, level, random, coupling, effect, overdispersion, zero_inflated
+            trial, level, random, coupling, effect, overdispersion, zero_inflated, screen
         )
         self._spec = ResponderSpec(trial, options, *declare_priors(trial, options, priors))
 

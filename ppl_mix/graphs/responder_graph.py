@@ -7,20 +7,22 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ppl_mix.graphs import ising
-from ppl_mix.graphs.priors import PositiveWhere
+from ppl_mix.graphs.priors import AboveWhereFinite
 from ppl_mix.graphs.responder_spec import ResponderSpec
 from ppl_mix.graphs.responder_start import starting_values
 
 
 def _tau(spec: ResponderSpec, start: np.ndarray) -> Any:
     prior, dims = spec.priors["tau"], spec.dims["tau"]
+    normal = prior.as_normal()
+    if normal is not None and np.isfinite(normal[2]).any():
+        return prior.register(dims, start, default_transform=AboveWhereFinite(normal[2]))
     if spec.options.additive:
         return prior.register(dims, start)
     main = np.arange(start.shape[1]) == spec.main_term
-    normal = prior.as_normal()
-    plain = normal is not None and (normal[2] == np.where(main, 0.0, -np.inf)).all()
-    if plain or not prior.bounded:
-        return prior.register(dims, start, default_transform=PositiveWhere(main))
+    if not prior.bounded:
+        above = AboveWhereFinite(np.where(main, 0.0, -np.inf))
+        return prior.register(dims, start, default_transform=above)
     tau = prior.register(dims, start)
     pm.Potential("tau_positive", pt.where(tau[:, spec.main_term] > 0, 0.0, -np.inf))
     return tau

@@ -29,6 +29,7 @@ class Options:
     effect: str
     overdispersion: bool
     zero_inflated: bool
+    screen: bool
     chosen: tuple[str, ...]
 
     @property
@@ -55,6 +56,7 @@ def choose_options(
     effect: str,
     overdispersion: bool,
     zero_inflated: bool | None,
+    screen: bool,
 ) -> Options:
     """Check the options, and fill in those left open."""
     check_choice("level", level, ["subset", "subject"])
@@ -71,18 +73,21 @@ def choose_options(
         )
     given = {"random": random, "coupling": coupling, "zero_inflated": zero_inflated}
     few = subsets <= min(ENUMERATION_LIMIT, subjects / _SUBJECTS_FOR_EACH_CORRELATED_SUBSET)
-    if zero_inflated and coupling in ("full", "sparse") and subsets > ENUMERATION_LIMIT:
+    unlisted = coupling in ("full", "sparse") and subsets > ENUMERATION_LIMIT
+    if zero_inflated and unlisted:
         raise InputError(
             f"zero_inflated needs coupling='shared' or 'none' for over {ENUMERATION_LIMIT} subsets."
         )
+    additive = effect == "additive"
     single = level == "subject" or subsets == 1
     return Options(
         level,
         random or ("correlated" if few else "independent"),
-        "none" if single else coupling or ("full" if few else "shared"),
+        "none" if single else coupling or ("full" if few and not additive else "shared"),
         effect,
         overdispersion,
-        not single and bool(zero_inflated),
+        not single and (additive and not unlisted if zero_inflated is None else zero_inflated),
+        screen,
         tuple(name for name, value in given.items() if value is None),
     )
 
@@ -103,12 +108,31 @@ def _default_beta(trial: Trial) -> Any:
     return pm.Normal.dist(np.r_[-6.0, np.zeros(len(sd) - 1)], sd)
 
 
+def detection_limits(trial: Trial) -> np.ndarray:
+    """For each subset, the log odds of a response about as large as the noise of a typical pair."""
+    (count, total), stimulated = trial.pooled(0), trial.pooled(1)[1]
+    limits = []
+    for k in range(len(trial.subsets)):
+        seen, cells = total[:, k] > 0, stimulated[stimulated[:, k] > 0, k]
+        typical = np.median(cells) if len(cells) else stimulated.max()
+        background = typical * np.median(count[seen, k] / total[seen, k]) if seen.any() else 0.0
+        noise = 1.0 + np.sqrt(2.0 * (background + (0.2 * background) ** 2))
+        limits.append(np.log(noise / typical))
+    return np.array(limits)
+
+
 def _default_tau(trial: Trial, options: Options) -> Any:
     main = np.array(trial.response_terms) == "stimulated"
     sd = _coefficient_sd(trial.response, 1.0)
     centre = trial.response[trial.stimulated == 1].mean(axis=0)
     sd[main] = np.sqrt(1.0 + ((sd * centre)[~main] ** 2).sum())
-    return pm.Normal.dist(np.where(main, -7.5 if options.additive else 1.0, 0.0), sd)
+    if not options.additive:
+        return pm.Normal.dist(1.0 * main, sd)
+    # If the typical response could sink out of sight, z would mean nothing where nobody responds.
+    limit = detection_limits(trial)[:, None]
+    # The limit is meant for the average of T, which other terms move unless they are centred.
+    lower = np.where(main, limit - 2.0 * np.abs(sd * centre)[~main].sum(), -np.inf)
+    return pm.TruncatedNormal.dist(main * (limit + 1.0), np.where(main, sd + 0.5, sd), lower=lower)
 
 
 def _positive_tau(prior: Prior, main: np.ndarray) -> Prior:
@@ -132,15 +156,15 @@ def declare_priors(
     if options.additive:
         defaults["spread"] = pm.LogNormal.dist(0.0, 0.3), (subsets,)
     if options.overdispersion:
-        defaults["sigma"] = pm.LogNormal.dist(np.log(0.2), 0.75), (subsets,)
+        defaults["sigma"] = pm.LogNormal.dist(np.log(0.25), 0.5), (subsets,)
     if options.by_subject or options.zero_inflated:
         defaults["pi"] = pm.Beta.dist(1.0, 1.0), ()
     if not options.by_subject and (subsets <= ENUMERATION_LIMIT or not options.pairwise):
-        defaults["eta"] = pm.Normal.dist(-1.0, 2.0), (subsets,)
+        defaults["eta"] = pm.Normal.dist(-1.5, 1.5), (subsets,)
         pairs = (subsets * (subsets - 1) // 2,)
         if options.coupling == "shared":
             # A subset feels the sum over all the others, so the prior narrows as they multiply.
-            defaults["gamma"] = pm.Normal.dist(0.0, min(2.0, 4.0 / (subsets - 1))), ()
+            defaults["gamma"] = pm.Normal.dist(0.0, 1.5 / (subsets - 1)), ()
         elif options.coupling == "full":
             defaults["gamma"] = pm.Normal.dist(0.0, 1.0), pairs
         elif options.coupling == "sparse":

@@ -1,5 +1,6 @@
 """A responder model in equations."""
 
+from ppl_mix.errors import listing
 from ppl_mix.graphs.responder_spec import ResponderSpec
 
 
@@ -53,6 +54,11 @@ def describe(spec: ResponderSpec) -> str:
             f"{len(trial.subsets)} subsets (l), {len(trial.count)} wells (j)",
             f"  {settings}",
             f"  chosen for this table: {', '.join(options.chosen) or 'nothing'}",
+            *(
+                f"  set aside, because {reason}: "
+                + listing(name for name, own in trial.set_aside.items() if own == reason)
+                for reason in dict.fromkeys(trial.set_aside.values())
+            ),
             "Equations",
             *(f"  {line}" for line in equations),
             f"  X: {', '.join(trial.baseline_terms)};  T: {', '.join(trial.response_terms)}",

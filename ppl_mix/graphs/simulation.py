@@ -75,8 +75,8 @@ def simulate_trial(
     subsets: int = 7,
     vaccinees: float = 226 / 262,
     level: str = "subset",
-    effect: str = "logit",
-    overdispersion: bool = False,
+    effect: str = "additive",
+    overdispersion: bool = True,
     seed: int | None = None,
 ) -> pd.DataFrame:
     """Simulate a vaccine trial from the responder model, by default one like RV144.

@@ -5,7 +5,6 @@ import secrets
 import warnings
 from typing import Any
 
-import numpy as np
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
@@ -14,6 +13,7 @@ from ppl_mix.graphs.mixed import MixedModel
 from ppl_mix.graphs.responder import ResponderModel
 from ppl_mix.inference.maximising import maximise
 from ppl_mix.inference.sampling import Settings, sample
+from ppl_mix.inference.trial_fit import add_trial
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.prediction import describe_coding
 from ppl_mix.steps.methods import EM_METHODS, choose, graph_of
@@ -26,20 +26,6 @@ _EM_OPTIONS: dict[str, Any] = {"max_iterations": None, "tolerance": None, "poste
 def available_cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _add_trial(result: Fit, model: ResponderModel) -> None:
-    trial = model._spec.trial
-    measured = trial.sum_by_pair(np.ones(len(trial.count))) > 0
-    result._groups["latent_summary"]["measured"] = ("subject", "subset"), measured
-    blind = measured & (trial.pooled(1)[1] == 0)
-    if blind.any():
-        subject, subset = np.argwhere(blind)[0]
-        result.warnings.append(
-            f"{blind.sum()} pairs of subject and subset have no stimulated cells, such as "
-            f"{trial.subjects[subject]!r} in {trial.subsets[subset]!r}. Their probabilities rest "
-            "on other subjects and subsets alone."
-        )
 
 
 def _run(model: Any, method: str, settings: Settings, options: dict[str, Any]) -> Fit:
@@ -134,7 +120,7 @@ def fit(
         "seed": seed,
     }
     if isinstance(model, ResponderModel):
-        _add_trial(result, model)
+        add_trial(result, model._spec)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     if isinstance(model, MixedModel):

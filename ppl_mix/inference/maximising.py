@@ -1,5 +1,6 @@
 """The EM loop: burn-in, a growing sample, averaging and the stopping rule."""
 
+import dataclasses
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ from ppl_mix.inference.sampling import Settings
 from ppl_mix.kernels.random import new_stream
 from ppl_mix.results.fit import Fit
 from ppl_mix.steps.em import BURN_IN, Penalty, Problem, analyse, sample_size
-from ppl_mix.steps.exact import ExactProblem
+from ppl_mix.steps.exact import EXACT_FLOOR, ExactProblem
 from ppl_mix.steps.prior_penalty import PriorPenalty
 
 _WINDOW = 14  # iterations that are averaged
@@ -22,6 +23,7 @@ _DEAR_DRAW = 2e6
 _LEAST_SIZE = 300
 _LEAST_SHARE = 0.003
 _MOST_GAIN = 0.5
+_OUTSIDE = "The posterior mode lies on a bound of a prior, where EM cannot find it. Use a sampler."
 
 
 @dataclass
@@ -102,7 +104,7 @@ def _climb(
         if (
             iteration >= BURN_IN + _WINDOW
             and quiet >= _WINDOW
-            and size >= min(_LEAST_SIZE, largest)
+            and size >= min(_LEAST_SIZE, _affordable(problem, 0.1))
         ):
             share = tolerance / max(path.unrest(problem).max(), 1e-300)
             if share >= 1.0:
@@ -156,8 +158,10 @@ def _exactly(problem: ExactProblem, penalty: Penalty | None, limit: int) -> Maxi
     problem.thorough = True
     spectrum, zeros = analyse(problem, problem.expect(0, 0), penalty), np.zeros(problem.theta.size)
     failure = None if still == 2 else _exhausted(limit)
+    if penalty and not spectrum.score @ spectrum.score < 1e-2:
+        failure = failure or _OUTSIDE
     traces = {"log_posterior" if penalty else "log_likelihood": heights[1:]}
-    return Maximum(spectrum, 1e-6, iterates, traces, zeros[None], zeros, failure, False)
+    return Maximum(spectrum, EXACT_FLOOR, iterates, traces, zeros[None], zeros, failure, False)
 
 
 def maximise(
@@ -179,6 +183,8 @@ def maximise(
     else:
         limit = max_iterations or _ITERATIONS
         found = _by_monte_carlo(problem, penalty, tolerance, limit, settings.progress)
+    if penalty and not np.isfinite(penalty.value(problem.theta)):
+        found = dataclasses.replace(found, failure=_OUTSIDE)
     fit = to_fit(problem, method, found)
     fit.info["cpu_seconds"] = time.process_time() - begun
     return fit

@@ -88,7 +88,10 @@ def _boundaries(problem: Problem, found: Maximum, jacobian: np.ndarray) -> list[
 
 def _table(problem: Problem, found: Maximum, jacobian: np.ndarray) -> pd.DataFrame:
     spectrum, estimate = found.spectrum, problem.publish(problem.theta)
-    covariance = spectrum.covariance(found.floor) + np.diag(spectrum.held * spectrum.held_errors**2)
+    covariance = spectrum.covariance(found.floor)
+    # An entry held on its bound has an error only to show, which must not spread to others.
+    if estimate.size == problem.theta.size:
+        covariance += np.diag(spectrum.held * spectrum.held_errors**2)
     errors = np.sqrt(np.abs(((jacobian @ covariance) * jacobian).sum(axis=1)))
     scaled = found.deviations * found.mcse / (np.linalg.norm(found.deviations, axis=0) + 1e-300)
     lower, upper = _intervals(problem, estimate, errors)

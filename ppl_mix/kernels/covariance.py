@@ -115,7 +115,8 @@ def stretch(prior: CovariancePrior, state: Covariance, k: int, factor: float) ->
         state.matrix[b, k] *= factor
         state.precision[k, b] /= factor
         state.precision[b, k] /= factor
-    state.mixing[k] *= factor * factor
+    if prior.mixed:
+        state.mixing[k] *= factor * factor
 
 
 @kernel

@@ -9,9 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from ppl_mix.errors import InputError
-from ppl_mix.results import calls
+from ppl_mix.results import calls, checks, responses
 from ppl_mix.results.arviz_adapter import to_idata
 from ppl_mix.results.prediction import predict
+from ppl_mix.results.trial_draws import TrialDraws
 
 Z_95 = 1.959963984540054
 
@@ -34,6 +35,8 @@ class Fit:
         For the EM methods, the marginal log-likelihood with all its constants.
     acceptance_rates : dict
         The share of proposals accepted, by kind of move.
+    set_aside : dict
+        The subsets that a responder model left out, each with the reason.
     info : dict
         How the run went: the model in equations, the seed, the lengths and the CPU time.
     """
@@ -44,9 +47,11 @@ class Fit:
     interrupted: bool = False
     log_likelihood: float | None = None
     acceptance_rates: dict[str, float] = field(default_factory=dict)
+    set_aside: dict[object, str] = field(default_factory=dict)
     info: dict[str, Any] = field(default_factory=dict)
     _table: pd.DataFrame
     _groups: dict[str, xr.Dataset]
+    _counts: pd.DataFrame | None = None
 
     @property
     def estimates(self) -> xr.Dataset:
@@ -89,13 +94,16 @@ class Fit:
         """
         return self._table.copy()
 
-    def responders(self, fdr: float = 0.05) -> pd.DataFrame:
+    def responders(self, fdr: float = 0.05, *, fisher: bool = False) -> pd.DataFrame:
         """Who responded, in which subsets.
 
         Parameters
         ----------
         fdr : float
             The false discovery rate of the calls, over all subjects and subsets together.
+        fisher : bool
+            Add ``fisher_p``, ``fisher_q`` and ``fisher_responder``: Fisher's one-sided exact test,
+            with the adjustment of Benjamini and Hochberg.
 
         Returns
         -------
@@ -103,7 +111,8 @@ class Fit:
             A row for each ``subject`` and ``subset`` measured, with the probability of a response
             ``prob``, its ``q_value``, and the call ``responder``.
         """
-        return calls.responder_table(self._responses(), fdr)
+        table = calls.responder_table(self._responses(), fdr)
+        return responses.with_fisher(table, self._counts, fdr) if fisher else table
 
     def subjects(self) -> pd.DataFrame:
         """Each subject's response over all subsets.
@@ -115,6 +124,90 @@ class Fit:
             ``functionality`` and ``polyfunctionality``.
         """
         return calls.subject_table(self._responses())
+
+    def net_responses(self) -> pd.DataFrame:
+        """The size of each response, in percent of parent cells.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each ``subject`` and ``subset``: the ``observed`` stimulated percentage less the
+            control's, and the model's ``estimate`` with its 95% ``lower`` and ``upper`` ends. No
+            response counts as zero. Subsets that were set aside have no estimate.
+        """
+        return responses.net_responses(self._trial(), self.responders()[["subject", "subset"]])
+
+    def response_rates(self, by: str | None = None) -> pd.DataFrame:
+        """The share of subjects who respond, in each subset and in ``"(any)"``.
+
+        Parameters
+        ----------
+        by : str, optional
+            A subject-level column of the table, such as the trial arm.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``subset``, the ``arm`` if `by` is given, ``subjects``, the mean probability as
+            ``estimate``, and a 95% interval for the rate in the population.
+        """
+        return responses.response_rates(self._trial(), self._responses(), by)
+
+    def rate_differences(self, by: str) -> pd.DataFrame:
+        """The differences in response rate between the arms in the subject-level column `by`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``subset``, ``arm``, the first arm as ``reference``, ``estimate``, ``lower``, ``upper``.
+        """
+        return responses.rate_differences(self._trial(), self._responses(), by)
+
+    def scores(self) -> pd.DataFrame:
+        """Functionality and polyfunctionality with 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``subject``, which ``score``, ``estimate``, ``lower`` and ``upper``.
+        """
+        return responses.scores(self._trial(), self._responses())
+
+    def coupling_network(self) -> pd.DataFrame:
+        """How the responses in two subsets go together.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each ``subset`` and ``other``: the model's coupling ``gamma``, which holds all else
+            fixed, and the plain ``correlation`` of their responses among the subjects. Each has a
+            95% interval, in columns that end in ``_lower`` and ``_upper``.
+        """
+        return responses.coupling_network(self._trial(), self._table)
+
+    def posterior_predictive(self, *, seed: int | None = None) -> Any:
+        """Replicates of the whole trial, with new subjects whose z come from the Ising prior.
+
+        Returns
+        -------
+        ArviZ data
+            ``count`` in the groups ``posterior_predictive`` and ``observed_data``, by ``row`` of
+            the table. There is one replicate for each draw in the group ``latent``.
+        """
+        return to_idata(checks.replicates(self._trial(), seed))
+
+    def subject_log_likelihood(self, *, seed: int | None = 0) -> Any:
+        """Each subject's log-likelihood with the latent variables integrated out.
+
+        Returns
+        -------
+        ArviZ data
+            For ``az.loo`` and ``az.compare``, which then judge the prediction of a new subject. It
+            has the draws in the group ``latent``. Compare only fits of the same subsets.
+        """
+        if "posterior" not in self._groups:
+            raise InputError("This needs a sampler's draws. Compare EM fits by their aic or bic.")
+        return to_idata(checks.subject_log_likelihood(self._trial(), seed))
 
     def group_effects(self) -> pd.DataFrame:
         """The random effect of each subject or group.
@@ -130,7 +223,7 @@ class Fit:
         table["se"] = summary["random_effect_sd"].to_numpy().ravel()
         table["lower"] = table["estimate"] - Z_95 * table["se"]
         table["upper"] = table["estimate"] + Z_95 * table["se"]
-        return table
+        return table.dropna().reset_index(drop=True)  # a subset that was set aside has no effects
 
     def predict(self, data: pd.DataFrame, *, scale: str = "response") -> pd.Series:
         """A mixed model's prediction for new rows, at the estimates.
@@ -165,6 +258,12 @@ class Fit:
 
     def _responses(self) -> xr.Dataset:
         return self._latent_summary("prob", "responders")
+
+    def _trial(self) -> TrialDraws:
+        self._responses()
+        if "latent" not in self._groups:
+            raise InputError("The run ended before it kept a draw of the latent variables.")
+        return TrialDraws(self._counts, self.info["declaration"], self._groups)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"

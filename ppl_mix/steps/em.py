@@ -23,7 +23,7 @@ GUARD_SD = 30.0  # of a linear predictor
 _FIRST_SIZE, _GROWTH = 12, 1.12
 _LOWEST_FLOOR = 0.02
 _MOST_HALVINGS = 60
-_DETAILED_DRAWS = 128
+_DETAILED_GROUP_DRAWS = 20_000
 _LIKELIHOOD_ERROR, _LIKELIHOOD_WORK = 0.03, 5e8
 _LARGEST_STEP_SIZE = 200  # under pm.sample, where the iterations are as many as the user likes
 
@@ -114,9 +114,10 @@ class Problem(ABC):
         """Why the iterate is no proper maximum, if it is not."""
         return None
 
-    def detail(self, size: int) -> float:
+    def detail(self, size: int, groups: int) -> float:
         """The share of an E-step's draws from which to measure the missing information."""
-        return 1.0 if self.thorough else min(_DETAILED_DRAWS / size, 1.0)
+        draws = np.clip(_DETAILED_GROUP_DRAWS / groups, 4, 128) * (40 if self.thorough else 1)
+        return float(min(draws / size, 1.0))
 
     def stride(self, step: np.ndarray) -> float:
         """The length of a step, in units of the longest that can be trusted."""

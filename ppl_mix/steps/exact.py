@@ -7,6 +7,7 @@ import numpy as np
 from ppl_mix.steps.em import Expectation, Penalty, Problem, Spectrum, analyse
 
 _PLAIN_ITERATIONS = 3
+EXACT_FLOOR = 1e-5
 
 
 class ExactProblem(Problem):
@@ -42,19 +43,25 @@ class ExactProblem(Problem):
 
         spectrum = analyse(self, self.expect(size, iteration), penalty)
         best = max([self.theta, self.em_step()], key=height)
-        reached, step = height(best), spectrum.step(1e-6)
+        reached, step = height(best), spectrum.step(EXACT_FLOOR)
         step /= max(self.stride(step), 1.0)
         for shortening in (1.0, 0.5, 0.1, 0.01) if iteration >= _PLAIN_ITERATIONS else ():
             if (value := height(moved := self.moved(shortening * step))) > reached:
                 best, reached = moved, value
                 break
         self.theta, self.height = best, reached
-        return spectrum, 1e-6
+        return spectrum, EXACT_FLOOR
 
 
 def as_expectation(score: np.ndarray, observed: np.ndarray) -> Expectation:
     """An E-step's outcome from the observed information, which need not be positive definite."""
     scale = np.sqrt(np.maximum(np.abs(np.diag(observed)), 1e-9))
     values, vectors = np.linalg.eigh(observed / np.outer(scale, scale))
-    curvature = (vectors * (np.abs(values) + 1e-9)) @ vectors.T * np.outer(scale, scale)
-    return Expectation(score, curvature, np.zeros_like(curvature))
+    # Flat directions get a curvature of 1 and a share near 0, so that they can be reported.
+    flat = np.abs(values) < EXACT_FLOOR
+    used = np.where(flat, 1.0, np.abs(values))
+    curvature, missing = (
+        (vectors * each) @ vectors.T * np.outer(scale, scale)
+        for each in (used, used - np.abs(values))
+    )
+    return Expectation(score, curvature, missing)

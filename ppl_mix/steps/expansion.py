@@ -127,7 +127,7 @@ def moved_covariance(matrix: np.ndarray, step: np.ndarray, typical: np.ndarray) 
 
 
 def covariance_edge(
-    matrix: np.ndarray, errors: np.ndarray, typical: np.ndarray, names: list[object]
+    matrix: np.ndarray, errors: np.ndarray, typical: np.ndarray, names: list[object] | None
 ) -> tuple[np.ndarray, list[str]]:
     """The entries of Sigma that are on its edge, and what to say of them."""
     variances = np.diag(matrix)
@@ -136,12 +136,14 @@ def covariance_edge(
         f"The variance of the random effect {str(names[k])!r} ended at zero, its boundary: the "
         "groups differ no more than chance would have them. Its standard error means little."
         for k in np.flatnonzero(zero)
+        if names
     ]
     sd = np.sqrt(variances[~zero])
     correlation = matrix[np.ix_(~zero, ~zero)] / np.outer(sd, sd)
-    if len(sd) > 1 and np.linalg.eigvalsh(correlation)[0] < 2.5 * LEAST_EIGENVALUE:
+    singular = len(sd) > 1 and np.linalg.eigvalsh(correlation)[0] < 2.5 * LEAST_EIGENVALUE
+    if singular or (zero.any() and not names):
         messages.append(
-            "Sigma ended singular, on its boundary: some random effects are perfectly correlated. "
-            "Its standard errors mean little; fewer or independent effects would fit as well."
+            "Sigma ended singular, on its boundary: some combination of the random effects does not "
+            "vary. Its standard errors mean little; fewer effects would fit as well."
         )
-    return zero[:, None] | zero, messages
+    return zero[:, None] | zero | singular, messages

@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 
 from ppl_mix.kernels.random import new_stream
+from ppl_mix.steps.adapting import AdaptingStep
 from ppl_mix.steps.engine import Engine
 from ppl_mix.steps.points import Points
 
@@ -20,7 +21,7 @@ class _KernelStepState(StepMethodState):
     adapted: tuple[np.ndarray, ...]
 
 
-class KernelStep(BlockedStep):
+class KernelStep(AdaptingStep):
     """One sweep of compiled moves over the variables that they recognise.
 
     PyMC assigns its own steps to any others. Made by :func:`ppl_mix.make_step`.

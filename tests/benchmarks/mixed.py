@@ -19,9 +19,7 @@ def timed(label, formula, data, family, method):
     begun = time.perf_counter()
     result = ppl_mix.fit(ppl_mix.MixedModel(formula, data, family), method, seed=1)
     seconds, peak = time.perf_counter() - begun, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(
-        f"{label}, {method}: {seconds:.2f} s, {peak / 1e6:.2f} GB so far, converged {result.converged}"
-    )
+    print(f"{label}, {method}: {seconds:.2f} s, peak {peak / 1e6:.2f} GB, {result.converged}")
 
 
 if __name__ == "__main__":
@@ -37,9 +35,8 @@ if __name__ == "__main__":
             **options,
         )
         size = result.summary()["ess_bulk"].min()
-        print(
-            f"sleepstudy, {method} {options}: ESS {size / 80_000:.2f} a draw, {size / result.info['cpu_seconds']:.0f} a second"
-        )
+        rate = size / result.info["cpu_seconds"]
+        print(f"{method} {options}: ESS {size / 80_000:.2f} a draw, {rate:.0f} a second")
     known, data = reference("cbpp")
     timed("cbpp", known["formula"], data, "binomial", "mcem")
     large = simulate(50_000, 5, 1)
@@ -48,6 +45,4 @@ if __name__ == "__main__":
     timed("50,000 groups, binary", "event ~ x + (x | g)", large, "binomial", "mcem")
     found = ppl_mix.pairwise_covariance(logit_trial(3000, 7, seed=1, level="subject"), seed=1)
     truth = COVARIANCE / np.sqrt(np.outer(np.diag(COVARIANCE), np.diag(COVARIANCE)))
-    print(
-        f"pairwise correlations, largest error: {np.abs(found.correlation - truth).max(axis=None):.3f}"
-    )
+    print(f"pairwise, largest error: {np.abs(found.correlation - truth).max(axis=None):.3f}")

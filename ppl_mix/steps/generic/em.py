@@ -88,8 +88,8 @@ class GraphProblem(Problem):
         self.layout = layout_of(graph, values, [each.name for each in compiled.estimated])
         self._dims = dimensions(graph, values)[0]
         self.owned, self.stream = list(values), np.zeros(1, np.uint64)
-        shapes = graph.eval_rv_shapes()
-        self.observations = max(sum(int(np.prod(shapes[v.name])) for v in graph.observed_RVs), 1)
+        sizes = (graph.rvs_to_values[v].size.eval(mode="FAST_COMPILE") for v in graph.observed_RVs)
+        self.observations = max(int(sum(sizes)), 1)
         self.cost = 1e5 + 300.0 * (self.observations + self.continuous.size + self.discrete.size)
         self.hamiltonian = Hamiltonian(self.continuous.size)
         counts = [np.full(values[v.name].size, category_count(v)) for v in compiled.discrete]
@@ -97,7 +97,10 @@ class GraphProblem(Problem):
         self.adapted = (self.hamiltonian.mass, self.hamiltonian.log_step, self.sampler.reach)
         self._set_supports()
         self._kept: list[tuple[np.ndarray, np.ndarray]] = []
-        self._missing, self._weight = np.zeros((self.theta.size,) * 2), 0.0
+        self._observed, self._weight = np.zeros((self.theta.size,) * 2), 0.0
+        self._drags, self._next_drags, self._slopes = np.zeros(
+            (3, self.theta.size, self.continuous.size)
+        )
 
     def _set_supports(self) -> None:
         compiled, block = self.compiled, self.compiled.blocks[0]
@@ -148,15 +151,32 @@ class GraphProblem(Problem):
         """The parameters on their own scales."""
         return self.layout.flatten(self.compiled.values(theta, self.continuous, self.discrete))
 
+    def _score(self, state: list[np.ndarray]) -> np.ndarray:
+        """The score when each parameter drags the continuous latent variables along."""
+        return np.asarray(state[2] + self._drags @ state[1])
+
+    def _along(self, step: np.ndarray) -> list[np.ndarray]:
+        moved = self.continuous + step @ self._drags
+        return list(self.compiled.density(self.theta + step, moved, self.discrete))
+
     def _hessian(self, score: np.ndarray) -> np.ndarray:
-        """The negative Hessian of the complete data, by differences of the gradient."""
+        """The negative Hessian of the complete data, by differences of the score."""
         nudges = 1e-6 * np.maximum(np.abs(self.theta), 1e-2)
-        at = (
-            self.compiled.density(self.theta + row, self.continuous, self.discrete)
-            for row in np.diag(nudges)
-        )
-        slopes = np.array([score - each[2] for each in at]) / nudges[:, None]
+        slopes = np.array([score - self._score(self._along(row)) for row in np.diag(nudges)])
+        slopes /= nudges[:, None]
         return 0.5 * (slopes + slopes.T)
+
+    def _learn_drags(self, plain: np.ndarray, trial: np.ndarray, products: np.ndarray) -> None:
+        """Any drag leaves the score's mean as it is, and the right one takes most of its noise.
+
+        That is the slope of the latent variables' posterior mean in theta, their covariance with
+        the score. Its estimate is shrunk by how well it did on draws that it had not seen.
+        """
+        useful = -((plain - plain.mean(axis=0)) * trial).sum(axis=0) / (
+            (trial**2).sum(axis=0) + 1e-300
+        )
+        self._next_drags = np.clip(useful, 0.0, 1.0)[:, None] * self._slopes * (len(plain) >= 30)
+        self._slopes += 0.3 * (products - self._slopes)
 
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step at the current iterate, from `size` draws."""
@@ -166,7 +186,9 @@ class GraphProblem(Problem):
         self.sampler.accepted, self._kept = [], []
         rate, lead = 0.5 if iteration < BURN_IN else 0.02, 4 + size // 50
         every = max(size // (_KEPT_DRAWS if self.thorough else _HESSIAN_DRAWS), 1)
-        scores, hessians = [], []
+        self._drags, products = self._next_drags, np.zeros_like(self._drags)
+        scores, hessians, plain, trial = [], [], [], []
+        origin, shift = self.continuous, np.zeros(self.continuous.size)
 
         def density(continuous: np.ndarray) -> list[np.ndarray]:
             return list(compiled.density(self.theta, continuous, self.discrete))
@@ -182,26 +204,36 @@ class GraphProblem(Problem):
                 self.continuous, state = self.hamiltonian.move(
                     rng, density, self.continuous, state, rate
                 )
-            scores.append(state[2])
-            if draw >= 0 and draw % every == 0:
-                hessians.append(self._hessian(state[2]))
+            if draw < 0:
+                continue
+            scores.append(self._score(state))
+            plain.append(state[2])
+            trial.append(self._slopes @ state[1])
+            shift += (self.continuous - origin) / size
+            products += np.outer(state[2], self.continuous - origin) / size
+            if draw % every == 0:
+                hessians.append(self._hessian(scores[-1]))
                 self._kept.append((self.continuous, self.discrete))
-        self._latest, sample = (float(state[0]), state[2], hessians[-1]), np.array(scores[lead:])
-        true = np.mean(hessians, axis=0)
-        curvature = as_expectation(sample[0], true).curvature + 1e-9 * np.eye(len(true))
-        missing = np.atleast_2d(np.cov(sample, rowvar=False)) + curvature - true
+        self._learn_drags(
+            np.array(plain), np.array(trial), products - np.outer(np.mean(plain, axis=0), shift)
+        )
+        self._latest, true = (float(state[0]), scores[-1], hessians[-1]), np.mean(hessians, axis=0)
         # Late iterates are close together, so their E-steps can pool what they saw.
         self._weight = (iteration > BURN_IN) * _FORGETTING * self._weight + size
-        self._missing += size / self._weight * (missing - self._missing)
-        return Expectation(sample.mean(axis=0), curvature, self._missing.copy())
+        observed = true - np.cov(scores, rowvar=False)
+        self._observed += size / self._weight * (observed - self._observed)
+        split = as_expectation(scores[-1], true)
+        curvature = split.curvature - (1.0 - 1e-9) * split.missing
+        return Expectation(np.mean(scores, axis=0), curvature, curvature - self._observed)
 
     def stride(self, step: np.ndarray) -> float:
         """How far the complete-data density strays from its quadratic along a step."""
         value, score, hessian = self._latest
         bend = 0.5 * step @ hessian @ step
         with np.errstate(all="ignore"):
-            reached = self.compiled.density(self.theta + step, self.continuous, self.discrete)[0]
-        error = abs(reached - value - score @ step + bend) / (0.5 + 0.3 * abs(bend))
+            error = abs(self._along(step)[0] - value - score @ step + bend) / (
+                0.5 + 0.3 * abs(bend)
+            )
         logs = max((np.abs(step[places]).max() for places, _ in self.guard), default=0.0)
         return float(max(error, logs)) if np.isfinite(error) else np.inf
 

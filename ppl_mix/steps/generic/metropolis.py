@@ -5,13 +5,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_value_vars_from_user_vars
 
 from ppl_mix.errors import InputError, listing
 from ppl_mix.kernels.metropolis import Walk, decide, new_walk, propose
 from ppl_mix.kernels.random import new_stream
+from ppl_mix.steps.adapting import AdaptingStep
 from ppl_mix.steps.generic.variables import Block, on_vectors
 from ppl_mix.steps.points import compile_function
 
@@ -22,7 +23,7 @@ class _WalkState(StepMethodState):
     walk: Walk
 
 
-class AdaptiveMetropolis(BlockedStep):
+class AdaptiveMetropolis(AdaptingStep):
     """A random-walk Metropolis step that learns the scale and covariance of its target.
 
     It aims to accept 0.234 of its proposals, or 0.44 in one dimension, and stops adapting when

@@ -76,6 +76,10 @@ class LogisticProblem(MixedProblem):
         places = self.layout.places["Sigma"]
         return theta[: self.terms], theta[np.maximum(places, 0)] * (places >= 0), None
 
+    def variance_errors(self, errors: np.ndarray) -> np.ndarray:
+        """The errors that tell a variance from zero."""
+        return np.asarray(self.parts(errors)[1])
+
     def load(self, values: Values) -> None:
         """Take the graph's free variables as the iterate and the latent state."""
         self.engine.load(values)
@@ -151,7 +155,7 @@ class LogisticProblem(MixedProblem):
         for number in range(count):
             batch = self._stored[number] if number < reused else self._draw(each)
             self._stored += [batch] * (keeping and number >= reused)
-            detailed = spread.batches < self.detail(size) * (number + 1)
+            detailed = spread.batches < self.detail(size, shape[1]) * (number + 1)
             sums, information = self._sums(batch.u, True, detailed)
             weights = (
                 self._weights(batch, sums[0]) if keeping else np.full(sums.shape[1:], 1 / each)

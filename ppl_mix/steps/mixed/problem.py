@@ -55,12 +55,19 @@ class MixedProblem(Problem):
         density = pm.logp(spec.beta.distribution, b).sum() + spec.covariance.log_prior(matrix)
         return density + (spec.noise.log_prior(sigma) if spec.noise else 0.0)
 
+    def variance_errors(self, errors: np.ndarray) -> np.ndarray:
+        """The errors that tell a variance from zero. An exact maximum has no need of them."""
+        return np.zeros((self.effects, self.effects))
+
     def on_edge(self, errors: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """The entries of Sigma on its edge, and what to say of them."""
         matrix, places = self.parts(self.theta)[1], self.layout.places["Sigma"]
-        spread = np.abs(self.parts(self.theta + errors)[1] - matrix)
-        typical, names = self.spec.covariance.typical, self.spec.coords["effect"]
-        chosen, messages = covariance_edge(matrix, spread, typical, list(names))
+        z_map, typical = self.spec.z_map, self.spec.covariance.typical
+        # Standard effects are mixtures of the user's, so none of them has a name.
+        rotated = np.count_nonzero(z_map) > len(z_map)
+        spread = self.variance_errors(errors) * (not rotated)
+        names = None if rotated else list(self.spec.coords["effect"])
+        chosen, messages = covariance_edge(matrix, spread, typical, names)
         return np.isin(np.arange(errors.size), places[chosen]), messages
 
     def averages(self) -> Labelled:

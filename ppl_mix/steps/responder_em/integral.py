@@ -72,6 +72,8 @@ class Integral:
         self.engine = engine
         spec, trial = engine.spec, engine.spec.trial
         self.jointly = spec.shared or engine.chain.priors.covariance.correlated
+        # Subsets can share their points only where each is averaged before they are multiplied.
+        self.sizes = spec.options.additive * (len(trial.subsets) if self.jointly else 1)
         nu = latent["nu"].astype(float)
         self.mean, centred = nu.mean(axis=0).T, nu - nu.mean(axis=0)
         if self.jointly:
@@ -102,10 +104,11 @@ class Integral:
         """Each pair's log-likelihood with a response, times the weight of the size drawn for it."""
         if not self.engine.spec.options.additive:
             return pair_likelihoods(self.engine, nu, 1)[0]
-        size = self.size_mean + self.size_sd * noise[:, -1:]
+        noise, density = noise[:, -self.sizes :], density[:, -self.sizes :]
+        size = self.size_mean + self.size_sd * noise
         spread = self.engine.views()["spread"][:, None]
         weight = np.log(self.size_sd / spread) - LOG_ROOT_2PI - 0.5 * (size / spread) ** 2
-        return pair_likelihoods(self.engine, nu, 1, size=size)[0] + weight - density[:, -1:]
+        return pair_likelihoods(self.engine, nu, 1, size=size)[0] + weight - density
 
     def _over_states(self, gain: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """log E exp(gain z) under the prior of z, for `gain` [subset, column]."""
@@ -121,7 +124,7 @@ class Integral:
 
     def __call__(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Each subject's log-likelihood, with all constants, from `draws` points (a power of 2)."""
-        coordinates = (len(self.mean) if self.jointly else 1) + self.engine.spec.options.additive
+        coordinates = (len(self.mean) if self.jointly else 1) + self.sizes
         noise, density = logistic_points(rng, draws, coordinates, self.mean.shape[1])
         nu, weight = self._effects(noise, density)
         idle, responding = (

@@ -155,15 +155,16 @@ class ResponderProblem(Problem):
             self._set_parameters(self.engine)
             for _ in self._sampled(max(size, 50), iteration):
                 pass
-            rows, places = self._kept["z"].reshape(-1, subsets), self.layout.places["gamma"]
-            self.estimated[places] = PseudoLikelihood(rows, self.observations).select()
+            drawn, places = self._kept["z"].reshape(-1, subsets), self.layout.places["gamma"]
+            self.estimated[places] = PseudoLikelihood(drawn, self.observations).select()
             self.theta[places] *= self.estimated[places]
             self.m_step = MStep(self._scorer, self.estimated, self.accelerated)
             self.settled = iteration == _SELECTIONS[-1]
         for engine in (self.engine, self._scorer):
             self._set_parameters(engine)
-        self.m_step.gather(self._sampled(size, iteration), self.detail(size))
-        state, mean, rows = self.engine.chain.state, self.m_step.mean, self.m_step.rows
+        self.m_step.gather(self._sampled(size, iteration), self.detail(size, self.observations))
+        state, mean = self.engine.chain.state, self.m_step.mean
+        rows = self.m_step.rows
         state.nu[:], state.z[:] = self._kept["nu"][-1].T, self._kept["z"][-1].T
         if "size" in self._kept:
             state.size[:] = self._kept["size"][-1].T

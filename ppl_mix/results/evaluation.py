@@ -1,0 +1,83 @@
+"""Probabilities of response against known labels."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.errors import InputError
+from ppl_mix.results.calls import check_fdr, q_values
+
+
+class Roc(NamedTuple):
+    """The ROC ``curve`` and the area under it, ``auc``."""
+
+    curve: pd.DataFrame
+    auc: float
+
+
+def _paired(prob: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
+    if np.ndim(prob) != 1 or np.shape(prob) != np.shape(truth) or not len(prob):
+        raise InputError("prob and truth must be two vectors of the same length.")
+    score, label = (
+        pd.to_numeric(pd.Series(x), errors="coerce").to_numpy(float) for x in (prob, truth)
+    )
+    for place in np.flatnonzero(np.isnan(score) | ~np.isin(label, (0, 1)))[:1]:
+        raise InputError(f"At position {place}, prob is not a number or truth is not 0 or 1.")
+    return score, label.astype(bool)
+
+
+def roc(prob: Any, truth: Any) -> Roc:
+    """The receiver operating characteristic of a score.
+
+    Parameters
+    ----------
+    prob : array_like
+        Probabilities of response, or any score that rises with them.
+    truth : array_like
+        1 for a true responder and 0 otherwise, in the same order.
+
+    Returns
+    -------
+    Roc
+        A named pair: ``curve``, with columns ``threshold``, ``false_positive_rate`` and
+        ``true_positive_rate``, and ``auc``, in which a tie counts a half.
+    """
+    score, label = _paired(prob, truth)
+    if label.all() or not label.any():
+        raise InputError("An ROC curve needs both 0 and 1 in truth.")
+    levels, place = np.unique(-score, return_inverse=True)
+    false, true = (np.r_[0.0, np.cumsum(np.bincount(place, x)) / x.sum()] for x in (~label, label))
+    columns = {"false_positive_rate": false, "true_positive_rate": true}
+    curve = pd.DataFrame({"threshold": np.r_[np.inf, -levels], **columns})
+    return Roc(curve, float(np.trapezoid(true, false)))
+
+
+def fdr_curve(prob: Any, truth: Any, levels: Sequence[float] | None = None) -> pd.DataFrame:
+    """The realised false discovery rate and the power, against the nominal rate.
+
+    Parameters
+    ----------
+    prob : array_like
+        The probabilities of response of one fit.
+    truth : array_like
+        1 for a true responder and 0 otherwise, in the same order.
+    levels : sequence of float, optional
+        The nominal rates. By default 0.005 to 0.25, in steps of 0.005.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``nominal``, ``realised``, ``power`` and the number of ``calls``.
+    """
+    score, label = _paired(prob, truth)
+    if score.min() < 0 or score.max() > 1:
+        raise InputError("prob must hold probabilities, between 0 and 1.")
+    nominal = np.arange(1, 51) / 200 if levels is None else np.atleast_1d(levels)
+    for level in nominal:
+        check_fdr(level)
+    called = q_values(score) <= nominal[:, None]
+    calls, true = called.sum(axis=1), (called & label).sum(axis=1)
+    rates = {"realised": (calls - true) / np.maximum(calls, 1), "power": true / max(label.sum(), 1)}
+    return pd.DataFrame({"nominal": nominal, **rates, "calls": calls})
