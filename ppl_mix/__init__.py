@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ppl_mix.graphs.mixture import FiniteMixture
     from ppl_mix.graphs.responder import ResponderModel
     from ppl_mix.graphs.simulation import simulate_trial
+    from ppl_mix.inference.comparison import compare
     from ppl_mix.inference.fitting import fit
     from ppl_mix.inference.pairwise import pairwise_covariance
     from ppl_mix.results.evaluation import fdr_curve, roc
@@ -31,6 +32,7 @@ __all__ = [
     "InverseWishart",
     "MixedModel",
     "ResponderModel",
+    "compare",
     "fdr_curve",
     "fit",
     "make_step",
@@ -48,6 +50,7 @@ _HOMES = {
     "InverseWishart": "graphs.inverse_wishart",
     "MixedModel": "graphs.mixed",
     "ResponderModel": "graphs.responder",
+    "compare": "inference.comparison",
     "fdr_curve": "results.evaluation",
     "fit": "inference.fitting",
     "make_step": "steps.methods",

@@ -63,27 +63,31 @@ def test_next_to_nothing_is_called_where_nobody_responds():
 def one_subset_likelihood(counts, additive, overdispersed):
     """By a grid over the background and the response's size. theta is in the order of a summary."""
     y, n = (counts[name].to_numpy().reshape(-1, 2, 1, 1) for name in ("count", "total"))
-    u, e = np.arange(-12.5, -4.5, 0.1)[:, None], np.linspace(-4.5, 4.5, 46 if additive else 1)
+    u, sizes = (
+        np.arange(-12.5, -4.5, 0.1)[:, None],
+        np.arange(-14, -2.5, 0.15 if overdispersed else 0.04),
+    )
+
+    @functools.lru_cache(8)
+    def wells(sigma, shift):
+        raised = np.logaddexp(u, sizes + np.logaddexp(0, u)) if additive else u + shift
+        if not overdispersed:
+            return [
+                stats.binom.pmf(y[:, j], n[:, j], special.expit(x))
+                for j, x in [(0, u), (1, u), (1, raised)]
+            ]
+        return [
+            stats.betabinom.pmf(y[:, j], n[:, j], sigma**-2, np.exp(-x) / sigma**2)
+            for j, x in [(0, u), (1, u), (1, raised)]
+        ]
 
     def log_likelihood(theta):
         beta, tau, variance, *scales, pi = theta
-        rest = special.expit(-u)
-        raised = (
-            1 - rest * special.expit(-tau - scales[0] * e) if additive else special.expit(u + tau)
-        )
-
-        def well(j, p):
-            if not overdispersed:
-                return stats.binom.pmf(y[:, j], n[:, j], p)
-            return stats.betabinom.pmf(
-                y[:, j], n[:, j], scales[-1] ** -2, scales[-1] ** -2 * (1 - p) / p
-            )
-
-        stimulated = (1 - pi) * well(1, 1 - rest)[..., 0] + pi * well(1, raised) @ special.softmax(
-            -e * e / 2
-        )
+        control, idle, raised = wells(overdispersed and scales[-1], not additive and tau)
+        weights = special.softmax(-0.5 * ((sizes - tau) / scales[0]) ** 2) if additive else [1.0]
+        stimulated = (1 - pi) * idle[..., 0] + pi * raised @ weights
         law = 0.1 * stats.norm.pdf(u[:, 0], beta, np.sqrt(variance))
-        return np.log((well(0, 1 - rest)[..., 0] * stimulated) @ law).sum()
+        return np.log((control[..., 0] * stimulated) @ law).sum()
 
     return log_likelihood
 
@@ -93,7 +97,7 @@ def one_subset_likelihood(counts, additive, overdispersed):
 )
 def test_em_finds_the_quadrature_maximum(effect, overdispersion):
     options = {"effect": effect, "overdispersion": overdispersion, "level": "subject"}
-    counts = ppl_mix.simulate_trial(70, subsets=1, vaccinees=0.5, seed=3, **options)
+    counts = Generator(100, 1, 0.7, 30_000, "lognormal", noise=0.4 * overdispersion)(3)
     result = ppl_mix.fit(ResponderModel(counts, **options), "mcem", seed=1)
     likelihood, summary = (
         one_subset_likelihood(counts, effect == "additive", overdispersion),
@@ -160,7 +164,16 @@ def test_replicates_follow_the_ising_prior():
 
     lower, upper = np.quantile(raised_everywhere(new), [0.005, 0.995])
     assert lower <= raised_everywhere(counts["count"].to_numpy()).item() <= upper
-    assert lower > 0.04  # fair coins for z would give about that
+    # Replicates are of new subjects, so they do not follow each observed one.
+    assert (
+        abs(
+            np.corrcoef(
+                new.mean(axis=0)[::6] / counts["total"][::6],
+                counts["count"][::6] / counts["total"][::6],
+            )[0, 1]
+        )
+        < 0.5
+    )
 
 
 def test_empty_and_crowded_subsets_are_set_aside_and_listed():
@@ -263,3 +276,10 @@ def test_the_command_writes_the_reports(tmp_path):
     rows = {"net_responses": 240, "rates": 8, "rate_differences": 4, "scores": 160, "network": 3}
     assert {name: len(pd.read_csv(tmp_path / f"{name}.csv")) for name in rows} == rows
     assert "fisher_responder" in pd.read_csv(tmp_path / "responders.csv")
+
+
+def test_replicates_have_no_responses_where_the_prior_has_none():
+    counts = Generator(responders=0, noise=0)(1)
+    new = ppl_mix.fit(ResponderModel(counts), seed=1, draws=300).posterior_predictive(seed=1)
+    rates = new.posterior_predictive["count"].mean(["chain", "draw"]).to_numpy() / counts["total"]
+    assert rates[1::2].mean() < 1.1 * rates[::2].mean()

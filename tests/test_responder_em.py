@@ -254,7 +254,7 @@ def test_the_same_seed_gives_the_same_estimates():
 @pytest.mark.parametrize(
     ("level", "method", "options", "message"),
     [
-        ("subset", "sem", {}, "needs level='subject'.*Use 'gibbs', 'mh', 'mcem'"),
+        ("subset", "sem", {}, "needs level='subject'.*Use 'gibbs', 'mh', 'mcem', 'nuts'"),
         ("subset", "em", {}, "does not apply"),
         ("subject", "mcem", {"e_step": "collapsed"}, "option of level='subset'"),
         ("subset", "mcem", {"e_step": "fast"}, "'conditional'"),

@@ -112,6 +112,7 @@ def worst_score(case, *, classical=False, sweep=None, replicates=2000):
     engine = ResponderEngine(spec, set(), classical=classical)
     engine.stream[:] = new_stream(rng)
     wells = spec.trial.subset, well_numbers(spec), spec.trial.subject
+    engine.chain.tuning.doubt[0] = 0.5
     changes = []
     while len(changes) < replicates:
         values, counts = draw_unknowns(rng, spec)
@@ -120,6 +121,7 @@ def worst_score(case, *, classical=False, sweep=None, replicates=2000):
             continue
         engine.chain.data.counts[wells] = counts
         engine.load(values)
+        engine.chain.tuning.headings[:] = rng.choice([-1, 1])
         before = statistics(engine, counts)
         sweep(engine) if sweep else engine.run(1, 25, False)
         changes.append(statistics(engine, counts) - before)

@@ -47,17 +47,29 @@ def _add_switches(group: "argparse._ActionsContainer") -> None:
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", required=True, metavar="DIR", help="folder for the results")
+    parser.add_argument("--overwrite", action="store_true", help="replace results already there")
+    parser.add_argument("--arm", metavar="COL", help="compare response rates by this column")
+    parser.add_argument("--fdr", type=float, default=0.05, help="false discovery rate (0.05)")
+    parser.add_argument(
+        "--method", default="gibbs", help="gibbs (default), mh, nuts, em, sem, mcem"
+    )
+    _add_model(parser)
+
+
+def _add_compare(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--methods", type=_names, metavar="M,M", help="by default gibbs,mcem,nuts")
+    _add_model(parser)
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file", help="CSV; for responders: subject, subset, stimulated, count, total"
     )
-    parser.add_argument("--out", required=True, metavar="DIR", help="folder for the results")
-    parser.add_argument("--overwrite", action="store_true", help="replace results already there")
     parser.add_argument(
         "--by", type=_names, default=[], metavar="COL,COL", help="one fit for each group"
     )
     parser.add_argument("--encoding", help="of the file, if not UTF-8, UTF-16 or Windows-1252")
-    parser.add_argument("--arm", metavar="COL", help="compare response rates by this column")
-    parser.add_argument("--fdr", type=float, default=0.05, help="false discovery rate (0.05)")
 
     model = parser.add_argument_group("responder model (by default chosen to suit the table)")
     _add_switches(model)
@@ -95,7 +107,6 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     mixed.add_argument("--family", choices=["gaussian", "binomial"], help="of the outcome")
 
     run = parser.add_argument_group("method")
-    run.add_argument("--method", default="gibbs", help="gibbs (the default), mh, em, sem or mcem")
     run.add_argument("--seed", type=int, help="the same seed gives the same result")
     run.add_argument("--draws", type=int, help="draws a chain; by default until the chains agree")
     run.add_argument("--tune", type=int, help="draws of warm-up")
@@ -129,6 +140,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     command("demo", "simulate a trial, fit it and show the result")
     _add_fit(command("fit", "fit a table and write the results"))
+    _add_compare(command("compare", "fit a table by several methods, and compare them"))
     _add_simulate(command("simulate", "write a simulated trial"))
     return parser
 

@@ -8,14 +8,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from ppl_mix.cli.arguments import MODEL_FLAGS, RUN_FLAGS, given
+from ppl_mix.cli.arguments import RUN_FLAGS, given
 from ppl_mix.cli.files import check_free
 from ppl_mix.cli.main import INTERRUPTED
-from ppl_mix.data.counts import read_counts, require_columns
-from ppl_mix.data.tables import read_table, write_csv
+from ppl_mix.cli.models import declare, group_name, read
+from ppl_mix.data.counts import require_columns
+from ppl_mix.data.tables import write_csv
 from ppl_mix.errors import FitWarning, InputError, check_count
-from ppl_mix.graphs.mixed import MixedModel
-from ppl_mix.graphs.responder import ResponderModel
 from ppl_mix.inference.fitting import fit
 from ppl_mix.inference.groups import group_seed, split
 from ppl_mix.results.calls import check_fdr
@@ -38,11 +37,7 @@ _SOME_FAILED = 1
 def _fit_group(rows: pd.DataFrame, arguments: Namespace, seed: int) -> dict[str, pd.DataFrame]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        model = (
-            MixedModel(arguments.formula, rows, **given(arguments, ("family",)))
-            if arguments.formula
-            else ResponderModel(rows, **given(arguments, MODEL_FLAGS))
-        )
+        model = declare(rows, arguments)
         result = fit(model, arguments.method, seed=seed, **given(arguments, RUN_FLAGS))
     status = _status(result.converged, result.interrupted, result.warnings)
     tables = {
@@ -64,18 +59,6 @@ def _fit_group(rows: pd.DataFrame, arguments: Namespace, seed: int) -> dict[str,
     if arguments.level != "subject":
         tables["network"] = result.coupling_network()
     return tables
-
-
-def _read(arguments: Namespace) -> pd.DataFrame:
-    if not arguments.formula:
-        if arguments.family:
-            raise InputError("--family needs --formula.")
-        counts = read_counts(arguments.file, encoding=arguments.encoding)
-        require_columns(counts, [arguments.arm] if arguments.arm else [])
-        return counts
-    for name in given(arguments, (*MODEL_FLAGS, "arm")):
-        raise InputError(f"--{name.replace('_', '-')} is for responder models, not for --formula.")
-    return read_table(arguments.file, encoding=arguments.encoding)
 
 
 def _status(converged: bool, interrupted: bool, messages: list[str]) -> pd.DataFrame:
@@ -120,9 +103,12 @@ def run(arguments: Namespace) -> int:
     seed = secrets.randbits(31) if arguments.seed is None else arguments.seed
     parts: dict[str, list[pd.DataFrame]] = {name: [] for name in files}
     failures, interrupted = [], False
-    for key, rows in split(_read(arguments), arguments.by):
+    if arguments.arm and arguments.formula:
+        raise InputError("--arm is for responder models, not for --formula.")
+    require_columns(data := read(arguments), [arguments.arm] if arguments.arm else [])
+    for key, rows in split(data, arguments.by):
         group = dict(zip(arguments.by, key, strict=True))
-        name = ", ".join(f"{column}={value}" for column, value in group.items()) + ": " * bool(key)
+        name = group_name(arguments.by, key)
         tables = {"fits": _status(False, True, ["Not fitted: the run was interrupted."])}
         try:
             if not interrupted:

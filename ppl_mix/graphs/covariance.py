@@ -14,6 +14,24 @@ from ppl_mix.graphs.priors import Prior, number_text
 HALF_T_DF = 2.0
 
 
+def normal_effects(
+    name: str, mean: Any, spread: Any, dims: tuple[str, str], start: dict[str, Any], centred: bool
+) -> Any:
+    """Add normal effects with a vector of SDs or a covariance matrix as their `spread`."""
+    if not centred:
+        standard = pm.Normal(f"{name}_standard", dims=dims)
+        scaled = standard * spread if spread.ndim == 1 else standard @ pt.linalg.cholesky(spread).T
+        return pm.Deterministic(name, mean + scaled, dims=dims)
+    if spread.ndim == 1:
+        return pm.Normal(name, mean, spread, dims=dims, initval=start[name])
+    return pm.MvNormal(name, mean, cov=spread, dims=dims, initval=start[name])
+
+
+def standardised(name: str, deviations: np.ndarray, matrix: np.ndarray) -> dict[str, np.ndarray]:
+    """The free variable of effects that are not centred."""
+    return {f"{name}_standard": np.linalg.solve(np.linalg.cholesky(matrix), deviations.T).T}
+
+
 @dataclass(frozen=True)
 class CovarianceBlock:
     """``Sigma``: by default the prior of Huang and Wand (2013), else the user's.
@@ -69,7 +87,14 @@ class CovarianceBlock:
         """The degrees of freedom of the default prior."""
         return HALF_T_DF + (0 if self.diagonal else len(self.typical) - 1)
 
-    def build(self, name: str, mean: Any, dims: tuple[str, str], start: dict[str, Any]) -> Any:
+    def build(
+        self,
+        name: str,
+        mean: Any,
+        dims: tuple[str, str],
+        start: dict[str, Any],
+        centred: bool = True,
+    ) -> Any:
         """Add ``Sigma`` and the effects `name`, with `dims` (group, effect), to the model."""
         effect = dims[1]
         square = effect, f"{effect}2"
@@ -87,10 +112,8 @@ class CovarianceBlock:
                 variable = InverseWishart(self.name, self.df, scale * np.eye(len(rate)), **shared)
         if self.diagonal:
             pm.Deterministic(self.name, pt.diag(variable), dims=square)
-            return pm.Normal(name, mean, pt.sqrt(variable), dims=dims, initval=start[name])
-        return pm.MvNormal(
-            name, mean * np.ones(len(self.typical)), cov=variable, dims=dims, initval=start[name]
-        )
+        spread = pt.sqrt(variable) if self.diagonal else variable
+        return normal_effects(name, mean * np.ones(len(self.typical)), spread, dims, start, centred)
 
     def log_prior(self, matrix: Any) -> Any:
         """The log prior density of the matrix, up to a constant, with the mixing summed out."""

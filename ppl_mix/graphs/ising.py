@@ -60,6 +60,19 @@ def log_prior(z: Any, eta: Any, gamma: Any, pi: Any, subsets: int) -> Any:
     return pt.where(z.sum(axis=-1) > 0, value + pt.log(pi), pt.log1p(-pi))
 
 
+def log_mean_gain(gain: Any, eta: Any, gamma: Any, pi: Any, subsets: int) -> Any:
+    """log E exp(gain z) under the prior, for each row of `gain`. Without eta, z is all or none."""
+    if eta is None:
+        inside = gain.sum(axis=1)
+    elif gamma is None and pi is None:
+        return (pt.softplus(eta + gain) - pt.softplus(eta)).sum(axis=1)
+    else:
+        states = all_states(subsets)[int(pi is not None) :]
+        energies = energy(pt.constant(states), eta, gamma, subsets)
+        inside = pt.logsumexp(gain @ states.T + energies, axis=1) - pt.logsumexp(energies)
+    return inside if pi is None else pt.logaddexp(pt.log1p(-pi), pt.log(pi) + inside)
+
+
 def _draw_by_recursion(
     rng: np.random.Generator, subjects: int, eta: np.ndarray, gamma: float, skip: int
 ) -> np.ndarray:

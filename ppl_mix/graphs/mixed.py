@@ -9,7 +9,26 @@ import pymc as pm
 
 from ppl_mix.data.grouped import make_grouped
 from ppl_mix.errors import check_choice
-from ppl_mix.graphs.mixed_spec import declare_mixed
+from ppl_mix.graphs.mixed_spec import MixedSpec, declare_mixed
+
+
+def build_mixed_graph(spec: MixedSpec, form: str) -> pm.Model:
+    """The graph, with u "plain", "centred" on the fixed terms, or from "standard" normals."""
+    data, start = spec.data, spec.starting_values()
+    with pm.Model(coords=spec.coords, model=None) as graph:
+        b = spec.beta.register(("term",), start[spec.beta.name])
+        mean = spec.absorbed_mean(b) if form == "centred" else 0.0
+        u = spec.covariance.build("u", mean, ("group", "effect"), start, form != "standard") - mean
+        natural = spec.natural(b, graph[spec.covariance.name])
+        for name in ("beta", "Sigma"):
+            if name not in graph.named_vars:
+                pm.Deterministic(name, natural[name], dims=spec.layout.dims[name])
+        predictor = spec.offset + spec.x @ b + (u[data.group] * spec.z).sum(axis=1)
+        if spec.noise:
+            pm.Normal("y", predictor, spec.noise.build((), start), observed=data.y)
+        else:
+            pm.Binomial("y", n=data.trials, logit_p=predictor, observed=data.y)
+    return graph
 
 
 class MixedModel:
@@ -48,20 +67,7 @@ class MixedModel:
     @cached_property
     def graph(self) -> pm.Model:
         """The model as a PyMC graph."""
-        spec, data, start = self._spec, self._spec.data, self._spec.starting_values()
-        with pm.Model(coords=spec.coords, model=None) as graph:
-            b = spec.beta.register(("term",), start[spec.beta.name])
-            u = spec.covariance.build("u", 0.0, ("group", "effect"), start)
-            natural = spec.natural(b, graph[spec.covariance.name])
-            for name in ("beta", "Sigma"):
-                if name not in graph.named_vars:
-                    pm.Deterministic(name, natural[name], dims=spec.layout.dims[name])
-            predictor = spec.offset + spec.x @ b + (u[data.group] * spec.z).sum(axis=1)
-            if spec.noise:
-                pm.Normal("y", predictor, spec.noise.build((), start), observed=data.y)
-            else:
-                pm.Binomial("y", n=data.trials, logit_p=predictor, observed=data.y)
-        return graph
+        return build_mixed_graph(self._spec, "plain")
 
     def __repr__(self) -> str:
         spec, data = self._spec, self._spec.data

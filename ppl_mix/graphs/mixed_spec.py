@@ -77,6 +77,22 @@ class MixedSpec:
             layout.add("sigma", ())
         return layout
 
+    @cached_property
+    def absorbed_shifts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The changes of b that a shift of each group's effects can mimic, and those shifts."""
+        zz, zx = (self.data.cross_products(self.z, m).transpose(2, 0, 1) for m in (self.z, self.x))
+        fitted, squares = np.linalg.pinv(zz, rcond=1e-10, hermitian=True) @ zx, self.x.T @ self.x
+        scale = 1.0 / np.sqrt(np.diag(squares))
+        left = (squares - np.tensordot(zx, fitted, ((0, 1), (0, 1)))) * np.outer(scale, scale)
+        values, vectors = np.linalg.eigh(left)
+        directions = scale[:, None] * vectors[:, values < 1e-9] * np.sqrt(len(self.x))
+        return directions, (fitted @ directions).T
+
+    def absorbed_mean(self, b: Any) -> Any:
+        """The part of b that the effects can mimic, as their mean [group, effect]."""
+        directions, shifts = self.absorbed_shifts
+        return ((shifts.T @ np.linalg.pinv(directions)) * b).sum(axis=-1)
+
     def natural(self, b: Any, matrix: Any, sigma: Any = None) -> dict[str, Any]:
         """The parameters in the user's units. Arrays may have further axes in front."""
         beta = self.origin + b @ self.x_map.T

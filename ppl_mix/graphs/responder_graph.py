@@ -1,4 +1,4 @@
-"""The PyMC graph of a responder model."""
+"""The PyMC graphs of a responder model: with its indicators, and with them summed out."""
 
 from typing import Any
 
@@ -7,9 +7,12 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ppl_mix.graphs import ising
+from ppl_mix.graphs.covariance import normal_effects
 from ppl_mix.graphs.priors import AboveWhereFinite
 from ppl_mix.graphs.responder_spec import ResponderSpec
 from ppl_mix.graphs.responder_start import starting_values
+
+_PAIR = ("subject", "subset")
 
 
 def _tau(spec: ResponderSpec, start: np.ndarray) -> Any:
@@ -19,13 +22,38 @@ def _tau(spec: ResponderSpec, start: np.ndarray) -> Any:
         return prior.register(dims, start, default_transform=AboveWhereFinite(normal[2]))
     if spec.options.additive:
         return prior.register(dims, start)
-    main = np.arange(start.shape[1]) == spec.main_term
     if not prior.bounded:
-        above = AboveWhereFinite(np.where(main, 0.0, -np.inf))
-        return prior.register(dims, start, default_transform=above)
+        lower = np.where(np.arange(start.shape[1]) == spec.main_term, 0.0, -np.inf)
+        return prior.register(dims, start, default_transform=AboveWhereFinite(lower))
     tau = prior.register(dims, start)
     pm.Potential("tau_positive", pt.where(tau[:, spec.main_term] > 0, 0.0, -np.inf))
     return tau
+
+
+def _continuous(
+    spec: ResponderSpec, start: dict[str, Any], centred: bool, centred_sizes: bool
+) -> tuple[dict[str, Any], Any, Any]:
+    """Add all but z and the counts. Returns the parameters, and each row's two log odds."""
+    trial = spec.trial
+    subject, subset = trial.subject, trial.subset
+    known = {
+        name: _tau(spec, start[name])
+        if name == "tau"
+        else prior.register(spec.dims[name], start[name])
+        for name, prior in spec.priors.items()
+    }
+    level, dims = spec.mean_baseline(known["beta"]), ("subject", spec.dims["Sigma"][0])
+    nu = spec.covariance.build("u", level, dims, start, centred) - level
+    baseline = (known["beta"][subset] * trial.baseline).sum(axis=1)
+    baseline += nu[subject, subset * (not spec.shared)]
+    response = (known["tau"][subset] * trial.response).sum(axis=1)
+    if not spec.options.additive:
+        return known, baseline, baseline + response
+    mean = spec.mean_size(known["tau"])
+    size = normal_effects("size", mean, known["spread"], _PAIR, start, centred_sizes)
+    response += (size - mean)[subject, subset]
+    responding = pt.logaddexp(baseline, response + pt.softplus(baseline))
+    return known, baseline, pt.where(trial.stimulated, responding, baseline)
 
 
 def _indicators(spec: ResponderSpec, known: dict[str, Any], start: dict[str, Any]) -> Any:
@@ -34,7 +62,7 @@ def _indicators(spec: ResponderSpec, known: dict[str, Any], start: dict[str, Any
     if spec.options.by_subject:
         z = pm.Bernoulli("z", known["pi"], dims="subject", initval=start["z"])
         return pt.repeat(z[:, None], subsets, axis=1)
-    z = pm.Bernoulli("z", 0.5, dims=("subject", "subset"), initval=start["z"])
+    z = pm.Bernoulli("z", 0.5, dims=_PAIR, initval=start["z"])
     if spec.normalised:
         prior = ising.log_prior(z, known["eta"], known.get("gamma"), known.get("pi"), subsets)
     else:
@@ -48,36 +76,44 @@ def _indicators(spec: ResponderSpec, known: dict[str, Any], start: dict[str, Any
 def build_graph(spec: ResponderSpec) -> pm.Model:
     """The graph, in the centred form and starting from the data."""
     trial, start = spec.trial, starting_values(spec)
-    subject, subset = trial.subject, trial.subset
-    effect = spec.dims["Sigma"][0]
     with pm.Model(coords=spec.coords, model=None) as graph:
-        known = {
-            name: _tau(spec, start[name])
-            if name == "tau"
-            else prior.register(spec.dims[name], start[name])
-            for name, prior in spec.priors.items()
-        }
-        level = spec.mean_baseline(known["beta"])
-        nu = spec.covariance.build("u", level, ("subject", effect), start) - level
-        z = _indicators(spec, known, start)[subject, subset]
-
-        baseline = (known["beta"][subset] * trial.baseline).sum(axis=1)
-        baseline += nu[subject, subset * (not spec.shared)]
-        response = (known["tau"][subset] * trial.response).sum(axis=1)
-        if spec.options.additive:
-            mean = spec.mean_size(known["tau"])
-            dims = ("subject", "subset")
-            size = pm.Normal("size", mean, known["spread"], dims=dims, initval=start["size"])
-            response += (size - mean)[subject, subset]
-            responding = pt.logaddexp(baseline, response + pt.softplus(baseline))
-            log_odds = pt.where(z * trial.stimulated, responding, baseline)
-        else:
-            log_odds = baseline + z * response
-
+        known, idle, responding = _continuous(spec, start, True, True)
+        z = _indicators(spec, known, start)[trial.subject, trial.subset]
+        log_odds = pt.where(z, responding, idle)
         if spec.options.overdispersion:
-            shape = known["sigma"][subset] ** -2.0
+            shape = known["sigma"][trial.subset] ** -2.0
             other = shape * pt.exp(-log_odds)
             pm.BetaBinomial("count", n=trial.total, alpha=shape, beta=other, observed=trial.count)
         else:
             pm.Binomial("count", n=trial.total, logit_p=log_odds, observed=trial.count)
+    return graph
+
+
+def build_summed_graph(spec: ResponderSpec, centred: bool, centred_sizes: bool) -> pm.Model:
+    """The graph for NUTS, with z summed out and without the binomial coefficients."""
+    trial, subsets = spec.trial, len(spec.trial.subsets)
+    with pm.Model(coords=spec.coords, model=None) as graph:
+        known, idle, responding = _continuous(spec, starting_values(spec), centred, centred_sizes)
+
+        def wells(log_odds: Any, rows: Any) -> Any:
+            count, total = trial.count[rows].astype(float), trial.total[rows].astype(float)
+            if not spec.options.overdispersion:
+                return count * log_odds - total * pt.softplus(log_odds)
+            a = known["sigma"][trial.subset[rows]] ** -2.0
+            b = a * pt.exp(-log_odds)
+            odds_part = pt.gammaln(b + total - count) - pt.gammaln(a + b + total)
+            return odds_part + pt.gammaln(a + b) - pt.gammaln(b)
+
+        without = wells(idle, slice(None))
+        if spec.options.overdispersion:
+            shape = known["sigma"] ** -2.0
+            rising = pt.gammaln(shape[trial.subset] + trial.count) - pt.gammaln(shape)[trial.subset]
+            pm.Potential("noise", rising.sum())
+        rows = np.flatnonzero(
+            trial.stimulated if spec.options.additive else trial.response.any(axis=1)
+        )
+        change = wells(responding[rows], rows) - without[rows]
+        gain = pt.zeros(trial.shape)[trial.subject[rows], trial.subset[rows]].inc(change)
+        prior = known.get("eta"), known.get("gamma"), known.get("pi")
+        pm.Potential("count", without.sum() + ising.log_mean_gain(gain, *prior, subsets).sum())
     return graph

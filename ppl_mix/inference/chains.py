@@ -29,10 +29,14 @@ class Run:
         block = self.engine.run(draws, thin, tuning)
         self.left -= draws
         if not tuning:
-            self.blocks.append(block)
-            self.kept += draws
-            if self.kept % self.stride == 0:
-                self.latent.append(self.engine.latent())
+            self.keep(block)
+
+    def keep(self, block: np.ndarray) -> None:
+        """Add the draws that led to the engine's present state."""
+        self.blocks.append(block)
+        self.kept += len(block)
+        if self.kept % self.stride == 0:
+            self.latent.append(self.engine.latent())
 
     def halve(self) -> None:
         """Keep every second draw."""

@@ -12,15 +12,26 @@ from ppl_mix.errors import FitWarning, InputError, check_choice, check_count
 from ppl_mix.graphs.mixed import MixedModel
 from ppl_mix.graphs.responder import ResponderModel
 from ppl_mix.inference.maximising import maximise
+from ppl_mix.inference.nuts import sample_nuts
 from ppl_mix.inference.sampling import Settings, sample
 from ppl_mix.inference.trial_fit import add_trial
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.prediction import describe_coding
-from ppl_mix.steps.methods import EM_METHODS, choose, graph_of
+from ppl_mix.steps.methods import EM_METHODS, choose, graph_of, step_options
 
-# The options of the two loops, with their defaults. All others go to the method's step.
-_SAMPLER_OPTIONS: dict[str, Any] = {"thin": None, "keep_latent": False}
-_EM_OPTIONS: dict[str, Any] = {"max_iterations": None, "tolerance": None, "posterior_mode": False}
+RUN_OPTIONS = ("seed", "draws", "tune", "chains", "cores", "progress")
+
+
+def _loop_options(method: str) -> dict[str, Any]:
+    """The options of the loop that runs a method, with their defaults. Others go to its step."""
+    if method in EM_METHODS:
+        return {"max_iterations": None, "tolerance": None, "posterior_mode": False}
+    return {"keep_latent": False, "target_accept" if method == "nuts" else "thin": None}
+
+
+def method_options(model: Any, method: str) -> list[str]:
+    """The names of the options that a method takes for a model."""
+    return [*_loop_options(method), *step_options(model, method)]
 
 
 def available_cores() -> int:
@@ -29,18 +40,20 @@ def available_cores() -> int:
 
 
 def _run(model: Any, method: str, settings: Settings, options: dict[str, Any]) -> Fit:
-    defaults = _EM_OPTIONS if method in EM_METHODS else _SAMPLER_OPTIONS
+    defaults = _loop_options(method)
     loop = {name: options.pop(name, default) for name, default in defaults.items()}
     for name, value in loop.items():
         if isinstance(defaults[name], bool):
             check_choice(name, value, [True, False])
-        elif name != "tolerance":
+        elif name not in ("tolerance", "target_accept"):
             check_count(name, value, 1)
         elif value is not None and not (isinstance(value, int | float) and value > 0):
-            raise InputError(f"tolerance must be a positive number, not {value!r}.")
+            raise InputError(f"{name} must be a positive number, not {value!r}.")
     factory = choose(model, method, options, loop)
     if method in EM_METHODS:
-        return maximise(factory(), method, settings, **loop)
+        return maximise(factory, method, settings, **loop)
+    if method == "nuts":
+        return sample_nuts(factory(), settings, **loop)
     return sample(graph_of(model), factory, method, settings, **loop)
 
 
@@ -64,8 +77,9 @@ def fit(
         The declaration, or a graph of your own.
     method : str
         A sampler: ``"gibbs"``, the tuned one; ``"mh"``, adaptive random walks; ``"da"``, data
-        augmentation. Or maximum likelihood: ``"em"``, exact; ``"sem"``, stochastic; ``"mcem"``,
-        Monte Carlo. These have no use for `draws`, `tune` and `chains`. A method that does not
+        augmentation; ``"nuts"``. Or maximum likelihood: ``"em"``, exact; ``"sem"``, stochastic;
+        ``"mcem"``, Monte Carlo.
+        These have no use for `draws`, `tune` and `chains`. A method that does not
         apply to the model names those that do.
     seed : int, optional
         The same seed gives the same result on any number of cores. Without one, the seed that was
@@ -74,7 +88,7 @@ def fit(
         Draws to keep from each chain. By default 1000 are kept, and the run is lengthened and
         thinned until R-hat is under 1.01 and the bulk effective sample size is at least 400.
     tune : int, optional
-        Draws of warm-up for each chain, 500 by default.
+        Draws of warm-up for each chain, 500 by default and 1000 for NUTS.
     chains : int, optional
         4 by default.
     cores : int, optional
@@ -84,6 +98,7 @@ def fit(
     **options
         - Samplers: ``thin`` (sweeps a draw), ``keep_latent`` (keep every draw of the latent
           variables, not about 100 a chain).
+        - ``"nuts"``: ``target_accept``, and ``centred`` (by default chosen from the data).
         - EM: ``max_iterations``, ``tolerance`` (the Monte Carlo error to stop at, in standard
           errors), ``posterior_mode`` (add the priors).
         - A responder model's EM: ``e_step`` (``"collapsed"`` or ``"conditional"``),

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from numba.core.event import install_timer
 
 from ppl_mix.inference.maximum import Maximum, to_fit
 from ppl_mix.inference.progress import progress_bar
@@ -165,7 +166,7 @@ def _exactly(problem: ExactProblem, penalty: Penalty | None, limit: int) -> Maxi
 
 
 def maximise(
-    problem: Problem,
+    new_problem: Callable[[], Problem],
     method: str,
     settings: Settings,
     *,
@@ -174,17 +175,28 @@ def maximise(
     posterior_mode: bool,
 ) -> Fit:
     """Run EM. With Monte Carlo, until the estimates' noise is `tolerance` standard errors."""
-    rng = np.random.default_rng(settings.seed)
-    problem.stream[:] = new_stream(rng)
-    problem.load(problem.start(rng))
-    penalty, begun = PriorPenalty(problem) if posterior_mode else None, time.process_time()
-    if isinstance(problem, ExactProblem) and problem.exact:
-        found = _exactly(problem, penalty, max_iterations or _EXACT_ITERATIONS)
-    else:
-        limit = max_iterations or _ITERATIONS
-        found = _by_monte_carlo(problem, penalty, tolerance, limit, settings.progress)
-    if penalty and not np.isfinite(penalty.value(problem.theta)):
-        found = dataclasses.replace(found, failure=_OUTSIDE)
-    fit = to_fit(problem, method, found)
-    fit.info["cpu_seconds"] = time.process_time() - begun
+    declared, problem, rng = (
+        time.perf_counter(),
+        new_problem(),
+        np.random.default_rng(settings.seed),
+    )
+    penalty = PriorPenalty(problem) if posterior_mode else None
+    begun, cpu, compiling = time.perf_counter(), time.process_time(), [0.0]
+    # Kernels are compiled when they are first called, so that time is measured and taken out.
+    with install_timer("numba:compiler_lock", compiling.append):
+        problem.stream[:] = new_stream(rng)
+        problem.load(problem.start(rng))
+        if isinstance(problem, ExactProblem) and problem.exact:
+            found = _exactly(problem, penalty, max_iterations or _EXACT_ITERATIONS)
+        else:
+            limit = max_iterations or _ITERATIONS
+            found = _by_monte_carlo(problem, penalty, tolerance, limit, settings.progress)
+        if penalty and not np.isfinite(penalty.value(problem.theta)):
+            found = dataclasses.replace(found, failure=_OUTSIDE)
+        fit = to_fit(problem, method, found)
+    fit.info |= {
+        "compile_seconds": begun - declared + sum(compiling),
+        "run_seconds": time.perf_counter() - begun - sum(compiling),
+        "cpu_seconds": max(time.process_time() - cpu - sum(compiling), 0.0),
+    }
     return fit

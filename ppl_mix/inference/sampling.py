@@ -24,10 +24,10 @@ from ppl_mix.steps.engine import Engine, Labelled
 from ppl_mix.steps.generic.metropolis import AdaptiveMetropolis
 from ppl_mix.steps.kernel_step import KernelStep
 
-_DRAWS, _CHAINS = 1000, 4
+DRAWS, CHAINS = 1000, 4
 _LATENT_DRAWS, _LATENT_BYTES = 100, 10**8  # for each chain, and in all
 _MOST_DOUBLINGS, _MOST_WORK = 6, 3e11  # the second in an engine's rough nanoseconds
-_FEWEST_DRAWS = 4
+FEWEST_DRAWS = 4
 
 
 @dataclass(frozen=True)
@@ -60,20 +60,23 @@ def _engines(
     return engines
 
 
-def _stride(engine: Engine, draws: int, chains: int, keep_latent: bool) -> int:
-    """Every how many draws the latent variables are kept. Refuses what memory cannot hold."""
-    each = sum(values.nbytes for _, values in engine.latent().values())
-    kept = (
-        draws if keep_latent else min(_LATENT_DRAWS, max(_LATENT_BYTES // (chains * each + 1), 5))
-    )
-    # The draws are copied a few times on their way into a fit.
-    needed = chains * (2 * kept * each + 4 * draws * 8 * len(engine.layout.labels))
+def check_memory(chains: int, draws: int, bytes_a_draw: float) -> None:
+    """Refuse, before it starts, a run whose draws this machine cannot hold."""
+    needed = chains * draws * bytes_a_draw
     if hasattr(os, "sysconf") and needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
         raise InputError(
             f"{chains} chains of {draws} draws need {needed / 1e9:.0f} GB, more memory than this "
-            "machine has. Ask for fewer draws with a larger thin, and leave keep_latent off."
+            "machine has. Ask for fewer draws, and leave keep_latent off."
         )
-    return max(draws // kept, 1)
+
+
+def latent_stride(engine: Engine, draws: int, chains: int, keep_latent: bool) -> int:
+    """Every how many draws the latent variables are kept."""
+    each = sum(values.nbytes for _, values in engine.latent().values())
+    kept = draws if keep_latent else np.clip(_LATENT_BYTES // (chains * each + 1), 5, _LATENT_DRAWS)
+    # The draws are copied a few times on their way into a fit.
+    check_memory(chains, draws, 3 * each * kept / draws + 4 * 8 * len(engine.layout.labels))
+    return max(draws // int(kept), 1)
 
 
 def _stack(parts: list[Labelled], dim: str) -> Labelled:
@@ -109,7 +112,8 @@ def latent_summary(averages: xr.Dataset) -> xr.Dataset:
     return averages.drop_vars("random_effect_square")
 
 
-def _to_fit(runs: list[Run], method: str, keep_latent: bool, interrupted: bool) -> Fit:
+def to_fit(runs: list[Run], method: str, keep_latent: bool, interrupted: bool) -> Fit:
+    """The fit of these chains, with their diagnostics."""
     layout, stride = runs[0].engine.layout, runs[0].stride
     draws, averages = _collect(runs)
     parameters = draws[..., :-1]
@@ -153,21 +157,29 @@ def sample(
     keep_latent: bool,
 ) -> Fit:
     """Tune and draw. Unless the length was given, go on until the chains agree."""
-    engines = _engines(graph, factory, settings.seed, settings.chains or _CHAINS)
+    declared = time.perf_counter()
+    engines = _engines(graph, factory, settings.seed, settings.chains or CHAINS)
     first = engines[0]
     open_ended = settings.draws is None and thin is None
-    draws, thin = settings.draws or _DRAWS, thin or first.thin
+    draws, thin = settings.draws or DRAWS, thin or first.thin
     tune = first.tune if settings.tune is None else settings.tune
     cores = settings.cores if first.threaded else 1
-    runs = [Run(each, _stride(first, draws, len(engines), keep_latent)) for each in engines]
-    seconds, interrupted = 0.0, False
+    runs = [Run(each, latent_stride(first, draws, len(engines), keep_latent)) for each in engines]
+    times = {
+        "compile_seconds": time.perf_counter() - declared,
+        "run_seconds": 0.0,
+        "cpu_seconds": 0.0,
+    }
+    interrupted = False
     with progress_bar(settings.progress) as report:
 
         def advance(stage: str, length: int, thin: int, tuning: bool) -> None:
-            nonlocal seconds
-            begun = time.process_time()
-            run_all(runs, length, thin, tuning, cores, partial(report, stage))
-            seconds += time.process_time() - begun
+            begun, cpu = time.perf_counter(), time.process_time()
+            try:
+                run_all(runs, length, thin, tuning, cores, partial(report, stage))
+            finally:
+                times["run_seconds"] += time.perf_counter() - begun
+                times["cpu_seconds"] += time.process_time() - cpu
 
         try:
             advance("Tuning", tune, thin, True)
@@ -182,9 +194,9 @@ def sample(
                     run.halve()
                 thin *= 2
         except KeyboardInterrupt:
-            if min(run.kept for run in runs) < _FEWEST_DRAWS:
+            if min(run.kept for run in runs) < FEWEST_DRAWS:
                 raise
             interrupted = True
-    fit = _to_fit(runs, method, keep_latent, interrupted)
-    fit.info |= {"chains": len(runs), "tune": tune, "thin": thin, "cpu_seconds": seconds}
+    fit = to_fit(runs, method, keep_latent, interrupted)
+    fit.info |= {"chains": len(runs), "tune": tune, "thin": thin} | times
     return fit

@@ -10,20 +10,34 @@ _LONGEST_DRIFT = 2.0
 
 
 @kernel
-def newton_forward(gradient: Floats, curvature: Floats, step: Floats, ratio: Floats) -> None:
-    """Turn standard normal noise in `step` into steps, and start their log ratios."""
+def newton_forward(
+    gradient: Floats, curvature: Floats, overshoot: float, step: Floats, ratio: Floats
+) -> None:
+    """Turn standard normal noise in `step` into steps, and start their log ratios.
+
+    A positive `overshoot` aims that far past the mode, with less noise to match (Adler 1981).
+    """
     for i in range(step.size):
         variance, noise = 1.0 / curvature[i], step[i]
-        drift = clip(gradient[i] * variance, -_LONGEST_DRIFT, _LONGEST_DRIFT)
-        step[i] = drift + noise * math.sqrt(variance)
+        drift = (1.0 + overshoot) * clip(gradient[i] * variance, -_LONGEST_DRIFT, _LONGEST_DRIFT)
+        step[i] = drift + noise * math.sqrt(variance * (1.0 - overshoot * overshoot))
         ratio[i] = 0.5 * noise * noise
 
 
 @kernel
 def newton_backward(
-    gradient: Floats, curvature: Floats, forward: Floats, step: Floats, ratio: Floats
+    gradient: Floats,
+    curvature: Floats,
+    forward: Floats,
+    overshoot: float,
+    step: Floats,
+    ratio: Floats,
 ) -> None:
     """Add the density of the way back, from the derivatives at the proposals."""
+    narrowing = 1.0 / (1.0 - overshoot * overshoot)
     for i in range(step.size):
-        miss = step[i] + clip(gradient[i] / curvature[i], -_LONGEST_DRIFT, _LONGEST_DRIFT)
-        ratio[i] += 0.5 * (log(curvature[i] / forward[i]) - curvature[i] * miss * miss)
+        drift = (1.0 + overshoot) * clip(
+            gradient[i] / curvature[i], -_LONGEST_DRIFT, _LONGEST_DRIFT
+        )
+        miss = narrowing * curvature[i] * (step[i] + drift) ** 2
+        ratio[i] += 0.5 * (log(curvature[i] / forward[i]) - miss)

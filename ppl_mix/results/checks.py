@@ -52,7 +52,7 @@ def subject_log_likelihood(draws: TrialDraws, seed: int | None) -> dict[str, xr.
 
 def _excess(misfits: list[np.ndarray]) -> np.ndarray:
     """The ratio of a misfit to its replicates', where that is clearly too high, else 0."""
-    seen, replicated = np.moveaxis(misfits, 1, 0)
+    seen, replicated = np.array(misfits).swapaxes(0, 1)
     ratio = seen.mean(axis=0) / np.maximum(replicated.mean(axis=0), 1e-12)
     beyond = (seen - replicated).mean(axis=0) > _EXCESS_ERRORS * replicated.std(axis=0)
     return np.where(beyond & (ratio > _EXCESS) & (len(seen) > 9), ratio, 0.0)

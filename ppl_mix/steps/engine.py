@@ -43,6 +43,10 @@ class Engine(ABC):
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the population parameters, then the acceptance rate."""
 
+    def observe(self, rng: np.random.Generator) -> np.ndarray:
+        """Record the state that was loaded as a draw, without moving it. Returns its row."""
+        return self.run(1, 0, False)[0]
+
     def latent(self) -> Labelled:
         """The current values of the per-subject variables."""
         return {}

@@ -143,7 +143,7 @@ def covariance_edge(
     singular = len(sd) > 1 and np.linalg.eigvalsh(correlation)[0] < 2.5 * LEAST_EIGENVALUE
     if singular or (zero.any() and not names):
         messages.append(
-            "Sigma ended singular, on its boundary: some combination of the random effects does not "
-            "vary. Its standard errors mean little; fewer effects would fit as well."
+            "Sigma ended singular, on its boundary: some combination of the random effects does "
+            "not vary. Its standard errors mean little; fewer effects would fit as well."
         )
     return zero[:, None] | zero | singular, messages

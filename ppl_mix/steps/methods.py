@@ -13,7 +13,7 @@ from ppl_mix.graphs.ising import ENUMERATION_LIMIT
 from ppl_mix.graphs.mixed import MixedModel
 from ppl_mix.graphs.mixture import FiniteMixture
 from ppl_mix.graphs.responder import ResponderModel
-from ppl_mix.steps import responder
+from ppl_mix.steps import responder, summed
 from ppl_mix.steps.em import EMEngine, Problem
 from ppl_mix.steps.engine import Engine, entangled
 from ppl_mix.steps.generic.em import CompiledGraph, GraphProblem
@@ -48,7 +48,11 @@ def _responder_methods(model: ResponderModel) -> tuple[Methods, set[str]]:
         "mh": lambda: responder.ResponderEngine(spec, released, classical=True),
         "sem": partial(ResponderProblem, spec, "sem"),
         "mcem": partial(ResponderProblem, spec, "mcem"),
+        "nuts": partial(summed.summed_responder, spec),
     }
+    coupled = options.coupling != "none" or options.zero_inflated
+    if coupled and len(spec.trial.subsets) > ENUMERATION_LIMIT:
+        methods["nuts"] = f"each subject has 2^{len(spec.trial.subsets)} states of z to sum out"
     if not options.by_subject or options.additive:
         methods["sem"] = "it needs level='subject' and effect='logit'"
     if not spec.normalised:
@@ -67,10 +71,12 @@ def _mixed_methods(model: MixedModel) -> tuple[Methods, set[str]]:
             "gibbs": partial(mixed.GibbsEngine, spec, released),
             "mh": partial(mixed.MarginalEngine, spec, released),
             "em": partial(GaussianProblem, spec),
+            "nuts": partial(summed.summed_mixed, spec),
         }, released
     return {
         "gibbs": partial(mixed.LogisticEngine, spec, released),
         "mcem": partial(LogisticProblem, spec),
+        "nuts": partial(summed.summed_mixed, spec),
         "em": "a binomial model has no exact E-step",
     }, released
 
@@ -83,6 +89,7 @@ def _mixture_methods(model: FiniteMixture) -> tuple[Methods, set[str]]:
         "da": partial(MixtureEngine, spec, released),
         "em": partial(MixtureProblem, spec, True),
         "mcem": partial(MixtureProblem, spec, False),
+        "nuts": lambda: summed.summed_mixture(spec, model.graph),
     }, released
 
 
@@ -97,7 +104,16 @@ def _graph_methods(graph: pm.Model) -> tuple[Methods, set[str]]:
     if not graph.free_RVs:
         raise InputError("The model has no free variables to fit.")
     points, density = Points(graph), cache(lambda: graph.compile_logp())
-    return {"mh": lambda: GraphEngine(graph, points, density()), "mcem": problem}, set()
+
+    def engine() -> Engine:
+        return GraphEngine(graph, points, density())
+
+    methods: Methods = {"mh": engine, "mcem": problem, "nuts": lambda: summed.Summed(graph, engine)}
+    if discrete := graph.discrete_value_vars:
+        methods["nuts"] = (
+            f"the discrete {listing(each.name for each in discrete)} must be summed out"
+        )
+    return methods, set()
 
 
 _TABLES: dict[type, Callable[[Any], tuple[Methods, set[str]]]] = {
@@ -113,10 +129,7 @@ def graph_of(model: Any) -> pm.Model:
     return model if isinstance(model, pm.Model) else model.graph
 
 
-def choose(
-    model: Any, method: str, options: dict[str, Any], taken: Iterable[str] = ()
-) -> Callable[[], Any]:
-    """What makes a method's engines or its EM problem. `taken` are the caller's own options."""
+def _methods(model: Any) -> Methods:
     table = next((each for kind, each in _TABLES.items() if isinstance(model, kind)), None)
     if table is None:
         kinds = ", ".join(kind.__name__ for kind in _TABLES)
@@ -124,8 +137,22 @@ def choose(
             f"Cannot fit a {type(model).__name__}. A model is one of: {kinds} (PyMC's)."
         )
     methods, released = table(model)
-    for name in methods.keys() & EM_METHODS if released else ():
+    for name in methods.keys() & {*EM_METHODS, "nuts"} if released else ():
         methods[name] = "it cannot take account of what was added to the graph"
+    return methods
+
+
+def step_options(model: Any, method: str) -> list[str]:
+    """The names of a method's own options, if it applies."""
+    chosen = _methods(model).get(method)
+    return list(inspect.signature(chosen).parameters) if callable(chosen) else []
+
+
+def choose(
+    model: Any, method: str, options: dict[str, Any], taken: Iterable[str] = ()
+) -> Callable[[], Any]:
+    """What makes a method's engines or its EM problem. `taken` are the caller's own options."""
+    methods = _methods(model)
     chosen = methods.get(method) if isinstance(method, str) else None
     if not callable(chosen):
         usable = listing(name for name, each in methods.items() if callable(each))
@@ -138,7 +165,7 @@ def choose(
         if name not in valid:
             hint = suggestion(name, [*valid, *taken])
             raise InputError(f"Here {method!r} has no option {name!r}. {hint}")
-        if isinstance(valid[name].default, bool):
+        if isinstance(valid[name].default, bool) or (name == "centred" and value is not None):
             check_choice(name, value, [True, False])
     return partial(chosen, **options)
 
@@ -166,6 +193,8 @@ def make_step(model: Any, method: str = "gibbs", **options: Any) -> BlockedStep:
         For ``pm.sample(model=model.graph, step=...)``. It claims the variables whose priors it has
         an update for, and PyMC assigns its own steps to the rest.
     """
+    if method == "nuts":
+        raise InputError("NUTS runs on a graph of its own, so it has no step here. Use fit.")
     factory = choose(model, method, options)
     if isinstance(model, pm.Model) and method == "mh":
         return AdaptiveMetropolis(model=model)

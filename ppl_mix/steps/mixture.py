@@ -81,12 +81,15 @@ class MixtureEngine(Engine):
             standard = _normal_between(rng.random((len(mu), len(own))), *ends)
             padded[:, own + 1] = mu[:, own] = mean[:, own] + spread[:, own] * standard
 
+    def _impute(self, rng: np.random.Generator) -> None:
+        shares = memberships(self.spec, self._state)[0]
+        self._sums += shares.mean(axis=0)
+        below = shares[:, :-1].cumsum(axis=1) < rng.random(self._labels.shape)[:, None]
+        self._labels = below.sum(axis=1, dtype=np.int16)
+
     def _sweep(self, rng: np.random.Generator) -> None:
         spec, state, many = self.spec, self._state, len(self._labels)
-        shares = memberships(spec, state)[0]
-        self._sums += shares.mean(axis=0)
-        below = shares[:, :-1].cumsum(axis=1) < rng.random((many, 1, len(spec.y)))
-        self._labels = below.sum(axis=1, dtype=np.int16)
+        self._impute(rng)
         parents = rng.integers(many, size=many)
         members = self._labels[parents, None] == np.arange(spec.components)[:, None]
         counts = members.sum(axis=2)
@@ -117,6 +120,12 @@ class MixtureEngine(Engine):
         if tuning:
             self._sums[:], self._sweeps = 0.0, 0
         return out
+
+    def observe(self, rng: np.random.Generator) -> np.ndarray:
+        """Record the state that was loaded as a draw, with labels drawn for it."""
+        self._impute(rng)
+        self._sweeps += 1
+        return super().observe(rng)
 
     def latent(self) -> Labelled:
         """The imputed labels."""

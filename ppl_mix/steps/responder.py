@@ -108,9 +108,21 @@ class ResponderEngine(Engine):
         self._sweeps += draws * thin
         if tuning:
             self._sums[:], self._sweeps = 0.0, 0
+        return self.publish(out)
+
+    def publish(self, rows: np.ndarray) -> np.ndarray:
+        """Rows of the kernels' parameters, with pi taken off the logit scale."""
         if "pi" in self.spec.dims:
-            out[:, self.layout.places["pi"]] = expit(out[:, self.layout.places["pi"]])
-        return out
+            rows[:, self.layout.places["pi"]] = expit(rows[:, self.layout.places["pi"]])
+        return rows
+
+    def add_to_averages(self, any_response: np.ndarray) -> None:
+        """Count the present state, as a sweep would."""
+        nu, sums = self.chain.state.nu, self._sums
+        sums[0] += self.chain.work.probability
+        sums[1:3, : len(nu)] += nu, nu**2
+        sums[3, 0] += any_response
+        self._sweeps += 1
 
     def latent(self) -> Labelled:
         """The current values of the per-subject variables."""

@@ -14,9 +14,10 @@ _MOST_PADDED_WELLS = 2 * 10**7
 
 
 def well_numbers(spec: ResponderSpec) -> np.ndarray:
-    """Each row's place among the wells of its subject and subset."""
+    """Each row's place among the wells of its subject and subset, controls first."""
     trial = spec.trial
-    return pd.Series(trial.count).groupby([trial.subject, trial.subset]).cumcount().to_numpy()
+    ranks = pd.Series(trial.stimulated).groupby([trial.subject, trial.subset]).rank(method="first")
+    return np.asarray(ranks, dtype=np.int64) - 1
 
 
 def kernel_data(spec: ResponderSpec) -> Data:
@@ -47,8 +48,10 @@ def kernel_data(spec: ResponderSpec) -> Data:
         padded(trial.count),
         padded(trial.total),
         padded(trial.stimulated),
+        int(well[trial.stimulated == 1].min(initial=shape[1])),
         np.stack([padded(column) for column in columns], axis=1),
         len(trial.baseline_terms),
+        bool((trial.baseline[:, 0] == 1).all()),
         between,
         is_between,
         np.ascontiguousarray(background_log_odds(trial).T),

@@ -15,7 +15,7 @@ from tests.support import DATA
 def flowjo_counts():
     wide = pd.read_csv(DATA / "tb_flowjo_wide.csv", index_col=0)
     names = {"PATIENT ID": "subject", wide.columns[3]: "total"}
-    wide = wide.rename(columns=names).drop(columns="GROUP")
+    wide = wide.rename(columns=names).drop(columns="GROUP").copy()
     wide["stimulated"] = wide.pop("Stimulation").str.lower() != "unstimulated"
     counts = wide.melt(["subject", "stimulated", "total"], var_name="subset", value_name="count")
     return counts.assign(subset=counts["subset"].str.extract(r"([^/]*),Count")[0])

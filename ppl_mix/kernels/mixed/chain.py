@@ -3,11 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ppl_mix.kernels.arrays import Floats, Integers, add_product, add_scaled, fill
+from ppl_mix.kernels.arrays import Floats, add_product, add_scaled, fill
 from ppl_mix.kernels.covariance import Covariance, CovariancePrior
 from ppl_mix.kernels.jit import kernel
 from ppl_mix.kernels.random import Stream
+
+Indices = NDArray[np.uint32]
 
 
 class Products(NamedTuple):
@@ -61,8 +64,8 @@ class Rows(NamedTuple):
     offset: Floats
     x: Floats  # [term, row]
     z: Floats  # [effect, row]
-    group: Integers
-    starts: Integers
+    group: Indices  # unsigned, which spares each look-up a test for a negative index
+    starts: Indices
     terms: Floats  # [current or trial, predictor or value or score or information, row]
     spare: Floats  # [row]
     information: Floats  # [row], averaged over tuning

@@ -38,7 +38,7 @@ from ppl_mix.kernels.reference import by_reference
 _NOW, _TRIAL = range(2)
 _PREDICTOR, _VALUE, _SCORE, _INFORMATION = range(4)
 _PULL, _GRADIENT, _CURVATURE, _FORWARD, _STEP, _RATIO, _DRAGS = range(7)
-_GUARD_SHARE = 0.2
+_GUARD_SHARE, _OVERSHOOT = 0.2, 0.3
 
 
 @kernel
@@ -51,19 +51,22 @@ def _add_effect(rows: Rows, out: Floats, factor: float, k: int, effect: Floats) 
 @kernel
 def _sum_groups(rows: Rows, out: Floats, values: Floats) -> None:
     """Add each group's sum of `values` to `out`."""
+    starts = rows.starts
     for g in range(out.size):
-        own, value = values[rows.starts[g] : rows.starts[g + 1]], 0.0
-        for i in range(own.size):
-            value += own[i]
+        value = 0.0
+        for i in range(starts[g], starts[g + 1]):
+            value += values[i]
         out[g] += value
 
 
 @kernel
 def _sum_products(rows: Rows, out: Floats, values: Floats, x: Floats, power: int) -> None:
-    copy(rows.spare, values)
-    for _ in range(power):
-        multiply(rows.spare, x)
-    _sum_groups(rows, out, rows.spare)
+    starts = rows.starts
+    for g in range(out.size):
+        value = 0.0
+        for i in range(starts[g], starts[g + 1]):
+            value += values[i] * x[i] * (x[i] if power == 2 else 1.0)
+        out[g] += value
 
 
 @kernel
@@ -115,7 +118,7 @@ def _update_effect(chain: Chain, rows: Rows, k: int, newton: bool) -> float:
     fill(spare[_FORWARD], precision)
     if newton:
         _sum_products(rows, spare[_FORWARD], terms[_NOW, _INFORMATION], rows.z[k], 2)
-        newton_forward(gradient, spare[_FORWARD], step, ratio)
+        newton_forward(gradient, spare[_FORWARD], _OVERSHOOT, step, ratio)
     else:
         guess = chain.products.zz[k, k]
         for g in range(step.size):
@@ -134,7 +137,7 @@ def _update_effect(chain: Chain, rows: Rows, k: int, newton: bool) -> float:
         _sum_products(rows, gradient, terms[_TRIAL, _SCORE], rows.z[k], 1)
         fill(curvature, precision)
         _sum_products(rows, curvature, terms[_TRIAL, _INFORMATION], rows.z[k], 2)
-        newton_backward(gradient, curvature, spare[_FORWARD], step, ratio)
+        newton_backward(gradient, curvature, spare[_FORWARD], _OVERSHOOT, step, ratio)
     accept_each(chain.stream, ratio)
     add_product(chain.u[k], 1.0, ratio, step)
     for i in range(rows.spare.size):

@@ -23,8 +23,10 @@ class Data(NamedTuple):
     counts: Floats  # [subset, well, subject]
     totals: Floats
     stimulated: Floats
+    first_stimulated: int  # the wells before it are all controls
     design: Floats  # [subset, column, well, subject]: the baseline's columns, then the response's
     baseline_columns: int
+    intercept: bool  # whether the first column is one
     between: Floats  # [column, subject]: the values of columns that vary only between subjects
     is_between: Flags  # [column]
     background: Floats  # [subset, subject]: rough log odds of the control wells
@@ -75,6 +77,8 @@ class Tuning(NamedTuple):
     coefficients: Floats  # [subset, column, tuner]
     stretch: Floats  # [effect, tuner]
     scales: Floats  # [spread or noise, subset, tuner]
+    headings: Floats  # [subset]: the way that the walk of the noise is going
+    doubt: Floats  # [subset]: the share of z's variance that the counts leave
     mixing: Floats  # [tuner]
     metric: Floats  # the Cholesky factor of the Ising parameters' mass matrix
     gradient_squares: Floats  # sums toward the next one
@@ -88,6 +92,7 @@ class Work(NamedTuple):
     terms: Floats  # [subset, term, well, subject]
     trial_terms: Floats
     weight: Floats  # [subset, well, subject]: a well's information, guessed from its count
+    observed: Floats  # [subset, well, subject]: a well's log odds, read off its count
     probability: Floats  # [subset, subject]: of z = 1, given all else, in the last update
     gain: Floats  # [subset, subject]
     drag: Floats  # [subset, subject]
@@ -148,6 +153,8 @@ def new_tuning(data: Data, ising: Ising) -> Tuning:
         tuners(step, subsets, columns),
         tuners(step, effects),
         tuners(2.0 * step, 2, subsets),
+        np.ones(subsets),
+        np.zeros(subsets),
         tuners(0.4),
         np.diag(np.sqrt(information)),
         np.zeros((parameters, parameters)),
@@ -166,13 +173,14 @@ def new_work(data: Data, ising: Ising) -> Work:
         np.zeros(terms),
         np.zeros(terms),
         np.zeros((subsets, wells, subjects)),
+        np.zeros((subsets, wells, subjects)),
         np.zeros((subsets, subjects)),
         np.zeros((subsets, subjects)),
         np.zeros((subsets, subjects)),
         np.zeros((subsets, subjects)),
         np.zeros((2**subsets if summed else 0, subjects)),
         np.zeros((2, columns, subjects)),
-        np.zeros((8, subjects)),
+        np.zeros((10, subjects)),
         np.ones(subjects),
         np.zeros((2, size, size)),
         np.zeros((4, size)),

@@ -40,12 +40,13 @@ class Draws(NamedTuple):
 
 @kernel
 def _draw_indicators(chain: Chain, dragging: bool) -> None:
+    subsets = range(len(chain.state.z))
     prepare_flips(chain, dragging)
     if chain.data.by_subject:
         draw_classes(chain, 0)
     else:
-        draw_sites(chain)
-    settle(chain)
+        draw_sites(chain, subsets)
+    settle(chain, subsets)
 
 
 @kernel

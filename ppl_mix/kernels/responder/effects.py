@@ -31,6 +31,12 @@ _PULL, _GRADIENT, _CURVATURE, _STEP, _PROPOSAL, _RATIO, _FORWARD = range(7)
 
 
 @kernel
+def _overshoot(sizes: bool) -> float:
+    """The sizes' conditionals are too far from normal to aim past their modes."""
+    return 0.0 if sizes else 0.3
+
+
+@kernel
 def _derivatives(
     chain: Chain, terms: Floats, subsets: range, sizes: bool, prior: float, curvature: Floats
 ) -> None:
@@ -57,7 +63,7 @@ def _propose(chain: Chain, index: int, sizes: bool, precision: float, proposal: 
     fill(rows[_RATIO], 0.0)
     if proposal == NEWTON:
         _derivatives(chain, work.terms, subsets, sizes, precision, curvature)
-        newton_forward(rows[_GRADIENT], curvature, step, rows[_RATIO])
+        newton_forward(rows[_GRADIENT], curvature, _overshoot(sizes), step, rows[_RATIO])
     elif proposal == ROBUST:
         fill(curvature, precision)
         for subset in subsets:
@@ -96,7 +102,9 @@ def _update(chain: Chain, index: int, sizes: bool, precision: float, proposal: i
             pull[i] += precision * step[i]
     if proposal == NEWTON:
         _derivatives(chain, work.trial_terms, subsets, sizes, precision, rows[_CURVATURE])
-        newton_backward(rows[_GRADIENT], rows[_CURVATURE], rows[_FORWARD], step, ratio)
+        newton_backward(
+            rows[_GRADIENT], rows[_CURVATURE], rows[_FORWARD], _overshoot(sizes), step, ratio
+        )
     accept_each(chain.stream, ratio)
     copy_where(current, new, ratio)
     for subset in subsets:

@@ -9,7 +9,7 @@ A flip is prepared (`pair_states`), decided by one of the moves in `indicators`,
 `set_indicators`, and closed by `settle`.
 """
 
-from ppl_mix.kernels.arrays import Floats, add_product, add_scaled, copy, fill
+from ppl_mix.kernels.arrays import Floats, add_product, add_scaled, copy, dot, fill
 from ppl_mix.kernels.elementary import softplus
 from ppl_mix.kernels.jit import kernel
 from ppl_mix.kernels.responder.chain import Chain
@@ -57,7 +57,7 @@ def set_drags(chain: Chain, subsets: range, together: bool) -> None:
         fill(drag[subset], 0.0)
     # Correlated effects that move together resist less: solve for that by Gauss-Seidel passes.
     coupled = together and chain.priors.covariance.correlated
-    for turn in range(3 if coupled else 1):
+    for turn in range(2 if coupled else 1):
         for subset in subsets:
             effect, own, pressure = effect_of(chain, subset), drag[subset], chain.work.gain[subset]
             if turn == 0:
@@ -78,7 +78,7 @@ def pair_states(chain: Chain, subsets: range) -> None:
     """Evaluate the paired states of `subsets`; leave the log-likelihood of a flip in ``gain``."""
     state, work = chain.state, chain.work
     nu, other = work.rows[0], work.rows[1]
-    for subset in range(len(state.z)):
+    for subset in range(len(state.z)) if chain.data.shared else subsets:
         z, effect = state.z[subset], effect_of(chain, subset)
         if subset == 0 or not chain.data.shared:
             copy(nu, state.nu[effect])
@@ -132,9 +132,10 @@ def set_indicators(chain: Chain, subset: int, new: Floats) -> None:
 
 
 @kernel
-def settle(chain: Chain) -> None:
+def settle(chain: Chain, subsets: range) -> None:
     """Bring the cached terms up to date wherever z has changed."""
-    for subset in range(len(chain.state.z)):
+    for subset in subsets:
         changed = chain.work.previous[subset]
         add_scaled(changed, -1.0, chain.state.z[subset])
-        keep_where(chain, subset, changed)
+        if dot(changed, changed):
+            keep_where(chain, subset, changed)

@@ -65,13 +65,13 @@ def prior_log_odds(
 
 
 @kernel
-def draw_sites(chain: Chain) -> None:
-    """Draw each subset's z in turn, given the others."""
+def draw_sites(chain: Chain, subsets: range) -> None:
+    """Draw the z of `subsets` in turn, given the others."""
     state, work, rows = chain.state, chain.work, chain.work.rows
     pull, draw, odds, active = rows[_PULL], rows[_DRAW], rows[_ODDS], rows[_ACTIVE]
     opening = gate(chain.ising, state.mixing)
     count_responses(state.z, active)
-    for subset in range(len(state.z)):
+    for subset in subsets:
         z, effect = state.z[subset], effect_of(chain, subset)
         gain, drag, previous = work.gain[subset], work.drag[subset], work.previous[subset]
         precision, probability = (

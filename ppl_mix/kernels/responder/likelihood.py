@@ -55,7 +55,11 @@ def evaluate(
     data, out = chain.data, chain.work.trial_terms[subset]
     for well in range(out.shape[1]):
         baseline, response, value = predictors[0, well], predictors[1, well], out[VALUE, well]
-        if data.additive:
+        if data.additive and well < data.first_stimulated:
+            fill(out[BY_BASELINE, well], 1.0)
+            for i in range(z.size):
+                value[i] = baseline[i] + nu[i]
+        elif data.additive:
             stimulated = data.stimulated[subset, well]
             by_baseline, by_response = out[BY_BASELINE, well], out[BY_RESPONSE, well]
             for i in range(z.size):
@@ -138,8 +142,11 @@ def refresh_weights(chain: Chain, subset: int) -> None:
     for well in range(data.counts.shape[1]):
         count, cells = data.counts[subset, well], data.totals[subset, well]
         weight = chain.work.weight[subset, well]
+        # Half a cell stands in for a count of zero, or less where such counts are the rule.
+        mean = total(count) / count.size + 1e-3
+        least = mean / (1.0 + 2.0 * mean)
         for i in range(weight.size):
-            binomial = (count[i] + 0.5) * (cells[i] - count[i] + 0.5) * cells[i]
+            binomial = (count[i] + least) * (cells[i] - count[i] + 0.5) * cells[i]
             binomial /= (cells[i] + 1.0) * (cells[i] + 1.0)
             weight[i] = binomial / (1.0 + extra * binomial)
 
@@ -154,6 +161,11 @@ def refresh(chain: Chain) -> None:
         evaluate_at(chain, subset, state.nu[effect_of(chain, subset)])
         keep(chain, subset)
         refresh_weights(chain, subset)
+        for well in range(chain.data.counts.shape[1] if chain.data.overdispersed else 0):
+            count, cells = chain.data.counts[subset, well], chain.data.totals[subset, well]
+            observed = chain.work.observed[subset, well]
+            for i in range(count.size):
+                observed[i] = log((count[i] + 0.5) / (cells[i] - count[i] + 0.5))
 
 
 @kernel

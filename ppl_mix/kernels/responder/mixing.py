@@ -166,3 +166,24 @@ def update_mixing(chain: Chain, summed: bool, hamiltonian: bool, tuning: bool) -
     if accepted:
         copy(now, position)
     observe(tuner, 1.0 if accepted else 0.0, _TARGET if hamiltonian else RANDOM_WALK_RATE, tuning)
+
+
+@kernel
+def update_field(chain: Chain, subset: int) -> None:
+    """One subset's eta given z, by a Newton step. Its curvature is that of a Bernoulli count."""
+    if not chain.priors.mixing_free[subset]:
+        return
+    vectors, now, subjects = chain.work.mixing_vectors, chain.state.mixing, chain.state.z.shape[1]
+    position, gradient = vectors[_POSITION], vectors[_GRADIENT]
+    count_statistics(chain)
+    responders = vectors[_STATISTICS, subset]
+    inside = vectors[_STATISTICS, now.size - 1] if chain.ising.hurdle else subjects
+    variance = 1.0 / (1.0 + responders * (inside - responders) / max(inside, 1.0))
+    noise = normal(chain.stream)
+    copy(position, now)
+    ratio = 0.5 * noise * noise - log_target(chain, position, False)
+    step = variance * gradient[subset] + noise * math.sqrt(variance)
+    position[subset] += step
+    ratio += log_target(chain, position, False)
+    if accepts(chain.stream, ratio - 0.5 * (step + variance * gradient[subset]) ** 2 / variance):
+        now[subset] = position[subset]

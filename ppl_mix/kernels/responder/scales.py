@@ -3,24 +3,31 @@
 import math
 
 from ppl_mix.kernels.adaptation import observe, scale_of
-from ppl_mix.kernels.arrays import add_scaled, copy, fill, rescale, total, weighted_dot
-from ppl_mix.kernels.binomial import add_beta_binomial_constant
+from ppl_mix.kernels.arrays import Floats, add_scaled, copy, fill, rescale, total, weighted_dot
 from ppl_mix.kernels.covariance import stretch, stretch_log_ratio
+from ppl_mix.kernels.elementary import exp
 from ppl_mix.kernels.jit import kernel
 from ppl_mix.kernels.random import accepts, normal
-from ppl_mix.kernels.responder.chain import NOISE, SPREAD, Chain
+from ppl_mix.kernels.responder.chain import SPREAD, Chain
 from ppl_mix.kernels.responder.likelihood import (
     effect_of,
     evaluate,
     evaluate_at,
     keep,
-    noise_shape,
-    refresh_weights,
     subsets_of,
     total_change,
 )
+from ppl_mix.kernels.responder.translation import shift_coefficient
 
 _TARGET = 0.44
+
+
+@kernel
+def _log_mean_odds(chain: Chain, nu: Floats) -> float:
+    odds = chain.work.rows[1]
+    for i in range(nu.size):
+        odds[i] = exp(nu[i])
+    return math.log(total(odds) / nu.size)
 
 
 @kernel
@@ -35,49 +42,33 @@ def stretch_effect(chain: Chain, effect: int, tuning: bool) -> None:
     fill(nu, 0.0)
     add_scaled(nu, factor, state.nu[effect])
     ratio = stretch_log_ratio(chain.priors.covariance, state.covariance, effect, factor)
+    shift = 0.0
+    if chain.data.intercept and chain.priors.coefficient_free[0] and not chain.data.shared:
+        # Rare cells pin only the mean of the odds, so the intercept moves to keep that.
+        shift = _log_mean_odds(chain, state.nu[effect]) - _log_mean_odds(chain, nu)
+        priors, level = chain.priors, state.coefficients[effect, 0]
+        gap = level + 0.5 * shift - priors.coefficient_mean[effect, 0]
+        ratio -= priors.coefficient_precision[effect, 0] * shift * gap
+        ratio += 0.0 if level + shift > priors.coefficient_lower[effect, 0] else -math.inf
+        add_scaled(nu, shift, chain.work.ones)
     for subset in subsets_of(chain, effect):
         evaluate_at(chain, subset, nu)
         ratio += total_change(chain, subset)
     accepted = accepts(chain.stream, ratio)
     if accepted:
-        copy(state.nu[effect], nu)
+        rescale(state.nu[effect], factor)
         stretch(chain.priors.covariance, state.covariance, effect, factor)
+        shift_coefficient(chain, effect, 0, shift)
         for subset in subsets_of(chain, effect):
             keep(chain, subset)
     observe(tuner, 1.0 if accepted else 0.0, _TARGET, tuning)
 
 
 @kernel
-def _prior_ratio(chain: Chain, kind: int, subset: int, step: float) -> float:
+def scale_prior_ratio(chain: Chain, kind: int, subset: int, step: float) -> float:
+    """The log prior ratio of a step in the log of a spread or a noise."""
     gap = math.log(chain.state.scales[kind, subset]) - chain.priors.scale_mean[kind, subset]
     return -chain.priors.scale_precision[kind, subset] * step * (gap + 0.5 * step)
-
-
-@kernel
-def update_noise(chain: Chain, subset: int, tuning: bool) -> None:
-    """Update the noise between wells."""
-    scales, tuner, constant = (
-        chain.state.scales,
-        chain.tuning.scales[NOISE, subset],
-        chain.work.rows[0],
-    )
-    step = scale_of(tuner) * normal(chain.stream)
-    ratio = _prior_ratio(chain, NOISE, subset, step)
-    old, old_shape = scales[NOISE, subset], noise_shape(chain, subset)
-    scales[NOISE, subset] = old * math.exp(step)
-    fill(constant, 0.0)
-    for well in range(chain.data.counts.shape[1]):
-        count = chain.data.counts[subset, well]
-        add_beta_binomial_constant(constant, 1.0, count, noise_shape(chain, subset))
-        add_beta_binomial_constant(constant, -1.0, count, old_shape)
-    evaluate_at(chain, subset, chain.state.nu[effect_of(chain, subset)])
-    accepted = accepts(chain.stream, ratio + total(constant) + total_change(chain, subset))
-    if accepted:
-        keep(chain, subset)
-        refresh_weights(chain, subset)
-    else:
-        scales[NOISE, subset] = old
-    observe(tuner, 1.0 if accepted else 0.0, _TARGET, tuning)
 
 
 @kernel
@@ -90,7 +81,7 @@ def update_spread(chain: Chain, subset: int, tuning: bool) -> None:
     for _ in range(4):
         step = width * normal(chain.stream)
         ratio = -present * step - 0.5 * squares / spreads[subset] ** 2 * math.expm1(-2.0 * step)
-        if accepts(chain.stream, ratio + _prior_ratio(chain, SPREAD, subset, step)):
+        if accepts(chain.stream, ratio + scale_prior_ratio(chain, SPREAD, subset, step)):
             spreads[subset] *= math.exp(step)
     # The sizes of absent responses follow the spread, so they do not hold it back.
     follow = spreads[subset] / start - 1.0
@@ -102,7 +93,7 @@ def update_spread(chain: Chain, subset: int, tuning: bool) -> None:
     rescale(stretched, math.exp(step))
     nu = state.nu[effect_of(chain, subset)]
     evaluate(chain, subset, chain.work.predictors[subset], nu, stretched, z)
-    ratio = _prior_ratio(chain, SPREAD, subset, step) + total_change(chain, subset)
+    ratio = scale_prior_ratio(chain, SPREAD, subset, step) + total_change(chain, subset)
     accepted = accepts(chain.stream, ratio)
     if accepted:
         copy(size, stretched)

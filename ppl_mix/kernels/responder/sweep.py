@@ -27,17 +27,19 @@ from ppl_mix.kernels.responder.indicators import (
 )
 from ppl_mix.kernels.responder.likelihood import refresh
 from ppl_mix.kernels.responder.mixing import update_mixing
-from ppl_mix.kernels.responder.scales import stretch_effect, update_noise, update_spread
+from ppl_mix.kernels.responder.noise import update_noise
+from ppl_mix.kernels.responder.revisits import revisit
+from ppl_mix.kernels.responder.scales import stretch_effect, update_spread
 from ppl_mix.kernels.responder.translation import translate_baseline, translate_response
 
 # How often the moves run that guard against a stuck chain more than they speed up a sound one.
-_GUARD_SHARE = 0.2
+_GUARD_SHARE = 0.1
 _PI_ROUNDS = 6
 
 
 @kernel
 def _update_indicators(chain: Chain, classical: bool, tuning: bool) -> None:
-    data, free = chain.data, chain.priors.mixing_free
+    data, free, subsets = chain.data, chain.priors.mixing_free, range(len(chain.state.z))
     prepare_flips(chain, not classical)
     if data.by_subject:
         draw_classes(chain, (1 if classical else _PI_ROUNDS) if free[free.size - 1] else 0)
@@ -50,8 +52,8 @@ def _update_indicators(chain: Chain, classical: bool, tuning: bool) -> None:
             normaliser(chain.ising, chain.state.mixing)
             include_hurdle(chain.ising, chain.state.mixing)
             draw_from_table(chain)
-        draw_sites(chain)
-    settle(chain)
+        draw_sites(chain, subsets)
+    settle(chain, subsets)
 
 
 @kernel
@@ -87,7 +89,7 @@ def _update_population(chain: Chain, classical: bool, guard: bool, tuning: bool)
 @kernel
 def _sweep(chain: Chain, classical: bool, tuning: bool) -> float:
     state = chain.state
-    guard = uniform(chain.stream) < (0.5 if tuning else _GUARD_SHARE)
+    guard = uniform(chain.stream) < (0.3 if tuning else _GUARD_SHARE)
     accepted = 0.0
     for effect in range(len(state.nu)):
         if guard and not classical:
@@ -100,6 +102,9 @@ def _sweep(chain: Chain, classical: bool, tuning: bool) -> float:
             if not classical:
                 update_sizes(chain, subset, NEWTON)
             redraw_idle_sizes(chain, subset)
+    data = chain.data
+    if not (classical or data.by_subject or data.shared or data.additive) and len(chain.work.table):
+        revisit(chain, tuning)
     _update_indicators(chain, classical, tuning)
     _update_population(chain, classical, guard, tuning)
     return accepted / len(state.nu)

@@ -22,7 +22,8 @@ from ppl_mix.kernels.responder.likelihood import effect_of, subsets_of
 
 
 @kernel
-def _shift(chain: Chain, subset: int, column: int, step: float) -> None:
+def shift_coefficient(chain: Chain, subset: int, column: int, step: float) -> None:
+    """Add to a coefficient and its predictor. The caller sees to the cached terms."""
     chain.state.coefficients[subset, column] += step
     predictor = chain.work.predictors[subset, 0 if column < chain.data.baseline_columns else 1]
     for well in range(len(predictor)):
@@ -72,9 +73,9 @@ def translate_baseline(chain: Chain, column: int) -> None:
     for a in range(effects):
         add_scaled(state.nu[a], -step[a], x)
     for subset in range(len(state.z)):
-        _shift(chain, subset, column, step[effect_of(chain, subset)])
+        shift_coefficient(chain, subset, column, step[effect_of(chain, subset)])
         if paired:
-            _shift(chain, subset, 0, -centre * step[effect_of(chain, subset)])
+            shift_coefficient(chain, subset, 0, -centre * step[effect_of(chain, subset)])
 
 
 @kernel
@@ -93,4 +94,4 @@ def translate_response(chain: Chain, subset: int, column: int) -> None:
     if now + step > priors.coefficient_lower[subset, column]:
         for i in range(z.size):
             size[i] -= step * z[i] * x[i]
-        _shift(chain, subset, column, step)
+        shift_coefficient(chain, subset, column, step)

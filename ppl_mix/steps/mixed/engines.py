@@ -140,7 +140,8 @@ class LogisticEngine(MixedEngine):
         tuners[1:, 0] = -0.5 * np.log(len(data.groups))
         x, z = (np.ascontiguousarray(each.T) for each in (spec.x, spec.z))
         cache = np.zeros((2, 4, len(trials))), np.zeros(len(trials)), information, tuners
-        self.rows = Rows(data.y, trials, spec.offset, x, z, data.group, data.starts, *cache)
+        group, starts = data.group.astype(np.uint32), data.starts.astype(np.uint32)
+        self.rows = Rows(data.y, trials, spec.offset, x, z, group, starts, *cache)
         self.cost += len(trials) * (15.0 + 25.0 * len(z) + len(x))
         self._tuned = np.zeros(1, np.int64)
         self.adapted = (information, tuners, self._tuned, *self.chain.products[:3])

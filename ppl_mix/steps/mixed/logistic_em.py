@@ -33,17 +33,6 @@ class _Batch:
     log_density: np.ndarray | None = None
 
 
-def _absorbed_shifts(spec: MixedSpec) -> tuple[np.ndarray, np.ndarray]:
-    """The changes of b that a shift of each group's effects can mimic, and those shifts."""
-    zz, zx = (spec.data.cross_products(spec.z, m).transpose(2, 0, 1) for m in (spec.z, spec.x))
-    fitted, squares = np.linalg.pinv(zz, rcond=1e-10, hermitian=True) @ zx, spec.x.T @ spec.x
-    scale = 1.0 / np.sqrt(np.diag(squares))
-    left = (squares - np.tensordot(zx, fitted, ((0, 1), (0, 1)))) * np.outer(scale, scale)
-    values, vectors = np.linalg.eigh(left)
-    directions = scale[:, None] * vectors[:, values < 1e-9] * np.sqrt(len(spec.x))
-    return directions, (fitted @ directions).T
-
-
 class LogisticProblem(MixedProblem):
     """The likelihood of a binomial mixed model.
 
@@ -57,7 +46,7 @@ class LogisticProblem(MixedProblem):
         self.stream, self.cost = self.engine.stream, 0.6 * self.engine.cost
         self._squares = spec.x.T @ spec.x / len(spec.x)
         self.guard = [(np.arange(self.terms), self._squares / GUARD_SD**2)]
-        self._absorbed, self._shifts = _absorbed_shifts(spec)
+        self._absorbed, self._shifts = spec.absorbed_shifts
         full = np.indices((self.effects, self.effects)).reshape(2, -1)
         self._scalings = full if spec.data.correlated else np.array(self.entries)
         sizes = [
@@ -130,11 +119,19 @@ class LogisticProblem(MixedProblem):
     def _curvature(self, u: np.ndarray, information: np.ndarray) -> np.ndarray:
         """Of the regression on X and on the effects, with weights N p (1 - p)."""
         rows, (effect, other) = self.engine.rows, self._scalings
-        terms = np.empty((len(self._rows[0]), *information.shape))
-        terms[: self.terms] = rows.x[:, None]
-        terms[self.terms :] = rows.z[effect, None] * u.transpose(1, 0, 2)[other][..., rows.group]
-        flat = (terms * np.sqrt(information)).reshape(len(terms), -1)
-        return flat @ flat.T
+        total = np.zeros((len(self._rows[0]),) * 2)
+        # In pieces that stay in the cache.
+        for start in range(0, self.observations, step := max(20_000 // len(u), 1)):
+            part = slice(start, start + step)
+            effects = (
+                rows.z[effect, None, part] * u[..., rows.group[part]].transpose(1, 0, 2)[other]
+            )
+            fixed = np.broadcast_to(rows.x[:, None, part], (self.terms, *effects.shape[1:]))
+            flat = (np.concatenate([fixed, effects]) * np.sqrt(information[:, part])).reshape(
+                len(total), -1
+            )
+            total += flat @ flat.T
+        return total
 
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step at the current iterate, from about `size` draws."""

@@ -1,0 +1,119 @@
+"""Several methods on one model, side by side."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.errors import FitWarning, InputError, suggestion
+from ppl_mix.inference.fitting import RUN_OPTIONS, fit, method_options
+from ppl_mix.results.fit import Fit
+
+_TIMES = ["compile_seconds", "run_seconds", "cpu_seconds"]
+_MEASURES = [
+    *_TIMES,
+    "ess_bulk",
+    "ess_tail",
+    "ess_bulk_per_second",
+    "ess_tail_per_second",
+    "speed_ratio",
+    "r_hat",
+    "divergences",
+    "log_likelihood",
+    "estimate_gap",
+    "prob_gap",
+]
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """What :func:`ppl_mix.compare` returns.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row a method. The times are in seconds, and run and CPU time include warm-up but not
+        compilation. The ESS are the smallest over the parameters, with their rates per CPU second,
+        and ``r_hat`` is the largest. ``speed_ratio`` is the bulk rate over that of NUTS or, without
+        NUTS, of the first sampler; both must have ``converged``. ``estimate_gap`` (in standard
+        errors) and ``prob_gap`` are the largest differences from the first method that gave a fit.
+        ``note`` has the warnings, or why there is no fit.
+    fits : dict
+        The fits, by method.
+    """
+
+    table: pd.DataFrame
+    fits: dict[str, Fit]
+
+    def __repr__(self) -> str:
+        numbers = self.table.drop(columns="note").dropna(axis=1, how="all").astype(object).T
+        text = numbers.map(lambda x: "" if pd.isna(x) else x if isinstance(x, bool) else f"{x:.6g}")
+        notes = [f"{method}: {note}" for method, note in self.table["note"].items() if note]
+        return "\n".join([text.to_string(), *notes])
+
+
+def _row(result: Fit, first: Fit) -> dict[str, Any]:
+    own, reference = result.summary(), first.summary()
+    row: dict[str, Any] = {name: result.info.get(name) for name in [*_TIMES, "divergences"]}
+    row |= {"converged": result.converged, "log_likelihood": result.log_likelihood}
+    if "r_hat" in own:
+        row["r_hat"] = own["r_hat"].max()
+        for name in ("ess_bulk", "ess_tail"):
+            row[name] = own[name].min()
+            row[f"{name}_per_second"] = row[name] / max(result.info["cpu_seconds"], 1e-9)
+    errors = reference["se"].where(reference["se"] > 0, own["se"])
+    row["estimate_gap"] = ((own["estimate"] - reference["estimate"]).abs() / errors).max()
+    if "declaration" in result.info:
+        row["prob_gap"] = (result.responders()["prob"] - first.responders()["prob"]).abs().max()
+    return row | {"note": " ".join(result.warnings)}
+
+
+def compare(
+    model: Any, methods: Sequence[str] = ("gibbs", "mcem", "nuts"), **options: Any
+) -> Comparison:
+    """Fit one model by several methods, and compare their speed and their answers.
+
+    Parameters
+    ----------
+    model : ResponderModel, MixedModel, FiniteMixture or pymc.Model
+        As in :func:`fit`.
+    methods : sequence of str
+        One that fails, does not converge or does not apply keeps its row, with the reason.
+    **options
+        Those of :func:`fit`, such as ``seed`` and ``progress``. Each method gets those it takes.
+
+    Returns
+    -------
+    Comparison
+        With a ``table`` indexed by method, and the ``fits``.
+    """
+    methods = [methods] if isinstance(methods, str) else list(methods)
+    if not methods or len(set(methods)) < len(methods):
+        raise InputError("Name at least one method, and each only once.")
+    taken = {method: method_options(model, method) for method in methods}
+    valid = set(RUN_OPTIONS).union(*taken.values())
+    for name in options.keys() - valid:
+        raise InputError(f"None of the methods has an option {name!r}. {suggestion(name, valid)}")
+    fits: dict[str, Fit] = {}
+    rows = []
+    for method in methods:
+        own = {name: x for name, x in options.items() if name in (*RUN_OPTIONS, *taken[method])}
+        try:
+            if any(each.interrupted for each in fits.values()):
+                raise InputError("The comparison was interrupted.")
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", FitWarning)
+                fits[method] = fit(model, method, **own)
+            rows.append(_row(fits[method], next(iter(fits.values()))))
+        except Exception as error:  # one method's failure must not lose the others' results
+            kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+            rows.append({"converged": False, "note": f"No fit. {kind}{error}"})
+    table = pd.DataFrame(rows, pd.Index(methods, name="method"), ["converged", *_MEASURES, "note"])
+    table[_MEASURES] = table[_MEASURES].astype(float)
+    rates = table["ess_bulk_per_second"].where(table["converged"])
+    yardstick = "nuts" if "nuts" in methods else table["ess_bulk_per_second"].first_valid_index()
+    table["speed_ratio"] = rates / rates.get(yardstick, np.nan)
+    return Comparison(table, fits)

@@ -1,0 +1,147 @@
+"""NUTS, the yardstick: by nutpie where it is installed, else by PyMC."""
+
+import dataclasses
+import logging
+import time
+import warnings
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from ppl_mix.errors import InputError
+from ppl_mix.inference import sampling
+from ppl_mix.inference.chains import Run
+from ppl_mix.inference.sampling import Settings
+from ppl_mix.results.fit import Fit
+from ppl_mix.steps.engine import Values
+from ppl_mix.steps.points import Points
+from ppl_mix.steps.summed import Summed
+
+_STARTS = 64
+
+
+def _nutpie(graph: pm.Model, starts: list[Values], settings: Settings, accept: float) -> Callable:
+    import nutpie
+
+    flat = [np.concatenate([np.ravel(each[v.name]) for v in graph.value_vars]) for each in starts]
+    compiled = dataclasses.replace(
+        nutpie.compile_pymc_model(graph), initial_point_func=lambda seed: flat[seed % len(flat)]
+    )
+    lengths = {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
+    return lambda: nutpie.sample(
+        compiled,
+        **lengths,
+        cores=settings.cores,
+        seed=settings.seed,
+        target_accept=accept,
+        progress_bar=False,
+        save_warmup=False,
+    )
+
+
+def _pymc(graph: pm.Model, starts: list[Values], settings: Settings, accept: float) -> Callable:
+    step, logger = pm.NUTS(model=graph, target_accept=accept), logging.getLogger("pymc")
+    step.step(starts[0])  # PyMC 6 compiles on the first call
+
+    def run() -> Any:
+        level = logger.level
+        logger.setLevel(logging.ERROR)
+        try:
+            return pm.sample(
+                settings.draws,
+                tune=settings.tune,
+                chains=settings.chains,
+                cores=1,  # worker processes would need the caller's script to have a main guard
+                model=graph,
+                step=step,
+                initvals=[starts[k % len(starts)] for k in range(settings.chains or 1)],
+                random_seed=settings.seed,
+                progressbar=False,
+                compute_convergence_checks=False,
+            )
+        finally:
+            logger.setLevel(level)
+
+    return run
+
+
+def _replay(summed: Summed, posterior: Any, seed: int, keep_latent: bool) -> list[Run]:
+    """Put each draw through an engine, which draws what was summed out and keeps the averages."""
+    arrays, rng = (
+        {k: v.to_numpy() for k, v in posterior.data_vars.items()},
+        np.random.default_rng(seed),
+    )
+    chains = posterior.sizes["chain"]
+    # After Ctrl-C the chains have different lengths.
+    reached = np.isfinite(arrays[summed.graph.free_RVs[0].name]).reshape(
+        chains, posterior.sizes["draw"], -1
+    )
+    draws, runs = int(reached.all(axis=(0, 2)).sum()), []
+    if draws < sampling.FEWEST_DRAWS and draws < posterior.sizes["draw"]:
+        raise KeyboardInterrupt
+    for chain in range(chains):
+        engine = summed.new_engine()
+        runs.append(run := Run(engine, sampling.latent_stride(engine, draws, chains, keep_latent)))
+        for draw in range(draws):
+            engine.load(summed.leave({name: array[chain, draw] for name, array in arrays.items()}))
+            run.keep(engine.observe(rng)[None])
+    return runs
+
+
+def sample_nuts(
+    summed: Summed,
+    settings: Settings,
+    *,
+    keep_latent: bool,
+    target_accept: float | None,
+    start: Callable[[np.random.Generator], Values] | None = None,
+) -> Fit:
+    """Sample the summed graph, from the data or from `start`, and recover what was summed out."""
+    if not 0 < (accept := target_accept or 0.8) < 1:
+        raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
+    begun, graph, engine = time.perf_counter(), summed.graph, summed.new_engine()
+    tune = 1000 if settings.tune is None else settings.tune
+    draws, chains = settings.draws or sampling.DRAWS, settings.chains or sampling.CHAINS
+    settings = dataclasses.replace(settings, draws=draws, tune=tune, chains=chains)
+    points, starts = Points(graph), []
+    sampling.check_memory(chains, draws, 3 * sum(each.nbytes for each in points.initial.values()))
+    usual, density = points.to_values(points.initial), graph.compile_logp()
+    for rng in np.random.default_rng(settings.seed).spawn(_STARTS if engine.threaded else chains):
+        point = points.to_point(usual | summed.enter((start or engine.start)(rng)))
+        starts.append(point if np.isfinite(density(point)) else points.initial)
+    backend = "nutpie" if find_spec("nutpie") else "pymc"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # overflows in trajectories that are then refused
+        run = (_nutpie if backend == "nutpie" else _pymc)(graph, starts, settings, accept)
+        started, cpu = time.perf_counter(), time.process_time()
+        trace = run()
+    times = {"cpu_seconds": time.process_time() - cpu, "run_seconds": time.perf_counter() - started}
+    runs = _replay(summed, trace.posterior, settings.seed, keep_latent)
+    kept, stats = runs[0].kept, trace.sample_stats
+    fit = sampling.to_fit(runs, "nuts", keep_latent, kept < draws)
+    accepted = stats["mean_tree_accept" if backend == "nutpie" else "acceptance_rate"][:, :kept]
+    diverging = stats["diverging"][:, :kept].to_numpy().astype(bool)
+    fit._groups["sample_stats"].update(
+        {
+            "diverging": (("chain", "draw"), diverging),
+            "acceptance_rate": (("chain", "draw"), accepted.data),
+        }
+    )
+    fit.acceptance_rates = {"nuts": float(accepted.mean())}
+    fit.info |= {
+        "chains": chains,
+        "tune": tune,
+        "backend": backend,
+        "divergences": int(diverging.sum()),
+    }
+    fit.info |= times | {"compile_seconds": started - begun}
+    if diverging.any():
+        fit.converged = False
+        fit.warnings.append(
+            f"NUTS diverged in {diverging.sum()} draws, so it may miss a part of the posterior. "
+            "Raise target_accept, or use the method 'gibbs'."
+        )
+    return fit

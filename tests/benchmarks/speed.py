@@ -1,0 +1,162 @@
+"""Our samplers against NUTS, how they scale, and how fast the command starts.
+
+python -m tests.benchmarks.speed [nuts] [wrong-mode] [scaling] [start-up]
+"""
+
+import os
+import re
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+
+import numpy as np
+
+import ppl_mix
+from ppl_mix.inference.nuts import sample_nuts
+from ppl_mix.inference.sampling import Settings
+from ppl_mix.kernels.random import new_stream
+from ppl_mix.steps.methods import choose
+from ppl_mix.steps.points import Points
+from tests.support import DATA, logit_model
+from tests.test_mixed_em import reference, simulate
+
+
+def read(name):
+    return ppl_mix.read_counts(DATA / name)
+
+
+def mixed(name, family):
+    known, data = reference(name)
+    return ppl_mix.MixedModel(known["formula"], data, family)
+
+
+def real():
+    rows = "antigen == 'eOD-GT8' and parent == 'CD4' and not subset.str.contains('_or_')"
+    return ppl_mix.ResponderModel(read("g001.csv").query(rows))
+
+
+# The model, and the draws a chain for both samplers.
+CASES = {
+    "subject": (lambda: logit_model(read("sim_subject.csv"), level="subject"), 2000),
+    "full": (lambda: logit_model(read("sim_subset.csv"), coupling="full"), 2000),
+    "g001": (real, 2000),
+    "sleepstudy": (lambda: mixed("sleepstudy", "gaussian"), 10_000),
+    "cbpp": (lambda: mixed("cbpp", "binomial"), 10_000),
+}
+
+
+def rate(result):
+    return result.summary()["ess_bulk"].min() / result.info["cpu_seconds"]
+
+
+def best_nuts(model, draws):
+    """The better form, started at draws of the posterior itself: as good as the truth."""
+    engine = choose(model, "gibbs", {})()
+
+    def start(rng):
+        engine.stream[:] = new_stream(rng)
+        engine.load(engine.start(rng))
+        engine.run(1, 200, True)
+        return engine.values()
+
+    def run(centred, draws, chains):
+        summed, settings = (
+            choose(model, "nuts", {"centred": centred})(),
+            Settings(1, draws, 400, chains, 1, False),
+        )
+        return sample_nuts(summed, settings, keep_latent=False, target_accept=None, start=start)
+
+    # On the large trials the non-centred form takes a hundred times as long: try it briefly.
+    centred = max([True, False], key=lambda form: rate(run(form, draws // 20, 1)))
+    return centred, run(centred, draws, 2)
+
+
+def against_nuts(names=CASES):
+    for name in names:
+        model, draws = CASES[name][0](), CASES[name][1]
+        ours = ppl_mix.fit(model, seed=1, draws=draws, tune=400, thin=1, cores=1)
+        centred, nuts = best_nuts(model, draws)
+        print(
+            f"{name}: {rate(ours):.0f} a second ({ours.summary()['ess_bulk'].idxmin()}), NUTS "
+            f"{rate(nuts):.1f} (centred {centred}, {nuts.info['divergences']} divergences), "
+            f"{rate(ours) / rate(nuts):.0f} times"
+        )
+
+
+def wrong_mode():
+    summed = choose(CASES["subject"][0](), "nuts", {})()
+    points = Points(summed.graph)
+
+    def ordinary(rng):
+        values = points.to_values(points.initial)
+        beta, tau = -6 + rng.uniform(-1, 1, (7, 1)), np.exp(rng.uniform(-1, 1, (7, 1)))
+        return values | {
+            "beta": beta,
+            "tau": tau,
+            "u": beta.T + rng.uniform(-1, 1, (262, 7)),
+            "pi": 0.5,
+        }
+
+    for label, start in [("ordinary starts", ordinary), ("starts from the data", None)]:
+        result = sample_nuts(
+            summed,
+            Settings(1, 300, 400, 4, 2, False),
+            keep_latent=False,
+            target_accept=None,
+            start=start,
+        )
+        pi = result.idata.posterior["pi"].mean("draw").to_numpy().round(2)
+        print(f"{label}: pi {pi}, {result.info['divergences']} divergences, {result.converged}")
+
+
+def seconds(model, draws=500, cores=1):
+    settings = {"seed": 1, "draws": draws, "tune": draws // 4, "cores": cores}
+    return ppl_mix.fit(model, **settings).info["run_seconds"]
+
+
+def scaling():
+    def trial(subjects, subsets=7, **options):
+        return ppl_mix.ResponderModel(
+            ppl_mix.simulate_trial(subjects, subsets=subsets, seed=1), **options
+        )
+
+    small = seconds(trial(262))
+    print(f"two cores against one: {small / seconds(trial(262), cores=2):.2f} times")
+    print(f"2,620 subjects against 262: {seconds(trial(2620)) / small:.1f} times")
+    few, many = (
+        seconds(ppl_mix.MixedModel("y ~ x + (x | g)", simulate(g, 5, 1)), 2000) for g in (500, 5000)
+    )
+    print(f"5,000 groups against 500: {many / few:.1f} times")
+    for subsets in (7, 63, 255):
+        each = seconds(trial(100, subsets, random="independent"), 80) / 400
+        print(f"{subsets} independent subsets, 100 subjects: {1e3 * each:.2f} ms a sweep")
+    print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+
+
+def start_up():
+    with tempfile.TemporaryDirectory() as cache:
+        for label, argument in [
+            ("help", "--help"),
+            ("first demo", "demo"),
+            ("second demo", "demo"),
+        ]:
+            settings, begun = (
+                os.environ | {"NUMBA_CACHE_DIR": cache, "NUMBA_DEBUG_CACHE": "1"},
+                time.perf_counter(),
+            )
+            out = subprocess.check_output(
+                [sys.executable, "-m", "ppl_mix", argument], env=settings, text=True
+            )
+            compiled = len(re.findall("data saved", out))
+            print(f"{label}: {time.perf_counter() - begun:.2f} s, {compiled} functions compiled")
+
+
+PARTS = {"scaling": scaling, "start-up": start_up, "nuts": against_nuts, "wrong-mode": wrong_mode}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ppl_mix.FitWarning)
+    for part in sys.argv[1:] or PARTS:
+        against_nuts([part]) if part in CASES else PARTS[part]()
