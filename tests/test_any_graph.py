@@ -121,9 +121,11 @@ def test_mh_on_a_conjugate_model_with_a_discrete_variable():
         p = pm.Beta("p", 2, 3)
         pm.Binomial("y", 10, p, observed=7)
         pm.Bernoulli("next", p)
+        pm.Deterministic("percent", 100 * p)
     result = ppl_mix.fit(model, "mh", seed=1)
     assert result.converged
     assert_near(np.stack([result.idata.posterior[name] for name in ("p", "next")], axis=2), 0.6)
+    np.testing.assert_allclose(result.idata.posterior["percent"], 100 * result.idata.posterior["p"])
     assert result.acceptance_rates["random_walk"] == pytest.approx(0.44, abs=0.06)
     assert_near(
         pm_sample(model, ppl_mix.make_step(model, "mh"), cores=1)["p"].to_numpy()[..., None], 0.6

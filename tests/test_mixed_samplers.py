@@ -109,6 +109,7 @@ HALF_T = {"beta": LINEAR["beta"], "precision": LINEAR["precision"]}
         (logistic("x | group", beta=pm.Normal.dist(0, 1)), "gibbs", {}),
     ],
 )
+@pytest.mark.long
 def test_sweeps_keep_the_joint_distribution(model, method, options):
     assert worst_score(model, method, **options) < LIMIT
 
@@ -117,6 +118,7 @@ def test_sweeps_keep_the_joint_distribution(model, method, options):
     ("model", "method"),
     [(linear(**LINEAR), "gibbs"), (linear(**LINEAR), "mh"), (logistic(**LOGISTIC), "gibbs")],
 )
+@pytest.mark.long
 def test_a_kernel_with_a_degree_of_freedom_too_many_fails(model, method):
     assert worst_score(model, method, lambda chain: chain.priors.covariance.df.__iadd__(1)) > LIMIT
 

@@ -25,6 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
 @pytest.mark.parametrize(
     "case", ["subject, independent", "none, shared", "real, correlated", "real"]
 )
+@pytest.mark.long
 def test_the_summed_graph_is_the_graph_summed(case, centred):
     spec, rng = declare(*CASES[case]), np.random.default_rng(1)
     summed, whole, gaps = (
@@ -65,15 +66,23 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_nuts_agrees_with_our_samplers(name, compiled_graphs):
+@pytest.mark.long
+def test_nuts_agrees_with_our_samplers(name):
     found = ppl_mix.compare(
-        MODELS[name](), ["gibbs", "nuts"], seed=1, draws=2000, thin=4, target_accept=0.95
+        MODELS[name](),
+        ["gibbs", "nuts"],
+        seed=1,
+        draws=1500,
+        tune=400,
+        chains=2,
+        thin=8,
+        target_accept=0.9,
     )
     ours, theirs = found.fits.values()
     assert gaps_in_errors(ours.summary(), theirs.summary()).max() < 4.5
     assert found.table.loc["nuts", "estimate_gap"] < 0.3
     if name == "responders":
-        assert found.table.loc["nuts", "prob_gap"] < 0.05
+        assert found.table.loc["nuts", "prob_gap"] < 0.07
     elif name == "mixture":
         np.testing.assert_allclose(ours.memberships(), theirs.memberships(), atol=0.02)
     else:

@@ -26,6 +26,7 @@ def fitted():
     return counts, ppl_mix.fit(ResponderModel(counts), seed=1)
 
 
+@pytest.mark.long
 def test_the_real_trial_is_called_better_than_by_its_peers():
     counts = ppl_mix.read_counts(data_file("g001.csv"))
     groups = counts[~counts["subset"].str.contains("_or_")].groupby(["parent", "antigen"])
@@ -43,6 +44,7 @@ def test_the_real_trial_is_called_better_than_by_its_peers():
     assert sum(found[3][:2]) <= 2
 
 
+@pytest.mark.long
 def test_subsets_that_share_cells_do_not_break_the_fit():
     counts = ppl_mix.read_counts(data_file("g001.csv")).query(
         "antigen == 'LumSyn' and parent == 'CD4'"
@@ -50,6 +52,7 @@ def test_subsets_that_share_cells_do_not_break_the_fit():
     assert ppl_mix.fit(ResponderModel(counts), seed=1).converged
 
 
+@pytest.mark.long
 def test_next_to_nothing_is_called_where_nobody_responds():
     nobody = [
         ppl_mix.fit(ResponderModel(Generator(responders=0)(k)), seed=k, draws=500) for k in range(3)
@@ -95,9 +98,10 @@ def one_subset_likelihood(counts, additive, overdispersed):
 @pytest.mark.parametrize(
     ("effect", "overdispersion"), [("additive", True), ("additive", False), ("logit", True)]
 )
+@pytest.mark.long
 def test_em_finds_the_quadrature_maximum(effect, overdispersion):
     options = {"effect": effect, "overdispersion": overdispersion, "level": "subject"}
-    counts = Generator(100, 1, 0.7, 30_000, "lognormal", noise=0.4 * overdispersion)(3)
+    counts = Generator(100, 1, 0.7, 30_000, "lognormal", scale=4, noise=0.4 * overdispersion)(3)
     result = ppl_mix.fit(ResponderModel(counts, **options), "mcem", seed=1)
     likelihood, summary = (
         one_subset_likelihood(counts, effect == "additive", overdispersion),
@@ -108,6 +112,7 @@ def test_em_finds_the_quadrature_maximum(effect, overdispersion):
     )
 
 
+@pytest.mark.long
 def test_em_fits_the_default_model():
     counts, sampled = fitted()
     result = ppl_mix.fit(ResponderModel(counts), "mcem", seed=1)
@@ -127,6 +132,7 @@ def test_the_subject_likelihood_is_the_integral():
         assert found.log_likelihood["count"][0, draw].sum() == pytest.approx(exact(theta), abs=0.5)
 
 
+@pytest.mark.long
 def test_the_joint_and_the_separate_integral_agree():
     counts = fitted()[0]
     diagonal = ppl_mix.InverseWishart.dist(1e7, 0.6e7 * np.eye(3))

@@ -58,6 +58,7 @@ def small_case(subsets, level):
         (2, "subset", "mcem", {"e_step": "conditional"}),
     ],
 )
+@pytest.mark.long
 def test_em_finds_the_quadrature_maximum(subsets, level, method, options):
     model, (estimates, errors, log_likelihood) = small_case(subsets, level)
     result = ppl_mix.fit(model, method, seed=1, **options)
@@ -80,6 +81,7 @@ def test_em_finds_the_quadrature_maximum(subsets, level, method, options):
         ("mcem", {"coupling": "none"}),
     ],
 )
+@pytest.mark.long
 def test_with_many_subjects_em_agrees_with_the_sampler(method, options, random):
     sigma = {"shared": [[0.5]], "independent": np.eye(3) * 0.5}.get(random, np.eye(3) * 0.3 + 0.2)
     mixing = {"pi": 0.6} | ({} if "level" in options else {"eta": [0, 0, 0], "gamma": 0.3})
@@ -99,6 +101,7 @@ def test_with_many_subjects_em_agrees_with_the_sampler(method, options, random):
 
 
 @pytest.mark.parametrize("method", ["sem", "mcem"])
+@pytest.mark.long
 def test_pi_and_sigma_on_the_simulated_file(method):
     model = logit_model(ppl_mix.read_counts(data_file("sim_subject.csv")), level="subject")
     result = ppl_mix.fit(model, method, seed=1)
@@ -114,6 +117,7 @@ def test_pi_and_sigma_on_the_simulated_file(method):
 
 
 @pytest.mark.parametrize("e_step", ["collapsed", "conditional"])
+@pytest.mark.long
 def test_free_couplings_on_the_simulated_file(e_step):
     model = logit_model(ppl_mix.read_counts(data_file("sim_subset.csv")), coupling="full")
     em, sampler = ppl_mix.fit(model, "mcem", seed=1, e_step=e_step), ppl_mix.fit(model, seed=1)
@@ -122,6 +126,7 @@ def test_free_couplings_on_the_simulated_file(e_step):
 
 
 @pytest.mark.parametrize(("subsets", "coupling"), [(6, "sparse"), (14, "sparse"), (13, "full")])
+@pytest.mark.long
 def test_strong_edges_are_found(subsets, coupling):
     gamma = np.zeros(subsets * (subsets - 1) // 2)
     strong = [0, subsets, len(gamma) - 1]
@@ -152,6 +157,7 @@ def test_the_sum_over_states(subsets, pairwise):
     np.testing.assert_allclose(_state_sum(gain, eta, gamma, 0, rng), exact, atol=0.03)
 
 
+@pytest.mark.long
 def test_the_classical_sampler_agrees_with_the_tuned_one():
     model = logit_model(
         simulate(25, 4, 10_000, beta=[-8, -7.5], tau=[1.2, 1], Sigma=np.eye(2) / 2, pi=0.5)
@@ -206,6 +212,7 @@ def hard_case(name):
         ("separation", ("no limit on 'beta[0, site]",)),
     ],
 )
+@pytest.mark.long
 def test_hard_cases_end_finite_with_a_warning(name, message, method, level):
     counts, options = hard_case(name)
     model = logit_model(counts, level=level, **options)

@@ -129,11 +129,13 @@ def worst_score(case, *, classical=False, sweep=None, replicates=2000):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.long
 def test_sweeps_keep_the_joint_distribution(case):
     assert worst_score(case) < LIMIT
 
 
 @pytest.mark.parametrize("case", ["subject, shared", "full, correlated", "real"])
+@pytest.mark.long
 def test_the_classical_scheme_keeps_it_too(case):
     assert worst_score(case, classical=True) < LIMIT
 
@@ -157,6 +159,7 @@ def lost_coupling(engine):
 
 
 @pytest.mark.parametrize("broken", [stale_effects, extra_degree_of_freedom, lost_coupling])
+@pytest.mark.long
 def test_a_broken_kernel_fails(broken):
     assert (
         worst_score(

@@ -200,6 +200,7 @@ def test_bad_run_options_are_refused(options, message):
     ("name", "options"),
     [("sim_subject.csv", {"level": "subject"}), ("sim_subset.csv", {"coupling": "full"})],
 )
+@pytest.mark.long
 def test_the_simulated_files_are_recovered(name, options, seed):
     result = ppl_mix.fit(logit_model(ppl_mix.read_counts(data_file(name)), **options), seed=seed)
     assert result.converged

@@ -8,8 +8,8 @@ from ppl_mix.errors import listing
 from ppl_mix.results.arviz_adapter import diagnose
 
 # A run of the default length goes on until it meets the goals. Past the limits it has failed.
-R_HAT_GOAL, ESS_GOAL = 1.01, 400
-R_HAT_LIMIT, ESS_LIMIT = 1.05, 100
+GOALS = 1.01, 400
+LIMITS = R_HAT_LIMIT, ESS_LIMIT = 1.05, 100
 _PROBABILITY_GAP = 0.5
 
 
@@ -20,12 +20,12 @@ def _split_probabilities(averages: xr.Dataset) -> int:
     return int((np.ptp(averages["prob"].to_numpy(), axis=0) > _PROBABILITY_GAP).sum())
 
 
-def meets_goals(draws: np.ndarray, averages: xr.Dataset) -> bool:
-    """Whether there is no reason to run longer."""
+def meets(goals: tuple[float, int], draws: np.ndarray, averages: xr.Dataset) -> bool:
+    """Whether the chains agree, within a largest R-hat and a smallest effective sample size."""
     return bool(
         not _split_probabilities(averages)
-        and not (diagnose(draws, "r_hat")["r_hat"] >= R_HAT_GOAL).any()
-        and not (diagnose(draws, "ess_bulk")["ess_bulk"] < ESS_GOAL).any()
+        and not (diagnose(draws, "r_hat")["r_hat"] >= goals[0]).any()
+        and not (diagnose(draws, "ess_bulk")["ess_bulk"] < goals[1]).any()
     )
 
 

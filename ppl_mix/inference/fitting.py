@@ -136,6 +136,10 @@ def fit(
     }
     if isinstance(model, ResponderModel):
         add_trial(result, model._spec)
+    elif isinstance(model, pm.Model) and model.deterministics and "posterior" in result._groups:
+        result._groups["posterior"] = pm.compute_deterministics(
+            result._groups["posterior"], model=model, merge_dataset=True, progressbar=False
+        )
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     if isinstance(model, MixedModel):

@@ -10,17 +10,19 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 
 from ppl_mix.errors import InputError
 from ppl_mix.inference import sampling
 from ppl_mix.inference.chains import Run
+from ppl_mix.inference.progress import shown
 from ppl_mix.inference.sampling import Settings
 from ppl_mix.results.fit import Fit
 from ppl_mix.steps.engine import Values
 from ppl_mix.steps.points import Points
 from ppl_mix.steps.summed import Summed
 
-_STARTS = 64
+_STARTS = 32  # nutpie picks one for each chain
 
 
 def _nutpie(graph: pm.Model, starts: list[Values], settings: Settings, accept: float) -> Callable:
@@ -37,7 +39,7 @@ def _nutpie(graph: pm.Model, starts: list[Values], settings: Settings, accept: f
         cores=settings.cores,
         seed=settings.seed,
         target_accept=accept,
-        progress_bar=False,
+        progress_bar=shown(settings.progress),
         save_warmup=False,
     )
 
@@ -59,13 +61,25 @@ def _pymc(graph: pm.Model, starts: list[Values], settings: Settings, accept: flo
                 step=step,
                 initvals=[starts[k % len(starts)] for k in range(settings.chains or 1)],
                 random_seed=settings.seed,
-                progressbar=False,
+                progressbar=shown(settings.progress),
                 compute_convergence_checks=False,
             )
         finally:
             logger.setLevel(level)
 
     return run
+
+
+def _starts(
+    summed: Summed, start: Callable[[np.random.Generator], Values], seed: int
+) -> list[Values]:
+    """Scattered points, or the graph's own where a prior rules one out."""
+    # These functions are called too few times to repay compiling.
+    with pytensor.config.change_flags(mode="FAST_COMPILE"), np.errstate(all="ignore"):
+        points, density = Points(summed.graph), summed.graph.compile_logp()
+        usual, rngs = points.to_values(points.initial), np.random.default_rng(seed).spawn(_STARTS)
+        found = [points.to_point(usual | summed.enter(start(rng))) for rng in rngs]
+        return [point if np.isfinite(density(point)) else points.initial for point in found]
 
 
 def _replay(summed: Summed, posterior: Any, seed: int, keep_latent: bool) -> list[Run]:
@@ -100,18 +114,14 @@ def sample_nuts(
     start: Callable[[np.random.Generator], Values] | None = None,
 ) -> Fit:
     """Sample the summed graph, from the data or from `start`, and recover what was summed out."""
-    if not 0 < (accept := target_accept or 0.8) < 1:
+    if not 0 < (accept := target_accept or summed.target_accept) < 1:
         raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
     begun, graph, engine = time.perf_counter(), summed.graph, summed.new_engine()
     tune = 1000 if settings.tune is None else settings.tune
     draws, chains = settings.draws or sampling.DRAWS, settings.chains or sampling.CHAINS
     settings = dataclasses.replace(settings, draws=draws, tune=tune, chains=chains)
-    points, starts = Points(graph), []
-    sampling.check_memory(chains, draws, 3 * sum(each.nbytes for each in points.initial.values()))
-    usual, density = points.to_values(points.initial), graph.compile_logp()
-    for rng in np.random.default_rng(settings.seed).spawn(_STARTS if engine.threaded else chains):
-        point = points.to_point(usual | summed.enter((start or engine.start)(rng)))
-        starts.append(point if np.isfinite(density(point)) else points.initial)
+    starts = _starts(summed, start or engine.start, settings.seed)
+    sampling.check_memory(chains, draws, 3 * sum(each.nbytes for each in starts[0].values()))
     backend = "nutpie" if find_spec("nutpie") else "pymc"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # overflows in trajectories that are then refused

@@ -10,12 +10,16 @@ from rich.progress import Progress
 _PATIENCE = 2.0  # seconds
 
 
+def shown(wanted: bool) -> bool:
+    """Whether to draw a bar: not into a file or a pipe."""
+    console = Console(stderr=True)
+    return wanted and (console.is_terminal or console.is_jupyter)
+
+
 @contextmanager
 def progress_bar(wanted: bool) -> Iterator[Callable[[str, float], None]]:
     """Give a function that takes what is being done and the share of it that is done."""
-    console = Console(stderr=True)
-    shown = wanted and (console.is_terminal or console.is_jupyter)
-    bar = Progress(console=console, transient=True, disable=not shown)
+    bar = Progress(console=Console(stderr=True), transient=True, disable=not shown(wanted))
     task, begun = bar.add_task("", total=1.0), time.monotonic()
 
     def report(description: str, share: float) -> None:

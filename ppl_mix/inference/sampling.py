@@ -26,7 +26,8 @@ from ppl_mix.steps.kernel_step import KernelStep
 
 DRAWS, CHAINS = 1000, 4
 _LATENT_DRAWS, _LATENT_BYTES = 100, 10**8  # for each chain, and in all
-_MOST_DOUBLINGS, _MOST_WORK = 6, 3e11  # the second in an engine's rough nanoseconds
+_MOST_DOUBLINGS = 6
+_USUAL_WORK, _MOST_WORK = 2e11, 1.5e12  # in an engine's rough nanoseconds
 FEWEST_DRAWS = 4
 
 
@@ -186,8 +187,10 @@ def sample(
             advance("Sampling", draws, thin, False)
             for _ in range(_MOST_DOUBLINGS if open_ended else 0):
                 so_far, averages = _collect(runs)
-                too_long = 2 * thin * draws * len(runs) * first.cost > _MOST_WORK
-                if too_long or convergence.meets_goals(so_far[..., :-1], averages):
+                work = 2 * thin * draws * len(runs) * first.cost
+                # Past the usual budget, go on only with a run that would otherwise have failed.
+                goals = convergence.GOALS if work <= _USUAL_WORK else convergence.LIMITS
+                if work > _MOST_WORK or convergence.meets(goals, so_far[..., :-1], averages):
                     break
                 advance(f"Sampling on, to {2 * thin * draws} sweeps", draws, thin, False)
                 for run in runs:

@@ -38,6 +38,7 @@ class Summed:
     new_engine: Callable[[], Engine]
     enter: Callable[[Values], Values] = _same  # from the declaration's variables to the graph's
     leave: Callable[[Values], Values] = _same
+    target_accept: float = 0.8
 
 
 class _ResponderReplay(ResponderEngine):
@@ -90,7 +91,9 @@ def summed_responder(spec: ResponderSpec, *, centred: bool | None = None) -> Sum
         return values
 
     graph = build_summed_graph(spec, centred, bool(sizes))
-    return Summed(graph, partial(_ResponderReplay, spec, set()), enter)
+    # Longer steps carry a logit shift's trajectories further before the effects make their U-turn.
+    accept = 0.8 if spec.options.additive or spec.options.overdispersion else 0.65
+    return Summed(graph, partial(_ResponderReplay, spec, set()), enter, target_accept=accept)
 
 
 def summed_mixed(spec: MixedSpec, *, centred: bool | None = None) -> Summed:

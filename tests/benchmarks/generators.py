@@ -17,6 +17,7 @@ class Generator:
     total: int = 60_000
     background: str = "gamma"  # or "beta", or "lognormal", which is correlated between subsets
     sizes: str = "lognormal"  # or "heavy", "fold", "gamma"
+    scale: float = 1.0  # of the responses
     strength: float = 0.0  # the SD of a log size that a subject's subsets share
     noise: float = 0.15  # the SD of a well's log background
     shared_noise: float = 0.0  # the same, common to a well's subsets
@@ -35,7 +36,7 @@ class Generator:
         responds = rng.random((shape[0], 1)) < self.responders
         breadth = rng.normal(0, 1, (shape[0], 1)) + rng.uniform(-1.5, 2.0, self.subsets)
         z = responds & (rng.random(shape) < expit(breadth)) & (np.arange(shape[1]) >= self.silent)
-        typical = np.sqrt(level * 3e-4) * np.exp(rng.uniform(0, 1.2, self.subsets))
+        typical = self.scale * np.sqrt(level * 3e-4) * np.exp(rng.uniform(0, 1.2, self.subsets))
         size = {
             "lognormal": lambda: typical * np.exp(rng.normal(0, 0.9, shape)),
             "heavy": lambda: typical * np.exp(0.8 * rng.standard_t(3, shape)),

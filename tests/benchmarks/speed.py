@@ -1,8 +1,9 @@
 """Our samplers against NUTS, how they scale, and how fast the command starts.
 
-python -m tests.benchmarks.speed [nuts] [wrong-mode] [scaling] [start-up]
+python -m tests.benchmarks.speed [nuts] [wrong-mode] [scaling] [start-up] [vectors]
 """
 
+import functools
 import os
 import re
 import resource
@@ -12,11 +13,14 @@ import tempfile
 import time
 import warnings
 
+import numba
 import numpy as np
+import nutpie
 
 import ppl_mix
 from ppl_mix.inference.nuts import sample_nuts
 from ppl_mix.inference.sampling import Settings
+from ppl_mix.kernels import binomial, random
 from ppl_mix.kernels.random import new_stream
 from ppl_mix.steps.methods import choose
 from ppl_mix.steps.points import Points
@@ -38,13 +42,14 @@ def real():
     return ppl_mix.ResponderModel(read("g001.csv").query(rows))
 
 
-# The model, and the draws a chain for both samplers.
+# The model, the draws a chain, and the forms to try. With hundreds of cells a well, the non-centred
+# form runs into the limit of the tree depth.
 CASES = {
-    "subject": (lambda: logit_model(read("sim_subject.csv"), level="subject"), 2000),
-    "full": (lambda: logit_model(read("sim_subset.csv"), coupling="full"), 2000),
-    "g001": (real, 2000),
-    "sleepstudy": (lambda: mixed("sleepstudy", "gaussian"), 10_000),
-    "cbpp": (lambda: mixed("cbpp", "binomial"), 10_000),
+    "subject": (lambda: logit_model(read("sim_subject.csv"), level="subject"), 1500, [True]),
+    "full": (lambda: logit_model(read("sim_subset.csv"), coupling="full"), 1500, [True]),
+    "g001": (real, 1500, [True, False]),
+    "sleepstudy": (lambda: mixed("sleepstudy", "gaussian"), 10_000, [True, False]),
+    "cbpp": (lambda: mixed("cbpp", "binomial"), 10_000, [True, False]),
 }
 
 
@@ -52,8 +57,8 @@ def rate(result):
     return result.summary()["ess_bulk"].min() / result.info["cpu_seconds"]
 
 
-def best_nuts(model, draws):
-    """The better form, started at draws of the posterior itself: as good as the truth."""
+def best_nuts(model, draws, forms):
+    """The best of some settings, started at draws of the posterior: as good as the truth."""
     engine = choose(model, "gibbs", {})()
 
     def start(rng):
@@ -62,28 +67,32 @@ def best_nuts(model, draws):
         engine.run(1, 200, True)
         return engine.values()
 
-    def run(centred, draws, chains):
+    found = {}
+    for centred in forms:
         summed, settings = (
             choose(model, "nuts", {"centred": centred})(),
-            Settings(1, draws, 400, chains, 1, False),
+            Settings(1, draws, 400, 1, 1, False),
         )
-        return sample_nuts(summed, settings, keep_latent=False, target_accept=None, start=start)
-
-    # On the large trials the non-centred form takes a hundred times as long: try it briefly.
-    centred = max([True, False], key=lambda form: rate(run(form, draws // 20, 1)))
-    return centred, run(centred, draws, 2)
+        for accept in (0.65, 0.8):
+            result = sample_nuts(
+                summed, settings, keep_latent=False, target_accept=accept, start=start
+            )
+            found[f"centred {centred}, target {accept}, {result.info['divergences']} divergent"] = (
+                rate(result)
+            )
+    return found
 
 
 def against_nuts(names=CASES):
+    nutpie.compile_pymc_model = functools.cache(nutpie.compile_pymc_model)
     for name in names:
-        model, draws = CASES[name][0](), CASES[name][1]
-        ours = ppl_mix.fit(model, seed=1, draws=draws, tune=400, thin=1, cores=1)
-        centred, nuts = best_nuts(model, draws)
+        declare, draws, forms = CASES[name]
+        ours = ppl_mix.fit(model := declare(), seed=1, draws=draws, tune=400, cores=1)
+        nuts = best_nuts(model, draws, forms)
         print(
-            f"{name}: {rate(ours):.0f} a second ({ours.summary()['ess_bulk'].idxmin()}), NUTS "
-            f"{rate(nuts):.1f} (centred {centred}, {nuts.info['divergences']} divergences), "
-            f"{rate(ours) / rate(nuts):.0f} times"
+            f"{name}: {rate(ours):.0f} a second, {rate(ours) / max(nuts.values()):.0f} times NUTS"
         )
+        print(*(f"  NUTS, {label}: {each:.1f}" for label, each in nuts.items()), sep="\n")
 
 
 def wrong_mode():
@@ -154,7 +163,40 @@ def start_up():
             print(f"{label}: {time.perf_counter() - begun:.2f} s, {compiled} functions compiled")
 
 
-PARTS = {"scaling": scaling, "start-up": start_up, "nuts": against_nuts, "wrong-mode": wrong_mode}
+def vectors():
+    @numba.njit(error_model="numpy")
+    def of_binomial(a, b, c, d, e):
+        binomial.binomial_terms(a, b, c, d, e)
+
+    @numba.njit(error_model="numpy")
+    def of_beta_binomial(a, b, c, d, e):
+        binomial.beta_binomial_terms(a, b, 20.0, c, d, e)
+
+    @numba.njit(error_model="numpy")
+    def of_normals(a, b, c, d, e):
+        random.normals(a.view(np.uint64), c)
+
+    for function in (of_binomial, of_beta_binomial, of_normals):
+        arrays = [np.full(1000, x) for x in (10.0, 50_000.0, -8.0, 0.0, 0.0)]
+        function(*arrays)
+        assembly, begun = function.inspect_asm(function.signatures[0]), time.perf_counter()
+        for _ in range(2000):
+            arrays[2][:] = -8.0
+            function(*arrays)
+        each, packed = (
+            (time.perf_counter() - begun) / 2e-3,
+            len(re.findall(r"vfn?m\w+pd.*[yz]mm", assembly)),
+        )
+        print(f"{function.__name__}: {packed} packed multiply-adds, {each:.1f} ns an element")
+
+
+PARTS = {
+    "vectors": vectors,
+    "scaling": scaling,
+    "start-up": start_up,
+    "nuts": against_nuts,
+    "wrong-mode": wrong_mode,
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ppl_mix.FitWarning)

@@ -25,6 +25,8 @@ from ppl_mix.kernels.mixed.elimination import back_substitute, eliminate, factor
 from ppl_mix.kernels.random import accepts, gamma, normal, normals
 from ppl_mix.kernels.reference import by_reference
 
+_OVERSHOOT = 0.5
+
 
 @kernel
 def _draw_beta(chain: Chain, blocked: bool) -> None:
@@ -42,14 +44,38 @@ def _draw_beta(chain: Chain, blocked: bool) -> None:
 
 
 @kernel
-def draw_effects(chain: Chain) -> None:
-    """Draw the effects given all else, after `eliminate`."""
+def _add_means(chain: Chain, sign: float) -> None:
+    """Add the effects' conditional means, times L', to the chain's u."""
     terms = chain.beta.size
     for k in range(len(chain.u)):
-        normals(chain.stream, chain.u[k])
-        add_scaled(chain.u[k], 1.0, chain.solved[k, terms])
+        add_scaled(chain.u[k], sign, chain.solved[k, terms])
         for a in range(terms):
-            add_scaled(chain.u[k], -chain.beta[a], chain.solved[k, a])
+            add_scaled(chain.u[k], -sign * chain.beta[a], chain.solved[k, a])
+
+
+@kernel
+def _standardise_effects(chain: Chain) -> None:
+    """Replace u by the standard normals that would have given it. These are independent of beta."""
+    for a in range(len(chain.u)):
+        own, inverse = chain.u[a], chain.factor[a, a]
+        for g in range(own.size):
+            own[g] /= inverse[g]
+        for k in range(a + 1, len(chain.u)):
+            add_product(own, 1.0, chain.factor[k, a], chain.u[k])
+    _add_means(chain, -1.0)
+
+
+@kernel
+def draw_effects(chain: Chain, overshoot: float) -> None:
+    """Draw the effects given all else, after `eliminate`.
+
+    With an `overshoot`, u must be standardised, and the draw leans to its opposite (Adler 1981).
+    """
+    for k in range(len(chain.u)):
+        normals(chain.stream, chain.spare[0])
+        rescale(chain.u[k], -overshoot)
+        add_scaled(chain.u[k], math.sqrt(1.0 - overshoot * overshoot), chain.spare[0])
+    _add_means(chain, 1.0)
     back_substitute(chain, chain.u)
 
 
@@ -99,11 +125,16 @@ def _stretch_effect(chain: Chain, k: int) -> None:
 def _sweep(chain: Chain, blocked: bool) -> None:
     priors = chain.priors
     eliminate(chain, blocked)
+    if blocked:
+        _standardise_effects(chain)
     if priors.beta_free:
         _draw_beta(chain, blocked)
-    draw_effects(chain)
+    draw_effects(chain, _OVERSHOOT if blocked else 0.0)
     if priors.covariance.free:
         draw_covariance(chain.stream, priors.covariance, chain.covariance, chain.u)
+        if blocked and priors.covariance.mixed:
+            # Sigma and its mixing variables hold each other back, and a second round costs little.
+            draw_covariance(chain.stream, priors.covariance, chain.covariance, chain.u)
         for k in range(len(chain.u) if blocked else 0):
             _stretch_effect(chain, k)
     if priors.noise_free:

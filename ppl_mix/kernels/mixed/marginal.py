@@ -87,7 +87,7 @@ def run(whole: Chain, walk: Walk, points: Floats, tuning: bool, thin: int, draws
                 accepted, current = accepted + 1, proposed
         _exchange(chain, now, False)
         _log_density(chain)
-        draw_effects(chain)
+        draw_effects(chain, 0.0)
         if chain.priors.covariance.free:
             draw_mixing(chain.stream, chain.priors.covariance, chain.covariance)
         record(chain, draws[draw], accepted / thin)
