@@ -45,13 +45,15 @@ def _continuous(
     level, dims = spec.mean_baseline(known["beta"]), ("subject", spec.dims["Sigma"][0])
     nu = spec.covariance.build("u", level, dims, start, centred) - level
     baseline = (known["beta"][subset] * trial.baseline).sum(axis=1)
-    baseline += nu[subject, subset * (not spec.shared)]
+    # One flat index is much quicker to differentiate than two.
+    pair = np.ravel_multi_index((subject, subset), trial.shape)
+    baseline += nu.ravel()[subject if spec.shared else pair]
     response = (known["tau"][subset] * trial.response).sum(axis=1)
     if not spec.options.additive:
         return known, baseline, baseline + response
     mean = spec.mean_size(known["tau"])
     size = normal_effects("size", mean, known["spread"], _PAIR, start, centred_sizes)
-    response += (size - mean)[subject, subset]
+    response += (size - mean).ravel()[pair]
     responding = pt.logaddexp(baseline, response + pt.softplus(baseline))
     return known, baseline, pt.where(trial.stimulated, responding, baseline)
 
@@ -113,7 +115,8 @@ def build_summed_graph(spec: ResponderSpec, centred: bool, centred_sizes: bool) 
             trial.stimulated if spec.options.additive else trial.response.any(axis=1)
         )
         change = wells(responding[rows], rows) - without[rows]
-        gain = pt.zeros(trial.shape)[trial.subject[rows], trial.subset[rows]].inc(change)
+        pair = np.ravel_multi_index((trial.subject[rows], trial.subset[rows]), trial.shape)
+        gain = pt.zeros(np.prod(trial.shape))[pair].inc(change).reshape(trial.shape)
         prior = known.get("eta"), known.get("gamma"), known.get("pi")
         pm.Potential("count", without.sum() + ising.log_mean_gain(gain, *prior, subsets).sum())
     return graph

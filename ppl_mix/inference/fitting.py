@@ -97,7 +97,7 @@ def fit(
         Whether a long run shows a progress bar.
     **options
         - Samplers: ``thin`` (sweeps a draw), ``keep_latent`` (keep every draw of the latent
-          variables, not about 100 a chain).
+          variables, which are otherwise summarised).
         - ``"nuts"``: ``target_accept``, and ``centred`` (by default chosen from the data).
         - EM: ``max_iterations``, ``tolerance`` (the Monte Carlo error to stop at, in standard
           errors), ``posterior_mode`` (add the priors).

@@ -1,6 +1,7 @@
 """Drive a kernel step's engines to a `Fit`."""
 
 import os
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ from ppl_mix.steps.generic.metropolis import AdaptiveMetropolis
 from ppl_mix.steps.kernel_step import KernelStep
 
 DRAWS, CHAINS = 1000, 4
-_LATENT_DRAWS, _LATENT_BYTES = 100, 10**8  # for each chain, and in all
+_LATENT_BYTES = 10**8
 _MOST_DOUBLINGS = 6
 _USUAL_WORK, _MOST_WORK = 2e11, 1.5e12  # in an engine's rough nanoseconds
 FEWEST_DRAWS = 4
@@ -74,10 +75,11 @@ def check_memory(chains: int, draws: int, bytes_a_draw: float) -> None:
 def latent_stride(engine: Engine, draws: int, chains: int, keep_latent: bool) -> int:
     """Every how many draws the latent variables are kept."""
     each = sum(values.nbytes for _, values in engine.latent().values())
-    kept = draws if keep_latent else np.clip(_LATENT_BYTES // (chains * each + 1), 5, _LATENT_DRAWS)
+    room = max(_LATENT_BYTES // (chains * each + 1), 5)
+    kept = draws if keep_latent else min(engine.latent_draws, room)
     # The draws are copied a few times on their way into a fit.
     check_memory(chains, draws, 3 * each * kept / draws + 4 * 8 * len(engine.layout.labels))
-    return max(draws // int(kept), 1)
+    return max(draws // kept, 1) if kept else sys.maxsize
 
 
 def _stack(parts: list[Labelled], dim: str) -> Labelled:

@@ -35,7 +35,7 @@ class CompoundEngine(Engine):
     def __init__(self, inner: Engine, generic: GenericSteps) -> None:
         self.inner, self.generic = inner, generic
         self.layout, self.stream, self.move = inner.layout, inner.stream, inner.move
-        self.thin, self.tune = inner.thin, inner.tune
+        self.thin, self.tune, self.latent_draws = inner.thin, inner.tune, inner.latent_draws
         self.owned, self.cost = list(generic.start), inner.cost + (2e6 if inner.owned else 2e5)
         self._values, self._state = dict(generic.start), generic.fresh
 

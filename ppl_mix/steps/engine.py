@@ -22,6 +22,7 @@ class Engine(ABC):
     cost: float  # of a sweep, in rough nanoseconds: a constant, so that seeds repeat
     thin = 1  # sweeps a draw, unless the user says
     tune = 500
+    latent_draws = 100  # to keep from each chain, unless all are asked for
     threaded = True  # whether chains may run at the same time
     move = "newton"  # the move whose acceptance rate `run` reports
     stream: np.ndarray

@@ -45,9 +45,9 @@ def real():
 # The model, the draws a chain, and the forms to try. With hundreds of cells a well, the non-centred
 # form runs into the limit of the tree depth.
 CASES = {
-    "subject": (lambda: logit_model(read("sim_subject.csv"), level="subject"), 1500, [True]),
-    "full": (lambda: logit_model(read("sim_subset.csv"), coupling="full"), 1500, [True]),
-    "g001": (real, 1500, [True, False]),
+    "subject": (lambda: logit_model(read("sim_subject.csv"), level="subject"), 1200, [True]),
+    "full": (lambda: logit_model(read("sim_subset.csv"), coupling="full"), 800, [True]),
+    "g001": (real, 1200, [True, False]),
     "sleepstudy": (lambda: mixed("sleepstudy", "gaussian"), 10_000, [True, False]),
     "cbpp": (lambda: mixed("cbpp", "binomial"), 10_000, [True, False]),
 }

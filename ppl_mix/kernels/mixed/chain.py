@@ -69,7 +69,7 @@ class Rows(NamedTuple):
     terms: Floats  # [current or trial, predictor or value or score or information, row]
     spare: Floats  # [row]
     information: Floats  # [row], averaged over tuning
-    tuners: Floats  # [beta, then each effect's stretch; tuner]
+    tuner: Floats  # of beta's step
 
 
 def new_chain(products: Products, priors: Priors, z_map: Floats) -> Chain:

@@ -22,10 +22,10 @@ from ppl_mix.kernels.covariance import (
 from ppl_mix.kernels.jit import entry, kernel
 from ppl_mix.kernels.mixed.chain import Chain, record
 from ppl_mix.kernels.mixed.elimination import back_substitute, eliminate, factor_beta_precision
-from ppl_mix.kernels.random import accepts, gamma, normal, normals
+from ppl_mix.kernels.random import accepts, gamma, normal, normals, uniform
 from ppl_mix.kernels.reference import by_reference
 
-_OVERSHOOT = 0.5
+_OVERSHOOT, _STRETCH_SHARE = 0.6, 0.3
 
 
 @kernel
@@ -135,7 +135,7 @@ def _sweep(chain: Chain, blocked: bool) -> None:
         if blocked and priors.covariance.mixed:
             # Sigma and its mixing variables hold each other back, and a second round costs little.
             draw_covariance(chain.stream, priors.covariance, chain.covariance, chain.u)
-        for k in range(len(chain.u) if blocked else 0):
+        for k in range(len(chain.u) if blocked and uniform(chain.stream) < _STRETCH_SHARE else 0):
             _stretch_effect(chain, k)
     if priors.noise_free:
         squares = residual_squares(chain.products.ww, chain.beta)

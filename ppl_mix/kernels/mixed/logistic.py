@@ -20,6 +20,7 @@ from ppl_mix.kernels.arrays import (
     solve_lower,
     solve_upper,
     total,
+    weighted_dot,
 )
 from ppl_mix.kernels.binomial import binomial_terms
 from ppl_mix.kernels.covariance import (
@@ -38,7 +39,7 @@ from ppl_mix.kernels.reference import by_reference
 _NOW, _TRIAL = range(2)
 _PREDICTOR, _VALUE, _SCORE, _INFORMATION = range(4)
 _PULL, _GRADIENT, _CURVATURE, _FORWARD, _STEP, _RATIO, _DRAGS = range(7)
-_GUARD_SHARE, _OVERSHOOT = 0.2, 0.3
+_GUARD_SHARE, _OVERSHOOT = 0.05, 0.5
 
 
 @kernel
@@ -195,7 +196,7 @@ def _shift_beta(chain: Chain, step: Floats, sign: float) -> None:
 def _update_beta(chain: Chain, rows: Rows, newton: bool, tuning: bool) -> None:
     """A Crank-Nicolson step toward the Newton point, or else a random walk in the same metric."""
     size, slope, move, step = chain.beta.size, chain.vectors[0], chain.vectors[1], chain.vectors[2]
-    length = min(scale_of(rows.tuners[0]), 1.0) if newton else 1.5 / math.sqrt(size)
+    length = min(scale_of(rows.tuner), 1.0) if newton else 1.5 / math.sqrt(size)
     drift = 1.0 - math.sqrt(1.0 - length * length) if newton else 0.0
     ratio = -_beta_slope(chain, rows, _NOW, slope)
     for a in range(size):
@@ -214,28 +215,36 @@ def _update_beta(chain: Chain, rows: Rows, newton: bool, tuning: bool) -> None:
     else:
         _shift_beta(chain, step, -1.0)
     if newton:
-        observe(rows.tuners[0], 1.0 if accepted else 0.0, 0.5, tuning)
+        observe(rows.tuner, 1.0 if accepted else 0.0, 0.5, tuning)
 
 
 @kernel
-def _stretch_effect(chain: Chain, rows: Rows, k: int, tuning: bool) -> None:
-    terms, tuner, prior = rows.terms, rows.tuners[1 + k], chain.priors.covariance
-    factor = math.exp(scale_of(tuner) * normal(chain.stream))
+def _stretch_effect(chain: Chain, rows: Rows, k: int) -> None:
+    """Stretch an effect with its SD, by a Newton step in the log of the factor."""
+    terms, prior, part = rows.terms, chain.priors.covariance, rows.spare
+    fill(part, 0.0)
+    _add_effect(rows, part, 1.0, k, chain.u[k])
+    # The constants stand for the prior, which rules where the effects are near zero.
+    curvature = 1.0 + weighted_dot(terms[_NOW, _INFORMATION], part, part)
+    noise = normal(chain.stream)
+    step = (dot(terms[_NOW, _SCORE], part) + 0.5) / curvature + noise / math.sqrt(curvature)
+    factor = math.exp(step)
     copy(terms[_TRIAL, _PREDICTOR], terms[_NOW, _PREDICTOR])
-    _add_effect(rows, terms[_TRIAL, _PREDICTOR], factor - 1.0, k, chain.u[k])
+    add_scaled(terms[_TRIAL, _PREDICTOR], factor - 1.0, part)
     _evaluate(rows, _TRIAL)
+    back = 1.0 + factor**2 * weighted_dot(terms[_TRIAL, _INFORMATION], part, part)
+    miss = step + (factor * dot(terms[_TRIAL, _SCORE], part) + 0.5) / back
     ratio = total(terms[_TRIAL, _VALUE]) - total(terms[_NOW, _VALUE])
-    accepted = accepts(chain.stream, ratio + stretch_log_ratio(prior, chain.covariance, k, factor))
-    if accepted:
+    ratio += 0.5 * (noise * noise - back * miss * miss + math.log(back / curvature))
+    if accepts(chain.stream, ratio + stretch_log_ratio(prior, chain.covariance, k, factor)):
         _keep(rows)
         rescale(chain.u[k], factor)
         stretch(prior, chain.covariance, k, factor)
-    observe(tuner, 1.0 if accepted else 0.0, 0.44, tuning)
 
 
 @kernel
 def _sweep(chain: Chain, rows: Rows, tuning: bool) -> float:
-    guard = uniform(chain.stream) < _GUARD_SHARE
+    guard = uniform(chain.stream) < (0.3 if tuning else _GUARD_SHARE)
     accepted = _update_effects(chain, rows, guard)
     if chain.priors.beta_free:
         eliminate(chain, True)
@@ -246,7 +255,7 @@ def _sweep(chain: Chain, rows: Rows, tuning: bool) -> float:
     if chain.priors.covariance.free:
         draw_covariance(chain.stream, chain.priors.covariance, chain.covariance, chain.u)
         for k in range(len(chain.u)):
-            _stretch_effect(chain, rows, k, tuning)
+            _stretch_effect(chain, rows, k)
     if tuning:
         rescale(rows.information, 0.98)
         add_scaled(rows.information, 0.02, rows.terms[_NOW, _INFORMATION])

@@ -31,6 +31,8 @@ def cross_products(spec: MixedSpec, weights: np.ndarray | float = 1.0) -> Produc
 class MixedEngine(Engine):
     """What the samplers share: the state, and its translation."""
 
+    latent_draws = 0  # the effects' running moments are all that a fit needs
+
     def __init__(self, spec: MixedSpec, released: set[str], products: Products) -> None:
         refuse_entangled(released, ["u", "y"])
         self.spec, self.layout = spec, spec.layout
@@ -136,15 +138,14 @@ class LogisticEngine(MixedEngine):
         share = (data.y + 0.5) / (trials + 1.0)
         information = trials * share * (1.0 - share)
         super().__init__(spec, released, cross_products(spec, information))
-        tuners = np.zeros((1 + len(spec.z_map), 4))
-        tuners[1:, 0] = -0.5 * np.log(len(data.groups))
+        tuner = np.zeros(4)
         x, z = (np.ascontiguousarray(each.T) for each in (spec.x, spec.z))
-        cache = np.zeros((2, 4, len(trials))), np.zeros(len(trials)), information, tuners
+        cache = np.zeros((2, 4, len(trials))), np.zeros(len(trials)), information, tuner
         group, starts = data.group.astype(np.uint32), data.starts.astype(np.uint32)
         self.rows = Rows(data.y, trials, spec.offset, x, z, group, starts, *cache)
         self.cost += len(trials) * (15.0 + 25.0 * len(z) + len(x))
         self._tuned = np.zeros(1, np.int64)
-        self.adapted = (information, tuners, self._tuned, *self.chain.products[:3])
+        self.adapted = (information, tuner, self._tuned, *self.chain.products[:3])
 
     def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
         logistic.run(self.chain, self.rows, tuning, thin, out)
