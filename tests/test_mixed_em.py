@@ -271,6 +271,16 @@ def test_pairwise_covariance_recovers_the_correlations():
     assert found.positive_definite
 
 
+def test_em_starts_safely_where_groups_have_many_cells():
+    counts = logit_trial(600, 7, seed=1, level="subject").query("subset in ['IL4', 'MIP1B']")
+    model = MixedModel(
+        "cbind(count, total - count) ~ subset * stimulated * vaccine + (0 + subset | subject)",
+        counts,
+        "binomial",
+    )
+    assert ppl_mix.fit(model, "mcem", seed=1, tolerance=0.1).idata.iterates["Sigma"].max() < 6
+
+
 def test_an_assembled_matrix_that_is_no_covariance_is_reported():
     # Each pair is seen in other subjects: a follows b, b follows c, and c opposes a.
     rng, rows = np.random.default_rng(1), []

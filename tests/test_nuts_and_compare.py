@@ -57,8 +57,12 @@ def test_the_summed_graph_is_the_graph_summed(case, centred):
     np.testing.assert_allclose(engine.averages()["prob"][1] - exact, 0, atol=1e-6)
 
 
+# Small shifts keep the two modes of each subject within the reach of NUTS.
+SMALL_SHIFT = {"tau": pm.Normal.dist(0.3, 0.01)}
 MODELS = {
-    "responders": lambda: ppl_mix.ResponderModel(ppl_mix.simulate_trial(25, subsets=2, seed=1)),
+    "responders": lambda: logit_model(
+        logit_trial(25, 2, seed=1), random="independent", priors=SMALL_SHIFT
+    ),
     "gaussian": lambda: ppl_mix.MixedModel("y ~ x + arm + (x | g)", simulate(15, 20, 1, (2, 2))),
     "binomial": lambda: ppl_mix.MixedModel("event ~ x + (1 | g)", simulate(30, 6, 1), "binomial"),
     "mixture": lambda: ppl_mix.FiniteMixture(np.random.default_rng(1).normal([0, 5] * 40)),

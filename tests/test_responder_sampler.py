@@ -2,6 +2,7 @@
 
 import _thread
 import itertools
+import signal
 import warnings
 
 import numpy as np
@@ -161,7 +162,10 @@ def test_chains_leave_a_start_far_out_in_the_tails(monkeypatch):
     assert ((result.summary()["estimate"] - usual["estimate"]).abs() < 0.3 * usual["se"]).all()
 
 
-def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
+def test_ctrl_c_returns_the_draws_so_far(monkeypatch, request):
+    # A process started in the background ignores the signal.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     advance, pressed = sampling.Run.advance, []
 
     def press(self, thin, tuning):

@@ -110,10 +110,15 @@ class MixedSpec:
         )
         b = np.linalg.lstsq(self.x, target - self.offset)[0]
         residual = target - self.offset - self.x @ b
-        counts = np.diff(data.starts)[:, None]
-        u = data.sum_by_group(self.z.T * residual).T / (
-            (counts + 1) * (self.z**2).mean(axis=0) * size
+        # Groups with many cells have narrow posteriors, which a chain is slow to find from afar.
+        weight = (
+            self.scale**-2.0
+            if data.trials is None
+            else 1.0 / (1.0 / (data.y + 0.5) + 1.0 / (data.trials - data.y + 0.5))
         )
+        weighted = (self.z.T * weight).T
+        squares = data.cross_products(weighted, self.z).T + np.diag(self.covariance.typical**-2.0)
+        u = np.linalg.solve(squares, data.sum_by_group(weighted.T * residual).T[..., None])[..., 0]
         typical = self.covariance.typical
         values = {
             self.beta.name: b

@@ -25,9 +25,10 @@ from ppl_mix.steps.summed import Summed
 _STARTS = 32  # nutpie picks one for each chain
 
 
-def _nutpie(graph: pm.Model, starts: list[Values], settings: Settings, accept: float) -> Callable:
+def _nutpie(summed: Summed, starts: list[Values], settings: Settings, accept: float) -> Callable:
     import nutpie
 
+    graph = summed.graph
     flat = [np.concatenate([np.ravel(each[v.name]) for v in graph.value_vars]) for each in starts]
     compiled = dataclasses.replace(
         nutpie.compile_pymc_model(graph), initial_point_func=lambda seed: flat[seed % len(flat)]
@@ -39,12 +40,14 @@ def _nutpie(graph: pm.Model, starts: list[Values], settings: Settings, accept: f
         cores=settings.cores,
         seed=settings.seed,
         target_accept=accept,
+        mindepth=summed.least_depth,
         progress_bar=shown(settings.progress),
         save_warmup=False,
     )
 
 
-def _pymc(graph: pm.Model, starts: list[Values], settings: Settings, accept: float) -> Callable:
+def _pymc(summed: Summed, starts: list[Values], settings: Settings, accept: float) -> Callable:
+    graph = summed.graph
     step, logger = pm.NUTS(model=graph, target_accept=accept), logging.getLogger("pymc")
     step.step(starts[0])  # PyMC 6 compiles on the first call
 
@@ -116,7 +119,7 @@ def sample_nuts(
     """Sample the summed graph, from the data or from `start`, and recover what was summed out."""
     if not 0 < (accept := target_accept or summed.target_accept) < 1:
         raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
-    begun, graph, engine = time.perf_counter(), summed.graph, summed.new_engine()
+    begun, engine = time.perf_counter(), summed.new_engine()
     tune = 1000 if settings.tune is None else settings.tune
     draws, chains = settings.draws or sampling.DRAWS, settings.chains or sampling.CHAINS
     settings = dataclasses.replace(settings, draws=draws, tune=tune, chains=chains)
@@ -125,7 +128,7 @@ def sample_nuts(
     backend = "nutpie" if find_spec("nutpie") else "pymc"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # overflows in trajectories that are then refused
-        run = (_nutpie if backend == "nutpie" else _pymc)(graph, starts, settings, accept)
+        run = (_nutpie if backend == "nutpie" else _pymc)(summed, starts, settings, accept)
         started, cpu = time.perf_counter(), time.process_time()
         trace = run()
     times = {"cpu_seconds": time.process_time() - cpu, "run_seconds": time.perf_counter() - started}

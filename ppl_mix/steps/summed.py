@@ -39,6 +39,7 @@ class Summed:
     enter: Callable[[Values], Values] = _same  # from the declaration's variables to the graph's
     leave: Callable[[Values], Values] = _same
     target_accept: float = 0.8
+    least_depth: int = 0  # of nutpie's trees
 
 
 class _ResponderReplay(ResponderEngine):
@@ -91,9 +92,11 @@ def summed_responder(spec: ResponderSpec, *, centred: bool | None = None) -> Sum
         return values
 
     graph = build_summed_graph(spec, centred, bool(sizes))
-    # Longer steps carry a logit shift's trajectories further before the effects make their U-turn.
+    # The many effects make their U-turn long before the parameters have moved, so go on past it.
     accept = 0.8 if spec.options.additive or spec.options.overdispersion else 0.65
-    return Summed(graph, partial(_ResponderReplay, spec, set()), enter, target_accept=accept)
+    return Summed(
+        graph, partial(_ResponderReplay, spec, set()), enter, target_accept=accept, least_depth=5
+    )
 
 
 def summed_mixed(spec: MixedSpec, *, centred: bool | None = None) -> Summed:

@@ -27,9 +27,9 @@ if __name__ == "__main__":
         truth = {name: draw_prior(rng, prior) for name, prior in spec.priors.items()}
         truth["Sigma"] = draw_covariance(rng, spec.covariance)[0]
         count = draw_counts(rng, spec.trial, truth | draw_latent(rng, spec.trial.shape, truth))
-        model = ppl_mix.ResponderModel(table.assign(count=count), priors=priors)
+        model = ppl_mix.ResponderModel(table.assign(count=count), priors=priors, screen=False)
         # Choosing trials by their counts alone leaves the ranks uniform.
-        if model._spec.trial.set_aside or (count > 0.5 * table["total"]).any():
+        if (count > 0.5 * table["total"]).any():
             continue
         result = ppl_mix.fit(model, seed=len(ranks), draws=99, thin=25, tune=20, chains=1)
         labels, posterior = result.summary().index, result.idata.posterior

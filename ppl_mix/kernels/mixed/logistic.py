@@ -40,6 +40,7 @@ _NOW, _TRIAL = range(2)
 _PREDICTOR, _VALUE, _SCORE, _INFORMATION = range(4)
 _PULL, _GRADIENT, _CURVATURE, _FORWARD, _STEP, _RATIO, _DRAGS = range(7)
 _GUARD_SHARE, _OVERSHOOT = 0.05, 0.5
+_UNSETTLED_GUARD_SHARE = 0.3  # while tuning or EM is moving the target
 
 
 @kernel
@@ -244,7 +245,7 @@ def _stretch_effect(chain: Chain, rows: Rows, k: int) -> None:
 
 @kernel
 def _sweep(chain: Chain, rows: Rows, tuning: bool) -> float:
-    guard = uniform(chain.stream) < (0.3 if tuning else _GUARD_SHARE)
+    guard = uniform(chain.stream) < (_UNSETTLED_GUARD_SHARE if tuning else _GUARD_SHARE)
     accepted = _update_effects(chain, rows, guard)
     if chain.priors.beta_free:
         eliminate(chain, True)
@@ -283,7 +284,7 @@ def draw_effects(whole: Chain, table: Rows, out: Floats) -> float:
     _refresh(chain, rows, chain.u, _NOW)
     accepted = 0.0
     for draw in range(len(out)):
-        accepted += _update_effects(chain, rows, uniform(chain.stream) < _GUARD_SHARE)
+        accepted += _update_effects(chain, rows, uniform(chain.stream) < _UNSETTLED_GUARD_SHARE)
         for k in range(len(chain.u)):
             copy(out[draw, k], chain.u[k])
     return accepted / len(out)

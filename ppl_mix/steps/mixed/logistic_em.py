@@ -147,7 +147,7 @@ class LogisticProblem(MixedProblem):
         if not (keeping and self._stored and len(self._stored[0].u) == each and self._still_good()):
             self._stored = []
         reused = len(self._stored)
-        self._draw(2 + size // 50)
+        self._draw(2 + size // 50 + 20 * (iteration == 0))
         mean, spread, curvature, totals = np.zeros(shape), Statistics(*shape), np.zeros(()), []
         for number in range(count):
             batch = self._stored[number] if number < reused else self._draw(each)

@@ -235,7 +235,10 @@ class ResponderProblem(Problem):
 
     def log_prior(self, theta: Any) -> Any:
         """The log prior density of theta, a tensor."""
-        values = {name: theta[at] * (at >= 0) for name, at in self.layout.places.items()}
+        values = {
+            name: theta[at.ravel()].reshape(at.shape) * (at >= 0)
+            for name, at in self.layout.places.items()
+        }
         parts = [
             pm.logp(p.distribution, values[name]).sum() for name, p in self.spec.priors.items()
         ]
