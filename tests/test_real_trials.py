@@ -101,7 +101,16 @@ def one_subset_likelihood(counts, additive, overdispersed):
 @pytest.mark.long
 def test_em_finds_the_quadrature_maximum(effect, overdispersion):
     options = {"effect": effect, "overdispersion": overdispersion, "level": "subject"}
-    counts = Generator(100, 1, 0.7, 30_000, "lognormal", scale=4, noise=0.4 * overdispersion)(3)
+    counts = Generator(
+        100,
+        1,
+        0.7,
+        30_000,
+        "lognormal",
+        scale=4,
+        strength=1.2 * (effect == "additive"),
+        noise=0.4 * overdispersion,
+    )(3)
     result = ppl_mix.fit(ResponderModel(counts, **options), "mcem", seed=1)
     likelihood, summary = (
         one_subset_likelihood(counts, effect == "additive", overdispersion),
