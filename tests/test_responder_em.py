@@ -90,7 +90,10 @@ def test_with_many_subjects_em_agrees_with_the_sampler(method, options, random):
     counts["age"] = rng.normal(50, 10, 400)[counts["subject"]]
     counts["dose"] = rng.normal(size=len(counts))
     formulas = {"baseline": "age + dose", "response": "stimulated + stimulated:dose"}
-    model = logit_model(counts.iloc[2:], random=random, **formulas, **options)
+    # EM ignores the priors, so the sampler must get ones that do not pull.
+    wide = {"shared": ["eta", "gamma"], "none": ["eta"]}.get(options.get("coupling"), [])
+    priors = dict.fromkeys(wide, pm.Normal.dist(0, 5))
+    model = logit_model(counts.iloc[2:], random=random, priors=priors, **formulas, **options)
     em, sampler = ppl_mix.fit(model, method, seed=1), ppl_mix.fit(model, seed=1, draws=500)
     ours, theirs = em.summary(), sampler.summary()
     assert em.converged
