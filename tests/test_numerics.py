@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from ppl_mix.kernels import binomial, elementary, random
+from ppl_mix.kernels import binomial, elementary, ising, random
 
 
 @numba.njit
@@ -62,3 +62,36 @@ def test_random_numbers_follow_their_laws():
     for values, law in zip(sample, laws, strict=True):
         assert stats.kstest(values, law.cdf).pvalue > 1e-6
         assert abs(np.corrcoef(values[1:], values[:-1])[0, 1]) < 5 / np.sqrt(len(values))
+
+
+@numba.njit
+def relaxed_gammas(stream, shape, values):
+    for i in range(values.size):
+        values[i] = random.relax_gamma(stream, shape, values[i], 0.9)
+
+
+@pytest.mark.parametrize("shape", [1.0, 2.5, 40.0])
+def test_an_overrelaxed_gamma_keeps_its_law_and_changes_sides(shape):
+    rng = np.random.default_rng(1)
+    before = rng.gamma(shape, size=200_000)
+    relaxed_gammas(random.new_stream(rng), shape, after := before.copy())
+    assert stats.kstest(after, stats.gamma(shape).cdf).pvalue > 1e-5
+    assert stats.spearmanr(before, after).statistic < -0.4
+
+
+@numba.njit
+def log_normaliser(prior, parameters):
+    return ising.normaliser(prior, parameters)
+
+
+@pytest.mark.parametrize("spread", [1.0, 60.0])
+@pytest.mark.parametrize("hurdle", [False, True])
+def test_the_recursion_for_a_shared_coupling_equals_enumeration(spread, hurdle):
+    parameters = np.r_[np.random.default_rng(1).normal(-1, spread, 11), 0.3, 0.0]
+    listed, recursive = (
+        ising.new_ising(11, 1, pairwise=False, hurdle=hurdle, listed=x) for x in (True, False)
+    )
+    assert log_normaliser(recursive, parameters) == pytest.approx(
+        log_normaliser(listed, parameters)
+    )
+    np.testing.assert_allclose(recursive.moments[:-1], listed.moments[:-1], atol=1e-9)

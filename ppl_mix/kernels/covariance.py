@@ -7,9 +7,9 @@ Under the prior of Huang and Wand (2013) the diagonal of the scale matrix is ``2
 import math
 from typing import NamedTuple
 
-from ppl_mix.kernels.arrays import Floats, cholesky, dot, invert, solve_upper
+from ppl_mix.kernels.arrays import Floats, cholesky, dot, fill, invert, solve_upper
 from ppl_mix.kernels.jit import kernel
-from ppl_mix.kernels.random import Stream, gamma, normal
+from ppl_mix.kernels.random import Stream, gamma, relax_gamma, relax_normal
 
 HALF_T_DF = 2.0
 
@@ -54,10 +54,34 @@ def refresh_precision(prior: CovariancePrior, state: Covariance) -> float:
 
 
 @kernel
+def _bartlett_factor(state: Covariance, root: Floats, out: Floats) -> bool:
+    """The lower triangle of normals and chi variables that would have given the precision.
+
+    Returns False if rounding has left none.
+    """
+    size, half = len(root), state.matrix  # which the caller renews
+    for a in range(size):
+        for b in range(size):
+            half[a, b] = 0.0
+            for k in range(b, size):
+                half[a, b] += state.precision[a, k] * root[k, b]
+    for a in range(size):
+        for b in range(a + 1):
+            out[a, b] = 0.0
+            for k in range(a, size):
+                out[a, b] += root[k, a] * half[k, b]
+    return math.isfinite(cholesky(out, size))
+
+
+@kernel
 def draw_covariance(
-    stream: Stream, prior: CovariancePrior, state: Covariance, effects: Floats
+    stream: Stream, prior: CovariancePrior, state: Covariance, effects: Floats, overshoot: float
 ) -> None:
-    """Draw the matrix given zero-mean `effects` [effect, group], then the mixing variables."""
+    """Draw the matrix given zero-mean `effects` [effect, group], then the mixing variables.
+
+    The effects were drawn under the present matrix, and pull the next one toward it. An
+    `overshoot` cancels that pull by leaning to the opposite side of the conditional.
+    """
     size, groups = effects.shape
     if prior.correlated:
         factor, rows = state.scratch[0], state.scratch[1]
@@ -65,11 +89,15 @@ def draw_covariance(
             for b in range(a + 1):
                 factor[a, b] = _scale_entry(prior, state, a, b) + dot(effects[a], effects[b])
         cholesky(factor, size)
+        if overshoot and not _bartlett_factor(state, factor, rows):
+            overshoot = 0.0
         # Bartlett's decomposition: these rows' outer products sum to a Wishart precision.
         for a in range(size):
-            for b in range(size):
-                rows[a, b] = normal(stream) if b > a else 0.0
-            rows[a, a] = math.sqrt(2.0 * gamma(stream, 0.5 * (prior.df[0] + groups - a)))
+            fill(rows[a, :a], 0.0)
+            for b in range(a + 1, size):
+                rows[a, b] = relax_normal(stream, rows[b, a], overshoot)
+            shape, now = 0.5 * (prior.df[0] + groups - a), 0.5 * rows[a, a] ** 2
+            rows[a, a] = math.sqrt(2.0 * relax_gamma(stream, shape, now, overshoot))
             solve_upper(factor, rows[a], size)
         for a in range(size):
             for b in range(size):
@@ -80,8 +108,9 @@ def draw_covariance(
         invert(state.matrix, state.precision, factor)
     else:
         for k in range(size):
-            squares = _scale_entry(prior, state, k, k) + dot(effects[k], effects[k])
-            state.matrix[k, k] = 0.5 * squares / gamma(stream, 0.5 * (prior.df[k] + groups))
+            rate = 0.5 * (_scale_entry(prior, state, k, k) + dot(effects[k], effects[k]))
+            shape, now = 0.5 * (prior.df[k] + groups), rate * state.precision[k, k]
+            state.matrix[k, k] = rate / relax_gamma(stream, shape, now, overshoot)
             state.precision[k, k] = 1.0 / state.matrix[k, k]
     draw_mixing(stream, prior, state)
 

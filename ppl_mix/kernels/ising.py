@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppl_mix.kernels.arrays import Floats, Integers, fill, rescale, total
-from ppl_mix.kernels.elementary import exp, expit, softplus
+from ppl_mix.kernels.arrays import Floats, Integers, add_product, add_scaled, fill, rescale, total
+from ppl_mix.kernels.elementary import clip, exp, expit, log
 from ppl_mix.kernels.jit import inline, kernel
 
 ENUMERATION_LIMIT = 12
+_TINY = 1e-150  # keeps products from becoming denormal, which is slow
 
 
 class Ising(NamedTuple):
@@ -118,21 +119,34 @@ def _by_enumeration(ising: Ising, parameters: Floats) -> float:
 
 
 @kernel
+def _add_subset(weight: float, ratio: Floats, share: Floats, spare: Floats) -> None:
+    """Take one more subset into the ratios e[m + 1] / e[m], of which the last is still zero.
+
+    `share` gets, of the states with m + 1 responses, those that include this subset.
+    """
+    for m in range(ratio.size):
+        inverse = 1.0 / (ratio[m] + weight)
+        share[m], spare[m] = weight * inverse, ratio[m] * inverse
+    ratio[0] += weight
+    rest = ratio[1:]
+    for m in range(rest.size):
+        rest[m] = (rest[m] + weight) * spare[m]
+
+
+@kernel
 def _by_recursion(ising: Ising, parameters: Floats) -> float:
-    """The elementary symmetric polynomials of exp(eta), in logs, and back down for the moments."""
+    """The elementary symmetric polynomials e of exp(eta), and back down for the moments.
+
+    They would overflow, and their logs are slow, so the recursion is on ratios of neighbours.
+    """
     size, moments = ising.subsets, ising.moments
     level, spare = ising.recursion[size], ising.recursion[size + 1]
-    level[0] = 0.0
+    fill(level, 0.0)
     for subset in range(size):
-        # share[m]: of the states with m responses among subsets 0..subset, those that include it.
-        share, field = ising.recursion[subset], parameters[subset]
-        for m in range(subset):
-            gap = level[m] + field - level[m + 1]
-            share[m + 1] = expit(gap)
-            spare[m + 1] = level[m + 1] + softplus(gap)
-        share[0], share[subset + 1] = 0.0, 1.0
-        spare[0], spare[subset + 1] = 0.0, level[subset] + field
-        level, spare = spare, level
+        weight = exp(clip(parameters[subset], -300.0, 300.0))
+        _add_subset(weight, level[1 : subset + 2], ising.recursion[subset], spare)
+    for m in range(size):
+        level[m + 1] = level[m] + log(level[m + 1])
     coupling = shared_coupling(ising, parameters)
     for m in range(size + 1):
         level[m] += coupling * (m * (m - 1) // 2)
@@ -142,12 +156,12 @@ def _by_recursion(ising: Ising, parameters: Floats) -> float:
         for m in range(size + 1):
             moments[size] += level[m] * (m * (m - 1) // 2)
     for subset in range(size - 1, -1, -1):
-        share = ising.recursion[subset]
-        for m in range(subset + 2):
-            spare[m] = level[m] * share[m]
-        moments[subset] = total(spare[: subset + 2])
-        for m in range(subset + 1):
-            level[m] += spare[m + 1] - spare[m]
+        included, above = spare[: subset + 1], level[1 : subset + 2]
+        fill(included, _TINY)
+        add_product(included, 1.0, above, ising.recursion[subset])
+        moments[subset] = total(included)
+        add_scaled(above, -1.0, included)
+        add_scaled(level[: subset + 1], 1.0, included)
     return log_sum
 
 

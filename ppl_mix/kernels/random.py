@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppl_mix.kernels.arrays import Floats
-from ppl_mix.kernels.elementary import as_float, log, sine
+from ppl_mix.kernels.elementary import as_float, exp, log, sine
 from ppl_mix.kernels.jit import inline, kernel
 
 Stream = NDArray[np.uint64]
@@ -76,23 +76,51 @@ def normals(stream: Stream, out: Floats) -> None:
         out[i] = _normal_at(start, i)
 
 
+@inline
+def _gamma_log_weight(d: float, x: float) -> tuple[float, float]:
+    """The gamma variable d (1 + x / sqrt(9 d))^3, and x's log density over a normal one."""
+    v = (1.0 + x / math.sqrt(9.0 * d)) ** 3
+    return d * v, -math.inf if v <= 0.0 else 0.5 * x * x + d * (1.0 - v + log(v))
+
+
 @kernel
 def gamma(stream: Stream, shape: float) -> float:
     """One draw from Gamma(shape, 1), by the method of Marsaglia and Tsang (2000)."""
     boost = uniform(stream) ** (1.0 / shape) if shape < 1.0 else 1.0
     d = (shape + 1.0 if shape < 1.0 else shape) - 1.0 / 3.0
     while True:
-        x = normal(stream)
-        v = (1.0 + x / math.sqrt(9.0 * d)) ** 3
-        # Written so that a NaN shape ends the loop.
-        if not (v <= 0.0 or log(uniform(stream)) >= 0.5 * x * x + d * (1.0 - v + log(v))):
-            return max(d * v * boost, 1e-300)
+        value, weight = _gamma_log_weight(d, normal(stream))
+        if accepts(stream, weight) or not d > 0.0:  # a NaN shape must end the loop too
+            return max(value * boost, 1e-300)
 
 
 @kernel
 def accepts(stream: Stream, log_ratio: float) -> bool:
     """The Metropolis test. NaN is refused."""
-    return log(uniform(stream)) < log_ratio
+    chance = uniform(stream)
+    return chance < 1.0 + log_ratio or log(chance) < log_ratio
+
+
+@kernel
+def relax_normal(stream: Stream, now: float, overshoot: float) -> float:
+    """A standard normal draw that leans to the opposite of `now` (Adler 1981)."""
+    fresh = normal(stream)
+    return math.sqrt(1.0 - overshoot * overshoot) * fresh - overshoot * now if overshoot else fresh
+
+
+@kernel
+def relax_gamma(stream: Stream, shape: float, now: float, overshoot: float) -> float:
+    """The like for Gamma(shape, 1), on its nearly normal cube root, with a Metropolis test.
+
+    It cannot leave a far tail, so callers mix in draws with no overshoot, which are exact.
+    """
+    if overshoot == 0.0 or shape < 1.0:
+        return gamma(stream, shape)
+    d = shape - 1.0 / 3.0
+    log_share = log(now / d)
+    x = (exp(log_share / 3.0) - 1.0) * math.sqrt(9.0 * d)
+    value, weight = _gamma_log_weight(d, relax_normal(stream, x, overshoot))
+    return value if accepts(stream, weight - 0.5 * x * x - d + now - d * log_share) else now
 
 
 @kernel

@@ -1,5 +1,6 @@
 """Everything that one chain of a mixed model reads and writes."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +97,7 @@ def new_chain(products: Products, priors: Priors, z_map: Floats) -> Chain:
 
 @kernel
 def record(chain: Chain, out: Floats, accepted: float) -> None:
-    """Write beta, Sigma, the precision and `accepted` to `out`, and add up the effects."""
+    """Write beta, Sigma, sigma and `accepted` to `out`, and add up the effects."""
     terms, effects, natural = chain.beta.size, len(chain.u), chain.spare[0]
     for a in range(terms):
         out[a] = chain.beta[a]
@@ -107,4 +108,4 @@ def record(chain: Chain, out: Floats, accepted: float) -> None:
             add_scaled(natural, chain.z_map[a, b], chain.u[b])
         add_scaled(chain.sums[0, a], 1.0, natural)
         add_product(chain.sums[1, a], 1.0, natural, natural)
-    out[out.size - 2], out[out.size - 1] = chain.precision[0], accepted
+    out[out.size - 2], out[out.size - 1] = 1.0 / math.sqrt(chain.precision[0]), accepted

@@ -22,10 +22,11 @@ from ppl_mix.kernels.covariance import (
 from ppl_mix.kernels.jit import entry, kernel
 from ppl_mix.kernels.mixed.chain import Chain, record
 from ppl_mix.kernels.mixed.elimination import back_substitute, eliminate, factor_beta_precision
-from ppl_mix.kernels.random import accepts, gamma, normal, normals, uniform
+from ppl_mix.kernels.random import accepts, normal, normals, relax_gamma, uniform
 from ppl_mix.kernels.reference import by_reference
 
-_OVERSHOOT, _STRETCH_SHARE = 0.6, 0.3
+_OVERSHOOT, _SCALE_OVERSHOOT = 0.3, 0.8
+_STRETCH_SHARE, _EXACT_SHARE = 0.3, 0.1
 
 
 @kernel
@@ -124,6 +125,7 @@ def _stretch_effect(chain: Chain, k: int) -> None:
 @kernel
 def _sweep(chain: Chain, blocked: bool) -> None:
     priors = chain.priors
+    lean = _SCALE_OVERSHOOT if blocked and uniform(chain.stream) > _EXACT_SHARE else 0.0
     eliminate(chain, blocked)
     if blocked:
         _standardise_effects(chain)
@@ -131,10 +133,7 @@ def _sweep(chain: Chain, blocked: bool) -> None:
         _draw_beta(chain, blocked)
     draw_effects(chain, _OVERSHOOT if blocked else 0.0)
     if priors.covariance.free:
-        draw_covariance(chain.stream, priors.covariance, chain.covariance, chain.u)
-        if blocked and priors.covariance.mixed:
-            # Sigma and its mixing variables hold each other back, and a second round costs little.
-            draw_covariance(chain.stream, priors.covariance, chain.covariance, chain.u)
+        draw_covariance(chain.stream, priors.covariance, chain.covariance, chain.u, lean)
         for k in range(len(chain.u) if blocked and uniform(chain.stream) < _STRETCH_SHARE else 0):
             _stretch_effect(chain, k)
     if priors.noise_free:
@@ -144,7 +143,8 @@ def _sweep(chain: Chain, blocked: bool) -> None:
             squares += square - 2.0 * product
         shape = priors.noise_gamma[0] + 0.5 * chain.products.rows
         rate = priors.noise_gamma[1] + 0.5 * max(squares, 0.0)
-        chain.precision[0] = gamma(chain.stream, shape) / rate
+        now = rate * chain.precision[0]
+        chain.precision[0] = relax_gamma(chain.stream, shape, now, 0.3 * lean) / rate
 
 
 @entry

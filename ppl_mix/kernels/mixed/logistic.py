@@ -39,7 +39,7 @@ from ppl_mix.kernels.reference import by_reference
 _NOW, _TRIAL = range(2)
 _PREDICTOR, _VALUE, _SCORE, _INFORMATION = range(4)
 _PULL, _GRADIENT, _CURVATURE, _FORWARD, _STEP, _RATIO, _DRAGS = range(7)
-_GUARD_SHARE, _OVERSHOOT = 0.05, 0.5
+_GUARD_SHARE, _OVERSHOOT, _SCALE_OVERSHOOT = 0.05, 0.3, 0.9
 _UNSETTLED_GUARD_SHARE = 0.3  # while tuning or EM is moving the target
 
 
@@ -254,7 +254,8 @@ def _sweep(chain: Chain, rows: Rows, tuning: bool) -> float:
         if guard:
             _update_beta(chain, rows, False, tuning)
     if chain.priors.covariance.free:
-        draw_covariance(chain.stream, chain.priors.covariance, chain.covariance, chain.u)
+        lean = 0.0 if guard else _SCALE_OVERSHOOT
+        draw_covariance(chain.stream, chain.priors.covariance, chain.covariance, chain.u, lean)
         for k in range(len(chain.u)):
             _stretch_effect(chain, rows, k)
     if tuning:

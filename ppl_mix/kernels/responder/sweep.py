@@ -35,6 +35,7 @@ from ppl_mix.kernels.responder.translation import translate_baseline, translate_
 # How often the moves run that guard against a stuck chain more than they speed up a sound one.
 _GUARD_SHARE = 0.1
 _PI_ROUNDS = 6
+_SCALE_OVERSHOOT = 0.8
 
 
 @kernel
@@ -80,7 +81,8 @@ def _update_population(chain: Chain, classical: bool, guard: bool, tuning: bool)
                 for subset in range(len(state.z)):
                     translate_response(chain, subset, column)
     if priors.covariance.free:
-        draw_covariance(chain.stream, priors.covariance, state.covariance, state.nu)
+        lean = 0.0 if classical or guard else _SCALE_OVERSHOOT
+        draw_covariance(chain.stream, priors.covariance, state.covariance, state.nu, lean)
         if not classical and (guard or data.overdispersed):
             for effect in range(len(state.nu)):
                 stretch_effect(chain, effect, tuning)

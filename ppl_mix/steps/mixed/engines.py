@@ -28,6 +28,15 @@ def cross_products(spec: MixedSpec, weights: np.ndarray | float = 1.0) -> Produc
     return Products(within(z, spec.z), within(z, w), (w.T * weights) @ w, len(w))
 
 
+def _natural_map(spec: MixedSpec) -> np.ndarray:
+    """The matrix that takes a kernel's record to the user's units, less beta's origin."""
+    terms, effects = len(spec.origin), len(spec.z_map)
+    unit = np.eye(terms + effects**2 + 2)
+    natural = spec.natural(unit[:, :terms], unit[:, terms:-2].reshape(-1, effects, effects))
+    natural |= {"beta": unit[:, :terms] @ spec.x_map.T, "sigma": unit[:, -2]}
+    return np.column_stack([spec.layout.flatten(natural), unit[:, -1]])
+
+
 class MixedEngine(Engine):
     """What the samplers share: the state, and its translation."""
 
@@ -52,6 +61,7 @@ class MixedEngine(Engine):
         self.owned = ["u"] + [beta.name] * beta_free + ["precision"] * priors.noise_free
         self.owned += covariance_variables(spec.covariance) * priors.covariance.free
         self.cost = 1500.0 + 4.0 * products.zw.size * (terms + 2)
+        self._to_natural = _natural_map(spec)
 
     def start(self, rng: np.random.Generator) -> Values:
         """Scattered starting values for the graph's free variables."""
@@ -79,15 +89,14 @@ class MixedEngine(Engine):
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the population parameters, then the acceptance rate."""
-        terms, effects = self.chain.beta.size, len(self.chain.u)
-        out = np.empty((draws, terms + effects**2 + 2))
+        out = np.empty((draws, len(self._to_natural)))
         self._fill(out, thin, tuning)
         self._draws += draws
         if tuning:
             self.chain.sums[:], self._draws = 0.0, 0
-        matrices = out[:, terms:-2].reshape(draws, effects, effects)
-        natural = self.spec.natural(out[:, :terms], matrices, out[:, -2] ** -0.5)
-        return np.column_stack([self.layout.flatten(natural), out[:, -1]])
+        rows = out @ self._to_natural
+        rows[:, : self.chain.beta.size] += self.spec.origin
+        return rows
 
     def latent(self) -> Labelled:
         """The current effects, in the user's units."""
