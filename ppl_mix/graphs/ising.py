@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 from scipy.special import expit, softmax
 
 # Free couplings have an exact normaliser up to this many subsets.
@@ -63,14 +64,19 @@ def log_prior(z: Any, eta: Any, gamma: Any, pi: Any, subsets: int) -> Any:
 def log_mean_gain(gain: Any, eta: Any, gamma: Any, pi: Any, subsets: int) -> Any:
     """log E exp(gain z) under the prior, for each row of `gain`. Without eta, z is all or none."""
     if eta is None:
-        inside = gain.sum(axis=1)
-    elif gamma is None and pi is None:
+        return pt.logaddexp(pt.log1p(-pi), pt.log(pi) + gain.sum(axis=1))
+    if gamma is None and pi is None:
         return (pt.softplus(eta + gain) - pt.softplus(eta)).sum(axis=1)
-    else:
-        states = all_states(subsets)[int(pi is not None) :]
-        energies = energy(pt.constant(states), eta, gamma, subsets)
-        inside = pt.logsumexp(gain @ states.T + energies, axis=1) - pt.logsumexp(energies)
-    return inside if pi is None else pt.logaddexp(pt.log1p(-pi), pt.log(pi) + inside)
+    states = pt.constant(all_states(subsets)[int(pi is not None) :])
+    prior = pt.special.softmax(energy(states, eta, gamma, subsets), axis=0)
+    prior = prior if pi is None else pt.concatenate([[1.0 - pi], pi * prior])
+    # exp(gain z) is a product over two halves of the subsets, each of which has few states.
+    half, top = subsets // 2, disconnected_grad(pt.maximum(gain, 0.0))
+    low, high = (
+        pt.exp(gain[:, part] @ all_states(size).T - top[:, part].sum(axis=1, keepdims=True))
+        for part, size in [(slice(half), half), (slice(half, None), subsets - half)]
+    )
+    return pt.log(((high @ prior.reshape((-1, 2**half))) * low).sum(axis=1)) + top.sum(axis=1)
 
 
 def _draw_by_recursion(

@@ -13,6 +13,7 @@ from ppl_mix.graphs.responder_spec import ResponderSpec
 from ppl_mix.graphs.responder_start import starting_values
 
 _PAIR = ("subject", "subset")
+_WIDEST = 32
 
 
 def _tau(spec: ResponderSpec, start: np.ndarray) -> Any:
@@ -30,6 +31,15 @@ def _tau(spec: ResponderSpec, start: np.ndarray) -> Any:
     return tau
 
 
+def _linear(coefficients: Any, design: np.ndarray, subset: np.ndarray) -> Any:
+    """Each row's design times its subset's coefficients."""
+    if (subsets := subset.max() + 1) * design.shape[1] > _WIDEST:
+        return (coefficients[subset] * design).sum(axis=1)
+    # While it is narrow, a matrix with a block for each subset is quicker than indexing.
+    wide = np.eye(subsets)[subset][:, :, None] * design[:, None, :]
+    return np.asfortranarray(wide.reshape(len(design), -1)) @ coefficients.ravel()
+
+
 def _continuous(
     spec: ResponderSpec, start: dict[str, Any], centred: bool, centred_sizes: bool
 ) -> tuple[dict[str, Any], Any, Any]:
@@ -44,11 +54,11 @@ def _continuous(
     }
     level, dims = spec.mean_baseline(known["beta"]), ("subject", spec.dims["Sigma"][0])
     nu = spec.covariance.build("u", level, dims, start, centred) - level
-    baseline = (known["beta"][subset] * trial.baseline).sum(axis=1)
     # One flat index is much quicker to differentiate than two.
     pair = np.ravel_multi_index((subject, subset), trial.shape)
+    baseline = _linear(known["beta"], trial.baseline, subset)
     baseline += nu.ravel()[subject if spec.shared else pair]
-    response = (known["tau"][subset] * trial.response).sum(axis=1)
+    response = _linear(known["tau"], trial.response, subset)
     if not spec.options.additive:
         return known, baseline, baseline + response
     mean = spec.mean_size(known["tau"])

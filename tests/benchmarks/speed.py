@@ -3,7 +3,9 @@
 python -m tests.benchmarks.speed [nuts] [wrong-mode] [scaling] [start-up] [vectors]
 """
 
+import dataclasses
 import functools
+import itertools
 import os
 import re
 import resource
@@ -16,6 +18,7 @@ import warnings
 import numba
 import numpy as np
 import nutpie
+from threadpoolctl import threadpool_limits
 
 import ppl_mix
 from ppl_mix.inference.nuts import sample_nuts
@@ -45,9 +48,9 @@ def real():
 # The model, the draws a chain, and the forms to try. With hundreds of cells a well, the non-centred
 # form runs into the limit of the tree depth.
 CASES = {
-    "subject": (lambda: logit_model(read("sim_subject.csv"), level="subject"), 1200, [True]),
-    "full": (lambda: logit_model(read("sim_subset.csv"), coupling="full"), 800, [True]),
-    "g001": (real, 1200, [True, False]),
+    "subject": (lambda: logit_model(read("sim_subject.csv"), level="subject"), 2000, [True]),
+    "full": (lambda: logit_model(read("sim_subset.csv"), coupling="full"), 2000, [True]),
+    "g001": (real, 2000, [True, False]),
     "sleepstudy": (lambda: mixed("sleepstudy", "gaussian"), 10_000, [True, False]),
     "cbpp": (lambda: mixed("cbpp", "binomial"), 10_000, [True, False]),
 }
@@ -67,19 +70,20 @@ def best_nuts(model, draws, forms):
         engine.run(1, 200, True)
         return engine.values()
 
-    found = {}
+    found, settings = {}, Settings(1, draws, 400, 1, 1, False)
     for centred in forms:
-        summed, settings = (
-            choose(model, "nuts", {"centred": centred})(),
-            Settings(1, draws, 400, 1, 1, False),
-        )
-        for accept in (0.65, 0.8):
-            result = sample_nuts(
-                summed, settings, keep_latent=False, target_accept=accept, start=start
-            )
-            found[f"centred {centred}, target {accept}, {result.info['divergences']} divergent"] = (
-                rate(result)
-            )
+        summed = choose(model, "nuts", {"centred": centred})()
+        for depth, accept in itertools.product({0, summed.least_depth}, (0.65, 0.8)):
+            with threadpool_limits(1):  # as in `fit`: idle threads would count as CPU time
+                result = sample_nuts(
+                    dataclasses.replace(summed, least_depth=depth),
+                    settings,
+                    keep_latent=False,
+                    target_accept=accept,
+                    start=start,
+                )
+            label = f"centred {centred}, least depth {depth}, target {accept}"
+            found[f"{label}, {result.info['divergences']} divergent"] = rate(result)
     return found
 
 
@@ -110,20 +114,19 @@ def wrong_mode():
         }
 
     for label, start in [("ordinary starts", ordinary), ("starts from the data", None)]:
-        result = sample_nuts(
-            summed,
-            Settings(1, 300, 400, 4, 2, False),
-            keep_latent=False,
-            target_accept=None,
-            start=start,
-        )
+        with threadpool_limits(1):
+            settings = Settings(1, 300, 400, 4, 2, False)
+            result = sample_nuts(
+                summed, settings, keep_latent=False, target_accept=None, start=start
+            )
         pi = result.idata.posterior["pi"].mean("draw").to_numpy().round(2)
         print(f"{label}: pi {pi}, {result.info['divergences']} divergences, {result.converged}")
 
 
 def seconds(model, draws=500, cores=1):
+    """The best of three runs, which leaves out most of what else the machine was doing."""
     settings = {"seed": 1, "draws": draws, "tune": draws // 4, "cores": cores}
-    return ppl_mix.fit(model, **settings).info["run_seconds"]
+    return min(ppl_mix.fit(model, **settings).info["run_seconds"] for _ in range(3))
 
 
 def scaling():
@@ -140,7 +143,7 @@ def scaling():
     )
     print(f"5,000 groups against 500: {many / few:.1f} times")
     for subsets in (7, 63, 255):
-        each = seconds(trial(100, subsets, random="independent"), 80) / 400
+        each = seconds(trial(100, subsets, random="independent"), 400) / 2000
         print(f"{subsets} independent subsets, 100 subjects: {1e3 * each:.2f} ms a sweep")
     print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
