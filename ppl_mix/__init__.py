@@ -6,44 +6,62 @@ A declaration becomes a PyMC graph, a method runs on it, and a :class:`Fit` come
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ppl_mix.constants import VERSION as __version__
 from ppl_mix.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
-    from ppl_mix.data.counts import read_counts
+    from ppl_mix import plots
+    from ppl_mix.data.layouts import read_counts
     from ppl_mix.graphs.inverse_wishart import InverseWishart
     from ppl_mix.graphs.mixed import MixedModel
     from ppl_mix.graphs.mixture import FiniteMixture
     from ppl_mix.graphs.responder import ResponderModel
     from ppl_mix.graphs.simulation import simulate_trial
     from ppl_mix.inference.comparison import compare
+    from ppl_mix.inference.declaration import Declaration
+    from ppl_mix.inference.fit_by import fit_by
     from ppl_mix.inference.fitting import fit
     from ppl_mix.inference.pairwise import pairwise_covariance
+    from ppl_mix.report.page import write_report
     from ppl_mix.results.evaluation import fdr_curve, roc
-    from ppl_mix.results.fit import Fit
+    from ppl_mix.results.fit import Fit, load
+    from ppl_mix.results.group_fits import GroupFits
     from ppl_mix.steps.generic.metropolis import AdaptiveMetropolis
     from ppl_mix.steps.methods import make_step
 
 __all__ = [
     "AdaptiveMetropolis",
+    "Declaration",
     "FiniteMixture",
     "Fit",
     "FitWarning",
+    "GroupFits",
     "InputError",
     "InverseWishart",
     "MixedModel",
     "ResponderModel",
+    "__version__",
     "compare",
     "fdr_curve",
     "fit",
+    "fit_by",
+    "load",
     "make_step",
     "pairwise_covariance",
+    "plots",
     "read_counts",
     "roc",
     "simulate_trial",
+    "write_report",
 ]
 
 # Imported on first use: PyMC takes seconds to load, and `ppl-mix --help` should not.
 _HOMES = {
+    "Declaration": "inference.declaration",
+    "GroupFits": "results.group_fits",
+    "fit_by": "inference.fit_by",
+    "load": "results.fit",
+    "write_report": "report.page",
     "AdaptiveMetropolis": "steps.generic.metropolis",
     "FiniteMixture": "graphs.mixture",
     "Fit": "results.fit",
@@ -55,13 +73,15 @@ _HOMES = {
     "fit": "inference.fitting",
     "make_step": "steps.methods",
     "pairwise_covariance": "inference.pairwise",
-    "read_counts": "data.counts",
+    "read_counts": "data.layouts",
     "roc": "results.evaluation",
     "simulate_trial": "graphs.simulation",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("ppl_mix.plots")
     if name not in _HOMES:
         raise AttributeError(f"module 'ppl_mix' has no attribute {name!r}")
     return getattr(import_module(f"ppl_mix.{_HOMES[name]}"), name)

@@ -43,3 +43,8 @@ def check_count(option: str, value: Any, least: int) -> None:
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if value is not None and not (whole and value >= least):
         raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+
+
+def reason(error: BaseException) -> str:
+    """Why something failed, with the kind of error unless it is plain bad input."""
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

@@ -1,15 +1,18 @@
 """Tables and measures that several tests share."""
 
+import functools
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import ppl_mix
+from ppl_mix.cli.main import main
 from ppl_mix.results.arviz_adapter import diagnose
 from ppl_mix.steps.points import Points
 
@@ -22,6 +25,11 @@ def data_file(name):
         reason = f"{name} is not in {DATA}; set PPL_MIX_DATA to the folder of reference data"
         (pytest.fail if os.environ.get("PPL_MIX_REQUIRE_DATA") == "1" else pytest.skip)(reason)
     return DATA / name
+
+
+def run(*arguments):
+    """The command's exit status."""
+    return main([str(each) for each in arguments])
 
 
 def logit_model(counts, **options):
@@ -77,3 +85,30 @@ def pm_sample(model, step, **options):
     settings = {"draws": 400, "tune": 100, "chains": 2, "random_seed": 1, "progressbar": False}
     settings |= {"compute_convergence_checks": False} | options
     return pm.sample(model=getattr(model, "graph", model), step=step, **settings).posterior
+
+
+def grouped_table(seed=1):
+    """A small table for mixed models."""
+    rng, group = np.random.default_rng(seed), np.repeat(np.arange(12), 8)
+    table = pd.DataFrame({"g": group, "x": rng.normal(size=96), "kind": ["a", "b"] * 48})
+    level = rng.normal(size=12)[group] + rng.normal(1, 0.5, 12)[group] * table["x"]
+    return table.assign(y=rng.normal(level), hit=rng.binomial(6, special.expit(level)))
+
+
+@functools.cache
+def example_fit(kind, method="gibbs"):
+    """A quick fit of each kind of model, for the tests of what is made from fits."""
+    table = grouped_table()
+    model = {
+        "trial": lambda: ppl_mix.ResponderModel(
+            ppl_mix.simulate_trial(30, subsets=3, vaccinees=0.7, seed=1)
+        ),
+        "linear": lambda: ppl_mix.MixedModel("y ~ x + kind + (x | g)", table),
+        "binomial": lambda: ppl_mix.MixedModel(
+            "cbind(hit, 6 - hit) ~ x + (1 | g)", table, "binomial"
+        ),
+        "mixture": lambda: ppl_mix.FiniteMixture(table["y"] + 6 * (table["kind"] == "a")),
+    }[kind]()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ppl_mix.FitWarning)
+        return ppl_mix.fit(model, method, seed=1)

@@ -4,14 +4,9 @@ import sys
 import pandas as pd
 import pytest
 
-from ppl_mix.cli.main import main
-from tests.support import auc, data_file, logit_trial
+from tests.support import auc, data_file, logit_trial, run
 
 LOGIT_FLAGS = ["--effect", "logit", "--no-overdispersion"]
-
-
-def run(*arguments):
-    return main([str(each) for each in arguments])
 
 
 @pytest.fixture
@@ -92,7 +87,7 @@ def test_results_are_not_overwritten_unasked(two_antigens, tmp_path):
 @pytest.mark.long
 def test_the_real_trial_under_the_logit_shift(tmp_path):
     path = data_file("g001.csv")
-    flags = ["--by", "antigen,parent", "--seed", 1, "--draws", 1000, *LOGIT_FLAGS]
+    flags = ["--by", "antigen,parent", "--seed", 1, "--draws", 1000, "--detailed", 1, *LOGIT_FLAGS]
     assert run("fit", path, "--out", tmp_path, *flags) == 0
     calls = pd.read_csv(tmp_path / "responders.csv")
     assert calls.groupby(["antigen", "parent"]).ngroups == 10

@@ -6,7 +6,7 @@ import pytest
 
 import ppl_mix
 from ppl_mix import InputError, ResponderModel, read_counts
-from ppl_mix.data.tables import write_csv
+from ppl_mix.data.writing import write_csv
 
 CLEAN = """subject,subset,stimulated,count,total,site,age
 007,NA,0,3,12000,Zürich,31.5
@@ -68,7 +68,12 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(tmp_path, text, encodin
         (CLEAN.replace("NA,1", "NA,0"), "no stimulated sample"),
         (CLEAN.replace("site", "count"), "More than one column is called 'count'"),
         (CLEAN + "9,NA,0,1,10,Oslo,3,4\n", "Line 6"),
-        ("PK\3\4\0\0\0", "not a text file"),
+        ("\x89PNG\0\0\0", "not a text file"),
+        ("PK\3\4\0\0\0", "not an xlsx workbook"),
+        ("PAR1\0\0\0", "not a Parquet file"),
+        (CLEAN.replace("1040", "7%"), "line 3: '7%' is a share"),
+        (CLEAN.replace("count", "percent_positive"), "has percentages"),
+        (CLEAN.replace("31.5", '"31.5', 1), "line 2 .* quote left open"),
     ],
 )
 def test_bad_files_are_refused_by_line_and_column(tmp_path, text, message):

@@ -1,24 +1,11 @@
 """The command's arguments. Nothing heavy is imported here, so that help comes at once."""
 
 import argparse
+from collections.abc import Iterable
 from typing import NoReturn
 
+from ppl_mix.constants import DETAILED_GROUPS, FDR, LAYOUTS, ROLES, VERSION, flag
 from ppl_mix.errors import InputError
-
-# The flags that go to the declaration and to `fit`, under these names.
-MODEL_FLAGS = (
-    "level",
-    "random",
-    "coupling",
-    "effect",
-    "overdispersion",
-    "zero_inflated",
-    "baseline",
-    "response",
-    "replicates",
-    "screen",
-)
-RUN_FLAGS = ("draws", "tune", "chains", "cores", "e_step", "max_iterations")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,11 +35,19 @@ def _add_switches(group: "argparse._ActionsContainer") -> None:
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="folder for the results")
-    parser.add_argument("--overwrite", action="store_true", help="replace results already there")
-    parser.add_argument("--arm", metavar="COL", help="compare response rates by this column")
-    parser.add_argument("--fdr", type=float, default=0.05, help="false discovery rate (0.05)")
-    parser.add_argument(
-        "--method", default="gibbs", help="gibbs (default), mh, nuts, em, sem, mcem"
+    parser.add_argument("--overwrite", action="store_true", help="replace another run's results")
+    parser.add_argument("--method", help="gibbs (default), mh, nuts, em, sem, mcem")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster")
+    report = parser.add_argument_group("report")
+    report.add_argument("--fdr", type=float, help=f"false discovery rate ({FDR})")
+    report.add_argument("--arm", metavar="COL", help="split the results by this trial arm")
+    report.add_argument("--truth", metavar="COL", help="known 0 or 1: adds ROC and FDR curves")
+    report.add_argument(
+        "--detailed",
+        type=int,
+        default=DETAILED_GROUPS,
+        metavar="N",
+        help=f"groups that get figures ({DETAILED_GROUPS})",
     )
     _add_model(parser)
 
@@ -62,14 +57,24 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
     _add_model(parser)
 
 
+def _add_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="CSV or tab-separated text (also gzipped), xlsx or Parquet")
+    file = parser.add_argument_group("file (recognised where that is certain)")
+    file.add_argument("--encoding", help="if not UTF-8, UTF-16 or Windows-1252")
+    file.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    file.add_argument("--decimal", metavar="MARK", help="the decimal mark: a point or a comma")
+    file.add_argument("--layout", choices=LAYOUTS, help="of the counts")
+    file.add_argument(
+        "--control", action="append", metavar="NAME", help="the negative control; may be repeated"
+    )
+    for role, meaning in ROLES.items():
+        file.add_argument(flag(role), metavar="COL", help=meaning)
+
+
 def _add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "file", help="CSV; for responders: subject, subset, stimulated, count, total"
-    )
-    parser.add_argument(
-        "--by", type=_names, default=[], metavar="COL,COL", help="one fit for each group"
-    )
-    parser.add_argument("--encoding", help="of the file, if not UTF-8, UTF-16 or Windows-1252")
+    parser.add_argument("--by", type=_names, metavar="COL,COL", help="one fit for each group")
+    parser.add_argument("--model", metavar="FILE.toml", help="a declaration, which flags override")
+    _add_file(parser)
 
     model = parser.add_argument_group("responder model (by default chosen to suit the table)")
     _add_switches(model)
@@ -133,18 +138,19 @@ def make_parser() -> argparse.ArgumentParser:
         description="Call vaccine responders from cell counts, at a stated false discovery rate.",
         allow_abbrev=False,
     )
+    parser.add_argument("--version", action="version", version=f"ppl-mix {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     command("demo", "simulate a trial, fit it and show the result")
-    _add_fit(command("fit", "fit a table and write the results"))
+    _add_fit(command("fit", "fit a table, and write the results and a report"))
     _add_compare(command("compare", "fit a table by several methods, and compare them"))
     _add_simulate(command("simulate", "write a simulated trial"))
     return parser
 
 
-def given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict:
+def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict:
     """Those of the named flags that were set."""
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}

@@ -2,20 +2,23 @@
 
 from argparse import Namespace
 
-from ppl_mix.cli.arguments import RUN_FLAGS, given
-from ppl_mix.cli.models import declare, group_name, read
+from ppl_mix.cli.arguments import given
+from ppl_mix.cli.declared import declaration_of, read
 from ppl_mix.errors import InputError
 from ppl_mix.inference.comparison import compare
 from ppl_mix.inference.groups import split
+from ppl_mix.results.group_fits import group_name
 
 
 def run(arguments: Namespace) -> int:
     """Print the comparison of each group."""
-    gaussian = arguments.formula and arguments.family != "binomial"
+    declared = declaration_of(arguments)
+    by, options = declared.get("by", []), declared._run_options() | given(arguments, ["cores"])
+    gaussian = "formula" in declared and declared.get("family") != "binomial"
     methods = arguments.methods or ["gibbs", "em" if gaussian else "mcem", "nuts"]
-    for key, rows in split(read(arguments), arguments.by):
-        found = compare(declare(rows, arguments), methods, **given(arguments, ("seed", *RUN_FLAGS)))
+    for key, rows in split(read(declared, arguments.file)[0], by):
+        found = compare(declared.model(rows), methods, **options)
         if not found.fits:
             raise InputError(found.table["note"].iloc[0])
-        print(f"{group_name(arguments.by, key)}\n{found}")
+        print(f"{group_name(by, key)}\n{found}")
     return 0

@@ -1,64 +1,28 @@
 """``ppl-mix fit``."""
 
-import secrets
 import sys
 import warnings
 from argparse import Namespace
+from collections import defaultdict
 from pathlib import Path
 
 import pandas as pd
 
-from ppl_mix.cli.arguments import RUN_FLAGS, given
-from ppl_mix.cli.files import check_free
-from ppl_mix.cli.main import INTERRUPTED
-from ppl_mix.cli.models import declare, group_name, read
-from ppl_mix.data.counts import require_columns
-from ppl_mix.data.tables import write_csv
+from ppl_mix.cli import folder
+from ppl_mix.cli.arguments import given
+from ppl_mix.cli.declared import declaration_of, read
+from ppl_mix.cli.main import INTERRUPTED, SOME_FAILED
+from ppl_mix.constants import FDR
+from ppl_mix.data.writing import write_csv
 from ppl_mix.errors import FitWarning, InputError, check_count
-from ppl_mix.inference.fitting import fit
-from ppl_mix.inference.groups import group_seed, split
-from ppl_mix.results.calls import check_fdr
-
-_RESPONDER_FILES = (
-    "responders",
-    "subjects",
-    "summary",
-    "fits",
-    "net_responses",
-    "scores",
-    "rates",
-    "rate_differences",
-    "network",
-)
-_MIXED_FILES = ("groups", "summary", "fits")
-_SOME_FAILED = 1
-
-
-def _fit_group(rows: pd.DataFrame, arguments: Namespace, seed: int) -> dict[str, pd.DataFrame]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
-        model = declare(rows, arguments)
-        result = fit(model, arguments.method, seed=seed, **given(arguments, RUN_FLAGS))
-    status = _status(result.converged, result.interrupted, result.warnings)
-    tables = {
-        "summary": result.summary().reset_index(),
-        "fits": status.assign(log_likelihood=result.log_likelihood, aic=result.aic, bic=result.bic),
-    }
-    if arguments.formula:
-        return tables | {"groups": result.group_effects()}
-    tables["fits"]["set_aside"] = "\n".join(f"{k}: {why}" for k, why in result.set_aside.items())
-    tables |= {
-        "responders": result.responders(arguments.fdr, fisher=True),
-        "subjects": result.subjects(),
-        "net_responses": result.net_responses(),
-        "scores": result.scores(),
-        "rates": result.response_rates(arguments.arm),
-    }
-    if arguments.arm and rows[arguments.arm].nunique(dropna=False) > 1:
-        tables["rate_differences"] = result.rate_differences(arguments.arm)
-    if arguments.level != "subject":
-        tables["network"] = result.coupling_network()
-    return tables
+from ppl_mix.inference.declaration import Declaration
+from ppl_mix.inference.groups import split
+from ppl_mix.inference.saved_groups import fit_path, saved_paths
+from ppl_mix.report.page import write_report
+from ppl_mix.results.evaluation import truth_of
+from ppl_mix.results.fit import Fit
+from ppl_mix.results.group_fits import GroupFits, group_name, led_by
+from ppl_mix.results.responses import arms_of
 
 
 def _status(converged: bool, interrupted: bool, messages: list[str]) -> pd.DataFrame:
@@ -66,74 +30,116 @@ def _status(converged: bool, interrupted: bool, messages: list[str]) -> pd.DataF
     return pd.DataFrame([row])
 
 
-def _announce(name: str, tables: dict[str, pd.DataFrame], fdr: float) -> None:
-    status = tables["fits"].iloc[0]
-    if "responders" in tables:
-        called = tables["responders"].query("responder")
+def _tables(result: Fit, fdr: float, arm: str | None) -> dict[str, pd.DataFrame]:
+    status = _status(result.converged, result.interrupted, result.warnings)
+    tables = {
+        "summary": result.summary().reset_index(),
+        "fits": status.assign(log_likelihood=result.log_likelihood, aic=result.aic, bic=result.bic),
+    }
+    if "declaration" not in result.info:
+        return tables | {"groups": result.group_effects()}
+    tables["fits"]["set_aside"] = "\n".join(f"{k}: {why}" for k, why in result.set_aside.items())
+    tables |= {"responders": result.responders(fdr, fisher=True), "subjects": result.subjects()}
+    if "latent" not in result._groups:  # interrupted before the first of those draws
+        return tables
+    tables |= {"net_responses": result.net_responses(), "scores": result.scores()}
+    tables["rates"] = rates = result.response_rates(arm)
+    if arm and rates["arm"].nunique() > 1:
+        tables["rate_differences"] = result.rate_differences(arm)
+    if result.info["declaration"]["level"] == "subset":
+        tables["network"] = result.coupling_network()
+    return tables
+
+
+def _announce(name: str, result: Fit, fdr: float) -> None:
+    if "declaration" in result.info:
+        calls = result.responders(fdr)
+        called = calls[calls["responder"]]
         text = (
-            f"{len(called)} of {len(tables['responders'])} pairs of subject and subset called at "
-            f"FDR {fdr:g}, in {called['subject'].nunique()} of {len(tables['subjects'])} subjects"
+            f"{len(called)} of {len(calls)} pairs of subject and subset called at FDR {fdr:g}, in "
+            f"{called['subject'].nunique()} of {calls['subject'].nunique()} subjects"
         )
     else:
-        table = tables["summary"].iloc[:, :5].to_string(index=False, float_format="{:.5g}".format)
-        text = "\n" * bool(name) + table
-    print(f"{name}{text}" + "\nNOT CONVERGED" * (not status["converged"]))
-    if left_out := status.get("set_aside"):
-        print(f"{name}{len(left_out.splitlines())} subsets were set aside: see fits.csv")
-    for message in status["warnings"].splitlines():
+        table = result.summary().iloc[:, :4].rename_axis(None)
+        text = "\n" * bool(name) + table.to_string(float_format="{:.5g}".format)
+    print(f"{name}{text}" + "\nNOT CONVERGED" * (not result.converged))
+    if result.set_aside:
+        print(f"{name}{len(result.set_aside)} subsets were set aside: see fits.csv")
+    for message in result.warnings:
         print(f"{name}warning: {message}", file=sys.stderr)
 
 
-def _led_by(group: dict[str, object], table: pd.DataFrame) -> pd.DataFrame:
-    """The table with the group's columns first. One named like a result's gets a prefix."""
-    keys = {
-        f"by_{name}" if name in table and name not in ("subject", "subset") else name: value
-        for name, value in group.items()
-    }
-    return table.assign(**keys)[[*keys, *(name for name in table if name not in keys)]]
+def _write_tables(fits: GroupFits, out: Path, fdr: float, arm: str | None) -> None:
+    parts = defaultdict(list)
+    for key, result in fits.items():
+        _announce(f"{group_name(fits.by, key)}: " * bool(key), result, fdr)
+        tables = _tables(result, fdr, arm)
+        tables["fits"]["file"] = fit_path(Path(folder.FITS), key).as_posix()
+        for kind, table in tables.items():
+            parts[kind].append(led_by(fits.by, key, table))
+    for key, why in fits.failures.items():
+        status = _status(False, fits.interrupted, [f"Not fitted: {why}"])
+        parts["fits"].append(led_by(fits.by, key, status))
+        print(f"ppl-mix: {group_name(fits.by, key)}: {why}", file=sys.stderr)
+    for kind, found in parts.items():
+        write_csv(pd.concat(found), out / f"{kind}.csv")
+
+
+def _check_labels(table: pd.DataFrame, declared: Declaration) -> None:
+    """Refuse now what the report would refuse after all the work."""
+    if "arm" in declared or "truth" in declared:
+        for _, rows in split(table, declared.get("by", [])):
+            arms_of(rows, rows["subject"].unique(), declared.get("arm"))
+            if "truth" in declared:
+                truth_of(rows, declared["truth"])
+
+
+def _fit(declared: Declaration, table: pd.DataFrame, out: Path, arguments: Namespace) -> GroupFits:
+    """Fit, with the declaration in the folder from the start, so that a killed run is known."""
+    path, where = out / folder.DECLARATION, given(arguments, ["cores", "scheduler"])
+    before, created = path.read_bytes() if path.exists() else None, not out.exists()
+    declared.save(path, overwrite=True)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # they are printed with each result
+            return declared.fit(table, folder=out / folder.FITS, overwrite=True, **where)
+    except InputError:
+        # Nothing was fitted, so the corrected command must find the folder as it was.
+        path.unlink() if before is None else path.write_bytes(before)
+        if created and not any(out.iterdir()):
+            out.rmdir()
+        raise
 
 
 def run(arguments: Namespace) -> int:
-    """Fit each group, and write the tables of all that could be fitted."""
-    files = _MIXED_FILES if arguments.formula else _RESPONDER_FILES
-    paths = {name: Path(arguments.out) / f"{name}.csv" for name in files}
-    check_free(paths.values(), arguments.overwrite)
-    check_fdr(arguments.fdr)
-    check_count("--seed", arguments.seed, 0)
-    seed = secrets.randbits(31) if arguments.seed is None else arguments.seed
-    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in files}
-    failures, interrupted = [], False
-    if arguments.arm and arguments.formula:
-        raise InputError("--arm is for responder models, not for --formula.")
-    require_columns(data := read(arguments), [arguments.arm] if arguments.arm else [])
-    for key, rows in split(data, arguments.by):
-        group = dict(zip(arguments.by, key, strict=True))
-        name = group_name(arguments.by, key)
-        tables = {"fits": _status(False, True, ["Not fitted: the run was interrupted."])}
-        try:
-            if not interrupted:
-                tables = _fit_group(rows, arguments, group_seed(seed, key))
-                _announce(name, tables, arguments.fdr)
-        except InputError as error:
-            failures.append(f"{name}{error}")
-            tables = {"fits": _status(False, False, [f"Not fitted: {error}"])}
-        except KeyboardInterrupt:
-            if not parts["summary"]:
-                raise
-        interrupted = bool(tables["fits"]["interrupted"].item())
-        for kind, table in tables.items():
-            parts[kind].append(_led_by(group, table))
-    if not parts["summary"]:
-        raise InputError(failures[0])
-    Path(arguments.out).mkdir(parents=True, exist_ok=True)
-    for kind, found in parts.items():
-        if found:
-            write_csv(pd.concat(found), paths[kind])
-        else:
-            paths.pop(kind).unlink(missing_ok=True)  # it would pass for a result of this run
-    for failure in failures:
-        print(f"ppl-mix: {failure}", file=sys.stderr)
-    print(
-        f"Wrote {', '.join(path.name for path in paths.values())} to {arguments.out} (seed {seed})."
+    """Fit each group, and write the tables and the report of all that could be fitted."""
+    check_count("--detailed", arguments.detailed, 0)
+    declared, out = declaration_of(arguments), Path(arguments.out)
+    table, notes = read(declared, arguments.file)
+    _check_labels(table, declared)
+    if Path(arguments.file).resolve() in [path.resolve() for path in folder.results(out)]:
+        raise InputError(f"The results would replace {arguments.file}. Choose another --out.")
+    declared, resumed = folder.claim(out, declared.with_record(arguments.file), arguments.overwrite)
+    if resumed:
+        kept = len(saved_paths(out / folder.FITS))
+        print(f"{out} holds this run: {kept} saved fits are kept, and the tables are written anew.")
+    fits = _fit(declared, table, out, arguments)
+    # Whatever is left of another run would pass for a result of this one.
+    current = {fit_path(out / folder.FITS, key) for key in fits}
+    stale = set() if fits.interrupted else set(saved_paths(out / folder.FITS)) - current
+    for path in [*folder.results(out), *stale]:
+        path.unlink(missing_ok=True)
+    fdr, arm, record = declared.get("fdr", FDR), declared.get("arm"), declared["record"]
+    _write_tables(fits, out, fdr, arm)
+    write_report(
+        fits,
+        out / folder.REPORT,
+        fdr=fdr,
+        arm=arm,
+        truth=declared.get("truth"),
+        title=f"{'Mixed model of' if 'formula' in declared else 'Responders in'} {record['file']}",
+        notes=[" ".join([f"Data: {record['file']}, SHA-256 {record['sha256']}.", *notes])],
+        detailed=arguments.detailed,
     )
-    return INTERRUPTED if interrupted else _SOME_FAILED if failures else 0
+    print(f"Wrote the tables, the fits and {out / folder.REPORT} (seed {fits.seed}).")
+    return INTERRUPTED if fits.interrupted else SOME_FAILED if fits.failures else 0

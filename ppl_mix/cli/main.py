@@ -9,7 +9,7 @@ from importlib import import_module
 from ppl_mix.cli.arguments import make_parser
 from ppl_mix.errors import InputError
 
-BAD_INPUT, INTERRUPTED = 2, 130
+SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 def _show(message: object, *_: object, **__: object) -> None:

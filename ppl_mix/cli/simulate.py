@@ -4,8 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from ppl_mix.cli.arguments import given
-from ppl_mix.cli.files import check_free
-from ppl_mix.data.tables import write_csv
+from ppl_mix.data.writing import check_free, write_csv
 from ppl_mix.graphs.simulation import simulate_trial
 
 _FLAGS = ("subjects", "subsets", "vaccinees", "level", "effect", "overdispersion", "seed")
@@ -16,7 +15,6 @@ def run(arguments: Namespace) -> int:
     path = Path(arguments.out)
     check_free([path], arguments.overwrite)
     table = simulate_trial(**given(arguments, _FLAGS))
-    path.parent.mkdir(parents=True, exist_ok=True)
     write_csv(table, path)
     print(f"Wrote a simulated trial of {table['subject'].nunique()} subjects to {path}.")
     return 0

@@ -1,94 +1,64 @@
-"""The tidy table of cell counts: reading it and checking it."""
+"""The checks of a tidy table of cell counts."""
 
-import os
 from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
-from ppl_mix.data.tables import infer_type, is_missing, read_text_table, to_numbers, where
-from ppl_mix.errors import InputError, listing, suggestion
+from ppl_mix.data.cells import fold, is_missing, no_column, refuse, to_numbers
+from ppl_mix.errors import InputError, listing
 
 COLUMNS = ("subject", "subset", "stimulated", "count", "total")
-_CONDITIONS = {
-    **dict.fromkeys(["0", "false", "f", "no", "n", "control", "unstimulated", "unstim"], 0),
-    **dict.fromkeys(["1", "true", "t", "yes", "y", "stimulated", "stim"], 1),
-}
+YES_NO = {"false": 0, "f": 0, "no": 0, "n": 0, "true": 1, "t": 1, "yes": 1, "y": 1}
+_CONDITIONS = YES_NO | {"control": 0, "unstimulated": 0, "unstim": 0, "stimulated": 1, "stim": 1}
 _LARGEST_COUNT = 10**12
-
-
-def read_counts(path: str | os.PathLike[str], *, encoding: str | None = None) -> pd.DataFrame:
-    """Read a tidy table of cell counts from a CSV file.
-
-    Parameters
-    ----------
-    path : str or path
-        A file with one row a sample and subset, and the columns ``subject``, ``subset``,
-        ``stimulated`` (0 or 1), ``count`` and ``total``, in any letter case.
-    encoding : str, optional
-        By default UTF-8 or UTF-16, or else Windows-1252 with a warning.
-
-    Returns
-    -------
-    pandas.DataFrame
-        Those five columns, then the file's others. Subjects and subsets stay as written.
-
-    Raises
-    ------
-    InputError
-        If the file cannot be read, a column is missing or a value is impossible. The message
-        names the line.
-    """
-    table = read_text_table(path, encoding)
-    decimal = table.attrs["decimal"]
-    known = {name: name.lower() for name in table if name.lower() in COLUMNS}
-    table = table.rename(columns={old: new for old, new in known.items() if new not in table})
-    counts = check_counts(table, decimal)
-    for name in counts.columns[len(COLUMNS) :]:
-        counts[name] = infer_type(counts[name], decimal)
-    counts.attrs = {}
-    return counts.reset_index(drop=True)
 
 
 def require_columns(table: pd.DataFrame, names: Collection[str]) -> None:
     """Refuse a table that lacks one of `names`, and suggest the nearest that it has."""
     for name in names:
         if name not in table.columns:
-            others = [column for column in table.columns if column not in names]
-            hint = suggestion(name, others)
-            if not hint.startswith("Did"):
-                hint = f"Its columns are {listing(table.columns, 20)}."
-            raise InputError(f"The table has no column {name!r}. {hint}")
+            raise no_column(table.columns, name, names)
 
 
-def _refuse(column: pd.Series, faulty: pd.Series, problem: str) -> None:
-    if faulty.any():
-        value = column[np.asarray(faulty)].iloc[0]
-        message = f"Column {column.name!r}, {where(column, faulty)}: {problem}."
-        raise InputError(message.replace("{value}", repr(str(value))))
+def check_names(column: pd.Series) -> pd.Series:
+    """A column of subjects or subsets, none of which is missing."""
+    refuse(column, column.isna() | (column.astype(str).str.strip() == ""), "the name is missing")
+    return column
 
 
-def _cell_counts(column: pd.Series, decimal: str) -> pd.Series:
-    _refuse(column, is_missing(column), "the value is missing")
+def cell_counts(column: pd.Series, decimal: str = ".") -> pd.Series:
+    """A column of counts as whole numbers."""
     numbers = to_numbers(column, decimal)
-    _refuse(column, ~np.isfinite(numbers), "{value} is not a number")
-    _refuse(column, numbers < 0, "{value} is negative")
-    _refuse(
+    if not np.isfinite(numbers).all():
+        refuse(column, is_missing(column), "the value is missing")
+        percent = column.astype(str).str.endswith("%")
+        refuse(column, percent, "{value} is a share. Give cell counts, not percentages")
+        refuse(column, ~np.isfinite(numbers), "{value} is not a number")
+    refuse(column, numbers < 0, "{value} is negative")
+    refuse(
         column, numbers % 1 != 0, "{value} is not a whole number. Give cell counts, not percentages"
     )
-    _refuse(column, numbers > _LARGEST_COUNT, "{value} is too large to be a count of cells")
+    refuse(column, numbers > _LARGEST_COUNT, "{value} is too large to be a count of cells")
     return numbers.astype(np.int64)
 
 
-def _conditions(column: pd.Series, decimal: str) -> pd.Series:
-    _refuse(column, is_missing(column), "the value is missing")
-    words = column.astype(str).str.strip().str.lower().map(_CONDITIONS)
-    coded = words.fillna(to_numbers(column, decimal))
-    _refuse(column, ~coded.isin([0, 1]), "{value} is neither 0 (control) nor 1 (stimulated)")
+def zero_or_one(column: pd.Series, words: dict[str, int] = YES_NO, decimal: str = ".") -> pd.Series:
+    """A column as numbers, with `words` for 0 and 1. Anything else becomes NaN."""
+    known = {x: words.get(fold(x), np.nan) for x in column.dropna().unique()}
+    coded = to_numbers(column, decimal).fillna(column.astype(object).map(known).astype(float))
+    return coded.where(coded.isin([0, 1]))
+
+
+def conditions(column: pd.Series, decimal: str = ".") -> pd.Series:
+    """A column that tells stimulated wells from controls, as 1 and 0."""
+    refuse(column, is_missing(column), "the value is missing")
+    coded = zero_or_one(column, _CONDITIONS, decimal)
+    refuse(column, coded.isna(), "{value} is neither 0 (control) nor 1 (stimulated)")
     return coded.astype(np.int64)
 
 
-def check_counts(table: pd.DataFrame, decimal: str = ".") -> pd.DataFrame:
+def check_counts(table: pd.DataFrame) -> pd.DataFrame:
     """A checked copy of a tidy table, with the five known columns first."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(
@@ -102,14 +72,11 @@ def check_counts(table: pd.DataFrame, decimal: str = ".") -> pd.DataFrame:
         raise InputError("The table is empty: it has no rows.")
     counts = table[[*COLUMNS, *(name for name in table if name not in COLUMNS)]].copy()
     for name in ("subject", "subset"):
-        labels = counts[name]
-        _refuse(
-            labels, labels.isna() | (labels.astype(str).str.strip() == ""), "the name is missing"
-        )
-    counts["stimulated"] = _conditions(counts["stimulated"], decimal)
+        check_names(counts[name])
+    counts["stimulated"] = conditions(counts["stimulated"])
     for name in ("count", "total"):
-        counts[name] = _cell_counts(counts[name], decimal)
-    _refuse(counts["count"], counts["count"] > counts["total"], "{value} is above its total")
+        counts[name] = cell_counts(counts[name])
+    refuse(counts["count"], counts["count"] > counts["total"], "{value} is above its total")
     for condition, name in enumerate(["control", "stimulated"]):
         if not ((counts["stimulated"] == condition) & (counts["total"] > 0)).any():
             raise InputError(
@@ -131,14 +98,16 @@ def check_replicates(
     repeated = counts[counts.duplicated(keys, keep=False)]
     keys += [name for name in declared if name not in keys]
     unused = [name for name in counts if name not in {*COLUMNS, *keys}]
-    # Name the fewest columns that do it: the others only follow from these.
-    telling: list[str] = []
-    while unused:
-        groups = {n: len(repeated.drop_duplicates([*keys, *telling, n])) for n in unused}
-        best = max(unused, key=groups.__getitem__)
-        if groups[best] == len(repeated.drop_duplicates([*keys, *telling])):
-            break
-        telling.append(best)
+
+    def parts(names: list[str]) -> int:
+        return len(repeated.drop_duplicates([*keys, *names]))
+
+    # Name the fewest and coarsest columns that do it: the others only follow from these.
+    telling, most = sorted(unused, key=lambda name: repeated[name].nunique()), parts(unused)
+    for name in telling[::-1]:
+        if parts(rest := [other for other in telling if other != name]) == most:
+            telling = rest
+    telling = [name for name in unused if name in telling]
     if telling:
         flag = ",".join(map(str, telling))
         raise InputError(

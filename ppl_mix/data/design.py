@@ -9,8 +9,8 @@ import pandas as pd
 from formulaic import Formula
 from formulaic.errors import FormulaicError
 
+from ppl_mix.data.cells import where
 from ppl_mix.data.expressions import NAME, QUOTED, Expression, as_factor
-from ppl_mix.data.tables import where
 from ppl_mix.errors import InputError, listing
 
 INTERCEPT = "(Intercept)"

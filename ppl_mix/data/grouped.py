@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ppl_mix.data.cells import where
 from ppl_mix.data.design import INTERCEPT, Design, Terms, check_rank, closing, numbers_of
 from ppl_mix.data.expressions import QUOTED, Expression, as_factor
-from ppl_mix.data.tables import where
 from ppl_mix.errors import FitWarning, InputError, listing
 
 _ONE_FACTOR = "Only one grouping factor is supported, not crossed or nested ones"

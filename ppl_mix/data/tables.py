@@ -1,175 +1,138 @@
-"""Read delimited text as people save it, and write tables that spreadsheets open safely."""
+"""Find the table in a file as people save it: under titles, among blank rows, above footers."""
 
-import codecs
-import csv
-import io
 import os
 import re
-import warnings
 from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from itertools import chain, islice, pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from ppl_mix.errors import InputError, listing
+from ppl_mix.data import formats
+from ppl_mix.data.cells import decimal_mark, fold, infer_type
+from ppl_mix.data.formats import Rows, filled
+from ppl_mix.errors import InputError, check_choice, listing
 
-_MISSING = ["", "na", "n/a", "nan", "null", "none", "#n/a", "."]
-_DELIMITERS = ",\t;|"
-_GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{marks} '\u00a0\u202f\u2019]\d{{3}})+(?:[{point}]\d+)?"
-_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-
-
-def _decode(raw: bytes, path: Path, encoding: str | None) -> str:
-    marks = {
-        codecs.BOM_UTF32_LE: "utf-32",
-        codecs.BOM_UTF32_BE: "utf-32",
-        codecs.BOM_UTF16_LE: "utf-16",
-        codecs.BOM_UTF16_BE: "utf-16",
-    }
-    known = encoding or next((name for mark, name in marks.items() if raw.startswith(mark)), None)
-    if not known and b"\0" in raw[:2]:
-        known = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    for attempt in [known] if known else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = raw.decode(attempt)
-        except UnicodeDecodeError:
-            continue
-        except LookupError:
-            raise InputError(f"There is no text encoding {attempt!r}.") from None
-        if "\0" in text:
-            break
-        if not known and attempt != "utf-8":
-            message = (
-                f"{path} is not UTF-8, and was read as Western European text. If its names look "
-                "wrong, give the encoding (--encoding, or encoding=)."
-            )
-            warnings.warn(message, UnicodeWarning, stacklevel=4)
-        return text.removeprefix("\ufeff").rstrip("\x1a")
-    raise InputError(f"{path} is not a text file in {known or 'a usual encoding'}. Save it as CSV.")
+_NUMBER = re.compile(r"\s*[+-]?\d[\d.,]*\s*")
+_FOOTERS = {"mean", "sd", "stdev", "stddev", "median", "cv"}
+_CHUNK_CELLS = 200_000
 
 
-def _reader(text: str, delimiter: str) -> Any:
-    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+@dataclass
+class Sheet:
+    """A table, its rows named by line, with what was understood on the way to it."""
+
+    table: pd.DataFrame
+    decimal: str = "."
+    notes: list[str] = field(default_factory=list)
 
 
-def _filled(row: list[str]) -> int:
-    return sum(bool(cell.strip()) for cell in row)
+def _header_place(rows: list[list[str]]) -> int:
+    """The first row that is about as wide as the table, unless a fuller one of names follows."""
+    width = formats.usual_width(rows)
+    wide = [k for k, row in enumerate(rows) if 2 * filled(row) > width] or [0]
+    for place, following in pairwise(wide):
+        below = rows[following]
+        if filled(below) <= filled(rows[place]) or any(map(_NUMBER.fullmatch, below)):
+            return place
+    return wide[-1]
 
 
-def _usual_width(text: str, delimiter: str) -> int:
-    """How many cells most of the first rows fill, when cut at `delimiter`."""
-    rows = zip(range(200), _reader(text[:100_000], delimiter), strict=False)
-    widths = Counter(_filled(row) for _, row in rows if _filled(row))
-    return max(widths, key=lambda width: (widths[width], width), default=0)
-
-
-def read_text_table(path: str | os.PathLike[str], encoding: str | None = None) -> pd.DataFrame:
-    """Read a delimited file as text, with each row's line number as its index.
-
-    Titles above the header and blank rows are passed over. ``attrs["decimal"]`` holds the decimal
-    mark that the delimiter implies.
-    """
-    path = Path(path)
-    try:
-        text = _decode(path.read_bytes(), path, encoding)
-        delimiter = max(_DELIMITERS, key=lambda each: _usual_width(text, each))
-        reader = _reader(text, delimiter)
-        numbered = ((reader.line_num, row) for row in reader)
-        rows = {line: row for line, row in numbered if "".join(row).strip()}
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except csv.Error as error:
-        raise InputError(f"Cannot read {path} as a table: {error}. Is a quote left open?") from None
-    if not rows:
+def _frame(rows: Rows, path: Path) -> pd.DataFrame:
+    """The rows under the header as columns of text, gathered a chunk at a time to spare memory."""
+    rows = ((line, row) for line, row in rows if "".join(row).strip())
+    if not (first := list(islice(rows, 200))):
         raise InputError(f"{path} is empty.")
-    width = _usual_width(text, delimiter)
-    first = next((line for line, row in rows.items() if 2 * _filled(row) > width), min(rows))
-    header = [name.strip() for name in rows[first]]
-    body = {line: row for line, row in rows.items() if line > first and row != rows[first]}
-    for line, row in body.items():
-        if _filled(row[len(header) :]):
-            raise InputError(
-                f"Line {line} of {path} has {len(row)} cells, but the header has {len(header)}."
-            )
-        row[:] = row[: len(header)] + [""] * (len(header) - len(row))
-    table = pd.DataFrame(list(body.values()), pd.Index(body, name="line"), header, dtype=str)
-    table = _named_columns(table).apply(lambda column: column.str.strip())
-    table.attrs["decimal"] = "," if delimiter == ";" else "."
-    return table
+    place = _header_place([row for _, row in first])
+    header, body = first[place][1], first[place + 1 :]
+    # R's write.table has no name for its column of row numbers.
+    if body and all(row[0].isdigit() and filled(row[len(header) :]) == 1 for _, row in body):
+        header = ["", *header] if body[0][1][0] == "1" else header
+    width, chunks, lines = len(header), [], []
+    formats.check_size(path, columns=width)
+    rows = ((line, row) for line, row in chain(body, rows) if row != header)
+    while chunk := list(islice(rows, 1 + _CHUNK_CELLS // width)):
+        for line, row in (each for each in chunk if len(each[1]) != width):
+            if filled(row[width:]):
+                raise InputError(
+                    f"Line {line} of {path} has {len(row)} cells, but the header has {width}."
+                )
+            row[:] = row[:width] + [""] * (width - len(row))
+        numbers, cells = zip(*chunk, strict=True)
+        lines.append(np.array(numbers))
+        chunks.append([pa.array(each, pa.large_string()) for each in zip(*cells, strict=True)])
+        formats.check_size(path, rows=sum(map(len, lines)), columns=width)
+    if not chunks:
+        raise InputError(f"{path} is empty: it has a header, but no rows.")
+    columns = (pd.Series(pa.chunked_array(each), dtype=str) for each in zip(*chunks, strict=True))
+    table = pd.DataFrame(dict(enumerate(each.str.strip() for each in columns)))
+    return table.set_axis(header, axis=1).set_axis(pd.Index(np.concatenate(lines), name="line"))
+
+
+def _footer(table: pd.DataFrame) -> list[str]:
+    """The names of the last rows if they are summaries, as FlowJo's Mean and SD are."""
+    names: list[str] = []
+    for row in table.iloc[:0:-1][: len(_FOOTERS)].to_numpy():
+        place = next((k for k, cell in enumerate(row) if cell), 0)
+        # A subject called SD has other rows, and no Mean beside it.
+        if fold(row[place]) not in _FOOTERS or (table.iloc[:, place] == row[place]).sum() > 1:
+            break
+        names.insert(0, row[place])
+    return names if "mean" in map(fold, names) else []
 
 
 def _named_columns(table: pd.DataFrame) -> pd.DataFrame:
     """Drop unnamed columns that are empty or number the rows, and name the other ones."""
     kept, names = [], []
-    for place, name in enumerate(table.columns):
-        if not name:
-            cells = table.iloc[:, place].str.strip()
-            if (cells == "").all() or (
-                place == 0 and cells.str.isdigit().all() and cells.is_unique
-            ):
+    for place, name in enumerate(map(str.strip, table.columns)):
+        if name in ("", "Unnamed: 0", "...1", "#"):
+            cells = table.iloc[:, place].astype(str)
+            if (cells == "").all() or (cells.str.isdigit().all() and cells.is_unique):
                 continue
         kept.append(place)
         names.append(name or f"column_{place + 1}")
-    repeated = [name for name, times in Counter(names).items() if times > 1]
-    if repeated:
+    if repeated := [name for name, times in Counter(names).items() if times > 1]:
         raise InputError(f"More than one column is called {listing(repeated)}.")
     return table.iloc[:, kept].set_axis(names, axis=1)
 
 
-def where(table: pd.DataFrame | pd.Series, faulty: np.ndarray | pd.Series) -> str:
-    """Name the first faulty row, and count the others."""
-    places = np.flatnonzero(faulty)
-    kind = "line" if table.index.name == "line" else "row"
-    others = f" (and {len(places) - 1} more)" if len(places) > 1 else ""
-    return f"{kind} {table.index[places[0]]}{others}"
-
-
-def is_missing(column: pd.Series) -> pd.Series:
-    """Where a column that should hold numbers holds nothing."""
-    if pd.api.types.is_numeric_dtype(column):
-        return column.isna()
-    return column.isna() | column.astype(str).str.strip().str.lower().isin(_MISSING)
-
-
-def to_numbers(column: pd.Series, decimal: str = ".") -> pd.Series:
-    """Parse numbers, thousands separators included. What is not a number becomes NaN."""
-    if pd.api.types.is_numeric_dtype(column):
-        return column.astype(float)
-    text = column.astype(str).str.strip().str.replace("\u2212", "-")
-    grouped = text.str.fullmatch(
-        _GROUPED.format(marks="." if decimal == "," else ",", point=decimal)
-    )
-    text = text.mask(grouped, text[grouped].str.replace(rf"[^\d{decimal}-]", "", regex=True))
-    return pd.to_numeric(text.str.replace(decimal, "."), errors="coerce").astype(float)
-
-
-def infer_type(column: pd.Series, decimal: str = ".") -> pd.Series:
-    """Numbers if the whole column is numbers, else the text as written. ``007`` is text."""
-    missing, numbers = is_missing(column), to_numbers(column, decimal)
-    if missing.all() or numbers[~missing].isna().any() or column.str.match(r"0\d").any():
-        return column.mask(column == "")
-    whole = not missing.any() and (numbers % 1 == 0).all()
-    if whole and numbers.abs().max() > 2**53:
-        return column
-    return numbers.astype(np.int64) if whole else numbers
-
-
-def read_table(path: str | os.PathLike[str], *, encoding: str | None = None) -> pd.DataFrame:
-    """Read any table, with its columns of numbers as numbers and its rows named by line."""
-    table = read_text_table(path, encoding)
+def read_sheet(
+    path: str | os.PathLike[str],
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+) -> Sheet:
+    """Read a file's table as text. What kind of file it is shows in its first bytes."""
+    check_choice("decimal", decimal, [".", ",", None])
+    raw, delimiter = formats.read_bytes(path := Path(path)), None
+    if raw.startswith(formats.WORKBOOK):
+        table = _frame(formats.workbook_rows(raw, path, sheet), path)
+    elif sheet is not None:
+        raise InputError(f"{path} is not a workbook, so it has no sheet {sheet!r}.")
+    elif raw.startswith(formats.PARQUET):
+        table = formats.parquet_table(raw, path)
+    else:
+        rows, delimiter = formats.text_rows(raw, path, encoding)
+        table = _frame(rows, path)
+    footer = _footer(table)
+    table = _named_columns(table.iloc[: len(table) - len(footer)])
     if table.empty:
-        raise InputError("The table is empty: it has no rows.")
-    return table.apply(infer_type, decimal=table.attrs["decimal"])
+        raise InputError(f"{path} is empty: it has no rows.")
+    found = Sheet(table, decimal or ".")
+    if delimiter and not decimal:
+        found.decimal = decimal_mark(table, "," if delimiter == ";" else ".")
+        found.notes += ["A comma is the decimal mark (--decimal)."] * (found.decimal == ",")
+    if footer:
+        found.notes.append(f"The last rows, {listing(footer)}, are summaries and are left out.")
+    return found
 
 
-def _as_text(cell: object) -> object:
-    formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if formula and not _PLAIN_NUMBER.fullmatch(str(cell)) else cell
-
-
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    safe = table.apply(lambda c: c if pd.api.types.is_numeric_dtype(c) else c.map(_as_text))
-    safe.rename(columns=_as_text).to_csv(path, index=False)
+def with_types(table: pd.DataFrame, decimal: str, labels: Collection[str]) -> pd.DataFrame:
+    """A table of text with its columns of numbers as numbers. `labels` name groups."""
+    named = set(map(fold, labels))
+    typed = {name: infer_type(table[name], decimal, label=fold(name) in named) for name in table}
+    return pd.DataFrame(typed, table.index)

@@ -11,7 +11,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from ppl_mix.data.tables import where
+from ppl_mix.data.cells import where
 from ppl_mix.errors import InputError, check_count
 from ppl_mix.graphs.layout import Layout
 from ppl_mix.graphs.noise import NoiseBlock

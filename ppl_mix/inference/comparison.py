@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppl_mix.errors import FitWarning, InputError, suggestion
+from ppl_mix.errors import FitWarning, InputError, reason, suggestion
 from ppl_mix.inference.fitting import RUN_OPTIONS, fit, method_options
 from ppl_mix.results.fit import Fit
 
@@ -109,8 +109,7 @@ def compare(
                 fits[method] = fit(model, method, **own)
             rows.append(_row(fits[method], next(iter(fits.values()))))
         except Exception as error:  # one method's failure must not lose the others' results
-            kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-            rows.append({"converged": False, "note": f"No fit. {kind}{error}"})
+            rows.append({"converged": False, "note": f"No fit. {reason(error)}"})
     table = pd.DataFrame(rows, pd.Index(methods, name="method"), ["converged", *_MEASURES, "note"])
     table[_MEASURES] = table[_MEASURES].astype(float)
     rates = table["ess_bulk_per_second"].where(table["converged"])

@@ -8,15 +8,16 @@ from typing import Any
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
+from ppl_mix.constants import VERSION
 from ppl_mix.errors import FitWarning, InputError, check_choice, check_count
 from ppl_mix.graphs.mixed import MixedModel
+from ppl_mix.graphs.mixture import FiniteMixture
 from ppl_mix.graphs.responder import ResponderModel
+from ppl_mix.inference.additions import add_mixed, add_mixture, add_trial
 from ppl_mix.inference.maximising import maximise
 from ppl_mix.inference.nuts import sample_nuts
 from ppl_mix.inference.sampling import Settings, sample
-from ppl_mix.inference.trial_fit import add_trial
 from ppl_mix.results.fit import Fit
-from ppl_mix.results.prediction import describe_coding
 from ppl_mix.steps.methods import EM_METHODS, choose, graph_of, step_options
 
 RUN_OPTIONS = ("seed", "draws", "tune", "chains", "cores", "progress")
@@ -37,6 +38,12 @@ def method_options(model: Any, method: str) -> list[str]:
 def available_cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def choose_seed(seed: int | None) -> int:
+    """The seed that was given, or else a new one."""
+    check_count("seed", seed, 0)
+    return secrets.randbits(31) if seed is None else int(seed)
 
 
 def _run(model: Any, method: str, settings: Settings, options: dict[str, Any]) -> Fit:
@@ -122,10 +129,10 @@ def fit(
     FitWarning
         For each entry of ``fit.warnings``.
     """
-    limits = [("seed", seed, 0), ("draws", draws, 1), ("tune", tune, 0)]
-    for name, value, least in [*limits, ("chains", chains, 1), ("cores", cores, 1)]:
-        check_count(name, value, least)
-    seed = secrets.randbits(31) if seed is None else int(seed)
+    for name, value in [("draws", draws), ("chains", chains), ("cores", cores)]:
+        check_count(name, value, 1)
+    check_count("tune", tune, 0)
+    seed = choose_seed(seed)
     settings = Settings(seed, draws, tune, chains, cores or available_cores(), progress)
     # Our matrices are small, and threaded sums would make results depend on the number of cores.
     with threadpool_limits(1):
@@ -133,9 +140,14 @@ def fit(
     result.info |= {
         "model": model.str_repr() if isinstance(model, pm.Model) else str(model),
         "seed": seed,
+        "version": VERSION,
     }
     if isinstance(model, ResponderModel):
         add_trial(result, model._spec)
+    elif isinstance(model, MixedModel):
+        add_mixed(result, model._spec)
+    elif isinstance(model, FiniteMixture):
+        add_mixture(result, model._spec)
     elif isinstance(model, pm.Model) and model.deterministics and "posterior" in result._groups:
         result._groups["posterior"] = pm.compute_deterministics(
             result._groups["posterior"], model=model, merge_dataset=True, progressbar=False
@@ -143,7 +155,5 @@ def fit(
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     if isinstance(model, MixedModel):
-        data = model._spec.data
-        result.info["coding"] = describe_coding(data.coding, data.trials is not None)
-        result.warnings += data.notes  # the declaration has raised these
+        result.warnings += model._spec.data.notes  # the declaration has raised these
     return result

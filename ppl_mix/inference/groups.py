@@ -1,4 +1,4 @@
-"""One fit for each group of a table."""
+"""The groups of a table, and their seeds."""
 
 import hashlib
 from collections.abc import Iterator, Sequence
@@ -11,6 +11,8 @@ from ppl_mix.errors import InputError
 
 def split(table: pd.DataFrame, by: Sequence[str]) -> Iterator[tuple[tuple, pd.DataFrame]]:
     """Each group's values in the columns `by`, and its rows. A missing value is a group too."""
+    if not isinstance(table, pd.DataFrame) or table.empty:
+        raise InputError("The table must be a DataFrame with at least one row.")
     require_columns(table, by)
     if len(set(by)) < len(by):
         raise InputError(f"A column is named twice among those to split by: {','.join(by)}.")

@@ -195,6 +195,7 @@ def maximise(
             found = dataclasses.replace(found, failure=_OUTSIDE)
         fit = to_fit(problem, method, found)
     fit.info |= {
+        "posterior_mode": posterior_mode,
         "compile_seconds": begun - declared + sum(compiling),
         "run_seconds": time.perf_counter() - begun - sum(compiling),
         "cpu_seconds": max(time.process_time() - cpu - sum(compiling), 0.0),

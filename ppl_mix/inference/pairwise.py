@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ppl_mix.data.cells import where
 from ppl_mix.data.counts import check_counts, check_replicates, require_columns
-from ppl_mix.data.tables import where
 from ppl_mix.errors import FitWarning, InputError, check_count
 from ppl_mix.graphs.mixed import MixedModel
 from ppl_mix.inference.fitting import fit

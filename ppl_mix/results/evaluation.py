@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ppl_mix.data.cells import is_missing, refuse
+from ppl_mix.data.counts import require_columns, zero_or_one
 from ppl_mix.errors import InputError
 from ppl_mix.results.calls import check_fdr, q_values
 
@@ -26,6 +28,18 @@ def _paired(prob: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
     for place in np.flatnonzero(np.isnan(score) | ~np.isin(label, (0, 1)))[:1]:
         raise InputError(f"At position {place}, prob is not a number or truth is not 0 or 1.")
     return score, label.astype(bool)
+
+
+def truth_of(counts: pd.DataFrame, name: str) -> pd.Series:
+    """The label of each subject and subset in a column of 0 and 1: that of its stimulated wells."""
+    require_columns(counts, [name])
+    rows = counts[counts["stimulated"] == 1]
+    labels = zero_or_one(rows[name])
+    refuse(rows[name], labels.isna() & ~is_missing(rows[name]), "{value} is neither 0 nor 1")
+    pairs = labels.groupby([rows["subject"], rows["subset"]], observed=True)
+    differs = pairs.transform("max") > labels
+    refuse(rows[name], differs, "another well of this subject and subset has the other label")
+    return pairs.max().rename("truth")
 
 
 def roc(prob: Any, truth: Any) -> Roc:

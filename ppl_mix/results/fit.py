@@ -1,15 +1,17 @@
 """The result of every method."""
 
 import math
-from dataclasses import dataclass, field
+import os
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from ppl_mix.constants import FDR
 from ppl_mix.errors import InputError
-from ppl_mix.results import calls, checks, responses
+from ppl_mix.results import calls, checks, netcdf, responses
 from ppl_mix.results.arviz_adapter import to_idata
 from ppl_mix.results.prediction import predict
 from ppl_mix.results.trial_draws import TrialDraws
@@ -94,7 +96,7 @@ class Fit:
         """
         return self._table.copy()
 
-    def responders(self, fdr: float = 0.05, *, fisher: bool = False) -> pd.DataFrame:
+    def responders(self, fdr: float = FDR, *, fisher: bool = False) -> pd.DataFrame:
         """Who responded, in which subsets.
 
         Parameters
@@ -135,33 +137,33 @@ class Fit:
             control's, and the model's ``estimate`` with its 95% ``lower`` and ``upper`` ends. No
             response counts as zero. Subsets that were set aside have no estimate.
         """
-        return responses.net_responses(self._trial(), self.responders()[["subject", "subset"]])
+        return responses.net_responses(self._trial, self.responders()[["subject", "subset"]])
 
-    def response_rates(self, by: str | None = None) -> pd.DataFrame:
+    def response_rates(self, arm: str | None = None) -> pd.DataFrame:
         """The share of subjects who respond, in each subset and in ``"(any)"``.
 
         Parameters
         ----------
-        by : str, optional
+        arm : str, optional
             A subject-level column of the table, such as the trial arm.
 
         Returns
         -------
         pandas.DataFrame
-            ``subset``, the ``arm`` if `by` is given, ``subjects``, the mean probability as
+            ``subset``, the ``arm`` if one is given, ``subjects``, the mean probability as
             ``estimate``, and a 95% interval for the rate in the population.
         """
-        return responses.response_rates(self._trial(), self._responses(), by)
+        return responses.response_rates(self._trial, self._responses(), arm)
 
-    def rate_differences(self, by: str) -> pd.DataFrame:
-        """The differences in response rate between the arms in the subject-level column `by`.
+    def rate_differences(self, arm: str) -> pd.DataFrame:
+        """The differences in response rate between the arms in the subject-level column `arm`.
 
         Returns
         -------
         pandas.DataFrame
             ``subset``, ``arm``, the first arm as ``reference``, ``estimate``, ``lower``, ``upper``.
         """
-        return responses.rate_differences(self._trial(), self._responses(), by)
+        return responses.rate_differences(self._trial, self._responses(), arm)
 
     def scores(self) -> pd.DataFrame:
         """Functionality and polyfunctionality with 95% intervals.
@@ -171,7 +173,7 @@ class Fit:
         pandas.DataFrame
             ``subject``, which ``score``, ``estimate``, ``lower`` and ``upper``.
         """
-        return responses.scores(self._trial(), self._responses())
+        return responses.scores(self._trial, self._responses())
 
     def coupling_network(self) -> pd.DataFrame:
         """How the responses in two subsets go together.
@@ -183,7 +185,7 @@ class Fit:
             fixed, and the plain ``correlation`` of their responses among the subjects. Each has a
             95% interval, in columns that end in ``_lower`` and ``_upper``.
         """
-        return responses.coupling_network(self._trial(), self._table)
+        return responses.coupling_network(self._trial, self._table)
 
     def posterior_predictive(self, *, seed: int | None = None) -> Any:
         """Replicates of the whole trial, with new subjects whose z come from the Ising prior.
@@ -194,7 +196,7 @@ class Fit:
             ``count`` in the groups ``posterior_predictive`` and ``observed_data``, by ``row`` of
             the table. There is one replicate for each draw in the group ``latent``.
         """
-        return to_idata(checks.replicates(self._trial(), seed))
+        return to_idata(checks.replicates(self._trial, seed))
 
     def subject_log_likelihood(self, *, seed: int | None = 0) -> Any:
         """Each subject's log-likelihood with the latent variables integrated out.
@@ -207,7 +209,7 @@ class Fit:
         """
         if "posterior" not in self._groups:
             raise InputError("This needs a sampler's draws. Compare EM fits by their aic or bic.")
-        return to_idata(checks.subject_log_likelihood(self._trial(), seed))
+        return to_idata(checks.subject_log_likelihood(self._trial, seed))
 
     def group_effects(self) -> pd.DataFrame:
         """The random effect of each subject or group.
@@ -250,6 +252,22 @@ class Fit:
         """A finite mixture's probabilities, with a row an observation and a column a component."""
         return self._latent_summary("membership", "components")["membership"].to_pandas().copy()
 
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the fit as netCDF, which :func:`ppl_mix.load` and ArviZ open.
+
+        Parameters
+        ----------
+        path : str or path
+            The file appears only once it is complete. For a responder model it holds the counts.
+        overwrite : bool
+            Whether to replace an existing file.
+        """
+        public = {x.name: getattr(self, x.name) for x in fields(self) if x.name[0] != "_"}
+        tables = {"summary": self._table} | (
+            {} if self._counts is None else {"counts": self._counts}
+        )
+        netcdf.write(path, public, self._groups, tables, overwrite)
+
     def _latent_summary(self, needed: str, what: str) -> xr.Dataset:
         summary = self._groups.get("latent_summary", xr.Dataset())
         if needed not in summary.data_vars:
@@ -259,6 +277,7 @@ class Fit:
     def _responses(self) -> xr.Dataset:
         return self._latent_summary("prob", "responders")
 
+    @cached_property
     def _trial(self) -> TrialDraws:
         self._responses()
         if "latent" not in self._groups:
@@ -271,3 +290,24 @@ class Fit:
             state += f", log-likelihood {self.log_likelihood:.2f}"
         table = self._table.to_string(max_rows=40, float_format=lambda x: f"{x:.4g}")
         return "\n".join([f"Fit by {self.method!r}, {state}", *self.warnings, table])
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that :meth:`Fit.save` wrote, in this or any earlier release.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. Nothing in it is run.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    InputError
+        If the file is not a saved fit, is damaged, or has a newer format.
+    """
+    public, groups, tables = netcdf.read(path)
+    return Fit(**public, _table=tables["summary"], _groups=groups, _counts=tables.get("counts"))

@@ -58,23 +58,22 @@ def net_responses(draws: TrialDraws, pairs: pd.DataFrame) -> pd.DataFrame:
     return pairs.join(observed, on=list(pairs)).join(table, on=list(pairs))
 
 
-def _arms(draws: TrialDraws, by: str | None) -> dict[Any, np.ndarray]:
-    """Which subjects have each value of a subject-level column."""
-    subjects = draws.spec.trial.subjects
-    if by is None:
+def arms_of(counts: pd.DataFrame, subjects: Any, arm: str | None) -> dict[Any, np.ndarray]:
+    """Which of `subjects` have each value of a subject-level column."""
+    if arm is None:
         return {None: np.ones(len(subjects), bool)}
-    require_columns(draws.counts, [by])
-    values = draws.counts[by].groupby(draws.counts["subject"], observed=True)
-    for subject in values.nunique(dropna=False).loc[lambda n: n > 1].index[:1]:
+    require_columns(counts, [arm])
+    values = counts[arm].groupby(counts["subject"], observed=True)
+    for subject in values.nunique().loc[lambda n: n > 1].index[:1]:
         raise InputError(
-            f"{by!r} is not a subject-level column: it varies within {str(subject)!r}."
+            f"{arm!r} is not a subject-level column: it varies within {str(subject)!r}."
         )
     factor = as_factor(values.first().reindex(subjects))
     arms = {level: factor.codes == k for k, level in enumerate(factor.categories)}
     return arms | ({"(missing)": factor.codes < 0} if (factor.codes < 0).any() else {})
 
 
-def _rates(draws: TrialDraws, summary: xr.Dataset, by: str | None) -> dict[Any, dict[str, Any]]:
+def _rates(draws: TrialDraws, summary: xr.Dataset, arm: str | None) -> dict[Any, dict[str, Any]]:
     """For each arm: its subjects, its mean probability, and draws of its population's rate."""
     own = summary.sel(subset=draws.spec.trial.subsets)
     z, measured = draws.latent("z"), own["measured"].to_numpy()
@@ -82,14 +81,14 @@ def _rates(draws: TrialDraws, summary: xr.Dataset, by: str | None) -> dict[Any, 
     prob = np.column_stack([own["prob"], subject_table(summary)["prob"]])
     measured, found = np.column_stack([measured, measured.any(axis=1)]), {}
     rng, copies = np.random.default_rng(0), -(-_RATE_DRAWS // len(z))
-    for arm, members in _arms(draws, by).items():
+    for level, members in arms_of(draws.counts, draws.spec.trial.subjects, arm).items():
         chosen = measured & members[:, None]
         subjects, responders = chosen.sum(axis=0), np.tile((z * chosen).sum(axis=1), (copies, 1))
         with np.errstate(invalid="ignore"):
             mean = (prob * chosen).sum(axis=0) / subjects
         # Jeffreys's beta adds the sampling of subjects to the doubt about who responded.
         rates = rng.beta(responders + 0.5, subjects - responders + 0.5) + 0.0 * mean
-        found[arm] = {"subjects": subjects, "estimate": mean, "draws": rates}
+        found[level] = {"subjects": subjects, "estimate": mean, "draws": rates}
     return found
 
 
@@ -99,27 +98,27 @@ def _with_estimate(estimate: np.ndarray, draws: np.ndarray) -> dict[str, np.ndar
     return {"estimate": estimate, "lower": lower, "upper": upper}
 
 
-def response_rates(draws: TrialDraws, summary: xr.Dataset, by: str | None) -> pd.DataFrame:
+def response_rates(draws: TrialDraws, summary: xr.Dataset, arm: str | None) -> pd.DataFrame:
     """The share of responders in each subset and arm."""
     subsets, parts = [*draws.spec.trial.subsets, ANY_SUBSET], []
-    for arm, found in _rates(draws, summary, by).items():
-        keys = {"subset": subsets} | ({} if by is None else {"arm": arm})
+    for level, found in _rates(draws, summary, arm).items():
+        keys = {"subset": subsets} | ({} if arm is None else {"arm": level})
         rate = _with_estimate(found["estimate"], found["draws"])
         parts.append(pd.DataFrame({**keys, "subjects": found["subjects"], **rate}))
     return pd.concat(parts, ignore_index=True)
 
 
-def rate_differences(draws: TrialDraws, summary: xr.Dataset, by: str) -> pd.DataFrame:
+def rate_differences(draws: TrialDraws, summary: xr.Dataset, arm: str) -> pd.DataFrame:
     """Each arm's response rates less the first arm's."""
-    (reference, first), *others = _rates(draws, summary, by).items()
+    (reference, first), *others = _rates(draws, summary, arm).items()
     if not others:
-        raise InputError(f"{by!r} has only one value, so there are no arms to compare.")
+        raise InputError(f"{arm!r} has only one value, so there are no arms to compare.")
     parts = []
-    for arm, found in others:
+    for level, found in others:
         gaps = (found[key] - first[key] for key in ("estimate", "draws"))
         keys = {
             "subset": [*draws.spec.trial.subsets, ANY_SUBSET],
-            "arm": arm,
+            "arm": level,
             "reference": reference,
         }
         parts.append(pd.DataFrame({**keys, **_with_estimate(*gaps)}))

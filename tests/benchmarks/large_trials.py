@@ -6,24 +6,13 @@ python -m tests.benchmarks.large_trials
 import resource
 import time
 
-import pandas as pd
-
 import ppl_mix
 from tests.support import DATA
 
-
-def flowjo_counts():
-    wide = pd.read_csv(DATA / "tb_flowjo_wide.csv", index_col=0)
-    names = {"PATIENT ID": "subject", wide.columns[3]: "total"}
-    wide = wide.rename(columns=names).drop(columns="GROUP").copy()
-    wide["stimulated"] = wide.pop("Stimulation").str.lower() != "unstimulated"
-    counts = wide.melt(["subject", "stimulated", "total"], var_name="subset", value_name="count")
-    return counts.assign(subset=counts["subset"].str.extract(r"([^/]*),Count")[0])
-
-
 if __name__ == "__main__":
     ppl_mix.fit(ppl_mix.ResponderModel(ppl_mix.simulate_trial(20, seed=0)), seed=0)
-    for name, counts in [("262 x 7", ppl_mix.simulate_trial(seed=1)), ("FlowJo", flowjo_counts())]:
+    flowjo = ppl_mix.read_counts(DATA / "tb_flowjo_wide.csv")
+    for name, counts in [("262 x 7", ppl_mix.simulate_trial(seed=1)), ("FlowJo", flowjo)]:
         begun = time.perf_counter()
         result = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
         seconds, summary = time.perf_counter() - begun, result.summary()

@@ -29,12 +29,12 @@ def cross_products(spec: MixedSpec, weights: np.ndarray | float = 1.0) -> Produc
 
 
 def _natural_map(spec: MixedSpec) -> np.ndarray:
-    """The matrix that takes a kernel's record to the user's units, less beta's origin."""
+    """The matrix that takes a kernel's parameters to the user's units, less beta's origin."""
     terms, effects = len(spec.origin), len(spec.z_map)
-    unit = np.eye(terms + effects**2 + 2)
-    natural = spec.natural(unit[:, :terms], unit[:, terms:-2].reshape(-1, effects, effects))
-    natural |= {"beta": unit[:, :terms] @ spec.x_map.T, "sigma": unit[:, -2]}
-    return np.column_stack([spec.layout.flatten(natural), unit[:, -1]])
+    unit = np.eye(terms + effects**2 + 1)
+    natural = spec.natural(unit[:, :terms], unit[:, terms:-1].reshape(-1, effects, effects))
+    natural |= {"beta": unit[:, :terms] @ spec.x_map.T, "sigma": unit[:, -1]}
+    return spec.layout.flatten(natural)
 
 
 class MixedEngine(Engine):
@@ -89,14 +89,14 @@ class MixedEngine(Engine):
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the population parameters, then the acceptance rate."""
-        out = np.empty((draws, len(self._to_natural)))
+        out = np.empty((draws, len(self._to_natural) + 1))
         self._fill(out, thin, tuning)
         self._draws += draws
         if tuning:
             self.chain.sums[:], self._draws = 0.0, 0
-        rows = out @ self._to_natural
+        rows = out[:, :-1] @ self._to_natural
         rows[:, : self.chain.beta.size] += self.spec.origin
-        return rows
+        return np.column_stack([rows, out[:, -1]])
 
     def latent(self) -> Labelled:
         """The current effects, in the user's units."""

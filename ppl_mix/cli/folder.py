@@ -1,0 +1,60 @@
+"""The folder of a run's results: whose it is, and which files it may hold."""
+
+from pathlib import Path
+
+from ppl_mix.data.writing import check_free
+from ppl_mix.errors import InputError
+from ppl_mix.inference.declaration import Declaration
+from ppl_mix.inference.fitting import choose_seed
+from ppl_mix.inference.saved_groups import saved_paths
+
+TABLES = (
+    "responders",
+    "subjects",
+    "summary",
+    "fits",
+    "net_responses",
+    "scores",
+    "rates",
+    "rate_differences",
+    "network",
+    "groups",
+)
+DECLARATION, REPORT, FITS = "declaration.toml", "report.html", "fits"
+
+
+def results(folder: Path) -> list[Path]:
+    """Where a run's tables and report go."""
+    return [*(folder / f"{name}.csv" for name in TABLES), folder / REPORT]
+
+
+def _earlier(folder: Path) -> Declaration | None:
+    try:
+        return Declaration.load(folder / DECLARATION)
+    except InputError:
+        return None
+
+
+def _essence(declared: Declaration) -> dict:
+    """What makes two runs the same one."""
+    record = declared.get("record", {})
+    return {**declared, "record": (record.get("sha256"), record.get("versions"))}
+
+
+def claim(folder: Path, declared: Declaration, overwrite: bool) -> tuple[Declaration, bool]:
+    """The declaration with its seed, and whether the folder holds a start on this very run.
+
+    A folder with the results of any other run is refused, unless they may be overwritten.
+    """
+    earlier = _earlier(folder)
+    seed = declared.get("seed", earlier.get("seed") if earlier else None)
+    declared = Declaration(**{**declared, "seed": choose_seed(seed)})
+    same = earlier is not None and _essence(earlier) == _essence(declared)
+    ours = [folder / DECLARATION, *results(folder), *saved_paths(folder / FITS)]
+    check_free([*ours, folder / FITS / "fit.nc"], True)
+    for path in [] if same or overwrite else filter(Path.exists, ours):
+        raise InputError(
+            f"{folder} already holds other results ({path.name}). Choose another --out, or add "
+            "--overwrite."
+        )
+    return declared, same

@@ -1,0 +1,37 @@
+"""The names and defaults that the command line shares with the library.
+
+Nothing heavy is imported here, so that the command's help comes at once.
+"""
+
+VERSION = "0.1.0"
+FDR, DETAILED_GROUPS = 0.05, 20
+LAYOUTS = ("tidy", "paired", "flowjo", "mimosa")
+ROLES = {
+    "subject": "the subject",
+    "subset": "the cell subset",
+    "stimulated": "0 for a control well and 1 for a stimulated one",
+    "antigen": "the stimulation's name, one of which is the control",
+    "count": "the cells in the subset",
+    "total": "all parent cells",
+    "negative": "the parent cells outside the subset",
+    "control_count": "the control's cells in the subset",
+    "control_total": "all the control's parent cells",
+    "control_negative": "the control's parent cells outside the subset",
+}
+RESPONDER_OPTIONS = (
+    "level",
+    "random",
+    "coupling",
+    "effect",
+    "overdispersion",
+    "zero_inflated",
+    "baseline",
+    "response",
+    "replicates",
+    "screen",
+)
+
+
+def flag(name: str) -> str:
+    """An option's name on the command line."""
+    return "--" + name.replace("_", "-")

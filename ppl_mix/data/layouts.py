@@ -1,0 +1,246 @@
+"""From a lab's layout of cell counts to the tidy one."""
+
+import os
+import re
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.constants import LAYOUTS
+from ppl_mix.data import flowjo
+from ppl_mix.data.cells import OTHER_MARK, fold, grouped_by, refuse
+from ppl_mix.data.counts import COLUMNS, cell_counts, check_counts, check_names, conditions
+from ppl_mix.data.roles import Roles, is_control
+from ppl_mix.data.tables import Sheet, read_sheet, with_types
+from ppl_mix.errors import InputError, check_choice, listing, suggestion
+
+_ROW_NUMBERS = {"x", "row", "index", "no", "rownumber"}
+_REPLICATE = re.compile(r"rep(licate)?(id|no|number)?")
+
+
+def _whole_number_mark(totals: pd.Series, counts: pd.Series, decimal: str) -> str:
+    """Counts are whole, so a mark that always has three digits after it is for thousands."""
+    marked = [
+        each[each.astype(str).str.contains(decimal, regex=False)] for each in (totals, counts)
+    ]
+    if len(marked[0]) and all(grouped_by(each.astype(str), decimal).all() for each in marked):
+        return OTHER_MARK[decimal]
+    return decimal
+
+
+def _well(sheet: Sheet, count: str, parent: str, negative: bool) -> dict[str, pd.Series]:
+    """The ``count`` and ``total`` that two columns give."""
+    table = sheet.table
+    decimal = _whole_number_mark(table[parent], table[count], sheet.decimal)
+    counts, others = (cell_counts(table[name], decimal) for name in (count, parent))
+    totals = others + counts * negative
+    refuse(table[count], counts > totals, "{value} is above its total")
+    if (totals == 100).all():
+        raise InputError(f"Every total in {parent!r} is 100: give cell counts, not percentages.")
+    return {"count": counts, "total": totals}
+
+
+def _control_rows(sheet: Sheet, column: str, control: Sequence[str]) -> pd.Series:
+    """Which rows are of the negative control, by the names in a column of stimulations."""
+    cells = sheet.table[column].astype(str)
+    refuse(cells, cells == "", "the stimulation is missing")
+    names = list(cells.unique())
+    for name in control:
+        if fold(name) not in map(fold, names):
+            raise InputError(f"No row has {name!r} in {column!r}. {suggestion(name, names)}")
+    chosen = [x for x in names if (fold(x) in map(fold, control) if control else is_control(x))]
+    if not control and len({fold(name).rstrip("0123456789") for name in chosen}) != 1:
+        raise InputError(
+            f"Which of {listing(names)} in {column!r} is the control? Name it with --control NAME "
+            "(or control=)."
+        )
+    sheet.notes.append(f"The control is {listing(chosen)} in {column!r}.")
+    return cells.isin(chosen)
+
+
+def _stimulation(sheet: Sheet, roles: Roles, control: Sequence[str], coded: bool) -> pd.Series:
+    """1 for each stimulated row, from a column of 0 and 1 or else from the antigens' names."""
+    column = roles.take("stimulated" if coded else "antigen")
+    if not control:
+        try:
+            return conditions(sheet.table[column], sheet.decimal)
+        except InputError:
+            if coded and not any(map(is_control, sheet.table[column].unique())):
+                raise
+            # Under the name "stimulated", a third value is more likely a slip than an antigen.
+            if coded and len(set(map(fold, sheet.table[column].unique()))) > 2:
+                raise
+    return (~_control_rows(sheet, column, control)).astype(np.int64)
+
+
+def _share_controls(table: pd.DataFrame, antigen: str, notes: list[str]) -> pd.DataFrame:
+    """Repeat each control under every antigen that its sample was stimulated with."""
+    stimulated, controls = (table[table["stimulated"] == k] for k in (1, 0))
+    if stimulated.empty:
+        return table
+
+    def matched(keys: list[str]) -> int:
+        return len(stimulated[keys].merge(controls[keys].drop_duplicates()))
+
+    # A column such as the visit tells samples apart if it leaves no well without its control.
+    keys, found = ["subject"], matched(["subject"])
+    for name in table.columns.drop([*COLUMNS, antigen]):
+        if not _REPLICATE.fullmatch(fold(name)) and matched([*keys, name]) == found:
+            keys.append(name)
+    left, copies = controls.drop(columns=antigen).rename_axis("\0").reset_index(), []
+    # A control that matches nothing goes under its subject's antigens, or else under all.
+    for on in (keys, ["subject"], ["stimulated"]):
+        antigens = stimulated.assign(stimulated=0)[[*on, antigen]].drop_duplicates()
+        copies.append(left.merge(antigens, on=on))
+        left = left[~left["\0"].isin(copies[-1]["\0"])]
+    shared = pd.concat(copies).set_index("\0").rename_axis(table.index.name)
+    if len(names := stimulated[antigen].unique()) > 1:
+        notes.append(f"It is shared by {listing(names)}.")
+    return pd.concat([stimulated, shared]).sort_index(kind="stable")
+
+
+def _others(sheet: Sheet, used: Collection[str], labels: Collection[str]) -> pd.DataFrame:
+    """The columns that are carried along."""
+    table = with_types(sheet.table.drop(columns=list(used)), sheet.decimal, labels)
+    first = sheet.table.columns[0]
+    if first in table and fold(first) in _ROW_NUMBERS:
+        numbers = table[first].tolist()
+        if any(numbers == list(range(k, k + len(table))) for k in (0, 1)):
+            table = table.drop(columns=first)
+    return table.rename(columns={name: f"{name}_in_file" for name in COLUMNS})
+
+
+def _flowjo_wells(sheet: Sheet, roles: Roles) -> tuple[list[dict], list[str]]:
+    """Each gate as a block of rows, and the columns that they came from."""
+    every = flowjo.statistics(sheet.table.columns)
+    gates = flowjo.gates(every, roles.given.get("total"))
+    parents = list(dict.fromkeys(gate.parent for gate in gates))
+    named = "gate" if "parent" in map(fold, sheet.table.columns) else "parent"
+    sheet.notes.append(f"{len(gates)} gates are subsets of {listing(parents)}, in {named!r}.")
+    used = dict.fromkeys(name for gate in gates for name in (gate.column, gate.total))
+    if unused := [name for name in every if name not in used]:
+        sheet.notes.append(f"Not used: {listing(unused, 3)}.")
+    return [
+        {"subset": gate.subset, named: gate.parent, **_well(sheet, gate.column, gate.total, False)}
+        for gate in gates
+    ], [*used, *unused]
+
+
+def _layout(roles: Roles, control: Sequence[str]) -> str:
+    if len(flowjo.statistics(roles.columns)) > 1 and not roles.candidates("subset"):
+        return "flowjo"
+    if not control and roles.candidates("control_count") and "stimulated" not in roles.given:
+        if not roles.candidates("stimulated") or "control_count" in roles.given:
+            return "paired"
+        raise InputError(
+            "The table has both a column 'stimulated' and one of control counts. Say which to use "
+            "with --layout tidy or --layout paired (or layout=)."
+        )
+    return "tidy" if roles.candidates("stimulated") or not roles.candidates("antigen") else "mimosa"
+
+
+def _warn_of_twins(column: pd.Series) -> None:
+    names = pd.Series(column.unique()).astype(str)
+    if len(twins := names[names.str.casefold().duplicated(keep=False)]):
+        twins = twins.sort_values(key=lambda each: each.str.casefold())
+        message = f"In {column.name!r}, {listing(twins, 4)} differ only in letter case."
+        warnings.warn(f"{message} They are kept apart.", UserWarning, stacklevel=2)
+
+
+def to_tidy(
+    sheet: Sheet,
+    layout: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    control: str | Sequence[str] | None = None,
+    labels: Collection[str] = (),
+) -> pd.DataFrame:
+    """The checked tidy table of a sheet, to whose notes it adds what was understood."""
+    check_choice("layout", layout, [*LAYOUTS, None])
+    table, roles = sheet.table, Roles(sheet.table.columns, columns)
+    control = [] if control is None else [str(name) for name in np.atleast_1d(control)]
+    layout, first_note = layout or _layout(roles, control), len(sheet.notes)
+    shared = {"subject": check_names(table[roles.take("subject")])}
+    used: list[str] = []
+    if layout == "flowjo":
+        blocks, used = _flowjo_wells(sheet, roles)
+    else:
+        shared["subset"] = check_names(table[roles.take("subset")])
+        blocks = [_well(sheet, roles.take("count"), *roles.take_parent(""))]
+    if layout == "paired":
+        if control:
+            raise InputError(
+                "In the paired layout the control has columns, not a name (--control)."
+            )
+        beside = _well(sheet, roles.take("control_count"), *roles.take_parent("control_"))
+        blocks = [{**beside, "stimulated": 0}, {**blocks[0], "stimulated": 1}]
+    else:
+        coded = layout == "tidy" or (layout == "flowjo" and bool(roles.candidates("stimulated")))
+        shared["stimulated"] = _stimulation(sheet, roles, control, coded)
+    for role in roles.given.keys() - roles.used.keys() - {"total"}:
+        raise InputError(f"The layout {layout!r} has no use for a column as {role!r}.")
+    antigen = roles.used.get("antigen")
+    used += [name for name in roles.used.values() if name != antigen]
+    others = _others(sheet, used, [*labels, antigen or ""]).assign(**shared)
+    tidy = pd.concat([others.assign(**block) for block in blocks]).sort_index(kind="stable")
+    if antigen:
+        _warn_of_twins(tidy.loc[tidy["stimulated"] == 1, antigen])
+        tidy = _share_controls(tidy, antigen, sheet.notes)
+    for name in ("subject", "subset"):
+        _warn_of_twins(tidy[name])
+    parts = ", ".join(f"{role.replace('_', ' ')} = {name!r}" for role, name in roles.used.items())
+    sheet.notes.insert(first_note, f"Layout {layout}: {parts}.")
+    return check_counts(tidy)
+
+
+def read_counts(
+    path: str | os.PathLike[str],
+    *,
+    layout: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    control: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """Read cell counts from a lab's file.
+
+    The layout and the columns are recognised where that is certain. Where it is not, the error
+    names the argument that settles it.
+
+    Parameters
+    ----------
+    path : str or path
+        Text separated by commas, tabs or semicolons, which may be gzipped; xlsx; or Parquet.
+    layout : {"tidy", "paired", "flowjo", "mimosa"}, optional
+        A row for each well and subset; the control beside the stimulated count; a column for each
+        gate; or the control as one of the antigens.
+    columns : dict, optional
+        The file's columns by part, such as ``{"subject": "PTID", "negative": "NSUB"}``. The parts
+        are ``subject``, ``subset``, ``stimulated`` or ``antigen``, ``count``, and ``total`` or
+        ``negative`` (the parent cells outside the subset). The paired layout also has
+        ``control_count``, and ``control_total`` or ``control_negative``.
+    control : str or list of str, optional
+        The stimulation that is the negative control.
+    encoding : str, optional
+        Of a text file. By default UTF-8 or UTF-16, or else Windows-1252 with a warning.
+    sheet : str, optional
+        Of a workbook in which several hold a table.
+    decimal : {".", ","}, optional
+        The decimal mark. By default the one that the numbers show.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``subject``, ``subset``, ``stimulated``, ``count`` and ``total``, then the file's other
+        columns. Names stay as written. A shared control is repeated under each antigen.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read or is ambiguous, or a value is impossible. The message names
+        the column and the line.
+    """
+    found = read_sheet(path, encoding, sheet, decimal)
+    return to_tidy(found, layout, columns, control).reset_index(drop=True)

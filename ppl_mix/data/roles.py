@@ -1,0 +1,98 @@
+"""Which column of a lab's table plays which part."""
+
+import re
+from collections.abc import Iterable, Mapping
+
+from ppl_mix.constants import ROLES, flag
+from ppl_mix.data.cells import find_column, fold, no_column
+from ppl_mix.errors import InputError, listing, suggestion
+
+# The names that play a part, folded. The first is ours, and wins over the others.
+_NAMES = {
+    "subject": "subject subjectid ptid pubid pid uid patient patientid participant participantid "
+    "donor donorid animal animalid",
+    "subset": "subset cytokine population cellsubset cytokinesubset",
+    "stimulated": "stimulated",
+    "antigen": "antigen stimulation stim stimulus condition peptide",
+    "count": "count cytnum",
+    "total": "total parentcount totalcount totalcells",
+    "control_count": "countbg cytnumneg controlcount countcontrol",
+    "control_total": "controltotal totalcontrol totalbg parentcountbg totalcountbg",
+}
+# Some labs put all parent cells under these names, and others only the negative ones.
+_TWO_FACED = {"": "nsub", "control_": "nsubneg"}
+_PERCENT = re.compile(r"%|percent|pct|freq|^prop", re.IGNORECASE)
+_CONTROL = re.compile(
+    r"(un|non|no|not)stim(ulated|ulation)?|neg(ative)?(ctrl|control)?|control|ctrl|dmso|"
+    r"medi(a|um)|mock|nil|background|noantigen|nopeptide"
+)
+
+
+def is_control(name: object) -> bool:
+    """Whether a stimulation's name is a usual one for the negative control, numbered or not."""
+    return bool(_CONTROL.fullmatch(fold(name).rstrip("0123456789")))
+
+
+def refuse_percentages(columns: Iterable[str]) -> None:
+    """Refuse a table that has shares where it should have counts."""
+    if shares := [name for name in columns if _PERCENT.search(name)]:
+        raise InputError(
+            f"The table has percentages ({listing(shares, 2)}) but no counts. Export the numbers "
+            "of cells: a percentage does not say how many cells it rests on."
+        )
+
+
+class Roles:
+    """The columns by part: those given, and the others as they are recognised."""
+
+    def __init__(self, columns: Iterable[str], given: Mapping[str, str] | None) -> None:
+        self.columns = list(columns)
+        if not isinstance(given, Mapping | None):
+            raise InputError("columns must be a dict, such as {'subject': 'PTID'}.")
+        for role in (given or {}).keys() - ROLES:
+            raise InputError(f"No column has the part {role!r}. {suggestion(role, ROLES)}")
+        self.given = {role: find_column(self.columns, x) for role, x in (given or {}).items()}
+        if len(set(self.given.values())) < len(self.given):
+            raise InputError(f"One column cannot play two of the parts {listing(self.given)}.")
+        self.used: dict[str, str] = {}
+
+    def _called(self, names: list[str]) -> list[str]:
+        free = [name for name in self.columns if name not in self.given.values()]
+        return [name for name in free if fold(name) in names]
+
+    def candidates(self, role: str) -> list[str]:
+        """The columns that could play a part."""
+        if role in self.given:
+            return [self.given[role]]
+        names = _NAMES.get(role, "").split()
+        return self._called(names[:1]) or self._called(names)
+
+    def take(self, role: str) -> str:
+        """The one column that plays a part."""
+        found = self.candidates(role)
+        settle = f"Name it with {flag(role)} COL (or columns={{{role!r}: ...}})."
+        if len(found) > 1:
+            raise InputError(f"Any of {listing(found)} could be the column {role!r}. {settle}")
+        if not found:
+            if "count" in role:
+                refuse_percentages(self.columns)
+            raise InputError(f"{no_column(self.columns, role, self.used.values())} {settle}")
+        self.used[role] = found[0]
+        return found[0]
+
+    def take_parent(self, prefix: str) -> tuple[str, bool]:
+        """The column of a well's parent cells, and whether it counts only the negative ones."""
+        total, negative = f"{prefix}total", f"{prefix}negative"
+        if total in self.given and negative in self.given:
+            raise InputError(f"Give {flag(total)} or {flag(negative)}, not both.")
+        if negative not in self.given and not self.candidates(total):
+            for name in self._called([_TWO_FACED[prefix]])[:1]:
+                if not prefix:
+                    raise InputError(
+                        f"Some labs put all parent cells in {name!r}, and others, as MIMOSA does, "
+                        f"only the negative ones. Say which: --total {name} or --negative {name} "
+                        f"(or columns={{'total': {name!r}}}, or {{'negative': {name!r}}})."
+                    )
+                self.given[negative if "negative" in self.used else total] = name
+        role = negative if negative in self.given else total
+        return self.take(role), role == negative

@@ -1,0 +1,88 @@
+"""What a fit takes over from its model, so that it can be saved and read without it."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import expit
+
+from ppl_mix.graphs.layout import labelled
+from ppl_mix.graphs.mixed_spec import MixedSpec
+from ppl_mix.graphs.mixture import MixtureSpec
+from ppl_mix.graphs.responder_spec import ResponderSpec
+from ppl_mix.results.checks import dispersion_warnings
+from ppl_mix.results.fit import Fit
+from ppl_mix.results.prediction import describe_coding
+
+_GRID = 300
+
+
+def add_trial(result: Fit, spec: ResponderSpec) -> None:
+    """Give the fit a probability for every pair in the table, and check it against the counts."""
+    trial, options = spec.trial, dataclasses.asdict(spec.options)
+    del options["chosen"]
+    result.info["declaration"] = options | dict(
+        zip(("baseline", "response"), trial.formulas, strict=True)
+    )
+    result.set_aside, result._counts = dict(trial.set_aside), trial.table
+
+    summary = result._groups["latent_summary"]
+    subsets = [*trial.subsets, *trial.set_aside]
+    summary = summary.reindex(subset=subsets, fill_value={"prob": 0.0})
+    measured = np.zeros((len(trial.subjects), len(subsets)), bool)
+    places = (
+        pd.Index(x).get_indexer(trial.table[k])
+        for k, x in [("subject", trial.subjects), ("subset", subsets)]
+    )
+    measured[*places] = True
+    result._groups["latent_summary"] = summary.assign(measured=(("subject", "subset"), measured))
+
+    for condition, name in enumerate(["control", "stimulated"]):
+        blind = measured[:, : len(trial.subsets)] & (trial.pooled(condition)[1] == 0)
+        if blind.any():
+            subject, subset = np.argwhere(blind)[0]
+            result.warnings.append(
+                f"{blind.sum()} pairs of subject and subset have no {name} cells, such as "
+                f"{trial.subjects[subject]!r} in {trial.subsets[subset]!r}. Their probabilities "
+                "lean on the other subjects and subsets."
+            )
+    if "latent" in result._groups:
+        result.warnings += dispersion_warnings(result._trial)
+
+
+def add_mixed(result: Fit, spec: MixedSpec) -> None:
+    """Add what prediction needs, and the rows' fitted values and Pearson residuals."""
+    data, estimates = spec.data, result.estimates
+    result.info["coding"] = describe_coding(data.coding, data.trials is not None)
+    effects = result._groups["latent_summary"]["random_effect"].to_numpy()[data.group]
+    fitted = data.offset + data.x @ estimates["beta"].to_numpy() + (data.z * effects).sum(axis=1)
+    with np.errstate(all="ignore"):
+        if data.trials is None:
+            residual = (data.y - fitted) / estimates["sigma"].item()
+        else:
+            fitted = expit(fitted)
+            residual = (data.y - data.trials * fitted) / np.sqrt(
+                data.trials * fitted * (1 - fitted)
+            )
+    result._groups["fitted"] = xr.Dataset(
+        {"fitted": ("row", fitted), "residual": ("row", residual)}
+    )
+
+
+def add_mixture(result: Fit, spec: MixtureSpec) -> None:
+    """Add the observations, and each component's weighted density over their range."""
+    values = {str(name): each.to_numpy() for name, each in result.estimates.items()}
+    if spec.known is None:
+        margin = 0.05 * np.ptp(spec.y)
+        grid = np.linspace(spec.y.min() - margin, spec.y.max() + margin, _GRID)
+        logs = dataclasses.replace(spec, y=grid).log_joint(values)
+    else:
+        # The known densities were evaluated at the observations only.
+        distinct, places = np.unique(spec.y, return_index=True)
+        some = np.unique(np.linspace(0, len(distinct) - 1, _GRID).round().astype(int))
+        grid, logs = distinct[some], spec.log_joint(values)[:, places[some]]
+    result._groups["density"] = labelled(
+        {"density": (("component", "y"), np.exp(logs))}, {"y": grid}
+    )
+    result._groups["observed_data"] = labelled({"y": ("observation", spec.y)}, spec.layout.coords)

@@ -1,0 +1,202 @@
+"""A whole analysis as plain data, which TOML can hold and which cannot run code."""
+
+import hashlib
+import os
+import platform
+import tomllib
+import warnings
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import tomli_w
+
+from ppl_mix.constants import FDR, RESPONDER_OPTIONS, ROLES, flag
+from ppl_mix.data import formats
+from ppl_mix.data.cells import respell
+from ppl_mix.data.design import Terms
+from ppl_mix.data.grouped import MixedFormula
+from ppl_mix.data.layouts import to_tidy
+from ppl_mix.data.tables import read_sheet, with_types
+from ppl_mix.data.writing import replacing
+from ppl_mix.errors import InputError, check_choice, suggestion
+from ppl_mix.graphs.mixed import MixedModel
+from ppl_mix.graphs.prior_tables import distribution
+from ppl_mix.graphs.responder import ResponderModel
+from ppl_mix.inference.fit_by import fit_by
+from ppl_mix.results.calls import check_fdr
+from ppl_mix.results.group_fits import GroupFits
+
+_NUMBER, _NAMES = (float, int), (str, list)
+_FILE = {"encoding": str, "sheet": str, "decimal": str}
+_LAYOUT = {"layout": str, "columns": dict, "control": _NAMES}
+_RUN = {
+    **dict.fromkeys(["draws", "tune", "chains", "thin", "max_iterations"], int),
+    **dict.fromkeys(["keep_latent", "centred", "posterior_mode", "blocked", "reweight"], bool),
+    **dict.fromkeys(["target_accept", "tolerance"], _NUMBER),
+    **dict.fromkeys(["e_step", "covariance_update"], str),
+}
+KEYS: dict[str, Any] = {
+    **_FILE,
+    **_LAYOUT,
+    "by": _NAMES,
+    **dict.fromkeys(RESPONDER_OPTIONS, str),
+    **dict.fromkeys(["overdispersion", "zero_inflated", "screen"], bool),
+    "replicates": (bool, *_NAMES),
+    **{"formula": str, "family": str, "priors": dict, "method": str, "seed": int},
+    **_RUN,
+    **{"fdr": _NUMBER, "arm": str, "truth": str, "record": dict},
+}
+_FOR_RESPONDERS = (*_LAYOUT, *RESPONDER_OPTIONS, "arm", "truth")
+_WORDS = {
+    str: "text",
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+    list: "a list of names",
+    dict: "a table",
+}
+_PACKAGES = ("ppl-mix", "pymc", "pytensor", "arviz", "numba", "numpy", "scipy", "pandas")
+_LARGEST = 10**6  # bytes
+
+
+def _checked(key: str, value: Any) -> Any:
+    if key not in KEYS:
+        hint = "It belongs under [columns]." if key in ROLES else suggestion(key, KEYS)
+        raise InputError(f"A declaration has no key {key!r}. {hint}")
+    value = list(value) if isinstance(value, tuple) else value
+    kinds = KEYS[key] if isinstance(KEYS[key], tuple) else (KEYS[key],)
+    names = list(value.values()) if key == "columns" and isinstance(value, dict) else []
+    names = value if isinstance(value, list) else names
+    if type(value) not in kinds or not all(isinstance(each, str) for each in names):
+        wanted = "names of columns" if key == "columns" else " or ".join(_WORDS[x] for x in kinds)
+        raise InputError(f"In a declaration, {key} must be {wanted}, not {value!r}.")
+    return [value] if list in kinds and isinstance(value, str) else value
+
+
+def _checksum(path: str | os.PathLike[str]) -> str:
+    with Path(path).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Declaration(Mapping[str, Any]):
+    """An analysis from file to calls: columns, options, priors, method and seed.
+
+    It is a mapping of plain data, and is what ``ppl-mix fit --model`` reads and every run writes.
+
+    Parameters
+    ----------
+    **keys
+        The arguments of :func:`read_counts`, of :class:`ResponderModel` (or ``formula`` and
+        ``family``, for a :class:`MixedModel`) and of :func:`fit`; ``by``; and the report's ``fdr``,
+        ``arm`` and ``truth``. A prior is a table, such as
+        ``priors={"pi": {"distribution": "Beta", "alpha": 8, "beta": 2}}``.
+
+    Raises
+    ------
+    InputError
+        For an unknown key, with the nearest valid one, or for a value of the wrong kind.
+    """
+
+    def __init__(self, /, **keys: Any) -> None:
+        self._keys = {key: _checked(key, x) for key, x in keys.items() if x is not None}
+        for key in self._only(_FOR_RESPONDERS) if "formula" in self else ():
+            raise InputError(f"{key} ({flag(key)}) is for responder models, not for a formula.")
+        if "family" in self:
+            check_choice("family", self["family"], ["gaussian", "binomial"])
+            if "formula" not in self:
+                raise InputError("family (--family) needs a formula (--formula).")
+        for role in self.get("columns", {}).keys() - ROLES:
+            raise InputError(f"[columns] has no key {role!r}. {suggestion(role, ROLES)}")
+        check_fdr(self.get("fdr", FDR))
+        self._priors = {k: distribution(k, table) for k, table in self.get("priors", {}).items()}
+
+    def __getitem__(self, key: str) -> Any:
+        return self._keys[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __repr__(self) -> str:
+        return tomli_w.dumps(self._only(KEYS))
+
+    def _only(self, keys: Any) -> dict[str, Any]:
+        return {key: self[key] for key in keys if key in self}
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Declaration":
+        """Read a declaration from a TOML file."""
+        if len(raw := formats.read_bytes(path := Path(path))) > _LARGEST:
+            raise InputError(f"{path} is too large to be a declaration: the limit is 1 MB.")
+        try:
+            return cls(**tomllib.loads(formats.decode(raw, path)))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the declaration as TOML. An existing file is kept, unless `overwrite` is true."""
+        with replacing(path, overwrite) as partial:
+            partial.write_text(repr(self), "utf-8")
+
+    def with_record(self, path: str | os.PathLike[str]) -> "Declaration":
+        """A copy whose ``record`` has the name and checksum of a data file, and the versions."""
+        versions = {"python": platform.python_version()} | {x: version(x) for x in _PACKAGES}
+        name = os.fsencode(Path(path).name).decode(errors="replace")
+        record = {"file": name, "sha256": _checksum(path), "versions": versions}
+        return Declaration(**{**self, "record": record})
+
+    def _read(self, path: str | os.PathLike[str]) -> tuple[pd.DataFrame, list[str]]:
+        """The table, and what was understood of the file."""
+        sheet = read_sheet(path, **self._only(_FILE))
+        if self.get("record", {}).get("sha256") not in (None, _checksum(path)):
+            warnings.warn(f"{path} is not the file that this declaration was run on.", stacklevel=3)
+        labels = [*self.get("by", []), *self._only(["arm"]).values()]
+        if "formula" in self:
+            formula = MixedFormula(self["formula"])
+            labels += [name for each in formula.grouping for name in each.columns]
+            named = [name for each in formula.expressions for name in each.columns]
+            table = with_types(sheet.table, sheet.decimal, labels)
+        else:
+            table = to_tidy(sheet, **self._only(_LAYOUT), labels=labels)
+            formulas = self._only(["baseline", "response"]).values()
+            named = [name for text in formulas for name in Terms(text).columns]
+            named += self._only(["truth"]).values()
+            named += self["replicates"] if isinstance(self.get("replicates"), list) else []
+        return respell(table, [*labels, *named]), sheet.notes
+
+    def read(self, path: str | os.PathLike[str]) -> pd.DataFrame:
+        """Read a data file as declared: as counts, or as any table if there is a ``formula``."""
+        return self._read(path)[0]
+
+    def model(self, table: pd.DataFrame) -> ResponderModel | MixedModel:
+        """The declared model of a table, or of one group's rows."""
+        if "formula" in self:
+            return MixedModel(self["formula"], table, **self._only(["family"]), priors=self._priors)
+        return ResponderModel(table, **self._only(RESPONDER_OPTIONS), priors=self._priors)
+
+    def _run_options(self) -> dict[str, Any]:
+        """The declared arguments of :func:`fit`, but for the method."""
+        return self._only(["seed", *_RUN])
+
+    def fit(self, table: pd.DataFrame, **where: Any) -> GroupFits:
+        """Fit each declared group of a table. Without ``by``, the one fit's key is ``()``.
+
+        Parameters
+        ----------
+        table : pandas.DataFrame
+            As `read` gives it.
+        **where
+            ``cores``, ``scheduler``, ``folder``, ``overwrite`` and ``progress``, as in
+            :func:`fit_by`.
+
+        Returns
+        -------
+        GroupFits
+        """
+        options = self._run_options() | self._only(["method"]) | where
+        return fit_by(table, self.get("by", []), self.model, **options)

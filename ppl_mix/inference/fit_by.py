@@ -1,0 +1,170 @@
+"""One fit for each group of a table."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ppl_mix.errors import FitWarning, InputError, check_count, reason
+from ppl_mix.graphs.responder import ResponderModel
+from ppl_mix.inference import saved_groups, workers
+from ppl_mix.inference.fitting import available_cores, choose_seed
+from ppl_mix.inference.groups import group_seed, split
+from ppl_mix.inference.progress import progress_bar
+from ppl_mix.inference.workers import Task
+from ppl_mix.results.fit import Fit
+from ppl_mix.results.group_fits import GroupFits, group_name
+
+
+class _Ledger:
+    """What has become of each group so far."""
+
+    def __init__(self, fits: GroupFits, folder: Path | None, overwrite: bool) -> None:
+        self.fits, self.folder, self.overwrite = fits, folder, overwrite
+        self.fingerprints: dict[tuple, str] = {}
+        self.remarks: dict[tuple, list[str]] = {}
+
+    def tasks(
+        self, groups: dict[tuple, pd.DataFrame], declare: Callable, method: str, options: dict
+    ) -> Iterator[Task]:
+        """The groups that can be declared and have no finished fit yet."""
+        for key, rows in groups.items():
+            own = options | {"seed": group_seed(self.fits.seed, key)}
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", FitWarning)  # the fit repeats them
+                    model = declare(rows)
+                if self.folder:
+                    self.fingerprints[key] = saved_groups.fingerprint(rows, model, method, own)
+            except Exception as error:  # one group's failure must not lose the others
+                self.fits.failures[key] = reason(error)
+                continue
+            if self.folder:
+                path = saved_groups.fit_path(self.folder, key)
+                if found := saved_groups.finished(path, self.fingerprints[key], self.overwrite):
+                    self.fits._fits[key], self.remarks[key] = path, found.warnings
+                    continue
+            yield Task(key, model, method, own)
+
+    def enter(self, key: tuple, outcome: Fit | str) -> None:
+        """Keep a group's fit, on disk if there is a folder, or the reason why it has none."""
+        if isinstance(outcome, str):
+            self.fits.failures[key] = outcome
+            return
+        kept: Fit | Path = outcome
+        outcome.info |= {"group": dict(zip(self.fits.by, key, strict=True))}
+        if self.folder:
+            outcome.info |= {"fingerprint": self.fingerprints[key], "run_seed": self.fits.seed}
+            outcome.save(kept := saved_groups.fit_path(self.folder, key), overwrite=True)
+        self.fits._fits[key], self.remarks[key] = kept, outcome.warnings
+        if outcome.interrupted:
+            raise KeyboardInterrupt
+
+    def close(self, order: list[tuple]) -> None:
+        """Put the groups in the table's order, and say what needs care."""
+        fits, left = self.fits, "The run was interrupted."
+        fits._fits = {key: fits._fits[key] for key in order if key in fits._fits}
+        fits.failures = {
+            key: fits.failures.get(key, left) for key in order if key not in fits._fits
+        }
+        if not fits and not fits.interrupted:
+            key, why = next(iter(fits.failures.items()))
+            alike = len(set(fits.failures.values())) == 1
+            raise InputError(why if alike else f"{group_name(fits.by, key)}: {why}")
+        for key in order:
+            failure = [f"Not fitted. {fits.failures[key]}"] if key in fits.failures else []
+            for message in failure or self.remarks[key]:
+                prefix = f"{group_name(fits.by, key)}: " * bool(key)
+                warnings.warn(prefix + message, FitWarning, stacklevel=3)
+
+
+def fit_by(
+    table: pd.DataFrame,
+    by: str | Sequence[str],
+    model: Callable[[pd.DataFrame], Any] = ResponderModel,
+    method: str = "gibbs",
+    *,
+    seed: int | None = None,
+    cores: int | None = None,
+    scheduler: Any = None,
+    folder: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **options: Any,
+) -> GroupFits:
+    """Fit each group of a table by itself, on this machine's cores or on a Dask cluster.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        The rows of all groups.
+    by : str or list of str
+        The columns whose values make a group.
+    model : callable
+        From a group's rows to its model, such as
+        ``lambda rows: ppl_mix.ResponderModel(rows, level="subject")``.
+    method : str
+        As in :func:`fit`.
+    seed : int, optional
+        Each group's seed comes from this and from the group's values, so a result does not depend
+        on the worker, on the order or on the other groups.
+    cores : int, optional
+        How many of this machine's to use. By default all.
+    scheduler : str or distributed.Client, optional
+        The address of a Dask scheduler, or a client of one. Its workers need ``ppl_mix``.
+    folder : str or path, optional
+        Where to save each fit as it finishes. A run that is started again keeps those, and the
+        fits then take no memory until they are asked for.
+    overwrite : bool
+        Whether to replace fits of other data or options in `folder`.
+    progress : bool
+        Whether a long run shows a progress bar.
+    **options
+        Those of :func:`fit`.
+
+    Returns
+    -------
+    GroupFits
+        The fits by group, and the ``failures``. After Ctrl-C, those that had finished.
+
+    Raises
+    ------
+    InputError
+        If no group at all can be fitted.
+
+    Warns
+    -----
+    FitWarning
+        For each group that failed, and for each fit's warnings.
+    """
+    check_count("cores", cores, 1)
+    if not callable(model):
+        raise InputError("model must be a function from a group's rows to its model.")
+    by, place = [by] if isinstance(by, str) else list(by), None if folder is None else Path(folder)
+    groups = dict(split(table, by))
+    if seed is None and place:
+        seed = saved_groups.earlier_seed(place)
+    fits = GroupFits(by, choose_seed(seed))
+    ledger = _Ledger(fits, place, overwrite)
+    tasks, single = ledger.tasks(groups, model, method, options), len(groups) == 1
+    if scheduler is None:
+        cores = cores or available_cores()
+        outcomes = workers.on_this_machine(tasks, len(groups), cores, progress and single)
+    else:
+        outcomes = workers.on_cluster(tasks, scheduler)
+    try:
+        with progress_bar(progress and not single) as report, closing(outcomes):
+            for task, outcome in outcomes:
+                ledger.enter(task.key, outcome)
+                done = len(fits) + len(fits.failures)
+                report(f"{done} of {len(groups)} groups", done / len(groups))
+    except KeyboardInterrupt:
+        if not fits:
+            raise
+        fits.interrupted = True
+    ledger.close(list(groups))
+    return fits

@@ -1,0 +1,106 @@
+"""Put the sections of one fit or of many on a page."""
+
+import os
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from ppl_mix.constants import DETAILED_GROUPS, FDR
+from ppl_mix.data.writing import check_free, replacing
+from ppl_mix.errors import InputError, check_count
+from ppl_mix.report import estimates
+from ppl_mix.report.trial import trial_section
+from ppl_mix.results.calls import check_fdr
+from ppl_mix.results.fit import Fit
+from ppl_mix.results.group_fits import GroupFits, group_name
+
+
+def _entry(fit: Fit, fdr: float, arm: str | None, truth: str | None, detailed: bool) -> dict:
+    trial = "declaration" in fit.info
+    if trial:
+        section = trial_section(fit, fdr, arm, truth, detailed)
+    elif arm is not None or truth is not None:
+        raise InputError("arm and truth are for the fits of responder models.")
+    else:
+        make = estimates.mixed_section if "coding" in fit.info else estimates.other_section
+        section = make(fit, detailed)
+    if detailed:
+        section.pictures += estimates.path_pictures(fit)
+        section.tables.append(estimates.parameter_table(fit, folded=trial))
+    return {
+        "section": section,
+        "trial": trial,
+        "detailed": detailed,
+        "state": "bad" if not fit.converged else "care" if fit.warnings else "good",
+        "warnings": fit.warnings,
+        "facts": estimates.run_facts(fit),
+        "model": fit.info["model"],
+        "methods": f"{section.methods} {estimates.method_sentence(fit)}",
+    }
+
+
+def write_report(
+    fits: Fit | GroupFits,
+    path: str | os.PathLike[str],
+    *,
+    fdr: float = FDR,
+    arm: str | None = None,
+    truth: str | None = None,
+    title: str | None = None,
+    notes: Sequence[str] = (),
+    detailed: int = DETAILED_GROUPS,
+    overwrite: bool = False,
+) -> None:
+    """Write one HTML page that needs no network: the answer, figures, diagnostics and methods.
+
+    Parameters
+    ----------
+    fits : Fit or GroupFits
+        Of any model.
+    path : str or path
+        The file to write.
+    fdr : float
+        The false discovery rate of a responder model's calls.
+    arm : str, optional
+        A subject-level column by which to split its tables and figures.
+    truth : str, optional
+        A column of 0 and 1, by subject or by subject and subset, for ROC and FDR curves.
+    title : str, optional
+        The page's heading.
+    notes : list of str
+        Lines on the data, to follow the methods.
+    detailed : int
+        How many groups get tables and figures. All have a row in the overview.
+    overwrite : bool
+        Whether to replace an existing file.
+    """
+    if not isinstance(fits, Fit | GroupFits):
+        raise InputError(f"A report needs a Fit or GroupFits, not {type(fits).__name__}.")
+    check_fdr(fdr)
+    check_count("detailed", detailed, 0)
+    check_free([Path(path)], overwrite)
+    groups = GroupFits([], 0, _fits={(): fits}) if isinstance(fits, Fit) else fits
+    entries: list[dict[str, Any]] = [
+        _entry(fit, fdr, arm, truth, k < detailed)
+        | {"key": key, "name": group_name(groups.by, key)}
+        for k, (key, fit) in enumerate(groups.items())
+    ]
+    trial = any(entry["trial"] for entry in entries)
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    page = environment.from_string(files("ppl_mix.report").joinpath("page.html").read_text("utf-8"))
+    text = page.render(
+        title=title or ("Responders" if trial else "Model fit"),
+        entries=entries,
+        trial=trial,
+        fdr=f"{100 * fdr:g}%",
+        by=groups.by,
+        failures={group_name(groups.by, key): why for key, why in groups.failures.items()},
+        columns=list(dict.fromkeys(name for x in entries for name in x["section"].headline)),
+        methods=list(dict.fromkeys(entry["methods"] for entry in entries)),
+        notes=notes,
+    )
+    with replacing(path, overwrite) as partial:
+        partial.write_text(text, "utf-8", errors="replace")

@@ -1,0 +1,95 @@
+"""The fits of a table's groups, and their tables stacked."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ppl_mix.constants import FDR
+from ppl_mix.results.fit import Fit, load
+
+
+def group_name(by: Sequence[str], key: tuple) -> str:
+    """A group in words, such as ``antigen=Env, parent=CD4``."""
+    return ", ".join(f"{column}={value}" for column, value in zip(by, key, strict=True))
+
+
+def led_by(by: Sequence[str], key: tuple, table: pd.DataFrame) -> pd.DataFrame:
+    """The table with a group's columns first. One named like a result's gets a prefix."""
+    keys = {
+        f"by_{name}" if name in table and name not in ("subject", "subset") else name: value
+        for name, value in zip(by, key, strict=True)
+    }
+    leading = pd.DataFrame(
+        {name: [value] * len(table) for name, value in keys.items()}, table.index
+    )
+    return pd.concat([leading, table.drop(columns=list(keys), errors="ignore")], axis=1)
+
+
+@dataclass(repr=False, eq=False)
+class GroupFits(Mapping[tuple, Fit]):
+    """What :func:`ppl_mix.fit_by` returns: a mapping from each group's values to its fit.
+
+    A key is a tuple with a value for each column of `by`. For one column, the value alone serves
+    too. Fits that were saved to a folder are loaded when they are asked for.
+
+    Attributes
+    ----------
+    by : list of str
+        The columns that the table was split by.
+    seed : int
+        The seed that the groups' own seeds come from.
+    failures : dict
+        For each group that has no fit, the reason.
+    interrupted : bool
+        Whether Ctrl-C ended the run early.
+    """
+
+    by: list[str]
+    seed: int
+    failures: dict[tuple, str] = field(default_factory=dict)
+    interrupted: bool = False
+    _fits: dict[tuple, Fit | Path] = field(default_factory=dict)
+
+    def __getitem__(self, key: Any) -> Fit:
+        found = self._fits[key if isinstance(key, tuple) else (key,)]
+        return load(found) if isinstance(found, Path) else found
+
+    def __iter__(self) -> Iterator[tuple]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def stack(self, table: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
+        """Any table of every fit, one under the other and led by the groups' columns.
+
+        Parameters
+        ----------
+        table : callable
+            From a fit to a table, such as ``lambda fit: fit.response_rates("arm")``.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        parts = [led_by(self.by, key, table(fit)) for key, fit in self.items()]
+        return pd.concat(parts or [pd.DataFrame(columns=self.by)], ignore_index=True)
+
+    def responders(self, fdr: float = FDR) -> pd.DataFrame:
+        """:meth:`Fit.responders` of every group. The rate `fdr` holds within each."""
+        return self.stack(lambda fit: fit.responders(fdr))
+
+    def subjects(self) -> pd.DataFrame:
+        """:meth:`Fit.subjects` of every group."""
+        return self.stack(Fit.subjects)
+
+    def summary(self) -> pd.DataFrame:
+        """:meth:`Fit.summary` of every group."""
+        return self.stack(lambda fit: fit.summary().reset_index())
+
+    def __repr__(self) -> str:
+        failed = [f"{group_name(self.by, key)}: {why}" for key, why in self.failures.items()]
+        return "\n".join([f"{len(self)} fits by {self.by}, {len(failed)} failed", *failed[:10]])

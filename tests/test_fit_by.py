@@ -1,0 +1,142 @@
+"""Many fits: in this process, in others, and on a cluster, with failures on the way."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import pandas as pd
+import pymc as pm
+import pytest
+
+import ppl_mix
+from ppl_mix import FitWarning, InputError
+from ppl_mix.inference import workers
+from tests.support import LOGIT, logit_model, logit_trial, run
+
+pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
+QUICK = {"seed": 1, "draws": 200, "chains": 2}
+FLAGS = ["--by", "antigen", "--effect", "logit", "--no-overdispersion", "--detailed", 0]
+
+
+def study(groups):
+    return pd.concat([logit_trial(20, 2, k).assign(antigen=f"a{k}") for k in range(groups)])
+
+
+@contextmanager
+def started(*command):
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = subprocess.Popen(
+        [sys.executable, "-m", *map(str, command)], start_new_session=True, **quiet
+    )
+    try:
+        yield process
+    finally:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+class Fatal(ppl_mix.ResponderModel):
+    """Ends the process that unpacks it, as running out of memory would."""
+
+    def __reduce__(self):
+        return os._exit, (1,)
+
+
+@pytest.mark.long
+def test_results_depend_on_neither_worker_nor_order_and_a_crash_loses_no_other(monkeypatch):
+    table = study(5)
+    here = ppl_mix.fit_by(table, "antigen", logit_model, cores=1, **QUICK)
+    monkeypatch.setattr(workers, "_WORTH_PROCESSES", 0.0)
+    backward = table.sort_values("antigen", ascending=False, kind="stable")
+
+    def declare(rows):
+        return Fatal(rows, **LOGIT) if set(rows["antigen"]) == {"a1"} else logit_model(rows)
+
+    with pytest.warns(FitWarning, match="antigen=a1: Not fitted. Its process died"):
+        apart = ppl_mix.fit_by(backward, "antigen", declare, cores=2, **QUICK)
+    assert list(apart) == [("a4",), ("a3",), ("a2",), ("a0",)]
+    for key, result in apart.items():
+        assert result.responders().equals(here[key].responders())
+    assert list(here.responders().columns[:2]) == ["antigen", "subject"]
+    assert here["a0"].info["seed"] != here["a1"].info["seed"]
+
+
+def test_a_folder_keeps_finished_fits_and_guards_those_of_other_models(tmp_path):
+    def fit(alpha, **options):
+        def declare(rows):
+            return logit_model(rows, level="subject", priors={"pi": pm.Beta.dist(alpha, 1)})
+
+        return ppl_mix.fit_by(study(2), ["antigen"], declare, folder=tmp_path, draws=50, **options)
+
+    first = fit(2.0)
+    times = [first[key].info["cpu_seconds"] for key in first]
+    assert [each.info["cpu_seconds"] for each in fit(2.0).values()] == times
+    with pytest.raises(InputError, match="other data, options"):
+        fit(2.0001)
+    assert [each.info["cpu_seconds"] for each in fit(2.0001, overwrite=True).values()] != times
+
+
+@pytest.mark.long
+def test_a_killed_run_keeps_the_groups_that_finished(tmp_path):
+    study(10).to_csv(path := tmp_path / "study.csv", index=False)
+    out, command = tmp_path / "out", ["fit", path, *FLAGS, "--cores", 1]
+    with started("ppl_mix", *command, "--out", out):
+        wait_for(lambda: len(list(out.glob("fits/*.nc"))) >= 2)
+    finished = {each: each.stat().st_mtime_ns for each in out.glob("fits/*.nc")}
+    assert len(finished) < 10
+    assert run(*command, "--out", out, "--seed", 5) == 2
+    assert run(*command, "--out", out) == 0
+    assert {each: each.stat().st_mtime_ns for each in finished} == finished
+    assert run(*command, "--out", tmp_path / "whole", "--model", out / "declaration.toml") == 0
+    assert (out / "summary.csv").read_text() == (tmp_path / "whole" / "summary.csv").read_text()
+
+
+@pytest.mark.long
+def test_a_cluster_that_loses_a_worker_midway_gives_the_same_results(tmp_path):
+    from distributed import Client
+
+    study(12).to_csv(path := tmp_path / "study.csv", index=False)
+    about, out = tmp_path / "scheduler.json", tmp_path / "out"
+    command = ["fit", path, *FLAGS, "--seed", 1]
+    assert run(*command, "--out", tmp_path / "local") == 0
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with ExitStack() as stack:
+        stack.enter_context(
+            started("dask", "scheduler", *local, "--port", 0, "--scheduler-file", about)
+        )
+        wait_for(lambda: about.exists() and about.read_text().endswith("}"))
+        address = json.loads(about.read_text())["address"]
+        worker = ["dask", "worker", address, *local, "--nthreads", 1, "--no-nanny"]
+        doomed, _ = (stack.enter_context(started(*worker, "--name", x)) for x in "ab")
+        client = stack.enter_context(Client(address))
+        client.wait_for_workers(2, timeout=120)
+        fitting = stack.enter_context(
+            started("ppl_mix", *command, "--out", out, "--scheduler", address)
+        )
+        wait_for(lambda: any(out.glob("fits/*.nc")) and all(client.processing().values()))
+        doomed.kill()
+        assert fitting.wait(300) == 0
+        assert len(client.nthreads()) == 1
+        by_client = ppl_mix.fit_by(study(1), "antigen", logit_model, seed=1, scheduler=client)
+    assert (out / "summary.csv").read_text() == (tmp_path / "local" / "summary.csv").read_text()
+    saved = ppl_mix.load(next(Path(out).glob("fits/fit_a0_*.nc")))
+    assert by_client["a0"].summary().equals(saved.summary())
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(InputError, match=r"\[dask\]"):
+        ppl_mix.fit_by(study(1), "antigen", scheduler="tcp://127.0.0.1:1")

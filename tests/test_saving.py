@@ -1,0 +1,123 @@
+"""Saved fits."""
+
+import datetime
+from pathlib import Path
+
+import arviz as az
+import h5py
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+import ppl_mix
+from ppl_mix import InputError
+from tests.support import example_fit, logit_model, logit_trial
+
+pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
+FIXTURES = Path(__file__).parent / "fixtures"
+TRIAL_TABLES = ["responders", "subjects", "net_responses", "scores", "coupling_network"]
+
+
+def assert_same_after_saving(result, folder):
+    result.save(folder / "fit.nc")
+    loaded = ppl_mix.load(folder / "fit.nc")
+    assert (repr(loaded), loaded.info, loaded.aic) == (repr(result), result.info, result.aic)
+    pd.testing.assert_frame_equal(loaded.summary(), result.summary(), check_exact=True)
+    assert list(loaded._groups) == list(result._groups)
+    for name, group in result._groups.items():
+        xr.testing.assert_identical(loaded._groups[name], group)
+    if result._counts is not None:
+        pd.testing.assert_frame_equal(loaded._counts, result._counts)
+        for name in TRIAL_TABLES:
+            pd.testing.assert_frame_equal(getattr(loaded, name)(), getattr(result, name)())
+    return loaded
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [
+        *[("trial", method) for method in ("gibbs", "mcem")],
+        *[("linear", method) for method in ("gibbs", "em")],
+        ("binomial", "mcem"),
+        *[("mixture", method) for method in ("da", "em")],
+    ],
+)
+def test_a_loaded_fit_gives_the_same_tables_and_report(tmp_path, kind, method):
+    result = example_fit(kind, method)
+    loaded = assert_same_after_saving(result, tmp_path)
+    for name, each in [("a.html", result), ("b.html", loaded)]:
+        ppl_mix.write_report(each, tmp_path / name)
+    assert (tmp_path / "a.html").read_text() == (tmp_path / "b.html").read_text()
+    opened = az.from_netcdf(tmp_path / "fit.nc")
+    if "posterior" in result._groups:
+        assert len(az.summary(opened)) >= len(result.summary())
+    if kind == "linear":
+        new = pd.DataFrame({"x": [0.5], "kind": ["b"], "g": [3]})
+        assert loaded.predict(new).item() == result.predict(new).item()
+
+
+def test_labels_keep_their_types(tmp_path):
+    counts = logit_trial(12, 2, 1)
+    number = pd.factorize(counts["subject"])[0]
+    counts = counts.assign(
+        subject=[k if k % 2 else f"0{k}/\u03b3" for k in number.tolist()],
+        subset=pd.Categorical(counts["subset"], ["IFNg", "CD154"], ordered=True),
+        day=pd.Timestamp("2020-01-01") + pd.to_timedelta(number, "D"),
+        born=datetime.date(1990, 1, 1),
+        dose=pd.array([None, *number[1:]], "Int64"),
+        note=[None, *["a/b"] * (len(number) - 1)],
+    )
+    assert_same_after_saving(ppl_mix.fit(logit_model(counts), seed=1, draws=50), tmp_path)
+
+
+def test_a_graphs_fit_with_a_slash_in_a_name(tmp_path):
+    with pm.Model(coords={"day": pd.date_range("2020-01-01", periods=2)}) as graph:
+        pm.Normal("y", pm.Normal("mg/l", dims="day"), observed=[0.5, 1.0])
+    assert_same_after_saving(ppl_mix.fit(graph, "mh", seed=1, draws=20, tune=20), tmp_path)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.nc")), ids=lambda path: path.name)
+def test_the_files_of_earlier_releases_open_whole(path, tmp_path):
+    loaded, expected = ppl_mix.load(path), pd.read_csv(path.with_suffix(".csv"))
+    table = loaded.responders() if "prob" in expected else loaded.group_effects()
+    pd.testing.assert_frame_equal(table, expected, check_dtype=False)
+    ppl_mix.write_report(loaded, tmp_path / "report.html")
+    assert "<figure" in (tmp_path / "report.html").read_text()
+
+
+def test_a_failed_or_unasked_write_leaves_the_old_file(tmp_path, monkeypatch):
+    result, path = example_fit("linear", "em"), tmp_path / "fit.nc"
+    path.write_text("mine")
+    with pytest.raises(InputError, match="already exists"):
+        result.save(path)
+
+    def half_written(_, partial, **__):
+        partial.write_text("half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", half_written)
+    with pytest.raises(OSError, match="disk full"):
+        result.save(path, overwrite=True)
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["mine"]
+
+
+def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
+    example_fit("linear", "em").save(path := tmp_path / "fit.nc")
+    whole = path.read_bytes()
+    flipped = [bytearray(whole) for _ in range(20)]
+    for content, place in zip(flipped, np.linspace(0, len(whole) - 1, 20, dtype=int), strict=True):
+        content[place] ^= 1
+    for content in [b"", b"subject,subset", whole[: len(whole) // 2], *flipped]:
+        path.write_bytes(content)
+        with pytest.raises(InputError, match="damaged"):
+            ppl_mix.load(path)
+    path.write_bytes(whole)
+    with h5py.File(path, "r+") as file:
+        file.attrs["ppl_mix_format_version"] = 2
+    with pytest.raises(InputError, match=r"format version 2.*upgrade"):
+        ppl_mix.load(path)
+    xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(InputError, match="not a fit"):
+        ppl_mix.load(path)
