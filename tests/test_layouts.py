@@ -280,3 +280,9 @@ def test_the_flowjo_export_has_its_known_sums():
     assert (counts["subject"].nunique(), counts["subset"].nunique()) == (21, 256)
     counts = counts[counts["subset"] != "IFNg-2-10-17A-17F-22-MIP-TNF-"]
     assert list(counts.groupby("stimulated")["count"].sum()) == [120_871, 220_485]
+
+
+def test_a_slip_in_a_column_of_numbers_is_pointed_out(file):
+    path = file(text([("g", "x", "y"), (1, 0.5, 1), (1, "#DIV/0!", 2), (2, 1.5, 3)]))
+    with pytest.warns(UserWarning, match="'x', line 3: '#DIV/0!' is not a number"):
+        ppl_mix.Declaration(formula="y ~ x + (1 | g)").read(path)

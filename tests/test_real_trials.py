@@ -242,7 +242,9 @@ def test_response_rates_and_their_differences():
     rates = rates.set_index(["arm", "subset"])
     assert (truth.loc[1] - rates.loc[1, "estimate"]).abs().max() < 0.15
     assert list(rates.loc[(1, "(any)"), ["subjects"]]) == [56]
-    assert rates.loc[0, "estimate"].max() < 0.25
+    # The pooled share of responders must not leak into the placebo arm, where nobody responds.
+    assert rates.loc[0, "estimate"].max() < 0.1
+    assert rates.loc[0, "lower"].max() < 0.01
     # Even with every z known, a rate from 56 subjects would be this uncertain.
     assert (rates.loc[1, "upper"] - rates.loc[1, "lower"])[:3].min() > 0.18
     gaps = result.rate_differences("vaccine").set_index("subset")
@@ -298,3 +300,21 @@ def test_replicates_have_no_responses_where_the_prior_has_none():
     new = ppl_mix.fit(ResponderModel(counts), seed=1, draws=300).posterior_predictive(seed=1)
     rates = new.posterior_predictive["count"].mean(["chain", "draw"]).to_numpy() / counts["total"]
     assert rates[1::2].mean() < 1.1 * rates[::2].mean()
+
+
+def test_the_floor_on_a_response_holds_whatever_a_covariates_origin():
+    counts = ppl_mix.simulate_trial(40, subsets=2, seed=1)
+    counts["age"] = pd.factorize(counts["subject"])[0] % 30 * 1.0
+    plain = ResponderModel(counts)._spec
+    young, old = (
+        ResponderModel(
+            counts.assign(age=counts["age"] + x), response="stimulated + stimulated:age"
+        )._spec
+        for x in (0, 2000)
+    )
+    np.testing.assert_allclose(young.trial.response, old.trial.response, atol=1e-9)
+    np.testing.assert_allclose(young.priors["tau"].as_normal(), old.priors["tau"].as_normal())
+    np.testing.assert_allclose(
+        old.mean_size(old.priors["tau"].full("lower").clip(-99)),
+        plain.priors["tau"].full("lower")[:, 0],
+    )

@@ -1,6 +1,7 @@
 """The report, as a browser shows it."""
 
 import os
+import re
 import shutil
 
 import pandas as pd
@@ -86,10 +87,10 @@ def test_a_fit_that_did_not_converge_says_so_before_its_tables(browser, tmp_path
 
 @pytest.mark.parametrize(
     ("flag", "message"),
-    [("--arm", "varies within"), ("--truth", "line 3: '.*' is neither 0 nor 1")],
+    [("--arm", "varies within"), ("--truth", "line 3 .* is neither 0 nor 1")],
 )
 def test_a_wrong_label_is_refused_before_any_fit(tmp_path, capsys, flag, message):
     example_fit("trial")._counts.to_csv(tmp_path / "trial.csv", index=False)
     assert run("fit", tmp_path / "trial.csv", "--out", tmp_path / "out", flag, "total") == 2
-    assert pd.Series(capsys.readouterr().err).str.contains(message).item()
+    assert re.search(message, capsys.readouterr().err)
     assert not (tmp_path / "out").exists()

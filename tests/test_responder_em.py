@@ -12,9 +12,11 @@ import ppl_mix
 from ppl_mix.cli.main import main
 from ppl_mix.data.trial import make_trial
 from ppl_mix.graphs import ising
+from ppl_mix.graphs.ising import draw_indicators
 from ppl_mix.graphs.simulation import COVARIANCE, SUBSETS, draw_counts, draw_latent
 from ppl_mix.steps.responder import ResponderEngine
 from ppl_mix.steps.responder_em.integral import _state_sum
+from ppl_mix.steps.responder_em.pseudo_likelihood import PseudoLikelihood
 from tests.quadrature import assert_at_maximum, maximum, responder_likelihood
 from tests.support import auc, data_file, gaps_in_errors, logit_model, logit_trial
 
@@ -290,3 +292,20 @@ def test_a_mode_outside_a_priors_support_is_no_convergence():
     result = ppl_mix.fit(model, "sem", seed=1, posterior_mode=True)
     assert not result.converged
     assert "bound of a prior" in result.warnings[0]
+
+
+@pytest.mark.parametrize("method", ["sem", "mcem"])
+def test_the_kept_classes_of_different_subjects_are_independent(method):
+    model = logit_model(logit_trial(262, 1, 1, level="subject"), level="subject")
+    result = ppl_mix.fit(model, method, seed=1)
+    prob, responders = (
+        result.subjects()["prob"],
+        result.idata.latent["z"].sum(["subject", "subset"]),
+    )
+    assert responders.std().item() == pytest.approx(np.sqrt((prob * (1 - prob)).sum()), rel=0.3)
+
+
+def test_subjects_who_respond_in_nothing_make_no_false_couplings():
+    z = draw_indicators(np.random.default_rng(1), 20_000, np.full(7, -0.3), None, 0.6)
+    assert not PseudoLikelihood(z, 262, hurdle=True).select().any()
+    assert PseudoLikelihood(z, 262).select().any()

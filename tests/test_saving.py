@@ -73,8 +73,8 @@ def test_labels_keep_their_types(tmp_path):
 
 
 def test_a_graphs_fit_with_a_slash_in_a_name(tmp_path):
-    with pm.Model(coords={"day": pd.date_range("2020-01-01", periods=2)}) as graph:
-        pm.Normal("y", pm.Normal("mg/l", dims="day"), observed=[0.5, 1.0])
+    with pm.Model(coords={"day/visit": pd.date_range("2020-01-01", periods=2)}) as graph:
+        pm.Normal("y", pm.Normal("level", dims="day/visit"), observed=[0.5, 1.0])
     assert_same_after_saving(ppl_mix.fit(graph, "mh", seed=1, draws=20, tune=20), tmp_path)
 
 

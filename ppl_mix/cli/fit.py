@@ -22,7 +22,7 @@ from ppl_mix.report.page import write_report
 from ppl_mix.results.evaluation import truth_of
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits, group_name, led_by
-from ppl_mix.results.responses import arms_of
+from ppl_mix.results.rates import arms_of
 
 
 def _status(converged: bool, interrupted: bool, messages: list[str]) -> pd.DataFrame:

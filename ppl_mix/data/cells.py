@@ -1,6 +1,8 @@
 """What the text of a cell or of a column's name stands for."""
 
 import re
+import unicodedata
+import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -16,7 +18,7 @@ OTHER_MARK = {".": ",", ",": "."}
 
 def fold(name: object) -> str:
     """A name without its letter case, spaces and punctuation."""
-    return re.sub(r"[\s_.\-]+", "", str(name).casefold())
+    return re.sub(r"[\s_.\-]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
 
 def where(table: pd.DataFrame | pd.Series, faulty: np.ndarray | pd.Series) -> str:
@@ -93,6 +95,18 @@ def decimal_mark(table: pd.DataFrame, usual: str) -> str:
         ).any()
     ]
     return shown[0] if len(shown) == 1 else usual
+
+
+def warn_of_stray_text(column: pd.Series, decimal: str) -> None:
+    """Say if a few cells keep a column of numbers from being read as one."""
+    if pd.api.types.is_string_dtype(column):
+        stray = to_numbers(column, decimal).isna() & ~is_missing(column)
+        if 0 < stray.mean() < 0.5:
+            warnings.warn(
+                f"Column {column.name!r}, {where(column, stray)}: {column[stray].iloc[0]!r} is "
+                "not a number, so the whole column is taken as text.",
+                stacklevel=2,
+            )
 
 
 def infer_type(column: pd.Series, decimal: str = ".", *, label: bool = False) -> pd.Series:

@@ -66,8 +66,12 @@ def make_trial(
     response: str,
     replicates: bool | str | Sequence[str],
     screen: bool = False,
+    centred: bool = False,
 ) -> Trial:
-    """Check a table and its formulas, and code them."""
+    """Check a table and its formulas, and code them.
+
+    If `centred`, the other columns of T are centred over the stimulated wells.
+    """
     whole = check_counts(counts)
     left_out = set_aside(whole) if screen else {}
     kept = ~whole["subset"].isin(list(left_out)).to_numpy()
@@ -86,6 +90,9 @@ def make_trial(
         )
     check_rank(x, x_names)
     check_rank(t, t_names)
+    if centred:
+        own = table["stimulated"].to_numpy()
+        t = t - np.outer(own, t[own == 1].mean(axis=0) * (np.array(t_names) != "stimulated"))
     subject, subjects = _numbered(whole["subject"])
     subset, subsets = _numbered(table["subset"])
     columns = (table[name].to_numpy() for name in ("stimulated", "count", "total"))

@@ -1,11 +1,13 @@
 """The Ising prior of the indicators, as a graph and as a sampler for simulation."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
+from scipy.spatial.distance import squareform
 from scipy.special import expit, softmax
 
 # Free couplings have an exact normaliser up to this many subsets.
@@ -79,14 +81,21 @@ def log_mean_gain(gain: Any, eta: Any, gamma: Any, pi: Any, subsets: int) -> Any
     return pt.log(((high @ prior.reshape((-1, 2**half))) * low).sum(axis=1)) + top.sum(axis=1)
 
 
+def symmetric_polynomials(fields: np.ndarray) -> Iterator[np.ndarray]:
+    """The logs of those of exp(fields) by degree, for none of the subsets, then one, up to all."""
+    log_sums = np.full((len(fields) + 1, *fields.shape[1:]), _IMPOSSIBLE)
+    log_sums[0] = 0.0
+    yield log_sums.copy()
+    for k, field in enumerate(fields):
+        log_sums[1 : k + 2] = np.logaddexp(log_sums[1 : k + 2], log_sums[: k + 1] + field)
+        yield log_sums.copy()
+
+
 def _draw_by_recursion(
     rng: np.random.Generator, subjects: int, eta: np.ndarray, gamma: float, skip: int
 ) -> np.ndarray:
     """Draw how many subsets respond, then which ones, from the last subset to the first."""
-    log_sums = np.full((len(eta) + 1, len(eta) + 1), _IMPOSSIBLE)
-    log_sums[:, 0] = 0.0
-    for k, field in enumerate(eta):
-        log_sums[k + 1, 1:] = np.logaddexp(log_sums[k, 1:], log_sums[k, :-1] + field)
+    log_sums = np.array(list(symmetric_polynomials(eta)))
     active = np.arange(skip, len(eta) + 1)
     weights = softmax(log_sums[-1, skip:] + gamma * active * (active - 1) / 2)
     left = rng.choice(active, subjects, p=weights)
@@ -102,9 +111,7 @@ def _draw_by_gibbs(
     rng: np.random.Generator, subjects: int, eta: np.ndarray, gamma: np.ndarray, skip: int
 ) -> np.ndarray:
     """Approximate draws, for free couplings among too many subsets to list."""
-    couplings = np.zeros((len(eta), len(eta)))
-    couplings[np.triu_indices(len(eta), 1)] = gamma
-    couplings += couplings.T
+    couplings = squareform(gamma)
     z = rng.integers(0, 2, (subjects, len(eta)))
     for _ in range(200):
         for k, field in enumerate(eta):

@@ -43,6 +43,7 @@ class ResponderModel:
         for an additive effect.
     baseline, response : str
         R-style formulas for X and T. T has no intercept and must have the term ``stimulated``.
+        For an additive effect, its other columns are centred over the stimulated wells.
     priors : dict, optional
         Unnamed PyMC distributions by variable, such as ``{"pi": pm.Beta.dist(8, 2)}``.
     replicates : bool, str or list of str
@@ -75,7 +76,7 @@ class ResponderModel:
     ) -> None:
         check_choice("screen", screen, [True, False, None])
         screen = effect == "additive" if screen is None else screen
-        trial = make_trial(counts, baseline, response, replicates, screen)
+        trial = make_trial(counts, baseline, response, replicates, screen, effect == "additive")
         options = choose_options(
             trial, level, random, coupling, effect, overdispersion, zero_inflated, screen
         )

@@ -94,8 +94,10 @@ def choose_options(
 
 def _coefficient_sd(matrix: np.ndarray, typical: float) -> np.ndarray:
     """A prior SD under which the usual range of each column has an effect of `typical` size."""
-    spread = np.maximum(2.0 * matrix.std(axis=0), 1e-300)
-    return typical / np.where(np.isin(matrix, (0, 1)).all(axis=0), 1.0, spread)
+    spread = 2.0 * matrix.std(axis=0)
+    ends = ((matrix == matrix.min(axis=0)) | (matrix == matrix.max(axis=0))).all(axis=0)
+    indicator = ends & np.isclose(np.ptp(matrix, axis=0), 1.0)
+    return typical / np.where(indicator | (np.ptp(matrix, axis=0) == 0), 1.0, spread)
 
 
 def _default_beta(trial: Trial) -> Any:
@@ -123,15 +125,18 @@ def detection_limits(trial: Trial) -> np.ndarray:
 
 def _default_tau(trial: Trial, options: Options) -> Any:
     main = np.array(trial.response_terms) == "stimulated"
-    sd = _coefficient_sd(trial.response, 1.0)
-    centre = trial.response[trial.stimulated == 1].mean(axis=0)
+    stimulated, control = (trial.response[trial.stimulated == k] for k in (1, 0))
+    # The zeros that a column has in every control are no part of its range.
+    sd = np.where(
+        control.any(axis=0), _coefficient_sd(trial.response, 1.0), _coefficient_sd(stimulated, 1.0)
+    )
+    centre = stimulated.mean(axis=0)
     sd[main] = np.sqrt(1.0 + ((sd * centre)[~main] ** 2).sum())
     if not options.additive:
         return pm.Normal.dist(1.0 * main, sd)
     # If the typical response could sink out of sight, z would mean nothing where nobody responds.
     limit = detection_limits(trial)[:, None]
-    # The limit is meant for the average of T, which other terms move unless they are centred.
-    lower = np.where(main, limit - 2.0 * np.abs(sd * centre)[~main].sum(), -np.inf)
+    lower = np.where(main, limit, -np.inf)
     return pm.TruncatedNormal.dist(main * (limit + 1.0), np.where(main, sd + 0.5, sd), lower=lower)
 
 

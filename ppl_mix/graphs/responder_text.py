@@ -44,6 +44,8 @@ def describe(spec: ResponderSpec) -> str:
     settings = ", ".join(f"{name}={getattr(options, name)!r}" for name in names)
     diagonal = ", Sigma diagonal" if options.random == "independent" else ""
     equations = [*_likelihood(spec), f"nu[i] ~ Normal(0, Sigma){diagonal}", *_indicators(spec)]
+    terms = ", ".join(trial.response_terms)
+    terms += " (the others centred)" * (options.additive and len(trial.response_terms) > 1)
     priors = {name: str(prior) for name, prior in spec.priors.items()}
     if not options.additive:
         priors["tau"] += ", positive for 'stimulated'"
@@ -61,7 +63,7 @@ def describe(spec: ResponderSpec) -> str:
             ),
             "Equations",
             *(f"  {line}" for line in equations),
-            f"  X: {', '.join(trial.baseline_terms)};  T: {', '.join(trial.response_terms)}",
+            f"  X: {', '.join(trial.baseline_terms)};  T: {terms}",
             "Priors",
             *(f"  {name} ~ {text}" for name, text in priors.items()),
         ]

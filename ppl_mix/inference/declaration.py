@@ -15,7 +15,7 @@ import tomli_w
 
 from ppl_mix.constants import FDR, RESPONDER_OPTIONS, ROLES, flag
 from ppl_mix.data import formats
-from ppl_mix.data.cells import respell
+from ppl_mix.data.cells import respell, warn_of_stray_text
 from ppl_mix.data.design import Terms
 from ppl_mix.data.grouped import MixedFormula
 from ppl_mix.data.layouts import to_tidy
@@ -167,7 +167,10 @@ class Declaration(Mapping[str, Any]):
             named = [name for text in formulas for name in Terms(text).columns]
             named += self._only(["truth"]).values()
             named += self["replicates"] if isinstance(self.get("replicates"), list) else []
-        return respell(table, [*labels, *named]), sheet.notes
+        table = respell(table, [*labels, *named])
+        for name in dict.fromkeys(x for x in named if x not in labels):
+            warn_of_stray_text(table[name], sheet.decimal)
+        return table, sheet.notes
 
     def read(self, path: str | os.PathLike[str]) -> pd.DataFrame:
         """Read a data file as declared: as counts, or as any table if there is a ``formula``."""

@@ -11,7 +11,6 @@ from numba.core.event import install_timer
 from ppl_mix.inference.maximum import Maximum, to_fit
 from ppl_mix.inference.progress import progress_bar
 from ppl_mix.inference.sampling import Settings
-from ppl_mix.kernels.random import new_stream
 from ppl_mix.results.fit import Fit
 from ppl_mix.steps.em import BURN_IN, Penalty, Problem, analyse, sample_size
 from ppl_mix.steps.exact import EXACT_FLOOR, ExactProblem
@@ -175,17 +174,12 @@ def maximise(
     posterior_mode: bool,
 ) -> Fit:
     """Run EM. With Monte Carlo, until the estimates' noise is `tolerance` standard errors."""
-    declared, problem, rng = (
-        time.perf_counter(),
-        new_problem(),
-        np.random.default_rng(settings.seed),
-    )
+    declared, problem = time.perf_counter(), new_problem()
     penalty = PriorPenalty(problem) if posterior_mode else None
     begun, cpu, compiling = time.perf_counter(), time.process_time(), [0.0]
     # Kernels are compiled when they are first called, so that time is measured and taken out.
     with install_timer("numba:compiler_lock", compiling.append):
-        problem.stream[:] = new_stream(rng)
-        problem.load(problem.start(rng))
+        problem.begin(np.random.default_rng(settings.seed))
         if isinstance(problem, ExactProblem) and problem.exact:
             found = _exactly(problem, penalty, max_iterations or _EXACT_ITERATIONS)
         else:

@@ -17,7 +17,6 @@ from ppl_mix.graphs.layout import Layout, labelled
 from ppl_mix.inference import convergence
 from ppl_mix.inference.chains import Run, run_all
 from ppl_mix.inference.progress import progress_bar
-from ppl_mix.kernels.random import new_stream
 from ppl_mix.results.arviz_adapter import diagnose
 from ppl_mix.results.fit import Fit
 from ppl_mix.steps.compound import CompoundEngine, GenericSteps
@@ -56,8 +55,7 @@ def _engines(
         generic = GenericSteps(graph, [KernelStep.on(graph, factory)], [])
         engines = [CompoundEngine(engine, generic) for engine in engines]
     for engine, rng in zip(engines, np.random.default_rng(seed).spawn(chains), strict=True):
-        engine.stream[:] = new_stream(rng)
-        engine.load(engine.start(rng))
+        engine.begin(rng)
         engine.run(0, 1, True)
     return engines
 

@@ -1,4 +1,4 @@
-"""Robbins-Monro tuning of proposal scales, and the count of what they accept."""
+"""Robbins-Monro tuning of proposal scales."""
 
 import math
 
@@ -6,7 +6,7 @@ from ppl_mix.kernels.arrays import Floats
 from ppl_mix.kernels.jit import kernel
 
 # The entries of a tuner.
-LOG_SCALE, UPDATES, ACCEPTED, TRIED = range(4)
+LOG_SCALE, UPDATES = range(2)
 RANDOM_WALK_RATE = 0.234
 
 
@@ -18,9 +18,7 @@ def scale_of(tuner: Floats) -> float:
 
 @kernel
 def observe(tuner: Floats, accepted: float, target: float, tuning: bool) -> None:
-    """Count an acceptance, or a share of them, and, while tuning, steer to `target`."""
-    tuner[ACCEPTED] += accepted
-    tuner[TRIED] += 1.0
+    """While tuning, steer the scale by an acceptance, or a share of them, toward `target`."""
     if tuning:
         tuner[UPDATES] += 1.0
         step = 2.0 * (accepted - target) / (tuner[UPDATES] + 3.0) ** 0.7

@@ -3,7 +3,7 @@
 import math
 
 from ppl_mix.kernels.arrays import Floats
-from ppl_mix.kernels.elementary import clip, exp, expit, log, log1p, softplus
+from ppl_mix.kernels.elementary import clip, exp, log, log1p
 from ppl_mix.kernels.jit import inline, kernel
 
 _STIRLING_FROM = 8
@@ -14,10 +14,13 @@ def binomial_terms(
     count: Floats, total: Floats, value: Floats, score: Floats, information: Floats
 ) -> None:
     """Turn the log odds in `value` into log-likelihoods, less the binomial coefficient."""
+    # In two loops, each short enough for the processor to work on several turns at once.
     for i in range(count.size):
-        x, y, n = value[i], count[i], total[i]
-        p = expit(x)
-        value[i] = y * x - n * softplus(x)
+        score[i] = exp(-abs(value[i]))
+    for i in range(count.size):
+        x, y, n, small = value[i], count[i], total[i], score[i]
+        p = (1.0 if x > 0.0 else small) * (1.0 / (1.0 + small))
+        value[i] = y * x - n * ((x if x > 0.0 else 0.0) + log1p(small))
         score[i] = y - n * p
         information[i] = n * p * (1.0 - p)
 

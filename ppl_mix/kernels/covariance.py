@@ -11,8 +11,6 @@ from ppl_mix.kernels.arrays import Floats, cholesky, dot, fill, invert, solve_up
 from ppl_mix.kernels.jit import kernel
 from ppl_mix.kernels.random import Stream, gamma, relax_gamma, relax_normal
 
-HALF_T_DF = 2.0
-
 
 class CovariancePrior(NamedTuple):
     """An inverse-Wishart prior on a matrix, or on each entry of a diagonal one."""
@@ -20,6 +18,7 @@ class CovariancePrior(NamedTuple):
     free: bool  # False leaves the matrix to another step
     correlated: bool
     mixed: bool  # the prior of Huang and Wand, in place of `scale`
+    half_t_df: float
     df: Floats  # [effect]; all equal where correlated
     scale: Floats  # [effect, effect]
     rate: Floats  # [effect]
@@ -37,7 +36,7 @@ class Covariance(NamedTuple):
 @kernel
 def _scale_entry(prior: CovariancePrior, state: Covariance, a: int, b: int) -> float:
     if prior.mixed:
-        return 2.0 * HALF_T_DF * state.mixing[a] if a == b else 0.0
+        return 2.0 * prior.half_t_df * state.mixing[a] if a == b else 0.0
     return prior.scale[a, b]
 
 
@@ -120,7 +119,7 @@ def draw_mixing(stream: Stream, prior: CovariancePrior, state: Covariance) -> No
     """Draw the mixing variables given the matrix, if the prior has any."""
     if prior.mixed:
         for k in range(len(state.mixing)):
-            rate = prior.rate[k] + HALF_T_DF * state.precision[k, k]
+            rate = prior.rate[k] + prior.half_t_df * state.precision[k, k]
             state.mixing[k] = gamma(stream, 0.5 * (prior.df[k] + 1.0)) / rate
 
 

@@ -15,7 +15,6 @@ from ppl_mix.kernels.arrays import Floats, Integers, add_product, add_scaled, fi
 from ppl_mix.kernels.elementary import clip, exp, expit, log
 from ppl_mix.kernels.jit import inline, kernel
 
-ENUMERATION_LIMIT = 12
 _TINY = 1e-150  # keeps products from becoming denormal, which is slow
 
 

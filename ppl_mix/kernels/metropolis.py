@@ -32,7 +32,7 @@ class Walk(NamedTuple):
 
 def new_walk(size: int, scale: float = 0.3) -> Walk:
     """A walk in `size` dimensions."""
-    tuner = np.array([np.log(2.38 / np.sqrt(max(size, 1))), 0.0, 0.0, 0.0])
+    tuner = np.array([np.log(2.38 / np.sqrt(max(size, 1))), 0.0])
     square = np.zeros((size, size))
     return Walk(
         scale * np.eye(size), np.zeros(size), square, square.copy(), tuner, np.zeros(1, np.int64)

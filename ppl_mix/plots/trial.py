@@ -11,7 +11,8 @@ from matplotlib.ticker import PercentFormatter
 from ppl_mix.errors import check_choice
 from ppl_mix.plots import style
 from ppl_mix.results.fit import Fit
-from ppl_mix.results.responses import ANY_SUBSET, arms_of, pooled_wells
+from ppl_mix.results.rates import ANY_SUBSET, arms_of
+from ppl_mix.results.responses import pooled_wells
 
 
 def _arms(fit: Fit, arm: str | None) -> dict[Any, pd.Index]:

@@ -10,7 +10,7 @@ from ppl_mix.report.parts import HALF, WHOLE, Picture, Section, Table, picture
 from ppl_mix.results import evaluation
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.markers import degrees
-from ppl_mix.results.responses import ANY_SUBSET, arms_of
+from ppl_mix.results.rates import ANY_SUBSET, arms_of
 
 _MOST_SUBSETS = 24
 _MOST_NAMED = 12

@@ -2,7 +2,6 @@
 
 import numpy as np
 import xarray as xr
-from scipy.special import logit
 
 from ppl_mix.errors import listing
 from ppl_mix.graphs.layout import labelled
@@ -42,8 +41,7 @@ def subject_log_likelihood(draws: TrialDraws, seed: int | None) -> dict[str, xr.
     latent = {str(name): draws.latent(str(name)) for name in draws.groups["latent"]}
     integral, found = None, []
     for values in draws.each():
-        for name, view in engine.views().items():
-            view[...] = logit(values[name]) if name == "pi" else values[name]
+        engine.set_parameters(values)
         integral = integral or Integral(engine, latent)
         found.append(integral(512 if integral.jointly else 128, rng))
     pointwise = _by_draw(draws, found, "subject", draws.spec.trial.subjects)

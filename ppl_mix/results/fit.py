@@ -11,7 +11,7 @@ import xarray as xr
 
 from ppl_mix.constants import FDR
 from ppl_mix.errors import InputError
-from ppl_mix.results import calls, checks, netcdf, responses
+from ppl_mix.results import calls, checks, netcdf, rates, responses
 from ppl_mix.results.arviz_adapter import to_idata
 from ppl_mix.results.prediction import predict
 from ppl_mix.results.trial_draws import TrialDraws
@@ -114,7 +114,7 @@ class Fit:
             ``prob``, its ``q_value``, and the call ``responder``.
         """
         table = calls.responder_table(self._responses(), fdr)
-        return responses.with_fisher(table, self._counts, fdr) if fisher else table
+        return responses.with_fisher(table, self._counts, self.set_aside, fdr) if fisher else table
 
     def subjects(self) -> pd.DataFrame:
         """Each subject's response over all subsets.
@@ -145,7 +145,8 @@ class Fit:
         Parameters
         ----------
         arm : str, optional
-            A subject-level column of the table, such as the trial arm.
+            A subject-level column of the table, such as the trial arm. Each arm then gets its own
+            share of subjects who respond at all, in place of the model's pooled one.
 
         Returns
         -------
@@ -153,7 +154,7 @@ class Fit:
             ``subset``, the ``arm`` if one is given, ``subjects``, the mean probability as
             ``estimate``, and a 95% interval for the rate in the population.
         """
-        return responses.response_rates(self._trial, self._responses(), arm)
+        return rates.response_rates(self._trial, self._responses(), arm)
 
     def rate_differences(self, arm: str) -> pd.DataFrame:
         """The differences in response rate between the arms in the subject-level column `arm`.
@@ -163,7 +164,7 @@ class Fit:
         pandas.DataFrame
             ``subset``, ``arm``, the first arm as ``reference``, ``estimate``, ``lower``, ``upper``.
         """
-        return responses.rate_differences(self._trial, self._responses(), arm)
+        return rates.rate_differences(self._trial, self._responses(), arm)
 
     def scores(self) -> pd.DataFrame:
         """Functionality and polyfunctionality with 95% intervals.

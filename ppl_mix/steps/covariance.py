@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ppl_mix.graphs.covariance import CovarianceBlock
+from ppl_mix.graphs.covariance import HALF_T_DF, CovarianceBlock
 from ppl_mix.kernels.covariance import CovariancePrior
 
 
@@ -18,7 +18,9 @@ def covariance_prior(block: CovarianceBlock, released: set[str]) -> CovariancePr
         known = False
     free = known and not released & {block.variable, "Sigma_mixing"}
     scale = np.ascontiguousarray(scale)
-    return CovariancePrior(free, not block.diagonal, prior is None, df, scale, block.typical**-2.0)
+    return CovariancePrior(
+        free, not block.diagonal, prior is None, HALF_T_DF, df, scale, block.typical**-2.0
+    )
 
 
 def covariance_variables(block: CovarianceBlock) -> list[str]:

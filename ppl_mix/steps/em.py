@@ -7,7 +7,7 @@ the share of information that is observed, direction by direction, so we divide 
 (Louis 1982). The share is noisy, and is held above a floor that sinks as the sample grows.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -15,8 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.linalg
 
-from ppl_mix.graphs.layout import Layout
-from ppl_mix.steps.engine import Engine, Labelled, Values
+from ppl_mix.steps.engine import Engine, Stateful, Values
 
 BURN_IN = 30
 GUARD_SD = 30.0  # of a linear predictor
@@ -38,15 +37,10 @@ class Expectation:
     lasting: np.ndarray | None = None  # the covariance of an error in the score that will recur
 
 
-class Problem(ABC):
+class Problem(Stateful):
     """A likelihood with latent variables: what plugs into the EM loop."""
 
-    layout: Layout
     theta: np.ndarray  # the current iterate
-    owned: list[str]  # the graph's variables that an iteration sets
-    cost: float  # of a draw, in rough nanoseconds
-    stream: np.ndarray
-    adapted: tuple[np.ndarray, ...] = ()
     accelerated = True
     share_noise = 1.5  # of a share of observed information from one draw, with a margin
     final_draws = 1000  # the fewest for the standard errors
@@ -64,18 +58,6 @@ class Problem(ABC):
         # A normal penalty too wide to matter, except that it keeps a separated fit finite.
         self.guard_centre = np.zeros(size)
         self.guard: list[tuple[np.ndarray, np.ndarray]] = []  # positions, and their precision
-
-    @abstractmethod
-    def start(self, rng: np.random.Generator) -> Values:
-        """Starting values for the graph's free variables."""
-
-    @abstractmethod
-    def load(self, values: Values) -> None:
-        """Take the graph's free variables as the iterate and the latent state."""
-
-    @abstractmethod
-    def values(self) -> Values:
-        """The iterate and a draw of the latent variables, as the graph's free variables."""
 
     @abstractmethod
     def expect(self, size: int, iteration: int) -> Expectation:
@@ -140,14 +122,6 @@ class Problem(ABC):
 
     def acceptance_rates(self) -> dict[str, float]:
         """Of the latest E-step's moves."""
-        return {}
-
-    def latent(self) -> Labelled:
-        """Some draws of the latent variables from the latest E-step."""
-        return {}
-
-    def averages(self) -> Labelled:
-        """Posterior means of the latent variables over the latest E-steps."""
         return {}
 
     def remarks(self) -> list[str]:

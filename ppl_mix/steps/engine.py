@@ -9,28 +9,24 @@ from pytensor.graph.traversal import ancestors
 
 from ppl_mix.errors import InputError, listing
 from ppl_mix.graphs.layout import Layout
+from ppl_mix.kernels.random import new_stream
 
 Values = dict[str, np.ndarray]
 Labelled = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
-class Engine(ABC):
-    """One chain of a sampler: its state as arrays, and the kernels that move it."""
+class Stateful(ABC):
+    """What a sampler's chain and an EM problem share: a state that stands for the graph's."""
 
     layout: Layout  # of the population parameters
-    owned: list[str]  # the graph's variables that the kernels update
-    cost: float  # of a sweep, in rough nanoseconds: a constant, so that seeds repeat
-    thin = 1  # sweeps a draw, unless the user says
-    tune = 500
-    latent_draws = 100  # to keep from each chain, unless all are asked for
-    threaded = True  # whether chains may run at the same time
-    move = "newton"  # the move whose acceptance rate `run` reports
+    owned: list[str]  # the graph's variables that it updates
+    cost: float  # of a sweep or a draw, in rough nanoseconds: a constant, so that seeds repeat
     stream: np.ndarray
     adapted: tuple[np.ndarray, ...] = ()  # all that tuning changes
 
     @abstractmethod
     def start(self, rng: np.random.Generator) -> Values:
-        """Scattered starting values for the graph's free variables."""
+        """Starting values for the graph's free variables."""
 
     @abstractmethod
     def load(self, values: Values) -> None:
@@ -40,6 +36,35 @@ class Engine(ABC):
     def values(self) -> Values:
         """The state, as the graph's free variables."""
 
+    def begin(self, rng: np.random.Generator) -> None:
+        """Seed the stream, and go to a starting point."""
+        self.stream[:] = new_stream(rng)
+        self.load(self.start(rng))
+
+    def generator(self) -> np.random.Generator:
+        """NumPy's random numbers, from the stream, which moves on."""
+        rng = np.random.default_rng(self.stream)
+        self.stream += np.uint64(rng.integers(2**63))
+        return rng
+
+    def latent(self) -> Labelled:
+        """The per-subject variables: a chain's current values, or an E-step's draws."""
+        return {}
+
+    def averages(self) -> Labelled:
+        """Their means, over all sweeps since tuning ended or over the latest E-steps."""
+        return {}
+
+
+class Engine(Stateful):
+    """One chain of a sampler: its state as arrays, and the kernels that move it."""
+
+    thin = 1  # sweeps a draw, unless the user says
+    tune = 500
+    latent_draws = 100  # to keep from each chain, unless all are asked for
+    threaded = True  # whether chains may run at the same time
+    move = "newton"  # the move whose acceptance rate `run` reports
+
     @abstractmethod
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the population parameters, then the acceptance rate."""
@@ -47,14 +72,6 @@ class Engine(ABC):
     def observe(self, rng: np.random.Generator) -> np.ndarray:
         """Record the state that was loaded as a draw, without moving it. Returns its row."""
         return self.run(1, 0, False)[0]
-
-    def latent(self) -> Labelled:
-        """The current values of the per-subject variables."""
-        return {}
-
-    def averages(self) -> Labelled:
-        """Means over all sweeps since tuning ended."""
-        return {}
 
 
 def entangled(graph: pm.Model, declared: Iterable[str]) -> set[str]:

@@ -110,8 +110,7 @@ class MixtureEngine(Engine):
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the parameters, then the acceptance rate."""
-        rng, out = np.random.default_rng(self.stream), np.ones((draws, len(self.layout.labels) + 1))
-        self.stream += np.uint64(rng.integers(2**63))
+        rng, out = self.generator(), np.ones((draws, len(self.layout.labels) + 1))
         for row in out:
             for _ in range(thin):
                 self._sweep(rng)

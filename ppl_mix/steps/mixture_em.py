@@ -138,8 +138,7 @@ class MixtureProblem(ExactProblem):
         spec, values, count = self.spec, self._unpack(self.theta), self.spec.components
         shares = memberships(spec, values)[0]
         if not self.exact:
-            rng = np.random.default_rng(self.stream)
-            self.stream += np.uint64(rng.integers(2**63))
+            rng = self.generator()
             shares = rng.multinomial(size, shares.T).T / size
         weights, total = values["weights"][:-1], self.theta.size
         curvature, missing = np.zeros((total, total)), np.zeros((total, total))

@@ -72,6 +72,11 @@ class ResponderEngine(Engine):
         }
         return {name: views[name] for name in self.spec.dims}
 
+    def set_parameters(self, values: Values) -> None:
+        """Set the population parameters, and leave the latent variables as they are."""
+        for name, view in self.views().items():
+            view[...] = logit(values[name]) if name == "pi" else values[name]
+
     def start(self, rng: np.random.Generator) -> Values:
         """Scattered starting values for the graph's free variables."""
         return starting_values(self.spec, rng)
@@ -79,9 +84,7 @@ class ResponderEngine(Engine):
     def load(self, values: Values) -> None:
         """Take the graph's free variables as the state."""
         spec, state = self.spec, self.chain.state
-        values = values | {"Sigma": spec.covariance.matrix(values)}
-        for name, view in self.views().items():
-            view[...] = logit(values[name]) if name == "pi" else values[name]
+        self.set_parameters(values | {"Sigma": spec.covariance.matrix(values)})
         state.covariance.mixing[:] = values.get("Sigma_mixing", 1.0)
         state.nu[:] = (values["u"] - spec.mean_baseline(values["beta"])).T
         state.z[:] = values["z"].T

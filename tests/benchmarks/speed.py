@@ -24,7 +24,6 @@ import ppl_mix
 from ppl_mix.inference.nuts import sample_nuts
 from ppl_mix.inference.sampling import Settings
 from ppl_mix.kernels import binomial, random
-from ppl_mix.kernels.random import new_stream
 from ppl_mix.steps.methods import choose
 from ppl_mix.steps.points import Points
 from tests.support import DATA, logit_model
@@ -65,8 +64,7 @@ def best_nuts(model, draws, forms):
     engine = choose(model, "gibbs", {})()
 
     def start(rng):
-        engine.stream[:] = new_stream(rng)
-        engine.load(engine.start(rng))
+        engine.begin(rng)
         engine.run(1, 200, True)
         return engine.values()
 

@@ -101,7 +101,7 @@ class Work(NamedTuple):
     directions: Floats  # [2, column, subject]
     rows: Floats  # [row, subject]
     ones: Floats  # [subject]
-    matrices: Floats  # [2, size, size]
+    matrix: Floats  # [size, size]
     vectors: Floats  # [vector, size]
     mixing_vectors: Floats  # [vector, Ising parameter]
 
@@ -140,7 +140,7 @@ def new_tuning(data: Data, ising: Ising) -> Tuning:
     effects = 1 if data.shared else subsets
 
     def tuners(scale: float, *shape: int) -> Floats:
-        return np.tile([np.log(scale), 0.0, 0.0, 0.0], (*shape, 1))
+        return np.tile([np.log(scale), 0.0], (*shape, 1))
 
     sampled = ising.probability.size or not ising.pairwise
     parameters = ising.moments.size if sampled else 0
@@ -182,7 +182,7 @@ def new_work(data: Data, ising: Ising) -> Work:
         np.zeros((2, columns, subjects)),
         np.zeros((10, subjects)),
         np.ones(subjects),
-        np.zeros((2, size, size)),
+        np.zeros((size, size)),
         np.zeros((4, size)),
         np.zeros((6, ising.moments.size)),
     )

@@ -139,10 +139,10 @@ def _adopt(chain: Chain, subset: int, new: Floats) -> None:
 
 
 @kernel
-def newton_coefficients(chain: Chain, subset: int) -> bool:
+def newton_coefficients(chain: Chain, subset: int) -> None:
     """A Metropolis-corrected Newton step for all of a subset's coefficients."""
     work, old = chain.work, chain.state.coefficients[subset]
-    new, mean, factor = work.vectors[_NEW], work.vectors[_MEAN], work.matrices[0]
+    new, mean, factor = work.vectors[_NEW], work.vectors[_MEAN], work.matrix
     set_drags(chain, subset, True)
     prior_pull(chain, effect_of(chain, subset), chain.state.nu, work.rows[_PULL])
     ratio = -_newton(chain, subset, work.terms[subset], old, factor)
@@ -155,17 +155,15 @@ def newton_coefficients(chain: Chain, subset: int) -> bool:
         new[a] += old[a]
     ratio += _try(chain, subset, new)
     if not ratio > -math.inf:
-        return False
+        return
     ratio += _newton(chain, subset, work.trial_terms[subset], new, factor)
     for a in range(old.size):
         miss = -mean[a]
         for b in range(a, old.size):
             miss += factor[b, a] * (old[b] - new[b])
         ratio -= 0.5 * miss * miss
-    accepted = accepts(chain.stream, ratio)
-    if accepted:
+    if accepts(chain.stream, ratio):
         _adopt(chain, subset, new)
-    return accepted
 
 
 @kernel

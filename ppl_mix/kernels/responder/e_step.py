@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from ppl_mix.kernels.arrays import Floats, add_product, add_scaled, copy, fill
+from ppl_mix.kernels.arrays import Floats, add_scaled, copy, fill
 from ppl_mix.kernels.binomial import add_beta_binomial_constant
 from ppl_mix.kernels.ising import Ising, normaliser
 from ppl_mix.kernels.jit import entry, kernel
 from ppl_mix.kernels.reference import by_reference
-from ppl_mix.kernels.responder.chain import INFORMATION, SCORE, VALUE, Chain
+from ppl_mix.kernels.responder.chain import VALUE, Chain
 from ppl_mix.kernels.responder.collapsed import draw_collapsed
 from ppl_mix.kernels.responder.effects import (
     NEWTON,
@@ -20,7 +20,7 @@ from ppl_mix.kernels.responder.effects import (
 )
 from ppl_mix.kernels.responder.flips import settle
 from ppl_mix.kernels.responder.indicators import draw_classes, draw_sites, prepare_flips
-from ppl_mix.kernels.responder.likelihood import effect_of, evaluate, noise_shape, refresh, slope
+from ppl_mix.kernels.responder.likelihood import effect_of, evaluate, noise_shape, refresh
 from ppl_mix.kernels.responder.vector_walk import walk_vectors
 
 # COLLAPSED and CONDITIONAL are the two E-steps of level="subset". PAIRED is the sampler's way of
@@ -112,7 +112,7 @@ def pair_likelihoods(whole: Chain, nu: Floats, size: Floats, z: float, out: Floa
     """Each subject's and subset's log-likelihood in class `z`, less the binomial coefficients.
 
     `out` is [term, draw, subset, subject]. If it has room, the slope and the negative curvature in
-    nu follow the value.
+    the log odds follow the value.
     """
     chain = by_reference(whole)
     refresh(chain)
@@ -131,11 +131,8 @@ def pair_likelihoods(whole: Chain, nu: Floats, size: Floats, z: float, out: Floa
                 fill(out[term, draw, subset], 0.0)
             copy(out[VALUE, draw, subset], constant)
             for well in range(terms.shape[1]):
-                add_scaled(out[VALUE, draw, subset], 1.0, terms[VALUE, well])
-                if len(out) > 1:
-                    rate = slope(chain, terms, subset, well, False)
-                    add_product(out[SCORE, draw, subset], 1.0, terms[SCORE, well], rate)
-                    add_product(out[INFORMATION, draw, subset], 1.0, terms[INFORMATION, well], rate)
+                for term in range(len(out)):
+                    add_scaled(out[term, draw, subset], 1.0, terms[term, well])
 
 
 @entry

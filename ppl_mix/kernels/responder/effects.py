@@ -15,6 +15,7 @@ from ppl_mix.kernels.random import accept_each, normals
 from ppl_mix.kernels.responder.chain import INFORMATION, SCORE, SPREAD, Chain
 from ppl_mix.kernels.responder.likelihood import (
     add_change,
+    effect_of,
     evaluate,
     evaluate_at,
     keep_where,
@@ -90,7 +91,7 @@ def _update(chain: Chain, index: int, sizes: bool, precision: float, proposal: i
         new[i] = current[i] + step[i]
     for subset in subsets:
         if sizes:
-            nu = state.nu[0 if chain.data.shared else subset]
+            nu = state.nu[effect_of(chain, subset)]
             evaluate(chain, subset, work.predictors[subset], nu, new, state.z[subset])
         else:
             evaluate_at(chain, subset, new)

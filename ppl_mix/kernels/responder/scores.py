@@ -31,7 +31,7 @@ from ppl_mix.kernels.responder.chain import (
 )
 from ppl_mix.kernels.responder.e_step import Draws
 from ppl_mix.kernels.responder.indicators import count_responses
-from ppl_mix.kernels.responder.likelihood import effect_of, evaluate_at, noise_shape, refresh
+from ppl_mix.kernels.responder.likelihood import effect_of, evaluate_at, noise_shape, refresh, slope
 
 # The first rows of the factors. Then come z, nu, z times size, and `data.between`.
 ONE, ANY, PAIRS, FIRST_Z = range(4)
@@ -92,9 +92,7 @@ def _set_directions(chain: Chain, tally: Tally, subset: int, well: int, terms: i
     scalings = terms - chain.data.design.shape[1] - chain.data.additive
     for term in range(terms):
         response, direction = _is_response(chain, term, scalings), tally.directions[term]
-        rate = chain.state.z[subset] if response else chain.work.ones
-        if chain.data.additive:
-            rate = trial[BY_RESPONSE if response else BY_BASELINE, well]
+        rate = slope(chain, trial, subset, well, response)
         x = _covariate(chain, subset, well, term, scalings)
         for i in range(x.size):
             direction[i] = rate[i] * x[i]

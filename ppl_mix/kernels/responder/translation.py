@@ -41,7 +41,7 @@ def translate_baseline(chain: Chain, column: int) -> None:
     copy(x, chain.data.between[column])
     add_scaled(x, -centre, first)
     precision, effects, squares = state.covariance.precision, len(state.nu), dot(x, x)
-    factor, sums, step = chain.work.matrices[0], chain.work.vectors[0], chain.work.vectors[1]
+    factor, sums, step = chain.work.matrix, chain.work.vectors[0], chain.work.vectors[1]
     correlated = priors.covariance.correlated
     for a in range(effects):
         sums[a] = dot(x, state.nu[a])

@@ -180,8 +180,7 @@ class GraphProblem(Problem):
 
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step at the current iterate, from `size` draws."""
-        rng, compiled = np.random.default_rng(self.stream), self.compiled
-        self.stream += np.uint64(rng.integers(2**63))
+        rng, compiled = self.generator(), self.compiled
         self.hamiltonian.renew_mass()
         self.sampler.accepted, self._kept = [], []
         rate, lead = 0.5 if iteration < BURN_IN else 0.02, 4 + size // 50
@@ -239,7 +238,7 @@ class GraphProblem(Problem):
 
     def log_likelihood(self) -> tuple[float, float]:
         """The marginal log-likelihood at the iterate, and its Monte Carlo error."""
-        split, rng = self.continuous.size, np.random.default_rng(self.stream)
+        split, rng = self.continuous.size, self.generator()
 
         def terms(latent: np.ndarray) -> np.ndarray:
             return np.asarray(self.compiled.terms(self.theta, latent[:split], latent[split:]))

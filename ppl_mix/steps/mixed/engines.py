@@ -147,7 +147,7 @@ class LogisticEngine(MixedEngine):
         share = (data.y + 0.5) / (trials + 1.0)
         information = trials * share * (1.0 - share)
         super().__init__(spec, released, cross_products(spec, information))
-        tuner = np.zeros(4)
+        tuner = np.zeros(2)
         x, z = (np.ascontiguousarray(each.T) for each in (spec.x, spec.z))
         cache = np.zeros((2, 4, len(trials))), np.zeros(len(trials)), information, tuner
         group, starts = data.group.astype(np.uint32), data.starts.astype(np.uint32)

@@ -22,6 +22,7 @@ from ppl_mix.steps.mixed.problem import MixedProblem
 from ppl_mix.steps.proposal import Proposal, log_mean, logistic_points
 
 _BATCH_VALUES, _LARGEST_BATCH, _LEAST_BATCH = 200_000, 256, 4
+_LEAST_KEPT = 64  # draws a batch
 _LEAST_EFFECTIVE_SHARE, _MOST_STORED_VALUES = 0.8, 3 * 10**7
 
 
@@ -133,6 +134,13 @@ class LogisticProblem(MixedProblem):
             total += flat @ flat.T
         return total
 
+    def remarks(self) -> list[str]:
+        """What else the user should know about this fit."""
+        if self.reweight and self.observations * _LEAST_KEPT > _BATCH_VALUES:
+            most = _BATCH_VALUES // _LEAST_KEPT
+            return [f"reweight keeps draws for up to {most} rows, so all were drawn afresh."]
+        return []
+
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step at the current iterate, from about `size` draws."""
         self._set_parameters()
@@ -142,7 +150,9 @@ class LogisticProblem(MixedProblem):
         )
         count = -(-size // each)
         # Only full batches are worth keeping: the weights of a small one are biased.
-        keeping = self.reweight and iteration >= BURN_IN and each >= 64 and not self.thorough
+        keeping = (
+            self.reweight and iteration >= BURN_IN and each >= _LEAST_KEPT and not self.thorough
+        )
         keeping = keeping and size * self.engine.chain.u.size < _MOST_STORED_VALUES
         if not (keeping and self._stored and len(self._stored[0].u) == each and self._still_good()):
             self._stored = []
@@ -226,7 +236,7 @@ class LogisticProblem(MixedProblem):
         """The marginal log-likelihood at the iterate, and its Monte Carlo error."""
         matrix, rng, rows = (
             self._set_parameters(),
-            np.random.default_rng(self.stream),
+            self.generator(),
             self.engine.rows,
         )
         mean, second = self.effect_moments()

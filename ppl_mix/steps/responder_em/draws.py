@@ -29,6 +29,8 @@ def pair_likelihoods(
 class EStep(ABC):
     """Draws of the latent variables at the parameters that `engine` holds."""
 
+    by_class = False  # whether a batch has each subject's draws in the order of their class
+
     def __init__(self, engine: ResponderEngine) -> None:
         self.engine = engine
         self.rates: dict[str, float] = {}
@@ -105,6 +107,8 @@ class _ClassEStep(EStep):
     approximation. Storing the probability itself would make it lag behind the parameters, and an
     accelerated step would then overshoot.
     """
+
+    by_class = True
 
     def __init__(self, engine: ResponderEngine) -> None:
         super().__init__(engine)

@@ -1,15 +1,17 @@
 """Each subject's marginal likelihood, by importance sampling with z summed out.
 
-Independent effects are
-integrated one subset at a time, which keeps the error small with hundreds of subsets.
+Independent effects are integrated one subset at a time, which keeps the error small with hundreds
+of subsets.
 """
 
+from collections import deque
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.spatial.distance import squareform
 from scipy.special import expit, gammaln, logsumexp
 
-from ppl_mix.graphs.ising import ENUMERATION_LIMIT, all_states, energy
+from ppl_mix.graphs.ising import ENUMERATION_LIMIT, all_states, energy, symmetric_polynomials
 from ppl_mix.steps.proposal import LOG_ROOT_2PI, Proposal, log_mean, logistic_points
 from ppl_mix.steps.responder import ResponderEngine
 from ppl_mix.steps.responder_em.draws import pair_likelihoods
@@ -29,9 +31,7 @@ def _by_halves(gain: np.ndarray, energies: np.ndarray) -> np.ndarray:
 
 def _sequentially(fields: np.ndarray, gamma: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The log of an unbiased estimate: draw each z given those before and the others' means."""
-    couplings = np.zeros((len(fields),) * 2)
-    couplings[np.triu_indices(len(fields), 1)] = gamma
-    couplings += couplings.T
+    couplings = squareform(gamma)
     z, log_weight = expit(fields), np.zeros(fields.shape[1])
     for _ in range(5):
         z = 0.5 * (z + expit(fields + couplings @ z))
@@ -56,10 +56,7 @@ def _state_sum(
         times = max(50_000 // gain.shape[1], 1)
         fields = np.tile(gain + eta[:, None], times)
         return log_mean(_sequentially(fields, gamma, rng).reshape(times, -1))
-    sums = np.full((subsets + 1, gain.shape[1]), -np.inf)
-    sums[0] = 0.0
-    for k, field in enumerate(gain + eta[:, None]):
-        sums[1 : k + 2] = np.logaddexp(sums[1 : k + 2], sums[: k + 1] + field)
+    sums = deque(symmetric_polynomials(gain + eta[:, None]), maxlen=1).pop()
     active = np.arange(subsets + 1.0)[:, None]
     return logsumexp((sums + (gamma or 0.0) * active * (active - 1) / 2)[skip:], axis=0)
 

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from scipy.special import logit
 
 from ppl_mix.errors import InputError, check_choice
-from ppl_mix.graphs.responder_spec import ResponderSpec
+from ppl_mix.graphs.responder_spec import ResponderSpec, detection_limits
 from ppl_mix.graphs.responder_start import starting_values
 from ppl_mix.kernels.responder.e_step import Draws
 from ppl_mix.steps.covariance import covariance_variables
@@ -93,8 +92,8 @@ class ResponderProblem(Problem):
             self.positive[places[name]] = name in ("spread", "sigma")
             self.proportion[places[name]] = name == "pi"
         self.positive[np.diag(places["Sigma"])] = True
-        if not self.spec.options.additive:
-            self.lower[places["tau"][:, self.spec.main_term]] = _LEAST_TAU
+        least = detection_limits(trial) if self.spec.options.additive else _LEAST_TAU
+        self.lower[places["tau"][:, self.spec.main_term]] = least
         self.guard_centre = self.theta.copy()
         self._squares = {
             name: x.T @ x / len(x)
@@ -124,25 +123,24 @@ class ResponderProblem(Problem):
         return self.engine.values()
 
     def _set_parameters(self, engine: ResponderEngine) -> None:
-        views = engine.views()
-        for name, value in self.layout.unflatten(self.theta).items():
-            views[name][...] = logit(value) if name == "pi" else value
+        engine.set_parameters(self.layout.unflatten(self.theta))
 
     def _sampled(self, size: int, iteration: int) -> Iterator[Draws]:
         """The E-step's batches, of which some unweighted draws are kept on the way."""
-        rng = np.random.default_rng(self.stream)
-        self.stream += np.uint64(rng.integers(2**63))
+        rng = self.generator()
         wanted = size if not self.spec.normalised else _KEPT_DRAWS
         share = min(min(wanted, _KEPT_VALUES / self.engine.chain.state.z.size) / size, 1.0)
         kept: list[list[np.ndarray]] = []
         for draws in self.e_step.batches(size, iteration, rng):
             count = int(np.ceil(share * len(draws.nu)))
-            points = (np.arange(count)[:, None] + rng.random()) / count
-            if np.ptp(draws.weight) > 0:
+            if self.e_step.by_class:
+                points = (np.arange(count)[:, None] + rng.random(self.observations)) / count
                 picks = (np.cumsum(draws.weight, axis=0)[:-1, None] < points).sum(axis=0)
+                # These draws are sorted by class, which must not line up across subjects.
+                picks = rng.permuted(picks, axis=0)
                 kept.append([np.take_along_axis(x, picks[:, None], 0) for x in draws[:2]])
             else:
-                picks = (points[:, 0] * len(draws.nu)).astype(int)
+                picks = ((np.arange(count) + rng.random()) / count * len(draws.nu)).astype(int)
                 kept.append([x[picks] for x in draws[:3] if x.size])
             yield draws
         parts = [np.concatenate(each).mT for each in zip(*kept, strict=True)]
@@ -156,7 +154,8 @@ class ResponderProblem(Problem):
             for _ in self._sampled(max(size, 50), iteration):
                 pass
             drawn, places = self._kept["z"].reshape(-1, subsets), self.layout.places["gamma"]
-            self.estimated[places] = PseudoLikelihood(drawn, self.observations).select()
+            pseudo = PseudoLikelihood(drawn, self.observations, self.spec.options.zero_inflated)
+            self.estimated[places] = pseudo.select()
             self.theta[places] *= self.estimated[places]
             self.m_step = MStep(self._scorer, self.estimated, self.accelerated)
             self.settled = iteration == _SELECTIONS[-1]
@@ -228,7 +227,7 @@ class ResponderProblem(Problem):
     def log_likelihood(self) -> tuple[float, float]:
         """The marginal log-likelihood at the iterate, and its Monte Carlo error."""
         self._set_parameters(self.engine)
-        integral, rng = Integral(self.engine, self._kept), np.random.default_rng(self.stream)
+        integral, rng = Integral(self.engine, self._kept), self.generator()
         pairs = self.engine.chain.state.z.size
         draws = 2 ** int(np.clip(np.log2(10**6 / pairs), 6, 8 if integral.jointly else 10))
         return combine_replicates(lambda: integral(draws, rng), 100 * pairs * draws)

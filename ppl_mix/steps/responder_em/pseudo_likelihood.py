@@ -6,6 +6,7 @@ of ``np.triu_indices``.
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.spatial.distance import squareform
 from scipy.special import expit
 
 FIELD_BOUND, COUPLING_BOUND = 12.0, 4.0
@@ -16,18 +17,19 @@ _EBIC_WEIGHT = 0.25
 class PseudoLikelihood:
     """For rows of indicators that stand for `subjects` subjects in all."""
 
-    def __init__(self, z: np.ndarray, subjects: int) -> None:
+    def __init__(self, z: np.ndarray, subjects: int, hurdle: bool = False) -> None:
         packed = np.ascontiguousarray(np.packbits(z.astype(bool), axis=1))
         keys = packed.view(f"V{packed.shape[1]}").ravel()
         _, first, times = np.unique(keys, return_index=True, return_counts=True)
         self.z, self.weight = z[first].astype(float), times[:, None] * (subjects / len(z))
+        if hurdle:
+            # The Ising conditional of a subset holds only where some other subset responds.
+            self.weight = self.weight * (self.z.sum(axis=1, keepdims=True) > self.z)
         self.subjects, self.size = subjects, z.shape[1]
         self.pairs = np.triu_indices(self.size, 1)
 
     def _log_odds(self, parameters: np.ndarray) -> np.ndarray:
-        couplings = np.zeros((self.size, self.size))
-        couplings[self.pairs] = parameters[self.size :]
-        return parameters[: self.size] + self.z @ (couplings + couplings.T)
+        return parameters[: self.size] + self.z @ squareform(parameters[self.size :])
 
     def value_and_score(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
         """The log pseudo-likelihood and its gradient."""
