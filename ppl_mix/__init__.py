@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ppl_mix.graphs.mixture import FiniteMixture
     from ppl_mix.graphs.responder import ResponderModel
     from ppl_mix.graphs.simulation import simulate_trial
-    from ppl_mix.inference.comparison import compare
+    from ppl_mix.inference.comparison import Comparison, compare
     from ppl_mix.inference.declaration import Declaration
     from ppl_mix.inference.fit_by import fit_by
     from ppl_mix.inference.fitting import fit
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AdaptiveMetropolis",
+    "Comparison",
     "Declaration",
     "FiniteMixture",
     "Fit",
@@ -57,25 +58,26 @@ __all__ = [
 
 # Imported on first use: PyMC takes seconds to load, and `ppl-mix --help` should not.
 _HOMES = {
-    "Declaration": "inference.declaration",
-    "GroupFits": "results.group_fits",
-    "fit_by": "inference.fit_by",
-    "load": "results.fit",
-    "write_report": "report.page",
     "AdaptiveMetropolis": "steps.generic.metropolis",
+    "Comparison": "inference.comparison",
+    "Declaration": "inference.declaration",
     "FiniteMixture": "graphs.mixture",
     "Fit": "results.fit",
+    "GroupFits": "results.group_fits",
     "InverseWishart": "graphs.inverse_wishart",
     "MixedModel": "graphs.mixed",
     "ResponderModel": "graphs.responder",
     "compare": "inference.comparison",
     "fdr_curve": "results.evaluation",
     "fit": "inference.fitting",
+    "fit_by": "inference.fit_by",
+    "load": "results.fit",
     "make_step": "steps.methods",
     "pairwise_covariance": "inference.pairwise",
     "read_counts": "data.layouts",
     "roc": "results.evaluation",
     "simulate_trial": "graphs.simulation",
+    "write_report": "report.page",
 }
 
 

@@ -2,7 +2,11 @@
 
 import functools
 import os
+import signal
+import subprocess
+import sys
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +20,8 @@ from ppl_mix.cli.main import main
 from ppl_mix.results.arviz_adapter import diagnose
 from ppl_mix.steps.points import Points
 
-DATA = Path(os.environ.get("PPL_MIX_DATA", Path(__file__).parents[2] / "shared" / "data"))
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("PPL_MIX_DATA", ROOT.parent / "shared" / "data")).resolve()
 LOGIT = {"effect": "logit", "overdispersion": False}
 
 
@@ -112,3 +117,18 @@ def example_fit(kind, method="gibbs"):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ppl_mix.FitWarning)
         return ppl_mix.fit(model, method, seed=1)
+
+
+@contextmanager
+def started(*command):
+    """Run a Python module in the background, and kill it with its children at the end."""
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = subprocess.Popen(
+        [sys.executable, "-m", *map(str, command)], start_new_session=True, **quiet
+    )
+    try:
+        yield process
+    finally:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()

@@ -2,11 +2,9 @@
 
 import json
 import os
-import signal
-import subprocess
 import sys
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 
 import pandas as pd
@@ -16,7 +14,7 @@ import pytest
 import ppl_mix
 from ppl_mix import FitWarning, InputError
 from ppl_mix.inference import workers
-from tests.support import LOGIT, logit_model, logit_trial, run
+from tests.support import LOGIT, logit_model, logit_trial, run, started
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
 QUICK = {"seed": 1, "draws": 200, "chains": 2}
@@ -25,20 +23,6 @@ FLAGS = ["--by", "antigen", "--effect", "logit", "--no-overdispersion", "--detai
 
 def study(groups):
     return pd.concat([logit_trial(20, 2, k).assign(antigen=f"a{k}") for k in range(groups)])
-
-
-@contextmanager
-def started(*command):
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process = subprocess.Popen(
-        [sys.executable, "-m", *map(str, command)], start_new_session=True, **quiet
-    )
-    try:
-        yield process
-    finally:
-        if process.poll() is None:
-            os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
 
 
 def wait_for(condition):

@@ -65,19 +65,10 @@ class _InverseWishartRV(RandomVariable):
 
 
 class InverseWishart(Continuous):
-    r"""The inverse-Wishart distribution of a covariance matrix.
+    """The inverse-Wishart distribution of a covariance matrix.
 
-    .. math::
-
-        f(\Sigma) \propto |\Sigma|^{-(\mathrm{df} + p + 1) / 2}
-        \exp(-\operatorname{tr}(S \Sigma^{-1}) / 2)
-
-    Parameters
-    ----------
-    df : float
-        Degrees of freedom, any real number above p - 1.
-    scale : array_like of shape (p, p)
-        The positive definite matrix S.
+    Its density is proportional to ``|Sigma|^(-(df + p + 1) / 2) exp(-tr(scale Sigma^-1) / 2)``.
+    Inside a model, write ``InverseWishart(name, df, scale)``.
 
     Examples
     --------
@@ -88,7 +79,17 @@ class InverseWishart(Continuous):
 
     @classmethod
     def dist(cls, df: Any, scale: Any, **kwargs: Any) -> Any:
-        """An unnamed distribution, to use as a prior."""
+        """An unnamed distribution, to use as a prior.
+
+        Parameters
+        ----------
+        df : float
+            Degrees of freedom, any real number above p - 1.
+        scale : array_like of shape (p, p)
+            A positive definite matrix.
+        **kwargs
+            As for any PyMC distribution.
+        """
         scale = pt.as_tensor_variable(scale).astype("float64")
         if scale.ndim < 2:
             raise InputError("The scale of an inverse-Wishart distribution must be a matrix.")

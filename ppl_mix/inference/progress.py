@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 from rich.console import Console
 from rich.progress import Progress
@@ -11,9 +12,9 @@ _PATIENCE = 2.0  # seconds
 
 
 def shown(wanted: bool) -> bool:
-    """Whether to draw a bar: not into a file or a pipe."""
+    """Whether to draw a bar: not into a file or a pipe, nor in a notebook without widgets."""
     console = Console(stderr=True)
-    return wanted and (console.is_terminal or console.is_jupyter)
+    return wanted and (bool(find_spec("ipywidgets")) if console.is_jupyter else console.is_terminal)
 
 
 @contextmanager

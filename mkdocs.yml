@@ -1,0 +1,34 @@
+site_name: ppl_mix
+theme: readthedocs
+strict: true
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - responders.md
+  - files.md
+  - many-fits.md
+  - plots.md
+  - models.md
+  - algorithms.md
+  - diagnostics.md
+  - from-r.md
+  - benchmarks.md
+  - reference.md
+  - architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            heading_level: 3
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            filters: ["!^_"]
