@@ -22,7 +22,7 @@ from ppl_mix.report.page import write_report
 from ppl_mix.results.evaluation import truth_of
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits, group_name, led_by
-from ppl_mix.results.rates import arms_of
+from ppl_mix.results.rates import members_of
 
 
 def _status(converged: bool, interrupted: bool, messages: list[str]) -> pd.DataFrame:
@@ -89,7 +89,7 @@ def _check_labels(table: pd.DataFrame, declared: Declaration) -> None:
     """Refuse now what the report would refuse after all the work."""
     if "arm" in declared or "truth" in declared:
         for _, rows in split(table, declared.get("by", [])):
-            arms_of(rows, rows["subject"].unique(), declared.get("arm"))
+            members_of(rows, declared.get("arm"))
             if "truth" in declared:
                 truth_of(rows, declared["truth"])
 

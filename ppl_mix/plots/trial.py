@@ -11,13 +11,13 @@ from matplotlib.ticker import PercentFormatter
 from ppl_mix.errors import check_choice
 from ppl_mix.plots import style
 from ppl_mix.results.fit import Fit
-from ppl_mix.results.rates import ANY_SUBSET, arms_of
+from ppl_mix.results.rates import ANY_SUBSET, arm_name, members_of
 from ppl_mix.results.responses import pooled_wells
 
 
-def _arms(fit: Fit, arm: str | None) -> dict[Any, pd.Index]:
-    subjects = pd.Index(fit.subjects()["subject"])
-    return {k: subjects[members] for k, members in arms_of(fit._counts, subjects, arm).items()}
+def _arms(fit: Fit, arm: str | None) -> dict[str, pd.Index]:
+    fit._responses()
+    return {arm_name(arm, level): own for level, own in members_of(fit._counts, arm).items()}
 
 
 def proportions(
@@ -155,7 +155,7 @@ def response_rates(
     ax.set_axisbelow(True)
     style.name_ticks(ax, "y", names)
     if arm is not None:
-        style.legend(ax, marks, parts)
+        style.legend(ax, marks, [arm_name(arm, level) for level in parts])
     return ax
 
 

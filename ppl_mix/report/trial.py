@@ -10,7 +10,7 @@ from ppl_mix.report.parts import HALF, WHOLE, Picture, Section, Table, picture
 from ppl_mix.results import evaluation
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.markers import degrees
-from ppl_mix.results.rates import ANY_SUBSET, arms_of
+from ppl_mix.results.rates import ANY_SUBSET, arm_name, members_of
 
 _MOST_SUBSETS = 24
 _MOST_NAMED = 12
@@ -44,7 +44,7 @@ def _by_subset(fit: Fit, calls: pd.DataFrame, arms: dict, arm: str | None, shown
     for name, members in arms.items():
         called = both[both["subject"].isin(members)].groupby("subset", sort=False)["responder"]
         own = (rates if arm is None else rates[rates["arm"] == name]).set_index("subset")
-        lead, tally = "" if arm is None else f"{name}\n", called.agg(["sum", "size"])
+        lead, tally = "" if arm is None else f"{arm_name(arm, name)}\n", called.agg(["sum", "size"])
         columns[f"{lead}Called"] = tally.apply(lambda x: f"{x['sum']} / {x['size']}", axis=1)
         columns[f"{lead}Rate, % (95% interval)"] = own.dropna().apply(
             lambda x: f"{100 * x.estimate:.0f} ({100 * x.lower:.0f}\u2013{100 * x.upper:.0f})",
@@ -167,7 +167,7 @@ def trial_section(
     """The section of a responder fit. Unless `detailed`, only its words."""
     calls = fit.responders(fdr)
     subjects, called = pd.Index(calls["subject"].unique()), calls[calls["responder"]]
-    arms = {k: subjects[members] for k, members in arms_of(fit._counts, subjects, arm).items()}
+    arms = members_of(fit._counts, arm)
     tallies = {k: f"{x.isin(called['subject']).sum()} of {len(x)}" for k, x in arms.items()}
     answer = f"{called['subject'].nunique()} of {len(subjects)} subjects responded"
     if arm is not None:
@@ -177,12 +177,14 @@ def trial_section(
     answer += f". {len(called)} of {len(calls)} pairs of subject and subset are called."
     commonest = called["subset"].astype(str).value_counts().head(3)
     most = "; ".join(f"{name} ({times})" for name, times in commonest.items())
-    headline = {"Responders" + f"\n{k}" * (arm is not None): x for k, x in tallies.items()}
+    headline = {
+        "Responders" + f"\n{arm_name(arm, k)}" * (arm is not None): x for k, x in tallies.items()
+    }
     headline |= {"Calls": str(len(called)), "Most often in": most.replace("); ", ")\n") or "\u2013"}
     section = Section(answer + f" Most are in {most}." * bool(most), headline, _methods(fit, fdr))
     for name, members in arms.items():
         if len(own := members[members.isin(called["subject"])]):
-            lead = "Responders" + f" in \u201c{name}\u201d" * (arm is not None)
+            lead = "Responders" + f" in \u201c{arm_name(arm, name)}\u201d" * (arm is not None)
             section.names[lead] = ", ".join(sorted(map(str, own)))
     if detailed and "latent" in fit._groups:
         means = (

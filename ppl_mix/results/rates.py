@@ -20,7 +20,7 @@ _RATE_DRAWS = 8000
 _GRID = np.sin(0.5 * np.pi * (np.arange(400) + 0.5) / 400) ** 2
 
 
-def arms_of(counts: pd.DataFrame, subjects: Any, arm: str | None) -> dict[Any, np.ndarray]:
+def _arms(counts: pd.DataFrame, subjects: Any, arm: str | None) -> dict[Any, np.ndarray]:
     """Which of `subjects` have each value of a subject-level column."""
     if arm is None:
         return {None: np.ones(len(subjects), bool)}
@@ -33,6 +33,17 @@ def arms_of(counts: pd.DataFrame, subjects: Any, arm: str | None) -> dict[Any, n
     factor = as_factor(values.first().reindex(subjects))
     arms = {level: factor.codes == k for k, level in enumerate(factor.categories)}
     return arms | ({"(missing)": factor.codes < 0} if (factor.codes < 0).any() else {})
+
+
+def arm_name(arm: str | None, level: object) -> str:
+    """An arm as a label. A bare 0 or 1 would not say what it is."""
+    return level if isinstance(level, str) and len(level) > 1 else f"{arm} = {level}"
+
+
+def members_of(counts: pd.DataFrame, arm: str | None) -> dict[Any, pd.Index]:
+    """The subjects of each arm."""
+    subjects = pd.Index(counts["subject"].unique())
+    return {level: subjects[own] for level, own in _arms(counts, subjects, arm).items()}
 
 
 def _own_share(
@@ -66,7 +77,7 @@ def _rates(draws: TrialDraws, summary: xr.Dataset, arm: str | None) -> dict[Any,
     probs = np.column_stack([own["prob"], subject_table(summary)["prob"]])
     measured, found = np.column_stack([measured, measured.any(axis=1)]), {}
     rng, copies = np.random.default_rng(0), -(-_RATE_DRAWS // len(every))
-    arms = arms_of(draws.counts, draws.spec.trial.subjects, arm)
+    arms = _arms(draws.counts, draws.spec.trial.subjects, arm)
     for level, members in arms.items():
         z, prob, chosen = every[:, members], probs[members], measured[members]
         if len(arms) > 1:
