@@ -136,4 +136,6 @@ def test_mh_on_a_conjugate_model_with_a_discrete_variable():
 
 def test_pymc_assigns_its_steps_as_before():
     assert ppl_mix.AdaptiveMetropolis
-    assert not [each for each in pm.STEP_METHODS if each.__module__.startswith("ppl_mix")]
+    assert not [
+        each for each in pm.step_methods.STEP_METHODS if each.__module__.startswith("ppl_mix")
+    ]

@@ -13,6 +13,7 @@ from scipy import special, stats
 import ppl_mix
 from models import normal_mixture
 from ppl_mix import FiniteMixture, InputError
+from ppl_mix.steps import mixture
 from tests.quadrature import assert_at_maximum
 from tests.support import assert_near, data_file, graph_density, pm_sample
 
@@ -87,8 +88,7 @@ def test_known_densities_match_a_grid_posterior(method):
     assert peak.estimates["weights"][0].item() == pytest.approx(exact[0], abs=0.003)
 
 
-@pytest.mark.parametrize("method", ["da", "gibbs", "pm.sample"])
-def test_unknown_means_and_sigma_match_a_grid_posterior(method):
+def assert_matches_the_grid(method):
     y = classical(15, gap=3.0)
     priors = {
         "mu": pm.Normal.dist([1, 2], 1),
@@ -115,6 +115,20 @@ def test_unknown_means_and_sigma_match_a_grid_posterior(method):
         posterior = ppl_mix.fit(model, method, seed=1, draws=2000).idata.posterior
     draws = model._spec.layout.flatten(posterior)[..., [0, 2, 3, 4]]
     assert_near(with_squares(draws), grid_moments(log_density, *axes))
+
+
+@pytest.mark.parametrize("method", ["da", "gibbs", "pm.sample"])
+def test_unknown_means_and_sigma_match_a_grid_posterior(method):
+    assert_matches_the_grid(method)
+
+
+def test_means_drawn_too_widely_do_not_match_it(monkeypatch):
+    sound = mixture._normal_between
+    monkeypatch.setattr(
+        mixture, "_normal_between", lambda u, a, b: 1.4 * sound(u, a / 1.4, b / 1.4)
+    )
+    with pytest.raises(AssertionError):
+        assert_matches_the_grid("gibbs")
 
 
 def test_several_starts_find_small_distant_components():

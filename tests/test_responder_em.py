@@ -306,6 +306,6 @@ def test_the_kept_classes_of_different_subjects_are_independent(method):
 
 
 def test_subjects_who_respond_in_nothing_make_no_false_couplings():
-    z = draw_indicators(np.random.default_rng(1), 20_000, np.full(7, -0.3), None, 0.6)
+    z = draw_indicators(np.random.default_rng(1), 20_000, np.full(7, 0.5), None, 0.5)
     assert not PseudoLikelihood(z, 262, hurdle=True).select().any()
     assert PseudoLikelihood(z, 262).select().any()

@@ -149,9 +149,9 @@ def fit(
     elif isinstance(model, FiniteMixture):
         add_mixture(result, model._spec)
     elif isinstance(model, pm.Model) and model.deterministics and "posterior" in result._groups:
-        result._groups["posterior"] = pm.compute_deterministics(
-            result._groups["posterior"], model=model, merge_dataset=True, progressbar=False
-        )
+        posterior = result._groups["posterior"]
+        derived = pm.compute_deterministics(posterior, model=model, progressbar=False)
+        result._groups["posterior"] = posterior.assign(derived.data_vars)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     if isinstance(model, MixedModel):

@@ -139,16 +139,17 @@ def _adopt(chain: Chain, subset: int, new: Floats) -> None:
 
 
 @kernel
-def newton_coefficients(chain: Chain, subset: int) -> None:
-    """A Metropolis-corrected Newton step for all of a subset's coefficients."""
+def newton_coefficients(chain: Chain, subset: int, overshoot: float) -> None:
+    """A Metropolis-corrected Newton step for a subset's coefficients. It may aim past the mode."""
     work, old = chain.work, chain.state.coefficients[subset]
     new, mean, factor = work.vectors[_NEW], work.vectors[_MEAN], work.matrix
+    width = math.sqrt(1.0 - overshoot * overshoot)
     set_drags(chain, subset, True)
     prior_pull(chain, effect_of(chain, subset), chain.state.nu, work.rows[_PULL])
     ratio = -_newton(chain, subset, work.terms[subset], old, factor)
     for a in range(old.size):
         noise = normal(chain.stream) if chain.priors.coefficient_free[a] else 0.0
-        new[a] = mean[a] + noise
+        new[a] = (1.0 + overshoot) * mean[a] + width * noise
         ratio += 0.5 * noise * noise
     solve_upper(factor, new, old.size)
     for a in range(old.size):
@@ -158,10 +159,10 @@ def newton_coefficients(chain: Chain, subset: int) -> None:
         return
     ratio += _newton(chain, subset, work.trial_terms[subset], new, factor)
     for a in range(old.size):
-        miss = -mean[a]
+        miss = -(1.0 + overshoot) * mean[a]
         for b in range(a, old.size):
             miss += factor[b, a] * (old[b] - new[b])
-        ratio -= 0.5 * miss * miss
+        ratio -= 0.5 * (miss / width) ** 2
     if accepts(chain.stream, ratio):
         _adopt(chain, subset, new)
 

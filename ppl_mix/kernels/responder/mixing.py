@@ -149,7 +149,7 @@ def update_mixing(chain: Chain, summed: bool, hamiltonian: bool, tuning: bool) -
         momentum[k] = normal(chain.stream) if chain.priors.mixing_free[k] else 0.0
     step = scale_of(tuner)
     if hamiltonian:
-        leaps = min(math.ceil(1.6 / step), 12)
+        leaps = min(math.ceil(2.1 / step), 12)
         step *= 0.7 + 0.6 * uniform(chain.stream)
         ratio += 0.5 * dot(momentum, momentum)
         value = 0.0
@@ -169,7 +169,7 @@ def update_mixing(chain: Chain, summed: bool, hamiltonian: bool, tuning: bool) -
 
 
 @kernel
-def update_field(chain: Chain, subset: int) -> None:
+def update_field(chain: Chain, subset: int, overshoot: float) -> None:
     """One subset's eta given z, by a Newton step. Its curvature is that of a Bernoulli count."""
     if not chain.priors.mixing_free[subset]:
         return
@@ -179,11 +179,12 @@ def update_field(chain: Chain, subset: int) -> None:
     responders = vectors[_STATISTICS, subset]
     inside = vectors[_STATISTICS, now.size - 1] if chain.ising.hurdle else subjects
     variance = 1.0 / (1.0 + responders * (inside - responders) / max(inside, 1.0))
+    gain, width = (1.0 + overshoot) * variance, math.sqrt((1.0 - overshoot**2) * variance)
     noise = normal(chain.stream)
     copy(position, now)
     ratio = 0.5 * noise * noise - log_target(chain, position, False)
-    step = variance * gradient[subset] + noise * math.sqrt(variance)
+    step = gain * gradient[subset] + width * noise
     position[subset] += step
     ratio += log_target(chain, position, False)
-    if accepts(chain.stream, ratio - 0.5 * (step + variance * gradient[subset]) ** 2 / variance):
+    if accepts(chain.stream, ratio - 0.5 * ((step + gain * gradient[subset]) / width) ** 2):
         now[subset] = position[subset]

@@ -14,6 +14,7 @@ from ppl_mix.kernels.responder.indicators import draw_sites
 from ppl_mix.kernels.responder.mixing import update_field
 
 _TOLERATED_DOUBT, _VISITS_FOR_DOUBT, _MOST_VISITS = 0.4, 25.0, 8.0
+_OVERSHOOT = 0.75  # each draw of z pulls the parameters back to where they were
 
 
 @kernel
@@ -34,5 +35,5 @@ def revisit(chain: Chain, tuning: bool) -> None:
             pair_states(chain, only)
             draw_sites(chain, only)
             settle(chain, only)
-            update_field(chain, subset)
-            newton_coefficients(chain, subset)
+            update_field(chain, subset, _OVERSHOOT)
+            newton_coefficients(chain, subset, _OVERSHOOT)
