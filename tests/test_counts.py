@@ -94,8 +94,10 @@ def test_repeated_rows_are_replicates_unless_a_column_tells_them_apart():
     counts = ppl_mix.simulate_trial(6, subsets=2, seed=1)
     assert "48 wells" in str(ResponderModel(pd.concat([counts, counts])))
     both = pd.concat([counts.assign(antigen="Env"), counts.assign(antigen="Gag")])
-    with pytest.raises(InputError, match=r"differ in 'antigen'.*--by antigen.*replicates"):
+    with pytest.raises(InputError, match=r"differ in 'antigen'.*--by antigen, or fit_by\)\.$"):
         ResponderModel(both)
+    with pytest.raises(InputError, match=r"--by antigen, .* and .*--replicates Rep,"):
+        ResponderModel(pd.concat([both.assign(Rep=1), both.assign(Rep=2)]))
     for options in [{"replicates": "antigen"}, {"replicates": True}, {"baseline": "antigen"}]:
         assert "48 wells" in str(ResponderModel(both, **options))
 

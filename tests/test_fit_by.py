@@ -68,6 +68,7 @@ def test_a_folder_keeps_finished_fits_and_guards_those_of_other_models(tmp_path)
     first = fit(2.0)
     times = [first[key].info["cpu_seconds"] for key in first]
     assert [each.info["cpu_seconds"] for each in fit(2.0).values()] == times
+    assert ppl_mix.GroupFits.load(tmp_path).responders().equals(first.responders())
     with pytest.raises(InputError, match="other data, options"):
         fit(2.0001)
     assert [each.info["cpu_seconds"] for each in fit(2.0001, overwrite=True).values()] != times

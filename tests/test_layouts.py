@@ -209,7 +209,7 @@ def test_a_control_goes_under_the_antigens_of_its_own_sample(file):
 
 def test_a_subject_called_sd_is_no_footer_and_twins_are_reported(file):
     rows = [COLUMNS, ("sd", "x", 0, 1, 50), ("SD", "x", 1, 2, 50)]
-    with pytest.warns(UserWarning, match="'sd', 'SD' differ only in letter case"):
+    with pytest.warns(UserWarning, match="'sd', 'SD' differ only in spelling"):
         assert len(read_counts(file(text(rows)))) == 2
 
 
@@ -286,3 +286,8 @@ def test_a_slip_in_a_column_of_numbers_is_pointed_out(file):
     path = file(text([("g", "x", "y"), (1, 0.5, 1), (1, "#DIV/0!", 2), (2, 1.5, 3)]))
     with pytest.warns(UserWarning, match="'x', line 3: '#DIV/0!' is not a number"):
         ppl_mix.Declaration(formula="y ~ x + (1 | g)").read(path)
+
+
+def test_a_table_in_memory_is_read_like_a_file():
+    header, *rows = LAYOUTS["paired"][0]
+    assert wells(read_counts(pd.DataFrame(rows, columns=header))) == sorted(WELLS)

@@ -11,6 +11,7 @@ from scipy import special, stats
 import ppl_mix
 from ppl_mix import FitWarning, InputError, ResponderModel
 from ppl_mix.cli.main import main
+from ppl_mix.results.table_checks import table_warnings
 from tests.benchmarks.accuracy import REAL_GROUPS
 from tests.benchmarks.generators import Generator
 from tests.quadrature import assert_at_maximum, maximum
@@ -318,3 +319,28 @@ def test_the_floor_on_a_response_holds_whatever_a_covariates_origin():
         old.mean_size(old.priors["tau"].full("lower").clip(-99)),
         plain.priors["tau"].full("lower")[:, 0],
     )
+
+
+def test_a_subject_without_stimulated_cells_is_never_called():
+    counts = fitted()[0]
+    counts = counts[(counts["subject"] != "s01") | (counts["stimulated"] == 0)].copy()
+    counts.loc[(counts["subject"] == "s02") & (counts["stimulated"] == 1), ["count", "total"]] = 0
+    result = ppl_mix.fit(ResponderModel(counts), seed=1, draws=200)
+    calls = result.responders(fdr=1.0).set_index("subject")
+    assert list(calls.index[~calls["responder"]].unique()) == ["s01", "s02"]
+    assert set(result.response_rates()["subjects"]) == {78}
+    assert any("6 pairs of subject and subset have no stimulated" in x for x in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda x: x.assign(stimulated=1 - x["stimulated"]), "swapped"),
+        (lambda x: pd.concat([x, x[x["subject"] == "s03"]]), "in the table twice"),
+        (lambda x: x.assign(Stim=np.where(x["vaccine"], "Env", "SEB")), "use --by Stim"),
+    ],
+)
+def test_slips_in_the_table_are_pointed_out(spoil, message):
+    assert not table_warnings(fitted()[0], [])
+    [found] = table_warnings(spoil(fitted()[0]), [])
+    assert message in found

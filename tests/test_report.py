@@ -53,7 +53,7 @@ def test_the_answer_comes_first_and_users_text_stays_text(browser, tmp_path):
 
     page = opened(browser, out / "report.html")
     answer = page.locator(".answer")
-    assert f"{calls['responder'].sum()} of 90 pairs" in answer.inner_text()
+    assert f"{calls['responder'].sum()} responses in 90 tests" in answer.inner_text()
     assert answer.bounding_box()["y"] < 800
     assert "1 of 1 fits converged" in page.locator(".verdict").first.inner_text()
     assert HOSTILE in page.locator("h2").first.inner_text()

@@ -72,7 +72,9 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--by", type=_names, metavar="COL,COL", help="one fit for each group")
+    parser.add_argument(
+        "--by", type=_names, action="extend", metavar="COL,COL", help="one fit for each group"
+    )
     parser.add_argument("--model", metavar="FILE.toml", help="a declaration, which flags override")
     _add_file(parser)
 

@@ -142,4 +142,6 @@ def run(arguments: Namespace) -> int:
         detailed=arguments.detailed,
     )
     print(f"Wrote the tables, the fits and {out / folder.REPORT} (seed {fits.seed}).")
+    if fits.interrupted:
+        print("Interrupted. The same command goes on from here.")
     return INTERRUPTED if fits.interrupted else SOME_FAILED if fits.failures else 0

@@ -41,6 +41,14 @@ def _essence(declared: Declaration) -> dict:
     return {**declared, "record": (record.get("sha256"), record.get("versions"))}
 
 
+def _difference(earlier: Declaration | None, declared: Declaration) -> str:
+    if earlier is None:
+        return ""
+    before, now = _essence(earlier), _essence(declared)
+    changed = [key for key in before | now if before.get(key) != now.get(key)]
+    return "with another " + ", ".join(changed).replace("record", "input file or version")
+
+
 def claim(folder: Path, declared: Declaration, overwrite: bool) -> tuple[Declaration, bool]:
     """The declaration with its seed, and whether the folder holds a start on this very run.
 
@@ -54,7 +62,7 @@ def claim(folder: Path, declared: Declaration, overwrite: bool) -> tuple[Declara
     check_free([*ours, folder / FITS / "fit.nc"], True)
     for path in [] if same or overwrite else filter(Path.exists, ours):
         raise InputError(
-            f"{folder} already holds other results ({path.name}). Choose another --out, or add "
-            "--overwrite."
+            f"{folder} already holds other results ({_difference(earlier, declared) or path.name})."
+            " Choose another --out, or add --overwrite, which refits only what has changed."
         )
     return declared, same

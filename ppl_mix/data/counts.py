@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.data.cells import fold, is_missing, no_column, refuse, to_numbers
+from ppl_mix.data.roles import names_a_group, names_a_replicate
 from ppl_mix.errors import InputError, listing
 
 COLUMNS = ("subject", "subset", "stimulated", "count", "total")
@@ -23,7 +24,11 @@ def require_columns(table: pd.DataFrame, names: Collection[str]) -> None:
 
 def check_names(column: pd.Series) -> pd.Series:
     """A column of subjects or subsets, none of which is missing."""
-    refuse(column, column.isna() | (column.astype(str).str.strip() == ""), "the name is missing")
+    refuse(
+        column,
+        column.isna() | (column.astype(str).str.strip() == ""),
+        "the name is missing. If the row is a note, delete it",
+    )
     return column
 
 
@@ -31,10 +36,11 @@ def cell_counts(column: pd.Series, decimal: str = ".") -> pd.Series:
     """A column of counts as whole numbers."""
     numbers = to_numbers(column, decimal)
     if not np.isfinite(numbers).all():
-        refuse(column, is_missing(column), "the value is missing")
+        remedy = "If the well failed, delete its row, or give 0 as its count and total"
+        refuse(column, is_missing(column), f"the value is missing. {remedy}")
         percent = column.astype(str).str.endswith("%")
         refuse(column, percent, "{value} is a share. Give cell counts, not percentages")
-        refuse(column, ~np.isfinite(numbers), "{value} is not a number")
+        refuse(column, ~np.isfinite(numbers), f"{{value}} is not a number. {remedy}")
     refuse(column, numbers < 0, "{value} is negative")
     refuse(
         column, numbers % 1 != 0, "{value} is not a whole number. Give cell counts, not percentages"
@@ -67,7 +73,10 @@ def check_counts(table: pd.DataFrame) -> pd.DataFrame:
     if table.columns.has_duplicates:
         repeated = table.columns[table.columns.duplicated()]
         raise InputError(f"More than one column is called {listing(repeated)}.")
-    require_columns(table, COLUMNS)
+    try:
+        require_columns(table, COLUMNS)
+    except InputError as error:
+        raise InputError(f"{error} read_counts(table) reads other layouts and names.") from None
     if table.empty:
         raise InputError("The table is empty: it has no rows.")
     counts = table[[*COLUMNS, *(name for name in table if name not in COLUMNS)]].copy()
@@ -109,9 +118,19 @@ def check_replicates(
             telling = rest
     telling = [name for name in unused if name in telling]
     if telling:
-        flag = ",".join(map(str, telling))
         raise InputError(
             f"Rows for the same subject, subset and condition differ in {listing(telling)}, which "
-            f"the model does not use. Fit each group apart (--by {flag}, or filter the table), or "
-            f"declare them replicate wells (--replicates {flag}, or replicates={telling})."
+            f"the model does not use. {_remedy(telling)}"
         )
+
+
+def _remedy(telling: list[str]) -> str:
+    """What to do about columns that tell rows apart. Antigens are never offered as replicates."""
+    groups = [name for name in telling if not names_a_replicate(name)]
+    wells = [name for name in telling if name not in groups]
+    doubtful = [name for name in groups if not names_a_group(name)]
+    steps = [f"fit each group apart (--by {','.join(map(str, groups))}, or fit_by)"] * bool(groups)
+    if wells:
+        steps.append(f"declare replicate wells (--replicates {','.join(wells)}, or replicates=)")
+    other = f" If {listing(doubtful)} only tells replicate wells apart, give it to --replicates."
+    return f"You can {' and '.join(steps)}." + other * bool(doubtful)

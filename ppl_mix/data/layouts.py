@@ -1,7 +1,6 @@
 """From a lab's layout of cell counts to the tidy one."""
 
 import os
-import re
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 
@@ -12,12 +11,11 @@ from ppl_mix.constants import LAYOUTS
 from ppl_mix.data import flowjo
 from ppl_mix.data.cells import OTHER_MARK, fold, grouped_by, refuse
 from ppl_mix.data.counts import COLUMNS, cell_counts, check_counts, check_names, conditions
-from ppl_mix.data.roles import Roles, is_control
+from ppl_mix.data.roles import Roles, is_control, names_a_replicate
 from ppl_mix.data.tables import Sheet, read_sheet, with_types
 from ppl_mix.errors import InputError, check_choice, listing, suggestion
 
 _ROW_NUMBERS = {"x", "row", "index", "no", "rownumber"}
-_REPLICATE = re.compile(r"rep(licate)?(id|no|number)?")
 
 
 def _whole_number_mark(totals: pd.Series, counts: pd.Series, decimal: str) -> str:
@@ -54,7 +52,7 @@ def _control_rows(sheet: Sheet, column: str, control: Sequence[str]) -> pd.Serie
     if not control and len({fold(name).rstrip("0123456789") for name in chosen}) != 1:
         raise InputError(
             f"Which of {listing(names)} in {column!r} is the control? Name it with --control NAME "
-            "(or control=)."
+            "(or control=), once for each name that it has."
         )
     sheet.notes.append(f"The control is {listing(chosen)} in {column!r}.")
     return cells.isin(chosen)
@@ -87,7 +85,7 @@ def _share_controls(table: pd.DataFrame, antigen: str, notes: list[str]) -> pd.D
     # A column such as the visit tells samples apart if it leaves no well without its control.
     keys, found = ["subject"], matched(["subject"])
     for name in table.columns.drop([*COLUMNS, antigen]):
-        if not _REPLICATE.fullmatch(fold(name)) and matched([*keys, name]) == found:
+        if not names_a_replicate(name) and matched([*keys, name]) == found:
             keys.append(name)
     left, copies = controls.drop(columns=antigen).rename_axis("\0").reset_index(), []
     # A control that matches nothing goes under its subject's antigens, or else under all.
@@ -110,6 +108,15 @@ def _others(sheet: Sheet, used: Collection[str], labels: Collection[str]) -> pd.
         if any(numbers == list(range(k, k + len(table))) for k in (0, 1)):
             table = table.drop(columns=first)
     return table.rename(columns={name: f"{name}_in_file" for name in COLUMNS})
+
+
+def _require_keywords(roles: Roles) -> None:
+    """Refuse an export that says whose sample a row is only in the names of its files."""
+    if len(set(roles.columns) - set(flowjo.statistics(roles.columns))) < 2:
+        raise InputError(
+            "The FlowJo export needs a column for the subject and one for the stimulation. Add "
+            "them as keywords in FlowJo's table editor, or by hand as 'Subject' and 'Stimulation'."
+        )
 
 
 def _flowjo_wells(sheet: Sheet, roles: Roles) -> tuple[list[dict], list[str]]:
@@ -143,9 +150,9 @@ def _layout(roles: Roles, control: Sequence[str]) -> str:
 
 def _warn_of_twins(column: pd.Series) -> None:
     names = pd.Series(column.unique()).astype(str)
-    if len(twins := names[names.str.casefold().duplicated(keep=False)]):
-        twins = twins.sort_values(key=lambda each: each.str.casefold())
-        message = f"In {column.name!r}, {listing(twins, 4)} differ only in letter case."
+    keys = names.str.casefold().str.lstrip("0") if column.name == "subject" else names.map(fold)
+    if len(twins := names[keys[keys.duplicated(keep=False)].sort_values(kind="stable").index]):
+        message = f"In {column.name!r}, {listing(twins, 4)} differ only in spelling."
         warnings.warn(f"{message} They are kept apart.", UserWarning, stacklevel=2)
 
 
@@ -161,6 +168,8 @@ def to_tidy(
     table, roles = sheet.table, Roles(sheet.table.columns, columns)
     control = [] if control is None else [str(name) for name in np.atleast_1d(control)]
     layout, first_note = layout or _layout(roles, control), len(sheet.notes)
+    if layout == "flowjo":
+        _require_keywords(roles)
     shared = {"subject": check_names(table[roles.take("subject")])}
     used: list[str] = []
     if layout == "flowjo":
@@ -195,7 +204,7 @@ def to_tidy(
 
 
 def read_counts(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | pd.DataFrame,
     *,
     layout: str | None = None,
     columns: Mapping[str, str] | None = None,
@@ -211,8 +220,9 @@ def read_counts(
 
     Parameters
     ----------
-    path : str or path
-        Text separated by commas, tabs or semicolons, which may be gzipped; xlsx; or Parquet.
+    path : str, path or pandas.DataFrame
+        Text separated by commas, tabs or semicolons, which may be gzipped; xlsx; or Parquet. Or a
+        table that is already in memory.
     layout : {"tidy", "paired", "flowjo", "mimosa"}, optional
         A row for each well and subset; the control beside the stimulated count; a column for each
         gate; or the control as one of the antigens.
@@ -242,5 +252,8 @@ def read_counts(
         If the file cannot be read or is ambiguous, or a value is impossible. The message names
         the column and the line.
     """
-    found = read_sheet(path, encoding, sheet, decimal)
+    if isinstance(path, pd.DataFrame):
+        found = Sheet(path.astype(str).fillna("").rename(columns=str).reset_index(drop=True))
+    else:
+        found = read_sheet(path, encoding, sheet, decimal)
     return to_tidy(found, layout, columns, control).reset_index(drop=True)

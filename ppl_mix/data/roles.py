@@ -21,6 +21,7 @@ _NAMES = {
 }
 # Some labs put all parent cells under these names, and others only the negative ones.
 _TWO_FACED = {"": "nsub", "control_": "nsubneg"}
+_GROUPS = "parent gate tcellsubset visit visitno visitday timepoint"
 _PERCENT = re.compile(r"%|percent|pct|freq|^prop", re.IGNORECASE)
 _CONTROL = re.compile(
     r"(un|non|no|not)stim(ulated|ulation)?|neg(ative)?(ctrl|control)?|control|ctrl|dmso|"
@@ -31,6 +32,16 @@ _CONTROL = re.compile(
 def is_control(name: object) -> bool:
     """Whether a stimulation's name is a usual one for the negative control, numbered or not."""
     return bool(_CONTROL.fullmatch(fold(name).rstrip("0123456789")))
+
+
+def names_a_group(column: object) -> bool:
+    """Whether a column's name is one whose values are never replicates of one another."""
+    return fold(column) in f"{_NAMES['antigen']} {_GROUPS}".split()
+
+
+def names_a_replicate(column: object) -> bool:
+    """Whether a column's name is a usual one for the number of a replicate well."""
+    return bool(re.fullmatch(r"(rep(licate)?|well)(id|no|number)?", fold(column)))
 
 
 def refuse_percentages(columns: Iterable[str]) -> None:
@@ -76,7 +87,10 @@ class Roles:
         if not found:
             if "count" in role:
                 refuse_percentages(self.columns)
-            raise InputError(f"{no_column(self.columns, role, self.used.values())} {settle}")
+            missing = no_column(self.columns, role, self.used.values())
+            if role == "stimulated":
+                settle += " If the stimulations are named, give their column with --antigen COL."
+            raise InputError(f"{missing} {settle}")
         self.used[role] = found[0]
         return found[0]
 

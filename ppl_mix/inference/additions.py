@@ -3,10 +3,10 @@
 import dataclasses
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy.special import expit
 
+from ppl_mix.data.design import Terms
 from ppl_mix.graphs.layout import labelled
 from ppl_mix.graphs.mixed_spec import MixedSpec
 from ppl_mix.graphs.mixture import MixtureSpec
@@ -14,6 +14,8 @@ from ppl_mix.graphs.responder_spec import ResponderSpec
 from ppl_mix.results.checks import dispersion_warnings
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.prediction import describe_coding
+from ppl_mix.results.responses import pooled_wells
+from ppl_mix.results.table_checks import table_warnings
 
 _GRID = 300
 
@@ -30,23 +32,21 @@ def add_trial(result: Fit, spec: ResponderSpec) -> None:
     summary = result._groups["latent_summary"]
     subsets = [*trial.subsets, *trial.set_aside]
     summary = summary.reindex(subset=subsets, fill_value={"prob": 0.0})
-    measured = np.zeros((len(trial.subjects), len(subsets)), bool)
-    places = (
-        pd.Index(x).get_indexer(trial.table[k])
-        for k, x in [("subject", trial.subjects), ("subset", subsets)]
+    cells = (
+        pooled_wells(trial.table)["total"][1]
+        .unstack()
+        .reindex(index=trial.subjects, columns=subsets)
     )
-    measured[*places] = True
-    result._groups["latent_summary"] = summary.assign(measured=(("subject", "subset"), measured))
-
-    for condition, name in enumerate(["control", "stimulated"]):
-        blind = measured[:, : len(trial.subsets)] & (trial.pooled(condition)[1] == 0)
-        if blind.any():
-            subject, subset = np.argwhere(blind)[0]
-            result.warnings.append(
-                f"{blind.sum()} pairs of subject and subset have no {name} cells, such as "
-                f"{trial.subjects[subject]!r} in {trial.subsets[subset]!r}. Their probabilities "
-                "lean on the other subjects and subsets."
-            )
+    # Without stimulated cells a probability is only what the others suggest, and makes no call.
+    tested = (cells > 0).to_numpy()
+    if spec.options.by_subject:
+        tested = tested.any(axis=1, keepdims=True) & cells.notna().to_numpy()
+    pair = ("subject", "subset")
+    result._groups["latent_summary"] = summary.assign(
+        measured=(pair, cells.notna().to_numpy()), tested=(pair, tested)
+    )
+    used = [name for formula in trial.formulas for name in Terms(formula).columns]
+    result.warnings += table_warnings(trial.table, used)
     if "latent" in result._groups:
         result.warnings += dispersion_warnings(result._trial)
 

@@ -70,6 +70,9 @@ def _checked(key: str, value: Any) -> Any:
     kinds = KEYS[key] if isinstance(KEYS[key], tuple) else (KEYS[key],)
     names = list(value.values()) if key == "columns" and isinstance(value, dict) else []
     names = value if isinstance(value, list) else names
+    if isinstance(value, dict) and key in ("columns", "priors"):
+        for stray in value.keys() & KEYS.keys():
+            raise InputError(f"{stray} stands under [{key}]. Move it above the first heading.")
     if type(value) not in kinds or not all(isinstance(each, str) for each in names):
         wanted = "names of columns" if key == "columns" else " or ".join(_WORDS[x] for x in kinds)
         raise InputError(f"In a declaration, {key} must be {wanted}, not {value!r}.")

@@ -4,11 +4,13 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from ppl_mix.constants import RESPONDER_OPTIONS
 from ppl_mix.errors import FitWarning, InputError, check_count, reason
 from ppl_mix.graphs.responder import ResponderModel
 from ppl_mix.inference import saved_groups, workers
@@ -106,7 +108,7 @@ def fit_by(
         The columns whose values make a group.
     model : callable
         From a group's rows to its model, such as
-        ``lambda rows: ppl_mix.ResponderModel(rows, level="subject")``.
+        ``lambda rows: ppl_mix.MixedModel("y ~ x + (1 | g)", rows)``.
     method : str
         As in :func:`fit`.
     seed : int, optional
@@ -124,7 +126,7 @@ def fit_by(
     progress : bool
         Whether a long run shows a progress bar.
     **options
-        Those of :func:`fit`.
+        Those of :func:`fit` and, with the default `model`, those of :class:`ResponderModel`.
 
     Returns
     -------
@@ -144,6 +146,9 @@ def fit_by(
     check_count("cores", cores, 1)
     if not callable(model):
         raise InputError("model must be a function from a group's rows to its model.")
+    if model is ResponderModel:
+        declared = [name for name in (*RESPONDER_OPTIONS, "priors") if name in options]
+        model = partial(ResponderModel, **{name: options.pop(name) for name in declared})
     by, place = [by] if isinstance(by, str) else list(by), None if folder is None else Path(folder)
     groups = dict(split(table, by))
     if seed is None and place:

@@ -13,8 +13,8 @@ from ppl_mix.results.fit import Fit
 
 _MOST_NODES, _MOST_EDGES = 16, 30
 _SIGNS: dict[str, dict[str, Any]] = {
-    "Together": {"color": style.COLOURS[1], "linestyle": "-"},
-    "Apart": {"color": style.COLOURS[0], "linestyle": "--"},
+    "Respond together": {"color": style.COLOURS[1], "linestyle": "-"},
+    "Seldom both": {"color": style.COLOURS[0], "linestyle": "--"},
 }
 
 
@@ -78,7 +78,7 @@ def network(fit: Fit, *, ax: Axes | None = None) -> Axes:
     edges = edges[edges["subset"].isin(nodes) & edges["other"].isin(nodes)]
     for first, second, value in edges[["subset", "other", kind]].to_numpy():
         ends = np.array([places[first], places[second]])
-        sign = _SIGNS["Together" if value > 0 else "Apart"]
+        sign = _SIGNS["Respond together" if value > 0 else "Seldom both"]
         ax.plot(ends.real, ends.imag, linewidth=3.5 * abs(value) / largest, alpha=0.6, **sign)
     longest = max(len(style.text(name)) for name in nodes)
     for name, place in places.items():

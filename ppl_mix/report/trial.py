@@ -144,9 +144,9 @@ def _pictures(fit: Fit, arm: str | None, shown: list, arms: int) -> list[Picture
             partial(plots.scores, fit, score="poly" * boolean + "functionality", arm=arm),
         ),
         picture(
-            "Predictive check",
-            "The observed wells (lines) should lie within the bands, which hold 95% of trials "
-            "simulated from the fit.",
+            "Does the model fit?",
+            "The lines are the observed wells. They should lie within the bands, which hold 95% of "
+            "trials simulated from the model.",
             partial(plots.predictive_check, fit),
         ),
     ]
@@ -161,54 +161,72 @@ def _pictures(fit: Fit, arm: str | None, shown: list, arms: int) -> list[Picture
     return found
 
 
-def trial_section(
-    fit: Fit, fdr: float, arm: str | None, truth: str | None, detailed: bool
-) -> Section:
-    """The section of a responder fit. Unless `detailed`, only its words."""
-    calls = fit.responders(fdr)
-    subjects, called = pd.Index(calls["subject"].unique()), calls[calls["responder"]]
-    arms = members_of(fit._counts, arm)
-    tallies = {k: f"{x.isin(called['subject']).sum()} of {len(x)}" for k, x in arms.items()}
-    answer = f"{called['subject'].nunique()} of {len(subjects)} subjects responded"
+def _answer(fit: Fit, calls: pd.DataFrame, arms: dict, arm: str | None, fdr: float) -> Section:
+    """Who responded, and in what."""
+    called = calls[calls["responder"]]
+    surest = called.groupby("subject", observed=True)["prob"].max()
+    tallies = {k: f"{x.isin(surest.index).sum()} of {len(x)}" for k, x in arms.items()}
+    answer = f"{len(surest)} of {calls['subject'].nunique()} subjects responded"
     if arm is not None:
         answer += ": " + ", ".join(
             f"{x} where {arm} is \u201c{k}\u201d" for k, x in tallies.items()
         )
-    answer += f". {len(called)} of {len(calls)} pairs of subject and subset are called."
+    answer += f". Subset by subset, that is {len(called)} responses in {len(calls)} tests."
     commonest = called["subset"].astype(str).value_counts().head(3)
-    most = "; ".join(f"{name} ({times})" for name, times in commonest.items())
+    most = [f"{name} ({times})" for name, times in commonest.items()]
+    answer += f" The subsets with the most responders: {'; '.join(most)}." * bool(most)
     headline = {
         "Responders" + f"\n{arm_name(arm, k)}" * (arm is not None): x for k, x in tallies.items()
     }
-    headline |= {"Calls": str(len(called)), "Most often in": most.replace("); ", ")\n") or "\u2013"}
-    section = Section(answer + f" Most are in {most}." * bool(most), headline, _methods(fit, fdr))
+    headline |= {"Calls": str(len(called)), "Most often in": "\n".join(most) or "\u2013"}
+    section = Section(answer, headline, _methods(fit, fdr))
     for name, members in arms.items():
-        if len(own := members[members.isin(called["subject"])]):
+        if own := sorted(members[members.isin(surest.index)], key=str):
             lead = "Responders" + f" in \u201c{arm_name(arm, name)}\u201d" * (arm is not None)
-            section.names[lead] = ", ".join(sorted(map(str, own)))
-    if detailed and "latent" in fit._groups:
-        means = (
-            calls.groupby("subset", sort=False, observed=True)["prob"]
-            .mean()
-            .drop(list(fit.set_aside))
+            section.names[lead] = ", ".join(str(x) + "\u2020" * bool(surest[x] < 0.5) for x in own)
+    if doubtful := int((called["prob"] < 0.5).sum()):
+        section.remarks.append(
+            f"{doubtful} of the calls have a probability under 0.5: the false discovery rate holds "
+            "for all calls together, and the sure ones leave room for these."
+            + " \u2020 marks a subject with no better call."
+            * bool((surest < 0.5).any())
         )
-        shown = list(means.index[means.rank(method="first", ascending=False) <= _MOST_SUBSETS])
-        if len(shown) < len(means):
-            section.remarks.append(
-                f"The table and figures by subset show the {len(shown)} of {len(means)} fitted "
-                "subsets with the most response."
-            )
-        net = fit.net_responses()["observed"][calls["responder"]]
-        if unseen := (net <= 0).sum():
-            section.remarks.append(
-                f"In {unseen} of the calls the stimulated share is not above the control's. They "
-                "rest on the subject's other subsets and on the other subjects' controls."
-            )
-        section.tables = [
-            _by_subset(fit, calls, arms, arm, shown),
-            _by_subject(fit, calls, arms, arm),
-        ]
-        section.pictures = _pictures(fit, arm, shown, len(arms))
+    return section
+
+
+def _add_details(
+    section: Section, fit: Fit, calls: pd.DataFrame, arms: dict, arm: str | None
+) -> None:
+    means = calls.groupby("subset", sort=False, observed=True)["prob"].mean()
+    means = means.drop(list(fit.set_aside), errors="ignore")
+    shown = list(means.index[means.rank(method="first", ascending=False) <= _MOST_SUBSETS])
+    if len(shown) < len(means):
+        section.remarks.append(
+            f"The table and figures by subset show the {len(shown)} of {len(means)} fitted subsets "
+            "with the most response."
+        )
+    nets = fit.net_responses().loc[calls.index[calls["responder"]]].query("observed <= 0")
+    if len(nets):
+        examples = "; ".join(f"{x.subject} in {x.subset}" for x in nets[:3].itertuples())
+        section.remarks.append(
+            f"In {len(nets)} of the calls the stimulated share is not above the control's (such as "
+            f"{examples}). They rest on the subject's other subsets, or on the others' controls."
+        )
+    section.tables = [_by_subset(fit, calls, arms, arm, shown), _by_subject(fit, calls, arms, arm)]
+    section.pictures = _pictures(fit, arm, shown, len(arms))
+
+
+def trial_section(
+    fit: Fit, fdr: float, arm: str | None, truth: str | None, detailed: bool
+) -> Section:
+    """The section of a responder fit. Unless `detailed`, only its words."""
+    calls, summary = fit.responders(fdr), fit._responses()
+    calls = calls[summary["tested"].to_numpy()[summary["measured"].to_numpy()]]
+    arms = {k: x[x.isin(calls["subject"])] for k, x in members_of(fit._counts, arm).items()}
+    arms = {level: members for level, members in arms.items() if len(members)}
+    section = _answer(fit, calls, arms, arm, fdr)
+    if detailed and "latent" in fit._groups:
+        _add_details(section, fit, calls, arms, arm)
     if fit.set_aside:
         cells = pd.DataFrame(list(fit.set_aside.items()), columns=["Subset", "Reason"])
         section.tables.append(

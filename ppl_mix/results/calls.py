@@ -26,11 +26,11 @@ def check_fdr(fdr: float) -> None:
 def responder_table(subjects: xr.Dataset, fdr: float) -> pd.DataFrame:
     """A row for each subject and subset that was measured."""
     check_fdr(fdr)
-    pairs = subjects[["prob", "measured"]].to_dataframe(["subject", "subset"]).reset_index()
-    table = pairs.loc[pairs["measured"], ["subject", "subset", "prob"]].reset_index(drop=True)
-    table["q_value"] = q_values(table["prob"].to_numpy())
-    table["responder"] = table["q_value"] <= fdr
-    return table
+    pairs = subjects[["prob", "measured", "tested"]].to_dataframe(["subject", "subset"])
+    pairs = pairs[pairs["measured"]].reset_index()
+    tested, q = pairs["tested"].to_numpy(), np.ones(len(pairs))
+    q[tested] = q_values(pairs["prob"].to_numpy()[tested])
+    return pairs[["subject", "subset", "prob"]].assign(q_value=q, responder=tested & (q <= fdr))
 
 
 def subject_table(subjects: xr.Dataset) -> pd.DataFrame:

@@ -111,7 +111,8 @@ class Fit:
         -------
         pandas.DataFrame
             A row for each ``subject`` and ``subset`` measured, with the probability of a response
-            ``prob``, its ``q_value``, and the call ``responder``.
+            ``prob``, its ``q_value``, and the call ``responder``. One with no stimulated cells is
+            never called, and has a q-value of 1.
         """
         table = calls.responder_table(self._responses(), fdr)
         return responses.with_fisher(table, self._counts, self.set_aside, fdr) if fisher else table
@@ -310,5 +311,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     InputError
         If the file is not a saved fit, is damaged, or has a newer format.
     """
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder. For all its fits, use ppl_mix.GroupFits.load.")
     public, groups, tables = netcdf.read(path)
     return Fit(**public, _table=tables["summary"], _groups=groups, _counts=tables.get("counts"))

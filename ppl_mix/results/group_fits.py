@@ -1,5 +1,6 @@
 """The fits of a table's groups, and their tables stacked."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ppl_mix.constants import FDR
+from ppl_mix.errors import InputError
 from ppl_mix.results.fit import Fit, load
 
 
@@ -54,7 +56,9 @@ class GroupFits(Mapping[tuple, Fit]):
     _fits: dict[tuple, Fit | Path] = field(default_factory=dict)
 
     def __getitem__(self, key: Any) -> Fit:
-        found = self._fits[key if isinstance(key, tuple) else (key,)]
+        if (key := key if isinstance(key, tuple) else (key,)) not in self._fits:
+            raise KeyError(self.failures.get(key) or f"{key} is not among {list(self)[:8]}")
+        found = self._fits[key]
         return load(found) if isinstance(found, Path) else found
 
     def __iter__(self) -> Iterator[tuple]:
@@ -62,6 +66,25 @@ class GroupFits(Mapping[tuple, Fit]):
 
     def __len__(self) -> int:
         return len(self._fits)
+
+    def __getattr__(self, name: str) -> Any:
+        advice = ". Choose a group's fit first, as in fits[key]" * (name in vars(Fit))
+        raise AttributeError(f"GroupFits has no {name!r}{advice}.")
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> "GroupFits":
+        """The fits that :func:`ppl_mix.fit_by` or the command saved in a folder."""
+        inner = Path(folder) / "fits"
+        found = None
+        for path in sorted((inner if inner.is_dir() else Path(folder)).glob("*.nc")):
+            if "run_seed" in (info := load(path).info):
+                found = cls(list(info["group"]), info["run_seed"]) if found is None else found
+                if (list(info["group"]), info["run_seed"]) != (found.by, found.seed):
+                    raise InputError(f"{folder} holds the fits of more than one run.")
+                found._fits[tuple(info["group"].values())] = path
+        if found is None:
+            raise InputError(f"{folder} holds no fits of a run by group.")
+        return found
 
     def stack(self, table: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
         """Any table of every fit, one under the other and led by the groups' columns.
