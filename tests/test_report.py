@@ -38,6 +38,7 @@ def opened(browser, path, width=1200):
     return page
 
 
+@pytest.mark.long
 def test_the_answer_comes_first_and_users_text_stays_text(browser, tmp_path):
     counts = ppl_mix.simulate_trial(30, subsets=3, vaccinees=0.7, seed=1)
     counts["subset"] = counts["subset"].replace({"CD154": HOSTILE, "IL2": "=1+1"})
@@ -73,6 +74,7 @@ def test_a_mixed_model_has_a_report_of_its_own(browser, tmp_path):
         assert page.get_by_alt_text(title).is_visible()
 
 
+@pytest.mark.long
 def test_a_fit_that_did_not_converge_says_so_before_its_tables(browser, tmp_path):
     with pytest.warns(ppl_mix.FitWarning):
         result = ppl_mix.fit(ppl_mix.ResponderModel(example_fit("trial")._counts), draws=8, seed=1)
