@@ -261,6 +261,9 @@ def test_files_past_the_limits_are_refused_packed_or_not(file, monkeypatch):
             read_counts(file(content))
     with pytest.raises(InputError, match="the limit is 1,000 rows"):
         read_counts(file(text([COLUMNS, *WELLS * 200])))
+    monkeypatch.setattr(formats, "_SAMPLE", 1000)
+    with pytest.raises(InputError, match="MB for a line"):
+        read_counts(file(text([COLUMNS, *WELLS, [1] * 5000])))
     with pytest.raises(InputError, match="damaged gzip"):
         read_counts(file(gzip.compress(text([COLUMNS, *WELLS]))[:-20]))
 

@@ -24,6 +24,7 @@ from ppl_mix.errors import InputError, listing, suggestion
 MOST_BYTES, MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 500_000_000, 5_000_000, 20_000, 100_000_000
 WORKBOOK, PARQUET = b"PK\3\4", b"PAR1"
 _GZIP, _OLD_WORKBOOK = b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
+_SAMPLE = 5_000_000  # bytes
 _DELIMITERS = ",\t;|"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -123,10 +124,13 @@ def _delimiter(content: bytes) -> str:
 def text_rows(raw: bytes, path: Path, encoding: str | None) -> tuple[Rows, str]:
     """The rows of delimited text, and the delimiter."""
     content = decode(raw, path, encoding).encode(errors="replace")
-    delimiter = _delimiter(content)
-    lines = content.count(b"\n") or content.count(b"\r")
-    check_size(path, rows=lines - 1)
-    check_size(path, columns=content.count(delimiter.encode()) // (lines + 1))
+    delimiter, end = _delimiter(content[:_SAMPLE]), b"\n" if b"\n" in content else b"\r"
+    lines = content.count(end)
+    check_size(path, rows=lines - 1, columns=content.count(delimiter.encode()) // (lines + 1))
+    # One endless line would be cut into cells before they could be counted.
+    for start in range(0, len(content) - _SAMPLE, _SAMPLE):
+        if content.find(end, start, start + _SAMPLE) < 0:
+            raise InputError(f"{path} is too large: the limit is {_SAMPLE // 10**6} MB for a line.")
 
     def rows() -> Rows:
         reader, line = _reader(content, delimiter), 0

@@ -1,6 +1,6 @@
 """Our samplers against NUTS, how they scale, and how fast the command starts.
 
-python -m tests.benchmarks.speed [nuts] [wrong-mode] [scaling] [start-up] [vectors]
+python -m tests.benchmarks.speed [nuts] [wrong-mode] [scaling] [start-up] [vectors] [profile]
 """
 
 import dataclasses
@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
 
 import numba
@@ -24,6 +25,8 @@ import ppl_mix
 from ppl_mix.inference.nuts import sample_nuts
 from ppl_mix.inference.sampling import Settings
 from ppl_mix.kernels import binomial, random
+from ppl_mix.kernels.reference import by_reference
+from ppl_mix.kernels.responder import sweep
 from ppl_mix.steps.methods import choose
 from ppl_mix.steps.points import Points
 from tests.support import DATA, logit_model
@@ -90,6 +93,8 @@ def against_nuts(names=CASES):
     for name in names:
         declare, draws, forms = CASES[name]
         ours = ppl_mix.fit(model := declare(), seed=1, draws=draws, tune=400, cores=1)
+        slowest = ours.summary()["ess_bulk"] / (4 * draws)
+        print(f"{name}: slowest is {slowest.idxmin()}, with an ESS of {slowest.min():.2f} a sweep")
         nuts = best_nuts(model, draws, forms)
         print(
             f"{name}: {rate(ours):.0f} a second, {rate(ours) / max(nuts.values()):.0f} times NUTS"
@@ -191,9 +196,50 @@ def vectors():
         print(f"{function.__name__}: {packed} packed multiply-adds, {each:.1f} ns an element")
 
 
+MOVES = ["whole sweep", "effects", "revisits", "flips", "population", "table", "Ising", "draw of z"]
+
+
+@numba.njit(error_model="numpy", fastmath={"contract"})
+def repeat_move(whole, move, times):
+    chain = by_reference(whole)
+    sweep.refresh(chain)
+    subsets = range(len(chain.state.z))
+    for _ in range(times):
+        if move == 0:
+            sweep._sweep(chain, False, False)
+        elif move == 1:
+            for effect in subsets:
+                sweep.update_effect(chain, effect, sweep.NEWTON, False)
+        elif move == 2:
+            sweep.revisit(chain, False)
+        elif move == 3:
+            sweep.prepare_flips(chain, True)
+            sweep.draw_sites(chain, subsets)
+            sweep.settle(chain, subsets)
+        elif move == 4:
+            sweep._update_population(chain, False, False, False)
+        elif move == 5:
+            sweep.tabulate(chain)
+        elif move == 6:
+            sweep.update_mixing(chain, True, True, False)
+        else:
+            sweep.draw_from_table(chain)
+
+
+def profile():
+    """Where a sweep under full couplings spends its time."""
+    engine = choose(CASES["full"][0](), "gibbs", {})()
+    engine.begin(np.random.default_rng(1))
+    engine.run(400, 1, True)
+    for move, name in enumerate(MOVES):
+        times = timeit.repeat(functools.partial(repeat_move, engine.chain, move, 200), number=1)
+        print(f"{name}: {min(times) / 200e-6:.0f} microseconds")
+
+
 PARTS = {
     "vectors": vectors,
     "scaling": scaling,
+    "profile": profile,
     "start-up": start_up,
     "nuts": against_nuts,
     "wrong-mode": wrong_mode,
