@@ -14,6 +14,7 @@ pytestmark = pytest.mark.usefixtures("compiled_graphs")
 
 
 @pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.long
 def test_em_on_a_poisson_lognormal_model_with_wrong_priors(centred):
     rng, group = np.random.default_rng(1), np.repeat(np.arange(40), 3)
     x = rng.normal(size=120)
@@ -45,6 +46,7 @@ def test_em_with_discrete_latent_variables():
     assert_at_maximum(result, *maximum(likelihood, np.r_[0.7, 4], np.r_[0.04, 0.2]))
 
 
+@pytest.mark.long
 def test_em_with_categories_and_a_simplex():
     rng = np.random.default_rng(3)
     y = rng.normal(rng.choice([-4, 0, 4], 200, p=[0.2, 0.3, 0.5]))
@@ -93,6 +95,7 @@ def test_bad_latent_lists_are_refused(latent, message):
 
 
 @pytest.mark.parametrize("size", [1, 4])
+@pytest.mark.long
 def test_adaptive_metropolis_learns_scales_and_correlations(size):
     scales = np.array([1e3, 1e-3, 1, 30])[:size]
     correlation = 0.95 + 0.05 * np.eye(size)

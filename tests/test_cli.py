@@ -39,6 +39,7 @@ def test_simulate_then_fit(tmp_path):
     assert auc(calls["prob"], calls["truth"]) > 0.85
 
 
+@pytest.mark.long
 def test_a_groups_result_does_not_depend_on_the_others(two_antigens, tmp_path):
     pd.read_csv(two_antigens).query("antigen != 'Env'").to_csv(tmp_path / "one.csv", index=False)
     for name, path in [("both", two_antigens), ("one", tmp_path / "one.csv")]:

@@ -56,7 +56,7 @@ def run_command(words, stack):
     [x for x in PAGES if re.search("^```python|^ppl-mix", x.read_text(), re.M)],
     ids=lambda x: x.name,
 )
-def test_the_examples_run(page, tmp_path, monkeypatch, compiled_graphs):
+def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

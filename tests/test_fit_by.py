@@ -43,7 +43,7 @@ class Fatal(ppl_mix.ResponderModel):
 def test_results_depend_on_neither_worker_nor_order_and_a_crash_loses_no_other(monkeypatch):
     table = study(5)
     here = ppl_mix.fit_by(table, "antigen", logit_model, cores=1, **QUICK)
-    monkeypatch.setattr(workers, "_WORTH_PROCESSES", 0.0)
+    monkeypatch.setattr(workers, "_WORTH_PROCESSES", -1e9)
     backward = table.sort_values("antigen", ascending=False, kind="stable")
 
     def declare(rows):
@@ -58,6 +58,7 @@ def test_results_depend_on_neither_worker_nor_order_and_a_crash_loses_no_other(m
     assert here["a0"].info["seed"] != here["a1"].info["seed"]
 
 
+@pytest.mark.long
 def test_a_folder_keeps_finished_fits_and_guards_those_of_other_models(tmp_path):
     def fit(alpha, **options):
         def declare(rows):

@@ -123,6 +123,7 @@ def test_a_kernel_with_a_degree_of_freedom_too_many_fails(model, method):
     assert worst_score(model, method, lambda chain: chain.priors.covariance.df.__iadd__(1)) > LIMIT
 
 
+@pytest.mark.long
 def test_gibbs_metropolis_and_nuts_agree_on_sleepstudy(compiled_graphs):
     data = pd.read_csv(data_file("sleepstudy.csv"))
     model = ppl_mix.MixedModel("Reaction ~ Days + (Days | Subject)", data)
@@ -141,6 +142,7 @@ def test_gibbs_metropolis_and_nuts_agree_on_sleepstudy(compiled_graphs):
 @pytest.mark.parametrize(
     ("model", "method"), [(linear(), "gibbs"), (linear(), "mh"), (logistic(), "gibbs")]
 )
+@pytest.mark.long
 def test_the_steps_run_under_pm_sample(model, method):
     posterior = pm_sample(model, ppl_mix.make_step(model, method), draws=1500, tune=400, cores=2)
     exact = ppl_mix.fit(model, seed=1, draws=10_000).estimates["beta"].to_numpy()

@@ -118,10 +118,12 @@ def assert_matches_the_grid(method):
 
 
 @pytest.mark.parametrize("method", ["da", "gibbs", "pm.sample"])
+@pytest.mark.long
 def test_unknown_means_and_sigma_match_a_grid_posterior(method):
     assert_matches_the_grid(method)
 
 
+@pytest.mark.long
 def test_means_drawn_too_widely_do_not_match_it(monkeypatch):
     sound = mixture._normal_between
     monkeypatch.setattr(

@@ -71,6 +71,7 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.long
+@pytest.mark.long
 def test_nuts_agrees_with_our_samplers(name):
     found = ppl_mix.compare(
         MODELS[name](),
@@ -102,6 +103,7 @@ def funnel():
 
 
 @pytest.mark.parametrize("backend", ["nutpie", "pymc"])
+@pytest.mark.long
 def test_divergences_are_no_convergence(backend, compiled_graphs, monkeypatch):
     monkeypatch.setattr(nuts, "find_spec", lambda name: backend == "nutpie")
     found = ppl_mix.compare(

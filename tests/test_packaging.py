@@ -50,7 +50,7 @@ def test_the_public_names_and_flags_are_those_that_were_promised():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_an_install_without_extras_runs_the_demo_and_writes_a_report(source, tmp_path):
     settings = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"} | {
         "UV_COMPILE_BYTECODE": "1"

@@ -76,6 +76,7 @@ def test_a_method_without_a_rate_keeps_its_row():
     assert [x.get_text().split(" in ")[0] for x in ax.texts[1:]] == ["maximum likelihood", "no fit"]
 
 
+@pytest.mark.long
 def test_255_subsets_with_dollars_in_their_names_stay_legible():
     counts = ppl_mix.simulate_trial(12, subsets=255, seed=1)
     counts["subset"] = r"$\oops{" + counts["subset"] + "$"

@@ -154,6 +154,7 @@ def test_the_joint_and_the_separate_integral_agree():
     ).mean() == pytest.approx(apart, abs=1.0)
 
 
+@pytest.mark.long
 def test_loo_prefers_the_model_that_made_the_data():
     counts, default = fitted()
     plain = ppl_mix.fit(logit_model(counts), seed=1, draws=500)
@@ -286,6 +287,7 @@ def test_roc_and_fdr_curves():
             ppl_mix.roc(prob, bad)
 
 
+@pytest.mark.long
 def test_the_command_writes_the_reports(tmp_path):
     fitted()[0].to_csv(tmp_path / "trial.csv", index=False)
     assert (

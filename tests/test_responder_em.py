@@ -179,12 +179,14 @@ def subject_auc(counts, **options):
     return auc(result.subjects()["prob"], counts.groupby("subject")["truth"].max())
 
 
+@pytest.mark.long
 def test_correlated_subsets_classify_better_together():
     pair = COVARIANCE[np.ix_([0, 1], [0, 1])]
     counts = simulate(800, 5, beta=[-8.2, -8.8], tau=[0.8, 0.6], Sigma=pair, pi=0.7)
     assert subject_auc(counts) > subject_auc(counts[counts["subset"] == 1]) + 0.05
 
 
+@pytest.mark.long
 def test_a_shared_effect_harms_dissimilar_subsets():
     pair = COVARIANCE[np.ix_([0, 3], [0, 3])]
     counts = simulate(800, 6, beta=[-8.2, -8.6], tau=[0.8, 0.4], Sigma=pair, pi=0.7)
@@ -228,6 +230,7 @@ def test_hard_cases_end_finite_with_a_warning(name, message, method, level):
 
 
 @pytest.mark.parametrize("limit", [1, 20])
+@pytest.mark.long
 def test_an_exhausted_limit_is_not_convergence(limit):
     result = ppl_mix.fit(small_case(1, "subject")[0], "mcem", seed=1, max_iterations=limit)
     assert not result.converged
@@ -249,6 +252,7 @@ def test_priors_are_ignored_unless_the_mode_is_asked_for():
 @pytest.mark.parametrize(
     ("method", "level", "cores"), [("sem", "subject", 1), ("mcem", "subset", 2)]
 )
+@pytest.mark.long
 def test_em_steps_run_under_pm_sample(method, level, cores):
     model, (estimates, errors, _) = small_case(2, level)
     step = ppl_mix.make_step(model, method)

@@ -34,6 +34,7 @@ from tests.test_responder_geweke import CASES, declare, draw_unknowns
         (additive_response, 4, {"coupling": "shared", "random": "correlated"}),
     ],
 )
+@pytest.mark.long
 def test_the_graph_is_the_stated_model(statement, subsets, options):
     table, rng = ragged_table(6, subsets), np.random.default_rng(1)
     model, plain = ppl_mix.ResponderModel(table, replicates=True, **options), statement.build(table)
@@ -45,6 +46,7 @@ def test_the_graph_is_the_stated_model(statement, subsets, options):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.long
 def test_the_kernels_have_the_graphs_density(case):
     spec, rng = declare(*CASES[case]), np.random.default_rng(2)
     engine, density = ResponderEngine(spec, set()), graph_density(build_graph(spec))

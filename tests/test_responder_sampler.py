@@ -82,6 +82,7 @@ def test_a_tiny_case_matches_enumeration_and_quadrature():
     np.testing.assert_allclose(result.subjects()["prob"], exact[4:], atol=0.012)
 
 
+@pytest.mark.long
 def test_a_prior_without_an_update_is_left_to_a_generic_step():
     priors = TINY_PRIORS | {"pi": pm.LogitNormal.dist(-1.5, 0.2)}
     model = logit_model(TINY, level="subject", priors=priors)
@@ -98,6 +99,7 @@ def test_the_step_runs_under_pm_sample_the_same_on_one_core_and_two():
 
 
 @pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.long
 def test_the_step_compounds_and_respects_additions_to_the_graph(cores):
     model = logit_model(TINY, level="subject", priors=TINY_PRIORS)
     with model.graph:

@@ -19,7 +19,7 @@ from ppl_mix.errors import InputError, check_choice, listing
 
 _NUMBER = re.compile(r"\s*[+-]?\d[\d.,]*\s*")
 _FOOTERS = {"mean", "sd", "stdev", "stddev", "median", "cv"}
-_CHUNK_CELLS = 200_000
+_CHUNK = 300  # rows: more would live long enough to set off the full garbage collection
 
 
 @dataclass
@@ -55,7 +55,7 @@ def _frame(rows: Rows, path: Path) -> pd.DataFrame:
     width, chunks, lines = len(header), [], []
     formats.check_size(path, columns=width)
     rows = ((line, row) for line, row in chain(body, rows) if row != header)
-    while chunk := list(islice(rows, 1 + _CHUNK_CELLS // width)):
+    while chunk := list(islice(rows, _CHUNK)):
         for line, row in (each for each in chunk if len(each[1]) != width):
             if filled(row[width:]):
                 raise InputError(
@@ -65,10 +65,10 @@ def _frame(rows: Rows, path: Path) -> pd.DataFrame:
         numbers, cells = zip(*chunk, strict=True)
         lines.append(np.array(numbers))
         chunks.append([pa.array(each, pa.large_string()) for each in zip(*cells, strict=True)])
-        formats.check_size(path, rows=sum(map(len, lines)), columns=width)
+        formats.check_size(path, rows=_CHUNK * (len(lines) - 1) + len(chunk), columns=width)
     if not chunks:
         raise InputError(f"{path} is empty: it has a header, but no rows.")
-    columns = (pd.Series(pa.chunked_array(each), dtype=str) for each in zip(*chunks, strict=True))
+    columns = (pd.Series(pa.concat_arrays(each), dtype=str) for each in zip(*chunks, strict=True))
     table = pd.DataFrame(dict(enumerate(each.str.strip() for each in columns)))
     return table.set_axis(header, axis=1).set_axis(pd.Index(np.concatenate(lines), name="line"))
 

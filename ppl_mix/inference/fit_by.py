@@ -21,6 +21,8 @@ from ppl_mix.inference.workers import Task
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits, group_name
 
+_IN_MEMORY = 12  # saved fits, past which they are read back when they are needed
+
 
 class _Ledger:
     """What has become of each group so far."""
@@ -48,21 +50,26 @@ class _Ledger:
             if self.folder:
                 path = saved_groups.fit_path(self.folder, key)
                 if found := saved_groups.finished(path, self.fingerprints[key], self.overwrite):
-                    self.fits._fits[key], self.remarks[key] = path, found.warnings
+                    self._keep(key, found)
                     continue
             yield Task(key, model, method, own)
+
+    def _keep(self, key: tuple, result: Fit) -> None:
+        kept: Fit | Path = result
+        if self.folder and len(self.fits) >= _IN_MEMORY:
+            kept = saved_groups.fit_path(self.folder, key)
+        self.fits._fits[key], self.remarks[key] = kept, result.warnings
 
     def enter(self, key: tuple, outcome: Fit | str) -> None:
         """Keep a group's fit, on disk if there is a folder, or the reason why it has none."""
         if isinstance(outcome, str):
             self.fits.failures[key] = outcome
             return
-        kept: Fit | Path = outcome
         outcome.info |= {"group": dict(zip(self.fits.by, key, strict=True))}
         if self.folder:
             outcome.info |= {"fingerprint": self.fingerprints[key], "run_seed": self.fits.seed}
-            outcome.save(kept := saved_groups.fit_path(self.folder, key), overwrite=True)
-        self.fits._fits[key], self.remarks[key] = kept, outcome.warnings
+            outcome.save(saved_groups.fit_path(self.folder, key), overwrite=True)
+        self._keep(key, outcome)
         if outcome.interrupted:
             raise KeyboardInterrupt
 
@@ -119,8 +126,8 @@ def fit_by(
     scheduler : str or distributed.Client, optional
         The address of a Dask scheduler, or a client of one. Its workers need ``ppl_mix``.
     folder : str or path, optional
-        Where to save each fit as it finishes. A run that is started again keeps those, and the
-        fits then take no memory until they are asked for.
+        Where to save each fit as it finishes. A run that is started again keeps those, and
+        all but the first few fits then take no memory until they are asked for.
     overwrite : bool
         Whether to replace fits of other data or options in `folder`.
     progress : bool

@@ -27,7 +27,7 @@ from ppl_mix.errors import FitWarning, InputError, reason
 from ppl_mix.inference.fitting import fit
 from ppl_mix.results.fit import Fit
 
-_WORTH_PROCESSES = 20.0  # seconds of work left: a new process takes several to import PyMC
+_WORTH_PROCESSES = 15.0  # seconds saved: a new process takes several to import PyMC
 _CLUSTER_WINDOW = 500
 _IDLE_SECONDS = 10  # after which the workers of a killed run end by themselves
 _ONE_FIT = threading.Lock()  # PyTensor's compiler and the warning filters are not thread-safe
@@ -129,15 +129,18 @@ def on_this_machine(tasks: Iterator[Task], most: int, cores: int, progress: bool
 
     The first fit thus compiles the kernels once for all.
     """
-    spent: deque[float] = deque(maxlen=5)
+    # What a fit would have saved with all cores busy, which its chains' threads may already be.
+    idle: deque[float] = deque(maxlen=5)
     for done, task in enumerate(tasks):
         left = most - done
-        if min(cores, left // 2) > 1 and spent and left * min(spent) > _WORTH_PROCESSES:
+        if min(cores, left // 2) > 1 and idle and left * min(idle) > _WORTH_PROCESSES:
             yield from in_processes(chain([task], tasks), min(cores, left), cores)
             return
-        begun, outcome = time.perf_counter(), _attempt(task, cores, progress)
-        if isinstance(outcome, Fit):
-            spent.append(time.perf_counter() - begun - outcome.info["compile_seconds"])
+        begun, cpu = time.perf_counter(), time.process_time()
+        if isinstance(outcome := _attempt(task, cores, progress), Fit):
+            once = outcome.info["compile_seconds"]
+            wall, busy = time.perf_counter() - begun - once, time.process_time() - cpu - once
+            idle.append(wall - busy / cores)
         yield task, outcome
 
 

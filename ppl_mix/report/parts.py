@@ -10,6 +10,7 @@ import matplotlib.style
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 _STYLE = {
     "font.size": 9.5,
@@ -63,8 +64,11 @@ def picture(
     """Draw a figure, whatever the user's matplotlib settings and without a screen."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
-        figure, out = Figure(size, layout="constrained"), io.BytesIO()
+        figure, out = Figure(size, layout=(layout := ConstrainedLayoutEngine())), io.BytesIO()
         draw(ax=figure.add_subplot())
+        # Left to savefig, the layout would cost a second drawing.
+        layout.execute(figure)
+        figure.set_layout_engine(None)
         figure.savefig(out, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
     source = "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()
     return Picture(title, caption, source, size[0] > HALF)

@@ -35,7 +35,7 @@ class GroupFits(Mapping[tuple, Fit]):
     """What :func:`ppl_mix.fit_by` returns: a mapping from each group's values to its fit.
 
     A key is a tuple with a value for each column of `by`. For one column, the value alone serves
-    too. Fits that were saved to a folder are loaded when they are asked for.
+    too. Of many fits in a folder, most are loaded only when they are asked for.
 
     Attributes
     ----------

@@ -53,8 +53,8 @@ CASES = {
     "subject": (lambda: logit_model(read("sim_subject.csv"), level="subject"), 2000, [True]),
     "full": (lambda: logit_model(read("sim_subset.csv"), coupling="full"), 2000, [True]),
     "g001": (real, 2000, [True, False]),
-    "sleepstudy": (lambda: mixed("sleepstudy", "gaussian"), 10_000, [True, False]),
-    "cbpp": (lambda: mixed("cbpp", "binomial"), 10_000, [True, False]),
+    "sleepstudy": (lambda: mixed("sleepstudy", "gaussian"), 40_000, [True, False]),
+    "cbpp": (lambda: mixed("cbpp", "binomial"), 40_000, [True, False]),
 }
 
 
