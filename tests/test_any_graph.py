@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import ppl_mix
+from ppl_mix.steps.em import combine_replicates
 from ppl_mix.steps.generic.discrete import DiscreteSampler
 from tests.quadrature import assert_at_maximum, intercept_likelihood, maximum
 from tests.support import assert_near, pm_sample
@@ -58,6 +59,29 @@ def test_em_with_categories_and_a_simplex():
     assert_at_maximum(
         result, exact.summary()["estimate"].to_numpy(), exact.summary()["se"], exact.log_likelihood
     )
+
+
+@pytest.mark.long
+def test_a_log_likelihood_from_collapsed_weights_is_called_rough():
+    rng = np.random.default_rng(1)
+    y = np.cumsum(rng.normal(0, 0.5, 300)) + rng.normal(size=300)
+    with pm.Model() as model:
+        steps = pm.Normal("steps", 0, pm.HalfNormal("sd"), shape=300)
+        pm.Normal("y", steps.cumsum(), observed=y)
+    with pytest.warns(ppl_mix.FitWarning):
+        result = ppl_mix.fit(model, "mcem", latent=["steps"], seed=1, max_iterations=5)
+    assert any("log-likelihood is rough" in each for each in result.warnings)
+
+
+@pytest.mark.parametrize(("own", "shared"), [(0.1, 0.0), (0.02, 0.05)])
+def test_the_error_of_a_log_likelihood_is_the_size_that_is_stated(own, shared):
+    rng = np.random.default_rng(1)
+
+    def replicate():
+        return rng.normal(-(own**2) / 2, own, 30) + rng.normal(-(shared**2) / 2, shared)
+
+    values, errors = np.transpose([combine_replicates(replicate, 2e7) for _ in range(400)])
+    assert np.mean(errors**2) / np.mean(values**2) == pytest.approx(1.0, abs=0.5)
 
 
 def test_a_dependence_that_hides_at_the_start_is_found():

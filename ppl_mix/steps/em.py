@@ -16,6 +16,7 @@ import numpy as np
 import scipy.linalg
 
 from ppl_mix.steps.engine import Engine, Stateful, Values
+from ppl_mix.steps.proposal import log_mean
 
 BURN_IN = 30
 GUARD_SD = 30.0  # of a linear predictor
@@ -141,12 +142,15 @@ def combine_replicates(replicate: Callable[[], np.ndarray], cost: float) -> tupl
     """
     found = [replicate() for _ in range(4)]
     while True:
-        top = np.max(found, axis=0)
-        ratios = np.exp(np.array(found) - top)
-        mean = ratios.mean(axis=0)
-        error = np.sqrt((ratios.var(axis=0, ddof=1) / mean**2).sum() / len(found))
-        if not error > _LIKELIHOOD_ERROR or 2 * len(found) * cost > _LIKELIHOOD_WORK:
-            return float((top + np.log(mean)).sum()), float(error)
+        logs, share = np.array(found), 1.0 / len(found)
+        # The error of a mean of log-normals. The estimates' own relative variance will not do:
+        # it stops at 1 when one of them outweighs the rest, however wrong they all are.
+        spread = logs.var(axis=0, ddof=1)
+        variance = (spread + np.log1p((1.0 - share) * np.expm1(-spread))).sum()
+        if not variance > _LIKELIHOOD_ERROR**2 or 2 * len(found) * cost > _LIKELIHOOD_WORK:
+            # Groups may share an error, as from an estimated normaliser.
+            shared = share * (logs.sum(axis=1).var(ddof=1) - spread.sum())
+            return float(log_mean(logs).sum()), float(np.sqrt(variance + max(shared, 0.0)))
         found += [replicate() for _ in range(len(found))]
 
 
