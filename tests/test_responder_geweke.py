@@ -1,5 +1,6 @@
 """Joint-distribution tests of the responder sampler, for each option."""
 
+import numba
 import numpy as np
 import pymc as pm
 import pytest
@@ -9,6 +10,9 @@ import ppl_mix
 from ppl_mix.graphs import ising
 from ppl_mix.graphs.simulation import draw_counts, draw_latent, well_proportions
 from ppl_mix.kernels.random import new_stream
+from ppl_mix.kernels.reference import by_reference
+from ppl_mix.kernels.responder.likelihood import refresh
+from ppl_mix.kernels.responder.revisits import revisit
 from ppl_mix.steps.responder import ResponderEngine
 from ppl_mix.steps.responder_arrays import well_numbers
 from tests.geweke import LIMIT, draw_covariance, draw_prior, worst_change
@@ -28,6 +32,7 @@ CASES = {
     "full, shared": (3, {"coupling": "full", "random": "shared", "zero_inflated": True}),
     "sparse, own Sigma": (3, {"coupling": "sparse", "random": "correlated", "own": True}),
     "own variances": (2, {"coupling": "none", "random": "independent", "own": True}),
+    "hurdle": (2, {"coupling": "full", "random": "correlated", "zero_inflated": True}),
     "shared, unlisted": (9, {"coupling": "shared", "random": "correlated"}),
     "full, not summed": (9, {"coupling": "full", "random": "independent"}),
     "hurdle, unlisted": (9, {"coupling": "shared", "random": "independent", "zero_inflated": True}),
@@ -112,7 +117,7 @@ def worst_score(case, *, classical=False, sweep=None, replicates=2000):
     engine = ResponderEngine(spec, set(), classical=classical)
     engine.stream[:] = new_stream(rng)
     wells = spec.trial.subset, well_numbers(spec), spec.trial.subject
-    engine.chain.tuning.doubt[0] = 0.5
+    engine.chain.tuning.doubt[0] = 1.0
     changes = []
     while len(changes) < replicates:
         values, counts = draw_unknowns(rng, spec)
@@ -138,6 +143,21 @@ def test_sweeps_keep_the_joint_distribution(case):
 @pytest.mark.long
 def test_the_classical_scheme_keeps_it_too(case):
     assert worst_score(case, classical=True) < LIMIT
+
+
+@numba.njit(error_model="numpy")
+def only_revisits(whole):
+    chain = by_reference(whole)
+    refresh(chain)
+    chain.tuning.doubt[:] = 1.0
+    for _ in range(25):
+        revisit(chain, False)
+
+
+@pytest.mark.long
+def test_revisits_keep_it_with_no_other_move_to_hide_behind():
+    for case in ("hurdle", "full, correlated"):
+        assert worst_score(case, sweep=lambda engine: only_revisits(engine.chain)) < LIMIT
 
 
 def stale_effects(engine):

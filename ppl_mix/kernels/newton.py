@@ -1,10 +1,11 @@
-"""Many scalar Metropolis-Hastings proposals at once, each a Newton step plus matching noise."""
+"""Metropolis-Hastings proposals: a Newton step plus matching noise, for scalars or a vector."""
 
 import math
 
-from ppl_mix.kernels.arrays import Floats
+from ppl_mix.kernels.arrays import Floats, solve_upper
 from ppl_mix.kernels.elementary import clip, log
 from ppl_mix.kernels.jit import kernel
+from ppl_mix.kernels.random import Stream, normal
 
 _LONGEST_DRIFT = 2.0
 
@@ -41,3 +42,32 @@ def newton_backward(
         )
         miss = narrowing * curvature[i] * (step[i] + drift) ** 2
         ratio[i] += 0.5 * (log(curvature[i] / forward[i]) - miss)
+
+
+@kernel
+def vector_forward(
+    stream: Stream, factor: Floats, drift: Floats, overshoot: float, step: Floats
+) -> float:
+    """Draw a step, given the curvature's Cholesky `factor` and the gradient divided by it.
+
+    Returns its share of the log ratio, but for the factor's determinant.
+    """
+    width, ratio = math.sqrt(1.0 - overshoot * overshoot), 0.0
+    for a in range(step.size):
+        noise = normal(stream)
+        step[a] = (1.0 + overshoot) * drift[a] + width * noise
+        ratio += 0.5 * noise * noise
+    solve_upper(factor, step, step.size)
+    return ratio
+
+
+@kernel
+def vector_backward(factor: Floats, drift: Floats, overshoot: float, step: Floats) -> float:
+    """The same share for the way back, from the derivatives at the proposal."""
+    ratio = 0.0
+    for a in range(step.size):
+        miss = (1.0 + overshoot) * drift[a]
+        for b in range(a, step.size):
+            miss += factor[b, a] * step[b]
+        ratio -= 0.5 * miss * miss / (1.0 - overshoot * overshoot)
+    return ratio

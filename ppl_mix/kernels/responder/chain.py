@@ -98,7 +98,7 @@ class Work(NamedTuple):
     drag: Floats  # [subset, subject]
     previous: Floats  # [subset, subject]
     table: Floats  # [state, subject]
-    directions: Floats  # [2, column, subject]
+    directions: Floats  # [2, column and one more, subject]
     rows: Floats  # [row, subject]
     ones: Floats  # [subject]
     matrix: Floats  # [size, size]
@@ -166,7 +166,7 @@ def new_work(data: Data, ising: Ising) -> Work:
     subsets, columns, wells, subjects = data.design.shape
     terms = (subsets, 5 if data.additive else 3, wells, subjects)
     summed = not data.by_subject and subsets <= SUMMING_LIMIT
-    size = max(columns, subsets)
+    size = max(columns + 1, subsets)
     return Work(
         np.zeros((subsets, 2, wells, subjects)),
         np.zeros((2, wells, subjects)),
@@ -179,7 +179,7 @@ def new_work(data: Data, ising: Ising) -> Work:
         np.zeros((subsets, subjects)),
         np.zeros((subsets, subjects)),
         np.zeros((2**subsets if summed else 0, subjects)),
-        np.zeros((2, columns, subjects)),
+        np.zeros((2, columns + 1, subjects)),
         np.zeros((10, subjects)),
         np.ones(subjects),
         np.zeros((size, size)),

@@ -18,32 +18,34 @@ from ppl_mix.kernels.arrays import (
     dot,
     fill,
     solve_lower,
-    solve_upper,
+    total,
     weighted_dot,
 )
 from ppl_mix.kernels.jit import kernel
+from ppl_mix.kernels.newton import vector_backward, vector_forward
 from ppl_mix.kernels.random import accepts, normal
 from ppl_mix.kernels.responder.chain import INFORMATION, SCORE, Chain
 from ppl_mix.kernels.responder.likelihood import (
+    add_change,
     effect_of,
     evaluate,
     keep,
     predict,
     prior_pull,
     slope,
-    total_change,
 )
 
-_PULL, _NU, _SHIFT, _WEIGHT, _TOTAL = range(5)
-_NEW, _MEAN = range(2)
-DRAG, _DIRECTION = range(2)
+PULL, CHANGE, _NU, _SHIFT, _WEIGHT, _TOTAL = range(6)
+_NEW, _MEAN, _STEP = range(3)
+DRAG, DIRECTION = range(2)
 
 
 @kernel
-def set_drags(chain: Chain, subset: int, dragging: bool) -> None:
+def set_coefficient_drags(chain: Chain, subset: int, dragging: bool) -> None:
     """How far each subject's nu falls when a coefficient rises by one."""
     data, work, z = chain.data, chain.work, chain.state.z[subset]
-    drags, weight, information = work.directions[DRAG], work.rows[_WEIGHT], work.rows[_TOTAL]
+    drags = work.directions[DRAG, : data.design.shape[1]]
+    weight, information = work.rows[_WEIGHT], work.rows[_TOTAL]
     for column in range(len(drags)):
         fill(drags[column], 0.0)
     # A shared effect is held in place by the other subsets.
@@ -71,14 +73,14 @@ def _newton(chain: Chain, subset: int, terms: Floats, at: Floats, factor: Floats
     data, work, priors = chain.data, chain.work, chain.priors
     drags, directions, mean = (
         work.directions[DRAG],
-        work.directions[_DIRECTION],
+        work.directions[DIRECTION],
         work.vectors[_MEAN],
     )
-    columns, effect = len(drags), effect_of(chain, subset)
+    columns, effect = data.design.shape[1], effect_of(chain, subset)
     precision = chain.state.covariance.precision[effect, effect]
     for a in range(columns):
         prior = priors.coefficient_precision[subset, a]
-        mean[a] = dot(drags[a], work.rows[_PULL])
+        mean[a] = dot(drags[a], work.rows[PULL])
         mean[a] -= prior * (at[a] - priors.coefficient_mean[subset, a])
         for b in range(a + 1):
             factor[a, b] = precision * dot(drags[a], drags[b])
@@ -104,11 +106,14 @@ def _newton(chain: Chain, subset: int, terms: Floats, at: Floats, factor: Floats
 
 
 @kernel
-def _try(chain: Chain, subset: int, new: Floats) -> float:
-    """Evaluate new coefficients with nu dragged along; return the log ratio of the targets."""
+def try_coefficients(chain: Chain, subset: int, new: Floats) -> float:
+    """Evaluate new coefficients with nu dragged along, and return the log ratio of their prior.
+
+    Each subject's part of the log ratio is left in the row CHANGE, and the row PULL follows nu.
+    """
     state, work, priors = chain.state, chain.work, chain.priors
     old, effect = state.coefficients[subset], effect_of(chain, subset)
-    pull, nu, shift = work.rows[_PULL], work.rows[_NU], work.rows[_SHIFT]
+    pull, nu, shift, change = work.rows[PULL], work.rows[_NU], work.rows[_SHIFT], work.rows[CHANGE]
     fill(shift, 0.0)
     ratio = 0.0
     for a in range(old.size):
@@ -118,17 +123,20 @@ def _try(chain: Chain, subset: int, new: Floats) -> float:
         ratio -= priors.coefficient_precision[subset, a] * (new[a] - old[a]) * middle
         add_scaled(shift, old[a] - new[a], work.directions[DRAG, a])
     precision = state.covariance.precision[effect, effect]
-    ratio -= dot(shift, pull) + 0.5 * precision * dot(shift, shift)
+    for i in range(shift.size):
+        change[i] = -shift[i] * (pull[i] + 0.5 * precision * shift[i])
     add_scaled(pull, precision, shift)
     copy(nu, state.nu[effect])
     add_scaled(nu, 1.0, shift)
     predict(chain, subset, new, work.trial_predictors)
     evaluate(chain, subset, work.trial_predictors, nu, state.size[subset], state.z[subset])
-    return ratio + total_change(chain, subset)
+    add_change(chain, subset, change)
+    return ratio
 
 
 @kernel
-def _adopt(chain: Chain, subset: int, new: Floats) -> None:
+def adopt_coefficients(chain: Chain, subset: int, new: Floats) -> None:
+    """Keep what `try_coefficients` evaluated."""
     work = chain.work
     copy(chain.state.coefficients[subset], new)
     copy(chain.state.nu[effect_of(chain, subset)], work.rows[_NU])
@@ -139,32 +147,23 @@ def _adopt(chain: Chain, subset: int, new: Floats) -> None:
 
 
 @kernel
-def newton_coefficients(chain: Chain, subset: int, overshoot: float) -> None:
-    """A Metropolis-corrected Newton step for a subset's coefficients. It may aim past the mode."""
+def newton_coefficients(chain: Chain, subset: int) -> None:
+    """A Metropolis-corrected Newton step for a subset's coefficients."""
     work, old = chain.work, chain.state.coefficients[subset]
-    new, mean, factor = work.vectors[_NEW], work.vectors[_MEAN], work.matrix
-    width = math.sqrt(1.0 - overshoot * overshoot)
-    set_drags(chain, subset, True)
-    prior_pull(chain, effect_of(chain, subset), chain.state.nu, work.rows[_PULL])
-    ratio = -_newton(chain, subset, work.terms[subset], old, factor)
+    new, mean, step = work.vectors[_NEW], work.vectors[_MEAN], work.vectors[_STEP, : old.size]
+    set_coefficient_drags(chain, subset, True)
+    prior_pull(chain, effect_of(chain, subset), chain.state.nu, work.rows[PULL])
+    ratio = -_newton(chain, subset, work.terms[subset], old, work.matrix)
+    ratio += vector_forward(chain.stream, work.matrix, mean, 0.0, step)
     for a in range(old.size):
-        noise = normal(chain.stream) if chain.priors.coefficient_free[a] else 0.0
-        new[a] = (1.0 + overshoot) * mean[a] + width * noise
-        ratio += 0.5 * noise * noise
-    solve_upper(factor, new, old.size)
-    for a in range(old.size):
-        new[a] += old[a]
-    ratio += _try(chain, subset, new)
+        new[a] = old[a] + (step[a] if chain.priors.coefficient_free[a] else 0.0)
+    ratio += try_coefficients(chain, subset, new)
     if not ratio > -math.inf:
         return
-    ratio += _newton(chain, subset, work.trial_terms[subset], new, factor)
-    for a in range(old.size):
-        miss = -(1.0 + overshoot) * mean[a]
-        for b in range(a, old.size):
-            miss += factor[b, a] * (old[b] - new[b])
-        ratio -= 0.5 * (miss / width) ** 2
-    if accepts(chain.stream, ratio):
-        _adopt(chain, subset, new)
+    ratio += total(work.rows[CHANGE])
+    ratio += _newton(chain, subset, work.trial_terms[subset], new, work.matrix)
+    if accepts(chain.stream, ratio + vector_backward(work.matrix, mean, 0.0, step)):
+        adopt_coefficients(chain, subset, new)
 
 
 @kernel
@@ -174,12 +173,13 @@ def walk_coefficient(chain: Chain, subset: int, column: int, dragging: bool, tun
         return
     work, tuner = chain.work, chain.tuning.coefficients[subset, column]
     new, old = work.vectors[_NEW], chain.state.coefficients[subset]
-    set_drags(chain, subset, dragging)
-    prior_pull(chain, effect_of(chain, subset), chain.state.nu, work.rows[_PULL])
+    set_coefficient_drags(chain, subset, dragging)
+    prior_pull(chain, effect_of(chain, subset), chain.state.nu, work.rows[PULL])
     for a in range(old.size):
         new[a] = old[a]
     new[column] += scale_of(tuner) * normal(chain.stream)
-    accepted = accepts(chain.stream, _try(chain, subset, new))
+    ratio = try_coefficients(chain, subset, new)
+    accepted = accepts(chain.stream, ratio + total(work.rows[CHANGE]))
     if accepted:
-        _adopt(chain, subset, new)
+        adopt_coefficients(chain, subset, new)
     observe(tuner, 1.0 if accepted else 0.0, RANDOM_WALK_RATE, tuning)

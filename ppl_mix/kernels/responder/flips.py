@@ -96,6 +96,18 @@ def pair_states(chain: Chain, subsets: range) -> None:
 
 
 @kernel
+def add_evidence(chain: Chain, subset: int, out: Floats) -> None:
+    """Add the log odds of z = 1 between one subset's paired states, before the prior of z."""
+    state, work, effect = chain.state, chain.work, effect_of(chain, subset)
+    gain, drag, previous = work.gain[subset], work.drag[subset], work.previous[subset]
+    z, pull, precision = state.z[subset], work.rows[0], state.covariance.precision[effect, effect]
+    prior_pull(chain, effect, state.nu, pull)
+    for i in range(z.size):
+        out[i] += (1.0 - 2.0 * previous[i]) * gain[i]
+        out[i] += drag[i] * (pull[i] + precision * drag[i] * (z[i] - 0.5))
+
+
+@kernel
 def flip_log_ratio(chain: Chain, out: Floats) -> None:
     """The log ratio of taking all the paired states at once, before the prior of z."""
     state, work = chain.state, chain.work

@@ -6,10 +6,16 @@ from ppl_mix.kernels.ising import gate, pair_index, shared_coupling
 from ppl_mix.kernels.jit import kernel
 from ppl_mix.kernels.random import accept_each, gamma, uniform, uniforms
 from ppl_mix.kernels.responder.chain import Chain
-from ppl_mix.kernels.responder.flips import flip_log_ratio, pair_states, set_drags, set_indicators
-from ppl_mix.kernels.responder.likelihood import effect_of, keep_where, prior_pull
+from ppl_mix.kernels.responder.flips import (
+    add_evidence,
+    flip_log_ratio,
+    pair_states,
+    set_drags,
+    set_indicators,
+)
+from ppl_mix.kernels.responder.likelihood import effect_of, keep_where
 
-_PULL, _DRAW, _ODDS, _ACTIVE, _NEW = range(2, 7)
+_LEFT, _DRAW, _ODDS, _ACTIVE, _NEW = range(2, 7)
 
 
 @kernel
@@ -67,24 +73,16 @@ def prior_log_odds(
 @kernel
 def draw_sites(chain: Chain, subsets: range) -> None:
     """Draw the z of `subsets` in turn, given the others."""
-    state, work, rows = chain.state, chain.work, chain.work.rows
-    pull, draw, odds, active = rows[_PULL], rows[_DRAW], rows[_ODDS], rows[_ACTIVE]
+    state, rows = chain.state, chain.work.rows
+    draw, odds, active = rows[_DRAW], rows[_ODDS], rows[_ACTIVE]
     opening = gate(chain.ising, state.mixing)
     count_responses(state.z, active)
     for subset in subsets:
-        z, effect = state.z[subset], effect_of(chain, subset)
-        gain, drag, previous = work.gain[subset], work.drag[subset], work.previous[subset]
-        precision, probability = (
-            state.covariance.precision[effect, effect],
-            work.probability[subset],
-        )
+        z, probability = state.z[subset], chain.work.probability[subset]
         add_scaled(active, -1.0, z)
         prior_log_odds(chain, state.z, subset, active, opening, odds)
-        prior_pull(chain, effect, state.nu, pull)
+        add_evidence(chain, subset, odds)
         uniforms(chain.stream, draw)
-        for i in range(z.size):
-            odds[i] += (1.0 - 2.0 * previous[i]) * gain[i]
-            odds[i] += drag[i] * (pull[i] + precision * drag[i] * (z[i] - 0.5))
         for i in range(z.size):
             probability[i] = expit(odds[i])
             draw[i] = 1.0 if draw[i] < probability[i] else 0.0
@@ -96,19 +94,14 @@ def draw_sites(chain: Chain, subsets: range) -> None:
 def tabulate(chain: Chain) -> None:
     """Fill the table with each subject's likelihood of every state of z, scaled to at most 1."""
     state, work, table, rows = chain.state, chain.work, chain.work.table, chain.work.rows
-    pull, top, pair, precision = rows[_PULL], rows[_DRAW], rows[_ODDS], state.covariance.precision
+    top, pair, precision = rows[_DRAW], rows[_ODDS], state.covariance.precision
     fill(table[0], 0.0)
     for subset in range(len(state.z)):
         set_indicators(chain, subset, table[0])
     for subset in range(len(state.z)):
-        effect, bit, alone = effect_of(chain, subset), 1 << subset, table[1 << subset]
-        gain, drag, previous = work.gain[subset], work.drag[subset], work.previous[subset]
-        prior_pull(chain, effect, state.nu, pull)
-        own = precision[effect, effect]
-        for i in range(pull.size):
-            alone[i] = (1.0 - 2.0 * previous[i]) * gain[i] + drag[i] * (
-                pull[i] - 0.5 * own * drag[i]
-            )
+        effect, bit, drag = effect_of(chain, subset), 1 << subset, work.drag[subset]
+        fill(table[bit], 0.0)
+        add_evidence(chain, subset, table[bit])
         # The log-likelihood is quadratic in z, so three smaller states give each new one.
         for other in range(subset):
             fill(pair, 0.0)
@@ -135,7 +128,7 @@ def tabulate(chain: Chain) -> None:
 def draw_from_table(chain: Chain) -> None:
     """Draw all of each subject's z at once, under the prior left in ``ising.probability``."""
     table, rows, prior = chain.work.table, chain.work.rows, chain.ising.probability
-    left, draw, chosen, new = rows[_PULL], rows[_DRAW], rows[_ODDS], rows[_NEW]
+    left, draw, chosen, new = rows[_LEFT], rows[_DRAW], rows[_ODDS], rows[_NEW]
     fill(left, 0.0)
     for s in range(len(table)):
         add_scaled(left, prior[s], table[s])

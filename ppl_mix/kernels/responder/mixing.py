@@ -26,7 +26,7 @@ from ppl_mix.kernels.random import accepts, normal, uniform
 from ppl_mix.kernels.responder.chain import Chain
 from ppl_mix.kernels.responder.indicators import count_responses
 
-_STATISTICS, _GRADIENT, _POSITION, _MOMENTUM, _SCRATCH = range(5)
+_STATISTICS, GRADIENT, _POSITION, _MOMENTUM, _SCRATCH = range(5)
 _TARGET = 0.75
 
 
@@ -68,7 +68,7 @@ def _sum_over_table(chain: Chain, at: Floats) -> float:
 def log_target(chain: Chain, at: Floats, summed: bool) -> float:
     """The log density of the parameters, with pi on the logit scale; leaves its gradient."""
     ising, priors, vectors = chain.ising, chain.priors, chain.work.mixing_vectors
-    statistics, gradient = vectors[_STATISTICS], vectors[_GRADIENT]
+    statistics, gradient = vectors[_STATISTICS], vectors[GRADIENT]
     last, subjects = at.size - 1, chain.state.z.shape[1]
     log_sum = normaliser(ising, at)
     value = _sum_over_table(chain, at) if summed else 0.0
@@ -121,7 +121,7 @@ def _learn_metric(chain: Chain, gradient: Floats) -> None:
 @kernel
 def _kick(chain: Chain, step: float) -> None:
     vectors, metric = chain.work.mixing_vectors, chain.tuning.metric
-    copy(vectors[_SCRATCH], vectors[_GRADIENT])
+    copy(vectors[_SCRATCH], vectors[GRADIENT])
     solve_lower(metric, vectors[_SCRATCH], len(metric))
     add_scaled(vectors[_MOMENTUM], step, vectors[_SCRATCH])
 
@@ -144,7 +144,7 @@ def update_mixing(chain: Chain, summed: bool, hamiltonian: bool, tuning: bool) -
     copy(position, now)
     ratio = -log_target(chain, position, summed)
     if tuning:
-        _learn_metric(chain, vectors[_GRADIENT])
+        _learn_metric(chain, vectors[GRADIENT])
     for k in range(now.size):
         momentum[k] = normal(chain.stream) if chain.priors.mixing_free[k] else 0.0
     step = scale_of(tuner)
@@ -166,25 +166,3 @@ def update_mixing(chain: Chain, summed: bool, hamiltonian: bool, tuning: bool) -
     if accepted:
         copy(now, position)
     observe(tuner, 1.0 if accepted else 0.0, _TARGET if hamiltonian else RANDOM_WALK_RATE, tuning)
-
-
-@kernel
-def update_field(chain: Chain, subset: int, overshoot: float) -> None:
-    """One subset's eta given z, by a Newton step. Its curvature is that of a Bernoulli count."""
-    if not chain.priors.mixing_free[subset]:
-        return
-    vectors, now, subjects = chain.work.mixing_vectors, chain.state.mixing, chain.state.z.shape[1]
-    position, gradient = vectors[_POSITION], vectors[_GRADIENT]
-    count_statistics(chain)
-    responders = vectors[_STATISTICS, subset]
-    inside = vectors[_STATISTICS, now.size - 1] if chain.ising.hurdle else subjects
-    variance = 1.0 / (1.0 + responders * (inside - responders) / max(inside, 1.0))
-    gain, width = (1.0 + overshoot) * variance, math.sqrt((1.0 - overshoot**2) * variance)
-    noise = normal(chain.stream)
-    copy(position, now)
-    ratio = 0.5 * noise * noise - log_target(chain, position, False)
-    step = gain * gradient[subset] + width * noise
-    position[subset] += step
-    ratio += log_target(chain, position, False)
-    if accepts(chain.stream, ratio - 0.5 * ((step + gain * gradient[subset]) / width) ** 2):
-        now[subset] = position[subset]

@@ -66,7 +66,7 @@ def _update_population(chain: Chain, classical: bool, guard: bool, tuning: bool)
             for column in range(columns):
                 walk_coefficient(chain, subset, column, False, tuning)
         else:
-            newton_coefficients(chain, subset, 0.0)
+            newton_coefficients(chain, subset)
             if guard:
                 walk_coefficient(chain, subset, int(uniform(chain.stream) * columns), True, tuning)
         if data.additive and priors.scale_free[SPREAD]:
