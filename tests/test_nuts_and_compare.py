@@ -71,7 +71,6 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.long
-@pytest.mark.long
 def test_nuts_agrees_with_our_samplers(name):
     found = ppl_mix.compare(
         MODELS[name](),

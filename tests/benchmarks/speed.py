@@ -62,8 +62,8 @@ def rate(result):
     return result.summary()["ess_bulk"].min() / result.info["cpu_seconds"]
 
 
-def best_nuts(model, draws, forms):
-    """The best of some settings, started at draws of the posterior: as good as the truth."""
+def nuts_rates(model, draws, forms):
+    """A rate for each of some settings, started at draws of the posterior: as good as the truth."""
     engine = choose(model, "gibbs", {})()
 
     def start(rng):
@@ -71,7 +71,7 @@ def best_nuts(model, draws, forms):
         engine.run(1, 200, True)
         return engine.values()
 
-    found, settings = {}, Settings(1, draws, 400, 1, 1, False)
+    settings = Settings(1, draws, 400, 1, 1, False)
     for centred in forms:
         summed = choose(model, "nuts", {"centred": centred})()
         for depth, accept in itertools.product({0, summed.least_depth}, (0.65, 0.8)):
@@ -84,20 +84,25 @@ def best_nuts(model, draws, forms):
                     start=start,
                 )
             label = f"centred {centred}, least depth {depth}, target {accept}"
-            found[f"{label}, {result.info['divergences']} divergent"] = rate(result)
-    return found
+            yield f"{label}, {result.info['divergences']} divergent", rate(result)
 
 
 def against_nuts(names=CASES):
     nutpie.compile_pymc_model = functools.cache(nutpie.compile_pymc_model)
     for name in names:
         declare, draws, forms = CASES[name]
-        ours = ppl_mix.fit(model := declare(), seed=1, draws=draws, tune=400, cores=1)
-        slowest = ours.summary()["ess_bulk"] / (4 * draws)
-        print(f"{name}: slowest is {slowest.idxmin()}, with an ESS of {slowest.min():.2f} a sweep")
-        nuts = best_nuts(model, draws, forms)
+        model, ours, nuts = declare(), [], {}
+        # Our runs are short, so they go between NUTS's, to meet the same load on the machine.
+        for label, each in nuts_rates(model, draws, forms):
+            nuts[label] = each
+            for _ in range(2):
+                fit = ppl_mix.fit(model, seed=len(ours), draws=draws, tune=400, cores=1)
+                ours.append(rate(fit))
+        slowest, (low, middle, high) = fit.summary()["ess_bulk"], np.quantile(ours, [0, 0.5, 1])
+        print(f"{name}: {slowest.idxmin()} has an ESS of {slowest.min() / (4 * draws):.2f} a sweep")
         print(
-            f"{name}: {rate(ours):.0f} a second, {rate(ours) / max(nuts.values()):.0f} times NUTS"
+            f"{name}: {middle:.0f} a second ({low:.0f} to {high:.0f}), "
+            f"{middle / max(nuts.values()):.0f} times NUTS"
         )
         print(*(f"  NUTS, {label}: {each:.1f}" for label, each in nuts.items()), sep="\n")
 
