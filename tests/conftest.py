@@ -1,3 +1,6 @@
+import hashlib
+from pathlib import Path
+
 import pytensor
 import pytest
 
@@ -16,11 +19,18 @@ def compiled_graphs(_interpreted_graphs):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--half", type=int, choices=[0, 1], help="run every second long test only")
+    parser.addoption("--share", type=Path, help="a folder in which runs claim the long tests")
+    parser.addoption("--backwards", action="store_true", help="start from the last file")
 
 
 def pytest_collection_modifyitems(config, items):
-    if (half := config.getoption("--half")) is not None:
-        others = [item for item in items if item.get_closest_marker("long")][1 - half :: 2]
-        config.hook.pytest_deselected(items=others)
-        items[:] = [item for item in items if item not in others]
+    if config.getoption("--backwards"):
+        items.sort(key=lambda item: item.path, reverse=True)
+
+
+def pytest_runtest_setup(item):
+    if (folder := item.config.getoption("--share")) and item.get_closest_marker("long"):
+        try:
+            (folder / hashlib.sha256(item.nodeid.encode()).hexdigest()).mkdir(parents=True)
+        except FileExistsError:
+            pytest.skip("the run that shares the long tests has this one")

@@ -52,9 +52,9 @@ def test_the_public_names_and_flags_are_those_that_were_promised():
 @pytest.mark.long
 @pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_an_install_without_extras_runs_the_demo_and_writes_a_report(source, tmp_path):
-    settings = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"} | {
-        "UV_COMPILE_BYTECODE": "1"
-    }
+    # Bytecode is written as modules are imported, which is far less than all that is installed.
+    unset = ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE", "UV_COMPILE_BYTECODE")
+    settings = {k: v for k, v in os.environ.items() if k not in unset}
 
     def call(*command, status=0):
         done = subprocess.run(command, cwd=tmp_path, env=settings, capture_output=True, text=True)
