@@ -11,23 +11,23 @@ from ppl_mix.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
     from ppl_mix import plots
+    from ppl_mix.assay.evaluation import fdr_curve, roc
     from ppl_mix.data.layouts import read_counts
-    from ppl_mix.graphs.inverse_wishart import InverseWishart
+    from ppl_mix.distributions.inverse_wishart import InverseWishart
     from ppl_mix.graphs.mixed import MixedModel
     from ppl_mix.graphs.mixture import FiniteMixture
     from ppl_mix.graphs.responder import ResponderModel
     from ppl_mix.graphs.simulation import simulate_trial
     from ppl_mix.inference.comparison import Comparison, compare
-    from ppl_mix.inference.declaration import Declaration
-    from ppl_mix.inference.fit_by import fit_by
     from ppl_mix.inference.fitting import fit
-    from ppl_mix.inference.pairwise import pairwise_covariance
+    from ppl_mix.inference.methods import make_step
+    from ppl_mix.jobs.declaration import Declaration
+    from ppl_mix.jobs.fit_by import fit_by
+    from ppl_mix.jobs.pairwise import pairwise_covariance
     from ppl_mix.report.page import write_report
-    from ppl_mix.results.evaluation import fdr_curve, roc
     from ppl_mix.results.fit import Fit, load
     from ppl_mix.results.group_fits import GroupFits
-    from ppl_mix.steps.generic.metropolis import AdaptiveMetropolis
-    from ppl_mix.steps.methods import make_step
+    from ppl_mix.steps.metropolis import AdaptiveMetropolis
 
 __all__ = [
     "AdaptiveMetropolis",
@@ -58,24 +58,24 @@ __all__ = [
 
 # Imported on first use: PyMC takes seconds to load, and `ppl-mix --help` should not.
 _HOMES = {
-    "AdaptiveMetropolis": "steps.generic.metropolis",
+    "AdaptiveMetropolis": "steps.metropolis",
     "Comparison": "inference.comparison",
-    "Declaration": "inference.declaration",
+    "Declaration": "jobs.declaration",
     "FiniteMixture": "graphs.mixture",
     "Fit": "results.fit",
     "GroupFits": "results.group_fits",
-    "InverseWishart": "graphs.inverse_wishart",
+    "InverseWishart": "distributions.inverse_wishart",
     "MixedModel": "graphs.mixed",
     "ResponderModel": "graphs.responder",
     "compare": "inference.comparison",
-    "fdr_curve": "results.evaluation",
+    "fdr_curve": "assay.evaluation",
     "fit": "inference.fitting",
-    "fit_by": "inference.fit_by",
+    "fit_by": "jobs.fit_by",
     "load": "results.fit",
-    "make_step": "steps.methods",
-    "pairwise_covariance": "inference.pairwise",
+    "make_step": "inference.methods",
+    "pairwise_covariance": "jobs.pairwise",
     "read_counts": "data.layouts",
-    "roc": "results.evaluation",
+    "roc": "assay.evaluation",
     "simulate_trial": "graphs.simulation",
     "write_report": "report.page",
 }

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ppl_mix
-from ppl_mix.results.calls import q_values
-from ppl_mix.results.markers import degrees, score_weights
+from ppl_mix.assay.calls import q_values
+from ppl_mix.assay.markers import degrees, score_weights
 from tests.support import logit_model, logit_trial
 
 

@@ -13,7 +13,7 @@ import pytest
 
 import ppl_mix
 from ppl_mix import FitWarning, InputError
-from ppl_mix.inference import workers
+from ppl_mix.jobs import workers
 from tests.support import LOGIT, logit_model, logit_trial, run, started
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")

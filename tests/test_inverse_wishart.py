@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from ppl_mix import InverseWishart
-from ppl_mix.graphs.inverse_wishart import LogCholesky
+from ppl_mix.distributions.inverse_wishart import LogCholesky
 
 SCALE = np.array([[2.0, 0.5, -0.3], [0.5, 1.0, 0.2], [-0.3, 0.2, 1.5]])
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from ppl_mix.kernels import binomial, elementary, ising, random
+from ppl_mix.numerics import binomial, elementary, ising, random
 
 
 @numba.njit

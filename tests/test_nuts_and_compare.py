@@ -162,7 +162,7 @@ def guarded(*args, dir=None, **options):
     return real(*args, dir=dir, **options)
 tempfile.TemporaryFile = guarded
 import numpy as np
-from ppl_mix.kernels.metropolis import new_walk, propose
+from ppl_mix.numerics.metropolis import new_walk, propose
 propose(np.ones(1, np.uint64), new_walk(1), np.zeros(1), np.zeros(1), True)
 print(len(propose.stats.cache_misses), propose.stats.cache_path)
 """

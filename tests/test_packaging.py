@@ -10,7 +10,7 @@ import pytest
 
 import ppl_mix
 from ppl_mix.cli.arguments import make_parser
-from ppl_mix.inference.declaration import KEYS
+from ppl_mix.jobs.declaration import KEYS
 from tests.support import ROOT
 
 

@@ -10,8 +10,8 @@ from scipy import special, stats
 
 import ppl_mix
 from ppl_mix import FitWarning, InputError, ResponderModel
+from ppl_mix.assay.table_checks import table_warnings
 from ppl_mix.cli.main import main
-from ppl_mix.results.table_checks import table_warnings
 from tests.benchmarks.accuracy import REAL_GROUPS
 from tests.benchmarks.generators import Generator
 from tests.quadrature import assert_at_maximum, maximum

@@ -11,8 +11,8 @@ from scipy import special
 import ppl_mix
 from ppl_mix.cli.main import main
 from ppl_mix.data.trial import make_trial
-from ppl_mix.graphs import ising
-from ppl_mix.graphs.ising import draw_indicators
+from ppl_mix.distributions import ising
+from ppl_mix.distributions.ising import draw_indicators
 from ppl_mix.graphs.simulation import COVARIANCE, SUBSETS, draw_counts, draw_latent
 from ppl_mix.steps.responder import ResponderEngine
 from ppl_mix.steps.responder_em.integral import _state_sum

@@ -7,12 +7,12 @@ import pytest
 from scipy import special
 
 import ppl_mix
-from ppl_mix.graphs import ising
+from ppl_mix.distributions import ising
 from ppl_mix.graphs.simulation import draw_counts, draw_latent, well_proportions
-from ppl_mix.kernels.random import new_stream
-from ppl_mix.kernels.reference import by_reference
 from ppl_mix.kernels.responder.likelihood import refresh
 from ppl_mix.kernels.responder.revisits import revisit
+from ppl_mix.numerics.random import new_stream
+from ppl_mix.numerics.reference import by_reference
 from ppl_mix.steps.responder import ResponderEngine
 from ppl_mix.steps.responder_arrays import well_numbers
 from tests.geweke import LIMIT, draw_covariance, draw_prior, worst_change

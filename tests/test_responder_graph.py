@@ -16,7 +16,7 @@ from models import (
     multivariate_mixture,
     shared_effect,
 )
-from ppl_mix.graphs import ising
+from ppl_mix.distributions import ising
 from ppl_mix.graphs.responder_graph import build_graph
 from ppl_mix.kernels.responder.density import log_density
 from ppl_mix.steps.responder import ResponderEngine

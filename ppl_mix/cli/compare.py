@@ -6,7 +6,7 @@ from ppl_mix.cli.arguments import given
 from ppl_mix.cli.declared import declaration_of, read
 from ppl_mix.errors import InputError
 from ppl_mix.inference.comparison import compare
-from ppl_mix.inference.groups import split
+from ppl_mix.jobs.groups import split
 from ppl_mix.results.group_fits import group_name
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from ppl_mix.cli.arguments import given
 from ppl_mix.constants import ROLES
-from ppl_mix.inference.declaration import KEYS, Declaration
+from ppl_mix.jobs.declaration import KEYS, Declaration
 
 
 def declaration_of(arguments: Namespace) -> Declaration:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from ppl_mix.assay.evaluation import truth_of
 from ppl_mix.cli import folder
 from ppl_mix.cli.arguments import given
 from ppl_mix.cli.declared import declaration_of, read
@@ -15,11 +16,10 @@ from ppl_mix.cli.main import INTERRUPTED, SOME_FAILED
 from ppl_mix.constants import FDR
 from ppl_mix.data.writing import write_csv
 from ppl_mix.errors import FitWarning, InputError, check_count
-from ppl_mix.inference.declaration import Declaration
-from ppl_mix.inference.groups import split
-from ppl_mix.inference.saved_groups import fit_path, saved_paths
+from ppl_mix.jobs.declaration import Declaration
+from ppl_mix.jobs.groups import split
+from ppl_mix.jobs.saved_groups import fit_path, saved_paths
 from ppl_mix.report.page import write_report
-from ppl_mix.results.evaluation import truth_of
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits, group_name, led_by
 from ppl_mix.results.rates import members_of

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from ppl_mix.data.writing import check_free
 from ppl_mix.errors import InputError
-from ppl_mix.inference.declaration import Declaration
 from ppl_mix.inference.fitting import choose_seed
-from ppl_mix.inference.saved_groups import saved_paths
+from ppl_mix.jobs.declaration import Declaration
+from ppl_mix.jobs.saved_groups import saved_paths
 
 TABLES = (
     "responders",

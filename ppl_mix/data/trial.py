@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ppl_mix.assay.screening import set_aside
 from ppl_mix.data.counts import check_counts, check_replicates
 from ppl_mix.data.design import INTERCEPT, Terms, check_rank
-from ppl_mix.data.screening import set_aside
 from ppl_mix.errors import InputError
 
 

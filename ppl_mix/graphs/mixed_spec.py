@@ -16,11 +16,11 @@ import pymc as pm
 import scipy.linalg
 
 from ppl_mix.data.grouped import Grouped
+from ppl_mix.data.packing import Layout
+from ppl_mix.distributions.covariance import CovarianceBlock
+from ppl_mix.distributions.noise import NoiseBlock
+from ppl_mix.distributions.priors import Prior, check_names
 from ppl_mix.errors import InputError
-from ppl_mix.graphs.covariance import CovarianceBlock
-from ppl_mix.graphs.layout import Layout
-from ppl_mix.graphs.noise import NoiseBlock
-from ppl_mix.graphs.priors import Prior, check_names
 
 
 def _whitener(matrix: np.ndarray, rotate: bool = True) -> np.ndarray:

@@ -12,10 +12,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ppl_mix.data.cells import where
+from ppl_mix.data.packing import Layout
+from ppl_mix.distributions.noise import NoiseBlock
+from ppl_mix.distributions.priors import Prior, check_names
 from ppl_mix.errors import InputError, check_count
-from ppl_mix.graphs.layout import Layout
-from ppl_mix.graphs.noise import NoiseBlock
-from ppl_mix.graphs.priors import Prior, check_names
 
 _LOG_ZERO = -1e30
 

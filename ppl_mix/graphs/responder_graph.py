@@ -6,9 +6,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from ppl_mix.graphs import ising
-from ppl_mix.graphs.covariance import normal_effects
-from ppl_mix.graphs.priors import AboveWhereFinite
+from ppl_mix.distributions import ising
+from ppl_mix.distributions.covariance import normal_effects
+from ppl_mix.distributions.priors import AboveWhereFinite
 from ppl_mix.graphs.responder_spec import ResponderSpec
 from ppl_mix.graphs.responder_start import starting_values
 

@@ -11,10 +11,10 @@ import pymc as pm
 
 from ppl_mix.data.design import INTERCEPT
 from ppl_mix.data.trial import Trial
+from ppl_mix.distributions.covariance import CovarianceBlock
+from ppl_mix.distributions.ising import ENUMERATION_LIMIT
+from ppl_mix.distributions.priors import Prior, check_names
 from ppl_mix.errors import InputError, check_choice
-from ppl_mix.graphs.covariance import CovarianceBlock
-from ppl_mix.graphs.ising import ENUMERATION_LIMIT
-from ppl_mix.graphs.priors import Prior, check_names
 
 _SUBJECTS_FOR_EACH_CORRELATED_SUBSET = 3
 

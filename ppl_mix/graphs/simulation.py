@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import expit
 
 from ppl_mix.data.trial import Trial, make_trial
+from ppl_mix.distributions.ising import draw_indicators
 from ppl_mix.errors import InputError, check_choice, check_count
-from ppl_mix.graphs.ising import draw_indicators
 
 # A trial like RV144: its subsets and their reported covariance, with plausible other values.
 SUBSETS = ["CD154", "IFNg", "IL2", "IL4", "IL17a", "MIP1B", "TNFa"]

@@ -15,10 +15,10 @@ from ppl_mix.graphs.mixture import FiniteMixture
 from ppl_mix.graphs.responder import ResponderModel
 from ppl_mix.inference.additions import add_mixed, add_mixture, add_trial
 from ppl_mix.inference.maximising import maximise
+from ppl_mix.inference.methods import EM_METHODS, choose, graph_of, step_options
 from ppl_mix.inference.nuts import sample_nuts
 from ppl_mix.inference.sampling import Settings, sample
 from ppl_mix.results.fit import Fit
-from ppl_mix.steps.methods import EM_METHODS, choose, graph_of, step_options
 
 RUN_OPTIONS = ("seed", "draws", "tune", "chains", "cores", "progress")
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
+from ppl_mix.data.packing import labelled
 from ppl_mix.errors import listing
-from ppl_mix.graphs.layout import labelled
 from ppl_mix.inference.sampling import latent_summary
 from ppl_mix.results.fit import Z_95, Fit
 from ppl_mix.steps.em import Problem, Spectrum

@@ -12,8 +12,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from ppl_mix.data.packing import Layout, labelled
 from ppl_mix.errors import InputError
-from ppl_mix.graphs.layout import Layout, labelled
 from ppl_mix.inference import convergence
 from ppl_mix.inference.chains import Run, run_all
 from ppl_mix.inference.progress import progress_bar
@@ -21,8 +21,8 @@ from ppl_mix.results.arviz_adapter import diagnose
 from ppl_mix.results.fit import Fit
 from ppl_mix.steps.compound import CompoundEngine, GenericSteps
 from ppl_mix.steps.engine import Engine, Labelled
-from ppl_mix.steps.generic.metropolis import AdaptiveMetropolis
 from ppl_mix.steps.kernel_step import KernelStep
+from ppl_mix.steps.metropolis import AdaptiveMetropolis
 
 DRAWS, CHAINS = 1000, 4
 _LATENT_BYTES = 10**8

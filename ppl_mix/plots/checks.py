@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from ppl_mix.assay import evaluation
 from ppl_mix.errors import InputError
-from ppl_mix.plots import style
-from ppl_mix.results import checks, evaluation
+from ppl_mix.report import style
+from ppl_mix.results import checks
 from ppl_mix.results.fit import Fit
 
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from ppl_mix.errors import InputError
 from ppl_mix.inference.comparison import Comparison
-from ppl_mix.plots import style
+from ppl_mix.report import style
 from ppl_mix.results.fit import Fit
 
 _NAMED_PATHS = 5

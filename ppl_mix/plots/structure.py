@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ppl_mix.errors import InputError
-from ppl_mix.plots import style
+from ppl_mix.report import style
 from ppl_mix.results.fit import Fit
 
 _MOST_NODES, _MOST_EDGES = 16, 30

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from ppl_mix.errors import check_choice
-from ppl_mix.plots import style
+from ppl_mix.report import style
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.rates import ANY_SUBSET, arm_name, members_of
 from ppl_mix.results.responses import pooled_wells

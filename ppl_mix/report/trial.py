@@ -5,11 +5,11 @@ from functools import partial
 import pandas as pd
 
 from ppl_mix import plots
-from ppl_mix.plots.style import height_for
+from ppl_mix.assay import evaluation
+from ppl_mix.assay.markers import degrees
 from ppl_mix.report.parts import HALF, WHOLE, Picture, Section, Table, picture
-from ppl_mix.results import evaluation
+from ppl_mix.report.style import height_for
 from ppl_mix.results.fit import Fit
-from ppl_mix.results.markers import degrees
 from ppl_mix.results.rates import ANY_SUBSET, arm_name, members_of
 
 _MOST_SUBSETS = 24

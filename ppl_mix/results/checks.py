@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from ppl_mix.data.packing import labelled
 from ppl_mix.errors import listing
-from ppl_mix.graphs.layout import labelled
 from ppl_mix.graphs.simulation import draw_counts, draw_latent, well_proportions
 from ppl_mix.results.trial_draws import TrialDraws
 from ppl_mix.steps.responder import ResponderEngine

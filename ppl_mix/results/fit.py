@@ -9,9 +9,10 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from ppl_mix.assay import calls
 from ppl_mix.constants import FDR
 from ppl_mix.errors import InputError
-from ppl_mix.results import calls, checks, netcdf, rates, responses
+from ppl_mix.results import checks, netcdf, rates, responses
 from ppl_mix.results.arviz_adapter import to_idata
 from ppl_mix.results.prediction import predict
 from ppl_mix.results.trial_draws import TrialDraws

@@ -7,10 +7,10 @@ import pandas as pd
 import xarray as xr
 from scipy.special import expit, logit, softmax
 
+from ppl_mix.assay.calls import subject_table
 from ppl_mix.data.counts import require_columns
 from ppl_mix.data.expressions import as_factor
 from ppl_mix.errors import InputError
-from ppl_mix.results.calls import subject_table
 from ppl_mix.results.responses import with_estimate
 from ppl_mix.results.trial_draws import TrialDraws
 

@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
+from ppl_mix.assay.calls import subject_table
+from ppl_mix.assay.markers import score_weights
 from ppl_mix.errors import InputError
 from ppl_mix.graphs.simulation import well_proportions
-from ppl_mix.results.calls import subject_table
-from ppl_mix.results.markers import score_weights
 from ppl_mix.results.trial_draws import TrialDraws
 
 

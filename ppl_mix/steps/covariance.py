@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ppl_mix.graphs.covariance import HALF_T_DF, CovarianceBlock
-from ppl_mix.kernels.covariance import CovariancePrior
+from ppl_mix.distributions.covariance import HALF_T_DF, CovarianceBlock
+from ppl_mix.numerics.covariance import CovariancePrior
 
 
 def covariance_prior(block: CovarianceBlock, released: set[str]) -> CovariancePrior:

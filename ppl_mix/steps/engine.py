@@ -7,9 +7,9 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
+from ppl_mix.data.packing import Layout
 from ppl_mix.errors import InputError, listing
-from ppl_mix.graphs.layout import Layout
-from ppl_mix.kernels.random import new_stream
+from ppl_mix.numerics.random import new_stream
 
 Values = dict[str, np.ndarray]
 Labelled = dict[str, tuple[tuple[str, ...], np.ndarray]]

@@ -9,7 +9,7 @@ import pymc as pm
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 
-from ppl_mix.kernels.random import new_stream
+from ppl_mix.numerics.random import new_stream
 from ppl_mix.steps.adapting import AdaptingStep
 from ppl_mix.steps.engine import Engine
 from ppl_mix.steps.points import Points

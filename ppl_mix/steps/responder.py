@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit, logit
 
-from ppl_mix.graphs.layout import Layout
+from ppl_mix.data.packing import Layout
 from ppl_mix.graphs.responder_spec import ResponderSpec
 from ppl_mix.graphs.responder_start import starting_values
 from ppl_mix.kernels.responder import sweep

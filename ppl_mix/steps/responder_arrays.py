@@ -6,8 +6,8 @@ import pandas as pd
 from ppl_mix.errors import InputError
 from ppl_mix.graphs.responder_spec import ResponderSpec
 from ppl_mix.graphs.responder_start import background_log_odds
-from ppl_mix.kernels.ising import Ising, new_ising
 from ppl_mix.kernels.responder.chain import NOISE, SPREAD, SUMMING_LIMIT, Data, Priors
+from ppl_mix.numerics.ising import Ising, new_ising
 from ppl_mix.steps.covariance import covariance_prior, covariance_variables
 
 _MOST_PADDED_WELLS = 2 * 10**7

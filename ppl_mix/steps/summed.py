@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 from scipy.special import expit, softmax
 
-from ppl_mix.graphs import ising
-from ppl_mix.graphs.covariance import standardised
+from ppl_mix.distributions import ising
+from ppl_mix.distributions.covariance import standardised
 from ppl_mix.graphs.mixed import build_mixed_graph
 from ppl_mix.graphs.mixed_spec import MixedSpec
 from ppl_mix.graphs.mixture import MixtureSpec

@@ -22,12 +22,12 @@ import nutpie
 from threadpoolctl import threadpool_limits
 
 import ppl_mix
+from ppl_mix.inference.methods import choose
 from ppl_mix.inference.nuts import sample_nuts
 from ppl_mix.inference.sampling import Settings
-from ppl_mix.kernels import binomial, random
-from ppl_mix.kernels.reference import by_reference
 from ppl_mix.kernels.responder import sweep
-from ppl_mix.steps.methods import choose
+from ppl_mix.numerics import binomial, random
+from ppl_mix.numerics.reference import by_reference
 from ppl_mix.steps.points import Points
 from tests.support import DATA, logit_model
 from tests.test_mixed_em import reference, simulate

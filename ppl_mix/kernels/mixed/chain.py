@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ppl_mix.kernels.arrays import Floats, add_product, add_scaled, fill
-from ppl_mix.kernels.covariance import Covariance, CovariancePrior
-from ppl_mix.kernels.jit import kernel
-from ppl_mix.kernels.random import Stream
+from ppl_mix.numerics.arrays import Floats, add_product, add_scaled, fill
+from ppl_mix.numerics.covariance import Covariance, CovariancePrior
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.random import Stream
 
 Indices = NDArray[np.uint32]
 

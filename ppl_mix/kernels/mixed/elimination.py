@@ -6,9 +6,9 @@ W' V^-1 W are precision W'W less the sum of M'M. No group needs a least-squares 
 
 import math
 
-from ppl_mix.kernels.arrays import Floats, add_product, add_scaled, cholesky, dot, fill, multiply
-from ppl_mix.kernels.jit import kernel
 from ppl_mix.kernels.mixed.chain import Chain
+from ppl_mix.numerics.arrays import Floats, add_product, add_scaled, cholesky, dot, fill, multiply
+from ppl_mix.numerics.jit import kernel
 
 
 @kernel

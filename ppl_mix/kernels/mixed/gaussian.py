@@ -2,7 +2,9 @@
 
 import math
 
-from ppl_mix.kernels.arrays import (
+from ppl_mix.kernels.mixed.chain import Chain, record
+from ppl_mix.kernels.mixed.elimination import back_substitute, eliminate, factor_beta_precision
+from ppl_mix.numerics.arrays import (
     Floats,
     add_product,
     add_scaled,
@@ -13,17 +15,15 @@ from ppl_mix.kernels.arrays import (
     solve_upper,
     weighted_dot,
 )
-from ppl_mix.kernels.covariance import (
+from ppl_mix.numerics.covariance import (
     draw_covariance,
     refresh_precision,
     stretch,
     stretch_log_ratio,
 )
-from ppl_mix.kernels.jit import entry, kernel
-from ppl_mix.kernels.mixed.chain import Chain, record
-from ppl_mix.kernels.mixed.elimination import back_substitute, eliminate, factor_beta_precision
-from ppl_mix.kernels.random import accepts, normal, normals, relax_gamma, uniform
-from ppl_mix.kernels.reference import by_reference
+from ppl_mix.numerics.jit import entry, kernel
+from ppl_mix.numerics.random import accepts, normal, normals, relax_gamma, uniform
+from ppl_mix.numerics.reference import by_reference
 
 _OVERSHOOT, _SCALE_OVERSHOOT = 0.3, 0.8
 _STRETCH_SHARE, _EXACT_SHARE = 0.3, 0.1

@@ -6,8 +6,10 @@ linearised model, and drags the effects to where that model says they would foll
 
 import math
 
-from ppl_mix.kernels.adaptation import observe, scale_of
-from ppl_mix.kernels.arrays import (
+from ppl_mix.kernels.mixed.chain import Chain, Rows, record
+from ppl_mix.kernels.mixed.elimination import back_substitute, eliminate, factor_beta_precision
+from ppl_mix.numerics.adaptation import observe, scale_of
+from ppl_mix.numerics.arrays import (
     Floats,
     add_product,
     add_scaled,
@@ -22,19 +24,17 @@ from ppl_mix.kernels.arrays import (
     total,
     weighted_dot,
 )
-from ppl_mix.kernels.binomial import binomial_terms
-from ppl_mix.kernels.covariance import (
+from ppl_mix.numerics.binomial import binomial_terms
+from ppl_mix.numerics.covariance import (
     draw_covariance,
     refresh_precision,
     stretch,
     stretch_log_ratio,
 )
-from ppl_mix.kernels.jit import entry, kernel
-from ppl_mix.kernels.mixed.chain import Chain, Rows, record
-from ppl_mix.kernels.mixed.elimination import back_substitute, eliminate, factor_beta_precision
-from ppl_mix.kernels.newton import newton_backward, newton_forward
-from ppl_mix.kernels.random import accept_each, accepts, normal, normals, uniform
-from ppl_mix.kernels.reference import by_reference
+from ppl_mix.numerics.jit import entry, kernel
+from ppl_mix.numerics.newton import newton_backward, newton_forward
+from ppl_mix.numerics.random import accept_each, accepts, normal, normals, uniform
+from ppl_mix.numerics.reference import by_reference
 
 _NOW, _TRIAL = range(2)
 _PREDICTOR, _VALUE, _SCORE, _INFORMATION = range(4)

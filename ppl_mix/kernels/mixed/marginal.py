@@ -5,15 +5,15 @@ The walk is over beta, the log-Cholesky factor of Sigma and the log precision, w
 
 import math
 
-from ppl_mix.kernels.arrays import Floats, cholesky, copy, total
-from ppl_mix.kernels.covariance import covariance_log_density, draw_mixing
-from ppl_mix.kernels.elementary import log
-from ppl_mix.kernels.jit import entry, kernel
-from ppl_mix.kernels.metropolis import Walk, decide, propose
 from ppl_mix.kernels.mixed.chain import Chain, record
 from ppl_mix.kernels.mixed.elimination import eliminate
 from ppl_mix.kernels.mixed.gaussian import draw_effects, residual_squares
-from ppl_mix.kernels.reference import by_reference
+from ppl_mix.numerics.arrays import Floats, cholesky, copy, total
+from ppl_mix.numerics.covariance import covariance_log_density, draw_mixing
+from ppl_mix.numerics.elementary import log
+from ppl_mix.numerics.jit import entry, kernel
+from ppl_mix.numerics.metropolis import Walk, decide, propose
+from ppl_mix.numerics.reference import by_reference
 
 
 @kernel

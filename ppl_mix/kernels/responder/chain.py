@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppl_mix.kernels.arrays import Flags, Floats
-from ppl_mix.kernels.covariance import Covariance, CovariancePrior
-from ppl_mix.kernels.ising import Ising
-from ppl_mix.kernels.random import Stream
+from ppl_mix.numerics.arrays import Flags, Floats
+from ppl_mix.numerics.covariance import Covariance, CovariancePrior
+from ppl_mix.numerics.ising import Ising
+from ppl_mix.numerics.random import Stream
 
 # What is cached for each well: the log-likelihood, its slope and negative curvature in the log
 # odds and, for an additive response, the slopes of the log odds in the two linear predictors.

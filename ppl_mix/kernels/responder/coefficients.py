@@ -8,8 +8,18 @@ moves, so the map is a shear and needs no Jacobian.
 
 import math
 
-from ppl_mix.kernels.adaptation import RANDOM_WALK_RATE, observe, scale_of
-from ppl_mix.kernels.arrays import (
+from ppl_mix.kernels.responder.chain import INFORMATION, SCORE, Chain
+from ppl_mix.kernels.responder.likelihood import (
+    add_change,
+    effect_of,
+    evaluate,
+    keep,
+    predict,
+    prior_pull,
+    slope,
+)
+from ppl_mix.numerics.adaptation import RANDOM_WALK_RATE, observe, scale_of
+from ppl_mix.numerics.arrays import (
     Floats,
     add_product,
     add_scaled,
@@ -21,19 +31,9 @@ from ppl_mix.kernels.arrays import (
     total,
     weighted_dot,
 )
-from ppl_mix.kernels.jit import kernel
-from ppl_mix.kernels.newton import vector_backward, vector_forward
-from ppl_mix.kernels.random import accepts, normal
-from ppl_mix.kernels.responder.chain import INFORMATION, SCORE, Chain
-from ppl_mix.kernels.responder.likelihood import (
-    add_change,
-    effect_of,
-    evaluate,
-    keep,
-    predict,
-    prior_pull,
-    slope,
-)
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.newton import vector_backward, vector_forward
+from ppl_mix.numerics.random import accepts, normal
 
 PULL, CHANGE, _NU, _SHIFT, _WEIGHT, _TOTAL = range(6)
 _NEW, _MEAN, _STEP = range(3)

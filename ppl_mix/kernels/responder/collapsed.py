@@ -7,14 +7,14 @@ pair on the error of the quadratic makes the move exact, and leaves no stale nu 
 
 import math
 
-from ppl_mix.kernels.arrays import Floats, add_scaled, copy_where, fill
-from ppl_mix.kernels.elementary import expit, log
-from ppl_mix.kernels.ising import gate
-from ppl_mix.kernels.jit import kernel
-from ppl_mix.kernels.random import accept_each, normals, uniforms
 from ppl_mix.kernels.responder.chain import Chain
 from ppl_mix.kernels.responder.indicators import count_responses, prior_log_odds
 from ppl_mix.kernels.responder.likelihood import add_change, evaluate, keep_where, prior_pull
+from ppl_mix.numerics.arrays import Floats, add_scaled, copy_where, fill
+from ppl_mix.numerics.elementary import expit, log
+from ppl_mix.numerics.ising import gate
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.random import accept_each, normals, uniforms
 
 
 @kernel

@@ -2,15 +2,15 @@
 
 import math
 
-from ppl_mix.kernels.arrays import dot, fill, total
-from ppl_mix.kernels.binomial import add_beta_binomial_constant
-from ppl_mix.kernels.covariance import covariance_log_density
-from ppl_mix.kernels.elementary import softplus
-from ppl_mix.kernels.jit import entry
-from ppl_mix.kernels.reference import by_reference
 from ppl_mix.kernels.responder.chain import SPREAD, VALUE, Chain
 from ppl_mix.kernels.responder.likelihood import noise_shape, refresh
 from ppl_mix.kernels.responder.mixing import count_statistics, log_target
+from ppl_mix.numerics.arrays import dot, fill, total
+from ppl_mix.numerics.binomial import add_beta_binomial_constant
+from ppl_mix.numerics.covariance import covariance_log_density
+from ppl_mix.numerics.elementary import softplus
+from ppl_mix.numerics.jit import entry
+from ppl_mix.numerics.reference import by_reference
 
 
 @entry

@@ -2,11 +2,6 @@
 
 from typing import NamedTuple
 
-from ppl_mix.kernels.arrays import Floats, add_scaled, copy, fill
-from ppl_mix.kernels.binomial import add_beta_binomial_constant
-from ppl_mix.kernels.ising import Ising, normaliser
-from ppl_mix.kernels.jit import entry, kernel
-from ppl_mix.kernels.reference import by_reference
 from ppl_mix.kernels.responder.chain import VALUE, Chain
 from ppl_mix.kernels.responder.collapsed import draw_collapsed
 from ppl_mix.kernels.responder.effects import (
@@ -22,6 +17,11 @@ from ppl_mix.kernels.responder.flips import settle
 from ppl_mix.kernels.responder.indicators import draw_classes, draw_sites, prepare_flips
 from ppl_mix.kernels.responder.likelihood import effect_of, evaluate, noise_shape, refresh
 from ppl_mix.kernels.responder.vector_walk import walk_vectors
+from ppl_mix.numerics.arrays import Floats, add_scaled, copy, fill
+from ppl_mix.numerics.binomial import add_beta_binomial_constant
+from ppl_mix.numerics.ising import Ising, normaliser
+from ppl_mix.numerics.jit import entry, kernel
+from ppl_mix.numerics.reference import by_reference
 
 # COLLAPSED and CONDITIONAL are the two E-steps of level="subset". PAIRED is the sampler's way of
 # moving z and nu together, for where nu cannot be integrated out one subset at a time.

@@ -7,11 +7,6 @@ far out in a tail, so a sweep mixes it with a random walk.
 
 import math
 
-from ppl_mix.kernels.adaptation import RANDOM_WALK_RATE, observe, scale_of
-from ppl_mix.kernels.arrays import Floats, add_scaled, copy_where, fill, rescale, total
-from ppl_mix.kernels.jit import kernel
-from ppl_mix.kernels.newton import newton_backward, newton_forward
-from ppl_mix.kernels.random import accept_each, normals
 from ppl_mix.kernels.responder.chain import INFORMATION, SCORE, SPREAD, Chain
 from ppl_mix.kernels.responder.likelihood import (
     add_change,
@@ -23,6 +18,11 @@ from ppl_mix.kernels.responder.likelihood import (
     slope,
     subsets_of,
 )
+from ppl_mix.numerics.adaptation import RANDOM_WALK_RATE, observe, scale_of
+from ppl_mix.numerics.arrays import Floats, add_scaled, copy_where, fill, rescale, total
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.newton import newton_backward, newton_forward
+from ppl_mix.numerics.random import accept_each, normals
 
 # The proposals. ROBUST is a random walk scaled to each subject's counts, TUNED one with variance
 # c Sigma_ll, and PRIOR a draw from the normal conditional given the other effects.

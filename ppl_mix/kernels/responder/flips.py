@@ -9,9 +9,6 @@ A flip is prepared (`pair_states`), decided by one of the moves in `indicators`,
 `set_indicators`, and closed by `settle`.
 """
 
-from ppl_mix.kernels.arrays import Floats, add_product, add_scaled, copy, dot, fill
-from ppl_mix.kernels.elementary import softplus
-from ppl_mix.kernels.jit import kernel
 from ppl_mix.kernels.responder.chain import Chain
 from ppl_mix.kernels.responder.likelihood import (
     add_change,
@@ -21,6 +18,9 @@ from ppl_mix.kernels.responder.likelihood import (
     prior_pull,
     subsets_of,
 )
+from ppl_mix.numerics.arrays import Floats, add_product, add_scaled, copy, dot, fill
+from ppl_mix.numerics.elementary import softplus
+from ppl_mix.numerics.jit import kernel
 
 
 @kernel

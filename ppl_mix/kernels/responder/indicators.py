@@ -1,10 +1,5 @@
 """Draw z from the paired states that `flips` prepares."""
 
-from ppl_mix.kernels.arrays import Floats, add_product, add_scaled, copy, fill, total
-from ppl_mix.kernels.elementary import exp, expit, log
-from ppl_mix.kernels.ising import gate, pair_index, shared_coupling
-from ppl_mix.kernels.jit import kernel
-from ppl_mix.kernels.random import accept_each, gamma, uniform, uniforms
 from ppl_mix.kernels.responder.chain import Chain
 from ppl_mix.kernels.responder.flips import (
     add_evidence,
@@ -14,6 +9,11 @@ from ppl_mix.kernels.responder.flips import (
     set_indicators,
 )
 from ppl_mix.kernels.responder.likelihood import effect_of, keep_where
+from ppl_mix.numerics.arrays import Floats, add_product, add_scaled, copy, fill, total
+from ppl_mix.numerics.elementary import exp, expit, log
+from ppl_mix.numerics.ising import gate, pair_index, shared_coupling
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.random import accept_each, gamma, uniform, uniforms
 
 _LEFT, _DRAW, _ODDS, _ACTIVE, _NEW = range(2, 7)
 

@@ -1,10 +1,5 @@
 """The likelihood of one subset's wells, and the cache that holds it for the current state."""
 
-from ppl_mix.kernels.arrays import Floats, add_scaled, copy, copy_where, fill, total
-from ppl_mix.kernels.binomial import beta_binomial_terms, binomial_terms
-from ppl_mix.kernels.covariance import refresh_precision
-from ppl_mix.kernels.elementary import clip, exp, log
-from ppl_mix.kernels.jit import inline, kernel, selector
 from ppl_mix.kernels.responder.chain import (
     BY_BASELINE,
     BY_RESPONSE,
@@ -14,6 +9,11 @@ from ppl_mix.kernels.responder.chain import (
     VALUE,
     Chain,
 )
+from ppl_mix.numerics.arrays import Floats, add_scaled, copy, copy_where, fill, total
+from ppl_mix.numerics.binomial import beta_binomial_terms, binomial_terms
+from ppl_mix.numerics.covariance import refresh_precision
+from ppl_mix.numerics.elementary import clip, exp, log
+from ppl_mix.numerics.jit import inline, kernel, selector
 
 
 @inline

@@ -7,8 +7,10 @@ product of the gradients seen in tuning, which estimates the target's curvature.
 
 import math
 
-from ppl_mix.kernels.adaptation import RANDOM_WALK_RATE, UPDATES, observe, scale_of
-from ppl_mix.kernels.arrays import (
+from ppl_mix.kernels.responder.chain import Chain
+from ppl_mix.kernels.responder.indicators import count_responses
+from ppl_mix.numerics.adaptation import RANDOM_WALK_RATE, UPDATES, observe, scale_of
+from ppl_mix.numerics.arrays import (
     Floats,
     add_scaled,
     cholesky,
@@ -19,12 +21,10 @@ from ppl_mix.kernels.arrays import (
     solve_upper,
     total,
 )
-from ppl_mix.kernels.elementary import expit, log, softplus
-from ppl_mix.kernels.ising import include_hurdle, normaliser, pair_index, state_moments
-from ppl_mix.kernels.jit import kernel
-from ppl_mix.kernels.random import accepts, normal, uniform
-from ppl_mix.kernels.responder.chain import Chain
-from ppl_mix.kernels.responder.indicators import count_responses
+from ppl_mix.numerics.elementary import expit, log, softplus
+from ppl_mix.numerics.ising import include_hurdle, normaliser, pair_index, state_moments
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.random import accepts, normal, uniform
 
 _STATISTICS, GRADIENT, _POSITION, _MOMENTUM, _SCRATCH = range(5)
 _TARGET = 0.75

@@ -7,12 +7,6 @@ put back under the new noise. The walk keeps its heading until it is refused (Gu
 
 import math
 
-from ppl_mix.kernels.adaptation import observe, scale_of
-from ppl_mix.kernels.arrays import Floats, add_scaled, copy, fill, total
-from ppl_mix.kernels.binomial import add_beta_binomial_constant
-from ppl_mix.kernels.elementary import clip, exp, log
-from ppl_mix.kernels.jit import kernel
-from ppl_mix.kernels.random import accepts, uniform
 from ppl_mix.kernels.responder.chain import NOISE, SPREAD, Chain
 from ppl_mix.kernels.responder.likelihood import (
     effect_of,
@@ -24,6 +18,12 @@ from ppl_mix.kernels.responder.likelihood import (
     total_change,
 )
 from ppl_mix.kernels.responder.scales import scale_prior_ratio
+from ppl_mix.numerics.adaptation import observe, scale_of
+from ppl_mix.numerics.arrays import Floats, add_scaled, copy, fill, total
+from ppl_mix.numerics.binomial import add_beta_binomial_constant
+from ppl_mix.numerics.elementary import clip, exp, log
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.random import accepts, uniform
 
 _TARGET = 0.75
 _PULL, _NU, _SIZE, _SHARE, _TARGETS, _OLD, _OLD_SUM, _NEW, _NEW_SUM = range(9)

@@ -9,22 +9,6 @@ therefore stays as it is, and only the state with one is evaluated again.
 
 import math
 
-from ppl_mix.kernels.arrays import (
-    Floats,
-    add_product,
-    add_scaled,
-    cholesky,
-    dot,
-    fill,
-    multiply,
-    solve_lower,
-    total,
-)
-from ppl_mix.kernels.elementary import expit, softplus
-from ppl_mix.kernels.ising import gate
-from ppl_mix.kernels.jit import kernel
-from ppl_mix.kernels.newton import vector_backward, vector_forward
-from ppl_mix.kernels.random import accepts
 from ppl_mix.kernels.responder.chain import SCORE, Chain
 from ppl_mix.kernels.responder.coefficients import (
     CHANGE,
@@ -45,6 +29,22 @@ from ppl_mix.kernels.responder.flips import (
 from ppl_mix.kernels.responder.indicators import count_responses, draw_sites, prior_log_odds
 from ppl_mix.kernels.responder.likelihood import prior_pull
 from ppl_mix.kernels.responder.mixing import GRADIENT, count_statistics, log_target
+from ppl_mix.numerics.arrays import (
+    Floats,
+    add_product,
+    add_scaled,
+    cholesky,
+    dot,
+    fill,
+    multiply,
+    solve_lower,
+    total,
+)
+from ppl_mix.numerics.elementary import expit, softplus
+from ppl_mix.numerics.ising import gate
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.newton import vector_backward, vector_forward
+from ppl_mix.numerics.random import accepts
 
 _CHANCE, _OTHERS, _EVIDENCE, _TERM = range(6, 10)
 _NEW, _DRIFT, _STEP = range(3)

@@ -2,12 +2,6 @@
 
 import math
 
-from ppl_mix.kernels.adaptation import observe, scale_of
-from ppl_mix.kernels.arrays import Floats, add_scaled, copy, fill, rescale, total, weighted_dot
-from ppl_mix.kernels.covariance import stretch, stretch_log_ratio
-from ppl_mix.kernels.elementary import exp
-from ppl_mix.kernels.jit import kernel
-from ppl_mix.kernels.random import accepts, normal
 from ppl_mix.kernels.responder.chain import SPREAD, Chain
 from ppl_mix.kernels.responder.likelihood import (
     effect_of,
@@ -18,6 +12,12 @@ from ppl_mix.kernels.responder.likelihood import (
     total_change,
 )
 from ppl_mix.kernels.responder.translation import shift_coefficient
+from ppl_mix.numerics.adaptation import observe, scale_of
+from ppl_mix.numerics.arrays import Floats, add_scaled, copy, fill, rescale, total, weighted_dot
+from ppl_mix.numerics.covariance import stretch, stretch_log_ratio
+from ppl_mix.numerics.elementary import exp
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.random import accepts, normal
 
 _TARGET = 0.44
 

@@ -7,19 +7,6 @@ between wells. All other statistics are products of two rows of `_fill_factors`.
 
 from typing import NamedTuple
 
-from ppl_mix.kernels.arrays import (
-    Floats,
-    Integers,
-    add_product,
-    add_scaled,
-    copy,
-    dot,
-    fill,
-    weighted_dot,
-)
-from ppl_mix.kernels.binomial import add_beta_binomial_constant
-from ppl_mix.kernels.jit import entry, kernel, selector
-from ppl_mix.kernels.reference import by_reference
 from ppl_mix.kernels.responder.chain import (
     BY_BASELINE,
     BY_RESPONSE,
@@ -32,6 +19,19 @@ from ppl_mix.kernels.responder.chain import (
 from ppl_mix.kernels.responder.e_step import Draws
 from ppl_mix.kernels.responder.indicators import count_responses
 from ppl_mix.kernels.responder.likelihood import effect_of, evaluate_at, noise_shape, refresh, slope
+from ppl_mix.numerics.arrays import (
+    Floats,
+    Integers,
+    add_product,
+    add_scaled,
+    copy,
+    dot,
+    fill,
+    weighted_dot,
+)
+from ppl_mix.numerics.binomial import add_beta_binomial_constant
+from ppl_mix.numerics.jit import entry, kernel, selector
+from ppl_mix.numerics.reference import by_reference
 
 # The first rows of the factors. Then come z, nu, z times size, and `data.between`.
 ONE, ANY, PAIRS, FIRST_Z = range(4)

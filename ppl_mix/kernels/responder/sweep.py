@@ -1,11 +1,5 @@
 """The order of the moves: one sweep, and a run of many."""
 
-from ppl_mix.kernels.arrays import Floats, Integers, add_product, add_scaled
-from ppl_mix.kernels.covariance import draw_covariance
-from ppl_mix.kernels.ising import include_hurdle, normaliser
-from ppl_mix.kernels.jit import entry, kernel
-from ppl_mix.kernels.random import uniform
-from ppl_mix.kernels.reference import by_reference
 from ppl_mix.kernels.responder.chain import NOISE, SPREAD, Chain
 from ppl_mix.kernels.responder.coefficients import newton_coefficients, walk_coefficient
 from ppl_mix.kernels.responder.effects import (
@@ -31,6 +25,12 @@ from ppl_mix.kernels.responder.noise import update_noise
 from ppl_mix.kernels.responder.revisits import revisit
 from ppl_mix.kernels.responder.scales import stretch_effect, update_spread
 from ppl_mix.kernels.responder.translation import translate_baseline, translate_response
+from ppl_mix.numerics.arrays import Floats, Integers, add_product, add_scaled
+from ppl_mix.numerics.covariance import draw_covariance
+from ppl_mix.numerics.ising import include_hurdle, normaliser
+from ppl_mix.numerics.jit import entry, kernel
+from ppl_mix.numerics.random import uniform
+from ppl_mix.numerics.reference import by_reference
 
 # How often the moves run that guard against a stuck chain more than they speed up a sound one.
 _GUARD_SHARE = 0.1

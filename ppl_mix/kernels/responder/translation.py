@@ -6,7 +6,9 @@ column from the subjects' effects, leaves the likelihood as it is. So d has a no
 
 import math
 
-from ppl_mix.kernels.arrays import (
+from ppl_mix.kernels.responder.chain import SPREAD, Chain
+from ppl_mix.kernels.responder.likelihood import effect_of, subsets_of
+from ppl_mix.numerics.arrays import (
     add_scaled,
     cholesky,
     copy,
@@ -15,10 +17,8 @@ from ppl_mix.kernels.arrays import (
     solve_upper,
     weighted_dot,
 )
-from ppl_mix.kernels.jit import kernel
-from ppl_mix.kernels.random import normal
-from ppl_mix.kernels.responder.chain import SPREAD, Chain
-from ppl_mix.kernels.responder.likelihood import effect_of, subsets_of
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.random import normal
 
 
 @kernel

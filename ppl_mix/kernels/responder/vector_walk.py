@@ -1,10 +1,5 @@
 """A random walk on each subject's whole vector of effects, with covariance c Sigma."""
 
-from ppl_mix.kernels.adaptation import RANDOM_WALK_RATE
-from ppl_mix.kernels.arrays import Floats, add_product, add_scaled, copy, copy_where, fill, total
-from ppl_mix.kernels.elementary import exp
-from ppl_mix.kernels.jit import kernel
-from ppl_mix.kernels.random import accept_each, normals
 from ppl_mix.kernels.responder.chain import Chain
 from ppl_mix.kernels.responder.likelihood import (
     add_change,
@@ -13,6 +8,11 @@ from ppl_mix.kernels.responder.likelihood import (
     keep_where,
     prior_pull,
 )
+from ppl_mix.numerics.adaptation import RANDOM_WALK_RATE
+from ppl_mix.numerics.arrays import Floats, add_product, add_scaled, copy, copy_where, fill, total
+from ppl_mix.numerics.elementary import exp
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.random import accept_each, normals
 
 
 @kernel

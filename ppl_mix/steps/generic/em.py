@@ -16,8 +16,8 @@ from ppl_mix.steps.exact import as_expectation
 from ppl_mix.steps.generic.discrete import DiscreteSampler, category_count
 from ppl_mix.steps.generic.hamiltonian import Hamiltonian
 from ppl_mix.steps.generic.marginal import marginal_likelihood
-from ppl_mix.steps.generic.variables import Block, dimensions, layout_of, on_vectors
 from ppl_mix.steps.points import Points, compile_function
+from ppl_mix.steps.variables import Block, dimensions, layout_of, on_vectors
 
 _HESSIAN_DRAWS, _KEPT_DRAWS = 8, 400
 _FORGETTING = 0.7

@@ -7,8 +7,8 @@ import pymc as pm
 
 from ppl_mix.errors import InputError
 from ppl_mix.steps.engine import Engine, Values
-from ppl_mix.steps.generic.variables import layout_of
 from ppl_mix.steps.points import Points
+from ppl_mix.steps.variables import layout_of
 
 
 class GraphEngine(Engine):

@@ -5,9 +5,9 @@ from abc import abstractmethod
 import numpy as np
 
 from ppl_mix.graphs.mixed_spec import MixedSpec
-from ppl_mix.kernels.metropolis import new_walk
 from ppl_mix.kernels.mixed import gaussian, logistic, marginal
 from ppl_mix.kernels.mixed.chain import Priors, Products, Rows, new_chain
+from ppl_mix.numerics.metropolis import new_walk
 from ppl_mix.steps.covariance import covariance_prior, covariance_variables
 from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import squareform
 from scipy.special import expit, gammaln, logsumexp
 
-from ppl_mix.graphs.ising import ENUMERATION_LIMIT, all_states, energy, symmetric_polynomials
+from ppl_mix.distributions.ising import ENUMERATION_LIMIT, all_states, energy, symmetric_polynomials
 from ppl_mix.steps.proposal import LOG_ROOT_2PI, Proposal, log_mean, logistic_points
 from ppl_mix.steps.responder import ResponderEngine
 from ppl_mix.steps.responder_em.draws import pair_likelihoods

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.special import expit
 
-from ppl_mix.kernels.ising import Ising
 from ppl_mix.kernels.responder import e_step, scores
 from ppl_mix.kernels.responder.chain import SPREAD
 from ppl_mix.kernels.responder.e_step import Draws
 from ppl_mix.kernels.responder.scores import ANY, FIRST_Z, ONE, PAIRS, Tally
+from ppl_mix.numerics.ising import Ising
 from ppl_mix.steps.em import Expectation, inverse
 from ppl_mix.steps.expansion import Blocks, Statistics, entries, scaling_jacobian
 from ppl_mix.steps.responder import ResponderEngine

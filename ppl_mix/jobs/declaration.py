@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
+from ppl_mix.assay.calls import check_fdr
 from ppl_mix.constants import FDR, RESPONDER_OPTIONS, ROLES, flag
 from ppl_mix.data import formats
 from ppl_mix.data.cells import respell, warn_of_stray_text
@@ -21,12 +22,11 @@ from ppl_mix.data.grouped import MixedFormula
 from ppl_mix.data.layouts import to_tidy
 from ppl_mix.data.tables import read_sheet, with_types
 from ppl_mix.data.writing import replacing
+from ppl_mix.distributions.prior_tables import distribution
 from ppl_mix.errors import InputError, check_choice, suggestion
 from ppl_mix.graphs.mixed import MixedModel
-from ppl_mix.graphs.prior_tables import distribution
 from ppl_mix.graphs.responder import ResponderModel
-from ppl_mix.inference.fit_by import fit_by
-from ppl_mix.results.calls import check_fdr
+from ppl_mix.jobs.fit_by import fit_by
 from ppl_mix.results.group_fits import GroupFits
 
 _NUMBER, _NAMES = (float, int), (str, list)

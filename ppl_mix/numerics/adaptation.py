@@ -2,8 +2,8 @@
 
 import math
 
-from ppl_mix.kernels.arrays import Floats
-from ppl_mix.kernels.jit import kernel
+from ppl_mix.numerics.arrays import Floats
+from ppl_mix.numerics.jit import kernel
 
 # The entries of a tuner.
 LOG_SCALE, UPDATES = range(2)

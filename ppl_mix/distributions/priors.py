@@ -15,8 +15,8 @@ from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
+from ppl_mix.distributions.inverse_wishart import InverseWishart
 from ppl_mix.errors import InputError, suggestion
-from ppl_mix.graphs.inverse_wishart import InverseWishart
 
 # The families whose parameters can be read, in the order that their ops hold them.
 _FAMILIES = {

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppl_mix.kernels.arrays import Floats, Integers, add_product, add_scaled, fill, rescale, total
-from ppl_mix.kernels.elementary import clip, exp, expit, log
-from ppl_mix.kernels.jit import inline, kernel
+from ppl_mix.numerics.arrays import Floats, Integers, add_product, add_scaled, fill, rescale, total
+from ppl_mix.numerics.elementary import clip, exp, expit, log
+from ppl_mix.numerics.jit import inline, kernel
 
 _TINY = 1e-150  # keeps products from becoming denormal, which is slow
 

@@ -7,9 +7,9 @@ Under the prior of Huang and Wand (2013) the diagonal of the scale matrix is ``2
 import math
 from typing import NamedTuple
 
-from ppl_mix.kernels.arrays import Floats, cholesky, dot, fill, invert, solve_upper
-from ppl_mix.kernels.jit import kernel
-from ppl_mix.kernels.random import Stream, gamma, relax_gamma, relax_normal
+from ppl_mix.numerics.arrays import Floats, cholesky, dot, fill, invert, solve_upper
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.random import Stream, gamma, relax_gamma, relax_normal
 
 
 class CovariancePrior(NamedTuple):

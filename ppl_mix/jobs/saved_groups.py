@@ -12,8 +12,8 @@ from pytensor.graph.traversal import ancestors
 
 from ppl_mix.constants import VERSION
 from ppl_mix.errors import InputError
+from ppl_mix.inference.methods import graph_of
 from ppl_mix.results.fit import Fit, load
-from ppl_mix.steps.methods import graph_of
 
 
 def fit_path(folder: Path, key: tuple) -> Path:

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
-from ppl_mix.graphs.layout import Layout
+from ppl_mix.data.packing import Layout
 
 
 class Block:

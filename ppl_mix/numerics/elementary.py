@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ppl_mix.kernels.jit import inline
+from ppl_mix.numerics.jit import inline
 
 
 def _bit_cast(source: Any, target: Any, machine_type: Any) -> Any:

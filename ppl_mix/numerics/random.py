@@ -10,9 +10,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ppl_mix.kernels.arrays import Floats
-from ppl_mix.kernels.elementary import as_float, exp, log, sine
-from ppl_mix.kernels.jit import inline, kernel
+from ppl_mix.numerics.arrays import Floats
+from ppl_mix.numerics.elementary import as_float, exp, log, sine
+from ppl_mix.numerics.jit import inline, kernel
 
 Stream = NDArray[np.uint64]
 

@@ -7,9 +7,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from ppl_mix.distributions.inverse_wishart import InverseWishart
+from ppl_mix.distributions.priors import Prior, number_text
 from ppl_mix.errors import InputError
-from ppl_mix.graphs.inverse_wishart import InverseWishart
-from ppl_mix.graphs.priors import Prior, number_text
 
 HALF_T_DF = 2.0
 

@@ -8,8 +8,8 @@ from typing import Any
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
+from ppl_mix.distributions.ising import ENUMERATION_LIMIT
 from ppl_mix.errors import InputError, check_choice, listing, suggestion
-from ppl_mix.graphs.ising import ENUMERATION_LIMIT
 from ppl_mix.graphs.mixed import MixedModel
 from ppl_mix.graphs.mixture import FiniteMixture
 from ppl_mix.graphs.responder import ResponderModel
@@ -18,8 +18,8 @@ from ppl_mix.steps.em import EMEngine, Problem
 from ppl_mix.steps.engine import Engine, entangled
 from ppl_mix.steps.generic.em import CompiledGraph, GraphProblem
 from ppl_mix.steps.generic.engine import GraphEngine
-from ppl_mix.steps.generic.metropolis import AdaptiveMetropolis
 from ppl_mix.steps.kernel_step import KernelStep
+from ppl_mix.steps.metropolis import AdaptiveMetropolis
 from ppl_mix.steps.mixed import engines as mixed
 from ppl_mix.steps.mixed.gaussian_em import GaussianProblem
 from ppl_mix.steps.mixed.logistic_em import LogisticProblem

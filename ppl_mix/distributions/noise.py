@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from ppl_mix.distributions.priors import Prior
 from ppl_mix.errors import InputError
-from ppl_mix.graphs.priors import Prior
 
 
 @dataclass(frozen=True)

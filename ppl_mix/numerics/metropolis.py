@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppl_mix.kernels.adaptation import RANDOM_WALK_RATE, observe, scale_of
-from ppl_mix.kernels.arrays import Floats, Integers, cholesky
-from ppl_mix.kernels.jit import entry
-from ppl_mix.kernels.random import Stream, accepts, normal
+from ppl_mix.numerics.adaptation import RANDOM_WALK_RATE, observe, scale_of
+from ppl_mix.numerics.arrays import Floats, Integers, cholesky
+from ppl_mix.numerics.jit import entry
+from ppl_mix.numerics.random import Stream, accepts, normal
 
 _ROUNDS = 24  # of the first stage
 _HEAD_START = 10  # the draws for each coordinate that the first stage counts as

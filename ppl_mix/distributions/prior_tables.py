@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from ppl_mix.distributions.inverse_wishart import InverseWishart
 from ppl_mix.errors import InputError, suggestion
-from ppl_mix.graphs.inverse_wishart import InverseWishart
 
 _NAMES = (
     "Beta Cauchy Exponential Gamma HalfCauchy HalfNormal HalfStudentT InverseGamma Laplace "

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ppl_mix.assay.markers import score_weights
 from ppl_mix.errors import InputError
-from ppl_mix.results.markers import score_weights
 
 
 def q_values(prob: np.ndarray) -> np.ndarray:

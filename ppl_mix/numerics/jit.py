@@ -44,7 +44,7 @@ def _fingerprint(module_name: str) -> str:
     digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
     used = {str(getattr(value, "__module__", "")) for value in vars(module).values()}
     for name in sorted(used - {module_name}):
-        if name.startswith(f"{__package__}."):
+        if name.startswith("ppl_mix."):
             digest.update(_fingerprint(name).encode())
     return digest.hexdigest()[:16]
 

@@ -10,11 +10,11 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import get_value_vars_from_user_vars
 
 from ppl_mix.errors import InputError, listing
-from ppl_mix.kernels.metropolis import Walk, decide, new_walk, propose
-from ppl_mix.kernels.random import new_stream
+from ppl_mix.numerics.metropolis import Walk, decide, new_walk, propose
+from ppl_mix.numerics.random import new_stream
 from ppl_mix.steps.adapting import AdaptingStep
-from ppl_mix.steps.generic.variables import Block, on_vectors
 from ppl_mix.steps.points import compile_function
+from ppl_mix.steps.variables import Block, on_vectors
 
 
 @dataclass_state

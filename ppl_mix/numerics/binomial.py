@@ -2,9 +2,9 @@
 
 import math
 
-from ppl_mix.kernels.arrays import Floats
-from ppl_mix.kernels.elementary import clip, exp, log, log1p
-from ppl_mix.kernels.jit import inline, kernel
+from ppl_mix.numerics.arrays import Floats
+from ppl_mix.numerics.elementary import clip, exp, log, log1p
+from ppl_mix.numerics.jit import inline, kernel
 
 _STIRLING_FROM = 8
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ppl_mix.kernels.jit import kernel, reduction
+from ppl_mix.numerics.jit import kernel, reduction
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]

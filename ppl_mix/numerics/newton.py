@@ -2,10 +2,10 @@
 
 import math
 
-from ppl_mix.kernels.arrays import Floats, solve_upper
-from ppl_mix.kernels.elementary import clip, log
-from ppl_mix.kernels.jit import kernel
-from ppl_mix.kernels.random import Stream, normal
+from ppl_mix.numerics.arrays import Floats, solve_upper
+from ppl_mix.numerics.elementary import clip, log
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.random import Stream, normal
 
 _LONGEST_DRIFT = 2.0
 

@@ -1,0 +1,1 @@
+"""Distributions and priors that several model families use, as parts of a PyMC graph."""

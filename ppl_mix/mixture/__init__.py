@@ -1,0 +1,1 @@
+"""Finite mixtures of normal distributions, or of known densities."""

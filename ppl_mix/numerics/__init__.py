@@ -1,0 +1,1 @@
+"""Numba building blocks that work on plain arrays, and know nothing of PyMC or pandas."""

@@ -1,0 +1,1 @@
+"""The responder model: who responded to one antigen, and in which cell subsets."""
