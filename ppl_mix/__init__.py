@@ -14,17 +14,17 @@ if TYPE_CHECKING:
     from ppl_mix.assay.evaluation import fdr_curve, roc
     from ppl_mix.data.layouts import read_counts
     from ppl_mix.distributions.inverse_wishart import InverseWishart
-    from ppl_mix.graphs.mixed import MixedModel
-    from ppl_mix.graphs.mixture import FiniteMixture
-    from ppl_mix.graphs.responder import ResponderModel
-    from ppl_mix.graphs.simulation import simulate_trial
     from ppl_mix.inference.comparison import Comparison, compare
     from ppl_mix.inference.fitting import fit
     from ppl_mix.inference.methods import make_step
     from ppl_mix.jobs.declaration import Declaration
     from ppl_mix.jobs.fit_by import fit_by
     from ppl_mix.jobs.pairwise import pairwise_covariance
+    from ppl_mix.mixed.model import MixedModel
+    from ppl_mix.mixture.spec import FiniteMixture
     from ppl_mix.report.page import write_report
+    from ppl_mix.responder.model import ResponderModel
+    from ppl_mix.responder.simulation import simulate_trial
     from ppl_mix.results.fit import Fit, load
     from ppl_mix.results.group_fits import GroupFits
     from ppl_mix.steps.metropolis import AdaptiveMetropolis
@@ -61,12 +61,12 @@ _HOMES = {
     "AdaptiveMetropolis": "steps.metropolis",
     "Comparison": "inference.comparison",
     "Declaration": "jobs.declaration",
-    "FiniteMixture": "graphs.mixture",
+    "FiniteMixture": "mixture.spec",
     "Fit": "results.fit",
     "GroupFits": "results.group_fits",
     "InverseWishart": "distributions.inverse_wishart",
-    "MixedModel": "graphs.mixed",
-    "ResponderModel": "graphs.responder",
+    "MixedModel": "mixed.model",
+    "ResponderModel": "responder.model",
     "compare": "inference.comparison",
     "fdr_curve": "assay.evaluation",
     "fit": "inference.fitting",
@@ -76,7 +76,7 @@ _HOMES = {
     "pairwise_covariance": "jobs.pairwise",
     "read_counts": "data.layouts",
     "roc": "assay.evaluation",
-    "simulate_trial": "graphs.simulation",
+    "simulate_trial": "responder.simulation",
     "write_report": "report.page",
 }
 

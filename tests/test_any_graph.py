@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 import ppl_mix
+from ppl_mix.generic.discrete import DiscreteSampler
 from ppl_mix.steps.em import combine_replicates
-from ppl_mix.steps.generic.discrete import DiscreteSampler
 from tests.quadrature import assert_at_maximum, intercept_likelihood, maximum
 from tests.support import assert_near, pm_sample
 

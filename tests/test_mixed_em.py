@@ -12,7 +12,7 @@ from scipy import special, stats
 import ppl_mix
 from ppl_mix import FitWarning, InputError, MixedModel
 from ppl_mix.cli.main import main
-from ppl_mix.graphs.simulation import COVARIANCE
+from ppl_mix.responder.simulation import COVARIANCE
 from tests.quadrature import assert_at_maximum, intercept_likelihood, maximum
 from tests.support import data_file, logit_trial, pm_sample
 

@@ -13,7 +13,7 @@ from scipy import special, stats
 import ppl_mix
 from models import normal_mixture
 from ppl_mix import FiniteMixture, InputError
-from ppl_mix.steps import mixture
+from ppl_mix.mixture import sampler as mixture
 from tests.quadrature import assert_at_maximum
 from tests.support import assert_near, data_file, graph_density, pm_sample
 

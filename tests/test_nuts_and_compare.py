@@ -11,9 +11,9 @@ from scipy.special import logsumexp
 
 import ppl_mix
 from ppl_mix.cli.main import main
-from ppl_mix.graphs.responder_graph import build_graph
 from ppl_mix.inference import nuts
-from ppl_mix.steps.summed import summed_responder
+from ppl_mix.responder.graph import build_graph
+from ppl_mix.responder.nuts import summed_responder
 from tests.support import gaps_in_errors, graph_density, logit_model, logit_trial
 from tests.test_mixed_em import simulate
 from tests.test_responder_geweke import CASES, declare, draw_unknowns

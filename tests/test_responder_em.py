@@ -10,13 +10,13 @@ from scipy import special
 
 import ppl_mix
 from ppl_mix.cli.main import main
-from ppl_mix.data.trial import make_trial
 from ppl_mix.distributions import ising
 from ppl_mix.distributions.ising import draw_indicators
-from ppl_mix.graphs.simulation import COVARIANCE, SUBSETS, draw_counts, draw_latent
-from ppl_mix.steps.responder import ResponderEngine
-from ppl_mix.steps.responder_em.integral import _state_sum
-from ppl_mix.steps.responder_em.pseudo_likelihood import PseudoLikelihood
+from ppl_mix.responder.coding import make_trial
+from ppl_mix.responder.em.integral import _state_sum
+from ppl_mix.responder.em.pseudo_likelihood import PseudoLikelihood
+from ppl_mix.responder.sampler import ResponderEngine
+from ppl_mix.responder.simulation import COVARIANCE, SUBSETS, draw_counts, draw_latent
 from tests.quadrature import assert_at_maximum, maximum, responder_likelihood
 from tests.support import auc, data_file, gaps_in_errors, logit_model, logit_trial
 

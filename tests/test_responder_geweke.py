@@ -8,13 +8,13 @@ from scipy import special
 
 import ppl_mix
 from ppl_mix.distributions import ising
-from ppl_mix.graphs.simulation import draw_counts, draw_latent, well_proportions
-from ppl_mix.kernels.responder.likelihood import refresh
-from ppl_mix.kernels.responder.revisits import revisit
 from ppl_mix.numerics.random import new_stream
 from ppl_mix.numerics.reference import by_reference
-from ppl_mix.steps.responder import ResponderEngine
-from ppl_mix.steps.responder_arrays import well_numbers
+from ppl_mix.responder.arrays import well_numbers
+from ppl_mix.responder.kernels.likelihood import refresh
+from ppl_mix.responder.kernels.revisits import revisit
+from ppl_mix.responder.sampler import ResponderEngine
+from ppl_mix.responder.simulation import draw_counts, draw_latent, well_proportions
 from tests.geweke import LIMIT, draw_covariance, draw_prior, worst_change
 from tests.support import ragged_table
 

@@ -17,9 +17,9 @@ from models import (
     shared_effect,
 )
 from ppl_mix.distributions import ising
-from ppl_mix.graphs.responder_graph import build_graph
-from ppl_mix.kernels.responder.density import log_density
-from ppl_mix.steps.responder import ResponderEngine
+from ppl_mix.responder.graph import build_graph
+from ppl_mix.responder.kernels.density import log_density
+from ppl_mix.responder.sampler import ResponderEngine
 from tests.support import LOGIT, graph_density, logit_model, ragged_table
 from tests.test_responder_geweke import CASES, declare, draw_unknowns
 

@@ -12,9 +12,9 @@ import pytest
 from scipy import special, stats
 
 import ppl_mix
-from ppl_mix.graphs.simulation import SHIFTS, SUBSETS
 from ppl_mix.inference import sampling
-from ppl_mix.steps.responder import ResponderEngine
+from ppl_mix.responder.sampler import ResponderEngine
+from ppl_mix.responder.simulation import SHIFTS, SUBSETS
 from tests.support import assert_near, data_file, logit_model, logit_trial, pm_sample
 
 TINY = pd.DataFrame(

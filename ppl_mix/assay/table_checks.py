@@ -9,7 +9,7 @@ from ppl_mix.data.cells import where
 from ppl_mix.data.counts import COLUMNS
 from ppl_mix.data.roles import names_a_group
 from ppl_mix.errors import listing
-from ppl_mix.results.responses import pooled_wells
+from ppl_mix.responder.responses import pooled_wells
 
 _PLAIN_GAP = 4.0  # standard errors
 

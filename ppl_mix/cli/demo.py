@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
-from ppl_mix.graphs.responder import ResponderModel
-from ppl_mix.graphs.simulation import simulate_trial
 from ppl_mix.inference.fitting import fit
+from ppl_mix.responder.model import ResponderModel
+from ppl_mix.responder.simulation import simulate_trial
 
 
 def run(arguments: Namespace) -> int:

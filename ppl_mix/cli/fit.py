@@ -20,9 +20,9 @@ from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.groups import split
 from ppl_mix.jobs.saved_groups import fit_path, saved_paths
 from ppl_mix.report.page import write_report
+from ppl_mix.responder.rates import members_of
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits, group_name, led_by
-from ppl_mix.results.rates import members_of
 
 
 def _status(converged: bool, interrupted: bool, messages: list[str]) -> pd.DataFrame:

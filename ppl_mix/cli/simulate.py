@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ppl_mix.cli.arguments import given
 from ppl_mix.data.writing import check_free, write_csv
-from ppl_mix.graphs.simulation import simulate_trial
+from ppl_mix.responder.simulation import simulate_trial
 
 _FLAGS = ("subjects", "subsets", "vaccinees", "level", "effect", "overdispersion", "seed")
 

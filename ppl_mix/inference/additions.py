@@ -9,13 +9,13 @@ from scipy.special import expit
 from ppl_mix.assay.table_checks import table_warnings
 from ppl_mix.data.design import Terms
 from ppl_mix.data.packing import labelled
-from ppl_mix.graphs.mixed_spec import MixedSpec
-from ppl_mix.graphs.mixture import MixtureSpec
-from ppl_mix.graphs.responder_spec import ResponderSpec
-from ppl_mix.results.checks import dispersion_warnings
+from ppl_mix.mixed.prediction import describe_coding
+from ppl_mix.mixed.spec import MixedSpec
+from ppl_mix.mixture.spec import MixtureSpec
+from ppl_mix.responder.checks import dispersion_warnings
+from ppl_mix.responder.responses import pooled_wells
+from ppl_mix.responder.spec import ResponderSpec
 from ppl_mix.results.fit import Fit
-from ppl_mix.results.prediction import describe_coding
-from ppl_mix.results.responses import pooled_wells
 
 _GRID = 300
 

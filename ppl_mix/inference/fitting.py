@@ -10,14 +10,14 @@ from threadpoolctl import threadpool_limits
 
 from ppl_mix.constants import VERSION
 from ppl_mix.errors import FitWarning, InputError, check_choice, check_count
-from ppl_mix.graphs.mixed import MixedModel
-from ppl_mix.graphs.mixture import FiniteMixture
-from ppl_mix.graphs.responder import ResponderModel
 from ppl_mix.inference.additions import add_mixed, add_mixture, add_trial
 from ppl_mix.inference.maximising import maximise
 from ppl_mix.inference.methods import EM_METHODS, choose, graph_of, step_options
 from ppl_mix.inference.nuts import sample_nuts
 from ppl_mix.inference.sampling import Settings, sample
+from ppl_mix.mixed.model import MixedModel
+from ppl_mix.mixture.spec import FiniteMixture
+from ppl_mix.responder.model import ResponderModel
 from ppl_mix.results.fit import Fit
 
 RUN_OPTIONS = ("seed", "draws", "tune", "chains", "cores", "progress")

@@ -10,23 +10,24 @@ from pymc.step_methods.compound import BlockedStep
 
 from ppl_mix.distributions.ising import ENUMERATION_LIMIT
 from ppl_mix.errors import InputError, check_choice, listing, suggestion
-from ppl_mix.graphs.mixed import MixedModel
-from ppl_mix.graphs.mixture import FiniteMixture
-from ppl_mix.graphs.responder import ResponderModel
-from ppl_mix.steps import responder, summed
+from ppl_mix.generic.em import CompiledGraph, GraphProblem
+from ppl_mix.generic.sampler import GraphEngine
+from ppl_mix.mixed import sampler as mixed
+from ppl_mix.mixed.em.gaussian import GaussianProblem
+from ppl_mix.mixed.em.logistic import LogisticProblem
+from ppl_mix.mixed.model import MixedModel
+from ppl_mix.mixture.em import MixtureProblem
+from ppl_mix.mixture.sampler import MixtureEngine
+from ppl_mix.mixture.spec import FiniteMixture
+from ppl_mix.responder import nuts as summed
+from ppl_mix.responder import sampler as responder
+from ppl_mix.responder.em.problem import ResponderProblem
+from ppl_mix.responder.model import ResponderModel
 from ppl_mix.steps.em import EMEngine, Problem
 from ppl_mix.steps.engine import Engine, entangled
-from ppl_mix.steps.generic.em import CompiledGraph, GraphProblem
-from ppl_mix.steps.generic.engine import GraphEngine
 from ppl_mix.steps.kernel_step import KernelStep
 from ppl_mix.steps.metropolis import AdaptiveMetropolis
-from ppl_mix.steps.mixed import engines as mixed
-from ppl_mix.steps.mixed.gaussian_em import GaussianProblem
-from ppl_mix.steps.mixed.logistic_em import LogisticProblem
-from ppl_mix.steps.mixture import MixtureEngine
-from ppl_mix.steps.mixture_em import MixtureProblem
 from ppl_mix.steps.points import Points
-from ppl_mix.steps.responder_em.problem import ResponderProblem
 
 EM_METHODS = ("em", "sem", "mcem")
 

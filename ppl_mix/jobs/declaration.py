@@ -24,9 +24,9 @@ from ppl_mix.data.tables import read_sheet, with_types
 from ppl_mix.data.writing import replacing
 from ppl_mix.distributions.prior_tables import distribution
 from ppl_mix.errors import InputError, check_choice, suggestion
-from ppl_mix.graphs.mixed import MixedModel
-from ppl_mix.graphs.responder import ResponderModel
 from ppl_mix.jobs.fit_by import fit_by
+from ppl_mix.mixed.model import MixedModel
+from ppl_mix.responder.model import ResponderModel
 from ppl_mix.results.group_fits import GroupFits
 
 _NUMBER, _NAMES = (float, int), (str, list)

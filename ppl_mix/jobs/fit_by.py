@@ -12,12 +12,12 @@ import pandas as pd
 
 from ppl_mix.constants import RESPONDER_OPTIONS
 from ppl_mix.errors import FitWarning, InputError, check_count, reason
-from ppl_mix.graphs.responder import ResponderModel
 from ppl_mix.inference.fitting import available_cores, choose_seed
 from ppl_mix.inference.progress import progress_bar
 from ppl_mix.jobs import saved_groups, workers
 from ppl_mix.jobs.groups import group_seed, split
 from ppl_mix.jobs.workers import Task
+from ppl_mix.responder.model import ResponderModel
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits, group_name
 

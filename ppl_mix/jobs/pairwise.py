@@ -11,9 +11,9 @@ import pandas as pd
 from ppl_mix.data.cells import where
 from ppl_mix.data.counts import check_counts, check_replicates, require_columns
 from ppl_mix.errors import FitWarning, InputError, check_count
-from ppl_mix.graphs.mixed import MixedModel
 from ppl_mix.inference.fitting import fit
 from ppl_mix.jobs.groups import group_seed
+from ppl_mix.mixed.model import MixedModel
 
 _FORMULA = "cbind(count, total - count) ~ subset * stimulated * arm + (0 + subset | subject)"
 

@@ -13,7 +13,7 @@ from ppl_mix.constants import DETAILED_GROUPS, FDR
 from ppl_mix.data.writing import check_free, replacing
 from ppl_mix.errors import InputError, check_count
 from ppl_mix.report import estimates
-from ppl_mix.report.trial import trial_section
+from ppl_mix.responder.report import trial_section
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits, group_name
 

@@ -12,10 +12,11 @@ import xarray as xr
 from ppl_mix.assay import calls
 from ppl_mix.constants import FDR
 from ppl_mix.errors import InputError
-from ppl_mix.results import checks, netcdf, rates, responses
+from ppl_mix.mixed.prediction import predict
+from ppl_mix.responder import checks, rates, responses
+from ppl_mix.responder.joint_draws import TrialDraws
+from ppl_mix.results import netcdf
 from ppl_mix.results.arviz_adapter import to_idata
-from ppl_mix.results.prediction import predict
-from ppl_mix.results.trial_draws import TrialDraws
 
 Z_95 = 1.959963984540054
 

@@ -15,7 +15,7 @@ import pymc as pm
 from scipy import stats
 
 import ppl_mix
-from ppl_mix.graphs.simulation import draw_counts, draw_latent
+from ppl_mix.responder.simulation import draw_counts, draw_latent
 from tests.geweke import draw_covariance, draw_prior
 
 if __name__ == "__main__":

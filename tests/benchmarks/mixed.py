@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 import ppl_mix
-from ppl_mix.graphs.simulation import COVARIANCE
+from ppl_mix.responder.simulation import COVARIANCE
 from tests.support import logit_trial
 from tests.test_mixed_em import reference, simulate
 

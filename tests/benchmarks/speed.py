@@ -25,9 +25,9 @@ import ppl_mix
 from ppl_mix.inference.methods import choose
 from ppl_mix.inference.nuts import sample_nuts
 from ppl_mix.inference.sampling import Settings
-from ppl_mix.kernels.responder import sweep
 from ppl_mix.numerics import binomial, random
 from ppl_mix.numerics.reference import by_reference
+from ppl_mix.responder.kernels import sweep
 from ppl_mix.steps.points import Points
 from tests.support import DATA, logit_model
 from tests.test_mixed_em import reference, simulate

@@ -1,0 +1,265 @@
+"""Monte Carlo EM for any graph, from its gradients."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.optimize import minimize
+
+from ppl_mix.errors import InputError, listing, suggestion
+from ppl_mix.generic.discrete import DiscreteSampler, category_count
+from ppl_mix.generic.hamiltonian import Hamiltonian
+from ppl_mix.generic.marginal import marginal_likelihood
+from ppl_mix.steps.em import BURN_IN, GUARD_SD, Expectation, Problem
+from ppl_mix.steps.engine import Labelled, Values
+from ppl_mix.steps.exact import as_expectation
+from ppl_mix.steps.points import Points, compile_function
+from ppl_mix.steps.variables import Block, dimensions, layout_of, on_vectors
+
+_HESSIAN_DRAWS, _KEPT_DRAWS = 8, 400
+_FORGETTING = 0.7
+
+
+def _split_variables(graph: pm.Model, latent: Any) -> tuple[list[Any], list[Any]]:
+    free = {each.name: each for each in graph.free_RVs}
+    if not isinstance(latent, Sequence) or not len(latent):
+        raise InputError(
+            f"Name the variables to integrate out: latent=[...], from {listing(free)}."
+        )
+    names = [
+        getattr(each, "name", each) for each in ([latent] if isinstance(latent, str) else latent)
+    ]
+    for name in set(names) - free.keys():
+        raise InputError(f"{name!r} is not a free variable of the model. {suggestion(name, free)}")
+    estimated = [each for name, each in free.items() if name not in names]
+    if not estimated or not (graph.observed_RVs or graph.potentials):
+        raise InputError("EM needs observations, and a free variable that is not latent.")
+    if discrete := [each.name for each in estimated if not each.dtype.startswith("float")]:
+        raise InputError(f"EM cannot estimate the discrete {listing(discrete)}. Add it to latent.")
+    return estimated, [each for name, each in free.items() if name in names]
+
+
+class CompiledGraph:
+    """The functions that EM needs of a graph, of theta and the continuous and discrete latents."""
+
+    def __init__(self, graph: pm.Model, latent: Any) -> None:
+        self.graph, self.points = graph, Points(graph)
+        self.estimated, self.latent = _split_variables(graph, latent)
+        self.point = self.points.initial
+        self.discrete = [each for each in self.latent if not each.dtype.startswith("float")]
+        groups = self.estimated, [v for v in self.latent if v not in self.discrete], self.discrete
+        self.blocks = [Block([graph.rvs_to_values[v] for v in each], self.point) for each in groups]
+        inputs = theta, continuous, _ = [block.tensor for block in self.blocks]
+        observed = graph.observed_RVs + graph.potentials
+        parts = on_vectors(graph.logp(self.latent + observed, sum=False), *self.blocks)
+        prior_term = sum(part.sum() for part in parts[: len(self.latent)])
+        data_term = sum(part.sum() for part in parts[len(self.latent) :])
+
+        def with_gradient(value: Any, *by: Any) -> list[Any]:
+            return [value, *pt.grad(value, by, disconnected_inputs="ignore")]
+
+        whole = prior_term + data_term
+        self.density = compile_function(inputs, with_gradient(whole, continuous, theta))
+        self.data_density = compile_function(inputs, with_gradient(data_term, theta))
+        terms = pt.concatenate([part.ravel() for part in parts])
+        self.terms = compile_function(inputs, terms)
+
+    def values(self, *vectors: np.ndarray) -> Values:
+        """The free variables on their own scales."""
+        parts = (block.unpack(x) for block, x in zip(self.blocks, vectors, strict=True))
+        return self.points.to_values({name: x for part in parts for name, x in part.items()})
+
+
+class GraphProblem(Problem):
+    """theta is the estimated variables as PyMC transforms them. Priors give only the support."""
+
+    # The missing information comes from the whole score, not from independent groups' scores.
+    share_noise, final_draws = 3.0, 6000
+
+    def __init__(self, compiled: CompiledGraph) -> None:
+        self.compiled, graph = compiled, compiled.graph
+        self.theta, self.continuous, self.discrete = (
+            b.pack(compiled.point) for b in compiled.blocks
+        )
+        values = compiled.points.to_values(compiled.point)
+        self.layout = layout_of(graph, values, [each.name for each in compiled.estimated])
+        self._dims = dimensions(graph, values)[0]
+        self.owned, self.stream = list(values), np.zeros(1, np.uint64)
+        sizes = (graph.rvs_to_values[v].size.eval(mode="FAST_COMPILE") for v in graph.observed_RVs)
+        self.observations = max(int(sum(sizes)), 1)
+        self.cost = 1e5 + 300.0 * (self.observations + self.continuous.size + self.discrete.size)
+        self.hamiltonian = Hamiltonian(self.continuous.size)
+        counts = [np.full(values[v.name].size, category_count(v)) for v in compiled.discrete]
+        self.sampler = DiscreteSampler(np.concatenate([np.zeros(0, int), *counts]))
+        self.adapted = (self.hamiltonian.mass, self.hamiltonian.log_step, self.sampler.reach)
+        self._set_supports()
+        self._kept: list[tuple[np.ndarray, np.ndarray]] = []
+        self._observed, self._weight = np.zeros((self.theta.size,) * 2), 0.0
+        self._drags, self._next_drags, self._slopes = np.zeros(
+            (3, self.theta.size, self.continuous.size)
+        )
+
+    def _set_supports(self) -> None:
+        compiled, block = self.compiled, self.compiled.blocks[0]
+        self.set_limits(self.theta.size)
+        self._neutral = self.theta.copy()
+        for variable, start, end in zip(
+            compiled.estimated, block.ends, block.ends[1:], strict=False
+        ):
+            kind = getattr(compiled.graph.rvs_to_transforms[variable], "name", None)
+            self.positive[self.layout.places[variable.name]] = kind == "log"
+            self.proportion[self.layout.places[variable.name]] = kind in ("logodds", "simplex")
+            if kind in ("log", "logodds", "simplex", "interval"):
+                self.guard.append((np.arange(start, end), np.eye(end - start) / GUARD_SD**2))
+            if compiled.graph.rvs_to_initial_values[variable] is None:
+                self._neutral[start:end] = 0.0
+
+    def start(self, rng: np.random.Generator) -> Values:
+        """Fit the observations with the latent variables held still, ignoring the priors."""
+        compiled, state = self.compiled, (self.continuous, self.discrete)
+        candidates = [(self._neutral, 0.0 * state[0], state[1]), (self.theta, *state)]
+        usable = [each for each in candidates if np.isfinite(compiled.density(*each)[0])]
+        if not usable:
+            raise InputError("The model's log density is not finite at its starting point.")
+        theta, state = usable[0][0], usable[0][1:]
+
+        def loss(at: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = compiled.data_density(at, *state)
+            return (-value, -gradient) if np.isfinite(value) else (1e300, 0.0 * at)
+
+        # Discrete latents all start in one class, which says nothing of the parameters.
+        found = self.theta if compiled.discrete else minimize(loss, theta, jac=True).x
+        if compiled.discrete:
+            found = found + rng.normal(0.0, 0.1, found.size)
+        return compiled.values(
+            found if np.isfinite(compiled.density(found, *state)[0]) else theta, *state
+        )
+
+    def load(self, values: Values) -> None:
+        """Take the graph's free variables as the iterate and the latent state."""
+        point = self.compiled.points.to_point(values)
+        self.theta, self.continuous, self.discrete = (b.pack(point) for b in self.compiled.blocks)
+
+    def values(self) -> Values:
+        """The iterate and a draw of the latent variables, as the graph's free variables."""
+        return self.compiled.values(self.theta, self.continuous, self.discrete)
+
+    def publish(self, theta: np.ndarray) -> np.ndarray:
+        """The parameters on their own scales."""
+        return self.layout.flatten(self.compiled.values(theta, self.continuous, self.discrete))
+
+    def _score(self, state: list[np.ndarray]) -> np.ndarray:
+        """The score when each parameter drags the continuous latent variables along."""
+        return np.asarray(state[2] + self._drags @ state[1])
+
+    def _along(self, step: np.ndarray) -> list[np.ndarray]:
+        moved = self.continuous + step @ self._drags
+        return list(self.compiled.density(self.theta + step, moved, self.discrete))
+
+    def _hessian(self, score: np.ndarray) -> np.ndarray:
+        """The negative Hessian of the complete data, by differences of the score."""
+        nudges = 1e-6 * np.maximum(np.abs(self.theta), 1e-2)
+        slopes = np.array([score - self._score(self._along(row)) for row in np.diag(nudges)])
+        slopes /= nudges[:, None]
+        return 0.5 * (slopes + slopes.T)
+
+    def _learn_drags(self, plain: np.ndarray, trial: np.ndarray, products: np.ndarray) -> None:
+        """Any drag leaves the score's mean as it is, and the right one takes most of its noise.
+
+        That is the slope of the latent variables' posterior mean in theta, their covariance with
+        the score. Its estimate is shrunk by how well it did on draws that it had not seen.
+        """
+        useful = -((plain - plain.mean(axis=0)) * trial).sum(axis=0) / (
+            (trial**2).sum(axis=0) + 1e-300
+        )
+        self._next_drags = np.clip(useful, 0.0, 1.0)[:, None] * self._slopes * (len(plain) >= 30)
+        self._slopes += 0.3 * (products - self._slopes)
+
+    def expect(self, size: int, iteration: int) -> Expectation:
+        """The E-step at the current iterate, from `size` draws."""
+        rng, compiled = self.generator(), self.compiled
+        self.hamiltonian.renew_mass()
+        self.sampler.accepted, self._kept = [], []
+        rate, lead = 0.5 if iteration < BURN_IN else 0.02, 4 + size // 50
+        every = max(size // (_KEPT_DRAWS if self.thorough else _HESSIAN_DRAWS), 1)
+        self._drags, products = self._next_drags, np.zeros_like(self._drags)
+        scores, hessians, plain, trial = [], [], [], []
+        origin, shift = self.continuous, np.zeros(self.continuous.size)
+
+        def density(continuous: np.ndarray) -> list[np.ndarray]:
+            return list(compiled.density(self.theta, continuous, self.discrete))
+
+        state = density(self.continuous)
+        for draw in range(-lead, size):
+            if compiled.discrete:
+                terms = partial(compiled.terms, self.theta, self.continuous)
+                with np.errstate(invalid="ignore"):
+                    self.discrete = self.sampler.sweep(rng, terms, self.discrete, rate)
+                state = density(self.continuous)
+            if self.continuous.size:
+                self.continuous, state = self.hamiltonian.move(
+                    rng, density, self.continuous, state, rate
+                )
+            if draw < 0:
+                continue
+            scores.append(self._score(state))
+            plain.append(state[2])
+            trial.append(self._slopes @ state[1])
+            shift += (self.continuous - origin) / size
+            products += np.outer(state[2], self.continuous - origin) / size
+            if draw % every == 0:
+                hessians.append(self._hessian(scores[-1]))
+                self._kept.append((self.continuous, self.discrete))
+        self._learn_drags(
+            np.array(plain), np.array(trial), products - np.outer(np.mean(plain, axis=0), shift)
+        )
+        self._latest, true = (float(state[0]), scores[-1], hessians[-1]), np.mean(hessians, axis=0)
+        # Late iterates are close together, so their E-steps can pool what they saw.
+        self._weight = (iteration > BURN_IN) * _FORGETTING * self._weight + size
+        observed = true - np.cov(scores, rowvar=False)
+        self._observed += size / self._weight * (observed - self._observed)
+        split = as_expectation(scores[-1], true)
+        curvature = split.curvature - (1.0 - 1e-9) * split.missing
+        return Expectation(np.mean(scores, axis=0), curvature, curvature - self._observed)
+
+    def stride(self, step: np.ndarray) -> float:
+        """How far the complete-data density strays from its quadratic along a step."""
+        value, score, hessian = self._latest
+        bend = 0.5 * step @ hessian @ step
+        with np.errstate(all="ignore"):
+            error = abs(self._along(step)[0] - value - score @ step + bend) / (
+                0.5 + 0.3 * abs(bend)
+            )
+        logs = max((np.abs(step[places]).max() for places, _ in self.guard), default=0.0)
+        return float(max(error, logs)) if np.isfinite(error) else np.inf
+
+    def log_likelihood(self) -> tuple[float, float]:
+        """The marginal log-likelihood at the iterate, and its Monte Carlo error."""
+        split, rng = self.continuous.size, self.generator()
+
+        def terms(latent: np.ndarray) -> np.ndarray:
+            return np.asarray(self.compiled.terms(self.theta, latent[:split], latent[split:]))
+
+        draws = np.array([np.concatenate(each) for each in self._kept])
+        return marginal_likelihood(rng, terms, draws, self.sampler.categories)
+
+    def log_prior(self, theta: Any) -> Any:
+        """The log prior density of theta, a tensor."""
+        compiled = self.compiled
+        density = compiled.graph.logp(compiled.estimated, jacobian=False)
+        vectors = [theta, pt.as_tensor(self.continuous), pt.as_tensor(self.discrete)]
+        return on_vectors([density], *compiled.blocks, vectors=vectors)[0]
+
+    def acceptance_rates(self) -> dict[str, float]:
+        """Of the latest E-step's moves."""
+        moves = {"hamiltonian": self.hamiltonian.accepted, "discrete": self.sampler.accepted}
+        return {name: float(np.mean(seen)) for name, seen in moves.items() if seen}
+
+    def latent(self) -> Labelled:
+        """Some draws of the latent variables from the latest E-step."""
+        draws = [self.compiled.values(self.theta, *each) for each in self._kept]
+        names = [each.name for each in self.compiled.latent]
+        return {n: (("draw", *self._dims[n]), np.array([each[n] for each in draws])) for n in names}

@@ -1,1 +1,0 @@
-"""Declarations of models, their priors and their PyMC graphs."""

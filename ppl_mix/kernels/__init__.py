@@ -1,1 +1,0 @@
-"""Numba functions on arrays. They know nothing of PyMC or pandas."""

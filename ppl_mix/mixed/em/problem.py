@@ -1,0 +1,77 @@
+"""What the EM problems of the mixed models share."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from ppl_mix.mixed.sampler import declared_names
+from ppl_mix.mixed.spec import MixedSpec
+from ppl_mix.steps.em import Problem
+from ppl_mix.steps.engine import Labelled, Values
+from ppl_mix.steps.expansion import covariance_edge, entries
+
+
+class MixedProblem(Problem):
+    """theta is b, the free entries of Sigma or of its root, and any log sigma."""
+
+    def __init__(self, spec: MixedSpec) -> None:
+        self.spec, self.layout, self.observations = spec, spec.layout, len(spec.data.y)
+        self.owned = declared_names(spec)[:-1]
+        self.terms, self.effects = spec.x.shape[1], spec.z.shape[1]
+        self.entries = entries(spec.z_map, len(self.layout.span("Sigma")))
+        self.set_limits()
+        self.positive[np.diag(self.layout.places["Sigma"])] = True
+        self.positive[self.layout.places.get("sigma", [])] = True
+
+    @abstractmethod
+    def parts(self, theta: Any) -> tuple[Any, Any, Any]:
+        """b, Sigma and sigma, from an array or a tensor."""
+
+    @abstractmethod
+    def effect_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each group's posterior mean [group, effect] and second moments, in standard units."""
+
+    def start(self, rng: np.random.Generator) -> Values:
+        """Starting values for the graph's free variables."""
+        return self.spec.starting_values()
+
+    def values(self) -> Values:
+        """The iterate and the effects' posterior means, as the graph's free variables."""
+        spec, (b, matrix, sigma) = self.spec, self.parts(self.theta)
+        # The graph has no room for a Sigma that is singular to the last digit.
+        matrix = matrix + 1e-12 * np.diag(spec.covariance.typical**2)
+        values = {spec.beta.name: b, "u": self.effect_moments()[0]} | spec.covariance.values(matrix)
+        return values | (spec.noise.values(sigma) if spec.noise else {})
+
+    def publish(self, theta: np.ndarray) -> np.ndarray:
+        """The parameters in the user's units."""
+        return self.layout.flatten(self.spec.natural(*self.parts(theta)))
+
+    def log_prior(self, theta: Any) -> Any:
+        """The log prior density of theta, a tensor."""
+        spec, (b, matrix, sigma) = self.spec, self.parts(theta)
+        density = pm.logp(spec.beta.distribution, b).sum() + spec.covariance.log_prior(matrix)
+        return density + (spec.noise.log_prior(sigma) if spec.noise else 0.0)
+
+    def variance_errors(self, errors: np.ndarray) -> np.ndarray:
+        """The errors that tell a variance from zero. An exact maximum has no need of them."""
+        return np.zeros((self.effects, self.effects))
+
+    def on_edge(self, errors: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """The entries of Sigma on its edge, and what to say of them."""
+        matrix, places = self.parts(self.theta)[1], self.layout.places["Sigma"]
+        z_map, typical = self.spec.z_map, self.spec.covariance.typical
+        # Standard effects are mixtures of the user's, so none of them has a name.
+        rotated = np.count_nonzero(z_map) > len(z_map)
+        spread = self.variance_errors(errors) * (not rotated)
+        names = None if rotated else list(self.spec.coords["effect"])
+        chosen, messages = covariance_edge(matrix, spread, typical, names)
+        return np.isin(np.arange(errors.size), places[chosen]), messages
+
+    def averages(self) -> Labelled:
+        """The effects' posterior moments, in the user's units."""
+        (mean, second), z_map, dims = self.effect_moments(), self.spec.z_map, ("group", "effect")
+        squares = np.einsum("ka,gab,kb->gk", z_map, second, z_map, optimize=True)
+        return {"random_effect": (dims, mean @ z_map.T), "random_effect_square": (dims, squares)}

@@ -1,0 +1,166 @@
+"""The samplers of the mixed models."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from ppl_mix.mixed.kernels import gaussian, logistic, marginal
+from ppl_mix.mixed.kernels.chain import Priors, Products, Rows, new_chain
+from ppl_mix.mixed.spec import MixedSpec
+from ppl_mix.numerics.metropolis import new_walk
+from ppl_mix.steps.covariance import covariance_prior, covariance_variables
+from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
+
+_RELINEARISE = 50  # sweeps of tuning
+
+
+def declared_names(spec: MixedSpec) -> list[str]:
+    """The random variables that the declaration puts in its graph."""
+    noise = [spec.noise.prior.name] if spec.noise else []
+    return [spec.beta.name, *covariance_variables(spec.covariance), *noise, "u", "y"]
+
+
+def cross_products(spec: MixedSpec, weights: np.ndarray | float = 1.0) -> Products:
+    """Each group's cross-products, in the model's own units."""
+    w = np.column_stack([spec.x, spec.data.y - spec.offset])
+    z = (spec.z.T * weights).T
+    within = spec.data.cross_products
+    return Products(within(z, spec.z), within(z, w), (w.T * weights) @ w, len(w))
+
+
+def _natural_map(spec: MixedSpec) -> np.ndarray:
+    """The matrix that takes a kernel's parameters to the user's units, less beta's origin."""
+    terms, effects = len(spec.origin), len(spec.z_map)
+    unit = np.eye(terms + effects**2 + 1)
+    natural = spec.natural(unit[:, :terms], unit[:, terms:-1].reshape(-1, effects, effects))
+    natural |= {"beta": unit[:, :terms] @ spec.x_map.T, "sigma": unit[:, -1]}
+    return spec.layout.flatten(natural)
+
+
+class MixedEngine(Engine):
+    """What the samplers share: the state, and its translation."""
+
+    latent_draws = 0  # the effects' running moments are all that a fit needs
+
+    def __init__(self, spec: MixedSpec, released: set[str], products: Products) -> None:
+        refuse_entangled(released, ["u", "y"])
+        self.spec, self.layout = spec, spec.layout
+        beta, noise, terms = spec.beta, spec.noise, spec.x.shape[1]
+        beta_free = beta.family == "Normal" and beta.name not in released
+        shapes = noise.as_gamma() if noise and noise.prior.name not in released else None
+        priors = Priors(
+            beta_free,
+            beta.full("mu") if beta_free else np.zeros(terms),
+            beta.full("sigma") ** -2.0 if beta_free else np.zeros(terms),
+            covariance_prior(spec.covariance, released),
+            shapes is not None,
+            np.array(shapes or (1.0, 0.0)),
+        )
+        self.chain = new_chain(products, priors, spec.z_map)
+        self.stream, self._draws = self.chain.stream, 0
+        self.owned = ["u"] + [beta.name] * beta_free + ["precision"] * priors.noise_free
+        self.owned += covariance_variables(spec.covariance) * priors.covariance.free
+        self.cost = 1500.0 + 4.0 * products.zw.size * (terms + 2)
+        self._to_natural = _natural_map(spec)
+
+    def start(self, rng: np.random.Generator) -> Values:
+        """Scattered starting values for the graph's free variables."""
+        return self.spec.starting_values(rng)
+
+    def load(self, values: Values) -> None:
+        """Take the graph's free variables as the state."""
+        spec, chain = self.spec, self.chain
+        chain.beta[:], chain.u[:] = values[spec.beta.name], values["u"].T
+        chain.covariance.matrix[:] = spec.covariance.matrix(values)
+        chain.covariance.mixing[:] = values.get("Sigma_mixing", 1.0)
+        if spec.noise:
+            chain.precision[:] = spec.noise.sigma(values) ** -2.0
+
+    def values(self) -> Values:
+        """The state, as the graph's free variables."""
+        spec, chain = self.spec, self.chain
+        values = {spec.beta.name: chain.beta.copy(), "u": chain.u.T.copy()}
+        values |= spec.covariance.values(chain.covariance.matrix, chain.covariance.mixing)
+        return values | (spec.noise.values(chain.precision[0] ** -0.5) if spec.noise else {})
+
+    @abstractmethod
+    def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
+        """Run the kernel."""
+
+    def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
+        """Make draws: a row holds the population parameters, then the acceptance rate."""
+        out = np.empty((draws, len(self._to_natural) + 1))
+        self._fill(out, thin, tuning)
+        self._draws += draws
+        if tuning:
+            self.chain.sums[:], self._draws = 0.0, 0
+        rows = out[:, :-1] @ self._to_natural
+        rows[:, : self.chain.beta.size] += self.spec.origin
+        return np.column_stack([rows, out[:, -1]])
+
+    def latent(self) -> Labelled:
+        """The current effects, in the user's units."""
+        return {"u": (("group", "effect"), (self.spec.z_map @ self.chain.u).T)}
+
+    def averages(self) -> Labelled:
+        """Means over all draws since tuning ended."""
+        means = self.chain.sums.mT / max(self._draws, 1)
+        dims = ("group", "effect")
+        return {"random_effect": (dims, means[0]), "random_effect_square": (dims, means[1])}
+
+
+class GibbsEngine(MixedEngine):
+    """Gibbs sampling of a Gaussian model. If `blocked`, beta is drawn with u integrated out."""
+
+    move = "gibbs"
+
+    def __init__(self, spec: MixedSpec, released: set[str], *, blocked: bool = True) -> None:
+        super().__init__(spec, released, cross_products(spec))
+        self.blocked = blocked
+
+    def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
+        gaussian.run(self.chain, self.blocked, thin, out)
+
+
+class MarginalEngine(MixedEngine):
+    """Adaptive Metropolis on a Gaussian model with u integrated out."""
+
+    move, tune = "random_walk", 1000
+
+    def __init__(self, spec: MixedSpec, released: set[str]) -> None:
+        super().__init__(spec, released, cross_products(spec))
+        priors, span = self.chain.priors, self.layout.span
+        size = priors.beta_free * len(span("beta")) + priors.covariance.free * len(span("Sigma"))
+        size += priors.noise_free
+        self.walk, self._points = new_walk(size, 0.1), np.zeros((2, size))
+        self.thin, self.adapted = max(2 * size, 1), tuple(self.walk)
+
+    def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
+        marginal.run(self.chain, self.walk, self._points, tuning, thin, out)
+
+
+class LogisticEngine(MixedEngine):
+    """The sampler of a binomial model."""
+
+    def __init__(self, spec: MixedSpec, released: set[str]) -> None:
+        data, trials = spec.data, np.asarray(spec.data.trials)
+        share = (data.y + 0.5) / (trials + 1.0)
+        information = trials * share * (1.0 - share)
+        super().__init__(spec, released, cross_products(spec, information))
+        tuner = np.zeros(2)
+        x, z = (np.ascontiguousarray(each.T) for each in (spec.x, spec.z))
+        cache = np.zeros((2, 4, len(trials))), np.zeros(len(trials)), information, tuner
+        group, starts = data.group.astype(np.uint32), data.starts.astype(np.uint32)
+        self.rows = Rows(data.y, trials, spec.offset, x, z, group, starts, *cache)
+        self.cost += len(trials) * (15.0 + 25.0 * len(z) + len(x))
+        self._tuned = np.zeros(1, np.int64)
+        self.adapted = (information, tuner, self._tuned, *self.chain.products[:3])
+
+    def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
+        logistic.run(self.chain, self.rows, tuning, thin, out)
+        self._tuned += tuning * len(out) * thin
+        if self._tuned[0] >= _RELINEARISE:
+            self._tuned[:] = 0
+            new = cross_products(self.spec, self.rows.information)
+            for own, fresh in zip(self.chain.products[:3], new[:3], strict=True):
+                own[:] = fresh

@@ -1,0 +1,132 @@
+"""The PyMC graphs of a responder model: with its indicators, and with them summed out."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from ppl_mix.distributions import ising
+from ppl_mix.distributions.covariance import normal_effects
+from ppl_mix.distributions.priors import AboveWhereFinite
+from ppl_mix.responder.spec import ResponderSpec
+from ppl_mix.responder.start import starting_values
+
+_PAIR = ("subject", "subset")
+_WIDEST = 32
+
+
+def _tau(spec: ResponderSpec, start: np.ndarray) -> Any:
+    prior, dims = spec.priors["tau"], spec.dims["tau"]
+    normal = prior.as_normal()
+    if normal is not None and np.isfinite(normal[2]).any():
+        return prior.register(dims, start, default_transform=AboveWhereFinite(normal[2]))
+    if spec.options.additive:
+        return prior.register(dims, start)
+    if not prior.bounded:
+        lower = np.where(np.arange(start.shape[1]) == spec.main_term, 0.0, -np.inf)
+        return prior.register(dims, start, default_transform=AboveWhereFinite(lower))
+    tau = prior.register(dims, start)
+    pm.Potential("tau_positive", pt.where(tau[:, spec.main_term] > 0, 0.0, -np.inf))
+    return tau
+
+
+def _linear(coefficients: Any, design: np.ndarray, subset: np.ndarray) -> Any:
+    """Each row's design times its subset's coefficients."""
+    if (subsets := subset.max() + 1) * design.shape[1] > _WIDEST:
+        return (coefficients[subset] * design).sum(axis=1)
+    # While it is narrow, a matrix with a block for each subset is quicker than indexing.
+    wide = np.eye(subsets)[subset][:, :, None] * design[:, None, :]
+    return np.asfortranarray(wide.reshape(len(design), -1)) @ coefficients.ravel()
+
+
+def _continuous(
+    spec: ResponderSpec, start: dict[str, Any], centred: bool, centred_sizes: bool
+) -> tuple[dict[str, Any], Any, Any]:
+    """Add all but z and the counts. Returns the parameters, and each row's two log odds."""
+    trial = spec.trial
+    subject, subset = trial.subject, trial.subset
+    known = {
+        name: _tau(spec, start[name])
+        if name == "tau"
+        else prior.register(spec.dims[name], start[name])
+        for name, prior in spec.priors.items()
+    }
+    level, dims = spec.mean_baseline(known["beta"]), ("subject", spec.dims["Sigma"][0])
+    nu = spec.covariance.build("u", level, dims, start, centred) - level
+    # One flat index is much quicker to differentiate than two.
+    pair = np.ravel_multi_index((subject, subset), trial.shape)
+    baseline = _linear(known["beta"], trial.baseline, subset)
+    baseline += nu.ravel()[subject if spec.shared else pair]
+    response = _linear(known["tau"], trial.response, subset)
+    if not spec.options.additive:
+        return known, baseline, baseline + response
+    mean = spec.mean_size(known["tau"])
+    size = normal_effects("size", mean, known["spread"], _PAIR, start, centred_sizes)
+    response += (size - mean).ravel()[pair]
+    responding = pt.logaddexp(baseline, response + pt.softplus(baseline))
+    return known, baseline, pt.where(trial.stimulated, responding, baseline)
+
+
+def _indicators(spec: ResponderSpec, known: dict[str, Any], start: dict[str, Any]) -> Any:
+    """Add z and its prior; return it with a column for each subset."""
+    subsets = len(spec.trial.subsets)
+    if spec.options.by_subject:
+        z = pm.Bernoulli("z", known["pi"], dims="subject", initval=start["z"])
+        return pt.repeat(z[:, None], subsets, axis=1)
+    z = pm.Bernoulli("z", 0.5, dims=_PAIR, initval=start["z"])
+    if spec.normalised:
+        prior = ising.log_prior(z, known["eta"], known.get("gamma"), known.get("pi"), subsets)
+    else:
+        eta, gamma = (pm.Data(name, start[name], dims=spec.dims[name]) for name in ("eta", "gamma"))
+        prior = ising.energy(z, eta, gamma, subsets)
+    # The fair coins only give z a place in the graph: the potential takes their density back out.
+    pm.Potential("ising", prior + subsets * np.log(2.0), dims="subject")
+    return z
+
+
+def build_graph(spec: ResponderSpec) -> pm.Model:
+    """The graph, in the centred form and starting from the data."""
+    trial, start = spec.trial, starting_values(spec)
+    with pm.Model(coords=spec.coords, model=None) as graph:
+        known, idle, responding = _continuous(spec, start, True, True)
+        z = _indicators(spec, known, start)[trial.subject, trial.subset]
+        log_odds = pt.where(z, responding, idle)
+        if spec.options.overdispersion:
+            shape = known["sigma"][trial.subset] ** -2.0
+            other = shape * pt.exp(-log_odds)
+            pm.BetaBinomial("count", n=trial.total, alpha=shape, beta=other, observed=trial.count)
+        else:
+            pm.Binomial("count", n=trial.total, logit_p=log_odds, observed=trial.count)
+    return graph
+
+
+def build_summed_graph(spec: ResponderSpec, centred: bool, centred_sizes: bool) -> pm.Model:
+    """The graph for NUTS, with z summed out and without the binomial coefficients."""
+    trial, subsets = spec.trial, len(spec.trial.subsets)
+    with pm.Model(coords=spec.coords, model=None) as graph:
+        known, idle, responding = _continuous(spec, starting_values(spec), centred, centred_sizes)
+
+        def wells(log_odds: Any, rows: Any) -> Any:
+            count, total = trial.count[rows].astype(float), trial.total[rows].astype(float)
+            if not spec.options.overdispersion:
+                return count * log_odds - total * pt.softplus(log_odds)
+            a = known["sigma"][trial.subset[rows]] ** -2.0
+            b = a * pt.exp(-log_odds)
+            odds_part = pt.gammaln(b + total - count) - pt.gammaln(a + b + total)
+            return odds_part + pt.gammaln(a + b) - pt.gammaln(b)
+
+        without = wells(idle, slice(None))
+        if spec.options.overdispersion:
+            shape = known["sigma"] ** -2.0
+            rising = pt.gammaln(shape[trial.subset] + trial.count) - pt.gammaln(shape)[trial.subset]
+            pm.Potential("noise", rising.sum())
+        rows = np.flatnonzero(
+            trial.stimulated if spec.options.additive else trial.response.any(axis=1)
+        )
+        change = wells(responding[rows], rows) - without[rows]
+        pair = np.ravel_multi_index((trial.subject[rows], trial.subset[rows]), trial.shape)
+        gain = pt.zeros(np.prod(trial.shape))[pair].inc(change).reshape(trial.shape)
+        prior = known.get("eta"), known.get("gamma"), known.get("pi")
+        pm.Potential("count", without.sum() + ising.log_mean_gain(gain, *prior, subsets).sum())
+    return graph

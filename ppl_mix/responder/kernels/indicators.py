@@ -1,0 +1,194 @@
+"""Draw z from the paired states that `flips` prepares."""
+
+from ppl_mix.numerics.arrays import Floats, add_product, add_scaled, copy, fill, total
+from ppl_mix.numerics.elementary import exp, expit, log
+from ppl_mix.numerics.ising import gate, pair_index, shared_coupling
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.random import accept_each, gamma, uniform, uniforms
+from ppl_mix.responder.kernels.chain import Chain
+from ppl_mix.responder.kernels.flips import (
+    add_evidence,
+    flip_log_ratio,
+    pair_states,
+    set_drags,
+    set_indicators,
+)
+from ppl_mix.responder.kernels.likelihood import effect_of, keep_where
+
+_LEFT, _DRAW, _ODDS, _ACTIVE, _NEW = range(2, 7)
+
+
+@kernel
+def draw_classes(chain: Chain, rounds: int) -> None:
+    """Draw each subject's one indicator, alternating with pi for some `rounds`.
+
+    The rounds need no likelihood, and a few of them all but sum z out of the update of pi.
+    """
+    state, rows, counts = chain.state, chain.work.rows, chain.priors.pi_counts
+    evidence, draw, new, z = rows[_ODDS], rows[_DRAW], rows[_NEW], state.z[0]
+    probability, last = chain.work.probability[0], state.mixing.size - 1
+    flip_log_ratio(chain, evidence)
+    for i in range(z.size):
+        evidence[i] = exp((2.0 * z[i] - 1.0) * evidence[i])  # the odds against a response
+    for turn in range(rounds + 1):
+        against = exp(-state.mixing[last])
+        uniforms(chain.stream, draw)
+        for i in range(z.size):
+            probability[i] = 1.0 / (1.0 + against * evidence[i])
+            new[i] = 1.0 if draw[i] < probability[i] else 0.0
+        if turn < rounds:
+            responders = total(new)
+            state.mixing[last] = log(gamma(chain.stream, counts[0] + responders)) - log(
+                gamma(chain.stream, counts[1] + z.size - responders)
+            )
+    for subset in range(len(state.z)):
+        set_indicators(chain, subset, new)
+        copy(chain.work.probability[subset], probability)
+
+
+@kernel
+def count_responses(z: Floats, out: Floats) -> None:
+    """In how many subsets each subject responds."""
+    fill(out, 0.0)
+    for subset in range(len(z)):
+        add_scaled(out, 1.0, z[subset])
+
+
+@kernel
+def prior_log_odds(
+    chain: Chain, z: Floats, subset: int, others: Floats, opening: float, out: Floats
+) -> None:
+    """The Ising log odds of one subset's z, given the rest, `others` of which respond."""
+    ising, parameters = chain.ising, chain.state.mixing
+    field = parameters[subset]
+    coupling = 0.0 if ising.pairwise else shared_coupling(ising, parameters)
+    for i in range(out.size):
+        out[i] = field + coupling * others[i] + (opening if others[i] == 0.0 else 0.0)
+    if ising.pairwise:
+        for other in range(len(z)):
+            if other != subset:
+                add_scaled(out, parameters[pair_index(len(z), subset, other)], z[other])
+
+
+@kernel
+def draw_sites(chain: Chain, subsets: range) -> None:
+    """Draw the z of `subsets` in turn, given the others."""
+    state, rows = chain.state, chain.work.rows
+    draw, odds, active = rows[_DRAW], rows[_ODDS], rows[_ACTIVE]
+    opening = gate(chain.ising, state.mixing)
+    count_responses(state.z, active)
+    for subset in subsets:
+        z, probability = state.z[subset], chain.work.probability[subset]
+        add_scaled(active, -1.0, z)
+        prior_log_odds(chain, state.z, subset, active, opening, odds)
+        add_evidence(chain, subset, odds)
+        uniforms(chain.stream, draw)
+        for i in range(z.size):
+            probability[i] = expit(odds[i])
+            draw[i] = 1.0 if draw[i] < probability[i] else 0.0
+        set_indicators(chain, subset, draw)
+        add_scaled(active, 1.0, z)
+
+
+@kernel
+def tabulate(chain: Chain) -> None:
+    """Fill the table with each subject's likelihood of every state of z, scaled to at most 1."""
+    state, work, table, rows = chain.state, chain.work, chain.work.table, chain.work.rows
+    top, pair, precision = rows[_DRAW], rows[_ODDS], state.covariance.precision
+    fill(table[0], 0.0)
+    for subset in range(len(state.z)):
+        set_indicators(chain, subset, table[0])
+    for subset in range(len(state.z)):
+        effect, bit, drag = effect_of(chain, subset), 1 << subset, work.drag[subset]
+        fill(table[bit], 0.0)
+        add_evidence(chain, subset, table[bit])
+        # The log-likelihood is quadratic in z, so three smaller states give each new one.
+        for other in range(subset):
+            fill(pair, 0.0)
+            add_product(pair, -precision[effect, effect_of(chain, other)], drag, work.drag[other])
+            for rest in range(1 << other):
+                a, b, c = table[rest + bit], table[rest + (1 << other)], table[rest]
+                both = table[rest + bit + (1 << other)]
+                for i in range(pair.size):
+                    both[i] = a[i] + b[i] - c[i] + pair[i]
+    fill(top, 0.0)
+    for s in range(len(table)):
+        row = table[s]
+        for i in range(top.size):
+            value, best = row[i], top[i]
+            top[i] = value if value > best else best
+    for s in range(len(table)):
+        row = table[s]
+        for i in range(top.size):
+            gap = row[i] - top[i]
+            row[i] = exp(gap if gap > -300.0 else -300.0)  # products must not become denormal
+
+
+@kernel
+def draw_from_table(chain: Chain) -> None:
+    """Draw all of each subject's z at once, under the prior left in ``ising.probability``."""
+    table, rows, prior = chain.work.table, chain.work.rows, chain.ising.probability
+    left, draw, chosen, new = rows[_LEFT], rows[_DRAW], rows[_ODDS], rows[_NEW]
+    fill(left, 0.0)
+    for s in range(len(table)):
+        add_scaled(left, prior[s], table[s])
+    uniforms(chain.stream, draw)
+    for i in range(left.size):
+        left[i] *= draw[i]
+    fill(chosen, 0.0)
+    for s in range(len(table) - 1):
+        row, weight = table[s], prior[s]
+        for i in range(left.size):
+            left[i] -= weight * row[i]
+            chosen[i] += 1.0 if left[i] > 0.0 else 0.0
+    for subset in range(len(chain.state.z)):
+        for i in range(left.size):
+            new[i] = (int(chosen[i]) >> subset) & 1
+        set_indicators(chain, subset, new)
+
+
+@kernel
+def _flip_together(chain: Chain, subsets: range) -> None:
+    """Accept or refuse the paired states of `subsets` as a whole, under the Ising prior."""
+    state, work, rows = chain.state, chain.work, chain.work.rows
+    ratio, odds, active, new, z = rows[_DRAW], rows[_ODDS], rows[_ACTIVE], rows[_NEW], work.previous
+    opening = gate(chain.ising, state.mixing)
+    flip_log_ratio(chain, ratio)
+    count_responses(z, active)
+    for subset in subsets:
+        row = z[subset]
+        add_scaled(active, -1.0, row)
+        prior_log_odds(chain, z, subset, active, opening, odds)
+        for i in range(row.size):
+            ratio[i] += (1.0 - 2.0 * row[i]) * odds[i]
+            row[i] = 1.0 - row[i]
+        add_scaled(active, 1.0, row)
+    accept_each(chain.stream, ratio)
+    for subset in range(len(z)):
+        now, flipped = state.z[subset], z[subset]
+        for i in range(new.size):
+            new[i] = now[i] + ratio[i] * (flipped[i] - now[i])
+        set_indicators(chain, subset, new)
+        keep_where(chain, subset, ratio)
+
+
+@kernel
+def _flip_shared(chain: Chain) -> None:
+    """Under one shared effect a drag moves every subset, so flip one or all, not each in turn."""
+    count = len(chain.state.z)
+    pick = int(uniform(chain.stream) * 2 * count)
+    subsets = range(pick, pick + 1) if pick < count else range(count)
+    set_drags(chain, subsets, True)
+    pair_states(chain, subsets)
+    _flip_together(chain, subsets)
+
+
+@kernel
+def prepare_flips(chain: Chain, dragging: bool) -> None:
+    """Pair the states of all subsets. Without `dragging`, z is then drawn given nu."""
+    subsets, data = range(len(chain.state.z)), chain.data
+    shared_sites = data.shared and not data.by_subject
+    if shared_sites and dragging:
+        _flip_shared(chain)
+    set_drags(chain, subsets if dragging and not shared_sites else range(0), data.by_subject)
+    pair_states(chain, subsets)

@@ -1,0 +1,173 @@
+"""Return to the subsets whose z the counts leave most in doubt.
+
+Few strong responses or many weak ones explain such counts alike, and z holds eta and tau in place
+along that ridge. So the two take a Newton step together, with the subset's z summed out.
+
+Tau drags nu just as far as the paired state of `flips` moves with it. The state without a response
+therefore stays as it is, and only the state with one is evaluated again.
+"""
+
+import math
+
+from ppl_mix.numerics.arrays import (
+    Floats,
+    add_product,
+    add_scaled,
+    cholesky,
+    dot,
+    fill,
+    multiply,
+    solve_lower,
+    total,
+)
+from ppl_mix.numerics.elementary import expit, softplus
+from ppl_mix.numerics.ising import gate
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.newton import vector_backward, vector_forward
+from ppl_mix.numerics.random import accepts
+from ppl_mix.responder.kernels.chain import SCORE, Chain
+from ppl_mix.responder.kernels.coefficients import (
+    CHANGE,
+    DIRECTION,
+    DRAG,
+    PULL,
+    adopt_coefficients,
+    set_coefficient_drags,
+    try_coefficients,
+)
+from ppl_mix.responder.kernels.flips import (
+    add_evidence,
+    pair_states,
+    set_drags,
+    set_indicators,
+    settle,
+)
+from ppl_mix.responder.kernels.indicators import count_responses, draw_sites, prior_log_odds
+from ppl_mix.responder.kernels.ising_parameters import GRADIENT, count_statistics, log_target
+from ppl_mix.responder.kernels.likelihood import prior_pull
+
+_CHANCE, _OTHERS, _EVIDENCE, _TERM = range(6, 10)
+_NEW, _DRIFT, _STEP = range(3)
+_TOLERATED_DOUBT = 0.5
+_OVERSHOOT = 0.5  # the other moves pull the parameters back to where they were
+
+
+@kernel
+def _open(chain: Chain, subset: int) -> None:
+    """Put every subject in the state with a response, and keep its log odds in _EVIDENCE."""
+    rows, only = chain.work.rows, range(subset, subset + 1)
+    set_drags(chain, only, False)
+    pair_states(chain, only)
+    fill(rows[_EVIDENCE], 0.0)
+    add_evidence(chain, subset, rows[_EVIDENCE])
+    # The Ising density is taken at z = 0, and the log odds lead from there to z = 1.
+    fill(rows[_TERM], 0.0)
+    set_indicators(chain, subset, rows[_TERM])
+    count_statistics(chain)
+    count_responses(chain.state.z, rows[_OTHERS])
+    set_indicators(chain, subset, chain.work.ones)
+    settle(chain, only)
+    set_coefficient_drags(chain, subset, True)
+
+
+@kernel
+def _close(chain: Chain, subset: int) -> None:
+    """Draw the z that was summed out."""
+    only = range(subset, subset + 1)
+    set_drags(chain, only, False)
+    pair_states(chain, only)
+    draw_sites(chain, only)
+    settle(chain, only)
+
+
+@kernel
+def _summed(chain: Chain, subset: int) -> float:
+    """The log density but for tau's prior. Leaves each subject's chance of a response."""
+    rows, mixing = chain.work.rows, chain.state.mixing
+    chance, term = rows[_CHANCE], rows[_TERM]
+    prior_log_odds(chain, chain.state.z, subset, rows[_OTHERS], gate(chain.ising, mixing), term)
+    add_scaled(term, 1.0, rows[_EVIDENCE])
+    for i in range(term.size):
+        odds = term[i]
+        chance[i], term[i] = expit(odds), softplus(odds)
+    return total(term) + log_target(chain, mixing, False)
+
+
+@kernel
+def _newton(chain: Chain, subset: int, terms: Floats, at: Floats) -> float:
+    """After `_summed`, leave the drift of tau and eta and its factor; return log |factor|.
+
+    The curvature is the sum of squares of the subjects' scores, which cannot be negative.
+    """
+    data, work, priors = chain.data, chain.work, chain.priors
+    first, last = data.baseline_columns, data.design.shape[1] - data.baseline_columns
+    scores, drift, factor = work.directions[DIRECTION], work.vectors[_DRIFT], work.matrix
+    chance, others, rate = work.rows[_CHANCE], work.rows[_OTHERS], chain.ising.moments[subset]
+    for a in range(last):
+        score, drag = scores[a], work.directions[DRAG, first + a]
+        fill(score, 0.0)
+        add_product(score, 1.0, drag, work.rows[PULL])
+        for well in range(terms.shape[1]):
+            add_product(score, 1.0, terms[SCORE, well], data.design[subset, first + a, well])
+            add_product(score, -1.0, terms[SCORE, well], drag)
+        multiply(score, chance)
+        factor[a, a] = priors.coefficient_precision[subset, first + a]
+        gap = at[first + a] - priors.coefficient_mean[subset, first + a]
+        drift[a] = total(score) - factor[a, a] * gap
+    score, hurdle = scores[last], chain.ising.hurdle
+    for i in range(chance.size):
+        score[i] = chance[i] * (1.0 - rate if hurdle and others[i] == 0.0 else 1.0)
+    drift[last] = total(score) + work.mixing_vectors[GRADIENT, subset]
+    for i in range(chance.size):
+        score[i] -= 0.0 if hurdle and others[i] == 0.0 else rate
+    factor[last, last] = priors.mixing_precision[subset] + priors.mixing_rate[subset] ** 2
+    for a in range(last + 1):
+        factor[a, a] += dot(scores[a], scores[a])
+        for b in range(a):
+            factor[a, b] = dot(scores[a], scores[b])
+    log_determinant = cholesky(factor, last + 1)
+    solve_lower(factor, drift, last + 1)
+    return log_determinant
+
+
+@kernel
+def _step(chain: Chain, subset: int) -> None:
+    """A Metropolis-corrected Newton step for tau and eta."""
+    work, mixing, old = chain.work, chain.state.mixing, chain.state.coefficients[subset]
+    first, evidence, eta = chain.data.baseline_columns, work.rows[_EVIDENCE], mixing[subset]
+    new, drift = work.vectors[_NEW], work.vectors[_DRIFT]
+    step = work.vectors[_STEP, : old.size - first + 1]
+    prior_pull(chain, subset, chain.state.nu, work.rows[PULL])
+    ratio = -_summed(chain, subset)
+    ratio -= _newton(chain, subset, work.terms[subset], old)
+    ratio += vector_forward(chain.stream, work.matrix, drift, _OVERSHOOT, step)
+    for a in range(old.size):
+        new[a] = old[a] + (0.0 if a < first else step[a - first])
+    ratio += try_coefficients(chain, subset, new)
+    if not ratio > -math.inf:
+        return
+    mixing[subset] += step[step.size - 1]
+    add_scaled(evidence, 1.0, work.rows[CHANGE])
+    ratio += _summed(chain, subset)
+    ratio += _newton(chain, subset, work.trial_terms[subset], new)
+    if accepts(chain.stream, ratio + vector_backward(work.matrix, drift, _OVERSHOOT, step)):
+        adopt_coefficients(chain, subset, new)
+    else:
+        mixing[subset] = eta
+
+
+@kernel
+def revisit(chain: Chain, tuning: bool) -> None:
+    """Update z, eta and tau of some subsets again. Tuning sets which."""
+    doubt, priors = chain.tuning.doubt, chain.priors
+    if not (priors.mixing_free[0] and priors.coefficient_free[chain.data.baseline_columns]):
+        return
+    for subset in range(doubt.size):
+        if tuning:
+            p = chain.work.probability[subset]
+            mean, left = total(p) / p.size, total(p) - dot(p, p)
+            doubt[subset] += 0.02 * (left / (1.0 + p.size * mean * (1.0 - mean)) - doubt[subset])
+        if doubt[subset] > _TOLERATED_DOUBT:
+            _open(chain, subset)
+            _step(chain, subset)
+            _close(chain, subset)

@@ -1,0 +1,91 @@
+"""The declaration of a responder model."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+
+from ppl_mix.errors import check_choice
+from ppl_mix.responder.coding import make_trial
+from ppl_mix.responder.equations import describe
+from ppl_mix.responder.graph import build_graph
+from ppl_mix.responder.spec import ResponderSpec, choose_options, declare_priors
+
+
+class ResponderModel:
+    """Who responded to a stimulation, and in which cell subsets.
+
+    The count of each well has log odds ``X beta + nu`` in the absence of a response.
+    ``print(model)`` gives the equations and priors for the options chosen.
+
+    Parameters
+    ----------
+    counts : pandas.DataFrame
+        One row a sample and subset, with columns ``subject``, ``subset``, ``stimulated``,
+        ``count`` and ``total``. A subject may have any number of wells, and may lack a subset.
+    level : {"subset", "subject"}
+        One indicator of response for each subject and subset, or one for each subject.
+    random : {"correlated", "independent", "shared"}, optional
+        The subjects' random effects: one a subset with a full or a diagonal covariance, or one for
+        all subsets. By default chosen from the table's shape.
+    coupling : {"full", "sparse", "shared", "none"}, optional
+        How responses in two subsets go together, for ``level="subset"``. By default chosen from
+        the table's shape.
+    effect : {"additive", "logit"}
+        Whether a response adds cells to the background, in numbers that differ between subjects,
+        or shifts the log odds by ``T tau``.
+    overdispersion : bool
+        Whether wells of one sample differ by more than binomial noise.
+    zero_inflated : bool, optional
+        Whether "no subset responds" has a probability of its own, ``1 - pi``. By default it has
+        for an additive effect.
+    baseline, response : str
+        R-style formulas for X and T. T has no intercept and must have the term ``stimulated``.
+        For an additive effect, its other columns are centred over the stimulated wells.
+    priors : dict, optional
+        Unnamed PyMC distributions by variable, such as ``{"pi": pm.Beta.dist(8, 2)}``.
+    replicates : bool, str or list of str
+        Columns that only tell replicate wells apart, or True for all that the model does not use.
+    screen : bool, optional
+        Whether to set aside subsets in which no well has 3 cells, or that hold over 80% of the
+        control cells. Nobody is called in them. By default on for an additive effect.
+
+    Raises
+    ------
+    InputError
+        If the table, a formula, an option or a prior cannot be used.
+    """
+
+    def __init__(
+        self,
+        counts: pd.DataFrame,
+        *,
+        level: str = "subset",
+        random: str | None = None,
+        coupling: str | None = None,
+        effect: str = "additive",
+        overdispersion: bool = True,
+        zero_inflated: bool | None = None,
+        baseline: str = "1",
+        response: str = "stimulated",
+        priors: Mapping[str, Any] | None = None,
+        replicates: bool | str | Sequence[str] = False,
+        screen: bool | None = None,
+    ) -> None:
+        check_choice("screen", screen, [True, False, None])
+        screen = effect == "additive" if screen is None else screen
+        trial = make_trial(counts, baseline, response, replicates, screen, effect == "additive")
+        options = choose_options(
+            trial, level, random, coupling, effect, overdispersion, zero_inflated, screen
+        )
+        self._spec = ResponderSpec(trial, options, *declare_priors(trial, options, priors))
+
+    @cached_property
+    def graph(self) -> pm.Model:
+        """The model as a PyMC graph."""
+        return build_graph(self._spec)
+
+    def __repr__(self) -> str:
+        return describe(self._spec)

@@ -1,0 +1,126 @@
+"""What NUTS needs of each kind of model: a graph without discrete variables, and a way back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pymc as pm
+from scipy.special import expit, softmax
+
+from ppl_mix.distributions import ising
+from ppl_mix.distributions.covariance import standardised
+from ppl_mix.mixed.model import build_mixed_graph
+from ppl_mix.mixed.sampler import GibbsEngine, LogisticEngine
+from ppl_mix.mixed.spec import MixedSpec
+from ppl_mix.mixture.sampler import MixtureEngine
+from ppl_mix.mixture.spec import MixtureSpec
+from ppl_mix.responder.em.draws import pair_likelihoods
+from ppl_mix.responder.graph import build_summed_graph
+from ppl_mix.responder.sampler import ResponderEngine
+from ppl_mix.responder.spec import ResponderSpec
+from ppl_mix.responder.start import starting_values
+from ppl_mix.steps.engine import Engine, Values
+
+# The centred form suits effects about which the data say this many times what their prior does.
+_INFORMED = 2.0
+
+
+def _same(values: Values) -> Values:
+    return values
+
+
+@dataclass(frozen=True)
+class Summed:
+    """A graph for NUTS, and the engine that turns its draws into a fit's."""
+
+    graph: pm.Model
+    new_engine: Callable[[], Engine]
+    enter: Callable[[Values], Values] = _same  # from the declaration's variables to the graph's
+    leave: Callable[[Values], Values] = _same
+    target_accept: float = 0.8
+    least_depth: int = 0  # of nutpie's trees
+
+
+class _ResponderReplay(ResponderEngine):
+    """Recovers z from a draw of all else."""
+
+    def load(self, values: Values) -> None:
+        super().load({"z": np.zeros(())} | values)
+
+    def observe(self, rng: np.random.Generator) -> np.ndarray:
+        state, views, work = self.chain.state, self.views(), self.chain.work
+        gain = np.subtract(*(pair_likelihoods(self, state.nu[None], z)[0, 0] for z in (1, 0)))
+        subsets, uniform = len(gain), rng.random(gain.shape)
+        if "eta" in views and subsets > ising.ENUMERATION_LIMIT:
+            work.probability[:] = expit(gain + views["eta"][:, None])
+            state.z[:], none = uniform < work.probability, (1.0 - work.probability).prod(axis=0)
+        else:
+            states = (
+                ising.all_states(subsets)
+                if "eta" in views
+                else np.outer([0.0, 1.0], np.ones(subsets))
+            )
+            prior = ising.energy(states, views.get("eta", 0.0), views.get("gamma"), subsets)
+            if "pi" in views:
+                prior[1:] += views["pi"] - np.logaddexp.reduce(prior[1:])
+            posterior = softmax(prior[:, None] + states @ gain, axis=0)
+            work.probability[:], none = states.T @ posterior, posterior[0]
+            state.z[:] = states[(posterior[:-1].cumsum(axis=0) < uniform[0]).sum(axis=0)].T
+        self.add_to_averages(1.0 - none)
+        return self.publish(np.r_[state.theta[self.kept], np.nan][None])[0]
+
+
+def summed_responder(spec: ResponderSpec, *, centred: bool | None = None) -> Summed:
+    """A responder model with z summed out."""
+    start, sizes = starting_values(spec), centred
+    if centred is None:
+        information = spec.trial.sum_by_pair(spec.trial.count)
+        if spec.options.overdispersion:
+            information = information / (1.0 + information / 32.0)
+        information = information.sum(axis=1, keepdims=True) if spec.shared else information
+        variances = np.diag(spec.covariance.matrix(start))
+        centred = bool(np.median(information * variances) > _INFORMED)
+        sizes = bool(start["z"].mean() > 0.3)
+
+    def enter(values: Values) -> Values:
+        nu = values["u"] - spec.mean_baseline(values["beta"])
+        values = values | standardised("u", nu, spec.covariance.matrix(values))
+        if spec.options.additive:
+            size = values["size"] - spec.mean_size(values["tau"])
+            values |= standardised("size", size, np.diag(values["spread"] ** 2))
+        return values
+
+    graph = build_summed_graph(spec, centred, bool(sizes))
+    # The many effects make their U-turn long before the parameters have moved, so go on past it.
+    accept = 0.8 if spec.options.additive or spec.options.overdispersion else 0.65
+    return Summed(
+        graph, partial(_ResponderReplay, spec, set()), enter, target_accept=accept, least_depth=5
+    )
+
+
+def summed_mixed(spec: MixedSpec, *, centred: bool | None = None) -> Summed:
+    """A mixed model, with its effects centred on the fixed terms, or made of standard normals."""
+    new_engine = partial(GibbsEngine if spec.noise else LogisticEngine, spec, set())
+    if centred is None:
+        engine = new_engine()
+        engine.load(engine.start(np.random.default_rng(0)))
+        engine.run(1, 100, True)
+        chain = engine.chain
+        ratios = np.einsum("aag,aa->ag", chain.products.zz, chain.covariance.matrix)
+        centred = bool(np.median(ratios) * chain.precision[0] > _INFORMED)
+
+    def enter(values: Values) -> Values:
+        shifted = {"u": values["u"] + centred * spec.absorbed_mean(values[spec.beta.name])}
+        return values | shifted | standardised("u", values["u"], spec.covariance.matrix(values))
+
+    def leave(values: Values) -> Values:
+        return values | {"u": values["u"] - centred * spec.absorbed_mean(values[spec.beta.name])}
+
+    graph = build_mixed_graph(spec, "centred" if centred else "standard")
+    return Summed(graph, new_engine, enter, leave)
+
+
+def summed_mixture(spec: MixtureSpec, graph: pm.Model) -> Summed:
+    """A mixture, whose graph has its labels summed out already."""
+    return Summed(graph, partial(MixtureEngine, spec, set(), imputations=1))

@@ -1,0 +1,257 @@
+"""A responder model as plain data: its table, options and priors, with their defaults."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from ppl_mix.data.design import INTERCEPT
+from ppl_mix.distributions.covariance import CovarianceBlock
+from ppl_mix.distributions.ising import ENUMERATION_LIMIT
+from ppl_mix.distributions.priors import Prior, check_names
+from ppl_mix.errors import InputError, check_choice
+from ppl_mix.responder.coding import Trial
+
+_SUBJECTS_FOR_EACH_CORRELATED_SUBSET = 3
+
+
+@dataclass(frozen=True)
+class Options:
+    """The switches of the model. `chosen` names those that were set from the table's shape."""
+
+    level: str
+    random: str
+    coupling: str
+    effect: str
+    overdispersion: bool
+    zero_inflated: bool
+    screen: bool
+    chosen: tuple[str, ...]
+
+    @property
+    def additive(self) -> bool:
+        """Whether a response adds cells."""
+        return self.effect == "additive"
+
+    @property
+    def by_subject(self) -> bool:
+        """Whether a subject has one indicator."""
+        return self.level == "subject"
+
+    @property
+    def pairwise(self) -> bool:
+        """Whether each pair of subsets has a coupling of its own."""
+        return self.coupling in ("full", "sparse")
+
+
+def choose_options(
+    trial: Trial,
+    level: str,
+    random: str | None,
+    coupling: str | None,
+    effect: str,
+    overdispersion: bool,
+    zero_inflated: bool | None,
+    screen: bool,
+) -> Options:
+    """Check the options, and fill in those left open."""
+    check_choice("level", level, ["subset", "subject"])
+    check_choice("random", random, ["correlated", "independent", "shared", None])
+    check_choice("coupling", coupling, ["full", "sparse", "shared", "none", None])
+    check_choice("effect", effect, ["additive", "logit"])
+    check_choice("overdispersion", overdispersion, [True, False])
+    check_choice("zero_inflated", zero_inflated, [True, False, None])
+    subjects, subsets = trial.shape
+    if level == "subject" and (coupling not in (None, "none") or zero_inflated):
+        raise InputError(
+            "coupling and zero_inflated need level='subset': with level='subject' all of a "
+            "subject's subsets respond together."
+        )
+    given = {"random": random, "coupling": coupling, "zero_inflated": zero_inflated}
+    few = subsets <= min(ENUMERATION_LIMIT, subjects / _SUBJECTS_FOR_EACH_CORRELATED_SUBSET)
+    unlisted = coupling in ("full", "sparse") and subsets > ENUMERATION_LIMIT
+    if zero_inflated and unlisted:
+        raise InputError(
+            f"zero_inflated needs coupling='shared' or 'none' for over {ENUMERATION_LIMIT} subsets."
+        )
+    additive = effect == "additive"
+    single = level == "subject" or subsets == 1
+    return Options(
+        level,
+        random or ("correlated" if few else "independent"),
+        "none" if single else coupling or ("full" if few and not additive else "shared"),
+        effect,
+        overdispersion,
+        not single and (additive and not unlisted if zero_inflated is None else zero_inflated),
+        screen,
+        tuple(name for name, value in given.items() if value is None),
+    )
+
+
+def _coefficient_sd(matrix: np.ndarray, typical: float) -> np.ndarray:
+    """A prior SD under which the usual range of each column has an effect of `typical` size."""
+    spread = 2.0 * matrix.std(axis=0)
+    ends = ((matrix == matrix.min(axis=0)) | (matrix == matrix.max(axis=0))).all(axis=0)
+    indicator = ends & np.isclose(np.ptp(matrix, axis=0), 1.0)
+    return typical / np.where(indicator | (np.ptp(matrix, axis=0) == 0), 1.0, spread)
+
+
+def _default_beta(trial: Trial) -> Any:
+    x = trial.baseline
+    if trial.baseline_terms[0] != INTERCEPT:
+        return pm.Normal.dist(0.0, 10.0 / np.sqrt((x**2).sum(axis=0) / (x != 0).sum(axis=0)))
+    sd = _coefficient_sd(x, 2.5)
+    # The intercept is the log odds where all columns are zero, which may be far from the data.
+    sd[0] = np.sqrt(5.0**2 + ((sd * x.mean(axis=0))[1:] ** 2).sum())
+    return pm.Normal.dist(np.r_[-6.0, np.zeros(len(sd) - 1)], sd)
+
+
+def detection_limits(trial: Trial) -> np.ndarray:
+    """For each subset, the log odds of a response about as large as the noise of a typical pair."""
+    (count, total), stimulated = trial.pooled(0), trial.pooled(1)[1]
+    limits = []
+    for k in range(len(trial.subsets)):
+        seen, cells = total[:, k] > 0, stimulated[stimulated[:, k] > 0, k]
+        typical = np.median(cells) if len(cells) else stimulated.max()
+        background = typical * np.median(count[seen, k] / total[seen, k]) if seen.any() else 0.0
+        noise = 1.0 + np.sqrt(2.0 * (background + (0.2 * background) ** 2))
+        limits.append(np.log(noise / typical))
+    return np.array(limits)
+
+
+def _default_tau(trial: Trial, options: Options) -> Any:
+    main = np.array(trial.response_terms) == "stimulated"
+    stimulated, control = (trial.response[trial.stimulated == k] for k in (1, 0))
+    # The zeros that a column has in every control are no part of its range.
+    sd = np.where(
+        control.any(axis=0), _coefficient_sd(trial.response, 1.0), _coefficient_sd(stimulated, 1.0)
+    )
+    centre = stimulated.mean(axis=0)
+    sd[main] = np.sqrt(1.0 + ((sd * centre)[~main] ** 2).sum())
+    if not options.additive:
+        return pm.Normal.dist(1.0 * main, sd)
+    # If the typical response could sink out of sight, z would mean nothing where nobody responds.
+    limit = detection_limits(trial)[:, None]
+    lower = np.where(main, limit, -np.inf)
+    return pm.TruncatedNormal.dist(main * (limit + 1.0), np.where(main, sd + 0.5, sd), lower=lower)
+
+
+def _positive_tau(prior: Prior, main: np.ndarray) -> Prior:
+    """Cut a normal prior off where z = 1 would stop meaning a response."""
+    if (normal := prior.as_normal()) is None:
+        return prior
+    mean, sd, lower = normal
+    lower = np.maximum(lower, np.where(main, 0.0, -np.inf))
+    return Prior("tau", pm.TruncatedNormal.dist(mean, sd, lower=lower), prior.shape)
+
+
+def declare_priors(
+    trial: Trial, options: Options, priors: Mapping[str, Any] | None
+) -> tuple[dict[str, Prior], CovarianceBlock]:
+    """The user's priors, and the defaults for the other variables."""
+    subsets = len(trial.subsets)
+    defaults: dict[str, tuple[Any, tuple[int, ...]]] = {
+        "beta": (_default_beta(trial), (subsets, len(trial.baseline_terms))),
+        "tau": (_default_tau(trial, options), (subsets, len(trial.response_terms))),
+    }
+    if options.additive:
+        defaults["spread"] = pm.LogNormal.dist(0.0, 0.3), (subsets,)
+    if options.overdispersion:
+        defaults["sigma"] = pm.LogNormal.dist(np.log(0.25), 0.5), (subsets,)
+    if options.by_subject or options.zero_inflated:
+        defaults["pi"] = pm.Beta.dist(1.0, 1.0), ()
+    if not options.by_subject and (subsets <= ENUMERATION_LIMIT or not options.pairwise):
+        defaults["eta"] = pm.Normal.dist(-1.5, 1.5), (subsets,)
+        pairs = (subsets * (subsets - 1) // 2,)
+        if options.coupling == "shared":
+            # A subset feels the sum over all the others, so the prior narrows as they multiply.
+            defaults["gamma"] = pm.Normal.dist(0.0, 1.5 / (subsets - 1)), ()
+        elif options.coupling == "full":
+            defaults["gamma"] = pm.Normal.dist(0.0, 1.0), pairs
+        elif options.coupling == "sparse":
+            defaults["gamma"] = pm.Laplace.dist(0.0, 0.4), pairs
+    given = check_names(priors, [*defaults, "Sigma"])
+    declared = {
+        name: Prior(name, given.get(name, default), shape)
+        for name, (default, shape) in defaults.items()
+    }
+    if not options.additive:
+        main = np.array(trial.response_terms) == "stimulated"
+        declared["tau"] = _positive_tau(declared["tau"], main)
+    typical = np.ones(1 if options.random == "shared" else subsets)
+    correlated = options.random == "correlated"
+    return declared, CovarianceBlock.declare(typical, correlated, given.get("Sigma"))
+
+
+@dataclass(frozen=True)
+class ResponderSpec:
+    """All that the graph, the kernels and the results are built from."""
+
+    trial: Trial
+    options: Options
+    priors: dict[str, Prior]
+    covariance: CovarianceBlock
+
+    @property
+    def shared(self) -> bool:
+        """Whether several subsets have one random effect."""
+        return self.options.random == "shared" and len(self.trial.subsets) > 1
+
+    @property
+    def normalised(self) -> bool:
+        """False for free couplings among so many subsets that their normaliser is out of reach."""
+        return self.options.by_subject or "eta" in self.priors
+
+    @property
+    def main_term(self) -> int:
+        """The column of tau that belongs to ``stimulated``."""
+        return self.trial.response_terms.index("stimulated")
+
+    @cached_property
+    def coords(self) -> dict[str, list[Any]]:
+        """The labels of each dimension."""
+        trial, effect = self.trial, self.dims["Sigma"][0]
+        coords: dict[str, list[Any]] = {
+            "subject": trial.subjects,
+            "subset": trial.subsets,
+            "term": trial.baseline_terms,
+            "response_term": trial.response_terms,
+        }
+        coords[effect] = coords[f"{effect}2"] = ["shared"] if self.shared else trial.subsets
+        if self.options.pairwise:
+            coords["pair"] = [f"{a}:{b}" for a, b in itertools.combinations(trial.subsets, 2)]
+        return coords
+
+    @cached_property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """The dimensions of each population parameter, in the order of a summary."""
+        options, effect = self.options, "effect" if self.shared else "subset"
+        every: dict[str, tuple[bool, tuple[str, ...]]] = {
+            "beta": (True, ("subset", "term")),
+            "tau": (True, ("subset", "response_term")),
+            "Sigma": (True, (effect, f"{effect}2")),
+            "spread": (options.additive, ("subset",)),
+            "sigma": (options.overdispersion, ("subset",)),
+            "eta": (not options.by_subject, ("subset",)),
+            "gamma": (options.coupling != "none", ("pair",) if options.pairwise else ()),
+            "pi": ("pi" in self.priors, ()),
+        }
+        return {name: dims for name, (present, dims) in every.items() if present}
+
+    @cached_property
+    def _centres(self) -> tuple[np.ndarray, np.ndarray]:
+        trial = self.trial
+        return trial.baseline.mean(axis=0), trial.response[trial.stimulated == 1].mean(axis=0)
+
+    def mean_baseline(self, beta: Any) -> Any:
+        """The mean of u, which is nu plus the average of X beta: the centred form."""
+        levels = (beta * self._centres[0]).sum(axis=-1)
+        return levels.mean(axis=-1, keepdims=True) if self.shared else levels
+
+    def mean_size(self, tau: Any) -> Any:
+        """The mean log odds of an additive response, at the average of T."""
+        return (tau * self._centres[1]).sum(axis=-1)
