@@ -134,7 +134,7 @@ def test_gibbs_metropolis_and_nuts_agree_on_sleepstudy(compiled_graphs):
         assert gaps_in_errors(blocked.summary(), other.summary()).max() < 4.5
     assert 0.20 < others[-1].acceptance_rates["random_walk"] < 0.27
     nuts = pm_sample(model, pm.NUTS(model=model.graph), draws=300, tune=200, cores=1)
-    draws = model._spec.layout.flatten(nuts)
+    draws = model._spec.packing.flatten(nuts)
     theirs = pd.DataFrame({"estimate": draws.mean(axis=(0, 1)), **diagnose(draws, "mcse")})
     assert gaps_in_errors(blocked.summary(), theirs.set_axis(blocked.summary().index)).max() < 4.5
 

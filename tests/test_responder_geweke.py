@@ -67,8 +67,8 @@ def declare(subsets, options):
 def draw_unknowns(rng, spec):
     values = {name: draw_prior(rng, prior) for name, prior in spec.priors.items()}
     values["Sigma"], mixing = draw_covariance(rng, spec.covariance)
-    values |= draw_latent(rng, spec.trial.shape, values)
-    counts = draw_counts(rng, spec.trial, values)
+    values |= draw_latent(rng, spec.coded.shape, values)
+    counts = draw_counts(rng, spec.coded, values)
     values |= spec.covariance.values(values["Sigma"], mixing)
     values["u"] = values["nu"] + spec.mean_baseline(values["beta"])
     values["z"] = values["z"][:, 0] if spec.options.by_subject else values["z"]
@@ -79,7 +79,7 @@ def draw_unknowns(rng, spec):
 
 def statistics(engine, counts):
     """Statistics with light tails, of single unknowns and of how they bear on one another."""
-    state, trial, views = engine.chain.state, engine.spec.trial, engine.views()
+    state, coded, views = engine.chain.state, engine.spec.coded, engine.views()
     z, sd = state.z, np.sqrt(np.diag(views["Sigma"]))
     standard = np.linalg.solve(np.linalg.cholesky(views["Sigma"]), state.nu)
     values = views | {"z": z.T, "nu": state.nu.T}
@@ -88,16 +88,16 @@ def statistics(engine, counts):
         values["size"] = state.size.T
         scaled = state.size / views["spread"][:, None]
         extra = [(scaled**2).mean(), (scaled * z).mean(), (scaled**2 * z).mean()]
-    p = np.clip(well_proportions(trial, values)[1], 1e-9, 1 - 1e-9)
-    residual = np.tanh((counts - trial.total * p) / np.sqrt(trial.total * p * (1 - p) + 1) / 2)
+    p = np.clip(well_proportions(coded, values)[1], 1e-9, 1 - 1e-9)
+    residual = np.tanh((counts - coded.total * p) / np.sqrt(coded.total * p * (1 - p) + 1) / 2)
     plain = np.concatenate([view.ravel() for name, view in views.items() if name != "Sigma"])
-    fit = [np.mean(r[trial.stimulated == s]) for r in (residual, residual**2) for s in (0, 1)]
+    fit = [np.mean(r[coded.stimulated == s]) for r in (residual, residual**2) for s in (0, 1)]
     links = [
         (z * np.tanh(state.nu)).mean(),
         z.any(axis=0).mean(),
         z.all(axis=0).mean(),
-        z.mean() * state.mixing[-1],
-        (z.mean(axis=1) * state.mixing[: len(z)]).mean(),
+        z.mean() * state.ising_parameters[-1],
+        (z.mean(axis=1) * state.ising_parameters[: len(z)]).mean(),
         np.log(sd[0]) * np.log(state.covariance.mixing[0]),
     ]
     if "gamma" in views:
@@ -116,13 +116,13 @@ def worst_score(case, *, classical=False, sweep=None, replicates=2000):
     spec, rng = declare(*CASES[case]), np.random.default_rng(7)
     engine = ResponderEngine(spec, set(), classical=classical)
     engine.stream[:] = new_stream(rng)
-    wells = spec.trial.subset, well_numbers(spec), spec.trial.subject
+    wells = spec.coded.subset, well_numbers(spec), spec.coded.subject
     engine.chain.tuning.doubt[0] = 1.0
     changes = []
     while len(changes) < replicates:
         values, counts = draw_unknowns(rng, spec)
         # A condition on the counts alone keeps the posterior, and leaves out absurd data.
-        if (counts > 0.9 * spec.trial.total).any():
+        if (counts > 0.9 * spec.coded.total).any():
             continue
         engine.chain.data.counts[wells] = counts
         engine.load(values)

@@ -89,15 +89,15 @@ def predictive_check(fit: Fit, *, subsets: Any = None, ax: Axes | None = None) -
     matplotlib.axes.Axes
     """
     draws = fit._trial
-    trial, replicated = draws.spec.trial, checks.replicates(draws, 0)["posterior_predictive"]
-    wanted = [trial.subsets.index(x) for x in style.chosen(subsets, trial.subsets, "subset")]
-    counts = np.vstack([trial.count, replicated["count"].to_numpy().reshape(-1, trial.count.size)])
-    kept = np.isin(trial.subset, wanted) & (trial.total > 0)
-    shares, ax, handles = 100.0 * counts[:, kept] / trial.total[kept], style.axes(ax), []
+    coded, replicated = draws.spec.coded, checks.replicates(draws, 0)["posterior_predictive"]
+    wanted = [coded.subsets.index(x) for x in style.chosen(subsets, coded.subsets, "subset")]
+    counts = np.vstack([coded.count, replicated["count"].to_numpy().reshape(-1, coded.count.size)])
+    kept = np.isin(coded.subset, wanted) & (coded.total > 0)
+    shares, ax, handles = 100.0 * counts[:, kept] / coded.total[kept], style.axes(ax), []
     style.percent_scale(ax, "x", shares[0])
     grid = np.r_[0.0, np.geomspace(-ax.get_xlim()[0], ax.get_xlim()[1], 120)]
     for k in (0, 1):
-        own = np.sort(shares[:, trial.stimulated[kept] == k], axis=1)
+        own = np.sort(shares[:, coded.stimulated[kept] == k], axis=1)
         below = np.array([np.searchsorted(each, grid, "right") for each in own])
         below, colour = below / max(own.shape[1], 1), style.COLOURS[k]
         band = np.quantile(below[1:], [0.025, 0.975], axis=0)

@@ -107,7 +107,7 @@ class Grouped:
     z: np.ndarray
     offset: np.ndarray
     y: np.ndarray
-    trials: np.ndarray | None  # None for a Gaussian outcome
+    totals: np.ndarray | None  # None for a Gaussian outcome
     correlated: bool
     notes: list[str]
 
@@ -201,7 +201,7 @@ def make_grouped(text: str, data: pd.DataFrame, family: str) -> Grouped:
     if len(factor.categories) < 2:
         raise InputError(f"{name!r} has a single group. Random effects need at least two.")
     if family == "binomial":
-        y, trials = _binomial_outcome(formula, table)
+        y, totals = _binomial_outcome(formula, table)
     elif len(formula.outcome) == 2:
         raise InputError("cbind(successes, failures) needs family='binomial'.")
     elif np.bincount(factor.codes).max() <= z.shape[1]:
@@ -210,7 +210,7 @@ def make_grouped(text: str, data: pd.DataFrame, family: str) -> Grouped:
             "from the noise."
         )
     else:
-        y, trials = numbers_of(formula.outcome[0], table), None
+        y, totals = numbers_of(formula.outcome[0], table), None
     order = np.argsort(factor.codes, kind="stable")
     return Grouped(
         coding,
@@ -220,7 +220,7 @@ def make_grouped(text: str, data: pd.DataFrame, family: str) -> Grouped:
         z[order],
         offset[order],
         y[order],
-        None if trials is None else trials[order],
+        None if totals is None else totals[order],
         _correlated(coding),
         notes,
     )

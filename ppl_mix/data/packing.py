@@ -12,7 +12,7 @@ _LARGEST_DIAGONAL = 32
 
 
 @dataclass
-class Layout:
+class Packing:
     """Where each entry of each variable stands in a vector that has none twice."""
 
     coords: Mapping[str, list[Any]]

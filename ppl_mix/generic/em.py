@@ -17,7 +17,7 @@ from ppl_mix.steps.em import BURN_IN, GUARD_SD, Expectation, Problem
 from ppl_mix.steps.engine import Labelled, Values
 from ppl_mix.steps.exact import as_expectation
 from ppl_mix.steps.points import Points, compile_function
-from ppl_mix.steps.variables import Block, dimensions, layout_of, on_vectors
+from ppl_mix.steps.variables import Block, dimensions, on_vectors, packing_of
 
 _HESSIAN_DRAWS, _KEPT_DRAWS = 8, 400
 _FORGETTING = 0.7
@@ -85,7 +85,7 @@ class GraphProblem(Problem):
             b.pack(compiled.point) for b in compiled.blocks
         )
         values = compiled.points.to_values(compiled.point)
-        self.layout = layout_of(graph, values, [each.name for each in compiled.estimated])
+        self.packing = packing_of(graph, values, [each.name for each in compiled.estimated])
         self._dims = dimensions(graph, values)[0]
         self.owned, self.stream = list(values), np.zeros(1, np.uint64)
         sizes = (graph.rvs_to_values[v].size.eval(mode="FAST_COMPILE") for v in graph.observed_RVs)
@@ -110,8 +110,8 @@ class GraphProblem(Problem):
             compiled.estimated, block.ends, block.ends[1:], strict=False
         ):
             kind = getattr(compiled.graph.rvs_to_transforms[variable], "name", None)
-            self.positive[self.layout.places[variable.name]] = kind == "log"
-            self.proportion[self.layout.places[variable.name]] = kind in ("logodds", "simplex")
+            self.positive[self.packing.places[variable.name]] = kind == "log"
+            self.proportion[self.packing.places[variable.name]] = kind in ("logodds", "simplex")
             if kind in ("log", "logodds", "simplex", "interval"):
                 self.guard.append((np.arange(start, end), np.eye(end - start) / GUARD_SD**2))
             if compiled.graph.rvs_to_initial_values[variable] is None:
@@ -149,7 +149,7 @@ class GraphProblem(Problem):
 
     def publish(self, theta: np.ndarray) -> np.ndarray:
         """The parameters on their own scales."""
-        return self.layout.flatten(self.compiled.values(theta, self.continuous, self.discrete))
+        return self.packing.flatten(self.compiled.values(theta, self.continuous, self.discrete))
 
     def _score(self, state: list[np.ndarray]) -> np.ndarray:
         """The score when each parameter drags the continuous latent variables along."""
@@ -166,14 +166,14 @@ class GraphProblem(Problem):
         slopes /= nudges[:, None]
         return 0.5 * (slopes + slopes.T)
 
-    def _learn_drags(self, plain: np.ndarray, trial: np.ndarray, products: np.ndarray) -> None:
+    def _learn_drags(self, plain: np.ndarray, held_out: np.ndarray, products: np.ndarray) -> None:
         """Any drag leaves the score's mean as it is, and the right one takes most of its noise.
 
         That is the slope of the latent variables' posterior mean in theta, their covariance with
         the score. Its estimate is shrunk by how well it did on draws that it had not seen.
         """
-        useful = -((plain - plain.mean(axis=0)) * trial).sum(axis=0) / (
-            (trial**2).sum(axis=0) + 1e-300
+        useful = -((plain - plain.mean(axis=0)) * held_out).sum(axis=0) / (
+            (held_out**2).sum(axis=0) + 1e-300
         )
         self._next_drags = np.clip(useful, 0.0, 1.0)[:, None] * self._slopes * (len(plain) >= 30)
         self._slopes += 0.3 * (products - self._slopes)
@@ -186,7 +186,7 @@ class GraphProblem(Problem):
         rate, lead = 0.5 if iteration < BURN_IN else 0.02, 4 + size // 50
         every = max(size // (_KEPT_DRAWS if self.thorough else _HESSIAN_DRAWS), 1)
         self._drags, products = self._next_drags, np.zeros_like(self._drags)
-        scores, hessians, plain, trial = [], [], [], []
+        scores, hessians, plain, held_out = [], [], [], []
         origin, shift = self.continuous, np.zeros(self.continuous.size)
 
         def density(continuous: np.ndarray) -> list[np.ndarray]:
@@ -207,14 +207,14 @@ class GraphProblem(Problem):
                 continue
             scores.append(self._score(state))
             plain.append(state[2])
-            trial.append(self._slopes @ state[1])
+            held_out.append(self._slopes @ state[1])
             shift += (self.continuous - origin) / size
             products += np.outer(state[2], self.continuous - origin) / size
             if draw % every == 0:
                 hessians.append(self._hessian(scores[-1]))
                 self._kept.append((self.continuous, self.discrete))
         self._learn_drags(
-            np.array(plain), np.array(trial), products - np.outer(np.mean(plain, axis=0), shift)
+            np.array(plain), np.array(held_out), products - np.outer(np.mean(plain, axis=0), shift)
         )
         self._latest, true = (float(state[0]), scores[-1], hessians[-1]), np.mean(hessians, axis=0)
         # Late iterates are close together, so their E-steps can pool what they saw.

@@ -8,7 +8,7 @@ import pymc as pm
 from ppl_mix.errors import InputError
 from ppl_mix.steps.engine import Engine, Values
 from ppl_mix.steps.points import Points
-from ppl_mix.steps.variables import layout_of
+from ppl_mix.steps.variables import packing_of
 
 
 class GraphEngine(Engine):
@@ -22,7 +22,7 @@ class GraphEngine(Engine):
         if not np.isfinite(self._density(self._point)):
             raise InputError("The model's log density is not finite at its starting point.")
         self._values = points.to_values(self._point)
-        self.layout = layout_of(graph, self._values, list(self._values))
+        self.packing = packing_of(graph, self._values, list(self._values))
         self._continuous = [each.name for each in graph.continuous_value_vars]
         size = sum(self._point[name].size for name in self._continuous)
         self.owned, self.stream, self.cost = [], np.zeros(1, np.uint64), 0.0
@@ -49,4 +49,4 @@ class GraphEngine(Engine):
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """The state as it is, with no acceptance rate."""
-        return np.tile(np.r_[self.layout.flatten(self._values), np.nan], (draws, 1))
+        return np.tile(np.r_[self.packing.flatten(self._values), np.nan], (draws, 1))

@@ -22,20 +22,20 @@ _GRID = 300
 
 def add_trial(result: Fit, spec: ResponderSpec) -> None:
     """Give the fit a probability for every pair in the table, and check it against the counts."""
-    trial, options = spec.trial, dataclasses.asdict(spec.options)
+    coded, options = spec.coded, dataclasses.asdict(spec.options)
     del options["chosen"]
     result.info["declaration"] = options | dict(
-        zip(("baseline", "response"), trial.formulas, strict=True)
+        zip(("baseline", "response"), coded.formulas, strict=True)
     )
-    result.set_aside, result._counts = dict(trial.set_aside), trial.table
+    result.set_aside, result._counts = dict(coded.set_aside), coded.table
 
     summary = result._groups["latent_summary"]
-    subsets = [*trial.subsets, *trial.set_aside]
+    subsets = [*coded.subsets, *coded.set_aside]
     summary = summary.reindex(subset=subsets, fill_value={"prob": 0.0})
     cells = (
-        pooled_wells(trial.table)["total"][1]
+        pooled_wells(coded.table)["total"][1]
         .unstack()
-        .reindex(index=trial.subjects, columns=subsets)
+        .reindex(index=coded.subjects, columns=subsets)
     )
     # Without stimulated cells a probability is only what the others suggest, and makes no call.
     tested = (cells > 0).to_numpy()
@@ -45,8 +45,8 @@ def add_trial(result: Fit, spec: ResponderSpec) -> None:
     result._groups["latent_summary"] = summary.assign(
         measured=(pair, cells.notna().to_numpy()), tested=(pair, tested)
     )
-    used = [name for formula in trial.formulas for name in Terms(formula).columns]
-    result.warnings += table_warnings(trial.table, used)
+    used = [name for formula in coded.formulas for name in Terms(formula).columns]
+    result.warnings += table_warnings(coded.table, used)
     if "latent" in result._groups:
         result.warnings += dispersion_warnings(result._trial)
 
@@ -54,16 +54,16 @@ def add_trial(result: Fit, spec: ResponderSpec) -> None:
 def add_mixed(result: Fit, spec: MixedSpec) -> None:
     """Add what prediction needs, and the rows' fitted values and Pearson residuals."""
     data, estimates = spec.data, result.estimates
-    result.info["coding"] = describe_coding(data.coding, data.trials is not None)
+    result.info["coding"] = describe_coding(data.coding, data.totals is not None)
     effects = result._groups["latent_summary"]["random_effect"].to_numpy()[data.group]
     fitted = data.offset + data.x @ estimates["beta"].to_numpy() + (data.z * effects).sum(axis=1)
     with np.errstate(all="ignore"):
-        if data.trials is None:
+        if data.totals is None:
             residual = (data.y - fitted) / estimates["sigma"].item()
         else:
             fitted = expit(fitted)
-            residual = (data.y - data.trials * fitted) / np.sqrt(
-                data.trials * fitted * (1 - fitted)
+            residual = (data.y - data.totals * fitted) / np.sqrt(
+                data.totals * fitted * (1 - fitted)
             )
     result._groups["fitted"] = xr.Dataset(
         {"fitted": ("row", fitted), "residual": ("row", residual)}
@@ -85,4 +85,4 @@ def add_mixture(result: Fit, spec: MixtureSpec) -> None:
     result._groups["density"] = labelled(
         {"density": (("component", "y"), np.exp(logs))}, {"y": grid}
     )
-    result._groups["observed_data"] = labelled({"y": ("observation", spec.y)}, spec.layout.coords)
+    result._groups["observed_data"] = labelled({"y": ("observation", spec.y)}, spec.packing.coords)

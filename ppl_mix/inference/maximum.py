@@ -50,7 +50,7 @@ def _intervals(problem: Problem, estimate: np.ndarray, errors: np.ndarray) -> np
 def _boundaries(problem: Problem, found: Maximum, jacobian: np.ndarray) -> list[str]:
     """What to say of estimates that the data do not hold in place."""
     spectrum, floor, theta = found.spectrum, found.floor, problem.theta
-    labels, errors = np.array(problem.layout.labels), spectrum.errors(floor)
+    labels, errors = np.array(problem.packing.labels), spectrum.errors(floor)
 
     def published(flags: np.ndarray) -> np.ndarray:
         return flags if flags.size == labels.size else (jacobian[:, flags] != 0).any(axis=1)
@@ -97,23 +97,23 @@ def _table(problem: Problem, found: Maximum, jacobian: np.ndarray) -> pd.DataFra
     lower, upper = _intervals(problem, estimate, errors)
     columns = {"estimate": estimate, "se": errors, "lower": lower, "upper": upper}
     columns["mcse"] = np.linalg.norm(scaled @ jacobian.T, axis=0)
-    return pd.DataFrame(columns, index=pd.Index(problem.layout.labels, name="parameter"))
+    return pd.DataFrame(columns, index=pd.Index(problem.packing.labels, name="parameter"))
 
 
 def to_fit(problem: Problem, method: str, found: Maximum) -> Fit:
     """The fit at the problem's iterate."""
-    layout, jacobian = problem.layout, _jacobian(problem, found.spectrum.errors(found.floor))
+    packing, jacobian = problem.packing, _jacobian(problem, found.spectrum.errors(found.floor))
     table = _table(problem, found, jacobian)
-    path = layout.dataset(np.array([problem.publish(x) for x in found.iterates]), ("iteration",))
+    path = packing.dataset(np.array([problem.publish(x) for x in found.iterates]), ("iteration",))
     groups = {
-        "estimates": layout.dataset(table["estimate"].to_numpy()),
-        "standard_errors": layout.dataset(table["se"].to_numpy()),
+        "estimates": packing.dataset(table["estimate"].to_numpy()),
+        "standard_errors": packing.dataset(table["se"].to_numpy()),
         "iterates": path.assign({name: ("iteration", x) for name, x in found.traces.items()}),
     }
     if averages := problem.averages():
-        groups["latent_summary"] = latent_summary(labelled(averages, layout.coords))
+        groups["latent_summary"] = latent_summary(labelled(averages, packing.coords))
     if latent := problem.latent():
-        groups["latent"] = labelled(latent, layout.coords).expand_dims(chain=[0])
+        groups["latent"] = labelled(latent, packing.coords).expand_dims(chain=[0])
     log_likelihood, error = problem.log_likelihood()
     failure = problem.failure() or found.failure
     messages = _boundaries(problem, found, jacobian) + problem.remarks()

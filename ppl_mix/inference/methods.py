@@ -52,8 +52,8 @@ def _responder_methods(model: ResponderModel) -> tuple[Methods, set[str]]:
         "nuts": partial(summed.summed_responder, spec),
     }
     coupled = options.coupling != "none" or options.zero_inflated
-    if coupled and len(spec.trial.subsets) > ENUMERATION_LIMIT:
-        methods["nuts"] = f"each subject has 2^{len(spec.trial.subsets)} states of z to sum out"
+    if coupled and len(spec.coded.subsets) > ENUMERATION_LIMIT:
+        methods["nuts"] = f"each subject has 2^{len(spec.coded.subsets)} states of z to sum out"
     if not options.by_subject or options.additive:
         methods["sem"] = "it needs level='subject' and effect='logit'"
     if not spec.normalised:

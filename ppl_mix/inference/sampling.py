@@ -12,7 +12,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from ppl_mix.data.packing import Layout, labelled
+from ppl_mix.data.packing import Packing, labelled
 from ppl_mix.errors import InputError
 from ppl_mix.inference import convergence
 from ppl_mix.inference.chains import Run, run_all
@@ -76,7 +76,7 @@ def latent_stride(engine: Engine, draws: int, chains: int, keep_latent: bool) ->
     room = max(_LATENT_BYTES // (chains * each + 1), 5)
     kept = draws if keep_latent else min(engine.latent_draws, room)
     # The draws are copied a few times on their way into a fit.
-    check_memory(chains, draws, 3 * each * kept / draws + 4 * 8 * len(engine.layout.labels))
+    check_memory(chains, draws, 3 * each * kept / draws + 4 * 8 * len(engine.packing.labels))
     return max(draws // kept, 1) if kept else sys.maxsize
 
 
@@ -92,16 +92,16 @@ def _collect(runs: list[Run]) -> tuple[np.ndarray, xr.Dataset]:
     reached = min(run.kept for run in runs)
     draws = np.stack([np.concatenate(run.blocks)[:reached] for run in runs])
     averages = _stack([run.engine.averages() for run in runs], "chain")
-    return draws, labelled(averages, runs[0].engine.layout.coords)
+    return draws, labelled(averages, runs[0].engine.packing.coords)
 
 
-def summarise(draws: np.ndarray, layout: Layout) -> pd.DataFrame:
+def summarise(draws: np.ndarray, packing: Packing) -> pd.DataFrame:
     """The summary of draws [chain, draw, parameter]."""
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
     columns = {"estimate": draws.mean(axis=(0, 1)), "se": draws.std(axis=(0, 1), ddof=1)}
     columns |= {"lower": lower, "upper": upper}
     columns |= diagnose(draws, "mcse", "ess_bulk", "ess_tail", "r_hat")
-    return pd.DataFrame(columns, index=pd.Index(layout.labels, name="parameter"))
+    return pd.DataFrame(columns, index=pd.Index(packing.labels, name="parameter"))
 
 
 def latent_summary(averages: xr.Dataset) -> xr.Dataset:
@@ -115,18 +115,18 @@ def latent_summary(averages: xr.Dataset) -> xr.Dataset:
 
 def to_fit(runs: list[Run], method: str, keep_latent: bool, interrupted: bool) -> Fit:
     """The fit of these chains, with their diagnostics."""
-    layout, stride = runs[0].engine.layout, runs[0].stride
+    packing, stride = runs[0].engine.packing, runs[0].stride
     draws, averages = _collect(runs)
     parameters = draws[..., :-1]
-    table = summarise(parameters, layout)
+    table = summarise(parameters, packing)
     problems = convergence.problems(parameters, table, averages)
     if interrupted:
         problems.insert(0, f"Interrupted after {draws.shape[1]} draws a chain. Run it to the end.")
     groups = {
-        "posterior": layout.dataset(parameters, ("chain", "draw")),
+        "posterior": packing.dataset(parameters, ("chain", "draw")),
         "sample_stats": labelled({"acceptance_rate": (("chain", "draw"), draws[..., -1])}, {}),
-        "estimates": layout.dataset(table["estimate"].to_numpy()),
-        "standard_errors": layout.dataset(table["se"].to_numpy()),
+        "estimates": packing.dataset(table["estimate"].to_numpy()),
+        "standard_errors": packing.dataset(table["se"].to_numpy()),
     }
     groups["posterior"].attrs["interrupted"] = int(interrupted)
     if averages:
@@ -134,7 +134,7 @@ def to_fit(runs: list[Run], method: str, keep_latent: bool, interrupted: bool) -
     kept = min(min(len(run.latent) for run in runs), draws.shape[1] // stride)
     if latent := _stack([_stack(run.latent[:kept], "draw") for run in runs], "chain"):
         numbers = {"draw": stride * np.arange(1, kept + 1) - 1}
-        groups["latent"] = labelled(latent, {**layout.coords, **numbers})
+        groups["latent"] = labelled(latent, {**packing.coords, **numbers})
         if keep_latent:
             groups["posterior"] = groups["posterior"].assign(groups["latent"].data_vars)
     return Fit(

@@ -22,12 +22,12 @@ def build_mixed_graph(spec: MixedSpec, form: str) -> pm.Model:
         natural = spec.natural(b, graph[spec.covariance.name])
         for name in ("beta", "Sigma"):
             if name not in graph.named_vars:
-                pm.Deterministic(name, natural[name], dims=spec.layout.dims[name])
+                pm.Deterministic(name, natural[name], dims=spec.packing.dims[name])
         predictor = spec.offset + spec.x @ b + (u[data.group] * spec.z).sum(axis=1)
         if spec.noise:
             pm.Normal("y", predictor, spec.noise.build((), start), observed=data.y)
         else:
-            pm.Binomial("y", n=data.trials, logit_p=predictor, observed=data.y)
+            pm.Binomial("y", n=data.totals, logit_p=predictor, observed=data.y)
     return graph
 
 

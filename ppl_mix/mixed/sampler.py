@@ -34,7 +34,7 @@ def _natural_map(spec: MixedSpec) -> np.ndarray:
     unit = np.eye(terms + effects**2 + 1)
     natural = spec.natural(unit[:, :terms], unit[:, terms:-1].reshape(-1, effects, effects))
     natural |= {"beta": unit[:, :terms] @ spec.x_map.T, "sigma": unit[:, -1]}
-    return spec.layout.flatten(natural)
+    return spec.packing.flatten(natural)
 
 
 class MixedEngine(Engine):
@@ -44,7 +44,7 @@ class MixedEngine(Engine):
 
     def __init__(self, spec: MixedSpec, released: set[str], products: Products) -> None:
         refuse_entangled(released, ["u", "y"])
-        self.spec, self.layout = spec, spec.layout
+        self.spec, self.packing = spec, spec.packing
         beta, noise, terms = spec.beta, spec.noise, spec.x.shape[1]
         beta_free = beta.family == "Normal" and beta.name not in released
         shapes = noise.as_gamma() if noise and noise.prior.name not in released else None
@@ -129,7 +129,7 @@ class MarginalEngine(MixedEngine):
 
     def __init__(self, spec: MixedSpec, released: set[str]) -> None:
         super().__init__(spec, released, cross_products(spec))
-        priors, span = self.chain.priors, self.layout.span
+        priors, span = self.chain.priors, self.packing.span
         size = priors.beta_free * len(span("beta")) + priors.covariance.free * len(span("Sigma"))
         size += priors.noise_free
         self.walk, self._points = new_walk(size, 0.1), np.zeros((2, size))
@@ -143,16 +143,16 @@ class LogisticEngine(MixedEngine):
     """The sampler of a binomial model."""
 
     def __init__(self, spec: MixedSpec, released: set[str]) -> None:
-        data, trials = spec.data, np.asarray(spec.data.trials)
-        share = (data.y + 0.5) / (trials + 1.0)
-        information = trials * share * (1.0 - share)
+        data, totals = spec.data, np.asarray(spec.data.totals)
+        share = (data.y + 0.5) / (totals + 1.0)
+        information = totals * share * (1.0 - share)
         super().__init__(spec, released, cross_products(spec, information))
         tuner = np.zeros(2)
         x, z = (np.ascontiguousarray(each.T) for each in (spec.x, spec.z))
-        cache = np.zeros((2, 4, len(trials))), np.zeros(len(trials)), information, tuner
+        cache = np.zeros((2, 4, len(totals))), np.zeros(len(totals)), information, tuner
         group, starts = data.group.astype(np.uint32), data.starts.astype(np.uint32)
-        self.rows = Rows(data.y, trials, spec.offset, x, z, group, starts, *cache)
-        self.cost += len(trials) * (15.0 + 25.0 * len(z) + len(x))
+        self.rows = Rows(data.y, totals, spec.offset, x, z, group, starts, *cache)
+        self.cost += len(totals) * (15.0 + 25.0 * len(z) + len(x))
         self._tuned = np.zeros(1, np.int64)
         self.adapted = (information, tuner, self._tuned, *self.chain.products[:3])
 

@@ -16,7 +16,7 @@ import pymc as pm
 import scipy.linalg
 
 from ppl_mix.data.grouped import Grouped
-from ppl_mix.data.packing import Layout
+from ppl_mix.data.packing import Packing
 from ppl_mix.distributions.covariance import CovarianceBlock
 from ppl_mix.distributions.noise import NoiseBlock
 from ppl_mix.distributions.priors import Prior, check_names
@@ -67,15 +67,15 @@ class MixedSpec:
         return {"term": coding.fixed.names, **effects, "group": self.data.groups}
 
     @cached_property
-    def layout(self) -> Layout:
+    def packing(self) -> Packing:
         """The population parameters."""
-        layout, size = Layout(self.coords), len(self.z_map)
-        layout.add("beta", ("term",))
+        packing, size = Packing(self.coords), len(self.z_map)
+        packing.add("beta", ("term",))
         nonzero = np.ones((size, size)) if self.data.correlated else np.eye(size)
-        layout.add("Sigma", ("effect", "effect2"), nonzero)
+        packing.add("Sigma", ("effect", "effect2"), nonzero)
         if self.noise:
-            layout.add("sigma", ())
-        return layout
+            packing.add("sigma", ())
+        return packing
 
     @cached_property
     def absorbed_shifts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -106,15 +106,15 @@ class MixedSpec:
             return np.zeros(shape) if rng is None else rng.normal(0.0, 0.3, shape)
 
         target = (
-            data.y if data.trials is None else np.log((data.y + 0.5) / (data.trials - data.y + 0.5))
+            data.y if data.totals is None else np.log((data.y + 0.5) / (data.totals - data.y + 0.5))
         )
         b = np.linalg.lstsq(self.x, target - self.offset)[0]
         residual = target - self.offset - self.x @ b
         # Groups with many cells have narrow posteriors, which a chain is slow to find from afar.
         weight = (
             self.scale**-2.0
-            if data.trials is None
-            else 1.0 / (1.0 / (data.y + 0.5) + 1.0 / (data.trials - data.y + 0.5))
+            if data.totals is None
+            else 1.0 / (1.0 / (data.y + 0.5) + 1.0 / (data.totals - data.y + 0.5))
         )
         weighted = (self.z.T * weight).T
         squares = data.cross_products(weighted, self.z).T + np.diag(self.covariance.typical**-2.0)
@@ -132,7 +132,7 @@ class MixedSpec:
 
 def declare_mixed(data: Grouped, priors: Mapping[str, Any] | None) -> MixedSpec:
     """Choose the units, and fill in the default priors."""
-    gaussian = data.trials is None
+    gaussian = data.totals is None
     given = check_names(priors, ["beta", "Sigma"] + ["sigma", "precision"] * gaussian)
     terms, x_map = data.x.shape[1], _whitener(data.x)
     origin, scale, noise = np.zeros(terms), 1.0, None

@@ -13,7 +13,7 @@ from ppl_mix.steps.exact import ExactProblem, as_expectation
 
 _LEAST_SIGMA = 1e-6  # of the data's standard deviation
 _LEAST_WEIGHT = 1e-12
-_TRIAL_ITERATIONS = 60
+_SHORT_RUN_ITERATIONS = 60
 
 
 def memberships(spec: MixtureSpec, values: Values) -> tuple[np.ndarray, float]:
@@ -60,7 +60,7 @@ def best_start(spec: MixtureSpec, rng: np.random.Generator, starts: int = 10) ->
                 means.append(rng.choice(spec.y, p=distance / distance.sum()))
             values["mu"] = np.sort(means)
         previous = -np.inf
-        for _ in range(_TRIAL_ITERATIONS if starts > 1 and spec.known is None else 0):
+        for _ in range(_SHORT_RUN_ITERATIONS if starts > 1 and spec.known is None else 0):
             shares, height = memberships(spec, values)
             if height - previous < 1e-3:
                 break
@@ -74,14 +74,14 @@ class MixtureProblem(ExactProblem):
 
     def __init__(self, spec: MixtureSpec, exact: bool, *, starts: int = 10) -> None:
         check_count("starts", starts, 1)
-        self.spec, self.layout, self.exact, self.starts = spec, spec.layout, exact, starts
+        self.spec, self.packing, self.exact, self.starts = spec, spec.packing, exact, starts
         self.owned = list(spec.graph_values(spec.quantile_start()))
         self.observations, self.stream = len(spec.y), np.zeros(1, np.uint64)
         self.cost = 100.0  # labels are drawn as multinomial counts, whatever their number
         self._centre, self._scale = spec.y.mean(), spec.y.std()
-        self.set_limits(len(self.layout.labels) - 1)
-        self.proportion[self.layout.places["weights"]] = True
-        self.positive[self.layout.places.get("sigma", [])] = True
+        self.set_limits(len(self.packing.labels) - 1)
+        self.proportion[self.packing.places["weights"]] = True
+        self.positive[self.packing.places.get("sigma", [])] = True
         self.lower[: spec.components - 1], self.upper[: spec.components - 1] = -25.0, 25.0
         self.lower[2 * spec.components - 1 :] = np.log(_LEAST_SIGMA)
 
@@ -121,7 +121,7 @@ class MixtureProblem(ExactProblem):
 
     def publish(self, theta: np.ndarray) -> np.ndarray:
         """The parameters on their own scales."""
-        return self.layout.flatten(self._unpack(theta))
+        return self.packing.flatten(self._unpack(theta))
 
     def value_at(self, theta: np.ndarray) -> float:
         """The log-likelihood."""

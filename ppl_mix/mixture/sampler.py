@@ -29,14 +29,14 @@ class MixtureEngine(Engine):
     def __init__(self, spec: MixtureSpec, released: set[str], *, imputations: int = 10) -> None:
         check_count("imputations", imputations, 1)
         refuse_entangled(released, ["y"])
-        self.spec, self.layout, self.stream = spec, spec.layout, np.zeros(1, np.uint64)
+        self.spec, self.packing, self.stream = spec, spec.packing, np.zeros(1, np.uint64)
         conjugate = {"weights": "Dirichlet", "mu": "Normal"}
         self.owned = [
             name for name, prior in spec.priors.items() if prior.family == conjugate[name]
         ]
         self.owned += ["precision"] * bool(spec.noise and spec.noise.as_gamma())
         self.owned = [name for name in self.owned if name not in released]
-        if imputations > 1 and len(self.owned) < len(self.layout.dims):
+        if imputations > 1 and len(self.owned) < len(self.packing.dims):
             raise InputError("The method 'da' needs conjugate priors. Use 'gibbs' with others.")
         self._state = {
             name: np.full((imputations, np.size(value)), np.nan)
@@ -62,7 +62,7 @@ class MixtureEngine(Engine):
             state[: len(state) if np.isnan(state).any() else 1] = value
 
     def _first(self) -> Values:
-        shapes = self.layout.places
+        shapes = self.packing.places
         return {name: x[0].reshape(shapes[name].shape).copy() for name, x in self._state.items()}
 
     def values(self) -> Values:
@@ -110,7 +110,7 @@ class MixtureEngine(Engine):
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the parameters, then the acceptance rate."""
-        rng, out = self.generator(), np.ones((draws, len(self.layout.labels) + 1))
+        rng, out = self.generator(), np.ones((draws, len(self.packing.labels) + 1))
         for row in out:
             for _ in range(thin):
                 self._sweep(rng)

@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ppl_mix.data.cells import where
-from ppl_mix.data.packing import Layout
+from ppl_mix.data.packing import Packing
 from ppl_mix.distributions.noise import NoiseBlock
 from ppl_mix.distributions.priors import Prior, check_names
 from ppl_mix.errors import InputError, check_count
@@ -33,14 +33,14 @@ class MixtureSpec:
     noise: NoiseBlock | None
 
     @cached_property
-    def layout(self) -> Layout:
+    def packing(self) -> Packing:
         """The parameters."""
-        layout = Layout({"component": list(range(self.components)), "observation": self.index})
+        packing = Packing({"component": list(range(self.components)), "observation": self.index})
         for name in self.priors:
-            layout.add(name, ("component",))
+            packing.add(name, ("component",))
         if self.noise:
-            layout.add("sigma", ("component",)[: len(self.noise.prior.shape)])
-        return layout
+            packing.add("sigma", ("component",)[: len(self.noise.prior.shape)])
+        return packing
 
     def log_joint(self, values: Mapping[str, Any]) -> np.ndarray:
         """log(weight * density) as [..., component, observation]."""
@@ -60,7 +60,7 @@ class MixtureSpec:
         ) + 1e-3 * self.y.std() * np.arange(count)
         sigma = np.full(self.noise.prior.shape if self.noise else (), self.y.std() / count)
         every = {"weights": np.full(count, 1.0 / count), "mu": mu, "sigma": sigma}
-        return {name: every[name] for name in self.layout.dims}
+        return {name: every[name] for name in self.packing.dims}
 
     def graph_values(self, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """The graph's free variables for these parameters."""
@@ -186,7 +186,9 @@ class FiniteMixture:
                 return graph
             ordered = pm.distributions.transforms.ordered
             mu = spec.priors["mu"].register(dims, start["mu"], transform=ordered)
-            sigma = spec.noise.build(spec.layout.dims["sigma"], start) if spec.noise else spec.sigma
+            sigma = (
+                spec.noise.build(spec.packing.dims["sigma"], start) if spec.noise else spec.sigma
+            )
             pm.NormalMixture("y", weights, mu, sigma, observed=spec.y)
         return graph
 

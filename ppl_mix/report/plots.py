@@ -70,8 +70,8 @@ def network(fit: Fit, *, ax: Axes | None = None) -> Axes:
     edges = pairs[pairs[f"{kind}_lower"] * pairs[f"{kind}_upper"] > 0]
     edges = edges.sort_values(kind, key=abs, ascending=False)
     linked, edges = len(edges), edges[:_MOST_EDGES]
-    ranked = dict.fromkeys([*edges[["subset", "other"]].to_numpy().ravel(), *spec.trial.subsets])
-    nodes = [name for name in spec.trial.subsets if name in list(ranked)[:_MOST_NODES]]
+    ranked = dict.fromkeys([*edges[["subset", "other"]].to_numpy().ravel(), *spec.coded.subsets])
+    nodes = [name for name in spec.coded.subsets if name in list(ranked)[:_MOST_NODES]]
     turns = 2j * np.pi * (0.25 - (np.arange(len(nodes)) + 0.5) / len(nodes))
     places, ax = dict(zip(nodes, np.exp(turns), strict=True)), style.axes(ax)
     largest = max(edges[kind].abs().max(), 1.0)

@@ -15,16 +15,16 @@ _MOST_PADDED_WELLS = 2 * 10**7
 
 def well_numbers(spec: ResponderSpec) -> np.ndarray:
     """Each row's place among the wells of its subject and subset, controls first."""
-    trial = spec.trial
-    ranks = pd.Series(trial.stimulated).groupby([trial.subject, trial.subset]).rank(method="first")
+    coded = spec.coded
+    ranks = pd.Series(coded.stimulated).groupby([coded.subject, coded.subset]).rank(method="first")
     return np.asarray(ranks, dtype=np.int64) - 1
 
 
 def kernel_data(spec: ResponderSpec) -> Data:
     """The counts and design, padded to the same number of wells everywhere."""
-    trial, options = spec.trial, spec.options
+    coded, options = spec.coded, spec.options
     well = well_numbers(spec)
-    subjects, subsets = trial.shape
+    subjects, subsets = coded.shape
     shape = (subsets, well.max() + 1, subjects)
     if np.prod(shape) > _MOST_PADDED_WELLS:
         raise InputError(
@@ -34,27 +34,27 @@ def kernel_data(spec: ResponderSpec) -> Data:
 
     def padded(values: np.ndarray) -> np.ndarray:
         out = np.zeros(shape)
-        out[trial.subset, well, trial.subject] = values
+        out[coded.subset, well, coded.subject] = values
         return out
 
-    columns = np.hstack([trial.baseline, trial.response]).T
+    columns = np.hstack([coded.baseline, coded.response]).T
     between, is_between = np.zeros((len(columns), subjects)), np.zeros(len(columns), bool)
     for k, column in enumerate(columns):
         # An additive response exists only in stimulated wells.
-        rows = (trial.stimulated == 1) | (k < len(trial.baseline_terms) or not options.additive)
-        between[k, trial.subject[rows]] = column[rows]
-        is_between[k] = (between[k, trial.subject[rows]] == column[rows]).all()
+        rows = (coded.stimulated == 1) | (k < len(coded.baseline_terms) or not options.additive)
+        between[k, coded.subject[rows]] = column[rows]
+        is_between[k] = (between[k, coded.subject[rows]] == column[rows]).all()
     return Data(
-        padded(trial.count),
-        padded(trial.total),
-        padded(trial.stimulated),
-        int(well[trial.stimulated == 1].min(initial=shape[1])),
+        padded(coded.count),
+        padded(coded.total),
+        padded(coded.stimulated),
+        int(well[coded.stimulated == 1].min(initial=shape[1])),
         np.stack([padded(column) for column in columns], axis=1),
-        len(trial.baseline_terms),
-        bool((trial.baseline[:, 0] == 1).all()),
+        len(coded.baseline_terms),
+        bool((coded.baseline[:, 0] == 1).all()),
         between,
         is_between,
-        np.ascontiguousarray(background_log_odds(trial).T),
+        np.ascontiguousarray(background_log_odds(coded).T),
         options.by_subject,
         spec.shared,
         options.additive,
@@ -64,7 +64,7 @@ def kernel_data(spec: ResponderSpec) -> Data:
 
 def kernel_ising(spec: ResponderSpec) -> Ising:
     """The structure of the indicators' prior."""
-    options, subsets = spec.options, len(spec.trial.subsets)
+    options, subsets = spec.options, len(spec.coded.subsets)
     couplings = len(spec.coords["pair"]) if options.pairwise else int("gamma" in spec.dims)
     listed = spec.normalised and (options.pairwise or subsets <= SUMMING_LIMIT)
     return new_ising(
@@ -76,8 +76,8 @@ def kernel_priors(
     spec: ResponderSpec, ising: Ising, released: set[str]
 ) -> tuple[Priors, list[str]]:
     """The priors' constants, and the variables whose priors the kernels have an update for."""
-    subsets, baseline = len(spec.trial.subsets), len(spec.trial.baseline_terms)
-    shape, size = (subsets, baseline + len(spec.trial.response_terms)), ising.moments.size
+    subsets, baseline = len(spec.coded.subsets), len(spec.coded.baseline_terms)
+    shape, size = (subsets, baseline + len(spec.coded.response_terms)), ising.moments.size
     out = Priors(
         np.zeros(shape[1], bool),
         np.zeros(shape),
@@ -94,7 +94,7 @@ def kernel_priors(
         np.zeros((2, subsets)),
     )
     columns = {"beta": slice(0, baseline), "tau": slice(baseline, None)}
-    mixing = {"eta": slice(0, subsets), "gamma": slice(subsets, -1)}
+    ising_places = {"eta": slice(0, subsets), "gamma": slice(subsets, -1)}
     scales = {"spread": SPREAD, "sigma": NOISE}
     owned = covariance_variables(spec.covariance) if out.covariance.free else []
     for name, prior in spec.priors.items():
@@ -105,13 +105,13 @@ def kernel_priors(
             out.coefficient_mean[:, columns[name]] = normal[0]
             out.coefficient_precision[:, columns[name]] = normal[1] ** -2.0
             out.coefficient_lower[:, columns[name]] = normal[2]
-        elif name in mixing and prior.family in ("Normal", "Laplace"):
-            out.mixing_free[mixing[name]] = True
-            out.mixing_mean[mixing[name]] = prior.full("mu")
-            out.mixing_precision[mixing[name]] = prior.full("sigma", np.inf) ** -2.0
-            out.mixing_rate[mixing[name]] = 1.0 / prior.full("b", np.inf)
+        elif name in ising_places and prior.family in ("Normal", "Laplace"):
+            out.ising_free[ising_places[name]] = True
+            out.ising_mean[ising_places[name]] = prior.full("mu")
+            out.ising_precision[ising_places[name]] = prior.full("sigma", np.inf) ** -2.0
+            out.ising_rate[ising_places[name]] = 1.0 / prior.full("b", np.inf)
         elif name == "pi" and prior.family == "Beta":
-            out.mixing_free[-1] = True
+            out.ising_free[-1] = True
             out.pi_counts[:] = prior.full("alpha"), prior.full("beta")
         elif name in scales and prior.family == "LogNormal":
             out.scale_free[scales[name]] = True

@@ -6,7 +6,7 @@ import xarray as xr
 from ppl_mix.data.packing import labelled
 from ppl_mix.errors import listing
 from ppl_mix.responder.em.integral import Integral
-from ppl_mix.responder.joint_draws import TrialDraws
+from ppl_mix.responder.joint_draws import JointDraws
 from ppl_mix.responder.sampler import ResponderEngine
 from ppl_mix.responder.simulation import draw_counts, draw_latent, well_proportions
 
@@ -14,28 +14,28 @@ _DISPERSION_DRAWS = 40
 _EXCESS, _EXCESS_ERRORS = 1.25, 4.0
 
 
-def _by_draw(draws: TrialDraws, rows: list[np.ndarray], dim: str, labels: list) -> xr.Dataset:
+def _by_draw(draws: JointDraws, rows: list[np.ndarray], dim: str, labels: list) -> xr.Dataset:
     kept = draws.groups["latent"]
     values = np.reshape(rows, (kept.sizes["chain"], kept.sizes["draw"], -1))
     coords = {"draw": kept["draw"].to_numpy(), dim: labels}
     return labelled({"count": (("chain", "draw", dim), values)}, coords)
 
 
-def replicates(draws: TrialDraws, seed: int | None) -> dict[str, xr.Dataset]:
+def replicates(draws: JointDraws, seed: int | None) -> dict[str, xr.Dataset]:
     """Whole new trials: new subjects, with z from its prior, in wells of the same sizes."""
-    trial, rng = draws.spec.trial, np.random.default_rng(seed)
-    rows = np.flatnonzero(~draws.counts["subset"].isin(list(trial.set_aside))).tolist()
+    coded, rng = draws.spec.coded, np.random.default_rng(seed)
+    rows = np.flatnonzero(~draws.counts["subset"].isin(list(coded.set_aside))).tolist()
     new = [
-        draw_counts(rng, trial, each | draw_latent(rng, trial.shape, each)) for each in draws.each()
+        draw_counts(rng, coded, each | draw_latent(rng, coded.shape, each)) for each in draws.each()
     ]
     return {
         "posterior": draws.parameters,
         "posterior_predictive": _by_draw(draws, new, "row", rows),
-        "observed_data": labelled({"count": ("row", trial.count)}, {"row": rows}),
+        "observed_data": labelled({"count": ("row", coded.count)}, {"row": rows}),
     }
 
 
-def subject_log_likelihood(draws: TrialDraws, seed: int | None) -> dict[str, xr.Dataset]:
+def subject_log_likelihood(draws: JointDraws, seed: int | None) -> dict[str, xr.Dataset]:
     """Each subject's log-likelihood at each draw, with z, nu and the sizes integrated out."""
     engine, rng = ResponderEngine(draws.spec, set()), np.random.default_rng(seed)
     latent = {str(name): draws.latent(str(name)) for name in draws.groups["latent"]}
@@ -44,7 +44,7 @@ def subject_log_likelihood(draws: TrialDraws, seed: int | None) -> dict[str, xr.
         engine.set_parameters(values)
         integral = integral or Integral(engine, latent)
         found.append(integral(512 if integral.jointly else 128, rng))
-    pointwise = _by_draw(draws, found, "subject", draws.spec.trial.subjects)
+    pointwise = _by_draw(draws, found, "subject", draws.spec.coded.subjects)
     return {"posterior": draws.parameters, "log_likelihood": pointwise}
 
 
@@ -56,24 +56,24 @@ def _excess(misfits: list[np.ndarray]) -> np.ndarray:
     return np.where(beyond & (ratio > _EXCESS) & (len(seen) > 9), ratio, 0.0)
 
 
-def dispersion_warnings(draws: TrialDraws) -> list[str]:
+def dispersion_warnings(draws: JointDraws) -> list[str]:
     """Say if the wells lie further from their fitted values than replicates of them do."""
-    trial, rng, options = draws.spec.trial, np.random.default_rng(0), draws.spec.options
+    coded, rng, options = draws.spec.coded, np.random.default_rng(0), draws.spec.options
     by_subset, by_well = [], []
     for values in draws.each(_DISPERSION_DRAWS):
         # On this scale a binomial count has about the same variance whatever its mean.
-        centre = np.arcsin(np.sqrt(well_proportions(trial, values)[1]))
-        variance = 1.0 / (trial.total + 0.5)
+        centre = np.arcsin(np.sqrt(well_proportions(coded, values)[1]))
+        variance = 1.0 / (coded.total + 0.5)
         if "sigma" in values:
-            variance += (values["sigma"][trial.subset] * np.sin(centre)) ** 2
-        both = np.array([trial.count, draw_counts(rng, trial, values)])
-        shares = (both + 0.25) / (trial.total + 0.5)
-        errors = (np.arcsin(np.sqrt(shares)) - centre) / np.sqrt(variance) * (trial.total > 0)
-        by_subset.append(np.array([np.bincount(trial.subset, each**2) for each in errors]))
-        sums = [np.bincount(2 * trial.subject + trial.stimulated, each) for each in errors]
+            variance += (values["sigma"][coded.subset] * np.sin(centre)) ** 2
+        both = np.array([coded.count, draw_counts(rng, coded, values)])
+        shares = (both + 0.25) / (coded.total + 0.5)
+        errors = (np.arcsin(np.sqrt(shares)) - centre) / np.sqrt(variance) * (coded.total > 0)
+        by_subset.append(np.array([np.bincount(coded.subset, each**2) for each in errors]))
+        sums = [np.bincount(2 * coded.subject + coded.stimulated, each) for each in errors]
         by_well.append(np.square(sums).sum(axis=1))
     ratios, found = _excess(by_subset), []
-    if worst := [trial.subsets[k] for k in np.argsort(-ratios) if ratios[k]]:
+    if worst := [coded.subsets[k] for k in np.argsort(-ratios) if ratios[k]]:
         remedy = "Look for outlying wells" if options.overdispersion else "Use overdispersion=True"
         found.append(
             f"The counts are more dispersed than the model allows in {listing(worst, 4)}, by up "

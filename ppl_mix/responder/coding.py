@@ -13,7 +13,7 @@ from ppl_mix.errors import InputError
 
 
 @dataclass(frozen=True)
-class Trial:
+class CodedCounts:
     """One entry a row of the table, with subjects and subsets as numbers."""
 
     table: pd.DataFrame  # with the rows that were set aside, which have no entry
@@ -60,14 +60,14 @@ def _matrix(terms: Terms, table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
     return design.matrix(table), design.names
 
 
-def make_trial(
+def code_counts(
     counts: pd.DataFrame,
     baseline: str,
     response: str,
     replicates: bool | str | Sequence[str],
     screen: bool = False,
     centred: bool = False,
-) -> Trial:
+) -> CodedCounts:
     """Check a table and its formulas, and code them.
 
     If `centred`, the other columns of T are centred over the stimulated wells.
@@ -97,7 +97,7 @@ def make_trial(
     subset, subsets = _numbered(table["subset"])
     columns = (table[name].to_numpy() for name in ("stimulated", "count", "total"))
     stimulated, count, total = columns
-    return Trial(
+    return CodedCounts(
         whole,
         left_out,
         (baseline, response),

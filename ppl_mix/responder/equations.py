@@ -39,31 +39,31 @@ def _indicators(spec: ResponderSpec) -> list[str]:
 
 def describe(spec: ResponderSpec) -> str:
     """The options, equations and priors."""
-    trial, options = spec.trial, spec.options
+    coded, options = spec.coded, spec.options
     names = ["level", "random", "coupling", "effect", "overdispersion", "zero_inflated"]
     settings = ", ".join(f"{name}={getattr(options, name)!r}" for name in names)
     diagonal = ", Sigma diagonal" if options.random == "independent" else ""
     equations = [*_likelihood(spec), f"nu[i] ~ Normal(0, Sigma){diagonal}", *_indicators(spec)]
-    terms = ", ".join(trial.response_terms)
-    terms += " (the others centred)" * (options.additive and len(trial.response_terms) > 1)
+    terms = ", ".join(coded.response_terms)
+    terms += " (the others centred)" * (options.additive and len(coded.response_terms) > 1)
     priors = {name: str(prior) for name, prior in spec.priors.items()}
     if not options.additive:
         priors["tau"] += ", positive for 'stimulated'"
     priors["Sigma"] = str(spec.covariance)
     return "\n".join(
         [
-            f"ResponderModel: {len(trial.subjects)} subjects (i), "
-            f"{len(trial.subsets)} subsets (l), {len(trial.count)} wells (j)",
+            f"ResponderModel: {len(coded.subjects)} subjects (i), "
+            f"{len(coded.subsets)} subsets (l), {len(coded.count)} wells (j)",
             f"  {settings}",
             f"  chosen for this table: {', '.join(options.chosen) or 'nothing'}",
             *(
                 f"  set aside, because {reason}: "
-                + listing(name for name, own in trial.set_aside.items() if own == reason)
-                for reason in dict.fromkeys(trial.set_aside.values())
+                + listing(name for name, own in coded.set_aside.items() if own == reason)
+                for reason in dict.fromkeys(coded.set_aside.values())
             ),
             "Equations",
             *(f"  {line}" for line in equations),
-            f"  X: {', '.join(trial.baseline_terms)};  T: {terms}",
+            f"  X: {', '.join(coded.baseline_terms)};  T: {terms}",
             "Priors",
             *(f"  {name} ~ {text}" for name, text in priors.items()),
         ]

@@ -44,8 +44,8 @@ def _continuous(
     spec: ResponderSpec, start: dict[str, Any], centred: bool, centred_sizes: bool
 ) -> tuple[dict[str, Any], Any, Any]:
     """Add all but z and the counts. Returns the parameters, and each row's two log odds."""
-    trial = spec.trial
-    subject, subset = trial.subject, trial.subset
+    coded = spec.coded
+    subject, subset = coded.subject, coded.subset
     known = {
         name: _tau(spec, start[name])
         if name == "tau"
@@ -55,22 +55,22 @@ def _continuous(
     level, dims = spec.mean_baseline(known["beta"]), ("subject", spec.dims["Sigma"][0])
     nu = spec.covariance.build("u", level, dims, start, centred) - level
     # One flat index is much quicker to differentiate than two.
-    pair = np.ravel_multi_index((subject, subset), trial.shape)
-    baseline = _linear(known["beta"], trial.baseline, subset)
+    pair = np.ravel_multi_index((subject, subset), coded.shape)
+    baseline = _linear(known["beta"], coded.baseline, subset)
     baseline += nu.ravel()[subject if spec.shared else pair]
-    response = _linear(known["tau"], trial.response, subset)
+    response = _linear(known["tau"], coded.response, subset)
     if not spec.options.additive:
         return known, baseline, baseline + response
     mean = spec.mean_size(known["tau"])
     size = normal_effects("size", mean, known["spread"], _PAIR, start, centred_sizes)
     response += (size - mean).ravel()[pair]
     responding = pt.logaddexp(baseline, response + pt.softplus(baseline))
-    return known, baseline, pt.where(trial.stimulated, responding, baseline)
+    return known, baseline, pt.where(coded.stimulated, responding, baseline)
 
 
 def _indicators(spec: ResponderSpec, known: dict[str, Any], start: dict[str, Any]) -> Any:
     """Add z and its prior; return it with a column for each subset."""
-    subsets = len(spec.trial.subsets)
+    subsets = len(spec.coded.subsets)
     if spec.options.by_subject:
         z = pm.Bernoulli("z", known["pi"], dims="subject", initval=start["z"])
         return pt.repeat(z[:, None], subsets, axis=1)
@@ -87,31 +87,31 @@ def _indicators(spec: ResponderSpec, known: dict[str, Any], start: dict[str, Any
 
 def build_graph(spec: ResponderSpec) -> pm.Model:
     """The graph, in the centred form and starting from the data."""
-    trial, start = spec.trial, starting_values(spec)
+    coded, start = spec.coded, starting_values(spec)
     with pm.Model(coords=spec.coords, model=None) as graph:
         known, idle, responding = _continuous(spec, start, True, True)
-        z = _indicators(spec, known, start)[trial.subject, trial.subset]
+        z = _indicators(spec, known, start)[coded.subject, coded.subset]
         log_odds = pt.where(z, responding, idle)
         if spec.options.overdispersion:
-            shape = known["sigma"][trial.subset] ** -2.0
+            shape = known["sigma"][coded.subset] ** -2.0
             other = shape * pt.exp(-log_odds)
-            pm.BetaBinomial("count", n=trial.total, alpha=shape, beta=other, observed=trial.count)
+            pm.BetaBinomial("count", n=coded.total, alpha=shape, beta=other, observed=coded.count)
         else:
-            pm.Binomial("count", n=trial.total, logit_p=log_odds, observed=trial.count)
+            pm.Binomial("count", n=coded.total, logit_p=log_odds, observed=coded.count)
     return graph
 
 
 def build_summed_graph(spec: ResponderSpec, centred: bool, centred_sizes: bool) -> pm.Model:
     """The graph for NUTS, with z summed out and without the binomial coefficients."""
-    trial, subsets = spec.trial, len(spec.trial.subsets)
+    coded, subsets = spec.coded, len(spec.coded.subsets)
     with pm.Model(coords=spec.coords, model=None) as graph:
         known, idle, responding = _continuous(spec, starting_values(spec), centred, centred_sizes)
 
         def wells(log_odds: Any, rows: Any) -> Any:
-            count, total = trial.count[rows].astype(float), trial.total[rows].astype(float)
+            count, total = coded.count[rows].astype(float), coded.total[rows].astype(float)
             if not spec.options.overdispersion:
                 return count * log_odds - total * pt.softplus(log_odds)
-            a = known["sigma"][trial.subset[rows]] ** -2.0
+            a = known["sigma"][coded.subset[rows]] ** -2.0
             b = a * pt.exp(-log_odds)
             odds_part = pt.gammaln(b + total - count) - pt.gammaln(a + b + total)
             return odds_part + pt.gammaln(a + b) - pt.gammaln(b)
@@ -119,14 +119,14 @@ def build_summed_graph(spec: ResponderSpec, centred: bool, centred_sizes: bool) 
         without = wells(idle, slice(None))
         if spec.options.overdispersion:
             shape = known["sigma"] ** -2.0
-            rising = pt.gammaln(shape[trial.subset] + trial.count) - pt.gammaln(shape)[trial.subset]
+            rising = pt.gammaln(shape[coded.subset] + coded.count) - pt.gammaln(shape)[coded.subset]
             pm.Potential("noise", rising.sum())
         rows = np.flatnonzero(
-            trial.stimulated if spec.options.additive else trial.response.any(axis=1)
+            coded.stimulated if spec.options.additive else coded.response.any(axis=1)
         )
         change = wells(responding[rows], rows) - without[rows]
-        pair = np.ravel_multi_index((trial.subject[rows], trial.subset[rows]), trial.shape)
-        gain = pt.zeros(np.prod(trial.shape))[pair].inc(change).reshape(trial.shape)
+        pair = np.ravel_multi_index((coded.subject[rows], coded.subset[rows]), coded.shape)
+        gain = pt.zeros(np.prod(coded.shape))[pair].inc(change).reshape(coded.shape)
         prior = known.get("eta"), known.get("gamma"), known.get("pi")
         pm.Potential("count", without.sum() + ising.log_mean_gain(gain, *prior, subsets).sum())
     return graph

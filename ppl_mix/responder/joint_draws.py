@@ -14,7 +14,7 @@ from ppl_mix.responder.spec import ResponderSpec
 
 
 @dataclass(frozen=True)
-class TrialDraws:
+class JointDraws:
     """For an EM fit, every draw has the estimates as its parameters."""
 
     counts: pd.DataFrame

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 
 from ppl_mix.errors import check_choice
-from ppl_mix.responder.coding import make_trial
+from ppl_mix.responder.coding import code_counts
 from ppl_mix.responder.equations import describe
 from ppl_mix.responder.graph import build_graph
 from ppl_mix.responder.spec import ResponderSpec, choose_options, declare_priors
@@ -76,11 +76,11 @@ class ResponderModel:
     ) -> None:
         check_choice("screen", screen, [True, False, None])
         screen = effect == "additive" if screen is None else screen
-        trial = make_trial(counts, baseline, response, replicates, screen, effect == "additive")
+        coded = code_counts(counts, baseline, response, replicates, screen, effect == "additive")
         options = choose_options(
-            trial, level, random, coupling, effect, overdispersion, zero_inflated, screen
+            coded, level, random, coupling, effect, overdispersion, zero_inflated, screen
         )
-        self._spec = ResponderSpec(trial, options, *declare_priors(trial, options, priors))
+        self._spec = ResponderSpec(coded, options, *declare_priors(coded, options, priors))
 
     @cached_property
     def graph(self) -> pm.Model:

@@ -75,7 +75,7 @@ def summed_responder(spec: ResponderSpec, *, centred: bool | None = None) -> Sum
     """A responder model with z summed out."""
     start, sizes = starting_values(spec), centred
     if centred is None:
-        information = spec.trial.sum_by_pair(spec.trial.count)
+        information = spec.coded.sum_by_pair(spec.coded.count)
         if spec.options.overdispersion:
             information = information / (1.0 + information / 32.0)
         information = information.sum(axis=1, keepdims=True) if spec.shared else information

@@ -11,7 +11,7 @@ from ppl_mix.assay.calls import subject_table
 from ppl_mix.data.counts import require_columns
 from ppl_mix.data.expressions import as_factor
 from ppl_mix.errors import InputError
-from ppl_mix.responder.joint_draws import TrialDraws
+from ppl_mix.responder.joint_draws import JointDraws
 from ppl_mix.responder.responses import with_estimate
 
 ANY_SUBSET = "(any)"
@@ -69,15 +69,15 @@ def _own_share(
     return (z & stays[..., None]) | new, given_any * (weights @ after)[:, None]
 
 
-def _rates(draws: TrialDraws, summary: xr.Dataset, arm: str | None) -> dict[Any, dict[str, Any]]:
+def _rates(draws: JointDraws, summary: xr.Dataset, arm: str | None) -> dict[Any, dict[str, Any]]:
     """For each arm: its subjects, its mean probability, and draws of its population's rate."""
-    own = summary.sel(subset=draws.spec.trial.subsets)
+    own = summary.sel(subset=draws.spec.coded.subsets)
     every, measured = draws.latent("z").astype(bool), own["tested"].to_numpy()
     every = np.dstack([every, every.any(axis=2)])
     probs = np.column_stack([own["prob"], subject_table(summary)["prob"]])
     measured, found = np.column_stack([measured, measured.any(axis=1)]), {}
     rng, copies = np.random.default_rng(0), -(-_RATE_DRAWS // len(every))
-    arms = _arms(draws.counts, draws.spec.trial.subjects, arm)
+    arms = _arms(draws.counts, draws.spec.coded.subjects, arm)
     for level, members in arms.items():
         z, prob, chosen = every[:, members], probs[members], measured[members]
         if len(arms) > 1:
@@ -91,9 +91,9 @@ def _rates(draws: TrialDraws, summary: xr.Dataset, arm: str | None) -> dict[Any,
     return found
 
 
-def response_rates(draws: TrialDraws, summary: xr.Dataset, arm: str | None) -> pd.DataFrame:
+def response_rates(draws: JointDraws, summary: xr.Dataset, arm: str | None) -> pd.DataFrame:
     """The share of responders in each subset and arm."""
-    subsets, parts = [*draws.spec.trial.subsets, ANY_SUBSET], []
+    subsets, parts = [*draws.spec.coded.subsets, ANY_SUBSET], []
     for level, found in _rates(draws, summary, arm).items():
         keys = {"subset": subsets} | ({} if arm is None else {"arm": level})
         rate = with_estimate(found["estimate"], found["draws"])
@@ -101,7 +101,7 @@ def response_rates(draws: TrialDraws, summary: xr.Dataset, arm: str | None) -> p
     return pd.concat(parts, ignore_index=True)
 
 
-def rate_differences(draws: TrialDraws, summary: xr.Dataset, arm: str) -> pd.DataFrame:
+def rate_differences(draws: JointDraws, summary: xr.Dataset, arm: str) -> pd.DataFrame:
     """Each arm's response rates less the first arm's."""
     (reference, first), *others = _rates(draws, summary, arm).items()
     if not others:
@@ -110,7 +110,7 @@ def rate_differences(draws: TrialDraws, summary: xr.Dataset, arm: str) -> pd.Dat
     for level, found in others:
         gaps = (found[key] - first[key] for key in ("estimate", "draws"))
         keys = {
-            "subset": [*draws.spec.trial.subsets, ANY_SUBSET],
+            "subset": [*draws.spec.coded.subsets, ANY_SUBSET],
             "arm": level,
             "reference": reference,
         }

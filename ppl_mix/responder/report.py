@@ -111,7 +111,7 @@ def _against_truth(section: Section, labelled: pd.DataFrame, truth: str, figures
 
 
 def _pictures(fit: Fit, arm: str | None, shown: list, arms: int) -> list[Picture]:
-    options, fitted = fit.info["declaration"], fit._trial.spec.trial.subsets
+    options, fitted = fit.info["declaration"], fit._trial.spec.coded.subsets
     boolean = degrees(list(fit._responses()["subset"].to_numpy())) is not None
     tall = max(height_for(len(shown) + 1, 0.08 + 0.08 * min(arms, 3)), 4.1)
     found = [

@@ -11,7 +11,7 @@ from scipy import stats
 from ppl_mix.assay.calls import subject_table
 from ppl_mix.assay.markers import score_weights
 from ppl_mix.errors import InputError
-from ppl_mix.responder.joint_draws import TrialDraws
+from ppl_mix.responder.joint_draws import JointDraws
 from ppl_mix.responder.simulation import well_proportions
 
 
@@ -39,16 +39,16 @@ def with_fisher(
     return calls.assign(fisher_p=p, fisher_q=q, fisher_responder=q <= fdr)
 
 
-def net_responses(draws: TrialDraws, pairs: pd.DataFrame) -> pd.DataFrame:
+def net_responses(draws: JointDraws, pairs: pd.DataFrame) -> pd.DataFrame:
     """The percentage of parent cells that a response adds, for each of `pairs`."""
-    trial = draws.spec.trial
-    cells, nets = trial.total * trial.stimulated, []
+    coded = draws.spec.coded
+    cells, nets = coded.total * coded.stimulated, []
     for values in draws.each():
-        background, proportion = well_proportions(trial, values)
-        nets.append(trial.sum_by_pair(cells * (proportion - background)).ravel())
+        background, proportion = well_proportions(coded, values)
+        nets.append(coded.sum_by_pair(cells * (proportion - background)).ravel())
     with np.errstate(invalid="ignore"):
-        percent = 100.0 * np.array(nets) / trial.sum_by_pair(cells).ravel()
-    index = pd.MultiIndex.from_product([trial.subjects, trial.subsets], names=list(pairs))
+        percent = 100.0 * np.array(nets) / coded.sum_by_pair(cells).ravel()
+    index = pd.MultiIndex.from_product([coded.subjects, coded.subsets], names=list(pairs))
     table = pd.DataFrame(with_estimate(percent.mean(axis=0), percent), index)
     wells = pooled_wells(draws.counts)
     shares = 100.0 * wells["count"] / wells["total"]
@@ -63,19 +63,19 @@ def with_estimate(estimate: np.ndarray, draws: np.ndarray) -> dict[str, np.ndarr
     return {"estimate": estimate, "lower": lower, "upper": upper}
 
 
-def scores(draws: TrialDraws, summary: xr.Dataset) -> pd.DataFrame:
+def scores(draws: JointDraws, summary: xr.Dataset) -> pd.DataFrame:
     """Each subject's functionality and polyfunctionality."""
     means, subsets = subject_table(summary), list(summary["subset"].to_numpy())
-    fitted, parts = pd.Index(subsets).get_indexer(draws.spec.trial.subsets), []
+    fitted, parts = pd.Index(subsets).get_indexer(draws.spec.coded.subsets), []
     for name, weight in score_weights(subsets, summary["measured"].to_numpy()).items():
         score = with_estimate(means[name], (draws.latent("z") * weight[:, fitted]).sum(axis=2))
         parts.append(pd.DataFrame({"subject": means["subject"], "score": name, **score}))
     return pd.concat(parts, ignore_index=True)
 
 
-def coupling_network(draws: TrialDraws, table: pd.DataFrame) -> pd.DataFrame:
+def coupling_network(draws: JointDraws, table: pd.DataFrame) -> pd.DataFrame:
     """For each pair of subsets, its coupling and the correlation of its responses."""
-    subsets = draws.spec.trial.subsets
+    subsets = draws.spec.coded.subsets
     if draws.spec.options.by_subject:
         raise InputError("With level='subject' all subsets respond together: there is no network.")
     network = pd.DataFrame(itertools.combinations(subsets, 2), columns=["subset", "other"])

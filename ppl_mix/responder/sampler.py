@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit, logit
 
-from ppl_mix.data.packing import Layout
+from ppl_mix.data.packing import Packing
 from ppl_mix.responder.arrays import kernel_data, kernel_ising, kernel_priors
 from ppl_mix.responder.kernels import sweep
 from ppl_mix.responder.kernels.chain import NOISE, SPREAD, Chain, new_state, new_tuning, new_work
@@ -43,13 +43,13 @@ class ResponderEngine(Engine):
         if classical:
             self.thin, self.move, self.cost = 10, "random_walk", 0.7 * self.cost
 
-        self.layout = Layout(spec.coords)
+        self.packing = Packing(spec.coords)
         effects = len(state.nu)
         nonzero = np.eye(effects) if spec.covariance.diagonal else np.ones((effects, effects))
         for name, dims in spec.dims.items():
-            self.layout.add(name, dims, nonzero if name == "Sigma" else None)
+            self.packing.add(name, dims, nonzero if name == "Sigma" else None)
         state.theta[:] = np.arange(state.theta.size)
-        self.kept = self.layout.flatten(self.views()).astype(np.int64)
+        self.kept = self.packing.flatten(self.views()).astype(np.int64)
         state.theta[:] = 0.0
         state.scales[:] = 1.0
         self._sums, self._sweeps = np.zeros((4, *state.z.shape)), 0
@@ -64,11 +64,11 @@ class ResponderEngine(Engine):
             "Sigma": state.covariance.matrix,
             "spread": state.scales[SPREAD],
             "sigma": state.scales[NOISE],
-            "eta": state.mixing[:subsets],
-            "gamma": state.mixing[subsets:-1]
+            "eta": state.ising_parameters[:subsets],
+            "gamma": state.ising_parameters[subsets:-1]
             if self.spec.options.pairwise
-            else state.mixing[subsets, ...],
-            "pi": state.mixing[-1, ...],
+            else state.ising_parameters[subsets, ...],
+            "pi": state.ising_parameters[-1, ...],
         }
         return {name: views[name] for name in self.spec.dims}
 
@@ -116,7 +116,7 @@ class ResponderEngine(Engine):
     def publish(self, rows: np.ndarray) -> np.ndarray:
         """Rows of the kernels' parameters, with pi taken off the logit scale."""
         if "pi" in self.spec.dims:
-            rows[:, self.layout.places["pi"]] = expit(rows[:, self.layout.places["pi"]])
+            rows[:, self.packing.places["pi"]] = expit(rows[:, self.packing.places["pi"]])
         return rows
 
     def add_to_averages(self, any_response: np.ndarray) -> None:

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from ppl_mix.distributions.ising import draw_indicators
 from ppl_mix.errors import InputError, check_choice, check_count
-from ppl_mix.responder.coding import Trial, make_trial
+from ppl_mix.responder.coding import CodedCounts, code_counts
 
 # A trial like RV144: its subsets and their reported covariance, with plausible other values.
 SUBSETS = ["CD154", "IFNg", "IL2", "IL4", "IL17a", "MIP1B", "TNFa"]
@@ -47,26 +47,30 @@ def draw_latent(
     return latent
 
 
-def well_proportions(trial: Trial, values: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+def well_proportions(
+    coded: CodedCounts, values: Mapping[str, Any]
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's expected proportion without a response, and as it is."""
-    pair = trial.subject, trial.subset
-    baseline = (trial.baseline * values["beta"][trial.subset]).sum(axis=1)
-    baseline += np.broadcast_to(values["nu"], trial.shape)[pair]
-    response = (trial.response * values["tau"][trial.subset]).sum(axis=1)
+    pair = coded.subject, coded.subset
+    baseline = (coded.baseline * values["beta"][coded.subset]).sum(axis=1)
+    baseline += np.broadcast_to(values["nu"], coded.shape)[pair]
+    response = (coded.response * values["tau"][coded.subset]).sum(axis=1)
     background, z = expit(baseline), values["z"][pair]
     if "size" not in values:
         return background, expit(baseline + z * response)
-    added = z * trial.stimulated * expit(response + values["size"][pair])
+    added = z * coded.stimulated * expit(response + values["size"][pair])
     return background, background + added * (1.0 - background)
 
 
-def draw_counts(rng: np.random.Generator, trial: Trial, values: Mapping[str, Any]) -> np.ndarray:
+def draw_counts(
+    rng: np.random.Generator, coded: CodedCounts, values: Mapping[str, Any]
+) -> np.ndarray:
     """Draw a count for each row, given the parameters and the latent variables."""
-    p = well_proportions(trial, values)[1]
+    p = well_proportions(coded, values)[1]
     if "sigma" in values:
-        shape = values["sigma"][trial.subset] ** -2.0
+        shape = values["sigma"][coded.subset] ** -2.0
         p = rng.beta(shape, shape * np.clip((1.0 - p) / p, 1e-100, 1e100))
-    return rng.binomial(trial.total, p)
+    return rng.binomial(coded.total, p)
 
 
 def simulate_trial(
@@ -137,4 +141,4 @@ def simulate_trial(
             "vaccine": vaccine[subject].astype(np.int64),
         }
     )
-    return table.assign(count=draw_counts(rng, make_trial(table, "1", "stimulated", True), values))
+    return table.assign(count=draw_counts(rng, code_counts(table, "1", "stimulated", True), values))

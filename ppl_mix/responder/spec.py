@@ -14,7 +14,7 @@ from ppl_mix.distributions.covariance import CovarianceBlock
 from ppl_mix.distributions.ising import ENUMERATION_LIMIT
 from ppl_mix.distributions.priors import Prior, check_names
 from ppl_mix.errors import InputError, check_choice
-from ppl_mix.responder.coding import Trial
+from ppl_mix.responder.coding import CodedCounts
 
 _SUBJECTS_FOR_EACH_CORRELATED_SUBSET = 3
 
@@ -49,7 +49,7 @@ class Options:
 
 
 def choose_options(
-    trial: Trial,
+    coded: CodedCounts,
     level: str,
     random: str | None,
     coupling: str | None,
@@ -65,7 +65,7 @@ def choose_options(
     check_choice("effect", effect, ["additive", "logit"])
     check_choice("overdispersion", overdispersion, [True, False])
     check_choice("zero_inflated", zero_inflated, [True, False, None])
-    subjects, subsets = trial.shape
+    subjects, subsets = coded.shape
     if level == "subject" and (coupling not in (None, "none") or zero_inflated):
         raise InputError(
             "coupling and zero_inflated need level='subset': with level='subject' all of a "
@@ -100,9 +100,9 @@ def _coefficient_sd(matrix: np.ndarray, typical: float) -> np.ndarray:
     return typical / np.where(indicator | (np.ptp(matrix, axis=0) == 0), 1.0, spread)
 
 
-def _default_beta(trial: Trial) -> Any:
-    x = trial.baseline
-    if trial.baseline_terms[0] != INTERCEPT:
+def _default_beta(coded: CodedCounts) -> Any:
+    x = coded.baseline
+    if coded.baseline_terms[0] != INTERCEPT:
         return pm.Normal.dist(0.0, 10.0 / np.sqrt((x**2).sum(axis=0) / (x != 0).sum(axis=0)))
     sd = _coefficient_sd(x, 2.5)
     # The intercept is the log odds where all columns are zero, which may be far from the data.
@@ -110,11 +110,11 @@ def _default_beta(trial: Trial) -> Any:
     return pm.Normal.dist(np.r_[-6.0, np.zeros(len(sd) - 1)], sd)
 
 
-def detection_limits(trial: Trial) -> np.ndarray:
+def detection_limits(coded: CodedCounts) -> np.ndarray:
     """For each subset, the log odds of a response about as large as the noise of a typical pair."""
-    (count, total), stimulated = trial.pooled(0), trial.pooled(1)[1]
+    (count, total), stimulated = coded.pooled(0), coded.pooled(1)[1]
     limits = []
-    for k in range(len(trial.subsets)):
+    for k in range(len(coded.subsets)):
         seen, cells = total[:, k] > 0, stimulated[stimulated[:, k] > 0, k]
         typical = np.median(cells) if len(cells) else stimulated.max()
         background = typical * np.median(count[seen, k] / total[seen, k]) if seen.any() else 0.0
@@ -123,19 +123,19 @@ def detection_limits(trial: Trial) -> np.ndarray:
     return np.array(limits)
 
 
-def _default_tau(trial: Trial, options: Options) -> Any:
-    main = np.array(trial.response_terms) == "stimulated"
-    stimulated, control = (trial.response[trial.stimulated == k] for k in (1, 0))
+def _default_tau(coded: CodedCounts, options: Options) -> Any:
+    main = np.array(coded.response_terms) == "stimulated"
+    stimulated, control = (coded.response[coded.stimulated == k] for k in (1, 0))
     # The zeros that a column has in every control are no part of its range.
     sd = np.where(
-        control.any(axis=0), _coefficient_sd(trial.response, 1.0), _coefficient_sd(stimulated, 1.0)
+        control.any(axis=0), _coefficient_sd(coded.response, 1.0), _coefficient_sd(stimulated, 1.0)
     )
     centre = stimulated.mean(axis=0)
     sd[main] = np.sqrt(1.0 + ((sd * centre)[~main] ** 2).sum())
     if not options.additive:
         return pm.Normal.dist(1.0 * main, sd)
     # If the typical response could sink out of sight, z would mean nothing where nobody responds.
-    limit = detection_limits(trial)[:, None]
+    limit = detection_limits(coded)[:, None]
     lower = np.where(main, limit, -np.inf)
     return pm.TruncatedNormal.dist(main * (limit + 1.0), np.where(main, sd + 0.5, sd), lower=lower)
 
@@ -150,13 +150,13 @@ def _positive_tau(prior: Prior, main: np.ndarray) -> Prior:
 
 
 def declare_priors(
-    trial: Trial, options: Options, priors: Mapping[str, Any] | None
+    coded: CodedCounts, options: Options, priors: Mapping[str, Any] | None
 ) -> tuple[dict[str, Prior], CovarianceBlock]:
     """The user's priors, and the defaults for the other variables."""
-    subsets = len(trial.subsets)
+    subsets = len(coded.subsets)
     defaults: dict[str, tuple[Any, tuple[int, ...]]] = {
-        "beta": (_default_beta(trial), (subsets, len(trial.baseline_terms))),
-        "tau": (_default_tau(trial, options), (subsets, len(trial.response_terms))),
+        "beta": (_default_beta(coded), (subsets, len(coded.baseline_terms))),
+        "tau": (_default_tau(coded, options), (subsets, len(coded.response_terms))),
     }
     if options.additive:
         defaults["spread"] = pm.LogNormal.dist(0.0, 0.3), (subsets,)
@@ -180,7 +180,7 @@ def declare_priors(
         for name, (default, shape) in defaults.items()
     }
     if not options.additive:
-        main = np.array(trial.response_terms) == "stimulated"
+        main = np.array(coded.response_terms) == "stimulated"
         declared["tau"] = _positive_tau(declared["tau"], main)
     typical = np.ones(1 if options.random == "shared" else subsets)
     correlated = options.random == "correlated"
@@ -191,7 +191,7 @@ def declare_priors(
 class ResponderSpec:
     """All that the graph, the kernels and the results are built from."""
 
-    trial: Trial
+    coded: CodedCounts
     options: Options
     priors: dict[str, Prior]
     covariance: CovarianceBlock
@@ -199,7 +199,7 @@ class ResponderSpec:
     @property
     def shared(self) -> bool:
         """Whether several subsets have one random effect."""
-        return self.options.random == "shared" and len(self.trial.subsets) > 1
+        return self.options.random == "shared" and len(self.coded.subsets) > 1
 
     @property
     def normalised(self) -> bool:
@@ -209,21 +209,21 @@ class ResponderSpec:
     @property
     def main_term(self) -> int:
         """The column of tau that belongs to ``stimulated``."""
-        return self.trial.response_terms.index("stimulated")
+        return self.coded.response_terms.index("stimulated")
 
     @cached_property
     def coords(self) -> dict[str, list[Any]]:
         """The labels of each dimension."""
-        trial, effect = self.trial, self.dims["Sigma"][0]
+        coded, effect = self.coded, self.dims["Sigma"][0]
         coords: dict[str, list[Any]] = {
-            "subject": trial.subjects,
-            "subset": trial.subsets,
-            "term": trial.baseline_terms,
-            "response_term": trial.response_terms,
+            "subject": coded.subjects,
+            "subset": coded.subsets,
+            "term": coded.baseline_terms,
+            "response_term": coded.response_terms,
         }
-        coords[effect] = coords[f"{effect}2"] = ["shared"] if self.shared else trial.subsets
+        coords[effect] = coords[f"{effect}2"] = ["shared"] if self.shared else coded.subsets
         if self.options.pairwise:
-            coords["pair"] = [f"{a}:{b}" for a, b in itertools.combinations(trial.subsets, 2)]
+            coords["pair"] = [f"{a}:{b}" for a, b in itertools.combinations(coded.subsets, 2)]
         return coords
 
     @cached_property
@@ -244,8 +244,8 @@ class ResponderSpec:
 
     @cached_property
     def _centres(self) -> tuple[np.ndarray, np.ndarray]:
-        trial = self.trial
-        return trial.baseline.mean(axis=0), trial.response[trial.stimulated == 1].mean(axis=0)
+        coded = self.coded
+        return coded.baseline.mean(axis=0), coded.response[coded.stimulated == 1].mean(axis=0)
 
     def mean_baseline(self, beta: Any) -> Any:
         """The mean of u, which is nu plus the average of X beta: the centred form."""

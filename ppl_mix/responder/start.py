@@ -6,13 +6,13 @@ Chains that start from the prior can settle with every subject in the wrong mode
 import numpy as np
 from scipy.special import expit, logit
 
-from ppl_mix.responder.coding import Trial
+from ppl_mix.responder.coding import CodedCounts
 from ppl_mix.responder.spec import ResponderSpec
 
 
-def background_log_odds(trial: Trial) -> np.ndarray:
+def background_log_odds(coded: CodedCounts) -> np.ndarray:
     """Each subject's control log odds, shrunk by one cell toward the subset's."""
-    count, total = trial.pooled(0)
+    count, total = coded.pooled(0)
     overall = (count.sum(axis=0) + 0.5) / (total.sum(axis=0) + 1.0)
     cells = 1.0 / np.minimum(overall, 1.0 - overall)
     return logit((count + cells * overall) / (total + cells))
@@ -20,29 +20,29 @@ def background_log_odds(trial: Trial) -> np.ndarray:
 
 def starting_values(spec: ResponderSpec, rng: np.random.Generator | None = None) -> dict:
     """A value for each of the graph's free variables, scattered if `rng` is given."""
-    trial, options = spec.trial, spec.options
-    subjects, subsets = trial.shape
+    coded, options = spec.coded, spec.options
+    subjects, subsets = coded.shape
 
     def scatter(sd: float, *shape: int) -> np.ndarray:
         return np.zeros(shape) if rng is None else rng.normal(0.0, sd, shape)
 
-    background = background_log_odds(trial)
-    count, total = trial.pooled(1)
+    background = background_log_odds(coded)
+    count, total = coded.pooled(1)
     expected = total * expit(background)
     rise = np.log((count + 1.0) / (expected + 1.0))
-    score = rise / np.sqrt(1.0 / (count + 1.0) + 1.0 / (trial.pooled(0)[0] + 1.0))
+    score = rise / np.sqrt(1.0 / (count + 1.0) + 1.0 / (coded.pooled(0)[0] + 1.0))
     if options.by_subject:
         score = np.tile(score.sum(axis=1, keepdims=True) / np.sqrt(subsets), subsets)
     z = (score > 2.0 + scatter(0.5)).astype(np.int64)
 
     # The coefficients that come nearest to a constant.
-    flat = np.linalg.lstsq(trial.baseline, np.ones(len(trial.count)))[0]
+    flat = np.linalg.lstsq(coded.baseline, np.ones(len(coded.count)))[0]
     beta = np.outer(background.mean(axis=0) + scatter(0.1, subsets), flat)
     sizes, usual = rise, 1.0
     if options.additive:
         sizes, usual = logit((np.maximum(count - expected, 0.0) + 0.5) / (total + 1.0)), -7.5
     typical = ((z * sizes).sum(axis=0) + usual) / (z.sum(axis=0) + 1.0)
-    tau = np.zeros((subsets, len(trial.response_terms)))
+    tau = np.zeros((subsets, len(coded.response_terms)))
     jitter = scatter(0.2, subsets)
     tau[:, spec.main_term] = (
         typical + jitter if options.additive else np.maximum(typical, 0.1) * np.exp(jitter)

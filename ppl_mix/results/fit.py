@@ -14,7 +14,7 @@ from ppl_mix.constants import FDR
 from ppl_mix.errors import InputError
 from ppl_mix.mixed.prediction import predict
 from ppl_mix.responder import checks, rates, responses
-from ppl_mix.responder.joint_draws import TrialDraws
+from ppl_mix.responder.joint_draws import JointDraws
 from ppl_mix.results import netcdf
 from ppl_mix.results.arviz_adapter import to_idata
 
@@ -282,11 +282,11 @@ class Fit:
         return self._latent_summary("prob", "responders")
 
     @cached_property
-    def _trial(self) -> TrialDraws:
+    def _trial(self) -> JointDraws:
         self._responses()
         if "latent" not in self._groups:
             raise InputError("The run ended before it kept a draw of the latent variables.")
-        return TrialDraws(self._counts, self.info["declaration"], self._groups)
+        return JointDraws(self._counts, self.info["declaration"], self._groups)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"

@@ -34,7 +34,7 @@ class CompoundEngine(Engine):
 
     def __init__(self, inner: Engine, generic: GenericSteps) -> None:
         self.inner, self.generic = inner, generic
-        self.layout, self.stream, self.move = inner.layout, inner.stream, inner.move
+        self.packing, self.stream, self.move = inner.packing, inner.stream, inner.move
         self.thin, self.tune, self.latent_draws = inner.thin, inner.tune, inner.latent_draws
         self.owned, self.cost = list(generic.start), inner.cost + (2e6 if inner.owned else 2e5)
         self._values, self._state = dict(generic.start), generic.fresh
@@ -68,7 +68,7 @@ class CompoundEngine(Engine):
         step.sampling_state = self._state
         if not tuning:
             step.stop_tuning()
-        out = np.empty((draws, len(self.layout.labels) + 1))
+        out = np.empty((draws, len(self.packing.labels) + 1))
         # With no kernel in between, a point can go from step to step as it is.
         sweeps, steps = (thin, 1) if self.inner.owned else (1, thin)
         for sweep in range(draws * sweeps):

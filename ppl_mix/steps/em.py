@@ -52,8 +52,8 @@ class Problem(Stateful):
 
     def set_limits(self, size: int | None = None) -> None:
         """Start from no bounds, no guard, and all of theta's `size` entries estimated."""
-        self.positive, self.proportion = np.zeros((2, len(self.layout.labels)), bool)
-        size = size or len(self.layout.labels)
+        self.positive, self.proportion = np.zeros((2, len(self.packing.labels)), bool)
+        size = size or len(self.packing.labels)
         self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
         self.estimated = np.ones(size, bool)
         # A normal penalty too wide to matter, except that it keeps a separated fit finite.
@@ -90,7 +90,7 @@ class Problem(Stateful):
         return spectrum, lowest
 
     def publish(self, theta: np.ndarray) -> np.ndarray:
-        """The parameters that `layout` describes, if theta holds them on other scales."""
+        """The parameters that `packing` describes, if theta holds them on other scales."""
         return theta
 
     def failure(self) -> str | None:
@@ -248,7 +248,7 @@ class EMEngine(Engine):
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.layout, self.owned, self.stream = problem.layout, problem.owned, problem.stream
+        self.packing, self.owned, self.stream = problem.packing, problem.owned, problem.stream
         self._iteration = np.zeros(1, np.int64)
         self.adapted = (self._iteration, *problem.adapted)
 
@@ -266,7 +266,7 @@ class EMEngine(Engine):
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make iterations: a row holds the parameters, then the acceptance rate."""
-        out = np.empty((draws, len(self.layout.labels) + 1))
+        out = np.empty((draws, len(self.packing.labels) + 1))
         for row in out:
             iteration = int(self._iteration[0])
             self.problem.iterate(iteration, min(sample_size(iteration), _LARGEST_STEP_SIZE), None)

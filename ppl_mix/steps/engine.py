@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from ppl_mix.data.packing import Layout
+from ppl_mix.data.packing import Packing
 from ppl_mix.errors import InputError, listing
 from ppl_mix.numerics.random import new_stream
 
@@ -18,7 +18,7 @@ Labelled = dict[str, tuple[tuple[str, ...], np.ndarray]]
 class Stateful(ABC):
     """What a sampler's chain and an EM problem share: a state that stands for the graph's."""
 
-    layout: Layout  # of the population parameters
+    packing: Packing  # of the population parameters
     owned: list[str]  # the graph's variables that it updates
     cost: float  # of a sweep or a draw, in rough nanoseconds: a constant, so that seeds repeat
     stream: np.ndarray

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
-from ppl_mix.data.packing import Layout
+from ppl_mix.data.packing import Packing
 
 
 class Block:
@@ -52,10 +52,10 @@ def dimensions(graph: pm.Model, values: dict[str, np.ndarray]) -> tuple[dict, di
     return dims, coords
 
 
-def layout_of(graph: pm.Model, values: dict[str, np.ndarray], names: Sequence[str]) -> Layout:
-    """The layout of the named variables, with labels for all of `values`."""
+def packing_of(graph: pm.Model, values: dict[str, np.ndarray], names: Sequence[str]) -> Packing:
+    """The packing of the named variables, with labels for all of `values`."""
     dims, coords = dimensions(graph, values)
-    layout = Layout(coords)
+    packing = Packing(coords)
     for name in names:
-        layout.add(name, dims[name])
-    return layout
+        packing.add(name, dims[name])
+    return packing

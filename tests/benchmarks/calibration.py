@@ -26,7 +26,7 @@ if __name__ == "__main__":
     while len(ranks) < (int(sys.argv[1]) if sys.argv[1:] else 400):
         truth = {name: draw_prior(rng, prior) for name, prior in spec.priors.items()}
         truth["Sigma"] = draw_covariance(rng, spec.covariance)[0]
-        count = draw_counts(rng, spec.trial, truth | draw_latent(rng, spec.trial.shape, truth))
+        count = draw_counts(rng, spec.coded, truth | draw_latent(rng, spec.coded.shape, truth))
         model = ppl_mix.ResponderModel(table.assign(count=count), priors=priors, screen=False)
         # Choosing trials by their counts alone leaves the ranks uniform.
         if (count > 0.5 * table["total"]).any():

@@ -226,7 +226,7 @@ def repeat_move(whole, move, times):
         elif move == 5:
             sweep.tabulate(chain)
         elif move == 6:
-            sweep.update_mixing(chain, True, True, False)
+            sweep.update_ising(chain, True, True, False)
         else:
             sweep.draw_from_table(chain)
 

@@ -63,7 +63,7 @@ class LogisticProblem(MixedProblem):
 
     def parts(self, theta: Any) -> tuple[Any, Any, Any]:
         """b, Sigma and no sigma, from an array or a tensor."""
-        places = self.layout.places["Sigma"]
+        places = self.packing.places["Sigma"]
         return theta[: self.terms], theta[np.maximum(places, 0)] * (places >= 0), None
 
     def variance_errors(self, errors: np.ndarray) -> np.ndarray:
@@ -248,8 +248,8 @@ class LogisticProblem(MixedProblem):
             return log_mean(weight + self._sums(u, False, False)[0][0])
 
         value, error = combine_replicates(replicate, 30.0 * draws * self.observations)
-        failures = rows.trials - rows.successes
-        ways = gammaln(rows.trials + 1) - gammaln(rows.successes + 1) - gammaln(failures + 1)
+        failures = rows.totals - rows.successes
+        ways = gammaln(rows.totals + 1) - gammaln(rows.successes + 1) - gammaln(failures + 1)
         return value + float(ways.sum()), error
 
     def acceptance_rates(self) -> dict[str, float]:

@@ -17,13 +17,13 @@ class MixedProblem(Problem):
     """theta is b, the free entries of Sigma or of its root, and any log sigma."""
 
     def __init__(self, spec: MixedSpec) -> None:
-        self.spec, self.layout, self.observations = spec, spec.layout, len(spec.data.y)
+        self.spec, self.packing, self.observations = spec, spec.packing, len(spec.data.y)
         self.owned = declared_names(spec)[:-1]
         self.terms, self.effects = spec.x.shape[1], spec.z.shape[1]
-        self.entries = entries(spec.z_map, len(self.layout.span("Sigma")))
+        self.entries = entries(spec.z_map, len(self.packing.span("Sigma")))
         self.set_limits()
-        self.positive[np.diag(self.layout.places["Sigma"])] = True
-        self.positive[self.layout.places.get("sigma", [])] = True
+        self.positive[np.diag(self.packing.places["Sigma"])] = True
+        self.positive[self.packing.places.get("sigma", [])] = True
 
     @abstractmethod
     def parts(self, theta: Any) -> tuple[Any, Any, Any]:
@@ -47,7 +47,7 @@ class MixedProblem(Problem):
 
     def publish(self, theta: np.ndarray) -> np.ndarray:
         """The parameters in the user's units."""
-        return self.layout.flatten(self.spec.natural(*self.parts(theta)))
+        return self.packing.flatten(self.spec.natural(*self.parts(theta)))
 
     def log_prior(self, theta: Any) -> Any:
         """The log prior density of theta, a tensor."""
@@ -61,7 +61,7 @@ class MixedProblem(Problem):
 
     def on_edge(self, errors: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """The entries of Sigma on its edge, and what to say of them."""
-        matrix, places = self.parts(self.theta)[1], self.layout.places["Sigma"]
+        matrix, places = self.parts(self.theta)[1], self.packing.places["Sigma"]
         z_map, typical = self.spec.z_map, self.spec.covariance.typical
         # Standard effects are mixtures of the user's, so none of them has a name.
         rotated = np.count_nonzero(z_map) > len(z_map)

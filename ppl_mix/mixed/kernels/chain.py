@@ -61,13 +61,13 @@ class Rows(NamedTuple):
     """The rows of a binomial model, sorted by group, with their cached likelihood terms."""
 
     successes: Floats
-    trials: Floats
+    totals: Floats
     offset: Floats
     x: Floats  # [term, row]
     z: Floats  # [effect, row]
     group: Indices  # unsigned, which spares each look-up a test for a negative index
     starts: Indices
-    terms: Floats  # [current or trial, predictor or value or score or information, row]
+    terms: Floats  # [current or proposed, predictor or value or score or information, row]
     spare: Floats  # [row]
     information: Floats  # [row], averaged over tuning
     tuner: Floats  # of beta's step

@@ -36,7 +36,7 @@ from ppl_mix.numerics.newton import newton_backward, newton_forward
 from ppl_mix.numerics.random import accept_each, accepts, normal, normals, uniform
 from ppl_mix.numerics.reference import by_reference
 
-_NOW, _TRIAL = range(2)
+_NOW, _PROPOSED = range(2)
 _PREDICTOR, _VALUE, _SCORE, _INFORMATION = range(4)
 _PULL, _GRADIENT, _CURVATURE, _FORWARD, _STEP, _RATIO, _DRAGS = range(7)
 _GUARD_SHARE, _OVERSHOOT, _SCALE_OVERSHOOT = 0.05, 0.3, 0.9
@@ -75,13 +75,13 @@ def _sum_products(rows: Rows, out: Floats, values: Floats, x: Floats, power: int
 def _evaluate(rows: Rows, which: int) -> None:
     terms = rows.terms[which]
     copy(terms[_VALUE], terms[_PREDICTOR])
-    binomial_terms(rows.successes, rows.trials, terms[_VALUE], terms[_SCORE], terms[_INFORMATION])
+    binomial_terms(rows.successes, rows.totals, terms[_VALUE], terms[_SCORE], terms[_INFORMATION])
 
 
 @kernel
 def _keep(rows: Rows) -> None:
     for term in range(4):
-        copy(rows.terms[_NOW, term], rows.terms[_TRIAL, term])
+        copy(rows.terms[_NOW, term], rows.terms[_PROPOSED, term])
 
 
 @kernel
@@ -125,10 +125,10 @@ def _update_effect(chain: Chain, rows: Rows, k: int, newton: bool) -> float:
         guess = chain.products.zz[k, k]
         for g in range(step.size):
             step[g] *= 2.4 / math.sqrt(guess[g] + precision)
-    copy(terms[_TRIAL, _PREDICTOR], terms[_NOW, _PREDICTOR])
-    _add_effect(rows, terms[_TRIAL, _PREDICTOR], 1.0, k, step)
-    _evaluate(rows, _TRIAL)
-    copy(rows.spare, terms[_TRIAL, _VALUE])
+    copy(terms[_PROPOSED, _PREDICTOR], terms[_NOW, _PREDICTOR])
+    _add_effect(rows, terms[_PROPOSED, _PREDICTOR], 1.0, k, step)
+    _evaluate(rows, _PROPOSED)
+    copy(rows.spare, terms[_PROPOSED, _VALUE])
     add_scaled(rows.spare, -1.0, terms[_NOW, _VALUE])
     _sum_groups(rows, ratio, rows.spare)
     add_product(ratio, 1.0, step, spare[_PULL])
@@ -136,16 +136,16 @@ def _update_effect(chain: Chain, rows: Rows, k: int, newton: bool) -> float:
     if newton:
         copy(gradient, spare[_PULL])
         add_scaled(gradient, -precision, step)
-        _sum_products(rows, gradient, terms[_TRIAL, _SCORE], rows.z[k], 1)
+        _sum_products(rows, gradient, terms[_PROPOSED, _SCORE], rows.z[k], 1)
         fill(curvature, precision)
-        _sum_products(rows, curvature, terms[_TRIAL, _INFORMATION], rows.z[k], 2)
+        _sum_products(rows, curvature, terms[_PROPOSED, _INFORMATION], rows.z[k], 2)
         newton_backward(gradient, curvature, spare[_FORWARD], _OVERSHOOT, step, ratio)
     accept_each(chain.stream, ratio)
     add_product(chain.u[k], 1.0, ratio, step)
     for i in range(rows.spare.size):
         rows.spare[i] = ratio[rows.group[i]]
     for term in range(4):
-        copy_where(terms[_NOW, term], terms[_TRIAL, term], rows.spare)
+        copy_where(terms[_NOW, term], terms[_PROPOSED, term], rows.spare)
     return total(ratio) / ratio.size
 
 
@@ -206,8 +206,8 @@ def _update_beta(chain: Chain, rows: Rows, newton: bool, tuning: bool) -> None:
         ratio += 0.5 * noise * noise
     solve_upper(chain.marginal, step, size)
     _shift_beta(chain, step, 1.0)
-    _refresh(chain, rows, chain.u, _TRIAL)
-    ratio += _beta_slope(chain, rows, _TRIAL, slope)
+    _refresh(chain, rows, chain.u, _PROPOSED)
+    ratio += _beta_slope(chain, rows, _PROPOSED, slope)
     for a in range(size):
         ratio -= 0.5 * ((move[a] + drift * slope[a]) / length) ** 2
     accepted = accepts(chain.stream, ratio)
@@ -230,12 +230,12 @@ def _stretch_effect(chain: Chain, rows: Rows, k: int) -> None:
     noise = normal(chain.stream)
     step = (dot(terms[_NOW, _SCORE], part) + 0.5) / curvature + noise / math.sqrt(curvature)
     factor = math.exp(step)
-    copy(terms[_TRIAL, _PREDICTOR], terms[_NOW, _PREDICTOR])
-    add_scaled(terms[_TRIAL, _PREDICTOR], factor - 1.0, part)
-    _evaluate(rows, _TRIAL)
-    back = 1.0 + factor**2 * weighted_dot(terms[_TRIAL, _INFORMATION], part, part)
-    miss = step + (factor * dot(terms[_TRIAL, _SCORE], part) + 0.5) / back
-    ratio = total(terms[_TRIAL, _VALUE]) - total(terms[_NOW, _VALUE])
+    copy(terms[_PROPOSED, _PREDICTOR], terms[_NOW, _PREDICTOR])
+    add_scaled(terms[_PROPOSED, _PREDICTOR], factor - 1.0, part)
+    _evaluate(rows, _PROPOSED)
+    back = 1.0 + factor**2 * weighted_dot(terms[_PROPOSED, _INFORMATION], part, part)
+    miss = step + (factor * dot(terms[_PROPOSED, _SCORE], part) + 0.5) / back
+    ratio = total(terms[_PROPOSED, _VALUE]) - total(terms[_NOW, _VALUE])
     ratio += 0.5 * (noise * noise - back * miss * miss + math.log(back / curvature))
     if accepts(chain.stream, ratio + stretch_log_ratio(prior, chain.covariance, k, factor)):
         _keep(rows)
@@ -298,9 +298,9 @@ def group_sums(whole: Chain, table: Rows, u: Floats, out: Floats, information: F
     If there is room, its scores for X and Z follow, and `information` [draw, row] is filled.
     """
     chain, rows = by_reference(whole), by_reference(table)
-    terms, columns = rows.terms[_TRIAL], chain.beta.size
+    terms, columns = rows.terms[_PROPOSED], chain.beta.size
     for draw in range(len(u)):
-        _refresh(chain, rows, u[draw], _TRIAL)
+        _refresh(chain, rows, u[draw], _PROPOSED)
         for place in range(len(out)):
             fill(out[place, draw], 0.0)
             if place == 0:

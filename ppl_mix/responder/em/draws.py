@@ -159,7 +159,7 @@ class _ClassEStep(EStep):
         effective = np.exp(2.0 * sums - logsumexp(2.0 * log_weights, axis=1))
         self.least_share = float(effective.min() / log_weights.shape[1])
         laplace = sum(self._laplace[1]) - sum(self._laplace[0])
-        return expit(self.engine.chain.state.mixing[-1] + laplace + self.gap)
+        return expit(self.engine.chain.state.ising_parameters[-1] + laplace + self.gap)
 
     def remarks(self) -> list[str]:
         """What the user should know about the latest draws."""

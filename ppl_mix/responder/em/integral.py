@@ -67,10 +67,10 @@ class Integral:
     def __init__(self, engine: ResponderEngine, latent: Mapping[str, np.ndarray]) -> None:
         """`latent` has draws [draw, subject, subset] of z, nu and size near those parameters."""
         self.engine = engine
-        spec, trial = engine.spec, engine.spec.trial
+        spec, coded = engine.spec, engine.spec.coded
         self.jointly = spec.shared or engine.chain.priors.covariance.correlated
         # Subsets can share their points only where each is averaged before they are multiplied.
-        self.sizes = spec.options.additive * (len(trial.subsets) if self.jointly else 1)
+        self.sizes = spec.options.additive * (len(coded.subsets) if self.jointly else 1)
         nu = latent["nu"].astype(float)
         self.mean, centred = nu.mean(axis=0).T, nu - nu.mean(axis=0)
         if self.jointly:
@@ -85,9 +85,9 @@ class Integral:
             mean = (z * size).sum(axis=0) / times
             squares = (z * (size - mean) ** 2).sum(axis=0) + 0.5 * spread**2
             self.size_mean, self.size_sd = mean.T, np.sqrt(squares / times).T
-        rest = trial.total - trial.count
-        ways = gammaln(trial.total + 1) - gammaln(trial.count + 1) - gammaln(rest + 1)
-        self.constant = trial.sum_by_pair(ways).sum(axis=1)
+        rest = coded.total - coded.count
+        ways = gammaln(coded.total + 1) - gammaln(coded.count + 1) - gammaln(rest + 1)
+        self.constant = coded.sum_by_pair(ways).sum(axis=1)
 
     def _effects(self, noise: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Draws of nu, and the log of their prior density over their proposal's."""

@@ -39,13 +39,13 @@ class MStep:
         self, engine: ResponderEngine, estimated: np.ndarray, second_moments: bool
     ) -> None:
         self.engine, self.second_moments = engine, second_moments
-        data, state, layout = engine.chain.data, engine.chain.state, engine.layout
+        data, state, packing = engine.chain.data, engine.chain.state, engine.packing
         (subsets, subjects), effects = state.z.shape, len(state.nu)
         number = np.cumsum(estimated) - 1
-        self.at = {name: number[layout.span(name)] for name in layout.dims}
+        self.at = {name: number[packing.span(name)] for name in packing.dims}
         self.parameters = int(estimated.sum())
         pairwise = engine.spec.options.pairwise
-        self.edges = np.flatnonzero(estimated[layout.span("gamma")] if pairwise else [])
+        self.edges = np.flatnonzero(estimated[packing.span("gamma")] if pairwise else [])
 
         self.columns = data.design.shape[1]
         self.scalings = effects if engine.chain.priors.covariance.correlated else 1
@@ -118,7 +118,10 @@ class MStep:
         if "spread" in self.at:
             self._sizes(blocks)
         if "pi" in self.at:
-            pi, reads = expit(self.engine.chain.state.mixing[-1]), np.r_[rows["any"], rows["one"]]
+            pi, reads = (
+                expit(self.engine.chain.state.ising_parameters[-1]),
+                np.r_[rows["any"], rows["one"]],
+            )
             influence, variance = np.array([[1.0, -pi]]), np.array([[pi * (1.0 - pi)]])
             blocks.add(self.at["pi"], reads, influence / subjects, variance / subjects)
         if "eta" in self.at:
@@ -133,7 +136,7 @@ class MStep:
         ridge[self.columns : scaled.stop + ("spread" in at)] = 0.5
         if not self.second_moments:
             ridge[scaled] = 1e12
-        extra, response = np.diag(ridge), self.engine.spec.trial.response
+        extra, response = np.diag(ridge), self.engine.spec.coded.response
         taus = slice(self.columns - response.shape[1], self.columns)
         extra[taus, taus] = 0.3 * response.T @ response / len(response)
         curvature = _TINY * np.eye(self.regression)
@@ -193,7 +196,7 @@ class MStep:
             blocks.add(taus[k], rows["sizes"].reshape(subsets, -1)[k], solve, spread**2 * solve)
 
     def _ising(self, blocks: Blocks, sums: np.ndarray, indicators: np.ndarray) -> None:
-        ising, mixing = self.engine.chain.ising, self.engine.chain.state.mixing
+        ising, ising_parameters = self.engine.chain.ising, self.engine.chain.state.ising_parameters
         couplings = self.edges if ising.pairwise else np.arange("gamma" in self.at)
         own = np.r_[np.arange(ising.subsets), ising.subsets + couplings]
         places = (
@@ -203,8 +206,10 @@ class MStep:
         counted = self.rows["any" if ising.hurdle else "one"]
         subjects = sums[counted].item() + _TINY
         if self.engine.spec.normalised:
-            nudges = 1e-5 * np.eye(mixing.size)[own]
-            points = np.vstack([mixing, mixing + nudges, mixing - nudges])
+            nudges = 1e-5 * np.eye(ising_parameters.size)[own]
+            points = np.vstack(
+                [ising_parameters, ising_parameters + nudges, ising_parameters - nudges]
+            )
             moments, _ = ising_moments(ising, points)
             up, down = np.split(moments[1:, own], 2)
             variance = inverse(subjects * (up - down) / 2e-5 + 0.02 * np.eye(len(own)))
@@ -222,7 +227,7 @@ class MStep:
     def _pseudo_step(
         self, pseudo: PseudoLikelihood, own: np.ndarray, edges: np.ndarray
     ) -> np.ndarray:
-        now = self.engine.chain.state.mixing[:-1]
+        now = self.engine.chain.state.ising_parameters[:-1]
         score, bounds = pseudo.value_and_score(now)[1][own], np.full(len(own), COUPLING_BOUND)
         bounds[: pseudo.size] = FIELD_BOUND
         free, step = now[own] * np.sign(score) < bounds, np.zeros(len(own))

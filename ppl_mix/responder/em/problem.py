@@ -62,10 +62,10 @@ class ResponderProblem(Problem):
     ) -> None:
         check_choice("covariance_update", covariance_update, ["second_moments", "posterior_means"])
         self.spec, self.engine = spec, ResponderEngine(spec, set())
-        self.layout, self.stream = self.engine.layout, self.engine.stream
+        self.packing, self.stream = self.engine.packing, self.engine.stream
         self.e_step = _choose_e_step(self.engine, method, e_step)
         self.accelerated = covariance_update == "second_moments"
-        self.observations = len(spec.trial.subjects)
+        self.observations = len(spec.coded.subjects)
         self.owned = [*spec.priors, *covariance_variables(spec.covariance), "u", "z"]
         self.owned += ["size"] * spec.options.additive
         self._start = starting_values(spec)
@@ -86,18 +86,18 @@ class ResponderProblem(Problem):
     def _set_bounds(self) -> None:
         """Bounds for what can run off to infinity or zero, and the guard."""
         self.set_limits()
-        places, trial = self.layout.places, self.spec.trial
+        places, coded = self.packing.places, self.spec.coded
         for name in places.keys() & _BOUNDS.keys():
             self.lower[places[name]], self.upper[places[name]] = _BOUNDS[name]
             self.positive[places[name]] = name in ("spread", "sigma")
             self.proportion[places[name]] = name == "pi"
         self.positive[np.diag(places["Sigma"])] = True
-        least = detection_limits(trial) if self.spec.options.additive else _LEAST_TAU
+        least = detection_limits(coded) if self.spec.options.additive else _LEAST_TAU
         self.lower[places["tau"][:, self.spec.main_term]] = least
         self.guard_centre = self.theta.copy()
         self._squares = {
             name: x.T @ x / len(x)
-            for name, x in [("beta", trial.baseline), ("tau", trial.response)]
+            for name, x in [("beta", coded.baseline), ("tau", coded.response)]
         }
         for name, squares in self._squares.items():
             self.guard += [(row, squares / GUARD_SD**2) for row in places[name]]
@@ -113,9 +113,9 @@ class ResponderProblem(Problem):
     def load(self, values: Values) -> None:
         """Take the graph's free variables as the iterate and the latent state."""
         if not self.spec.normalised and "eta" not in values:
-            values = self.layout.unflatten(self.theta) | values
+            values = self.packing.unflatten(self.theta) | values
         self.engine.load(values)
-        self.theta = self.layout.flatten(values | {"Sigma": self.spec.covariance.matrix(values)})
+        self.theta = self.packing.flatten(values | {"Sigma": self.spec.covariance.matrix(values)})
 
     def values(self) -> Values:
         """The iterate and a draw of the latent variables, as the graph's free variables."""
@@ -123,7 +123,7 @@ class ResponderProblem(Problem):
         return self.engine.values()
 
     def _set_parameters(self, engine: ResponderEngine) -> None:
-        engine.set_parameters(self.layout.unflatten(self.theta))
+        engine.set_parameters(self.packing.unflatten(self.theta))
 
     def _sampled(self, size: int, iteration: int) -> Iterator[Draws]:
         """The E-step's batches, of which some unweighted draws are kept on the way."""
@@ -148,12 +148,12 @@ class ResponderProblem(Problem):
 
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step at the current iterate, from about `size` draws."""
-        subsets = len(self.spec.trial.subsets)
+        subsets = len(self.spec.coded.subsets)
         if self.spec.options.coupling == "sparse" and iteration in _SELECTIONS:
             self._set_parameters(self.engine)
             for _ in self._sampled(max(size, 50), iteration):
                 pass
-            drawn, places = self._kept["z"].reshape(-1, subsets), self.layout.places["gamma"]
+            drawn, places = self._kept["z"].reshape(-1, subsets), self.packing.places["gamma"]
             pseudo = PseudoLikelihood(drawn, self.observations, self.spec.options.zero_inflated)
             self.estimated[places] = pseudo.select()
             self.theta[places] *= self.estimated[places]
@@ -176,7 +176,7 @@ class ResponderProblem(Problem):
 
     def stride(self, step: np.ndarray) -> float:
         """The length of a step, in units of the longest that can be trusted."""
-        now, steps = self.layout.unflatten(self.theta), self.layout.unflatten(step)
+        now, steps = self.packing.unflatten(self.theta), self.packing.unflatten(step)
         lengths = [
             np.sqrt(((steps[name] @ squares) * steps[name]).sum(axis=1).max()) / 0.5
             for name, squares in self._squares.items()
@@ -195,33 +195,35 @@ class ResponderProblem(Problem):
         """How far a step takes the Ising law from the present one (Kullback-Leibler)."""
         chain = self.engine.chain
         change = np.r_[steps["eta"], np.ravel(steps.get("gamma", [])), 0.0]
-        moments, logs = ising_moments(chain.ising, chain.state.mixing + np.outer([0, 1], change))
+        moments, logs = ising_moments(
+            chain.ising, chain.state.ising_parameters + np.outer([0, 1], change)
+        )
         return max(logs[1] - logs[0] - moments[0] @ change, 0.0)
 
     def moved(self, step: np.ndarray) -> np.ndarray:
         """The iterate after a step, kept among the possible values."""
-        now, steps = self.layout.unflatten(self.theta), self.layout.unflatten(step)
-        new = self.layout.unflatten(super().moved(step))
+        now, steps = self.packing.unflatten(self.theta), self.packing.unflatten(step)
+        new = self.packing.unflatten(super().moved(step))
         new["Sigma"] = moved_covariance(now["Sigma"], steps["Sigma"], self.spec.covariance.typical)
         # EM is slow to leave a class that it has emptied, so no one step may empty it.
         if "pi" in new:
             new["pi"] = np.clip(new["pi"], 0.2 * now["pi"], 1.0 - 0.2 * (1.0 - now["pi"]))
-        return self.layout.flatten(new)
+        return self.packing.flatten(new)
 
     def undetermined(self, errors: np.ndarray) -> np.ndarray:
         """The parameters of the responses whose standard errors span most plausible values."""
         limits = np.full(errors.size, np.inf)
-        for name in _VAGUE.keys() & self.layout.places.keys():
-            limits[self.layout.places[name]] = _VAGUE[name]
-        limits[self.layout.places["tau"]] /= np.sqrt(np.diag(self._squares["tau"]))
+        for name in _VAGUE.keys() & self.packing.places.keys():
+            limits[self.packing.places[name]] = _VAGUE[name]
+        limits[self.packing.places["tau"]] /= np.sqrt(np.diag(self._squares["tau"]))
         return errors > limits
 
     def on_edge(self, errors: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """The entries of Sigma on its edge, and what to say of them."""
-        matrix, errors_of = (self.layout.unflatten(each)["Sigma"] for each in (self.theta, errors))
+        matrix, errors_of = (self.packing.unflatten(each)["Sigma"] for each in (self.theta, errors))
         names = self.spec.coords[self.spec.dims["Sigma"][0]]
         chosen, messages = covariance_edge(matrix, errors_of, self.spec.covariance.typical, names)
-        places = self.layout.places["Sigma"][chosen]
+        places = self.packing.places["Sigma"][chosen]
         return np.isin(np.arange(errors.size), places), messages
 
     def log_likelihood(self) -> tuple[float, float]:
@@ -236,7 +238,7 @@ class ResponderProblem(Problem):
         """The log prior density of theta, a tensor."""
         values = {
             name: theta[at.ravel()].reshape(at.shape) * (at >= 0)
-            for name, at in self.layout.places.items()
+            for name, at in self.packing.places.items()
         }
         parts = [
             pm.logp(p.distribution, values[name]).sum() for name, p in self.spec.priors.items()
@@ -267,14 +269,14 @@ class ResponderProblem(Problem):
 
     def remarks(self) -> list[str]:
         """What else the user should know about this fit."""
-        trial, found = self.spec.trial, self.e_step.remarks()
+        coded, found = self.spec.coded, self.e_step.remarks()
         if not self.spec.normalised:
             found.append(
                 "With so many subsets eta and gamma are set by pseudo-likelihood. Their standard "
                 "errors and the log-likelihood are approximate."
             )
         return found + [
-            f"The subset {str(trial.subsets[k])!r} has no cells in any well, so the counts say "
+            f"The subset {str(coded.subsets[k])!r} has no cells in any well, so the counts say "
             "nothing of its responses."
-            for k in np.flatnonzero(np.bincount(trial.subset, trial.count) == 0)
+            for k in np.flatnonzero(np.bincount(coded.subset, coded.count) == 0)
         ]

@@ -44,10 +44,10 @@ class Priors(NamedTuple):
     coefficient_precision: Floats
     coefficient_lower: Floats
     covariance: CovariancePrior
-    mixing_free: Flags  # [Ising parameter]
-    mixing_mean: Floats
-    mixing_precision: Floats  # of a normal
-    mixing_rate: Floats  # of a Laplace
+    ising_free: Flags  # [Ising parameter]
+    ising_mean: Floats
+    ising_precision: Floats  # of a normal
+    ising_rate: Floats  # of a Laplace
     pi_counts: Floats  # the two shapes of a beta
     scale_free: Flags  # [spread or noise]
     scale_mean: Floats  # [spread or noise, subset]: of a normal on the log
@@ -63,7 +63,7 @@ class State(NamedTuple):
     theta: Floats
     coefficients: Floats  # [subset, column]: beta, then tau
     covariance: Covariance
-    mixing: Floats  # eta, gamma, logit pi
+    ising_parameters: Floats  # eta, gamma, logit pi
     scales: Floats  # [spread or noise, subset]
     nu: Floats  # [effect, subject]
     size: Floats  # [subset, subject]: a response's log odds, less their mean
@@ -79,7 +79,7 @@ class Tuning(NamedTuple):
     scales: Floats  # [spread or noise, subset, tuner]
     headings: Floats  # [subset]: the way that the walk of the noise is going
     doubt: Floats  # [subset]: the share of z's variance that the counts leave
-    mixing: Floats  # [tuner]
+    ising: Floats  # [tuner]
     metric: Floats  # the Cholesky factor of the Ising parameters' mass matrix
     gradient_squares: Floats  # sums toward the next one
 
@@ -88,9 +88,9 @@ class Work(NamedTuple):
     """Caches and scratch space, so that no move allocates."""
 
     predictors: Floats  # [subset, baseline or response, well, subject]
-    trial_predictors: Floats  # [baseline or response, well, subject]
+    proposed_predictors: Floats  # [baseline or response, well, subject]
     terms: Floats  # [subset, term, well, subject]
-    trial_terms: Floats
+    proposed_terms: Floats
     weight: Floats  # [subset, well, subject]: a well's information, guessed from its count
     observed: Floats  # [subset, well, subject]: a well's log odds, read off its count
     probability: Floats  # [subset, subject]: of z = 1, given all else, in the last update
@@ -103,7 +103,7 @@ class Work(NamedTuple):
     ones: Floats  # [subject]
     matrix: Floats  # [size, size]
     vectors: Floats  # [vector, size]
-    mixing_vectors: Floats  # [vector, Ising parameter]
+    ising_vectors: Floats  # [vector, Ising parameter]
 
 
 class Chain(NamedTuple):
@@ -125,13 +125,13 @@ def new_state(data: Data, ising: Ising) -> State:
     shapes = [(subsets, columns), (effects, effects), (effects,), ising.moments.shape, (2, subsets)]
     ends = np.cumsum([np.prod(shape) for shape in shapes])
     theta = np.zeros(ends[-1])
-    coefficients, matrix, mixing_variables, mixing, scales = (
+    coefficients, matrix, mixing_variables, ising_parameters, scales = (
         part.reshape(shape) for part, shape in zip(np.split(theta, ends[:-1]), shapes, strict=True)
     )
     scratch = np.zeros((2, effects, effects))
     covariance = Covariance(matrix, np.zeros_like(matrix), mixing_variables, scratch)
     nu, size, z = (np.zeros((rows, subjects)) for rows in (effects, subsets, subsets))
-    return State(theta, coefficients, covariance, mixing, scales, nu, size, z)
+    return State(theta, coefficients, covariance, ising_parameters, scales, nu, size, z)
 
 
 def new_tuning(data: Data, ising: Ising) -> Tuning:

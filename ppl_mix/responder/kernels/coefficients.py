@@ -128,8 +128,8 @@ def try_coefficients(chain: Chain, subset: int, new: Floats) -> float:
     add_scaled(pull, precision, shift)
     copy(nu, state.nu[effect])
     add_scaled(nu, 1.0, shift)
-    predict(chain, subset, new, work.trial_predictors)
-    evaluate(chain, subset, work.trial_predictors, nu, state.size[subset], state.z[subset])
+    predict(chain, subset, new, work.proposed_predictors)
+    evaluate(chain, subset, work.proposed_predictors, nu, state.size[subset], state.z[subset])
     add_change(chain, subset, change)
     return ratio
 
@@ -142,7 +142,7 @@ def adopt_coefficients(chain: Chain, subset: int, new: Floats) -> None:
     copy(chain.state.nu[effect_of(chain, subset)], work.rows[_NU])
     for part in range(2):
         for well in range(work.predictors.shape[2]):
-            copy(work.predictors[subset, part, well], work.trial_predictors[part, well])
+            copy(work.predictors[subset, part, well], work.proposed_predictors[part, well])
     keep(chain, subset)
 
 
@@ -161,7 +161,7 @@ def newton_coefficients(chain: Chain, subset: int) -> None:
     if not ratio > -math.inf:
         return
     ratio += total(work.rows[CHANGE])
-    ratio += _newton(chain, subset, work.trial_terms[subset], new, work.matrix)
+    ratio += _newton(chain, subset, work.proposed_terms[subset], new, work.matrix)
     if accepts(chain.stream, ratio + vector_backward(work.matrix, mean, 0.0, step)):
         adopt_coefficients(chain, subset, new)
 

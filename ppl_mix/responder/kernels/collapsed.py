@@ -31,7 +31,7 @@ def draw_collapsed(chain: Chain, quadratics: Floats) -> None:
     """Visit each subset in turn. `quadratics` is [subset, class, coefficient, subject]."""
     state, rows = chain.state, chain.work.rows
     active, odds, pull, new_z, new_nu, ratio = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]
-    opening = gate(chain.ising, state.mixing)
+    opening = gate(chain.ising, state.ising_parameters)
     count_responses(state.z, active)
     for subset in range(len(state.z)):
         z, nu, own = state.z[subset], state.nu[subset], quadratics[subset]

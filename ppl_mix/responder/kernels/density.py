@@ -40,14 +40,14 @@ def log_density(whole: Chain) -> float:
                 log_scale = math.log(state.scales[kind, subset])
                 gap = log_scale - priors.scale_mean[kind, subset]
                 value -= log_scale + 0.5 * priors.scale_precision[kind, subset] * gap * gap
-    log_odds = state.mixing[state.mixing.size - 1]
-    pi_free = priors.mixing_free[state.mixing.size - 1]
+    log_odds = state.ising_parameters[state.ising_parameters.size - 1]
+    pi_free = priors.ising_free[state.ising_parameters.size - 1]
     if data.by_subject:
         a, b = (priors.pi_counts[0], priors.pi_counts[1]) if pi_free else (0.0, 0.0)
         value += (total(state.z[0]) + a) * log_odds - (subjects + a + b) * softplus(log_odds)
     else:
         count_statistics(chain)
-        value += log_target(chain, state.mixing, False)
+        value += log_target(chain, state.ising_parameters, False)
     if pi_free:
         value -= log_odds - 2.0 * softplus(log_odds)  # from the logit scale back to pi
     return value

@@ -119,7 +119,7 @@ def pair_likelihoods(whole: Chain, nu: Floats, size: Floats, z: float, out: Floa
     work, classes, constant = chain.work, chain.work.rows[0], chain.work.rows[1]
     fill(classes, z)
     for subset in range(len(chain.state.z)):
-        terms, effect = work.trial_terms[subset], effect_of(chain, subset)
+        terms, effect = work.proposed_terms[subset], effect_of(chain, subset)
         fill(constant, 0.0)
         for well in range(terms.shape[1] if chain.data.overdispersed else 0):
             counts = chain.data.counts[subset, well]

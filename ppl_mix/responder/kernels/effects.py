@@ -102,7 +102,7 @@ def _update(chain: Chain, index: int, sizes: bool, precision: float, proposal: i
             ratio[i] -= step[i] * (pull[i] + 0.5 * precision * step[i])
             pull[i] += precision * step[i]
     if proposal == NEWTON:
-        _derivatives(chain, work.trial_terms, subsets, sizes, precision, rows[_CURVATURE])
+        _derivatives(chain, work.proposed_terms, subsets, sizes, precision, rows[_CURVATURE])
         newton_backward(
             rows[_GRADIENT], rows[_CURVATURE], rows[_FORWARD], _overshoot(sizes), step, ratio
         )

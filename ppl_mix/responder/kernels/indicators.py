@@ -26,19 +26,19 @@ def draw_classes(chain: Chain, rounds: int) -> None:
     """
     state, rows, counts = chain.state, chain.work.rows, chain.priors.pi_counts
     evidence, draw, new, z = rows[_ODDS], rows[_DRAW], rows[_NEW], state.z[0]
-    probability, last = chain.work.probability[0], state.mixing.size - 1
+    probability, last = chain.work.probability[0], state.ising_parameters.size - 1
     flip_log_ratio(chain, evidence)
     for i in range(z.size):
         evidence[i] = exp((2.0 * z[i] - 1.0) * evidence[i])  # the odds against a response
     for turn in range(rounds + 1):
-        against = exp(-state.mixing[last])
+        against = exp(-state.ising_parameters[last])
         uniforms(chain.stream, draw)
         for i in range(z.size):
             probability[i] = 1.0 / (1.0 + against * evidence[i])
             new[i] = 1.0 if draw[i] < probability[i] else 0.0
         if turn < rounds:
             responders = total(new)
-            state.mixing[last] = log(gamma(chain.stream, counts[0] + responders)) - log(
+            state.ising_parameters[last] = log(gamma(chain.stream, counts[0] + responders)) - log(
                 gamma(chain.stream, counts[1] + z.size - responders)
             )
     for subset in range(len(state.z)):
@@ -59,7 +59,7 @@ def prior_log_odds(
     chain: Chain, z: Floats, subset: int, others: Floats, opening: float, out: Floats
 ) -> None:
     """The Ising log odds of one subset's z, given the rest, `others` of which respond."""
-    ising, parameters = chain.ising, chain.state.mixing
+    ising, parameters = chain.ising, chain.state.ising_parameters
     field = parameters[subset]
     coupling = 0.0 if ising.pairwise else shared_coupling(ising, parameters)
     for i in range(out.size):
@@ -75,7 +75,7 @@ def draw_sites(chain: Chain, subsets: range) -> None:
     """Draw the z of `subsets` in turn, given the others."""
     state, rows = chain.state, chain.work.rows
     draw, odds, active = rows[_DRAW], rows[_ODDS], rows[_ACTIVE]
-    opening = gate(chain.ising, state.mixing)
+    opening = gate(chain.ising, state.ising_parameters)
     count_responses(state.z, active)
     for subset in subsets:
         z, probability = state.z[subset], chain.work.probability[subset]
@@ -152,7 +152,7 @@ def _flip_together(chain: Chain, subsets: range) -> None:
     """Accept or refuse the paired states of `subsets` as a whole, under the Ising prior."""
     state, work, rows = chain.state, chain.work, chain.work.rows
     ratio, odds, active, new, z = rows[_DRAW], rows[_ODDS], rows[_ACTIVE], rows[_NEW], work.previous
-    opening = gate(chain.ising, state.mixing)
+    opening = gate(chain.ising, state.ising_parameters)
     flip_log_ratio(chain, ratio)
     count_responses(z, active)
     for subset in subsets:

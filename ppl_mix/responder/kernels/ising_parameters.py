@@ -33,7 +33,7 @@ _TARGET = 0.75
 @kernel
 def count_statistics(chain: Chain) -> None:
     """The sufficient statistics of the current z."""
-    z, out, active = chain.state.z, chain.work.mixing_vectors[_STATISTICS], chain.work.rows[0]
+    z, out, active = chain.state.z, chain.work.ising_vectors[_STATISTICS], chain.work.rows[0]
     count_responses(z, active)
     for subset in range(len(z)):
         out[subset] = total(z[subset])
@@ -60,14 +60,14 @@ def _sum_over_table(chain: Chain, at: Floats) -> float:
         mass[i] = 1.0 / mass[i]
     for s in range(len(table)):
         occupancy[s] = prior[s] * dot(table[s], mass)
-    state_moments(ising, occupancy, chain.work.mixing_vectors[_STATISTICS])
+    state_moments(ising, occupancy, chain.work.ising_vectors[_STATISTICS])
     return total(logs)
 
 
 @kernel
 def log_target(chain: Chain, at: Floats, summed: bool) -> float:
     """The log density of the parameters, with pi on the logit scale; leaves its gradient."""
-    ising, priors, vectors = chain.ising, chain.priors, chain.work.mixing_vectors
+    ising, priors, vectors = chain.ising, chain.priors, chain.work.ising_vectors
     statistics, gradient = vectors[_STATISTICS], vectors[GRADIENT]
     last, subjects = at.size - 1, chain.state.z.shape[1]
     log_sum = normaliser(ising, at)
@@ -79,13 +79,13 @@ def log_target(chain: Chain, at: Floats, summed: bool) -> float:
             value += inside * at[last] - subjects * softplus(at[last])
     fill(gradient, 0.0)
     for k in range(last):
-        if priors.mixing_free[k]:
-            gap = at[k] - priors.mixing_mean[k]
-            precision, rate = priors.mixing_precision[k], priors.mixing_rate[k]
+        if priors.ising_free[k]:
+            gap = at[k] - priors.ising_mean[k]
+            precision, rate = priors.ising_precision[k], priors.ising_rate[k]
             value -= 0.5 * precision * gap * gap + rate * abs(gap)
             gradient[k] = statistics[k] - inside * ising.moments[k]
             gradient[k] -= precision * gap + math.copysign(rate, gap)
-    if priors.mixing_free[last]:
+    if priors.ising_free[last]:
         a, b = priors.pi_counts[0], priors.pi_counts[1]
         value += a * at[last] - (a + b) * softplus(at[last])
         gradient[last] = inside + a - (subjects + a + b) * expit(at[last])
@@ -98,7 +98,7 @@ def _learn_metric(chain: Chain, gradient: Floats) -> None:
     metric, squares, seen = (
         chain.tuning.metric,
         chain.tuning.gradient_squares,
-        chain.tuning.mixing[UPDATES],
+        chain.tuning.ising[UPDATES],
     )
     for a in range(gradient.size):
         add_scaled(squares[a], gradient[a], gradient)
@@ -120,7 +120,7 @@ def _learn_metric(chain: Chain, gradient: Floats) -> None:
 
 @kernel
 def _kick(chain: Chain, step: float) -> None:
-    vectors, metric = chain.work.mixing_vectors, chain.tuning.metric
+    vectors, metric = chain.work.ising_vectors, chain.tuning.metric
     copy(vectors[_SCRATCH], vectors[GRADIENT])
     solve_lower(metric, vectors[_SCRATCH], len(metric))
     add_scaled(vectors[_MOMENTUM], step, vectors[_SCRATCH])
@@ -128,16 +128,16 @@ def _kick(chain: Chain, step: float) -> None:
 
 @kernel
 def _drift(chain: Chain, step: float) -> None:
-    vectors, metric = chain.work.mixing_vectors, chain.tuning.metric
+    vectors, metric = chain.work.ising_vectors, chain.tuning.metric
     copy(vectors[_SCRATCH], vectors[_MOMENTUM])
     solve_upper(metric, vectors[_SCRATCH], len(metric))
     add_scaled(vectors[_POSITION], step, vectors[_SCRATCH])
 
 
 @kernel
-def update_mixing(chain: Chain, summed: bool, hamiltonian: bool, tuning: bool) -> None:
+def update_ising(chain: Chain, summed: bool, hamiltonian: bool, tuning: bool) -> None:
     """One Hamiltonian trajectory, or else one random-walk step shaped by the same metric."""
-    vectors, tuner, now = chain.work.mixing_vectors, chain.tuning.mixing, chain.state.mixing
+    vectors, tuner, now = chain.work.ising_vectors, chain.tuning.ising, chain.state.ising_parameters
     position, momentum = vectors[_POSITION], vectors[_MOMENTUM]
     if not summed:
         count_statistics(chain)
@@ -146,7 +146,7 @@ def update_mixing(chain: Chain, summed: bool, hamiltonian: bool, tuning: bool) -
     if tuning:
         _learn_metric(chain, vectors[GRADIENT])
     for k in range(now.size):
-        momentum[k] = normal(chain.stream) if chain.priors.mixing_free[k] else 0.0
+        momentum[k] = normal(chain.stream) if chain.priors.ising_free[k] else 0.0
     step = scale_of(tuner)
     if hamiltonian:
         leaps = min(math.ceil(2.1 / step), 12)

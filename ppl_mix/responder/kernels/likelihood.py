@@ -51,8 +51,8 @@ def predict(chain: Chain, subset: int, coefficients: Floats, out: Floats) -> Non
 def evaluate(
     chain: Chain, subset: int, predictors: Floats, nu: Floats, size: Floats, z: Floats
 ) -> None:
-    """Fill the subset's trial terms for these values of the unknowns."""
-    data, out = chain.data, chain.work.trial_terms[subset]
+    """Fill the subset's proposed terms for these values of the unknowns."""
+    data, out = chain.data, chain.work.proposed_terms[subset]
     for well in range(out.shape[1]):
         baseline, response, value = predictors[0, well], predictors[1, well], out[VALUE, well]
         if data.additive and well < data.first_stimulated:
@@ -98,8 +98,8 @@ def slope(chain: Chain, terms: Floats, subset: int, well: int, response: bool) -
 
 @kernel
 def add_change(chain: Chain, subset: int, out: Floats) -> None:
-    """Add each subject's trial log-likelihood, less the current one, to `out`."""
-    new, old = chain.work.trial_terms[subset, VALUE], chain.work.terms[subset, VALUE]
+    """Add each subject's proposed log-likelihood, less the current one, to `out`."""
+    new, old = chain.work.proposed_terms[subset, VALUE], chain.work.terms[subset, VALUE]
     for well in range(len(new)):
         a, b = new[well], old[well]
         for i in range(out.size):
@@ -108,8 +108,8 @@ def add_change(chain: Chain, subset: int, out: Floats) -> None:
 
 @kernel
 def total_change(chain: Chain, subset: int) -> float:
-    """The trial log-likelihood less the current one."""
-    new, old = chain.work.trial_terms[subset, VALUE], chain.work.terms[subset, VALUE]
+    """The proposed log-likelihood less the current one."""
+    new, old = chain.work.proposed_terms[subset, VALUE], chain.work.terms[subset, VALUE]
     change = 0.0
     for well in range(len(new)):
         change += total(new[well]) - total(old[well])
@@ -118,8 +118,8 @@ def total_change(chain: Chain, subset: int) -> float:
 
 @kernel
 def keep(chain: Chain, subset: int) -> None:
-    """Make the trial terms the current ones."""
-    new, old = chain.work.trial_terms[subset], chain.work.terms[subset]
+    """Make the proposed terms the current ones."""
+    new, old = chain.work.proposed_terms[subset], chain.work.terms[subset]
     for term in range(len(new)):
         for well in range(new.shape[1]):
             copy(old[term, well], new[term, well])
@@ -128,7 +128,7 @@ def keep(chain: Chain, subset: int) -> None:
 @kernel
 def keep_where(chain: Chain, subset: int, chosen: Floats) -> None:
     """`keep`, for the chosen subjects."""
-    new, old = chain.work.trial_terms[subset], chain.work.terms[subset]
+    new, old = chain.work.proposed_terms[subset], chain.work.terms[subset]
     for term in range(len(new)):
         for well in range(new.shape[1]):
             copy_where(old[term, well], new[term, well], chosen)

@@ -83,14 +83,16 @@ def _close(chain: Chain, subset: int) -> None:
 @kernel
 def _summed(chain: Chain, subset: int) -> float:
     """The log density but for tau's prior. Leaves each subject's chance of a response."""
-    rows, mixing = chain.work.rows, chain.state.mixing
+    rows, ising_parameters = chain.work.rows, chain.state.ising_parameters
     chance, term = rows[_CHANCE], rows[_TERM]
-    prior_log_odds(chain, chain.state.z, subset, rows[_OTHERS], gate(chain.ising, mixing), term)
+    prior_log_odds(
+        chain, chain.state.z, subset, rows[_OTHERS], gate(chain.ising, ising_parameters), term
+    )
     add_scaled(term, 1.0, rows[_EVIDENCE])
     for i in range(term.size):
         odds = term[i]
         chance[i], term[i] = expit(odds), softplus(odds)
-    return total(term) + log_target(chain, mixing, False)
+    return total(term) + log_target(chain, ising_parameters, False)
 
 
 @kernel
@@ -117,10 +119,10 @@ def _newton(chain: Chain, subset: int, terms: Floats, at: Floats) -> float:
     score, hurdle = scores[last], chain.ising.hurdle
     for i in range(chance.size):
         score[i] = chance[i] * (1.0 - rate if hurdle and others[i] == 0.0 else 1.0)
-    drift[last] = total(score) + work.mixing_vectors[GRADIENT, subset]
+    drift[last] = total(score) + work.ising_vectors[GRADIENT, subset]
     for i in range(chance.size):
         score[i] -= 0.0 if hurdle and others[i] == 0.0 else rate
-    factor[last, last] = priors.mixing_precision[subset] + priors.mixing_rate[subset] ** 2
+    factor[last, last] = priors.ising_precision[subset] + priors.ising_rate[subset] ** 2
     for a in range(last + 1):
         factor[a, a] += dot(scores[a], scores[a])
         for b in range(a):
@@ -133,8 +135,16 @@ def _newton(chain: Chain, subset: int, terms: Floats, at: Floats) -> float:
 @kernel
 def _step(chain: Chain, subset: int) -> None:
     """A Metropolis-corrected Newton step for tau and eta."""
-    work, mixing, old = chain.work, chain.state.mixing, chain.state.coefficients[subset]
-    first, evidence, eta = chain.data.baseline_columns, work.rows[_EVIDENCE], mixing[subset]
+    work, ising_parameters, old = (
+        chain.work,
+        chain.state.ising_parameters,
+        chain.state.coefficients[subset],
+    )
+    first, evidence, eta = (
+        chain.data.baseline_columns,
+        work.rows[_EVIDENCE],
+        ising_parameters[subset],
+    )
     new, drift = work.vectors[_NEW], work.vectors[_DRIFT]
     step = work.vectors[_STEP, : old.size - first + 1]
     prior_pull(chain, subset, chain.state.nu, work.rows[PULL])
@@ -146,21 +156,21 @@ def _step(chain: Chain, subset: int) -> None:
     ratio += try_coefficients(chain, subset, new)
     if not ratio > -math.inf:
         return
-    mixing[subset] += step[step.size - 1]
+    ising_parameters[subset] += step[step.size - 1]
     add_scaled(evidence, 1.0, work.rows[CHANGE])
     ratio += _summed(chain, subset)
-    ratio += _newton(chain, subset, work.trial_terms[subset], new)
+    ratio += _newton(chain, subset, work.proposed_terms[subset], new)
     if accepts(chain.stream, ratio + vector_backward(work.matrix, drift, _OVERSHOOT, step)):
         adopt_coefficients(chain, subset, new)
     else:
-        mixing[subset] = eta
+        ising_parameters[subset] = eta
 
 
 @kernel
 def revisit(chain: Chain, tuning: bool) -> None:
     """Update z, eta and tau of some subsets again. Tuning sets which."""
     doubt, priors = chain.tuning.doubt, chain.priors
-    if not (priors.mixing_free[0] and priors.coefficient_free[chain.data.baseline_columns]):
+    if not (priors.ising_free[0] and priors.coefficient_free[chain.data.baseline_columns]):
         return
     for subset in range(doubt.size):
         if tuning:

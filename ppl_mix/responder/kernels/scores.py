@@ -88,11 +88,11 @@ def _is_response(chain: Chain, term: int, scalings: int) -> bool:
 @kernel
 def _set_directions(chain: Chain, tally: Tally, subset: int, well: int, terms: int) -> None:
     """The slope of a well's log odds in each term of the regression."""
-    trial = chain.work.trial_terms[subset]
+    proposed = chain.work.proposed_terms[subset]
     scalings = terms - chain.data.design.shape[1] - chain.data.additive
     for term in range(terms):
         response, direction = _is_response(chain, term, scalings), tally.directions[term]
-        rate = slope(chain, trial, subset, well, response)
+        rate = slope(chain, proposed, subset, well, response)
         x = _covariate(chain, subset, well, term, scalings)
         for i in range(x.size):
             direction[i] = rate[i] * x[i]
@@ -102,10 +102,14 @@ def _set_directions(chain: Chain, tally: Tally, subset: int, well: int, terms: i
 def _add_curvature(
     chain: Chain, tally: Tally, subset: int, well: int, terms: int, weight: Floats
 ) -> None:
-    trial, directions, rows = chain.work.trial_terms[subset], tally.directions, chain.work.rows
+    proposed, directions, rows = (
+        chain.work.proposed_terms[subset],
+        tally.directions,
+        chain.work.rows,
+    )
     information, score, across = rows[0], rows[1], rows[2]
     fill(information, 0.0)
-    add_product(information, 1.0, weight, trial[INFORMATION, well])
+    add_product(information, 1.0, weight, proposed[INFORMATION, well])
     for a in range(terms):
         for b in range(a + 1):
             tally.curvature[subset, a, b] += weighted_dot(information, directions[a], directions[b])
@@ -113,9 +117,9 @@ def _add_curvature(
         return
     # The log odds of an additive response bend in the two predictors.
     scalings = terms - chain.data.design.shape[1] - 1
-    by_baseline, by_response = trial[BY_BASELINE, well], trial[BY_RESPONSE, well]
+    by_baseline, by_response = proposed[BY_BASELINE, well], proposed[BY_RESPONSE, well]
     fill(score, 0.0)
-    add_product(score, 1.0, weight, trial[SCORE, well])
+    add_product(score, 1.0, weight, proposed[SCORE, well])
     for i in range(score.size):
         across[i] = score[i] * (by_baseline[i] + by_response[i] - 1.0)
     for a in range(terms):
@@ -131,7 +135,11 @@ def _add_curvature(
 @kernel
 def _noise_score(chain: Chain, tally: Tally, subset: int, weight: Floats, detailed: bool) -> None:
     """The score of the noise and its curvature, by central differences."""
-    state, trial, last = chain.state, chain.work.trial_terms[subset], tally.places.shape[1] - 1
+    state, proposed, last = (
+        chain.state,
+        chain.work.proposed_terms[subset],
+        tally.places.shape[1] - 1,
+    )
     score, value = tally.current[tally.places[subset, last]], chain.work.rows[0]
     noise = state.scales[NOISE, subset]
     nudge = _NUDGE * noise
@@ -139,14 +147,14 @@ def _noise_score(chain: Chain, tally: Tally, subset: int, weight: Floats, detail
         state.scales[NOISE, subset] = noise + side * nudge
         evaluate_at(chain, subset, state.nu[effect_of(chain, subset)])
         fill(value, 0.0)
-        for well in range(trial.shape[1]):
-            add_scaled(value, 1.0, trial[VALUE, well])
+        for well in range(proposed.shape[1]):
+            add_scaled(value, 1.0, proposed[VALUE, well])
             counts = chain.data.counts[subset, well]
             add_beta_binomial_constant(value, 1.0, counts, noise_shape(chain, subset))
             if detailed and side:
                 _set_directions(chain, tally, subset, well, last)
                 for term in range(last):
-                    mixed = weighted_dot(weight, trial[SCORE, well], tally.directions[term])
+                    mixed = weighted_dot(weight, proposed[SCORE, well], tally.directions[term])
                     tally.excess[subset, last, term] += 0.5 * side * mixed / nudge
         add_scaled(score, 0.5 * side / nudge, value)
         if detailed:
@@ -184,7 +192,7 @@ def add_statistics(whole: Chain, sums: Tally, draws: Draws, kept: Floats) -> Non
             evaluate_at(chain, subset, state.nu[effect_of(chain, subset)])
             for well in range(chain.data.counts.shape[1]):
                 _set_directions(chain, tally, subset, well, terms)
-                score = chain.work.trial_terms[subset, SCORE, well]
+                score = chain.work.proposed_terms[subset, SCORE, well]
                 for term in range(terms):
                     place = tally.places[subset, term]
                     add_product(current[place], 1.0, score, tally.directions[term])

@@ -25,7 +25,7 @@ from ppl_mix.responder.kernels.indicators import (
     prepare_flips,
     tabulate,
 )
-from ppl_mix.responder.kernels.ising_parameters import update_mixing
+from ppl_mix.responder.kernels.ising_parameters import update_ising
 from ppl_mix.responder.kernels.likelihood import refresh
 from ppl_mix.responder.kernels.noise import update_noise
 from ppl_mix.responder.kernels.revisits import revisit
@@ -40,7 +40,7 @@ _SCALE_OVERSHOOT = 0.8
 
 @kernel
 def _update_indicators(chain: Chain, classical: bool, tuning: bool) -> None:
-    data, free, subsets = chain.data, chain.priors.mixing_free, range(len(chain.state.z))
+    data, free, subsets = chain.data, chain.priors.ising_free, range(len(chain.state.z))
     prepare_flips(chain, not classical)
     if data.by_subject:
         draw_classes(chain, (1 if classical else _PI_ROUNDS) if free[free.size - 1] else 0)
@@ -48,10 +48,10 @@ def _update_indicators(chain: Chain, classical: bool, tuning: bool) -> None:
         summed = len(chain.work.table) > 0 and not classical
         if summed:
             tabulate(chain)
-        update_mixing(chain, summed, not classical, tuning)
+        update_ising(chain, summed, not classical, tuning)
         if summed:
-            normaliser(chain.ising, chain.state.mixing)
-            include_hurdle(chain.ising, chain.state.mixing)
+            normaliser(chain.ising, chain.state.ising_parameters)
+            include_hurdle(chain.ising, chain.state.ising_parameters)
             draw_from_table(chain)
         draw_sites(chain, subsets)
     settle(chain, subsets)
