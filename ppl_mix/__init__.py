@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ppl_mix.assay.evaluation import fdr_curve, roc
     from ppl_mix.data.layouts import read_counts
     from ppl_mix.distributions.inverse_wishart import InverseWishart
+    from ppl_mix.generic.result import GraphFit
     from ppl_mix.inference.comparison import Comparison, compare
     from ppl_mix.inference.fitting import fit
     from ppl_mix.inference.methods import make_step
@@ -21,9 +22,12 @@ if TYPE_CHECKING:
     from ppl_mix.jobs.fit_by import fit_by
     from ppl_mix.jobs.pairwise import pairwise_covariance
     from ppl_mix.mixed.model import MixedModel
-    from ppl_mix.mixture.spec import FiniteMixture
+    from ppl_mix.mixed.result import MixedFit
+    from ppl_mix.mixture.model import FiniteMixture
+    from ppl_mix.mixture.result import MixtureFit
     from ppl_mix.report.page import write_report
     from ppl_mix.responder.model import ResponderModel
+    from ppl_mix.responder.result import ResponderFit
     from ppl_mix.responder.simulation import simulate_trial
     from ppl_mix.results.fit import Fit, load
     from ppl_mix.results.group_fits import GroupFits
@@ -36,10 +40,14 @@ __all__ = [
     "FiniteMixture",
     "Fit",
     "FitWarning",
+    "GraphFit",
     "GroupFits",
     "InputError",
     "InverseWishart",
+    "MixedFit",
     "MixedModel",
+    "MixtureFit",
+    "ResponderFit",
     "ResponderModel",
     "__version__",
     "compare",
@@ -61,8 +69,12 @@ _HOMES = {
     "AdaptiveMetropolis": "steps.metropolis",
     "Comparison": "inference.comparison",
     "Declaration": "jobs.declaration",
-    "FiniteMixture": "mixture.spec",
+    "FiniteMixture": "mixture.model",
     "Fit": "results.fit",
+    "GraphFit": "generic.result",
+    "MixedFit": "mixed.result",
+    "MixtureFit": "mixture.result",
+    "ResponderFit": "responder.result",
     "GroupFits": "results.group_fits",
     "InverseWishart": "distributions.inverse_wishart",
     "MixedModel": "mixed.model",

@@ -48,3 +48,9 @@ def check_count(option: str, value: Any, least: int) -> None:
 def reason(error: BaseException) -> str:
     """Why something failed, with the kind of error unless it is plain bad input."""
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def check_fdr(fdr: float) -> None:
+    """Refuse a false discovery rate that is not a proportion."""
+    if not isinstance(fdr, numbers.Real) or not 0.0 <= fdr <= 1.0:
+        raise InputError(f"fdr must be between 0 and 1, such as 0.05 for 5%, not {fdr!r}.")

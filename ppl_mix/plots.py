@@ -5,10 +5,19 @@ safe for the colour-blind, and marker shapes repeat what they say. Trace, rank a
 from ArviZ, on ``fit.idata``.
 """
 
-from ppl_mix.assay.plots import fdr, predictive_check, residuals, roc
-from ppl_mix.inference.plots import comparison, em_path
-from ppl_mix.report.plots import correlations, density, group_effects, network
-from ppl_mix.responder.plots import probabilities, proportions, response_rates, scores
+from ppl_mix.assay.plots import fdr, roc
+from ppl_mix.inference.plots import comparison
+from ppl_mix.mixed.plots import residuals
+from ppl_mix.mixture.plots import density
+from ppl_mix.report.plots import correlations, em_path, group_effects
+from ppl_mix.responder.plots import (
+    network,
+    predictive_check,
+    probabilities,
+    proportions,
+    response_rates,
+    scores,
+)
 
 __all__ = [
     "comparison",

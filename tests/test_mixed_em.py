@@ -205,7 +205,7 @@ def test_effects_and_predictions():
     ],
 )
 def test_formulas(formula, terms, effects, parameters):
-    layout = MixedModel(formula, simulate(6, 5, 1))._spec.packing
+    layout = MixedModel(formula, simulate(6, 5, 1)).spec.packing
     assert (layout.coords["term"], layout.coords["effect"], len(layout.labels)) == (
         terms,
         effects,

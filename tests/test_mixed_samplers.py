@@ -49,12 +49,12 @@ def draw_unknowns(rng, spec):
 def test_the_graph_is_the_stated_model(statement, model):
     ours, theirs = graph_density(model.graph), graph_density(statement.build(TABLE))
     for seed in range(3):
-        values = draw_unknowns(np.random.default_rng(seed), model._spec)
+        values = draw_unknowns(np.random.default_rng(seed), model.spec)
         assert ours(values) == pytest.approx(theirs(values))
 
 
 def worst_score(model, method, spoil=None, **options):
-    spec, rng, engine = model._spec, np.random.default_rng(1), choose(model, method, options)()
+    spec, rng, engine = model.spec, np.random.default_rng(1), choose(model, method, options)()
     engine.stream[:] = new_stream(rng)
     chain, changes = engine.chain, []
 
@@ -134,7 +134,7 @@ def test_gibbs_metropolis_and_nuts_agree_on_sleepstudy(compiled_graphs):
         assert gaps_in_errors(blocked.summary(), other.summary()).max() < 4.5
     assert 0.20 < others[-1].acceptance_rates["random_walk"] < 0.27
     nuts = pm_sample(model, pm.NUTS(model=model.graph), draws=300, tune=200, cores=1)
-    draws = model._spec.packing.flatten(nuts)
+    draws = model.spec.packing.flatten(nuts)
     theirs = pd.DataFrame({"estimate": draws.mean(axis=(0, 1)), **diagnose(draws, "mcse")})
     assert gaps_in_errors(blocked.summary(), theirs.set_axis(blocked.summary().index)).max() < 4.5
 

@@ -113,7 +113,7 @@ def assert_matches_the_grid(method):
         posterior = pm_sample(model, ppl_mix.make_step(model), draws=2000, cores=2)
     else:
         posterior = ppl_mix.fit(model, method, seed=1, draws=2000).idata.posterior
-    draws = model._spec.packing.flatten(posterior)[..., [0, 2, 3, 4]]
+    draws = model.spec.packing.flatten(posterior)[..., [0, 2, 3, 4]]
     assert_near(with_squares(draws), grid_moments(log_density, *axes))
 
 

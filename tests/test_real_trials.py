@@ -308,11 +308,11 @@ def test_replicates_have_no_responses_where_the_prior_has_none():
 def test_the_floor_on_a_response_holds_whatever_a_covariates_origin():
     counts = ppl_mix.simulate_trial(40, subsets=2, seed=1)
     counts["age"] = pd.factorize(counts["subject"])[0] % 30 * 1.0
-    plain = ResponderModel(counts)._spec
+    plain = ResponderModel(counts).spec
     young, old = (
         ResponderModel(
             counts.assign(age=counts["age"] + x), response="stimulated + stimulated:age"
-        )._spec
+        ).spec
         for x in (0, 2000)
     )
     np.testing.assert_allclose(young.trial.response, old.trial.response, atol=1e-9)

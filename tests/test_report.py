@@ -77,7 +77,7 @@ def test_a_mixed_model_has_a_report_of_its_own(browser, tmp_path):
 @pytest.mark.long
 def test_a_fit_that_did_not_converge_says_so_before_its_tables(browser, tmp_path):
     with pytest.warns(ppl_mix.FitWarning):
-        result = ppl_mix.fit(ppl_mix.ResponderModel(example_fit("trial")._counts), draws=8, seed=1)
+        result = ppl_mix.fit(ppl_mix.ResponderModel(example_fit("trial").counts), draws=8, seed=1)
     ppl_mix.write_report(result, tmp_path / "report.html")
     page = opened(browser, tmp_path / "report.html")
     assert "Not converged. Do not rely" in page.locator(".verdict").inner_text()
@@ -92,7 +92,7 @@ def test_a_fit_that_did_not_converge_says_so_before_its_tables(browser, tmp_path
     [("--arm", "varies within"), ("--truth", "line 3 .* is neither 0 nor 1")],
 )
 def test_a_wrong_label_is_refused_before_any_fit(tmp_path, capsys, flag, message):
-    example_fit("trial")._counts.to_csv(tmp_path / "trial.csv", index=False)
+    example_fit("trial").counts.to_csv(tmp_path / "trial.csv", index=False)
     assert run("fit", tmp_path / "trial.csv", "--out", tmp_path / "out", flag, "total") == 2
     assert re.search(message, capsys.readouterr().err)
     assert not (tmp_path / "out").exists()

@@ -45,7 +45,7 @@ def small_case(subsets, level):
     )
     model = logit_model(counts, level=level)
     rough = ppl_mix.fit(model, seed=1, draws=300).summary()
-    likelihood = responder_likelihood(counts, ResponderEngine(model._spec, set()).packing.unflatten)
+    likelihood = responder_likelihood(counts, ResponderEngine(model.spec, set()).packing.unflatten)
     return model, maximum(likelihood, rough["estimate"].to_numpy(), rough["se"].to_numpy())
 
 
@@ -239,7 +239,7 @@ def test_an_exhausted_limit_is_not_convergence(limit):
 
 
 def test_priors_are_ignored_unless_the_mode_is_asked_for():
-    counts = small_case(1, "subject")[0]._spec.coded.table
+    counts = small_case(1, "subject")[0].spec.coded.table
     model = logit_model(counts, level="subject", priors={"pi": pm.Beta.dist(2000, 8000)})
     plain, mode = (ppl_mix.fit(model, "sem", seed=1, posterior_mode=m) for m in (False, True))
     assert plain.estimates["pi"] == pytest.approx(small_case(1, "subject")[1][0][-1], abs=0.01)
@@ -291,7 +291,7 @@ def test_the_command_reaches_em(tmp_path):
 
 
 def test_a_mode_outside_a_priors_support_is_no_convergence():
-    counts = small_case(1, "subject")[0]._spec.coded.table
+    counts = small_case(1, "subject")[0].spec.coded.table
     model = logit_model(counts, level="subject", priors={"pi": pm.Uniform.dist(0, 0.3)})
     result = ppl_mix.fit(model, "sem", seed=1, posterior_mode=True)
     assert not result.converged

@@ -47,7 +47,7 @@ def declare(subsets, options):
     options = {"effect": "logit", "overdispersion": False, "zero_inflated": False} | options
     own = options.pop("own", False)
     table = ragged_table(10, subsets)
-    plain = ppl_mix.ResponderModel(table, replicates=True, **options)._spec
+    plain = ppl_mix.ResponderModel(table, replicates=True, **options).spec
     columns, terms = (plain.priors[name].shape[1] for name in ("beta", "tau"))
     main = -3.0 if options["effect"] == "additive" else 0.7
     priors = {
@@ -61,7 +61,7 @@ def declare(subsets, options):
     elif own:
         priors["Sigma"] = pm.InverseGamma.dist(2.5, 1.0)
     priors = {name: prior for name, prior in priors.items() if name in [*plain.priors, "Sigma"]}
-    return ppl_mix.ResponderModel(table, replicates=True, priors=priors, **options)._spec
+    return ppl_mix.ResponderModel(table, replicates=True, priors=priors, **options).spec
 
 
 def draw_unknowns(rng, spec):

@@ -40,7 +40,7 @@ def test_the_graph_is_the_stated_model(statement, subsets, options):
     model, plain = ppl_mix.ResponderModel(table, replicates=True, **options), statement.build(table)
     ours, theirs = graph_density(model.graph), graph_density(plain)
     for _ in range(4):
-        values, _ = draw_unknowns(rng, model._spec)
+        values, _ = draw_unknowns(rng, model.spec)
         values["u"] = np.clip(values["u"], -12, 3)
         assert ours(values) == pytest.approx(theirs(values), rel=1e-7)
 

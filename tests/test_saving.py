@@ -25,11 +25,11 @@ def assert_same_after_saving(result, folder):
     loaded = ppl_mix.load(folder / "fit.nc")
     assert (repr(loaded), loaded.info, loaded.aic) == (repr(result), result.info, result.aic)
     pd.testing.assert_frame_equal(loaded.summary(), result.summary(), check_exact=True)
-    assert list(loaded._groups) == list(result._groups)
-    for name, group in result._groups.items():
-        xr.testing.assert_identical(loaded._groups[name], group)
-    if result._counts is not None:
-        pd.testing.assert_frame_equal(loaded._counts, result._counts)
+    assert list(loaded.datasets) == list(result.datasets)
+    for name, group in result.datasets.items():
+        xr.testing.assert_identical(loaded.datasets[name], group)
+    if "counts" in result.tables:
+        pd.testing.assert_frame_equal(loaded.counts, result.counts)
         for name in TRIAL_TABLES:
             pd.testing.assert_frame_equal(getattr(loaded, name)(), getattr(result, name)())
     return loaded
@@ -52,7 +52,7 @@ def test_a_loaded_fit_gives_the_same_tables_and_report(tmp_path, kind, method):
         ppl_mix.write_report(each, tmp_path / name)
     assert (tmp_path / "a.html").read_text() == (tmp_path / "b.html").read_text()
     opened = az.from_netcdf(tmp_path / "fit.nc")
-    if "posterior" in result._groups:
+    if "posterior" in result.datasets:
         assert len(az.summary(opened)) >= len(result.summary())
     if kind == "linear":
         new = pd.DataFrame({"x": [0.5], "kind": ["b"], "g": [3]})

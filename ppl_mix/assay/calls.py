@@ -1,13 +1,11 @@
 """From probabilities of response to calls at a false discovery rate."""
 
-import numbers
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ppl_mix.assay.markers import score_weights
-from ppl_mix.errors import InputError
+from ppl_mix.errors import check_fdr
 
 
 def q_values(prob: np.ndarray) -> np.ndarray:
@@ -15,12 +13,6 @@ def q_values(prob: np.ndarray) -> np.ndarray:
     _, place, times = np.unique(-prob, return_inverse=True, return_counts=True)
     false = np.bincount(place, 1.0 - prob)
     return (np.cumsum(false) / np.cumsum(times))[place]
-
-
-def check_fdr(fdr: float) -> None:
-    """Refuse a false discovery rate that is not a proportion."""
-    if not isinstance(fdr, numbers.Real) or not 0.0 <= fdr <= 1.0:
-        raise InputError(f"fdr must be between 0 and 1, such as 0.05 for 5%, not {fdr!r}.")
 
 
 def responder_table(subjects: xr.Dataset, fdr: float) -> pd.DataFrame:

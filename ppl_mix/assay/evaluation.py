@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ppl_mix.assay.calls import check_fdr, q_values
+from ppl_mix.assay.calls import q_values
 from ppl_mix.data.cells import is_missing, refuse
 from ppl_mix.data.counts import require_columns, zero_or_one
-from ppl_mix.errors import InputError
+from ppl_mix.errors import InputError, check_fdr
 
 
 class Roc(NamedTuple):

@@ -5,11 +5,11 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from ppl_mix.assay.wells import pooled_wells
 from ppl_mix.data.cells import where
 from ppl_mix.data.counts import COLUMNS
 from ppl_mix.data.roles import names_a_group
 from ppl_mix.errors import listing
-from ppl_mix.responder.responses import pooled_wells
 
 _PLAIN_GAP = 4.0  # standard errors
 

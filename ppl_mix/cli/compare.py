@@ -13,7 +13,7 @@ from ppl_mix.results.group_fits import group_name
 def run(arguments: Namespace) -> int:
     """Print the comparison of each group."""
     declared = declaration_of(arguments)
-    by, options = declared.get("by", []), declared._run_options() | given(arguments, ["cores"])
+    by, options = declared.get("by", []), declared.run_options() | given(arguments, ["cores"])
     gaussian = "formula" in declared and declared.get("family") != "binomial"
     methods = arguments.methods or ["gibbs", "em" if gaussian else "mcem", "nuts"]
     for key, rows in split(read(declared, arguments.file)[0], by):

@@ -21,7 +21,7 @@ def declaration_of(arguments: Namespace) -> Declaration:
 
 def read(declaration: Declaration, path: str) -> tuple[pd.DataFrame, list[str]]:
     """Read the file, and say what was understood."""
-    table, notes = declaration._read(path)
+    table, notes = declaration.read_with_notes(path)
     size = f"{len(table)} rows"
     if "formula" not in declaration:
         size = f"{len(table)} counts of {table['subject'].nunique()} subjects"

@@ -16,10 +16,12 @@ from ppl_mix.cli.main import INTERRUPTED, SOME_FAILED
 from ppl_mix.constants import FDR
 from ppl_mix.data.writing import write_csv
 from ppl_mix.errors import FitWarning, InputError, check_count
+from ppl_mix.families import family_named
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.groups import split
 from ppl_mix.jobs.saved_groups import fit_path, saved_paths
 from ppl_mix.report.page import write_report
+from ppl_mix.report.parts import Choices
 from ppl_mix.responder.rates import members_of
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits, group_name, led_by
@@ -30,36 +32,17 @@ def _status(converged: bool, interrupted: bool, messages: list[str]) -> pd.DataF
     return pd.DataFrame([row])
 
 
-def _tables(result: Fit, fdr: float, arm: str | None) -> dict[str, pd.DataFrame]:
+def _tables(result: Fit, choices: Choices) -> dict[str, pd.DataFrame]:
     status = _status(result.converged, result.interrupted, result.warnings)
-    tables = {
-        "summary": result.summary().reset_index(),
-        "fits": status.assign(log_likelihood=result.log_likelihood, aic=result.aic, bic=result.bic),
-    }
-    if "declaration" not in result.info:
-        return tables | {"groups": result.group_effects()}
-    tables["fits"]["set_aside"] = "\n".join(f"{k}: {why}" for k, why in result.set_aside.items())
-    tables |= {"responders": result.responders(fdr, fisher=True), "subjects": result.subjects()}
-    if "latent" not in result._groups:  # interrupted before the first of those draws
-        return tables
-    tables |= {"net_responses": result.net_responses(), "scores": result.scores()}
-    tables["rates"] = rates = result.response_rates(arm)
-    if arm and rates["arm"].nunique() > 1:
-        tables["rate_differences"] = result.rate_differences(arm)
-    if result.info["declaration"]["level"] == "subset":
-        tables["network"] = result.coupling_network()
-    return tables
+    status = status.assign(log_likelihood=result.log_likelihood, aic=result.aic, bic=result.bic)
+    if "counts" in result.tables:
+        status["set_aside"] = "\n".join(f"{k}: {why}" for k, why in result.set_aside.items())
+    own = family_named(result.family_name).tables(result, choices)
+    return {"summary": result.summary().reset_index(), "fits": status} | own
 
 
-def _announce(name: str, result: Fit, fdr: float) -> None:
-    if "declaration" in result.info:
-        calls = result.responders(fdr)
-        called = calls[calls["responder"]]
-        text = (
-            f"{len(called)} of {len(calls)} pairs of subject and subset called at FDR {fdr:g}, in "
-            f"{called['subject'].nunique()} of {calls['subject'].nunique()} subjects"
-        )
-    else:
+def _announce(name: str, result: Fit, choices: Choices) -> None:
+    if not (text := family_named(result.family_name).section(result, choices).summary):
         table = result.summary().iloc[:, :4].rename_axis(None)
         text = "\n" * bool(name) + table.to_string(float_format="{:.5g}".format)
     print(f"{name}{text}" + "\nNOT CONVERGED" * (not result.converged))
@@ -69,11 +52,11 @@ def _announce(name: str, result: Fit, fdr: float) -> None:
         print(f"{name}warning: {message}", file=sys.stderr)
 
 
-def _write_tables(fits: GroupFits, out: Path, fdr: float, arm: str | None) -> None:
+def _write_tables(fits: GroupFits, out: Path, choices: Choices) -> None:
     parts = defaultdict(list)
     for key, result in fits.items():
-        _announce(f"{group_name(fits.by, key)}: " * bool(key), result, fdr)
-        tables = _tables(result, fdr, arm)
+        _announce(f"{group_name(fits.by, key)}: " * bool(key), result, choices)
+        tables = _tables(result, choices)
         tables["fits"]["file"] = fit_path(Path(folder.FITS), key).as_posix()
         for kind, table in tables.items():
             parts[kind].append(led_by(fits.by, key, table))
@@ -130,7 +113,7 @@ def run(arguments: Namespace) -> int:
     for path in [*folder.results(out), *stale]:
         path.unlink(missing_ok=True)
     fdr, arm, record = declared.get("fdr", FDR), declared.get("arm"), declared["record"]
-    _write_tables(fits, out, fdr, arm)
+    _write_tables(fits, out, Choices(fdr, arm, None, detailed=False))
     write_report(
         fits,
         out / folder.REPORT,

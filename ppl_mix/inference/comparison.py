@@ -66,8 +66,9 @@ def _row(result: Fit, first: Fit) -> dict[str, Any]:
             row[f"{name}_per_second"] = row[name] / max(result.info["cpu_seconds"], 1e-9)
     errors = reference["se"].where(reference["se"] > 0, own["se"])
     row["estimate_gap"] = ((own["estimate"] - reference["estimate"]).abs() / errors).max()
-    if "declaration" in result.info:
-        row["prob_gap"] = (result.responders()["prob"] - first.responders()["prob"]).abs().max()
+    if "prob" in result.datasets.get("latent_summary", ()):
+        ours, theirs = (each.datasets["latent_summary"]["prob"] for each in (result, first))
+        row["prob_gap"] = float(abs(ours - theirs).max())
     return row | {"note": " ".join(result.warnings)}
 
 

@@ -10,14 +10,11 @@ from threadpoolctl import threadpool_limits
 
 from ppl_mix.constants import VERSION
 from ppl_mix.errors import FitWarning, InputError, check_choice, check_count
-from ppl_mix.inference.additions import add_mixed, add_mixture, add_trial
 from ppl_mix.inference.maximising import maximise
-from ppl_mix.inference.methods import EM_METHODS, choose, graph_of, step_options
+from ppl_mix.inference.methods import EM_METHODS, choose, step_options
+from ppl_mix.inference.model import Model, family_of, graph_of
 from ppl_mix.inference.nuts import sample_nuts
 from ppl_mix.inference.sampling import Settings, sample
-from ppl_mix.mixed.model import MixedModel
-from ppl_mix.mixture.spec import FiniteMixture
-from ppl_mix.responder.model import ResponderModel
 from ppl_mix.results.fit import Fit
 
 RUN_OPTIONS = ("seed", "draws", "tune", "chains", "cores", "progress")
@@ -142,18 +139,10 @@ def fit(
         "seed": seed,
         "version": VERSION,
     }
-    if isinstance(model, ResponderModel):
-        add_trial(result, model._spec)
-    elif isinstance(model, MixedModel):
-        add_mixed(result, model._spec)
-    elif isinstance(model, FiniteMixture):
-        add_mixture(result, model._spec)
-    elif isinstance(model, pm.Model) and model.deterministics and "posterior" in result._groups:
-        posterior = result._groups["posterior"]
-        derived = pm.compute_deterministics(posterior, model=model, progressbar=False)
-        result._groups["posterior"] = posterior.assign(derived.data_vars)
+    result = family_of(model).result(**vars(result))
+    result.complete(model)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
-    if isinstance(model, MixedModel):
-        result.warnings += model._spec.data.notes  # the declaration has raised these
+    if isinstance(model, Model):
+        result.warnings += model.notes  # the model gave these warnings when it was made
     return result

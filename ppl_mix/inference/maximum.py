@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
+from ppl_mix.constants import Z_95
 from ppl_mix.data.packing import labelled
 from ppl_mix.errors import listing
 from ppl_mix.inference.sampling import latent_summary
-from ppl_mix.results.fit import Z_95, Fit
+from ppl_mix.results.fit import Fit
 from ppl_mix.steps.em import Problem, Spectrum
 
 
@@ -134,6 +135,6 @@ def to_fit(problem: Problem, method: str, found: Maximum) -> Fit:
             "parameters": int(problem.estimated.sum()),
             "observations": problem.observations,
         },
-        _table=table,
-        _groups=groups,
+        tables={"summary": table},
+        datasets=groups,
     )

@@ -17,10 +17,10 @@ from ppl_mix.inference import sampling
 from ppl_mix.inference.chains import Run
 from ppl_mix.inference.progress import shown
 from ppl_mix.inference.sampling import Settings
-from ppl_mix.responder.nuts import Summed
 from ppl_mix.results.fit import Fit
 from ppl_mix.steps.engine import Values
 from ppl_mix.steps.points import Points
+from ppl_mix.steps.summed import Summed
 
 _STARTS = 32  # nutpie picks one for each chain
 
@@ -137,7 +137,7 @@ def sample_nuts(
     fit = sampling.to_fit(runs, "nuts", keep_latent, kept < draws)
     accepted = stats["mean_tree_accept" if backend == "nutpie" else "acceptance_rate"][:, :kept]
     diverging = stats["diverging"][:, :kept].to_numpy().astype(bool)
-    fit._groups["sample_stats"].update(
+    fit.datasets["sample_stats"].update(
         {
             "diverging": (("chain", "draw"), diverging),
             "acceptance_rate": (("chain", "draw"), accepted.data),

@@ -143,8 +143,8 @@ def to_fit(runs: list[Run], method: str, keep_latent: bool, interrupted: bool) -
         warnings=problems,
         interrupted=interrupted,
         acceptance_rates={runs[0].engine.move: float(draws[..., -1].mean())},
-        _table=table,
-        _groups=groups,
+        tables={"summary": table},
+        datasets=groups,
     )
 
 

@@ -13,7 +13,6 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
-from ppl_mix.assay.calls import check_fdr
 from ppl_mix.constants import FDR, RESPONDER_OPTIONS, ROLES, flag
 from ppl_mix.data import formats
 from ppl_mix.data.cells import respell, warn_of_stray_text
@@ -23,7 +22,7 @@ from ppl_mix.data.layouts import to_tidy
 from ppl_mix.data.tables import read_sheet, with_types
 from ppl_mix.data.writing import replacing
 from ppl_mix.distributions.prior_tables import distribution
-from ppl_mix.errors import InputError, check_choice, suggestion
+from ppl_mix.errors import InputError, check_choice, check_fdr, suggestion
 from ppl_mix.jobs.fit_by import fit_by
 from ppl_mix.mixed.model import MixedModel
 from ppl_mix.responder.model import ResponderModel
@@ -153,7 +152,7 @@ class Declaration(Mapping[str, Any]):
         record = {"file": name, "sha256": _checksum(path), "versions": versions}
         return Declaration(**{**self, "record": record})
 
-    def _read(self, path: str | os.PathLike[str]) -> tuple[pd.DataFrame, list[str]]:
+    def read_with_notes(self, path: str | os.PathLike[str]) -> tuple[pd.DataFrame, list[str]]:
         """The table, and what was understood of the file."""
         sheet = read_sheet(path, **self._only(_FILE))
         if self.get("record", {}).get("sha256") not in (None, _checksum(path)):
@@ -177,7 +176,7 @@ class Declaration(Mapping[str, Any]):
 
     def read(self, path: str | os.PathLike[str]) -> pd.DataFrame:
         """Read a data file as declared: as counts, or as any table if there is a ``formula``."""
-        return self._read(path)[0]
+        return self.read_with_notes(path)[0]
 
     def model(self, table: pd.DataFrame) -> ResponderModel | MixedModel:
         """The declared model of a table, or of one group's rows."""
@@ -185,7 +184,7 @@ class Declaration(Mapping[str, Any]):
             return MixedModel(self["formula"], table, **self._only(["family"]), priors=self._priors)
         return ResponderModel(table, **self._only(RESPONDER_OPTIONS), priors=self._priors)
 
-    def _run_options(self) -> dict[str, Any]:
+    def run_options(self) -> dict[str, Any]:
         """The declared arguments of :func:`fit`, but for the method."""
         return self._only(["seed", *_RUN])
 
@@ -204,5 +203,5 @@ class Declaration(Mapping[str, Any]):
         -------
         GroupFits
         """
-        options = self._run_options() | self._only(["method"]) | where
+        options = self.run_options() | self._only(["method"]) | where
         return fit_by(table, self.get("by", []), self.model, **options)

@@ -58,7 +58,7 @@ class _Ledger:
         kept: Fit | Path = result
         if self.folder and len(self.fits) >= _IN_MEMORY:
             kept = saved_groups.fit_path(self.folder, key)
-        self.fits._fits[key], self.remarks[key] = kept, result.warnings
+        self.fits.members[key], self.remarks[key] = kept, result.warnings
 
     def enter(self, key: tuple, outcome: Fit | str) -> None:
         """Keep a group's fit, on disk if there is a folder, or the reason why it has none."""
@@ -76,9 +76,9 @@ class _Ledger:
     def close(self, order: list[tuple]) -> None:
         """Put the groups in the table's order, and say what needs care."""
         fits, left = self.fits, "The run was interrupted."
-        fits._fits = {key: fits._fits[key] for key in order if key in fits._fits}
+        fits.members = {key: fits.members[key] for key in order if key in fits.members}
         fits.failures = {
-            key: fits.failures.get(key, left) for key in order if key not in fits._fits
+            key: fits.failures.get(key, left) for key in order if key not in fits.members
         }
         if not fits and not fits.interrupted:
             key, why = next(iter(fits.failures.items()))

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from ppl_mix.constants import VERSION
 from ppl_mix.errors import InputError
-from ppl_mix.inference.methods import graph_of
+from ppl_mix.inference.model import graph_of
 from ppl_mix.results.fit import Fit, load
 
 

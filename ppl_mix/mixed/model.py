@@ -1,7 +1,6 @@
 """The declaration of a linear or binomial mixed model, and its graph."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -9,29 +8,12 @@ import pymc as pm
 
 from ppl_mix.data.grouped import make_grouped
 from ppl_mix.errors import check_choice
-from ppl_mix.mixed.spec import MixedSpec, declare_mixed
+from ppl_mix.inference.model import Model
+from ppl_mix.mixed.graph import build_mixed_graph
+from ppl_mix.mixed.spec import declare_mixed
 
 
-def build_mixed_graph(spec: MixedSpec, form: str) -> pm.Model:
-    """The graph, with u "plain", "centred" on the fixed terms, or from "standard" normals."""
-    data, start = spec.data, spec.starting_values()
-    with pm.Model(coords=spec.coords, model=None) as graph:
-        b = spec.beta.register(("term",), start[spec.beta.name])
-        mean = spec.absorbed_mean(b) if form == "centred" else 0.0
-        u = spec.covariance.build("u", mean, ("group", "effect"), start, form != "standard") - mean
-        natural = spec.natural(b, graph[spec.covariance.name])
-        for name in ("beta", "Sigma"):
-            if name not in graph.named_vars:
-                pm.Deterministic(name, natural[name], dims=spec.packing.dims[name])
-        predictor = spec.offset + spec.x @ b + (u[data.group] * spec.z).sum(axis=1)
-        if spec.noise:
-            pm.Normal("y", predictor, spec.noise.build((), start), observed=data.y)
-        else:
-            pm.Binomial("y", n=data.totals, logit_p=predictor, observed=data.y)
-    return graph
-
-
-class MixedModel:
+class MixedModel(Model):
     """A mixed model with one grouping factor, written as in lme4.
 
     Parameters
@@ -53,6 +35,8 @@ class MixedModel:
         If the formula, the data or a prior cannot be used.
     """
 
+    family_name = "mixed"
+
     def __init__(
         self,
         formula: str,
@@ -62,15 +46,14 @@ class MixedModel:
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         check_choice("family", family, ["gaussian", "binomial"])
-        self._spec = declare_mixed(make_grouped(formula, data, family), priors)
+        self.spec = declare_mixed(make_grouped(formula, data, family), priors)
+        self.notes = self.spec.data.notes
 
-    @cached_property
-    def graph(self) -> pm.Model:
-        """The model as a PyMC graph."""
-        return build_mixed_graph(self._spec, "plain")
+    def _build_graph(self) -> pm.Model:
+        return build_mixed_graph(self.spec, "plain")
 
     def __repr__(self) -> str:
-        spec, data = self._spec, self._spec.data
+        spec, data = self.spec, self.spec.data
         predictor = "X beta + Z u[group]" + " + offset" * bool(data.offset.any())
         law = f"Normal({predictor}, sigma^2)" if spec.noise else f"Binomial(n, expit({predictor}))"
         lines = [

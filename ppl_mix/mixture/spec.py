@@ -1,4 +1,4 @@
-"""The declaration of a finite mixture, and its graph."""
+"""A finite mixture as plain data: its observations, its components and their priors."""
 
 import numbers
 from collections.abc import Mapping, Sequence
@@ -102,7 +102,10 @@ def _log_density(component: Any, number: int, y: np.ndarray) -> np.ndarray:
     return np.maximum(values, _LOG_ZERO)
 
 
-def _declare(y: Any, components: Any, sigma: Any, priors: Mapping[str, Any] | None) -> MixtureSpec:
+def declare_mixture(
+    y: Any, components: Any, sigma: Any, priors: Mapping[str, Any] | None
+) -> MixtureSpec:
+    """Check the observations and the options, and fill in the default priors."""
     observations = _observations(y)
     values, known = observations.to_numpy(), None
     if isinstance(components, Sequence) and not isinstance(components, str):
@@ -140,69 +143,3 @@ def _declare(y: Any, components: Any, sigma: Any, priors: Mapping[str, Any] | No
     return MixtureSpec(
         values, index, int(count), known, float(sigma) if fixed else None, declared, noise
     )
-
-
-class FiniteMixture:
-    """A finite mixture of normals, or of known densities.
-
-    Parameters
-    ----------
-    y : array_like
-        The observations.
-    components : int or list
-        The number of normal components, whose means are kept in ascending order. Or known
-        densities, of which only the weights are estimated: SciPy distributions, unnamed PyMC
-        distributions, or functions that return a density.
-    sigma : {"common", "separate"} or float
-        The normals' standard deviation: one to estimate, one for each, or known.
-    priors : dict, optional
-        Unnamed PyMC distributions for ``weights``, ``mu``, and ``sigma`` or its ``precision``.
-
-    Raises
-    ------
-    InputError
-        If the observations, an option or a prior cannot be used.
-    """
-
-    def __init__(
-        self,
-        y: Any,
-        components: int | Sequence[Any] = 2,
-        *,
-        sigma: float | str = "common",
-        priors: Mapping[str, Any] | None = None,
-    ) -> None:
-        self._spec = _declare(y, components, sigma, priors)
-
-    @cached_property
-    def graph(self) -> pm.Model:
-        """The model as a PyMC graph, with the labels summed out."""
-        spec, dims = self._spec, ("component",)
-        start = spec.graph_values(spec.quantile_start())
-        with pm.Model(coords={"component": range(spec.components)}, model=None) as graph:
-            weights = spec.priors["weights"].register(dims, start["weights"])
-            if spec.known is not None:
-                pm.Potential("y", pt.logsumexp(pt.log(weights) + spec.known.T, axis=1))
-                return graph
-            ordered = pm.distributions.transforms.ordered
-            mu = spec.priors["mu"].register(dims, start["mu"], transform=ordered)
-            sigma = (
-                spec.noise.build(spec.packing.dims["sigma"], start) if spec.noise else spec.sigma
-            )
-            pm.NormalMixture("y", weights, mu, sigma, observed=spec.y)
-        return graph
-
-    def __repr__(self) -> str:
-        spec = self._spec
-        sigma = spec.sigma or ("sigma[k]" if spec.noise and spec.noise.prior.shape else "sigma")
-        density = f"Normal(mu[k], {sigma}^2), mu ascending" if spec.known is None else "f[k], known"
-        return "\n".join(
-            [
-                f"FiniteMixture: {len(spec.y)} observations, {spec.components} components (k)",
-                "Equations",
-                f"  y ~ sum_k weights[k] {density}",
-                "Priors",
-                *(f"  {name} ~ {prior}" for name, prior in spec.priors.items()),
-                *([f"  {spec.noise}"] if spec.noise else []),
-            ]
-        )

@@ -8,32 +8,27 @@ from typing import Any
 
 import jinja2
 
-from ppl_mix.assay.calls import check_fdr
 from ppl_mix.constants import DETAILED_GROUPS, FDR
 from ppl_mix.data.writing import check_free, replacing
-from ppl_mix.errors import InputError, check_count
+from ppl_mix.errors import InputError, check_count, check_fdr
+from ppl_mix.families import family_named
 from ppl_mix.report import estimates
-from ppl_mix.responder.report import trial_section
+from ppl_mix.report.parts import Choices
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits, group_name
 
 
-def _entry(fit: Fit, fdr: float, arm: str | None, truth: str | None, detailed: bool) -> dict:
-    trial = "declaration" in fit.info
-    if trial:
-        section = trial_section(fit, fdr, arm, truth, detailed)
-    elif arm is not None or truth is not None:
+def _entry(fit: Fit, choices: Choices) -> dict:
+    section = family_named(fit.family_name).section(fit, choices)
+    calls = "counts" in fit.tables
+    if not calls and (choices.arm is not None or choices.truth is not None):
         raise InputError("arm and truth are for the fits of responder models.")
-    else:
-        make = estimates.mixed_section if "coding" in fit.info else estimates.other_section
-        section = make(fit, detailed)
-    if detailed:
+    if choices.detailed:
         section.pictures += estimates.path_pictures(fit)
-        section.tables.append(estimates.parameter_table(fit, folded=trial))
+        section.tables.append(estimates.parameter_table(fit, folded=calls))
     return {
         "section": section,
-        "trial": trial,
-        "detailed": detailed,
+        "detailed": choices.detailed,
         "state": "bad" if not fit.converged else "care" if fit.warnings else "good",
         "warnings": fit.warnings,
         "facts": estimates.run_facts(fit),
@@ -82,20 +77,19 @@ def write_report(
     check_fdr(fdr)
     check_count("detailed", detailed, 0)
     check_free([Path(path)], overwrite)
-    groups = GroupFits([], 0, _fits={(): fits}) if isinstance(fits, Fit) else fits
+    groups = GroupFits([], 0, members={(): fits}) if isinstance(fits, Fit) else fits
     entries: list[dict[str, Any]] = [
-        _entry(fit, fdr, arm, truth, k < detailed)
+        _entry(fit, Choices(fdr, arm, truth, k < detailed))
         | {"key": key, "name": group_name(groups.by, key)}
         for k, (key, fit) in enumerate(groups.items())
     ]
-    trial = any(entry["trial"] for entry in entries)
+    sections = [entry["section"] for entry in entries]
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     page = environment.from_string(files("ppl_mix.report").joinpath("page.html").read_text("utf-8"))
     text = page.render(
-        title=title or ("Responders" if trial else "Model fit"),
+        title=title or (sections[0].title if sections else "Model fit"),
         entries=entries,
-        trial=trial,
-        fdr=f"{100 * fdr:g}%",
+        prefaces=list(dict.fromkeys(each.preface for each in sections if each.preface)),
         by=groups.by,
         failures={group_name(groups.by, key): why for key, why in groups.failures.items()},
         columns=list(dict.fromkeys(name for x in entries for name in x["section"].headline)),

@@ -42,6 +42,16 @@ class Table:
     folded: bool = False
 
 
+@dataclass(frozen=True)
+class Choices:
+    """What the reader asked for: the arguments of ``write_report`` that shape a section."""
+
+    fdr: float
+    arm: str | None
+    truth: str | None
+    detailed: bool = True  # False asks for the section's words, without tables and figures
+
+
 @dataclass
 class Section:
     """One fit's part of the report. `headline` is its row in the overview of many."""
@@ -49,6 +59,9 @@ class Section:
     answer: str
     headline: dict[str, str]
     methods: str
+    title: str = "Model fit"  # of the page, unless the user gives one
+    preface: str = ""  # explains the page's terms, once for all fits
+    summary: str = ""  # what the command prints, in place of the table of estimates
     names: dict[str, str] = field(default_factory=dict)  # of those who responded
     tables: list[Table] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)

@@ -1,21 +1,16 @@
-"""What a model found besides the calls: correlations, couplings, effects and components."""
+"""Figures that suit the fits of several families: correlations, random effects and EM's path."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from ppl_mix.errors import InputError
 from ppl_mix.report import style
 from ppl_mix.results.fit import Fit
 
-_MOST_NODES, _MOST_EDGES = 16, 30
-_SIGNS: dict[str, dict[str, Any]] = {
-    "Respond together": {"color": style.COLOURS[1], "linestyle": "-"},
-    "Seldom both": {"color": style.COLOURS[0], "linestyle": "--"},
-}
+_NAMED_PATHS = 5
 
 
 def correlations(fit: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
@@ -48,54 +43,6 @@ def correlations(fit: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def network(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The pairs of subsets whose responses clearly go together or apart.
-
-    An edge is a coupling ``gamma`` or, if the model has none for each pair, the correlation of the
-    responses. It is drawn if its 95% interval leaves out zero, and its width is its size. At most
-    the 30 strongest edges are shown, among at most 16 subsets.
-
-    Parameters
-    ----------
-    fit : Fit
-        Of a responder model with ``level="subset"``.
-    ax : matplotlib.axes.Axes, optional
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    pairs, spec = fit.coupling_network(), fit._trial.spec
-    kind = "gamma" if spec.options.pairwise else "correlation"
-    edges = pairs[pairs[f"{kind}_lower"] * pairs[f"{kind}_upper"] > 0]
-    edges = edges.sort_values(kind, key=abs, ascending=False)
-    linked, edges = len(edges), edges[:_MOST_EDGES]
-    ranked = dict.fromkeys([*edges[["subset", "other"]].to_numpy().ravel(), *spec.coded.subsets])
-    nodes = [name for name in spec.coded.subsets if name in list(ranked)[:_MOST_NODES]]
-    turns = 2j * np.pi * (0.25 - (np.arange(len(nodes)) + 0.5) / len(nodes))
-    places, ax = dict(zip(nodes, np.exp(turns), strict=True)), style.axes(ax)
-    largest = max(edges[kind].abs().max(), 1.0)
-    edges = edges[edges["subset"].isin(nodes) & edges["other"].isin(nodes)]
-    for first, second, value in edges[["subset", "other", kind]].to_numpy():
-        ends = np.array([places[first], places[second]])
-        sign = _SIGNS["Respond together" if value > 0 else "Seldom both"]
-        ax.plot(ends.real, ends.imag, linewidth=3.5 * abs(value) / largest, alpha=0.6, **sign)
-    longest = max(len(style.text(name)) for name in nodes)
-    for name, place in places.items():
-        ax.plot(place.real, place.imag, "o", color="#333333", markersize=7)
-        side, size = "right" if place.real < 0 else "left", 8.5 if longest < 16 else 6.5
-        height = 1.06 * place.imag + 0.1 * place.imag**9
-        ax.text(1.08 * place.real, height, style.text(name), ha=side, va="center", size=size)
-    reach = 1.15 + 0.055 * longest
-    ax.set(xlim=(-reach, reach), ylim=(-1.3, 1.3), xticks=[], yticks=[])
-    ax.spines[:].set_visible(False)
-    note = f"Width: {'coupling' if kind == 'gamma' else 'correlation of responses'}"
-    note = note if len(edges) else "No pair is clearly linked"
-    ax.set_xlabel(note + f". The strongest {len(edges)} of {linked}" * (len(edges) < linked))
-    style.legend(ax, [Line2D([], [], **sign) for sign in _SIGNS.values()], _SIGNS)
-    return ax
-
-
 def group_effects(fit: Fit, *, effect: Any = None, ax: Axes | None = None) -> Axes:
     """Each group's or subject's random effect with its 95% interval, in order of size.
 
@@ -125,33 +72,42 @@ def group_effects(fit: Fit, *, effect: Any = None, ax: Axes | None = None) -> Ax
     return ax
 
 
-def density(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """A finite mixture's fitted density and its components, over a histogram of the data.
+def em_path(fit: Fit, *, parameters: Any = None, ax: Axes | None = None) -> Axes:
+    """Each parameter's distance from its estimate, by iteration of EM.
 
     Parameters
     ----------
     fit : Fit
-        Of a finite mixture.
+        By an EM method.
+    parameters : name or list of names, optional
+        Such as ``"beta"``. By default all. The five that went farthest are named.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    if "density" not in fit._groups:
-        raise InputError("Only the fit of a FiniteMixture has a density.")
-    parts, y = fit._groups["density"]["density"], fit._groups["observed_data"]["y"].to_numpy()
-    whole = not (y % 1).any() and np.ptp(y) < 80
-    bins = (
-        np.arange(y.min() - 0.5, y.max() + 1).tolist()
-        if whole
-        else int(np.clip(np.sqrt(len(y)), 8, 60))
-    )
-    ax = style.axes(ax)
-    ax.hist(y, bins, density=True, color="#d9d9d9", edgecolor="white", linewidth=0.4)
-    lines = ax.plot(parts["y"], parts.sum("component"), color="black")
-    for k, part in enumerate(parts):
-        lines += ax.plot(parts["y"], part, "--", markevery=0.15, markersize=4, **style.look(k))
-    style.legend(ax, lines, ["Mixture", *(f"Component {k}" for k in range(len(parts)))])
-    ax.set(xlabel="y", ylabel="Density")
+    if "iterates" not in fit.datasets:
+        raise InputError("Only an EM fit has a path. For a sampler, see ArviZ's plot_trace.")
+    iterates, paths = fit.datasets["iterates"], {}
+    for name in style.chosen(parameters, [x for x in fit.estimates if x in iterates], "parameter"):
+        errors = fit.standard_errors[name]
+        gaps = (iterates[name] - fit.estimates[name]) / errors.where(errors > 0)
+        for index in np.ndindex(errors.shape):
+            inside = [str(errors[dim].values[k]) for dim, k in zip(errors.dims, index, strict=True)]
+            label = f"{name}[{', '.join(inside)}]" if index else name
+            if label in fit.tables["summary"].index:  # which has a symmetric matrix's entries once
+                paths[label] = gaps.to_numpy()[:, *index]
+    order = sorted(paths, key=lambda label: -np.nan_to_num(np.abs(paths[label])).max())
+    ax, steps, lines = style.axes(ax), 1 + np.arange(iterates.sizes["iteration"]), []
+    for label in order[_NAMED_PATHS:][:200]:
+        ax.plot(steps, paths[label], color="#c8c8c8", linewidth=0.6)
+    for k, label in enumerate(order[:_NAMED_PATHS]):
+        lines += ax.plot(steps, paths[label], markevery=0.2, markersize=4, **style.look(k))
+    if np.abs(ax.get_ylim()).max() > 10:
+        ax.set_yscale("symlog", linthresh=1.0)
+    ax.locator_params(axis="x", integer=True)
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.set(xlabel="Iteration", ylabel="Standard errors from the estimate")
+    style.legend(ax, lines, order[:_NAMED_PATHS])
     return ax

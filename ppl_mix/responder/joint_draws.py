@@ -24,7 +24,7 @@ class JointDraws:
     @cached_property
     def spec(self) -> ResponderSpec:
         """The model again. Its priors are the defaults, and nothing here reads them."""
-        return ResponderModel(self.counts, replicates=True, **self.declaration)._spec
+        return ResponderModel(self.counts, replicates=True, **self.declaration).spec
 
     @cached_property
     def parameters(self) -> xr.Dataset:

@@ -1,20 +1,20 @@
 """The declaration of a responder model."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
 import pymc as pm
 
 from ppl_mix.errors import check_choice
+from ppl_mix.inference.model import Model
 from ppl_mix.responder.coding import code_counts
 from ppl_mix.responder.equations import describe
 from ppl_mix.responder.graph import build_graph
 from ppl_mix.responder.spec import ResponderSpec, choose_options, declare_priors
 
 
-class ResponderModel:
+class ResponderModel(Model):
     """Who responded to a stimulation, and in which cell subsets.
 
     The count of each well has log odds ``X beta + nu`` in the absence of a response.
@@ -58,6 +58,8 @@ class ResponderModel:
         If the table, a formula, an option or a prior cannot be used.
     """
 
+    family_name = "responder"
+
     def __init__(
         self,
         counts: pd.DataFrame,
@@ -80,12 +82,10 @@ class ResponderModel:
         options = choose_options(
             coded, level, random, coupling, effect, overdispersion, zero_inflated, screen
         )
-        self._spec = ResponderSpec(coded, options, *declare_priors(coded, options, priors))
+        self.spec = ResponderSpec(coded, options, *declare_priors(coded, options, priors))
 
-    @cached_property
-    def graph(self) -> pm.Model:
-        """The model as a PyMC graph."""
-        return build_graph(self._spec)
+    def _build_graph(self) -> pm.Model:
+        return build_graph(self.spec)
 
     def __repr__(self) -> str:
-        return describe(self._spec)
+        return describe(self.spec)

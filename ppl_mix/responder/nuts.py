@@ -1,45 +1,19 @@
-"""What NUTS needs of each kind of model: a graph without discrete variables, and a way back."""
+"""A responder model in the form that suits NUTS, with the indicators z summed out."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pymc as pm
 from scipy.special import expit, softmax
 
 from ppl_mix.distributions import ising
 from ppl_mix.distributions.covariance import standardised
-from ppl_mix.mixed.model import build_mixed_graph
-from ppl_mix.mixed.sampler import GibbsEngine, LogisticEngine
-from ppl_mix.mixed.spec import MixedSpec
-from ppl_mix.mixture.sampler import MixtureEngine
-from ppl_mix.mixture.spec import MixtureSpec
 from ppl_mix.responder.em.draws import pair_likelihoods
 from ppl_mix.responder.graph import build_summed_graph
 from ppl_mix.responder.sampler import ResponderEngine
 from ppl_mix.responder.spec import ResponderSpec
 from ppl_mix.responder.start import starting_values
-from ppl_mix.steps.engine import Engine, Values
-
-# The centred form suits effects about which the data say this many times what their prior does.
-_INFORMED = 2.0
-
-
-def _same(values: Values) -> Values:
-    return values
-
-
-@dataclass(frozen=True)
-class Summed:
-    """A graph for NUTS, and the engine that turns its draws into a fit's."""
-
-    graph: pm.Model
-    new_engine: Callable[[], Engine]
-    enter: Callable[[Values], Values] = _same  # from the declaration's variables to the graph's
-    leave: Callable[[Values], Values] = _same
-    target_accept: float = 0.8
-    least_depth: int = 0  # of nutpie's trees
+from ppl_mix.steps.engine import Values
+from ppl_mix.steps.summed import INFORMED, Summed
 
 
 class _ResponderReplay(ResponderEngine):
@@ -80,7 +54,7 @@ def summed_responder(spec: ResponderSpec, *, centred: bool | None = None) -> Sum
             information = information / (1.0 + information / 32.0)
         information = information.sum(axis=1, keepdims=True) if spec.shared else information
         variances = np.diag(spec.covariance.matrix(start))
-        centred = bool(np.median(information * variances) > _INFORMED)
+        centred = bool(np.median(information * variances) > INFORMED)
         sizes = bool(start["z"].mean() > 0.3)
 
     def enter(values: Values) -> Values:
@@ -97,30 +71,3 @@ def summed_responder(spec: ResponderSpec, *, centred: bool | None = None) -> Sum
     return Summed(
         graph, partial(_ResponderReplay, spec, set()), enter, target_accept=accept, least_depth=5
     )
-
-
-def summed_mixed(spec: MixedSpec, *, centred: bool | None = None) -> Summed:
-    """A mixed model, with its effects centred on the fixed terms, or made of standard normals."""
-    new_engine = partial(GibbsEngine if spec.noise else LogisticEngine, spec, set())
-    if centred is None:
-        engine = new_engine()
-        engine.load(engine.start(np.random.default_rng(0)))
-        engine.run(1, 100, True)
-        chain = engine.chain
-        ratios = np.einsum("aag,aa->ag", chain.products.zz, chain.covariance.matrix)
-        centred = bool(np.median(ratios) * chain.precision[0] > _INFORMED)
-
-    def enter(values: Values) -> Values:
-        shifted = {"u": values["u"] + centred * spec.absorbed_mean(values[spec.beta.name])}
-        return values | shifted | standardised("u", values["u"], spec.covariance.matrix(values))
-
-    def leave(values: Values) -> Values:
-        return values | {"u": values["u"] - centred * spec.absorbed_mean(values[spec.beta.name])}
-
-    graph = build_mixed_graph(spec, "centred" if centred else "standard")
-    return Summed(graph, new_engine, enter, leave)
-
-
-def summed_mixture(spec: MixtureSpec, graph: pm.Model) -> Summed:
-    """A mixture, whose graph has its labels summed out already."""
-    return Summed(graph, partial(MixtureEngine, spec, set(), imputations=1))

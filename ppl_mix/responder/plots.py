@@ -8,16 +8,26 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
+from ppl_mix.assay.wells import pooled_wells
 from ppl_mix.errors import check_choice
 from ppl_mix.report import style
+from ppl_mix.responder import checks
 from ppl_mix.responder.rates import ANY_SUBSET, arm_name, members_of
-from ppl_mix.responder.responses import pooled_wells
+from ppl_mix.responder.result import responder_fit
 from ppl_mix.results.fit import Fit
+
+_MOST_NODES, _MOST_EDGES = 16, 30
+_SIGNS: dict[str, dict[str, Any]] = {
+    "Respond together": {"color": style.COLOURS[1], "linestyle": "-"},
+    "Seldom both": {"color": style.COLOURS[0], "linestyle": "--"},
+}
 
 
 def _arms(fit: Fit, arm: str | None) -> dict[str, pd.Index]:
-    fit._responses()
-    return {arm_name(arm, level): own for level, own in members_of(fit._counts, arm).items()}
+    return {
+        arm_name(arm, level): own
+        for level, own in members_of(responder_fit(fit).counts, arm).items()
+    }
 
 
 def proportions(
@@ -43,7 +53,7 @@ def proportions(
     """
     calls = fit.responders().sort_values("prob", kind="stable")
     calls = calls[calls["subset"].isin(style.chosen(subsets, calls["subset"].unique(), "subset"))]
-    wells = pooled_wells(fit._counts)
+    wells = pooled_wells(responder_fit(fit).counts)
     shares = (100.0 * wells["count"] / wells["total"]).add_prefix("share")
     calls, arms = calls.join(shares, on=["subject", "subset"]).dropna(), _arms(fit, arm)
     ax, size = style.axes(ax), float(np.clip(500 / np.sqrt(len(calls) + 1), 8, 34))
@@ -94,7 +104,7 @@ def probabilities(
     -------
     matplotlib.axes.Axes
     """
-    summary, arms = fit._responses(), _arms(fit, arm)
+    arms, summary = _arms(fit, arm), fit.datasets["latent_summary"]
     table = summary["prob"].where(summary["measured"]).to_pandas()
     table = table[style.chosen(subsets, table.columns, "subset")]
     blocks = [table.loc[x].mean(axis=1).sort_values(ascending=False).index for x in arms.values()]
@@ -190,4 +200,88 @@ def scores(
     ax.set_xticks(range(len(arms)), counts, fontsize=8.5)
     ax.set(ylabel=f"{score.capitalize()} score", xlim=(-0.6, len(arms) - 0.4))
     ax.set_ylim(bottom=-0.03 * max(values.max(), 0.05), top=1.05 * max(values.max(), 0.05))
+    return ax
+
+
+def predictive_check(fit: Fit, *, subsets: Any = None, ax: Axes | None = None) -> Axes:
+    """The wells' distribution, over the band that holds 95% of trials simulated from the fit.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of a responder model.
+    subsets : name or list of names, optional
+        The subsets to pool. By default all that were fitted.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    draws = responder_fit(fit).joint_draws
+    coded, replicated = draws.spec.coded, checks.replicates(draws, 0)["posterior_predictive"]
+    wanted = [coded.subsets.index(x) for x in style.chosen(subsets, coded.subsets, "subset")]
+    counts = np.vstack([coded.count, replicated["count"].to_numpy().reshape(-1, coded.count.size)])
+    kept = np.isin(coded.subset, wanted) & (coded.total > 0)
+    shares, ax, handles = 100.0 * counts[:, kept] / coded.total[kept], style.axes(ax), []
+    style.percent_scale(ax, "x", shares[0])
+    grid = np.r_[0.0, np.geomspace(-ax.get_xlim()[0], ax.get_xlim()[1], 120)]
+    for k in (0, 1):
+        own = np.sort(shares[:, coded.stimulated[kept] == k], axis=1)
+        below = np.array([np.searchsorted(each, grid, "right") for each in own])
+        below, colour = below / max(own.shape[1], 1), style.COLOURS[k]
+        band = np.quantile(below[1:], [0.025, 0.975], axis=0)
+        ax.fill_between(grid, *band, color=colour, alpha=0.25, linewidth=0)
+        handles += ax.plot(grid, below[0], color=colour, linestyle=["--", "-"][k])
+    ax.set(xlabel="% of parent cells", ylabel="Wells at or below it", ylim=(0, 1.02))
+    ax.yaxis.set_major_formatter(PercentFormatter(1.0))
+    style.legend(ax, handles, ["Control", "Stimulated"])
+    return ax
+
+
+def network(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """The pairs of subsets whose responses clearly go together or apart.
+
+    An edge is a coupling ``gamma`` or, if the model has none for each pair, the correlation of the
+    responses. It is drawn if its 95% interval leaves out zero, and its width is its size. At most
+    the 30 strongest edges are shown, among at most 16 subsets.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of a responder model with ``level="subset"``.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    pairs, spec = fit.coupling_network(), responder_fit(fit).joint_draws.spec
+    kind = "gamma" if spec.options.pairwise else "correlation"
+    edges = pairs[pairs[f"{kind}_lower"] * pairs[f"{kind}_upper"] > 0]
+    edges = edges.sort_values(kind, key=abs, ascending=False)
+    linked, edges = len(edges), edges[:_MOST_EDGES]
+    ranked = dict.fromkeys([*edges[["subset", "other"]].to_numpy().ravel(), *spec.coded.subsets])
+    nodes = [name for name in spec.coded.subsets if name in list(ranked)[:_MOST_NODES]]
+    turns = 2j * np.pi * (0.25 - (np.arange(len(nodes)) + 0.5) / len(nodes))
+    places, ax = dict(zip(nodes, np.exp(turns), strict=True)), style.axes(ax)
+    largest = max(edges[kind].abs().max(), 1.0)
+    edges = edges[edges["subset"].isin(nodes) & edges["other"].isin(nodes)]
+    for first, second, value in edges[["subset", "other", kind]].to_numpy():
+        ends = np.array([places[first], places[second]])
+        sign = _SIGNS["Respond together" if value > 0 else "Seldom both"]
+        ax.plot(ends.real, ends.imag, linewidth=3.5 * abs(value) / largest, alpha=0.6, **sign)
+    longest = max(len(style.text(name)) for name in nodes)
+    for name, place in places.items():
+        ax.plot(place.real, place.imag, "o", color="#333333", markersize=7)
+        side, size = "right" if place.real < 0 else "left", 8.5 if longest < 16 else 6.5
+        height = 1.06 * place.imag + 0.1 * place.imag**9
+        ax.text(1.08 * place.real, height, style.text(name), ha=side, va="center", size=size)
+    reach = 1.15 + 0.055 * longest
+    ax.set(xlim=(-reach, reach), ylim=(-1.3, 1.3), xticks=[], yticks=[])
+    ax.spines[:].set_visible(False)
+    note = f"Width: {'coupling' if kind == 'gamma' else 'correlation of responses'}"
+    note = note if len(edges) else "No pair is clearly linked"
+    ax.set_xlabel(note + f". The strongest {len(edges)} of {linked}" * (len(edges) < linked))
+    style.legend(ax, [Line2D([], [], **sign) for sign in _SIGNS.values()], _SIGNS)
     return ax

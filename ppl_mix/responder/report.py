@@ -4,19 +4,22 @@ from functools import partial
 
 import pandas as pd
 
-from ppl_mix import plots
 from ppl_mix.assay import evaluation
 from ppl_mix.assay.markers import degrees
-from ppl_mix.report.parts import HALF, WHOLE, Picture, Section, Table, picture
+from ppl_mix.assay.plots import fdr as fdr_plot
+from ppl_mix.assay.plots import roc
+from ppl_mix.report.parts import HALF, WHOLE, Choices, Picture, Section, Table, picture
+from ppl_mix.report.plots import correlations
 from ppl_mix.report.style import height_for
+from ppl_mix.responder import plots
 from ppl_mix.responder.rates import ANY_SUBSET, arm_name, members_of
-from ppl_mix.results.fit import Fit
+from ppl_mix.responder.result import ResponderFit
 
 _MOST_SUBSETS = 24
 _MOST_NAMED = 12
 
 
-def _methods(fit: Fit, fdr: float) -> str:
+def _methods(fit: ResponderFit, fdr: float) -> str:
     options = fit.info["declaration"]
     noise = "beta-binomial" if options["overdispersion"] else "binomial"
     effect = {
@@ -37,7 +40,9 @@ def _methods(fit: Fit, fdr: float) -> str:
     )
 
 
-def _by_subset(fit: Fit, calls: pd.DataFrame, arms: dict, arm: str | None, shown: list) -> Table:
+def _by_subset(
+    fit: ResponderFit, calls: pd.DataFrame, arms: dict, arm: str | None, shown: list
+) -> Table:
     rates, columns = fit.response_rates(arm), {}
     either = calls.groupby("subject", sort=False, observed=True)["responder"].any().reset_index()
     both = pd.concat([calls, either.assign(subset=ANY_SUBSET)])
@@ -58,7 +63,7 @@ def _by_subset(fit: Fit, calls: pd.DataFrame, arms: dict, arm: str | None, shown
     return Table("Responses by subset", cells.rename_axis("Subset").reset_index(), note=note)
 
 
-def _by_subject(fit: Fit, calls: pd.DataFrame, arms: dict, arm: str | None) -> Table:
+def _by_subject(fit: ResponderFit, calls: pd.DataFrame, arms: dict, arm: str | None) -> Table:
     def named(subsets: pd.Series) -> str:
         rest = f" and {len(subsets) - _MOST_NAMED} more" * (len(subsets) > _MOST_NAMED)
         return ", ".join(map(str, subsets[:_MOST_NAMED])) + rest
@@ -100,19 +105,19 @@ def _against_truth(section: Section, labelled: pd.DataFrame, truth: str, figures
             picture(
                 "ROC curve",
                 f"{unit} probability of response, against \u201c{truth}\u201d.",
-                partial(plots.roc, ranked["prob"], ranked["truth"]),
+                partial(roc, ranked["prob"], ranked["truth"]),
             ),
             picture(
                 "False discovery rate",
                 f"On or under the dotted line, the stated rate holds.{proviso}",
-                partial(plots.fdr, labelled["prob"], labelled["truth"]),
+                partial(fdr_plot, labelled["prob"], labelled["truth"]),
             ),
         ]
 
 
-def _pictures(fit: Fit, arm: str | None, shown: list, arms: int) -> list[Picture]:
-    options, fitted = fit.info["declaration"], fit._trial.spec.coded.subsets
-    boolean = degrees(list(fit._responses()["subset"].to_numpy())) is not None
+def _pictures(fit: ResponderFit, arm: str | None, shown: list, arms: int) -> list[Picture]:
+    options, fitted = fit.info["declaration"], fit.joint_draws.spec.coded.subsets
+    boolean = degrees(list(fit.datasets["latent_summary"]["subset"].to_numpy())) is not None
     tall = max(height_for(len(shown) + 1, 0.08 + 0.08 * min(arms, 3)), 4.1)
     found = [
         picture(
@@ -152,16 +157,16 @@ def _pictures(fit: Fit, arm: str | None, shown: list, arms: int) -> list[Picture
     ]
     if options["random"] == "correlated" and len(fitted) > 1:
         caption = "How the subsets' background levels go together across subjects."
-        found.append(
-            picture("Correlation of backgrounds", caption, partial(plots.correlations, fit))
-        )
+        found.append(picture("Correlation of backgrounds", caption, partial(correlations, fit)))
     if options["level"] == "subset" and len(fitted) > 1:
         caption = "A line joins two subsets if the 95% interval of their link leaves out zero."
         found.append(picture("Linked responses", caption, partial(plots.network, fit)))
     return found
 
 
-def _answer(fit: Fit, calls: pd.DataFrame, arms: dict, arm: str | None, fdr: float) -> Section:
+def _answer(
+    fit: ResponderFit, calls: pd.DataFrame, arms: dict, arm: str | None, fdr: float
+) -> Section:
     """Who responded, and in what."""
     called = calls[calls["responder"]]
     surest = called.groupby("subject", observed=True)["prob"].max()
@@ -179,7 +184,18 @@ def _answer(fit: Fit, calls: pd.DataFrame, arms: dict, arm: str | None, fdr: flo
         "Responders" + f"\n{arm_name(arm, k)}" * (arm is not None): x for k, x in tallies.items()
     }
     headline |= {"Calls": str(len(called)), "Most often in": "\n".join(most) or "\u2013"}
-    section = Section(answer, headline, _methods(fit, fdr))
+    section = Section(answer, headline, _methods(fit, fdr), "Responders")
+    section.preface = (
+        "A call says that one subject responded in one subset. The false discovery rate is "
+        f"{100 * fdr:g}%: within each fit, about that share of the calls is expected to be wrong. "
+        "A responder is a subject with at least one call, and the share of those who are wrongly "
+        "named can be higher."
+    )
+    every = fit.responders(fdr)
+    section.summary = (
+        f"{len(called)} of {len(every)} pairs of subject and subset called at FDR {fdr:g}, in "
+        f"{len(surest)} of {every['subject'].nunique()} subjects"
+    )
     for name, members in arms.items():
         if own := sorted(members[members.isin(surest.index)], key=str):
             lead = "Responders" + f" in \u201c{arm_name(arm, name)}\u201d" * (arm is not None)
@@ -195,7 +211,7 @@ def _answer(fit: Fit, calls: pd.DataFrame, arms: dict, arm: str | None, fdr: flo
 
 
 def _add_details(
-    section: Section, fit: Fit, calls: pd.DataFrame, arms: dict, arm: str | None
+    section: Section, fit: ResponderFit, calls: pd.DataFrame, arms: dict, arm: str | None
 ) -> None:
     means = calls.groupby("subset", sort=False, observed=True)["prob"].mean()
     means = means.drop(list(fit.set_aside), errors="ignore")
@@ -216,16 +232,15 @@ def _add_details(
     section.pictures = _pictures(fit, arm, shown, len(arms))
 
 
-def trial_section(
-    fit: Fit, fdr: float, arm: str | None, truth: str | None, detailed: bool
-) -> Section:
-    """The section of a responder fit. Unless `detailed`, only its words."""
-    calls, summary = fit.responders(fdr), fit._responses()
+def responder_section(fit: ResponderFit, choices: Choices) -> Section:
+    """Make the section of a responder model's fit."""
+    fdr, arm, truth, detailed = choices.fdr, choices.arm, choices.truth, choices.detailed
+    calls, summary = fit.responders(fdr), fit.datasets["latent_summary"]
     calls = calls[summary["tested"].to_numpy()[summary["measured"].to_numpy()]]
-    arms = {k: x[x.isin(calls["subject"])] for k, x in members_of(fit._counts, arm).items()}
+    arms = {k: x[x.isin(calls["subject"])] for k, x in members_of(fit.counts, arm).items()}
     arms = {level: members for level, members in arms.items() if len(members)}
     section = _answer(fit, calls, arms, arm, fdr)
-    if detailed and "latent" in fit._groups:
+    if detailed and "latent" in fit.datasets:
         _add_details(section, fit, calls, arms, arm)
     if fit.set_aside:
         cells = pd.DataFrame(list(fit.set_aside.items()), columns=["Subset", "Reason"])
@@ -235,10 +250,24 @@ def trial_section(
             )
         )
     if truth is not None:
-        labelled = calls.join(evaluation.truth_of(fit._counts, truth), on=["subject", "subset"])
+        labelled = calls.join(evaluation.truth_of(fit.counts, truth), on=["subject", "subset"])
         if unknown := labelled["truth"].isna().sum():
             section.remarks.append(
                 f"{unknown} pairs have no \u201c{truth}\u201d, and are not judged."
             )
         _against_truth(section, labelled.dropna(), truth, detailed)
     return section
+
+
+def responder_tables(fit: ResponderFit, choices: Choices) -> dict[str, pd.DataFrame]:
+    """Return the tables that the command writes, by the names of their files."""
+    tables = {"responders": fit.responders(choices.fdr, fisher=True), "subjects": fit.subjects()}
+    if "latent" not in fit.datasets:  # interrupted before the first of those draws
+        return tables
+    tables |= {"net_responses": fit.net_responses(), "scores": fit.scores()}
+    tables["rates"] = rates = fit.response_rates(choices.arm)
+    if choices.arm and rates["arm"].nunique() > 1:
+        tables["rate_differences"] = fit.rate_differences(choices.arm)
+    if fit.info["declaration"]["level"] == "subset":
+        tables["network"] = fit.coupling_network()
+    return tables

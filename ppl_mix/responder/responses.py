@@ -10,6 +10,7 @@ from scipy import stats
 
 from ppl_mix.assay.calls import subject_table
 from ppl_mix.assay.markers import score_weights
+from ppl_mix.assay.wells import pooled_wells
 from ppl_mix.errors import InputError
 from ppl_mix.responder.joint_draws import JointDraws
 from ppl_mix.responder.simulation import well_proportions
@@ -18,12 +19,6 @@ from ppl_mix.responder.simulation import well_proportions
 def _interval(draws: np.ndarray) -> dict[str, np.ndarray]:
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
     return {"lower": lower, "upper": upper}
-
-
-def pooled_wells(counts: pd.DataFrame) -> pd.DataFrame:
-    """A row a subject and subset, with the ``count`` and ``total`` of conditions 0 and 1."""
-    sums = counts.groupby(["subject", "subset", "stimulated"], sort=False, observed=True)
-    return sums[["count", "total"]].sum().unstack("stimulated", fill_value=0)
 
 
 def with_fisher(

@@ -9,14 +9,7 @@ from ppl_mix.responder.kernels import sweep
 from ppl_mix.responder.kernels.chain import NOISE, SPREAD, Chain, new_state, new_tuning, new_work
 from ppl_mix.responder.spec import ResponderSpec
 from ppl_mix.responder.start import starting_values
-from ppl_mix.steps.covariance import covariance_variables
 from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
-
-
-def declared_names(spec: ResponderSpec) -> list[str]:
-    """The random variables and potentials that the declaration puts in its graph."""
-    others = ["u", "z", "size", "count", "ising", "tau_positive"]
-    return [*spec.priors, *covariance_variables(spec.covariance), *others]
 
 
 class ResponderEngine(Engine):

@@ -53,22 +53,22 @@ class GroupFits(Mapping[tuple, Fit]):
     seed: int
     failures: dict[tuple, str] = field(default_factory=dict)
     interrupted: bool = False
-    _fits: dict[tuple, Fit | Path] = field(default_factory=dict)
+    members: dict[tuple, Fit | Path] = field(default_factory=dict)
 
     def __getitem__(self, key: Any) -> Fit:
-        if (key := key if isinstance(key, tuple) else (key,)) not in self._fits:
+        if (key := key if isinstance(key, tuple) else (key,)) not in self.members:
             raise KeyError(self.failures.get(key) or f"{key} is not among {list(self)[:8]}")
-        found = self._fits[key]
+        found = self.members[key]
         return load(found) if isinstance(found, Path) else found
 
     def __iter__(self) -> Iterator[tuple]:
-        return iter(self._fits)
+        return iter(self.members)
 
     def __len__(self) -> int:
-        return len(self._fits)
+        return len(self.members)
 
     def __getattr__(self, name: str) -> Any:
-        advice = ". Choose a group's fit first, as in fits[key]" * (name in vars(Fit))
+        advice = ". Choose a group's fit first, as in fits[key]" * (name in dir(Fit))
         raise AttributeError(f"GroupFits has no {name!r}{advice}.")
 
     @classmethod
@@ -81,7 +81,7 @@ class GroupFits(Mapping[tuple, Fit]):
                 found = cls(list(info["group"]), info["run_seed"]) if found is None else found
                 if (list(info["group"]), info["run_seed"]) != (found.by, found.seed):
                     raise InputError(f"{folder} holds the fits of more than one run.")
-                found._fits[tuple(info["group"].values())] = path
+                found.members[tuple(info["group"].values())] = path
         if found is None:
             raise InputError(f"{folder} holds no fits of a run by group.")
         return found

@@ -21,7 +21,7 @@ from tests.geweke import draw_covariance, draw_prior
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ppl_mix.FitWarning)
     table, rng = ppl_mix.simulate_trial(30, subsets=3, seed=0), np.random.default_rng(0)
-    spec = ppl_mix.ResponderModel(table)._spec
+    spec = ppl_mix.ResponderModel(table).spec
     priors, ranks = {"tau": pm.TruncatedNormal.dist(**spec.priors["tau"].parameters)}, []
     while len(ranks) < (int(sys.argv[1]) if sys.argv[1:] else 400):
         truth = {name: draw_prior(rng, prior) for name, prior in spec.priors.items()}

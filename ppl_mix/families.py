@@ -1,0 +1,49 @@
+"""How the core reaches a model family without knowing it.
+
+A family is a package, such as ``ppl_mix.responder``, whose module ``family`` defines one
+:class:`Family` called ``FAMILY``. Models and fits carry the package's name, so the core needs no
+list of families, and adding one changes no file here.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from ppl_mix.errors import InputError
+
+# For each method, a function of its options that makes a sampler's engine, an EM problem or a graph
+# for NUTS. A method that does not apply to the model has the reason in its place.
+Methods = dict[str, Callable[..., Any] | str]
+
+
+@dataclass(frozen=True)
+class Family:
+    """All that the core needs to know about one kind of model.
+
+    Attributes
+    ----------
+    methods
+        Takes a model, and the names of the variables that the user's additions to its graph
+        depend on. Returns the methods that can fit it.
+    result
+        The subclass of ``Fit`` that these methods return.
+    section
+        Takes a fit and the reader's choices, and returns the fit's part of the report.
+    tables
+        Takes the same, and returns the tables that ``ppl-mix fit`` writes, by file name.
+    """
+
+    methods: Callable[[Any, set[str]], Methods]
+    result: Any
+    section: Callable[..., Any]
+    tables: Callable[..., dict[str, Any]] = lambda fit, choices: {}
+
+
+def family_named(name: str) -> Family:
+    """Return the family in the package ``ppl_mix.<name>``."""
+    # The name may come from a saved file, which must not be able to import anything else.
+    if name not in {path.parent.name for path in Path(__file__).parent.glob("*/family.py")}:
+        raise InputError(f"This ppl_mix has no model family {name!r}. A newer release may have it.")
+    return import_module(f"ppl_mix.{name}.family").FAMILY

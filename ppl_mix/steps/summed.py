@@ -1,0 +1,27 @@
+"""What NUTS needs from a model: a graph without discrete variables, and a way back to the model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pymc as pm
+
+from ppl_mix.steps.engine import Engine, Values
+
+# The centred form suits effects about which the data say this many times what their prior does.
+INFORMED = 2.0
+
+
+def _same(values: Values) -> Values:
+    return values
+
+
+@dataclass(frozen=True)
+class Summed:
+    """A graph for NUTS, and the engine that turns its draws into a fit's."""
+
+    graph: pm.Model
+    new_engine: Callable[[], Engine]
+    enter: Callable[[Values], Values] = _same  # from the declaration's variables to the graph's
+    leave: Callable[[Values], Values] = _same
+    target_accept: float = 0.8
+    least_depth: int = 0  # of nutpie's trees
