@@ -7,6 +7,7 @@ from ppl_mix.data.packing import Packing
 from ppl_mix.responder.arrays import kernel_data, kernel_ising, kernel_priors
 from ppl_mix.responder.kernels import sweep
 from ppl_mix.responder.kernels.chain import NOISE, SPREAD, Chain, new_state, new_tuning, new_work
+from ppl_mix.responder.kernels.scratch import new_scratch
 from ppl_mix.responder.spec import ResponderSpec
 from ppl_mix.responder.start import starting_values
 from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
@@ -27,7 +28,11 @@ class ResponderEngine(Engine):
         priors, owned = kernel_priors(spec, ising, released)
         state, tuning = new_state(data, ising), new_tuning(data, ising)
         self.stream = np.zeros(1, np.uint64)
-        self.chain = Chain(data, priors, ising, state, tuning, new_work(data, ising), self.stream)
+        work, scratch = (
+            new_work(data, ising),
+            new_scratch(*spec.coded.shape, data.design.shape[1], ising.moments.size),
+        )
+        self.chain = Chain(data, priors, ising, state, tuning, work, scratch, self.stream)
         self.owned, self.adapted = owned + latent, tuple(tuning)
         per_well = 40 * (1 + 2 * data.overdispersed + 2 * data.additive)
         self.cost = (

@@ -38,6 +38,26 @@ class Priors(NamedTuple):
     noise_gamma: Floats  # the shape and rate of the precision
 
 
+class Scratch(NamedTuple):
+    """Room for intermediate results. A field has an entry a group unless its comment says more."""
+
+    natural: Floats  # for `record`: one effect in the user's units
+    noise: Floats  # for `gaussian`: standard normal draws
+    residual: Floats  # for `gaussian`: one column of Z times the residuals
+    logs: Floats  # for `marginal`: the log of one diagonal entry of the groups' factors
+    pull: Floats  # for `logistic`, like the next five: the gradient of the effects' log prior
+    gradient: Floats  # of the log posterior
+    forward: Floats  # the curvature at the current value
+    backward: Floats  # the curvature at the proposal
+    step: Floats
+    ratio: Floats  # the log acceptance ratio, and then 1 where the proposal is accepted
+    zeros: Floats  # [effect, group], for `marginal`; never written
+    drags: Floats  # [effect, group], for `logistic`, like the rest: how the effects follow beta
+    beta_slope: Floats  # [column]: the gradient along the drags, divided by the metric's factor
+    beta_move: Floats  # [column]: the proposal in that metric
+    beta_step: Floats  # [column]: the proposal in beta's own units
+
+
 class Chain(NamedTuple):
     """The one argument of every move."""
 
@@ -52,8 +72,7 @@ class Chain(NamedTuple):
     factor: Floats  # [effect, effect, group], with its diagonal inverted
     solved: Floats  # [effect, column, group]
     marginal: Floats  # [column, column]
-    spare: Floats  # [row, group]
-    vectors: Floats  # [vector, column]
+    scratch: Scratch
     stream: Stream
 
 
@@ -68,7 +87,7 @@ class Rows(NamedTuple):
     group: Indices  # unsigned, which spares each look-up a test for a negative index
     starts: Indices
     terms: Floats  # [current or proposed, predictor or value or score or information, row]
-    spare: Floats  # [row]
+    spare: Floats  # [row]: scratch for `logistic`
     information: Floats  # [row], averaged over tuning
     tuner: Floats  # of beta's step
 
@@ -89,8 +108,7 @@ def new_chain(products: Products, priors: Priors, z_map: Floats) -> Chain:
         np.zeros((effects, effects, groups)),
         np.zeros((effects, columns, groups)),
         np.zeros((columns, columns)),
-        np.zeros((6 + effects, groups)),
-        np.zeros((3, columns)),
+        Scratch(*np.zeros((10, groups)), *np.zeros((2, effects, groups)), *np.zeros((3, columns))),
         np.zeros(1, np.uint64),
     )
 
@@ -98,7 +116,7 @@ def new_chain(products: Products, priors: Priors, z_map: Floats) -> Chain:
 @kernel
 def record(chain: Chain, out: Floats, accepted: float) -> None:
     """Write beta, Sigma, sigma and `accepted` to `out`, and add up the effects."""
-    terms, effects, natural = chain.beta.size, len(chain.u), chain.spare[0]
+    terms, effects, natural = chain.beta.size, len(chain.u), chain.scratch.natural
     for a in range(terms):
         out[a] = chain.beta[a]
     for a in range(effects):

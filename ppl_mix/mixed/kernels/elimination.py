@@ -2,6 +2,9 @@
 
 With L L' = precision Z'Z + Sigma^-1 and M = L^-1 precision Z'W, the marginal cross-products
 W' V^-1 W are precision W'W less the sum of M'M. No group needs a least-squares estimate of its own.
+
+It reads the cross-products, Sigma and the noise's precision, and fills ``factor``, ``solved`` and
+``marginal``.
 """
 
 import math

@@ -1,4 +1,11 @@
-"""Gibbs samplers of the linear mixed model, plain and blocked."""
+"""Gibbs samplers of the linear mixed model, plain and blocked.
+
+    beta | Sigma, precision ~ Normal with precision Psi0 + X' V^-1 X    (u integrated out)
+    u_g | the rest ~ Normal with precision (precision Z_g' Z_g + Sigma^-1)
+    Sigma | u ~ inverse-Wishart,    precision | the rest ~ Gamma
+
+A sweep reads only the groups' cross-products, and changes beta, u, Sigma and the precision.
+"""
 
 import math
 
@@ -73,9 +80,9 @@ def draw_effects(chain: Chain, overshoot: float) -> None:
     With an `overshoot`, u must be standardised, and the draw leans to its opposite (Adler 1981).
     """
     for k in range(len(chain.u)):
-        normals(chain.stream, chain.spare[0])
+        normals(chain.stream, chain.scratch.noise)
         rescale(chain.u[k], -overshoot)
-        add_scaled(chain.u[k], math.sqrt(1.0 - overshoot * overshoot), chain.spare[0])
+        add_scaled(chain.u[k], math.sqrt(1.0 - overshoot * overshoot), chain.scratch.noise)
     _add_means(chain, 1.0)
     back_substitute(chain, chain.u)
 
@@ -95,7 +102,7 @@ def residual_squares(matrix: Floats, beta: Floats) -> float:
 @kernel
 def _fit_of_effect(chain: Chain, k: int, others: int) -> tuple[float, float]:
     """Effect k's product with the residual of beta and `others` effects, and its square."""
-    products, u, residual = chain.products, chain.u, chain.spare[0]
+    products, u, residual = chain.products, chain.u, chain.scratch.residual
     copy(residual, products.zw[k, chain.beta.size])
     for a in range(chain.beta.size):
         add_scaled(residual, -chain.beta[a], products.zw[k, a])

@@ -2,6 +2,11 @@
 
 Effects move by Metropolis-corrected Newton steps. Beta takes a Newton step in the metric of a
 linearised model, and drags the effects to where that model says they would follow.
+
+    u' ~ Normal(u + (1 + r) g / h, (1 - r^2) / h),    g, h the slope and negative curvature
+    beta' = beta + d,    u_g' = u_g - (Z_g' W Z_g + Sigma^-1)^-1 Z_g' W X_g d
+
+A sweep reads the rows, and changes beta, u, Sigma and the rows' cached likelihood terms.
 """
 
 import math
@@ -38,7 +43,6 @@ from ppl_mix.numerics.reference import by_reference
 
 _NOW, _PROPOSED = range(2)
 _PREDICTOR, _VALUE, _SCORE, _INFORMATION = range(4)
-_PULL, _GRADIENT, _CURVATURE, _FORWARD, _STEP, _RATIO, _DRAGS = range(7)
 _GUARD_SHARE, _OVERSHOOT, _SCALE_OVERSHOOT = 0.05, 0.3, 0.9
 _UNSETTLED_GUARD_SHARE = 0.3  # while tuning or EM is moving the target
 
@@ -101,26 +105,21 @@ def _slope(chain: Chain, rows: Rows, k: int, which: int, out: Floats) -> None:
     fill(out, 0.0)
     for other in range(len(chain.u)):
         add_scaled(out, -chain.covariance.precision[k, other], chain.u[other])
-    copy(chain.spare[_PULL], out)
+    copy(chain.scratch.pull, out)
     _sum_products(rows, out, rows.terms[which, _SCORE], rows.z[k], 1)
 
 
 @kernel
 def _update_effect(chain: Chain, rows: Rows, k: int, newton: bool) -> float:
-    spare, precision, terms = chain.spare, chain.covariance.precision[k, k], rows.terms
-    gradient, curvature, step, ratio = (
-        spare[_GRADIENT],
-        spare[_CURVATURE],
-        spare[_STEP],
-        spare[_RATIO],
-    )
+    own, precision, terms = chain.scratch, chain.covariance.precision[k, k], rows.terms
+    gradient, curvature, step, ratio = own.gradient, own.backward, own.step, own.ratio
     _slope(chain, rows, k, _NOW, gradient)
     normals(chain.stream, step)
     fill(ratio, 0.0)
-    fill(spare[_FORWARD], precision)
+    fill(own.forward, precision)
     if newton:
-        _sum_products(rows, spare[_FORWARD], terms[_NOW, _INFORMATION], rows.z[k], 2)
-        newton_forward(gradient, spare[_FORWARD], _OVERSHOOT, step, ratio)
+        _sum_products(rows, own.forward, terms[_NOW, _INFORMATION], rows.z[k], 2)
+        newton_forward(gradient, own.forward, _OVERSHOOT, step, ratio)
     else:
         guess = chain.products.zz[k, k]
         for g in range(step.size):
@@ -131,15 +130,15 @@ def _update_effect(chain: Chain, rows: Rows, k: int, newton: bool) -> float:
     copy(rows.spare, terms[_PROPOSED, _VALUE])
     add_scaled(rows.spare, -1.0, terms[_NOW, _VALUE])
     _sum_groups(rows, ratio, rows.spare)
-    add_product(ratio, 1.0, step, spare[_PULL])
+    add_product(ratio, 1.0, step, own.pull)
     add_product(ratio, -0.5 * precision, step, step)
     if newton:
-        copy(gradient, spare[_PULL])
+        copy(gradient, own.pull)
         add_scaled(gradient, -precision, step)
         _sum_products(rows, gradient, terms[_PROPOSED, _SCORE], rows.z[k], 1)
         fill(curvature, precision)
         _sum_products(rows, curvature, terms[_PROPOSED, _INFORMATION], rows.z[k], 2)
-        newton_backward(gradient, curvature, spare[_FORWARD], _OVERSHOOT, step, ratio)
+        newton_backward(gradient, curvature, own.forward, _OVERSHOOT, step, ratio)
     accept_each(chain.stream, ratio)
     add_product(chain.u[k], 1.0, ratio, step)
     for i in range(rows.spare.size):
@@ -162,11 +161,11 @@ def _update_effects(chain: Chain, rows: Rows, guard: bool) -> float:
 @kernel
 def _beta_slope(chain: Chain, rows: Rows, which: int, out: Floats) -> float:
     """The slope along the drag, whitened by the metric; returns the log joint density."""
-    priors, slopes = chain.priors, chain.spare[_DRAGS:]
+    priors, slopes = chain.priors, chain.scratch.drags
     value = total(rows.terms[which, _VALUE])
     for k in range(len(chain.u)):
         _slope(chain, rows, k, which, slopes[k])
-        value += 0.5 * dot(chain.u[k], chain.spare[_PULL])
+        value += 0.5 * dot(chain.u[k], chain.scratch.pull)
         for other in range(k):
             add_product(slopes[k], -1.0, chain.factor[k, other], slopes[other])
         multiply(slopes[k], chain.factor[k, k])
@@ -182,7 +181,7 @@ def _beta_slope(chain: Chain, rows: Rows, which: int, out: Floats) -> float:
 
 @kernel
 def _shift_beta(chain: Chain, step: Floats, sign: float) -> None:
-    drags = chain.spare[_DRAGS:]
+    drags = chain.scratch.drags
     for k in range(len(chain.u)):
         fill(drags[k], 0.0)
         for a in range(chain.beta.size):
@@ -196,7 +195,8 @@ def _shift_beta(chain: Chain, step: Floats, sign: float) -> None:
 @kernel
 def _update_beta(chain: Chain, rows: Rows, newton: bool, tuning: bool) -> None:
     """A Crank-Nicolson step toward the Newton point, or else a random walk in the same metric."""
-    size, slope, move, step = chain.beta.size, chain.vectors[0], chain.vectors[1], chain.vectors[2]
+    size, own = chain.beta.size, chain.scratch
+    slope, move, step = own.beta_slope, own.beta_move, own.beta_step
     length = min(scale_of(rows.tuner), 1.0) if newton else 1.5 / math.sqrt(size)
     drift = 1.0 - math.sqrt(1.0 - length * length) if newton else 0.0
     ratio = -_beta_slope(chain, rows, _NOW, slope)

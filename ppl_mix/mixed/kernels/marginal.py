@@ -1,6 +1,10 @@
 """Adaptive Metropolis on the linear mixed model with its effects integrated out.
 
 The walk is over beta, the log-Cholesky factor of Sigma and the log precision, where free.
+
+    target = prior * |V|^(-1/2) exp(-(y - X beta)' V^-1 (y - X beta) / 2) * Jacobian
+
+It reads the cross-products and changes those parameters, and then draws u given them.
 """
 
 import math
@@ -52,9 +56,9 @@ def _exchange(chain: Chain, vector: Floats, reading: bool) -> float:
 
 @kernel
 def _log_density(chain: Chain) -> float:
-    priors, precision, logs = chain.priors, chain.precision[0], chain.spare[0]
+    priors, precision, logs = chain.priors, chain.precision[0], chain.scratch.logs
     # With effects of zero this is the prior of Sigma, and its share of log |V|.
-    zeros = chain.spare[len(chain.spare) - len(chain.u) :]
+    zeros = chain.scratch.zeros
     value = covariance_log_density(priors.covariance, chain.covariance, zeros)
     eliminate(chain, True)
     value += 0.5 * chain.products.rows * math.log(precision)

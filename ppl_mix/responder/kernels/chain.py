@@ -1,4 +1,9 @@
-"""Everything that one chain of a responder model reads and writes."""
+"""Everything that one chain of a responder model reads and writes.
+
+A chain is a named tuple of arrays. ``data`` and ``priors`` never change. ``state`` holds the
+unknowns, ``tuning`` what warm-up adapts, and ``work`` the caches that every move must leave
+current.
+"""
 
 from typing import NamedTuple
 
@@ -8,6 +13,7 @@ from ppl_mix.numerics.arrays import Flags, Floats
 from ppl_mix.numerics.covariance import Covariance, CovariancePrior
 from ppl_mix.numerics.ising import Ising
 from ppl_mix.numerics.random import Stream
+from ppl_mix.responder.kernels.scratch import Scratch
 
 # What is cached for each well: the log-likelihood, its slope and negative curvature in the log
 # odds and, for an additive response, the slopes of the log odds in the two linear predictors.
@@ -85,7 +91,7 @@ class Tuning(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Caches and scratch space, so that no move allocates."""
+    """What the moves hand on to one another: cached likelihood terms, and a prepared flip."""
 
     predictors: Floats  # [subset, baseline or response, well, subject]
     proposed_predictors: Floats  # [baseline or response, well, subject]
@@ -94,16 +100,11 @@ class Work(NamedTuple):
     weight: Floats  # [subset, well, subject]: a well's information, guessed from its count
     observed: Floats  # [subset, well, subject]: a well's log odds, read off its count
     probability: Floats  # [subset, subject]: of z = 1, given all else, in the last update
-    gain: Floats  # [subset, subject]
-    drag: Floats  # [subset, subject]
-    previous: Floats  # [subset, subject]
-    table: Floats  # [state, subject]
-    directions: Floats  # [2, column and one more, subject]
-    rows: Floats  # [row, subject]
+    gain: Floats  # [subset, subject]: the log-likelihood of the paired state less the current
+    drag: Floats  # [subset, subject]: how much lower nu is with a response than without
+    previous: Floats  # [subset, subject]: z when the states were paired
+    table: Floats  # [state, subject]: the likelihood of each state of z, if they are few
     ones: Floats  # [subject]
-    matrix: Floats  # [size, size]
-    vectors: Floats  # [vector, size]
-    ising_vectors: Floats  # [vector, Ising parameter]
 
 
 class Chain(NamedTuple):
@@ -115,6 +116,7 @@ class Chain(NamedTuple):
     state: State
     tuning: Tuning
     work: Work
+    scratch: Scratch
     stream: Stream
 
 
@@ -162,11 +164,10 @@ def new_tuning(data: Data, ising: Ising) -> Tuning:
 
 
 def new_work(data: Data, ising: Ising) -> Work:
-    """Scratch space of the right shapes."""
-    subsets, columns, wells, subjects = data.design.shape
+    """Allocate the caches."""
+    subsets, _, wells, subjects = data.design.shape
     terms = (subsets, 5 if data.additive else 3, wells, subjects)
     summed = not data.by_subject and subsets <= SUMMING_LIMIT
-    size = max(columns + 1, subsets)
     return Work(
         np.zeros((subsets, 2, wells, subjects)),
         np.zeros((2, wells, subjects)),
@@ -179,10 +180,5 @@ def new_work(data: Data, ising: Ising) -> Work:
         np.zeros((subsets, subjects)),
         np.zeros((subsets, subjects)),
         np.zeros((2**subsets if summed else 0, subjects)),
-        np.zeros((2, columns + 1, subjects)),
-        np.zeros((10, subjects)),
         np.ones(subjects),
-        np.zeros((size, size)),
-        np.zeros((4, size)),
-        np.zeros((6, ising.moments.size)),
     )

@@ -4,6 +4,12 @@ With thousands of cells a well, the coefficients are pinned by the random effect
 only move together. Each coefficient therefore drags every subject's nu by the amount that keeps
 the fit to that subject's wells about the same. The amount depends on the counts and not on what
 moves, so the map is a shear and needs no Jacobian.
+
+    coefficients' = coefficients + d,    nu_i' = nu_i - drag_i . d
+    drag_i = sum_j w_ij x_ij / (sum_j w_ij + (Sigma^-1)_ll),    w_ij the information in well j
+
+The step d is a Newton step with normal noise, or a random walk, and has a Metropolis test.
+It reads z, the sizes and Sigma, and changes one subset's beta, tau and nu.
 """
 
 import math
@@ -35,17 +41,14 @@ from ppl_mix.responder.kernels.likelihood import (
     slope,
 )
 
-PULL, CHANGE, _NU, _SHIFT, _WEIGHT, _TOTAL = range(6)
-_NEW, _MEAN, _STEP = range(3)
-DRAG, DIRECTION = range(2)
-
 
 @kernel
 def set_coefficient_drags(chain: Chain, subset: int, dragging: bool) -> None:
     """How far each subject's nu falls when a coefficient rises by one."""
     data, work, z = chain.data, chain.work, chain.state.z[subset]
-    drags = work.directions[DRAG, : data.design.shape[1]]
-    weight, information = work.rows[_WEIGHT], work.rows[_TOTAL]
+    own = chain.scratch.coefficients
+    drags = own.drags
+    weight, information = own.weight, own.information
     for column in range(len(drags)):
         fill(drags[column], 0.0)
     # A shared effect is held in place by the other subsets.
@@ -70,17 +73,13 @@ def set_coefficient_drags(chain: Chain, subset: int, dragging: bool) -> None:
 @kernel
 def _newton(chain: Chain, subset: int, terms: Floats, at: Floats, factor: Floats) -> float:
     """Leave the curvature's factor, and the gradient divided by it; return log |factor|."""
-    data, work, priors = chain.data, chain.work, chain.priors
-    drags, directions, mean = (
-        work.directions[DRAG],
-        work.directions[DIRECTION],
-        work.vectors[_MEAN],
-    )
+    data, own, priors = chain.data, chain.scratch.coefficients, chain.priors
+    drags, directions, mean = own.drags, own.directions, own.drift
     columns, effect = data.design.shape[1], effect_of(chain, subset)
     precision = chain.state.covariance.precision[effect, effect]
     for a in range(columns):
         prior = priors.coefficient_precision[subset, a]
-        mean[a] = dot(drags[a], work.rows[PULL])
+        mean[a] = dot(drags[a], own.pull)
         mean[a] -= prior * (at[a] - priors.coefficient_mean[subset, a])
         for b in range(a + 1):
             factor[a, b] = precision * dot(drags[a], drags[b])
@@ -109,11 +108,12 @@ def _newton(chain: Chain, subset: int, terms: Floats, at: Floats, factor: Floats
 def try_coefficients(chain: Chain, subset: int, new: Floats) -> float:
     """Evaluate new coefficients with nu dragged along, and return the log ratio of their prior.
 
-    Each subject's part of the log ratio is left in the row CHANGE, and the row PULL follows nu.
+    Each subject's part of the log ratio is left in ``change``, and ``pull`` follows nu.
     """
     state, work, priors = chain.state, chain.work, chain.priors
+    own = chain.scratch.coefficients
     old, effect = state.coefficients[subset], effect_of(chain, subset)
-    pull, nu, shift, change = work.rows[PULL], work.rows[_NU], work.rows[_SHIFT], work.rows[CHANGE]
+    pull, nu, shift, change = own.pull, own.nu, own.shift, own.change
     fill(shift, 0.0)
     ratio = 0.0
     for a in range(old.size):
@@ -121,7 +121,7 @@ def try_coefficients(chain: Chain, subset: int, new: Floats) -> float:
             return -math.inf
         middle = 0.5 * (new[a] + old[a]) - priors.coefficient_mean[subset, a]
         ratio -= priors.coefficient_precision[subset, a] * (new[a] - old[a]) * middle
-        add_scaled(shift, old[a] - new[a], work.directions[DRAG, a])
+        add_scaled(shift, old[a] - new[a], own.drags[a])
     precision = state.covariance.precision[effect, effect]
     for i in range(shift.size):
         change[i] = -shift[i] * (pull[i] + 0.5 * precision * shift[i])
@@ -137,9 +137,9 @@ def try_coefficients(chain: Chain, subset: int, new: Floats) -> float:
 @kernel
 def adopt_coefficients(chain: Chain, subset: int, new: Floats) -> None:
     """Keep what `try_coefficients` evaluated."""
-    work = chain.work
+    work, own = chain.work, chain.scratch.coefficients
     copy(chain.state.coefficients[subset], new)
-    copy(chain.state.nu[effect_of(chain, subset)], work.rows[_NU])
+    copy(chain.state.nu[effect_of(chain, subset)], own.nu)
     for part in range(2):
         for well in range(work.predictors.shape[2]):
             copy(work.predictors[subset, part, well], work.proposed_predictors[part, well])
@@ -149,20 +149,20 @@ def adopt_coefficients(chain: Chain, subset: int, new: Floats) -> None:
 @kernel
 def newton_coefficients(chain: Chain, subset: int) -> None:
     """A Metropolis-corrected Newton step for a subset's coefficients."""
-    work, old = chain.work, chain.state.coefficients[subset]
-    new, mean, step = work.vectors[_NEW], work.vectors[_MEAN], work.vectors[_STEP, : old.size]
+    work, own, old = chain.work, chain.scratch.coefficients, chain.state.coefficients[subset]
+    new, mean, step = own.proposal, own.drift, own.step
     set_coefficient_drags(chain, subset, True)
-    prior_pull(chain, effect_of(chain, subset), chain.state.nu, work.rows[PULL])
-    ratio = -_newton(chain, subset, work.terms[subset], old, work.matrix)
-    ratio += vector_forward(chain.stream, work.matrix, mean, 0.0, step)
+    prior_pull(chain, effect_of(chain, subset), chain.state.nu, own.pull)
+    ratio = -_newton(chain, subset, work.terms[subset], old, own.factor)
+    ratio += vector_forward(chain.stream, own.factor, mean, 0.0, step)
     for a in range(old.size):
         new[a] = old[a] + (step[a] if chain.priors.coefficient_free[a] else 0.0)
     ratio += try_coefficients(chain, subset, new)
     if not ratio > -math.inf:
         return
-    ratio += total(work.rows[CHANGE])
-    ratio += _newton(chain, subset, work.proposed_terms[subset], new, work.matrix)
-    if accepts(chain.stream, ratio + vector_backward(work.matrix, mean, 0.0, step)):
+    ratio += total(own.change)
+    ratio += _newton(chain, subset, work.proposed_terms[subset], new, own.factor)
+    if accepts(chain.stream, ratio + vector_backward(own.factor, mean, 0.0, step)):
         adopt_coefficients(chain, subset, new)
 
 
@@ -171,15 +171,15 @@ def walk_coefficient(chain: Chain, subset: int, column: int, dragging: bool, tun
     """A random-walk step for one coefficient."""
     if not chain.priors.coefficient_free[column]:
         return
-    work, tuner = chain.work, chain.tuning.coefficients[subset, column]
-    new, old = work.vectors[_NEW], chain.state.coefficients[subset]
+    own, tuner = chain.scratch.coefficients, chain.tuning.coefficients[subset, column]
+    new, old = own.proposal, chain.state.coefficients[subset]
     set_coefficient_drags(chain, subset, dragging)
-    prior_pull(chain, effect_of(chain, subset), chain.state.nu, work.rows[PULL])
+    prior_pull(chain, effect_of(chain, subset), chain.state.nu, own.pull)
     for a in range(old.size):
         new[a] = old[a]
     new[column] += scale_of(tuner) * normal(chain.stream)
     ratio = try_coefficients(chain, subset, new)
-    accepted = accepts(chain.stream, ratio + total(work.rows[CHANGE]))
+    accepted = accepts(chain.stream, ratio + total(own.change))
     if accepted:
         adopt_coefficients(chain, subset, new)
     observe(tuner, 1.0 if accepted else 0.0, RANDOM_WALK_RATE, tuning)

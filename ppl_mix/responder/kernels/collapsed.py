@@ -3,6 +3,12 @@
 Each class's log-likelihood is replaced by a quadratic in nu. The integral against the conditional
 normal of nu is then in closed form, and so is a joint draw of z and nu. A Metropolis test of the
 pair on the error of the quadratic makes the move exact, and leaves no stale nu behind.
+
+    log L_k(nu) ~ h_k + s_k nu - b_k nu^2 / 2,    nu | the other effects ~ Normal(m, 1 / p)
+    P(z = k) is proportional to prior_k exp(h_k + (s_k + p m)^2 / (2 (b_k + p))) / sqrt(b_k + p)
+    nu | z = k ~ Normal((s_k + p m) / (b_k + p), 1 / (b_k + p))
+
+It reads the population parameters and the quadratics, and changes z and nu.
 """
 
 import math
@@ -29,8 +35,9 @@ def _add_quadratic(out: Floats, factor: float, quadratics: Floats, z: Floats, nu
 @kernel
 def draw_collapsed(chain: Chain, quadratics: Floats) -> None:
     """Visit each subset in turn. `quadratics` is [subset, class, coefficient, subject]."""
-    state, rows = chain.state, chain.work.rows
-    active, odds, pull, new_z, new_nu, ratio = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]
+    state, room = chain.state, chain.scratch.collapsed
+    active, odds, pull, ratio = room.active, room.odds, room.pull, room.ratio
+    new_z, new_nu = room.z, room.nu
     opening = gate(chain.ising, state.ising_parameters)
     count_responses(state.z, active)
     for subset in range(len(state.z)):

@@ -1,4 +1,10 @@
-"""The log density that the moves leave invariant, for holding them to the graph."""
+"""The log density that the moves leave invariant, for holding them to the graph.
+
+    log p = log p(counts | nu, size, z) + log p(nu | Sigma) + log p(size | spread)
+            + log p(z | eta, gamma, pi) + log p(the parameters that the kernels update)
+
+It reads the whole state, and changes only the caches.
+"""
 
 import math
 
@@ -17,7 +23,8 @@ from ppl_mix.responder.kernels.likelihood import noise_shape, refresh
 def log_density(whole: Chain) -> float:
     """The log density of the state on the parameters' own scales, up to a constant."""
     chain = by_reference(whole)
-    data, state, priors, constant = chain.data, chain.state, chain.priors, chain.work.rows[1]
+    data, state, priors = chain.data, chain.state, chain.priors
+    constant = chain.scratch.density_constant
     refresh(chain)
     value = covariance_log_density(priors.covariance, state.covariance, state.nu)
     subsets, subjects = state.z.shape

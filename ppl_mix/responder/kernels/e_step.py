@@ -1,4 +1,10 @@
-"""What EM asks of the kernels: draws of the latent variables, and likelihoods at given ones."""
+"""What EM asks of the kernels: draws of the latent variables, and likelihoods at given ones.
+
+    (nu, size, z) ~ p(nu, size, z | counts, parameters),    by the sampler's own moves
+
+These functions read the population parameters and never change them. They change nu, the sizes and
+z.
+"""
 
 from typing import NamedTuple
 
@@ -116,7 +122,7 @@ def pair_likelihoods(whole: Chain, nu: Floats, size: Floats, z: float, out: Floa
     """
     chain = by_reference(whole)
     refresh(chain)
-    work, classes, constant = chain.work, chain.work.rows[0], chain.work.rows[1]
+    work, classes, constant = chain.work, chain.scratch.e_step_class, chain.scratch.e_step_constant
     fill(classes, z)
     for subset in range(len(chain.state.z)):
         terms, effect = work.proposed_terms[subset], effect_of(chain, subset)

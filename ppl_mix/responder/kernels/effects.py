@@ -3,6 +3,12 @@
 The working move is a Newton step with normal noise of the matching variance, corrected by a
 Metropolis-Hastings test. It is nearly an exact draw close to the mode and is never accepted from
 far out in a tail, so a sweep mixes it with a random walk.
+
+    x' ~ Normal(x + (1 + r) g / h, (1 - r^2) / h)
+
+Here x is one subject's nu or size, g and h are the slope and the negative curvature of its log
+conditional density, and r is the overshoot. The move reads the population parameters and z, and
+changes one effect's nu or one subset's sizes.
 """
 
 import math
@@ -28,8 +34,6 @@ from ppl_mix.responder.kernels.likelihood import (
 # c Sigma_ll, and PRIOR a draw from the normal conditional given the other effects.
 NEWTON, ROBUST, TUNED, PRIOR = range(4)
 
-_PULL, _GRADIENT, _CURVATURE, _STEP, _PROPOSAL, _RATIO, _FORWARD = range(7)
-
 
 @kernel
 def _overshoot(sizes: bool) -> float:
@@ -41,8 +45,8 @@ def _overshoot(sizes: bool) -> float:
 def _derivatives(
     chain: Chain, terms: Floats, subsets: range, sizes: bool, prior: float, curvature: Floats
 ) -> None:
-    rows = chain.work.rows
-    pull, gradient = rows[_PULL], rows[_GRADIENT]
+    own = chain.scratch.effects
+    pull, gradient = own.pull, own.gradient
     for i in range(pull.size):
         gradient[i], curvature[i] = -pull[i], prior
     for subset in subsets:
@@ -57,14 +61,14 @@ def _derivatives(
 @kernel
 def _propose(chain: Chain, index: int, sizes: bool, precision: float, proposal: int) -> None:
     """Fill the row of steps, and start the ratio with the forward proposal density."""
-    rows, work = chain.work.rows, chain.work
+    own, work = chain.scratch.effects, chain.work
     subsets = range(index, index + 1) if sizes else subsets_of(chain, index)
-    step, curvature = rows[_STEP], rows[_FORWARD]
+    step, curvature = own.step, own.forward
     normals(chain.stream, step)
-    fill(rows[_RATIO], 0.0)
+    fill(own.ratio, 0.0)
     if proposal == NEWTON:
         _derivatives(chain, work.terms, subsets, sizes, precision, curvature)
-        newton_forward(rows[_GRADIENT], curvature, _overshoot(sizes), step, rows[_RATIO])
+        newton_forward(own.gradient, curvature, _overshoot(sizes), step, own.ratio)
     elif proposal == ROBUST:
         fill(curvature, precision)
         for subset in subsets:
@@ -77,15 +81,15 @@ def _propose(chain: Chain, index: int, sizes: bool, precision: float, proposal: 
         rescale(step, scale_of(chain.tuning.effects[index]) * math.sqrt(variance))
     else:
         rescale(step, 1.0 / math.sqrt(precision))
-        add_scaled(step, -1.0 / precision, rows[_PULL])
+        add_scaled(step, -1.0 / precision, own.pull)
 
 
 @kernel
 def _update(chain: Chain, index: int, sizes: bool, precision: float, proposal: int) -> float:
-    state, work, rows = chain.state, chain.work, chain.work.rows
+    state, work, own = chain.state, chain.work, chain.scratch.effects
     current = state.size[index] if sizes else state.nu[index]
     subsets = range(index, index + 1) if sizes else subsets_of(chain, index)
-    pull, step, new, ratio = rows[_PULL], rows[_STEP], rows[_PROPOSAL], rows[_RATIO]
+    pull, step, new, ratio = own.pull, own.step, own.proposal, own.ratio
     _propose(chain, index, sizes, precision, proposal)
     for i in range(new.size):
         new[i] = current[i] + step[i]
@@ -102,10 +106,8 @@ def _update(chain: Chain, index: int, sizes: bool, precision: float, proposal: i
             ratio[i] -= step[i] * (pull[i] + 0.5 * precision * step[i])
             pull[i] += precision * step[i]
     if proposal == NEWTON:
-        _derivatives(chain, work.proposed_terms, subsets, sizes, precision, rows[_CURVATURE])
-        newton_backward(
-            rows[_GRADIENT], rows[_CURVATURE], rows[_FORWARD], _overshoot(sizes), step, ratio
-        )
+        _derivatives(chain, work.proposed_terms, subsets, sizes, precision, own.backward)
+        newton_backward(own.gradient, own.backward, own.forward, _overshoot(sizes), step, ratio)
     accept_each(chain.stream, ratio)
     copy_where(current, new, ratio)
     for subset in subsets:
@@ -116,7 +118,7 @@ def _update(chain: Chain, index: int, sizes: bool, precision: float, proposal: i
 @kernel
 def update_effect(chain: Chain, effect: int, proposal: int, tuning: bool) -> float:
     """Update one random effect given the others; return the share of subjects that moved."""
-    prior_pull(chain, effect, chain.state.nu, chain.work.rows[_PULL])
+    prior_pull(chain, effect, chain.state.nu, chain.scratch.effects.pull)
     precision = chain.state.covariance.precision[effect, effect]
     accepted = _update(chain, effect, False, precision, proposal)
     if proposal == TUNED:
@@ -127,7 +129,7 @@ def update_effect(chain: Chain, effect: int, proposal: int, tuning: bool) -> flo
 @kernel
 def update_sizes(chain: Chain, subset: int, proposal: int) -> None:
     """Update the sizes of one subset's additive responses."""
-    pull, precision = chain.work.rows[_PULL], chain.state.scales[SPREAD, subset] ** -2.0
+    pull, precision = chain.scratch.effects.pull, chain.state.scales[SPREAD, subset] ** -2.0
     fill(pull, 0.0)
     add_scaled(pull, precision, chain.state.size[subset])
     _update(chain, subset, True, precision, proposal)
@@ -136,7 +138,7 @@ def update_sizes(chain: Chain, subset: int, proposal: int) -> None:
 @kernel
 def redraw_idle_sizes(chain: Chain, subset: int) -> None:
     """Draw the sizes of absent responses from their prior, which is their conditional."""
-    noise, size, z = chain.work.rows[_STEP], chain.state.size[subset], chain.state.z[subset]
+    noise, size, z = chain.scratch.effects.step, chain.state.size[subset], chain.state.z[subset]
     spread = chain.state.scales[SPREAD, subset]
     normals(chain.stream, noise)
     for i in range(z.size):

@@ -7,6 +7,12 @@ z can be drawn exactly from the paired states.
 
 A flip is prepared (`pair_states`), decided by one of the moves in `indicators`, which call
 `set_indicators`, and closed by `settle`.
+
+    (z = 0, nu)  is paired with  (z = 1, nu - drag)
+    drag = sum_j w_j rise_j / (sum_j w_j + (Sigma^-1)_ll),    w_j the information in well j
+
+It reads the population parameters and the sizes. It fills ``drag``, ``gain`` and ``previous`` in
+``chain.work``, and `set_indicators` changes z and nu.
 """
 
 from ppl_mix.numerics.arrays import Floats, add_product, add_scaled, copy, dot, fill
@@ -52,14 +58,15 @@ def effect_information(chain: Chain, effect: int, out: Floats) -> None:
 @kernel
 def set_drags(chain: Chain, subsets: range, together: bool) -> None:
     """The drags for a flip of `subsets`, one at a time or `together`. The others get none."""
-    drag, information, pull = chain.work.drag, chain.work.rows[0], chain.work.rows[1]
+    drag, room = chain.work.drag, chain.scratch.flips
+    information, pull = room.information, room.pull
     for subset in range(len(drag)):
         fill(drag[subset], 0.0)
     # Correlated effects that move together resist less: solve for that by Gauss-Seidel passes.
     coupled = together and chain.priors.covariance.correlated
     for turn in range(2 if coupled else 1):
         for subset in subsets:
-            effect, own, pressure = effect_of(chain, subset), drag[subset], chain.work.gain[subset]
+            effect, own, pressure = effect_of(chain, subset), drag[subset], room.pressure[subset]
             if turn == 0:
                 response_pressure(chain, subset, pressure)
             if not chain.data.shared or subset == subsets.start:
@@ -77,7 +84,7 @@ def set_drags(chain: Chain, subsets: range, together: bool) -> None:
 def pair_states(chain: Chain, subsets: range) -> None:
     """Evaluate the paired states of `subsets`; leave the log-likelihood of a flip in ``gain``."""
     state, work = chain.state, chain.work
-    nu, other = work.rows[0], work.rows[1]
+    nu, other = chain.scratch.flips.nu, chain.scratch.flips.z
     for subset in range(len(state.z)) if chain.data.shared else subsets:
         z, effect = state.z[subset], effect_of(chain, subset)
         if subset == 0 or not chain.data.shared:
@@ -100,7 +107,8 @@ def add_evidence(chain: Chain, subset: int, out: Floats) -> None:
     """Add the log odds of z = 1 between one subset's paired states, before the prior of z."""
     state, work, effect = chain.state, chain.work, effect_of(chain, subset)
     gain, drag, previous = work.gain[subset], work.drag[subset], work.previous[subset]
-    z, pull, precision = state.z[subset], work.rows[0], state.covariance.precision[effect, effect]
+    z, pull = state.z[subset], chain.scratch.flips.pull
+    precision = state.covariance.precision[effect, effect]
     prior_pull(chain, effect, state.nu, pull)
     for i in range(z.size):
         out[i] += (1.0 - 2.0 * previous[i]) * gain[i]
@@ -111,12 +119,12 @@ def add_evidence(chain: Chain, subset: int, out: Floats) -> None:
 def flip_log_ratio(chain: Chain, out: Floats) -> None:
     """The log ratio of taking all the paired states at once, before the prior of z."""
     state, work = chain.state, chain.work
-    pull, step = work.rows[0], work.rows[1]
+    pull, step = chain.scratch.flips.pull, chain.scratch.flips.step
     fill(out, 0.0)
     for subset in range(len(state.z)):
         add_scaled(out, 1.0, work.gain[subset])
     # The quadratic form changes by the step times the pull halfway along it.
-    halfway = work.previous[: len(state.nu)]
+    halfway = chain.scratch.flips.halfway[: len(state.nu)]
     for turn in range(2):
         for effect in range(len(state.nu)):
             fill(step, 0.0)
@@ -129,8 +137,6 @@ def flip_log_ratio(chain: Chain, out: Floats) -> None:
             else:
                 prior_pull(chain, effect, halfway, pull)
                 add_product(out, -1.0, step, pull)
-    for effect in range(len(state.nu)):
-        copy(work.previous[effect], state.z[effect])
 
 
 @kernel

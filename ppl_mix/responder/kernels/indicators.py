@@ -1,4 +1,12 @@
-"""Draw z from the paired states that `flips` prepares."""
+"""Draw z from the paired states that `flips` prepares.
+
+    logit P(z_il = 1 | the rest) = eta_l + sum_k gamma_kl z_ik + evidence_il
+
+The evidence is the log ratio of the two paired states' densities, without the prior of z. With few
+subsets all 2^L states are listed, and a subject's whole vector is drawn at once. These moves read
+the prepared flip, and change z, the nu that is paired with it, and ``work.probability``. With one
+indicator a subject they also draw pi from its beta conditional.
+"""
 
 from ppl_mix.numerics.arrays import Floats, add_product, add_scaled, copy, fill, total
 from ppl_mix.numerics.elementary import exp, expit, log
@@ -15,8 +23,6 @@ from ppl_mix.responder.kernels.flips import (
 )
 from ppl_mix.responder.kernels.likelihood import effect_of, keep_where
 
-_LEFT, _DRAW, _ODDS, _ACTIVE, _NEW = range(2, 7)
-
 
 @kernel
 def draw_classes(chain: Chain, rounds: int) -> None:
@@ -24,8 +30,8 @@ def draw_classes(chain: Chain, rounds: int) -> None:
 
     The rounds need no likelihood, and a few of them all but sum z out of the update of pi.
     """
-    state, rows, counts = chain.state, chain.work.rows, chain.priors.pi_counts
-    evidence, draw, new, z = rows[_ODDS], rows[_DRAW], rows[_NEW], state.z[0]
+    state, own, counts = chain.state, chain.scratch.indicators, chain.priors.pi_counts
+    evidence, draw, new, z = own.odds, own.uniform, own.z, state.z[0]
     probability, last = chain.work.probability[0], state.ising_parameters.size - 1
     flip_log_ratio(chain, evidence)
     for i in range(z.size):
@@ -73,8 +79,8 @@ def prior_log_odds(
 @kernel
 def draw_sites(chain: Chain, subsets: range) -> None:
     """Draw the z of `subsets` in turn, given the others."""
-    state, rows = chain.state, chain.work.rows
-    draw, odds, active = rows[_DRAW], rows[_ODDS], rows[_ACTIVE]
+    state, own = chain.state, chain.scratch.indicators
+    draw, odds, active = own.uniform, own.odds, own.active
     opening = gate(chain.ising, state.ising_parameters)
     count_responses(state.z, active)
     for subset in subsets:
@@ -93,8 +99,8 @@ def draw_sites(chain: Chain, subsets: range) -> None:
 @kernel
 def tabulate(chain: Chain) -> None:
     """Fill the table with each subject's likelihood of every state of z, scaled to at most 1."""
-    state, work, table, rows = chain.state, chain.work, chain.work.table, chain.work.rows
-    top, pair, precision = rows[_DRAW], rows[_ODDS], state.covariance.precision
+    state, work, table, own = chain.state, chain.work, chain.work.table, chain.scratch.indicators
+    top, pair, precision = own.top, own.interaction, state.covariance.precision
     fill(table[0], 0.0)
     for subset in range(len(state.z)):
         set_indicators(chain, subset, table[0])
@@ -127,8 +133,8 @@ def tabulate(chain: Chain) -> None:
 @kernel
 def draw_from_table(chain: Chain) -> None:
     """Draw all of each subject's z at once, under the prior left in ``ising.probability``."""
-    table, rows, prior = chain.work.table, chain.work.rows, chain.ising.probability
-    left, draw, chosen, new = rows[_LEFT], rows[_DRAW], rows[_ODDS], rows[_NEW]
+    table, own, prior = chain.work.table, chain.scratch.indicators, chain.ising.probability
+    left, draw, chosen, new = own.left, own.uniform, own.state, own.z
     fill(left, 0.0)
     for s in range(len(table)):
         add_scaled(left, prior[s], table[s])
@@ -150,8 +156,8 @@ def draw_from_table(chain: Chain) -> None:
 @kernel
 def _flip_together(chain: Chain, subsets: range) -> None:
     """Accept or refuse the paired states of `subsets` as a whole, under the Ising prior."""
-    state, work, rows = chain.state, chain.work, chain.work.rows
-    ratio, odds, active, new, z = rows[_DRAW], rows[_ODDS], rows[_ACTIVE], rows[_NEW], work.previous
+    state, work, own = chain.state, chain.work, chain.scratch.indicators
+    ratio, odds, active, new, z = own.ratio, own.odds, own.active, own.z, work.previous
     opening = gate(chain.ising, state.ising_parameters)
     flip_log_ratio(chain, ratio)
     count_responses(z, active)

@@ -3,6 +3,10 @@
 Where the counts leave z in doubt, the parameters and z hold each other in place. So with few
 subsets z is summed out, over the table of `indicators.tabulate`. The mass matrix is the mean outer
 product of the gradients seen in tuning, which estimates the target's curvature.
+
+    target(eta, gamma, pi) = prior * prod_i P(z_i),    or  prior * prod_i sum_z P(z) table_i(z)
+
+It reads z or the table, and changes eta, gamma and pi. After the summed form, z must be drawn anew.
 """
 
 import math
@@ -26,14 +30,13 @@ from ppl_mix.numerics.random import accepts, normal, uniform
 from ppl_mix.responder.kernels.chain import Chain
 from ppl_mix.responder.kernels.indicators import count_responses
 
-_STATISTICS, GRADIENT, _POSITION, _MOMENTUM, _SCRATCH = range(5)
 _TARGET = 0.75
 
 
 @kernel
 def count_statistics(chain: Chain) -> None:
     """The sufficient statistics of the current z."""
-    z, out, active = chain.state.z, chain.work.ising_vectors[_STATISTICS], chain.work.rows[0]
+    z, out, active = chain.state.z, chain.scratch.ising.statistics, chain.scratch.ising.active
     count_responses(z, active)
     for subset in range(len(z)):
         out[subset] = total(z[subset])
@@ -49,7 +52,8 @@ def count_statistics(chain: Chain) -> None:
 @kernel
 def _sum_over_table(chain: Chain, at: Floats) -> float:
     """The log-likelihood with z summed out; leaves the expected sufficient statistics."""
-    ising, table, mass, logs = chain.ising, chain.work.table, chain.work.rows[0], chain.work.rows[1]
+    ising, table = chain.ising, chain.work.table
+    mass, logs = chain.scratch.ising.mass, chain.scratch.ising.log_mass
     include_hurdle(ising, at)
     prior, occupancy = ising.probability, ising.scratch
     fill(mass, 1e-300)
@@ -60,15 +64,15 @@ def _sum_over_table(chain: Chain, at: Floats) -> float:
         mass[i] = 1.0 / mass[i]
     for s in range(len(table)):
         occupancy[s] = prior[s] * dot(table[s], mass)
-    state_moments(ising, occupancy, chain.work.ising_vectors[_STATISTICS])
+    state_moments(ising, occupancy, chain.scratch.ising.statistics)
     return total(logs)
 
 
 @kernel
 def log_target(chain: Chain, at: Floats, summed: bool) -> float:
     """The log density of the parameters, with pi on the logit scale; leaves its gradient."""
-    ising, priors, vectors = chain.ising, chain.priors, chain.work.ising_vectors
-    statistics, gradient = vectors[_STATISTICS], vectors[GRADIENT]
+    ising, priors, own = chain.ising, chain.priors, chain.scratch.ising
+    statistics, gradient = own.statistics, own.gradient
     last, subjects = at.size - 1, chain.state.z.shape[1]
     log_sum = normaliser(ising, at)
     value = _sum_over_table(chain, at) if summed else 0.0
@@ -120,31 +124,31 @@ def _learn_metric(chain: Chain, gradient: Floats) -> None:
 
 @kernel
 def _kick(chain: Chain, step: float) -> None:
-    vectors, metric = chain.work.ising_vectors, chain.tuning.metric
-    copy(vectors[_SCRATCH], vectors[GRADIENT])
-    solve_lower(metric, vectors[_SCRATCH], len(metric))
-    add_scaled(vectors[_MOMENTUM], step, vectors[_SCRATCH])
+    own, metric = chain.scratch.ising, chain.tuning.metric
+    copy(own.solved, own.gradient)
+    solve_lower(metric, own.solved, len(metric))
+    add_scaled(own.momentum, step, own.solved)
 
 
 @kernel
 def _drift(chain: Chain, step: float) -> None:
-    vectors, metric = chain.work.ising_vectors, chain.tuning.metric
-    copy(vectors[_SCRATCH], vectors[_MOMENTUM])
-    solve_upper(metric, vectors[_SCRATCH], len(metric))
-    add_scaled(vectors[_POSITION], step, vectors[_SCRATCH])
+    own, metric = chain.scratch.ising, chain.tuning.metric
+    copy(own.solved, own.momentum)
+    solve_upper(metric, own.solved, len(metric))
+    add_scaled(own.position, step, own.solved)
 
 
 @kernel
 def update_ising(chain: Chain, summed: bool, hamiltonian: bool, tuning: bool) -> None:
     """One Hamiltonian trajectory, or else one random-walk step shaped by the same metric."""
-    vectors, tuner, now = chain.work.ising_vectors, chain.tuning.ising, chain.state.ising_parameters
-    position, momentum = vectors[_POSITION], vectors[_MOMENTUM]
+    own, tuner, now = chain.scratch.ising, chain.tuning.ising, chain.state.ising_parameters
+    position, momentum = own.position, own.momentum
     if not summed:
         count_statistics(chain)
     copy(position, now)
     ratio = -log_target(chain, position, summed)
     if tuning:
-        _learn_metric(chain, vectors[GRADIENT])
+        _learn_metric(chain, own.gradient)
     for k in range(now.size):
         momentum[k] = normal(chain.stream) if chain.priors.ising_free[k] else 0.0
     step = scale_of(tuner)

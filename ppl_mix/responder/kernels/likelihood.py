@@ -1,4 +1,12 @@
-"""The likelihood of one subset's wells, and the cache that holds it for the current state."""
+"""The likelihood of one subset's wells, and the cache that holds it for the current state.
+
+    baseline = X beta + nu,    response = T tau
+    logit shift:  log odds = baseline + z response
+    additive:     odds = exp(baseline) + z stimulated exp(response + size) (1 + exp(baseline))
+
+A move calls `evaluate`, which fills ``work.proposed_terms`` for the values that it proposes, and
+then `keep` or `keep_where`, which copy them to ``work.terms``. Nothing here changes the state.
+"""
 
 from ppl_mix.numerics.arrays import Floats, add_scaled, copy, copy_where, fill, total
 from ppl_mix.numerics.binomial import beta_binomial_terms, binomial_terms

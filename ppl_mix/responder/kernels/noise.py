@@ -3,6 +3,12 @@
 Given nu and the sizes the noise is pinned, because they have taken up just as much of the wells'
 scatter as it left them. So each is standardised by a normal approximation to its conditional, and
 put back under the new noise. The walk keeps its heading until it is refused (Gustafson 1998).
+
+    log sigma' = log sigma + heading * step
+    x' = m(sigma') + (x - m(sigma)) s(sigma') / s(sigma)
+
+Here x is nu or a size, and m and s are the mean and SD of the approximation. The move reads z and
+the coefficients, and changes one subset's sigma, nu and sizes, and the wells' weights.
 """
 
 import math
@@ -26,21 +32,20 @@ from ppl_mix.responder.kernels.likelihood import (
 from ppl_mix.responder.kernels.scales import scale_prior_ratio
 
 _TARGET = 0.75
-_PULL, _NU, _SIZE, _SHARE, _TARGETS, _OLD, _OLD_SUM, _NEW, _NEW_SUM = range(9)
 
 
 @kernel
 def _carry(
     chain: Chain, subset: int, sizes: bool, change: float, precision: float, x: Floats
 ) -> float:
-    """Carry x, whose prior has the pull in `_PULL`, through a `change` of the noise's square.
+    """Carry x, whose prior has the pull in ``pull``, through a `change` of the noise's square.
 
     Returns the log of the Jacobian and of the prior's ratio. Nothing here depends on nu or the
     sizes but x itself, so the map can be undone.
     """
-    data, work, rows, z = chain.data, chain.work, chain.work.rows, chain.state.z[subset]
-    old, old_sum, new, new_sum = rows[_OLD], rows[_OLD_SUM], rows[_NEW], rows[_NEW_SUM]
-    pull, share, targets = rows[_PULL], rows[_SHARE], rows[_TARGETS]
+    data, work, own, z = chain.data, chain.work, chain.scratch.noise, chain.state.z[subset]
+    old, old_sum, new, new_sum = own.old_precision, own.old_sum, own.new_precision, own.new_sum
+    pull, share, targets = own.pull, own.share, own.target
     for i in range(x.size):
         old_sum[i] = new_sum[i] = precision * x[i] - pull[i]
     fill(old, precision)
@@ -74,35 +79,36 @@ def _carry(
             after = weight[i] * share[i] * share[i] / (1.0 + change * weight[i])
             new[i] += after
             new_sum[i] += after * targets[i]
+    steps, ratio = own.step, own.ratio
     for i in range(x.size):
         narrowing = old[i] / new[i]
         step = new_sum[i] / new[i] + (x[i] - old_sum[i] / old[i]) * math.sqrt(narrowing) - x[i]
-        targets[i] = 0.5 * log(narrowing) - step * (pull[i] + 0.5 * precision * step)
-        share[i] = step
-    add_scaled(x, 1.0, share)
-    return total(targets)
+        ratio[i] = 0.5 * log(narrowing) - step * (pull[i] + 0.5 * precision * step)
+        steps[i] = step
+    add_scaled(x, 1.0, steps)
+    return total(ratio)
 
 
 @kernel
 def update_noise(chain: Chain, subset: int, tuning: bool) -> None:
     """One step of the walk, for one subset."""
-    data, state, rows = chain.data, chain.state, chain.work.rows
+    data, state, own = chain.data, chain.state, chain.scratch.noise
     tuner, effect = chain.tuning.scales[NOISE, subset], effect_of(chain, subset)
     step = chain.tuning.headings[subset] * scale_of(tuner) * (0.5 + uniform(chain.stream))
     ratio, old = scale_prior_ratio(chain, NOISE, subset, step), state.scales[NOISE, subset]
     change, old_shape = old * old * math.expm1(2.0 * step), noise_shape(chain, subset)
-    nu, size, constant = rows[_NU], rows[_SIZE], rows[_PULL]
+    nu, size, constant = own.nu, own.size, own.constant
     copy(nu, state.nu[effect])
     copy(size, state.size[subset])
     if not data.shared:
-        prior_pull(chain, effect, state.nu, rows[_PULL])
+        prior_pull(chain, effect, state.nu, own.pull)
         ratio += _carry(
             chain, subset, False, change, state.covariance.precision[effect, effect], nu
         )
     if data.additive:
         precision = state.scales[SPREAD, subset] ** -2.0
-        fill(rows[_PULL], 0.0)
-        add_scaled(rows[_PULL], precision, size)
+        fill(own.pull, 0.0)
+        add_scaled(own.pull, precision, size)
         ratio += _carry(chain, subset, True, change, precision, size)
     state.scales[NOISE, subset] = old * math.exp(step)
     fill(constant, 0.0)

@@ -5,6 +5,11 @@ along that ridge. So the two take a Newton step together, with the subset's z su
 
 Tau drags nu just as far as the paired state of `flips` moves with it. The state without a response
 therefore stays as it is, and only the state with one is evaluated again.
+
+    target(tau_l, eta_l) = prior * prod_i P(z_i with z_il = 0) (1 + exp(field_il + evidence_il))
+
+The field is the Ising log odds of z_il given the other subsets. The move reads the other subsets'
+z, and changes one subset's tau, eta, nu and z.
 """
 
 import math
@@ -27,10 +32,6 @@ from ppl_mix.numerics.newton import vector_backward, vector_forward
 from ppl_mix.numerics.random import accepts
 from ppl_mix.responder.kernels.chain import SCORE, Chain
 from ppl_mix.responder.kernels.coefficients import (
-    CHANGE,
-    DIRECTION,
-    DRAG,
-    PULL,
     adopt_coefficients,
     set_coefficient_drags,
     try_coefficients,
@@ -43,28 +44,25 @@ from ppl_mix.responder.kernels.flips import (
     settle,
 )
 from ppl_mix.responder.kernels.indicators import count_responses, draw_sites, prior_log_odds
-from ppl_mix.responder.kernels.ising_parameters import GRADIENT, count_statistics, log_target
+from ppl_mix.responder.kernels.ising_parameters import count_statistics, log_target
 from ppl_mix.responder.kernels.likelihood import prior_pull
 
-_CHANCE, _OTHERS, _EVIDENCE, _TERM = range(6, 10)
-_NEW, _DRIFT, _STEP = range(3)
 _TOLERATED_DOUBT = 0.5
 _OVERSHOOT = 0.5  # the other moves pull the parameters back to where they were
 
 
 @kernel
 def _open(chain: Chain, subset: int) -> None:
-    """Put every subject in the state with a response, and keep its log odds in _EVIDENCE."""
-    rows, only = chain.work.rows, range(subset, subset + 1)
+    """Put every subject in the state with a response, and keep its log odds in ``evidence``."""
+    own, only = chain.scratch.revisits, range(subset, subset + 1)
     set_drags(chain, only, False)
     pair_states(chain, only)
-    fill(rows[_EVIDENCE], 0.0)
-    add_evidence(chain, subset, rows[_EVIDENCE])
+    fill(own.evidence, 0.0)
+    add_evidence(chain, subset, own.evidence)
     # The Ising density is taken at z = 0, and the log odds lead from there to z = 1.
-    fill(rows[_TERM], 0.0)
-    set_indicators(chain, subset, rows[_TERM])
+    set_indicators(chain, subset, own.zeros)
     count_statistics(chain)
-    count_responses(chain.state.z, rows[_OTHERS])
+    count_responses(chain.state.z, own.others)
     set_indicators(chain, subset, chain.work.ones)
     settle(chain, only)
     set_coefficient_drags(chain, subset, True)
@@ -83,12 +81,12 @@ def _close(chain: Chain, subset: int) -> None:
 @kernel
 def _summed(chain: Chain, subset: int) -> float:
     """The log density but for tau's prior. Leaves each subject's chance of a response."""
-    rows, ising_parameters = chain.work.rows, chain.state.ising_parameters
-    chance, term = rows[_CHANCE], rows[_TERM]
+    own, ising_parameters = chain.scratch.revisits, chain.state.ising_parameters
+    chance, term = own.chance, own.term
     prior_log_odds(
-        chain, chain.state.z, subset, rows[_OTHERS], gate(chain.ising, ising_parameters), term
+        chain, chain.state.z, subset, own.others, gate(chain.ising, ising_parameters), term
     )
-    add_scaled(term, 1.0, rows[_EVIDENCE])
+    add_scaled(term, 1.0, own.evidence)
     for i in range(term.size):
         odds = term[i]
         chance[i], term[i] = expit(odds), softplus(odds)
@@ -101,14 +99,15 @@ def _newton(chain: Chain, subset: int, terms: Floats, at: Floats) -> float:
 
     The curvature is the sum of squares of the subjects' scores, which cannot be negative.
     """
-    data, work, priors = chain.data, chain.work, chain.priors
+    data, priors = chain.data, chain.priors
+    own, dragged = chain.scratch.revisits, chain.scratch.coefficients
     first, last = data.baseline_columns, data.design.shape[1] - data.baseline_columns
-    scores, drift, factor = work.directions[DIRECTION], work.vectors[_DRIFT], work.matrix
-    chance, others, rate = work.rows[_CHANCE], work.rows[_OTHERS], chain.ising.moments[subset]
+    scores, drift, factor = own.scores, own.drift, own.factor
+    chance, others, rate = own.chance, own.others, chain.ising.moments[subset]
     for a in range(last):
-        score, drag = scores[a], work.directions[DRAG, first + a]
+        score, drag = scores[a], dragged.drags[first + a]
         fill(score, 0.0)
-        add_product(score, 1.0, drag, work.rows[PULL])
+        add_product(score, 1.0, drag, dragged.pull)
         for well in range(terms.shape[1]):
             add_product(score, 1.0, terms[SCORE, well], data.design[subset, first + a, well])
             add_product(score, -1.0, terms[SCORE, well], drag)
@@ -119,7 +118,7 @@ def _newton(chain: Chain, subset: int, terms: Floats, at: Floats) -> float:
     score, hurdle = scores[last], chain.ising.hurdle
     for i in range(chance.size):
         score[i] = chance[i] * (1.0 - rate if hurdle and others[i] == 0.0 else 1.0)
-    drift[last] = total(score) + work.ising_vectors[GRADIENT, subset]
+    drift[last] = total(score) + chain.scratch.ising.gradient[subset]
     for i in range(chance.size):
         score[i] -= 0.0 if hurdle and others[i] == 0.0 else rate
     factor[last, last] = priors.ising_precision[subset] + priors.ising_rate[subset] ** 2
@@ -140,27 +139,28 @@ def _step(chain: Chain, subset: int) -> None:
         chain.state.ising_parameters,
         chain.state.coefficients[subset],
     )
+    own, dragged = chain.scratch.revisits, chain.scratch.coefficients
     first, evidence, eta = (
         chain.data.baseline_columns,
-        work.rows[_EVIDENCE],
+        own.evidence,
         ising_parameters[subset],
     )
-    new, drift = work.vectors[_NEW], work.vectors[_DRIFT]
-    step = work.vectors[_STEP, : old.size - first + 1]
-    prior_pull(chain, subset, chain.state.nu, work.rows[PULL])
+    new, drift = own.proposal, own.drift
+    step = own.step[: old.size - first + 1]
+    prior_pull(chain, subset, chain.state.nu, dragged.pull)
     ratio = -_summed(chain, subset)
     ratio -= _newton(chain, subset, work.terms[subset], old)
-    ratio += vector_forward(chain.stream, work.matrix, drift, _OVERSHOOT, step)
+    ratio += vector_forward(chain.stream, own.factor, drift, _OVERSHOOT, step)
     for a in range(old.size):
         new[a] = old[a] + (0.0 if a < first else step[a - first])
     ratio += try_coefficients(chain, subset, new)
     if not ratio > -math.inf:
         return
     ising_parameters[subset] += step[step.size - 1]
-    add_scaled(evidence, 1.0, work.rows[CHANGE])
+    add_scaled(evidence, 1.0, dragged.change)
     ratio += _summed(chain, subset)
     ratio += _newton(chain, subset, work.proposed_terms[subset], new)
-    if accepts(chain.stream, ratio + vector_backward(work.matrix, drift, _OVERSHOOT, step)):
+    if accepts(chain.stream, ratio + vector_backward(own.factor, drift, _OVERSHOOT, step)):
         adopt_coefficients(chain, subset, new)
     else:
         ising_parameters[subset] = eta

@@ -1,4 +1,11 @@
-"""Random walks on the log of a standard deviation."""
+"""Random walks on the log of a standard deviation.
+
+    stretch:  (nu_l, SD_l) becomes (c nu_l, c SD_l),    log c ~ Normal(0, step^2)
+    spread:   a walk on log spread given the sizes, then the same stretch of (sizes, spread)
+
+Both have a Metropolis test. They read z and the other parameters. The first changes one effect's
+nu, its row of Sigma and its intercept, and the second one subset's spread and sizes.
+"""
 
 import math
 
@@ -24,7 +31,7 @@ _TARGET = 0.44
 
 @kernel
 def _log_mean_odds(chain: Chain, nu: Floats) -> float:
-    odds = chain.work.rows[1]
+    odds = chain.scratch.scales.odds
     for i in range(nu.size):
         odds[i] = exp(nu[i])
     return math.log(total(odds) / nu.size)
@@ -37,7 +44,7 @@ def stretch_effect(chain: Chain, effect: int, tuning: bool) -> None:
     The conjugate draw of Sigma crawls where the counts say little about each subject, which is
     where this move is at its best (interweaving, Yu and Meng 2011).
     """
-    state, tuner, nu = chain.state, chain.tuning.stretch[effect], chain.work.rows[0]
+    state, tuner, nu = chain.state, chain.tuning.stretch[effect], chain.scratch.scales.stretched
     factor = math.exp(scale_of(tuner) * normal(chain.stream))
     fill(nu, 0.0)
     add_scaled(nu, factor, state.nu[effect])
@@ -74,7 +81,11 @@ def scale_prior_ratio(chain: Chain, kind: int, subset: int, step: float) -> floa
 @kernel
 def update_spread(chain: Chain, subset: int, tuning: bool) -> None:
     """Update the spread of response sizes, first given the sizes and then stretching them."""
-    state, tuner, stretched = chain.state, chain.tuning.scales[SPREAD, subset], chain.work.rows[0]
+    state, tuner, stretched = (
+        chain.state,
+        chain.tuning.scales[SPREAD, subset],
+        chain.scratch.scales.stretched,
+    )
     z, size, spreads = state.z[subset], state.size[subset], state.scales[SPREAD]
     present, squares, start = total(z), weighted_dot(z, size, size), spreads[subset]
     width = 2.4 / math.sqrt(2.0 * present + chain.priors.scale_precision[SPREAD, subset])

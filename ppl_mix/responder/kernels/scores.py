@@ -3,6 +3,11 @@
 The first statistics are the scores of a binomial regression. Its terms are the coefficients, then
 multipliers of the random effects and of the response sizes (parameter expansion), then the noise
 between wells. All other statistics are products of two rows of `_fill_factors`.
+
+    score_a = sum over wells of (d log L / d log odds) (d log odds / d term_a)
+
+It reads the population parameters and the draws, adds to the tally, and overwrites the chain's nu,
+sizes and z.
 """
 
 from typing import NamedTuple
@@ -88,11 +93,11 @@ def _is_response(chain: Chain, term: int, scalings: int) -> bool:
 @kernel
 def _set_directions(chain: Chain, tally: Tally, subset: int, well: int, terms: int) -> None:
     """The slope of a well's log odds in each term of the regression."""
-    proposed = chain.work.proposed_terms[subset]
+    cached = chain.work.proposed_terms[subset]
     scalings = terms - chain.data.design.shape[1] - chain.data.additive
     for term in range(terms):
         response, direction = _is_response(chain, term, scalings), tally.directions[term]
-        rate = slope(chain, proposed, subset, well, response)
+        rate = slope(chain, cached, subset, well, response)
         x = _covariate(chain, subset, well, term, scalings)
         for i in range(x.size):
             direction[i] = rate[i] * x[i]
@@ -102,14 +107,14 @@ def _set_directions(chain: Chain, tally: Tally, subset: int, well: int, terms: i
 def _add_curvature(
     chain: Chain, tally: Tally, subset: int, well: int, terms: int, weight: Floats
 ) -> None:
-    proposed, directions, rows = (
+    cached, directions, own = (
         chain.work.proposed_terms[subset],
         tally.directions,
-        chain.work.rows,
+        chain.scratch.scores,
     )
-    information, score, across = rows[0], rows[1], rows[2]
+    information, score, across = own.information, own.score, own.across
     fill(information, 0.0)
-    add_product(information, 1.0, weight, proposed[INFORMATION, well])
+    add_product(information, 1.0, weight, cached[INFORMATION, well])
     for a in range(terms):
         for b in range(a + 1):
             tally.curvature[subset, a, b] += weighted_dot(information, directions[a], directions[b])
@@ -117,9 +122,9 @@ def _add_curvature(
         return
     # The log odds of an additive response bend in the two predictors.
     scalings = terms - chain.data.design.shape[1] - 1
-    by_baseline, by_response = proposed[BY_BASELINE, well], proposed[BY_RESPONSE, well]
+    by_baseline, by_response = cached[BY_BASELINE, well], cached[BY_RESPONSE, well]
     fill(score, 0.0)
-    add_product(score, 1.0, weight, proposed[SCORE, well])
+    add_product(score, 1.0, weight, cached[SCORE, well])
     for i in range(score.size):
         across[i] = score[i] * (by_baseline[i] + by_response[i] - 1.0)
     for a in range(terms):
@@ -135,26 +140,26 @@ def _add_curvature(
 @kernel
 def _noise_score(chain: Chain, tally: Tally, subset: int, weight: Floats, detailed: bool) -> None:
     """The score of the noise and its curvature, by central differences."""
-    state, proposed, last = (
+    state, cached, last = (
         chain.state,
         chain.work.proposed_terms[subset],
         tally.places.shape[1] - 1,
     )
-    score, value = tally.current[tally.places[subset, last]], chain.work.rows[0]
+    score, value = tally.current[tally.places[subset, last]], chain.scratch.scores.value
     noise = state.scales[NOISE, subset]
     nudge = _NUDGE * noise
     for side in range(-1, 2, 1 if detailed else 2):
         state.scales[NOISE, subset] = noise + side * nudge
         evaluate_at(chain, subset, state.nu[effect_of(chain, subset)])
         fill(value, 0.0)
-        for well in range(proposed.shape[1]):
-            add_scaled(value, 1.0, proposed[VALUE, well])
+        for well in range(cached.shape[1]):
+            add_scaled(value, 1.0, cached[VALUE, well])
             counts = chain.data.counts[subset, well]
             add_beta_binomial_constant(value, 1.0, counts, noise_shape(chain, subset))
             if detailed and side:
                 _set_directions(chain, tally, subset, well, last)
                 for term in range(last):
-                    mixed = weighted_dot(weight, proposed[SCORE, well], tally.directions[term])
+                    mixed = weighted_dot(weight, cached[SCORE, well], tally.directions[term])
                     tally.excess[subset, last, term] += 0.5 * side * mixed / nudge
         add_scaled(score, 0.5 * side / nudge, value)
         if detailed:

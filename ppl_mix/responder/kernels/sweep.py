@@ -1,4 +1,11 @@
-"""The order of the moves: one sweep, and a run of many."""
+"""The order of the moves: one sweep, and a run of many.
+
+    one sweep:  nu | rest,  sizes | rest,  (z, nu, eta, gamma, pi) | rest,
+                (beta, tau, nu) | rest,  spread,  sigma,  Sigma | nu
+
+Each move leaves the posterior invariant, and so does the sweep. It reads and changes the whole
+state, and adds to the running sums from which the fit takes its probabilities.
+"""
 
 from ppl_mix.numerics.arrays import Floats, Integers, add_product, add_scaled
 from ppl_mix.numerics.covariance import draw_covariance
@@ -119,7 +126,7 @@ def add_summaries(chain: Chain, sums: Floats) -> None:
     for subset in range(len(z)):
         add_scaled(sums[0, subset], 1.0, probability[subset])
     # The last subset was drawn last, so its probability is conditional on the others as they are.
-    others, last, any_sum = chain.work.rows[0], probability[len(z) - 1], sums[3, 0]
+    others, last, any_sum = chain.scratch.sweep_others, probability[len(z) - 1], sums[3, 0]
     count_responses(z[: 0 if chain.data.by_subject else len(z) - 1], others)
     for i in range(others.size):
         value = last[i]

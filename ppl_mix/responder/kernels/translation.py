@@ -2,6 +2,12 @@
 
 Adding d to the coefficient of a column that is constant within subjects, and taking d times that
 column from the subjects' effects, leaves the likelihood as it is. So d has a normal conditional.
+
+    beta' = beta + d,    nu_i' = nu_i - x_i d
+    d ~ Normal(Q^-1 (Sigma^-1 sum_i x_i nu_i + the prior's pull), Q^-1)
+    Q = Sigma^-1 sum_i x_i^2 + the prior's precision
+
+It reads Sigma or the spread, and changes beta with nu, or an additive tau with the sizes.
 """
 
 import math
@@ -33,7 +39,8 @@ def shift_coefficient(chain: Chain, subset: int, column: int, step: float) -> No
 @kernel
 def translate_baseline(chain: Chain, column: int) -> None:
     """Draw one column of beta, for all subsets together, against nu."""
-    state, priors, x = chain.state, chain.priors, chain.work.rows[0]
+    state, priors, room = chain.state, chain.priors, chain.scratch.translation
+    x, factor, sums, step = room.column, room.factor, room.sums, room.step
     # The intercept takes up the column's mean, or the two would hold each other in place.
     first = chain.data.between[0]
     paired = column > 0 and chain.data.is_between[0]
@@ -41,7 +48,6 @@ def translate_baseline(chain: Chain, column: int) -> None:
     copy(x, chain.data.between[column])
     add_scaled(x, -centre, first)
     precision, effects, squares = state.covariance.precision, len(state.nu), dot(x, x)
-    factor, sums, step = chain.work.matrix, chain.work.vectors[0], chain.work.vectors[1]
     correlated = priors.covariance.correlated
     for a in range(effects):
         sums[a] = dot(x, state.nu[a])

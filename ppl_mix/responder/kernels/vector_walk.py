@@ -1,4 +1,9 @@
-"""A random walk on each subject's whole vector of effects, with covariance c Sigma."""
+"""A random walk on each subject's whole vector of effects, with covariance c Sigma.
+
+    nu_i' ~ Normal(nu_i, c_i Sigma),    accepted on the likelihood times the prior
+
+It reads the population parameters and z, changes nu, and tunes each subject's scale.
+"""
 
 from ppl_mix.numerics.adaptation import RANDOM_WALK_RATE
 from ppl_mix.numerics.arrays import Floats, add_product, add_scaled, copy, copy_where, fill, total
@@ -21,9 +26,9 @@ def walk_vectors(chain: Chain, root: Floats, scales: Floats, rate: float) -> flo
 
     `root` is the Cholesky factor of Sigma.
     """
-    nu, work = chain.state.nu, chain.work
-    noise, pull, ratio = work.rows[0], work.rows[1], work.rows[2]
-    effects, step, new = len(nu), work.drag, work.previous[: len(nu)]
+    nu, own = chain.state.nu, chain.scratch.walk
+    noise, pull, ratio = own.noise, own.pull, own.ratio
+    effects, step, new = len(nu), own.step, own.proposal[: len(nu)]
     for k in range(effects):
         fill(step[k], 0.0)
     for k in range(effects):
