@@ -1,6 +1,6 @@
 """Mixtures of mixed models on PyMC.
 
-A declaration becomes a PyMC graph, a method runs on it, and a :class:`Fit` comes back.
+A model becomes a PyMC graph, a method runs on it, and a :class:`Fit` comes back.
 """
 
 from importlib import import_module

@@ -3,7 +3,7 @@
 Nothing heavy is imported here, so that the command's help comes at once.
 """
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"
 FDR, DETAILED_GROUPS = 0.05, 20
 Z_95 = 1.959963984540054  # the half-width of a normal 95% interval, in standard errors
 LAYOUTS = ("tidy", "paired", "flowjo", "mimosa")
@@ -36,3 +36,10 @@ RESPONDER_OPTIONS = (
 def flag(name: str) -> str:
     """An option's name on the command line."""
     return "--" + name.replace("_", "-")
+
+
+class UnnamedMethod(str):
+    """The method of a call that names none. It is "gibbs" unless the model has no such method."""
+
+
+DEFAULT_METHOD = UnnamedMethod("gibbs")

@@ -7,11 +7,35 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A table, formula or option cannot be used. The message names the cause."""
+    """A table, formula or option cannot be used. The message names the cause.
+
+    It is a kind of ``ValueError``.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> try:
+    ...     ppl_mix.simulate_trial(subjects=0)
+    ... except ppl_mix.InputError as error:
+    ...     print(error)
+    subjects must be a whole number of at least 1, not 0.
+    """
 
 
 class FitWarning(UserWarning):
-    """A result needs care: the fit did not converge, ended on a boundary, or left rows out."""
+    """A result needs care: the fit did not converge, ended on a boundary, or left rows out.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import ppl_mix
+    >>> model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1], components=2)
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", ppl_mix.FitWarning)
+    ...     fit = ppl_mix.fit(model, draws=3, seed=1)
+    >>> print(caught[-1].message)
+    There are too few draws to check convergence. Raise draws.
+    """
 
 
 def listing(names: Iterable[Any], most: int = 8) -> str:

@@ -31,14 +31,24 @@ class Family:
         The subclass of ``Fit`` that these methods return.
     section
         Takes a fit and the reader's choices, and returns the fit's part of the report.
+    finish
+        Takes a new fit and its model, and gives the fit all that it needs in order to be saved
+        and read without the model.
     tables
-        Takes the same, and returns the tables that ``ppl-mix fit`` writes, by file name.
+        Takes a fit and the reader's choices, and returns the tables that ``ppl-mix fit`` writes.
+    upgrade
+        Takes a fit that was saved in an older format, with that format's version, and converts it.
+    default_method
+        Takes a model and the options of ``fit``, and names the method to use if the user did not.
     """
 
     methods: Callable[[Any, set[str]], Methods]
     result: Any
     section: Callable[..., Any]
+    finish: Callable[[Any, Any], None]
     tables: Callable[..., dict[str, Any]] = lambda fit, choices: {}
+    upgrade: Callable[[Any, int], None] = lambda fit, version: None
+    default_method: Callable[[Any, dict[str, Any]], str] = lambda model, options: "gibbs"
 
 
 def family_named(name: str) -> Family:

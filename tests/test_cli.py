@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 
 import pandas as pd
 import pytest
@@ -96,3 +97,21 @@ def test_the_real_trial_under_the_logit_shift(tmp_path):
         calls.query("antigen == 'eOD-GT8' and parent == 'CD4'").groupby("subject")["prob"].mean()
     )
     assert auc(score, pd.read_csv(path).groupby("subject")["vaccine"].max()[score.index]) >= 0.90
+
+
+def test_strict_exits_3_only_when_a_fit_did_not_converge(two_antigens, tmp_path):
+    command = ["fit", two_antigens, "--by", "antigen", "--seed", 1, "--detailed", 0, "--overwrite"]
+    assert run(*command, "--out", tmp_path / "a", "--draws", 8) == 0
+    assert run(*command, "--out", tmp_path / "a", "--draws", 8, "--strict") == 3
+    assert run(*command, "--out", tmp_path / "a", "--strict") == 0
+
+
+def test_a_dependencys_notice_is_not_shown_as_ours(tmp_path, monkeypatch, capsys):
+    def noisy(arguments):
+        warnings.warn("ArviZ is undergoing a major refactor", FutureWarning, stacklevel=1)
+        warnings.warn("ours", stacklevel=1)
+        return 0
+
+    monkeypatch.setattr("ppl_mix.cli.simulate.run", noisy)
+    assert run("simulate", "--out", tmp_path / "trial.csv") == 0
+    assert capsys.readouterr().err == "ppl-mix: warning: ours\n"

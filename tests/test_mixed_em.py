@@ -1,6 +1,7 @@
 """Maximum likelihood for the mixed models, their formulas, and what a fit offers."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ from scipy import special, stats
 import ppl_mix
 from ppl_mix import FitWarning, InputError, MixedModel
 from ppl_mix.cli.main import main
+from ppl_mix.mixed.em.gaussian import GaussianProblem
+from ppl_mix.mixed.em.logistic import LogisticProblem
 from ppl_mix.responder.simulation import COVARIANCE
 from tests.quadrature import assert_at_maximum, intercept_likelihood, maximum
 from tests.support import data_file, logit_trial, pm_sample
@@ -322,3 +325,28 @@ def test_a_singular_sigma_is_not_called_a_variance_of_zero():
     result = ppl_mix.fit(MixedModel("y ~ x + (x | g)", data.assign(x=data["x"] + 12)), "em")
     assert result.estimates["Sigma"][0, 0] > 10
     assert [each[:20] for each in result.warnings] == ["Sigma ended singular"]
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.long
+def test_an_e_step_under_the_wrong_variance_misses_the_maximum(family, monkeypatch):
+    outcome, method = ("y", "em") if family == "gaussian" else ("event", "mcem")
+    model = MixedModel(f"{outcome} ~ x + (1 | g)", simulate(100, 8, 1), family)
+    exact = ppl_mix.fit(model, method, seed=1)
+    known = exact.summary()["estimate"], exact.summary()["se"]
+    sound_draw = LogisticProblem._draw
+
+    def shrunken(self, size):
+        batch = sound_draw(self, size)
+        batch.u *= 0.8
+        return batch
+
+    def wider(self, theta, sound=GaussianProblem._posterior):
+        return sound(self, theta * np.r_[1, 1, 1.5, 1])
+
+    monkeypatch.setattr(LogisticProblem, "_draw", shrunken)
+    monkeypatch.setattr(GaussianProblem, "_posterior", wider)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        broken = ppl_mix.fit(model, method, seed=1, max_iterations=60)
+    assert (abs(broken.summary()["estimate"] - known[0]) > 0.3 * known[1]).any()

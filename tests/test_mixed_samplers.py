@@ -38,7 +38,7 @@ def logistic(effects="1 | group", **priors):
 def draw_unknowns(rng, spec):
     matrix, mixing = draw_covariance(rng, spec.covariance)
     values = spec.covariance.values(matrix, mixing) | {spec.beta.name: draw_prior(rng, spec.beta)}
-    values["u"] = rng.normal(size=(6, len(matrix))) @ np.linalg.cholesky(matrix).T
+    values[spec.u_name] = rng.normal(size=(6, len(matrix))) @ np.linalg.cholesky(matrix).T
     return values | {"precision": rng.gamma(2.0)}
 
 

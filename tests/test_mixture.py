@@ -13,6 +13,7 @@ from scipy import special, stats
 import ppl_mix
 from models import normal_mixture
 from ppl_mix import FiniteMixture, InputError
+from ppl_mix.mixture import em
 from ppl_mix.mixture import sampler as mixture
 from tests.quadrature import assert_at_maximum
 from tests.support import assert_near, data_file, graph_density, pm_sample
@@ -169,3 +170,29 @@ def test_a_collapse_is_avoided_or_reported():
 def test_bad_input_is_refused(y, options, message):
     with pytest.raises(InputError, match=message):
         FiniteMixture(y, **options)
+
+
+@pytest.mark.parametrize("method", ["em", "mcem"])
+def test_an_e_step_that_forgets_the_weights_misses_the_maximum(method, monkeypatch):
+    y, sound = classical(500), em.memberships
+    exact = ppl_mix.fit(FiniteMixture(y), "em", seed=1)
+
+    def broken(spec, values):
+        return sound(spec, values | {"weights": np.full(2, 0.5)})
+
+    known = exact.summary()["estimate"], exact.summary()["se"], exact.log_likelihood
+    assert_at_maximum(ppl_mix.fit(FiniteMixture(y), method, seed=2), *known)
+    monkeypatch.setattr(em, "memberships", broken)
+    with pytest.raises(AssertionError):
+        assert_at_maximum(ppl_mix.fit(FiniteMixture(y), method, seed=2), *known)
+
+
+@pytest.mark.parametrize("method", ["da", "gibbs"])
+@pytest.mark.long
+def test_labels_drawn_without_the_weights_do_not_match_the_grid(method, monkeypatch):
+    sound = mixture.memberships
+    monkeypatch.setattr(
+        mixture, "memberships", lambda spec, x: sound(spec, x | {"weights": np.array([0.9, 0.1])})
+    )
+    with pytest.raises(AssertionError):
+        assert_matches_the_grid(method)

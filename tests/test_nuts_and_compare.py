@@ -14,6 +14,7 @@ from ppl_mix.cli.main import main
 from ppl_mix.inference import nuts
 from ppl_mix.responder.graph import build_graph
 from ppl_mix.responder.nuts import summed_responder
+from tests.benchmarks.generators import Generator
 from tests.support import gaps_in_errors, graph_density, logit_model, logit_trial
 from tests.test_mixed_em import simulate
 from tests.test_responder_geweke import CASES, declare, draw_unknowns
@@ -177,3 +178,16 @@ print(len(propose.stats.cache_misses), propose.stats.cache_path)
     )
     assert (first[0], second[0]) == ("1", "0")
     assert str(tmp_path) in second[1]
+
+
+@pytest.mark.long
+def test_the_default_model_agrees_with_nuts(compiled_graphs):
+    """NUTS gets the graph with z summed out, which a test above holds to the stated model."""
+    # Large counts and well-separated responses keep NUTS out of the funnels and second modes.
+    counts = Generator(24, 2, total=400_000, background="lognormal", scale=3, noise=0.25)(1)
+    model, lengths = ppl_mix.ResponderModel(counts), {"seed": 1, "chains": 2, "draws": 1500}
+    ours = ppl_mix.fit(model, thin=10, **lengths)
+    theirs = ppl_mix.fit(model, "nuts", tune=500, target_accept=0.95, **lengths)
+    assert theirs.summary()["ess_bulk"].min() > 100
+    assert gaps_in_errors(ours.summary(), theirs.summary()).max() < 4.5
+    assert (ours.responders()["prob"] - theirs.responders()["prob"]).abs().max() < 0.1

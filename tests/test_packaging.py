@@ -10,8 +10,12 @@ import pytest
 
 import ppl_mix
 from ppl_mix.cli.arguments import make_parser
+from ppl_mix.inference.model import Model
 from ppl_mix.jobs.declaration import KEYS
+from ppl_mix.results.forwarders import Forwarders
 from tests.support import ROOT
+
+SHARED = {"Fit": [Forwarders]}
 
 
 def described(name, member):
@@ -26,13 +30,20 @@ def described(name, member):
 def interface():
     for name in sorted(set(ppl_mix.__all__) - {"plots"}):
         each = getattr(ppl_mix, name)
-        made_by_us = name in ("Comparison", "Fit", "FitWarning", "GroupFits", "InputError")
+        made_by_us = name in ("Comparison", "FitWarning", "InputError") or name.endswith(
+            ("Fit", "Fits")
+        )
         if name == "InverseWishart":
             yield described("InverseWishart.dist", each.dist)
             continue
         yield name if made_by_us else described(name, each)
         if inspect.isclass(each) and name != "AdaptiveMetropolis":
-            own = {*vars(each), *inspect.get_annotations(each)}
+            own = {
+                x
+                for kind in (each, *SHARED.get(name, ()))
+                for x in [*vars(kind), *inspect.get_annotations(kind)]
+            } - {"family_name", "latent_names", "notes", "spec"}
+            own |= {"graph"} if issubclass(each, Model) else set()
             for member in sorted(x for x in own if x[0] != "_"):
                 yield described(f"{name}.{member}", getattr(each, member, None))
     for name in ppl_mix.plots.__all__:

@@ -13,6 +13,7 @@ from ppl_mix.cli.main import main
 from ppl_mix.distributions import ising
 from ppl_mix.distributions.ising import draw_indicators
 from ppl_mix.responder.coding import code_counts
+from ppl_mix.responder.em import draws
 from ppl_mix.responder.em.integral import _state_sum
 from ppl_mix.responder.em.pseudo_likelihood import PseudoLikelihood
 from ppl_mix.responder.sampler import ResponderEngine
@@ -313,3 +314,28 @@ def test_subjects_who_respond_in_nothing_make_no_false_couplings():
     z = draw_indicators(np.random.default_rng(1), 20_000, np.full(7, 0.5), None, 0.5)
     assert not PseudoLikelihood(z, 262, hurdle=True).select().any()
     assert PseudoLikelihood(z, 262).select().any()
+
+
+def without_the_prior(self, nu, z):
+    return draws.pair_likelihoods(self.engine, nu, z)[0].sum(axis=1)
+
+
+def posterior_means_only(self, size, iteration, rng, sound=draws.SiteSampler.batches):
+    for batch in sound(self, size, iteration, rng):
+        batch.nu[:] = batch.nu.mean(axis=0)
+        yield batch
+
+
+@pytest.mark.parametrize(
+    ("level", "method", "owner", "name", "broken"),
+    [
+        ("subject", "sem", draws._ClassEStep, "_log_joint", without_the_prior),
+        ("subset", "mcem", draws.SiteSampler, "batches", posterior_means_only),
+    ],
+)
+@pytest.mark.long
+def test_a_broken_e_step_misses_the_maximum(level, method, owner, name, broken, monkeypatch):
+    model, (estimates, errors, _) = small_case(2, level)
+    monkeypatch.setattr(owner, name, broken)
+    found = ppl_mix.fit(model, method, seed=1, max_iterations=50).summary()["estimate"]
+    assert (np.abs(found - estimates) > 0.2 * errors).any()

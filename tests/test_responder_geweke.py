@@ -72,8 +72,8 @@ def draw_unknowns(rng, spec):
     values |= spec.covariance.values(values["Sigma"], mixing)
     values["u"] = values["nu"] + spec.mean_baseline(values["beta"])
     values["z"] = values["z"][:, 0] if spec.options.by_subject else values["z"]
-    if "size" in values:
-        values["size"] = values["size"] + spec.mean_size(values["tau"])
+    if "deviation" in values:
+        values["size"] = values["deviation"] + spec.mean_size(values["tau"])
     return values, counts
 
 
@@ -85,7 +85,7 @@ def statistics(engine, counts):
     values = views | {"z": z.T, "nu": state.nu.T}
     extra = []
     if engine.spec.options.additive:
-        values["size"] = state.size.T
+        values["deviation"] = state.size.T
         scaled = state.size / views["spread"][:, None]
         extra = [(scaled**2).mean(), (scaled * z).mean(), (scaled**2 * z).mean()]
     p = np.clip(well_proportions(coded, values)[1], 1e-9, 1 - 1e-9)

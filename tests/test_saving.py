@@ -13,6 +13,7 @@ import xarray as xr
 
 import ppl_mix
 from ppl_mix import InputError
+from ppl_mix.families import family_named
 from tests.support import example_fit, logit_model, logit_trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
@@ -82,10 +83,40 @@ def test_a_graphs_fit_with_a_slash_in_a_name(tmp_path):
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.nc")), ids=lambda path: path.name)
 def test_the_files_of_earlier_releases_open_whole(path, tmp_path):
     loaded, expected = ppl_mix.load(path), pd.read_csv(path.with_suffix(".csv"))
-    table = loaded.responders() if "prob" in expected else loaded.group_effects()
+    table = (
+        loaded.responders()
+        if "prob" in expected
+        else loaded.net_responses()
+        if "observed" in expected
+        else loaded.group_effects()
+    )
     pd.testing.assert_frame_equal(table, expected, check_dtype=False)
     ppl_mix.write_report(loaded, tmp_path / "report.html")
     assert "<figure" in (tmp_path / "report.html").read_text()
+
+
+def test_a_saved_fit_does_not_depend_on_todays_defaults(tmp_path, monkeypatch):
+    result = example_fit("trial")
+    result.save(tmp_path / "fit.nc")
+    expected = result.net_responses(), result.subject_log_likelihood().log_likelihood["count"]
+    for name in (
+        "model.declare_priors",
+        "model.choose_options",
+        "coding.set_aside",
+        "coding.Terms",
+        "spec._default_tau",
+    ):
+        monkeypatch.setattr(f"ppl_mix.responder.{name}", None)
+    loaded = ppl_mix.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.net_responses(), expected[0])
+    np.testing.assert_array_equal(
+        loaded.subject_log_likelihood().log_likelihood["count"], expected[1]
+    )
+
+
+def test_a_file_cannot_name_a_module_to_import():
+    with pytest.raises(InputError, match="no model family"):
+        family_named("cli.main")
 
 
 def test_a_failed_or_unasked_write_leaves_the_old_file(tmp_path, monkeypatch):
@@ -116,8 +147,8 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
             ppl_mix.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["ppl_mix_format_version"] = 2
-    with pytest.raises(InputError, match=r"format version 2.*upgrade"):
+        file.attrs["ppl_mix_format_version"] = 99
+    with pytest.raises(InputError, match=r"format version 99.*upgrade"):
         ppl_mix.load(path)
     xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(InputError, match="not a fit"):

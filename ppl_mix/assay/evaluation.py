@@ -43,7 +43,7 @@ def truth_of(counts: pd.DataFrame, name: str) -> pd.Series:
 
 
 def roc(prob: Any, truth: Any) -> Roc:
-    """The receiver operating characteristic of a score.
+    """Compute the receiver operating characteristic (ROC) curve of a score against known labels.
 
     Parameters
     ----------
@@ -57,6 +57,12 @@ def roc(prob: Any, truth: Any) -> Roc:
     Roc
         A named pair: ``curve``, with columns ``threshold``, ``false_positive_rate`` and
         ``true_positive_rate``, and ``auc``, in which a tie counts a half.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> ppl_mix.roc([0.9, 0.8, 0.3, 0.1], [1, 0, 1, 0]).auc
+    0.75
     """
     score, label = _paired(prob, truth)
     if label.all() or not label.any():
@@ -69,7 +75,7 @@ def roc(prob: Any, truth: Any) -> Roc:
 
 
 def fdr_curve(prob: Any, truth: Any, levels: Sequence[float] | None = None) -> pd.DataFrame:
-    """The realised false discovery rate and the power, against the nominal rate.
+    """Compute the realised false discovery rate and the power at each nominal rate.
 
     Parameters
     ----------
@@ -84,6 +90,14 @@ def fdr_curve(prob: Any, truth: Any, levels: Sequence[float] | None = None) -> p
     -------
     pandas.DataFrame
         Columns ``nominal``, ``realised``, ``power`` and the number of ``calls``.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> ppl_mix.fdr_curve([0.99, 0.95, 0.7, 0.1], [1, 1, 0, 0], levels=[0.05, 0.2]).round(2)
+       nominal  realised  power  calls
+    0     0.05      0.00    1.0      2
+    1     0.20      0.33    1.0      3
     """
     score, label = _paired(prob, truth)
     if score.min() < 0 or score.max() > 1:

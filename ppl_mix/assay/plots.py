@@ -22,7 +22,9 @@ def _next_line(ax: Axes) -> dict[str, Any]:
 
 
 def roc(prob: Any, truth: Any, *, label: str = "", ax: Axes | None = None) -> Axes:
-    """The ROC curve, with its area in the legend. Call it again to add a curve.
+    """Plot the ROC curve, with its area in the legend.
+
+    To add another curve, call the function again with the same axes.
 
     Parameters
     ----------
@@ -31,10 +33,17 @@ def roc(prob: Any, truth: Any, *, label: str = "", ax: Axes | None = None) -> Ax
     label : str
         The curve's name.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> ax = ppl_mix.plots.roc([0.9, 0.8, 0.3, 0.1], [1, 0, 1, 0])
+    >>> ax.figure.savefig("roc.png")
     """
     (curve, auc), ax = evaluation.roc(prob, truth), style.axes(ax)
     name = f"AUC {auc:.3f}" + f", {style.text(label)}" * bool(label)
@@ -46,7 +55,9 @@ def roc(prob: Any, truth: Any, *, label: str = "", ax: Axes | None = None) -> Ax
 
 
 def fdr(prob: Any, truth: Any, *, label: str = "", ax: Axes | None = None) -> Axes:
-    """The nominal against the realised false discovery rate. Call it again to add a curve.
+    """Plot the realised against the nominal false discovery rate.
+
+    To add another curve, call the function again with the same axes.
 
     Parameters
     ----------
@@ -55,10 +66,17 @@ def fdr(prob: Any, truth: Any, *, label: str = "", ax: Axes | None = None) -> Ax
     label : str
         The curve's name.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> ax = ppl_mix.plots.fdr([0.99, 0.95, 0.7, 0.1], [1, 1, 0, 0])
+    >>> ax.figure.savefig("fdr.png")
     """
     curve, ax = evaluation.fdr_curve(prob, truth), style.axes(ax)
     ax.plot(curve["nominal"], curve["realised"], label=style.text(label), **_next_line(ax))

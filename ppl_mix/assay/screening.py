@@ -1,4 +1,4 @@
-"""The subsets that a responder model is better off without."""
+"""Choose the subsets that are too rare or too common for a model of responses."""
 
 import pandas as pd
 

@@ -120,6 +120,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     run.add_argument("--chains", type=int, help="number of chains (4)")
     run.add_argument("--e-step", choices=["collapsed", "conditional"], help="of mcem by subset")
     run.add_argument("--max-iterations", type=int, help="of an EM method")
+    run.add_argument("--strict", action="store_true", help="exit with 3 if a fit does not converge")
     run.add_argument("--cores", type=int, help="cores to use (all)")
 
 

@@ -4,6 +4,7 @@ from argparse import Namespace
 
 from ppl_mix.cli.arguments import given
 from ppl_mix.cli.declared import declaration_of, read
+from ppl_mix.cli.main import NOT_CONVERGED
 from ppl_mix.errors import InputError
 from ppl_mix.inference.comparison import compare
 from ppl_mix.jobs.groups import split
@@ -16,9 +17,11 @@ def run(arguments: Namespace) -> int:
     by, options = declared.get("by", []), declared.run_options() | given(arguments, ["cores"])
     gaussian = "formula" in declared and declared.get("family") != "binomial"
     methods = arguments.methods or ["gibbs", "em" if gaussian else "mcem", "nuts"]
+    converged = True
     for key, rows in split(read(declared, arguments.file)[0], by):
         found = compare(declared.model(rows), methods, **options)
         if not found.fits:
             raise InputError(found.table["note"].iloc[0])
         print(f"{group_name(by, key)}\n{found}")
-    return 0
+        converged &= all(each.converged for each in found.fits.values())
+    return NOT_CONVERGED * (arguments.strict and not converged)

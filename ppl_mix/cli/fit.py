@@ -12,7 +12,7 @@ from ppl_mix.assay.evaluation import truth_of
 from ppl_mix.cli import folder
 from ppl_mix.cli.arguments import given
 from ppl_mix.cli.declared import declaration_of, read
-from ppl_mix.cli.main import INTERRUPTED, SOME_FAILED
+from ppl_mix.cli.main import INTERRUPTED, NOT_CONVERGED, SOME_FAILED
 from ppl_mix.constants import FDR
 from ppl_mix.data.writing import write_csv
 from ppl_mix.errors import FitWarning, InputError, check_count
@@ -127,4 +127,7 @@ def run(arguments: Namespace) -> int:
     print(f"Wrote the tables, the fits and {out / folder.REPORT} (seed {fits.seed}).")
     if fits.interrupted:
         print("Interrupted. The same command goes on from here.")
-    return INTERRUPTED if fits.interrupted else SOME_FAILED if fits.failures else 0
+        return INTERRUPTED
+    if fits.failures:
+        return SOME_FAILED
+    return NOT_CONVERGED * (arguments.strict and not all(x.converged for x in fits.values()))

@@ -1,4 +1,4 @@
-"""The folder of a run's results: whose it is, and which files it may hold."""
+"""The output folder of a run: which files it may hold, and whether they may be replaced."""
 
 from pathlib import Path
 

@@ -11,7 +11,7 @@ from types import ModuleType
 from ppl_mix.cli.arguments import make_parser
 from ppl_mix.errors import InputError
 
-SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+SOME_FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
 
 def _show(message: object, *_: object, **__: object) -> None:
@@ -36,6 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = make_parser().parse_args(argv)
         with warnings.catch_warnings():
             warnings.showwarning = _show
+            # Our dependencies' notices of coming changes are for programmers, not for this user.
+            for kind in (FutureWarning, DeprecationWarning, PendingDeprecationWarning):
+                warnings.simplefilter("ignore", kind)
             return int(_imported(arguments.command).run(arguments))
     except (InputError, OSError) as error:
         print(f"ppl-mix: {error}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""What the text of a cell or of a column's name stands for."""
+"""Interpret the text of cells and of column names: numbers, missing values and spellings."""
 
 import re
 import unicodedata
@@ -17,7 +17,7 @@ OTHER_MARK = {".": ",", ",": "."}
 
 
 def fold(name: object) -> str:
-    """A name without its letter case, spaces and punctuation."""
+    """Reduce a name to lower case without spaces or punctuation, for comparison with others."""
     return re.sub(r"[\s_.\-]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
 

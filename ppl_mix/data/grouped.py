@@ -79,7 +79,7 @@ class MixedFormula:
 
 @dataclass(frozen=True)
 class Coding:
-    """What it takes to turn any table into the model's X and Z."""
+    """The formula with its factors' levels, which turn any table into the model's X and Z."""
 
     formula: MixedFormula
     fixed: Design
@@ -98,7 +98,7 @@ class Coding:
 
 @dataclass(frozen=True)
 class Grouped:
-    """One entry a row, with the rows sorted by group."""
+    """A mixed model's data as arrays with one entry for each row, sorted by group."""
 
     coding: Coding
     groups: list[object]
@@ -110,6 +110,8 @@ class Grouped:
     totals: np.ndarray | None  # None for a Gaussian outcome
     correlated: bool
     notes: list[str]
+    in_table_order: np.ndarray  # takes the sorted rows back to the order of the user's table
+    row_labels: pd.Index  # in the table's order
 
     def sum_by_group(self, values: np.ndarray) -> np.ndarray:
         """Add up values [..., row] within each group."""
@@ -223,4 +225,6 @@ def make_grouped(text: str, data: pd.DataFrame, family: str) -> Grouped:
         None if totals is None else totals[order],
         _correlated(coding),
         notes,
+        np.argsort(order),
+        table.index if table.index.nlevels == 1 else pd.RangeIndex(len(table)),
     )

@@ -251,6 +251,16 @@ def read_counts(
     InputError
         If the file cannot be read or is ambiguous, or a value is impossible. The message names
         the column and the line.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import ppl_mix
+    >>> export = pd.DataFrame({"PTID": "p1", "Stim": ["DMSO", "Env"], "Cytokine": "IL2"})
+    >>> ppl_mix.read_counts(export.assign(Count=[3, 41], ParentCount=[50_000, 48_000]))
+      subject subset  stimulated  count  total Stim
+    0      p1    IL2           0      3  50000  Env
+    1      p1    IL2           1     41  48000  Env
     """
     if isinstance(path, pd.DataFrame):
         found = Sheet(path.astype(str).fillna("").rename(columns=str).reset_index(drop=True))

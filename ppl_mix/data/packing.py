@@ -1,4 +1,4 @@
-"""Population parameters as one vector, and back as labelled arrays."""
+"""Store a model's parameters in one vector, and turn such vectors back into labelled arrays."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,7 +13,11 @@ _LARGEST_DIAGONAL = 32
 
 @dataclass
 class Packing:
-    """Where each entry of each variable stands in a vector that has none twice."""
+    """The position of each entry of each variable in a vector.
+
+    A symmetric matrix is stored once, as its lower triangle, and entries that are always zero are
+    left out.
+    """
 
     coords: Mapping[str, list[Any]]
     dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -34,20 +38,20 @@ class Packing:
         self.places[name] = places if free is None else np.maximum(places, places.T)
 
     def span(self, name: str) -> np.ndarray:
-        """The positions of a variable's entries."""
+        """Return the positions of one variable's entries in the vector."""
         return self.places[name][self._entries[name]]
 
     def flatten(self, values: Mapping[str, Any]) -> np.ndarray:
-        """The vector of these values, which may have further axes in front."""
+        """Pack named arrays into the vector. Axes in front, such as chain and draw, are kept."""
         parts = [np.asarray(values[name])[..., entries] for name, entries in self._entries.items()]
-        return np.concatenate(parts, axis=-1)
+        return np.concatenate(parts, axis=-1) if parts else np.zeros(0)
 
     def unflatten(self, vector: np.ndarray) -> dict[str, np.ndarray]:
-        """The variables that a vector holds."""
+        """Unpack a vector into named arrays."""
         return {name: _take(vector, places) for name, places in self.places.items()}
 
     def dataset(self, vector: np.ndarray, leading: tuple[str, ...] = ()) -> xr.Dataset:
-        """The variables with their labels. `leading` names the axes in front."""
+        """Unpack vectors into a labelled dataset. `leading` names the axes in front."""
         variables = {}
         for name, places in self.places.items():
             dims = self.dims[name]
@@ -62,7 +66,7 @@ def _take(vector: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def labelled(variables: Mapping[str, Any], coords: Mapping[str, Any]) -> xr.Dataset:
-    """A dataset of ``name: (dims, values)``, with labels where known and numbers elsewhere."""
+    """Make a dataset from ``name: (dims, values)``. A dimension without labels is numbered."""
     dataset = xr.Dataset(variables)
     return dataset.assign_coords(
         {dim: coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}

@@ -14,22 +14,20 @@ from ppl_mix.errors import InputError
 HALF_T_DF = 2.0
 
 
-def normal_effects(
-    name: str, mean: Any, spread: Any, dims: tuple[str, str], start: dict[str, Any], centred: bool
-) -> Any:
+def normal_effects(name: str, mean: Any, spread: Any, dims: tuple[str, str], centred: bool) -> Any:
     """Add normal effects with a vector of SDs or a covariance matrix as their `spread`."""
     if not centred:
-        standard = pm.Normal(f"{name}_standard", dims=dims)
+        standard = pm.Normal(f"{name}_whitened", dims=dims)
         scaled = standard * spread if spread.ndim == 1 else standard @ pt.linalg.cholesky(spread).T
         return pm.Deterministic(name, mean + scaled, dims=dims)
     if spread.ndim == 1:
-        return pm.Normal(name, mean, spread, dims=dims, initval=start[name])
-    return pm.MvNormal(name, mean, cov=spread, dims=dims, initval=start[name])
+        return pm.Normal(name, mean, spread, dims=dims)
+    return pm.MvNormal(name, mean, cov=spread, dims=dims)
 
 
-def standardised(name: str, deviations: np.ndarray, matrix: np.ndarray) -> dict[str, np.ndarray]:
+def whitened(name: str, deviations: np.ndarray, matrix: np.ndarray) -> dict[str, np.ndarray]:
     """The free variable of effects that are not centred."""
-    return {f"{name}_standard": np.linalg.solve(np.linalg.cholesky(matrix), deviations.T).T}
+    return {f"{name}_whitened": np.linalg.solve(np.linalg.cholesky(matrix), deviations.T).T}
 
 
 @dataclass(frozen=True)
@@ -80,7 +78,7 @@ class CovarianceBlock:
     @property
     def variable(self) -> str:
         """The name of the free variable in the graph."""
-        return "variances" if self.diagonal else self.name
+        return self.name.replace("Sigma", "variances") if self.diagonal else self.name
 
     @property
     def df(self) -> float:
@@ -92,7 +90,6 @@ class CovarianceBlock:
         name: str,
         mean: Any,
         dims: tuple[str, str],
-        start: dict[str, Any],
         centred: bool = True,
     ) -> Any:
         """Add ``Sigma`` and the effects `name`, with `dims` (group, effect), to the model."""
@@ -100,20 +97,21 @@ class CovarianceBlock:
         square = effect, f"{effect}2"
         own_dims = (effect,) if self.diagonal else square
         if self.prior is not None:
-            variable = self.prior.register(own_dims, start[self.variable])
+            variable = self.prior.register(own_dims)
         else:
             rate = self.typical**-2.0
-            mixing = pm.Gamma("Sigma_mixing", 0.5, rate, dims=effect, initval=start["Sigma_mixing"])
+            mixing = pm.Gamma("Sigma_mixing", 0.5, rate, dims=effect)
             scale = 2.0 * HALF_T_DF * mixing
-            shared = {"dims": own_dims, "initval": start[self.variable]}
             if self.diagonal:
-                variable = pm.InverseGamma("variances", 0.5 * self.df, 0.5 * scale, **shared)
+                variable = pm.InverseGamma(self.variable, 0.5 * self.df, 0.5 * scale, dims=own_dims)
             else:
-                variable = InverseWishart(self.name, self.df, scale * np.eye(len(rate)), **shared)
+                variable = InverseWishart(
+                    self.name, self.df, scale * np.eye(len(rate)), dims=own_dims
+                )
         if self.diagonal:
             pm.Deterministic(self.name, pt.diag(variable), dims=square)
         spread = pt.sqrt(variable) if self.diagonal else variable
-        return normal_effects(name, mean * np.ones(len(self.typical)), spread, dims, start, centred)
+        return normal_effects(name, mean * np.ones(len(self.typical)), spread, dims, centred)
 
     def log_prior(self, matrix: Any) -> Any:
         """The log prior density of the matrix, up to a constant, with the mixing summed out."""
@@ -135,7 +133,7 @@ class CovarianceBlock:
 
     def matrix(self, values: dict[str, np.ndarray]) -> np.ndarray:
         """The matrix, from the block's free variables."""
-        return np.diag(values["variances"]) if self.diagonal else values[self.name]
+        return np.diag(values[self.variable]) if self.diagonal else values[self.name]
 
     def __str__(self) -> str:
         if self.prior is not None:

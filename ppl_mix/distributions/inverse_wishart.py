@@ -21,7 +21,7 @@ def _diagonal(matrix: Any) -> Any:
 class LogCholesky(Transform):
     """A covariance matrix as the rows of its Cholesky factor, with the diagonal in logs."""
 
-    name = "log_cholesky"
+    name = "logcholesky"  # PyMC takes an underscore here for a part of the variable's name
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -70,16 +70,31 @@ class InverseWishart(Continuous):
     Its density is proportional to ``|Sigma|^(-(df + p + 1) / 2) exp(-tr(scale Sigma^-1) / 2)``.
     Inside a model, write ``InverseWishart(name, df, scale)``.
 
+    Parameters
+    ----------
+    name : str
+        The variable's name in the model.
+    df : float
+        The degrees of freedom, which may be any real number above p - 1.
+    scale : array_like of shape (p, p)
+        A positive definite matrix.
+
     Examples
     --------
-    >>> priors = {"Sigma": ppl_mix.InverseWishart.dist(5, np.eye(2))}
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import ppl_mix
+    >>> with pm.Model() as model:
+    ...     Sigma = ppl_mix.InverseWishart("Sigma", 5, np.eye(2))
+    >>> model.free_RVs
+    [Sigma]
     """
 
     rv_op = _InverseWishartRV()
 
     @classmethod
     def dist(cls, df: Any, scale: Any, **kwargs: Any) -> Any:
-        """An unnamed distribution, to use as a prior.
+        """Make an unnamed inverse-Wishart distribution, to use as a prior.
 
         Parameters
         ----------
@@ -89,6 +104,19 @@ class InverseWishart(Continuous):
             A positive definite matrix.
         **kwargs
             As for any PyMC distribution.
+
+        Returns
+        -------
+        TensorVariable
+            The distribution, to give to a model as ``priors={"Sigma": prior}``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import ppl_mix
+        >>> prior = ppl_mix.InverseWishart.dist(5, np.eye(2))
+        >>> prior.eval().shape
+        (2, 2)
         """
         scale = pt.as_tensor_variable(scale).astype("float64")
         if scale.ndim < 2:

@@ -123,7 +123,7 @@ def _draw_by_gibbs(
 def draw_indicators(
     rng: np.random.Generator, subjects: int, eta: np.ndarray, gamma: Any = None, pi: Any = None
 ) -> np.ndarray:
-    """Draw z from the prior. PyMC's prior predictive cannot: it ignores potentials."""
+    """Draw the indicators of so many subjects from the prior."""
     skip = int(pi is not None)
     if np.ndim(gamma) == 0:
         z = _draw_by_recursion(rng, subjects, eta, 0.0 if gamma is None else float(gamma), skip)

@@ -38,9 +38,9 @@ class NoiseBlock:
         """Sigma, from the block's free variable."""
         return values["sigma"] if self.prior.name == "sigma" else values["precision"] ** -0.5
 
-    def build(self, dims: tuple[str, ...], start: dict[str, Any]) -> Any:
+    def build(self, dims: tuple[str, ...]) -> Any:
         """Add the block to the model in context, and return sigma."""
-        variable = self.prior.register(dims, start[self.prior.name])
+        variable = self.prior.register(dims)
         if self.prior.name == "sigma":
             return variable
         return pm.Deterministic("sigma", variable**-0.5, dims=dims or None)

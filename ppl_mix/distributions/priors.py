@@ -1,6 +1,6 @@
 """Priors: unnamed PyMC distributions, stated once and read by both the graph and the kernels."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -32,6 +32,7 @@ _FAMILIES = {
     "InverseWishart": (InverseWishart, ("df", "scale")),
 }
 _POSITIVE = {"sigma", "b", "alpha", "beta", "a", "df"}
+_CANDIDATES = 1000
 
 
 def _constant(variable: Any) -> np.ndarray:
@@ -140,23 +141,39 @@ class Prior:
         """Whether PyMC gives the variable a transform of its own."""
         return _default_transform(self.distribution.owner.op, self.distribution) is not None
 
-    def admits(self, value: np.ndarray) -> bool:
-        """Whether a value that suits the model is surely inside this prior's support."""
-        if normal := self.as_normal():
-            return bool((value > normal[2]).all())
-        if self.family == "Beta":
-            return bool(((value > 0) & (value < 1)).all())
-        if self.family in ("LogNormal", "Gamma", "InverseGamma"):
-            return bool((value > 0).all())
-        return self.family in ("Dirichlet", "InverseWishart") or not self.bounded
-
-    def register(self, dims: tuple[str, ...], start: np.ndarray | None, **options: Any) -> Any:
-        """Add the variable to the model in context, starting at `start` if it can."""
+    def _sized(self, *leading: int) -> Any:
         batch = self.shape[: len(self.shape) - self.distribution.owner.op.ndim_supp]
-        variable = change_dist_size(self.distribution, batch)
-        initval = start if start is not None and self.admits(start) else None
-        return pm.modelcontext(None).register_rv(
-            variable, self.name, dims=dims or None, initval=initval, **options
+        return change_dist_size(self.distribution, (*leading, *batch))
+
+    def register(self, dims: tuple[str, ...], **options: Any) -> Any:
+        """Add the variable to the model in context."""
+        model = pm.modelcontext(None)
+        return model.register_rv(self._sized(), self.name, dims=dims or None, **options)
+
+    def register_within(
+        self, dims: tuple[str, ...], transform: Any, inside: np.ndarray, repair: Callable[..., Any]
+    ) -> Any:
+        """Add the variable, restricted to the values that `repair` leaves unchanged.
+
+        A transform alone restricts what a sampler visits, but not what the prior predictive draws.
+        Here each row is the first of many draws that needs no repair, or else the first one
+        repaired. `inside` is an allowed value, at which PyMC's samplers start.
+        """
+
+        def draw(size: Any) -> Any:
+            candidates = self._sized(_CANDIDATES)
+            repaired = repair(candidates)
+            first = pt.eq(repaired, candidates).all(axis=-1, keepdims=True).argmax(axis=0)
+            return pt.take_along_axis(repaired, first[None], axis=0)[0]
+
+        return pm.CustomDist(
+            self.name,
+            dist=draw,
+            logp=lambda value: pm.logp(self._sized(), value),
+            support_point=lambda *_: pt.constant(inside),
+            shape=self.shape,
+            dims=dims,
+            default_transform=transform,
         )
 
     def __str__(self) -> str:

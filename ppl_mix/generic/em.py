@@ -254,7 +254,7 @@ class GraphProblem(Problem):
         return on_vectors([density], *compiled.blocks, vectors=vectors)[0]
 
     def acceptance_rates(self) -> dict[str, float]:
-        """Of the latest E-step's moves."""
+        """Return the share of proposals that the latest E-step accepted, by kind of move."""
         moves = {"hamiltonian": self.hamiltonian.accepted, "discrete": self.sampler.accepted}
         return {name: float(np.mean(seen)) for name, seen in moves.items() if seen}
 

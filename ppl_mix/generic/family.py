@@ -4,11 +4,12 @@ from functools import cache, partial
 from typing import Any
 
 import pymc as pm
+from pytensor.gradient import NullTypeGradError
 
 from ppl_mix.errors import InputError, listing
 from ppl_mix.families import Family, Methods
 from ppl_mix.generic.em import CompiledGraph, GraphProblem
-from ppl_mix.generic.result import GraphFit
+from ppl_mix.generic.result import GraphFit, finish
 from ppl_mix.generic.sampler import GraphEngine
 from ppl_mix.report.estimates import estimates_section
 from ppl_mix.steps.em import Problem
@@ -40,4 +41,23 @@ def _methods(graph: pm.Model, released: set[str]) -> Methods:
     return methods
 
 
-FAMILY = Family(_methods, GraphFit, partial(estimates_section, kind="A PyMC model"))
+def _default_method(graph: pm.Model, options: dict[str, Any]) -> str:
+    """Choose EM if latent variables are named, NUTS if there are gradients, and else a walk."""
+    if "latent" in options:
+        return "mcem"
+    if graph.discrete_value_vars or not graph.free_RVs or "thin" in options:
+        return "mh"
+    try:
+        graph.dlogp()
+    except (NotImplementedError, NullTypeGradError):
+        return "mh"
+    return "nuts"
+
+
+FAMILY = Family(
+    _methods,
+    GraphFit,
+    partial(estimates_section, kind="A PyMC model"),
+    finish,
+    default_method=_default_method,
+)

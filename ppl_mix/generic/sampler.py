@@ -7,7 +7,7 @@ import pymc as pm
 
 from ppl_mix.errors import InputError
 from ppl_mix.steps.engine import Engine, Values
-from ppl_mix.steps.points import Points
+from ppl_mix.steps.points import Points, jittered
 from ppl_mix.steps.variables import packing_of
 
 
@@ -30,21 +30,15 @@ class GraphEngine(Engine):
         self.tune = max(500, 10 * size)
 
     def start(self, rng: np.random.Generator) -> Values:
-        """PyMC's starting point, jittered if the density there is finite."""
-        jittered = self._point | {
-            name: self._point[name] + rng.uniform(-1, 1, self._point[name].shape)
-            for name in self._continuous
-        }
-        return self.points.to_values(
-            jittered if np.isfinite(self._density(jittered)) else self._point
-        )
+        """Scatter the continuous variables around PyMC's starting point."""
+        return self.points.to_values(jittered(rng, self._point, self._continuous, self._density))
 
     def load(self, values: Values) -> None:
-        """Take the graph's free variables as the state."""
+        """Set the state from values of the graph's free variables."""
         self._values = values
 
     def values(self) -> Values:
-        """The state, as the graph's free variables."""
+        """Return the state as values of the graph's free variables."""
         return self._values
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:

@@ -30,7 +30,7 @@ _MEASURES = [
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """What :func:`ppl_mix.compare` returns.
+    """The result of :func:`ppl_mix.compare`: a table of the methods, and each method's fit.
 
     Attributes
     ----------
@@ -43,6 +43,14 @@ class Comparison:
         ``note`` has the warnings, or why there is no fit.
     fits : dict
         The fits, by method.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1], components=2)
+    >>> found = ppl_mix.compare(model, ["gibbs", "em"], seed=1)
+    >>> list(found.fits)
+    ['gibbs', 'em']
     """
 
     table: pd.DataFrame
@@ -90,6 +98,14 @@ def compare(
     -------
     Comparison
         With a ``table`` indexed by method, and the ``fits``.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1], components=2)
+    >>> found = ppl_mix.compare(model, ["gibbs", "em"], seed=1)
+    >>> found.table["converged"].to_dict()
+    {'gibbs': True, 'em': True}
     """
     methods = [methods] if isinstance(methods, str) else list(methods)
     if not methods or len(set(methods)) < len(methods):

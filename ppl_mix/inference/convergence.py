@@ -1,4 +1,4 @@
-"""Whether a sampler's chains can be trusted, and what to do if not."""
+"""Decide whether a sampler's chains can be trusted, and say what to do if they cannot."""
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ def meets(goals: tuple[float, int], draws: np.ndarray, averages: xr.Dataset) -> 
 
 
 def problems(draws: np.ndarray, table: pd.DataFrame, averages: xr.Dataset) -> list[str]:
-    """A sentence for each check that the chains fail."""
+    """Return a warning for each check of convergence that the chains fail."""
     found = []
     longer = "Run longer (raise tune, draws or thin), or simplify the model."
     if not np.isfinite(draws).all():

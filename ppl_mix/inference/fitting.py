@@ -1,6 +1,5 @@
-"""The front door: run a method on a model."""
+"""The function `fit`, which runs any method on any model."""
 
-import os
 import secrets
 import warnings
 from typing import Any
@@ -8,11 +7,13 @@ from typing import Any
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
-from ppl_mix.constants import VERSION
+from ppl_mix.constants import DEFAULT_METHOD, VERSION
 from ppl_mix.errors import FitWarning, InputError, check_choice, check_count
+from ppl_mix.inference.derived import add_deterministics, needs_latent
+from ppl_mix.inference.machine import available_cores
 from ppl_mix.inference.maximising import maximise
-from ppl_mix.inference.methods import EM_METHODS, choose, step_options
-from ppl_mix.inference.model import Model, family_of, graph_of
+from ppl_mix.inference.methods import EM_METHODS, choose, resolve, step_options
+from ppl_mix.inference.model import Model, family_of
 from ppl_mix.inference.nuts import sample_nuts
 from ppl_mix.inference.sampling import Settings, sample
 from ppl_mix.results.fit import Fit
@@ -28,17 +29,12 @@ def _loop_options(method: str) -> dict[str, Any]:
 
 
 def method_options(model: Any, method: str) -> list[str]:
-    """The names of the options that a method takes for a model."""
+    """List the names of the options that a method takes for a model."""
     return [*_loop_options(method), *step_options(model, method)]
 
 
-def available_cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def choose_seed(seed: int | None) -> int:
-    """The seed that was given, or else a new one."""
+    """Return the seed that was given, or draw a new one if there is none."""
     check_count("seed", seed, 0)
     return secrets.randbits(31) if seed is None else int(seed)
 
@@ -56,14 +52,15 @@ def _run(model: Any, method: str, settings: Settings, options: dict[str, Any]) -
     factory = choose(model, method, options, loop)
     if method in EM_METHODS:
         return maximise(factory, method, settings, **loop)
+    loop["keep_latent"] |= needs_latent(model)
     if method == "nuts":
         return sample_nuts(factory(), settings, **loop)
-    return sample(graph_of(model), factory, method, settings, **loop)
+    return sample(model, factory, method, settings, **loop)
 
 
 def fit(
     model: Any,
-    method: str = "gibbs",
+    method: str = DEFAULT_METHOD,
     *,
     seed: int | None = None,
     draws: int | None = None,
@@ -73,18 +70,19 @@ def fit(
     progress: bool = True,
     **options: Any,
 ) -> Fit:
-    """Fit a model.
+    """Fit a model by sampling its posterior, or by maximising its likelihood.
 
     Parameters
     ----------
     model : ResponderModel, MixedModel, FiniteMixture or pymc.Model
-        The declaration, or a graph of your own.
+        One of this package's models, or a graph of your own.
     method : str
         A sampler: ``"gibbs"``, the tuned one; ``"mh"``, adaptive random walks; ``"da"``, data
         augmentation; ``"nuts"``. Or maximum likelihood: ``"em"``, exact; ``"sem"``, stochastic;
-        ``"mcem"``, Monte Carlo.
-        These have no use for `draws`, `tune` and `chains`. A method that does not
-        apply to the model names those that do.
+        ``"mcem"``, Monte Carlo. These three ignore `draws`, `tune` and `chains`. If a method does
+        not apply to the model, the error names those that do. The default is ``"gibbs"``. For a
+        graph of your own it is ``"nuts"``, or ``"mh"`` if the graph has discrete variables or no
+        gradient, or ``"mcem"`` if you give ``latent``.
     seed : int, optional
         The same seed gives the same result on any number of cores. Without one, the seed that was
         drawn is in ``fit.info``.
@@ -100,8 +98,8 @@ def fit(
     progress : bool
         Whether a long run shows a progress bar.
     **options
-        - Samplers: ``thin`` (sweeps a draw), ``keep_latent`` (keep every draw of the latent
-          variables, which are otherwise summarised).
+        - Samplers: ``thin`` (sweeps a draw), ``keep_latent`` (put every draw of the per-subject
+          variables in the posterior, as PyMC's predictive and likelihood tools need).
         - ``"nuts"``: ``target_accept``, and ``centred`` (by default chosen from the data).
         - EM: ``max_iterations``, ``tolerance`` (the Monte Carlo error to stop at, in standard
           errors), ``posterior_mode`` (add the priors).
@@ -125,11 +123,19 @@ def fit(
     -----
     FitWarning
         For each entry of ``fit.warnings``.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+    >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+    >>> fit.method, fit.converged
+    ('gibbs', True)
     """
     for name, value in [("draws", draws), ("chains", chains), ("cores", cores)]:
         check_count(name, value, 1)
     check_count("tune", tune, 0)
-    seed = choose_seed(seed)
+    seed, method = choose_seed(seed), resolve(model, method, options)
     settings = Settings(seed, draws, tune, chains, cores or available_cores(), progress)
     # Our matrices are small, and threaded sums would make results depend on the number of cores.
     with threadpool_limits(1):
@@ -139,8 +145,10 @@ def fit(
         "seed": seed,
         "version": VERSION,
     }
-    result = family_of(model).result(**vars(result))
-    result.complete(model)
+    family = family_of(model)
+    result = family.result(**vars(result))
+    family.finish(result, model)
+    add_deterministics(result, model)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     if isinstance(model, Model):

@@ -1,4 +1,4 @@
-"""From the end of an EM run to a `Fit`: standard errors, intervals and what needs saying."""
+"""Turn the end of an EM run into a `Fit`, with standard errors, intervals and warnings."""
 
 from dataclasses import dataclass
 
@@ -49,7 +49,7 @@ def _intervals(problem: Problem, estimate: np.ndarray, errors: np.ndarray) -> np
 
 
 def _boundaries(problem: Problem, found: Maximum, jacobian: np.ndarray) -> list[str]:
-    """What to say of estimates that the data do not hold in place."""
+    """Return warnings about estimates that the data do not determine."""
     spectrum, floor, theta = found.spectrum, found.floor, problem.theta
     labels, errors = np.array(problem.packing.labels), spectrum.errors(floor)
 
@@ -102,7 +102,7 @@ def _table(problem: Problem, found: Maximum, jacobian: np.ndarray) -> pd.DataFra
 
 
 def to_fit(problem: Problem, method: str, found: Maximum) -> Fit:
-    """The fit at the problem's iterate."""
+    """Make the fit whose estimates are the problem's current iterate."""
     packing, jacobian = problem.packing, _jacobian(problem, found.spectrum.errors(found.floor))
     table = _table(problem, found, jacobian)
     path = packing.dataset(np.array([problem.publish(x) for x in found.iterates]), ("iteration",))

@@ -1,4 +1,4 @@
-"""Which methods apply to which model, and the step that runs each."""
+"""Look up a method in a model's family, check its options, and make it a PyMC step."""
 
 import inspect
 from collections.abc import Callable, Iterable
@@ -8,6 +8,7 @@ from typing import Any
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
+from ppl_mix.constants import DEFAULT_METHOD, UnnamedMethod
 from ppl_mix.errors import InputError, check_choice, listing, suggestion
 from ppl_mix.families import Methods
 from ppl_mix.inference.model import family_of, graph_of, released_variables
@@ -27,6 +28,13 @@ def _methods(model: Any) -> Methods:
     return methods
 
 
+def resolve(model: Any, method: str | None, options: dict[str, Any]) -> str:
+    """Return the method that was named, or else the one that the model's family prefers."""
+    if method is None or isinstance(method, UnnamedMethod):
+        return family_of(model).default_method(model, options)
+    return method
+
+
 def step_options(model: Any, method: str) -> list[str]:
     """The names of a method's own options, if it applies."""
     chosen = _methods(model).get(method)
@@ -36,7 +44,10 @@ def step_options(model: Any, method: str) -> list[str]:
 def choose(
     model: Any, method: str, options: dict[str, Any], taken: Iterable[str] = ()
 ) -> Callable[[], Any]:
-    """What makes a method's engines or its EM problem. `taken` are the caller's own options."""
+    """Return a function without arguments that makes the method's engine or EM problem.
+
+    `taken` names the options that the caller handles itself, which an error message may suggest.
+    """
     methods = _methods(model)
     chosen = methods.get(method) if isinstance(method, str) else None
     if not callable(chosen):
@@ -59,13 +70,13 @@ def _em_engine(new_problem: Callable[[], Problem]) -> Engine:
     return EMEngine(new_problem())
 
 
-def make_step(model: Any, method: str = "gibbs", **options: Any) -> BlockedStep:
-    """A PyMC step method for a model.
+def make_step(model: Any, method: str = DEFAULT_METHOD, **options: Any) -> BlockedStep:
+    """Make a PyMC step method that runs one of this package's methods on a model.
 
     Parameters
     ----------
     model : ResponderModel, MixedModel, FiniteMixture or pymc.Model
-        The declaration, or a graph of your own.
+        One of this package's models, or a graph of your own.
     method : str
         As in :func:`fit`. The "draws" of an EM method are its iterates, each from up to 200 draws
         of the latent variables.
@@ -77,7 +88,19 @@ def make_step(model: Any, method: str = "gibbs", **options: Any) -> BlockedStep:
     pymc.step_methods.compound.BlockedStep
         For ``pm.sample(model=model.graph, step=...)``. It claims the variables whose priors it has
         an update for, and PyMC assigns its own steps to the rest.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import ppl_mix
+    >>> model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1], components=2)
+    >>> step = ppl_mix.make_step(model)
+    >>> idata = pm.sample(model=model.graph, step=step, chains=2, cores=1, progressbar=False)
+    >>> idata.posterior["mu"].shape
+    (2, 1000, 2)
     """
+    if (chosen := resolve(model, method, options)) != method:
+        method = "mh" if chosen == "nuts" else chosen
     if method == "nuts":
         raise InputError("NUTS runs on a graph of its own, so it has no step here. Use fit.")
     factory = choose(model, method, options)

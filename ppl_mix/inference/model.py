@@ -19,6 +19,7 @@ class Model(ABC):
     """
 
     family_name: ClassVar[str]
+    latent_names: ClassVar[tuple[str, ...]] = ()  # of the variables with values for each subject
     spec: Any
     notes: Sequence[str] = ()  # warnings about the data, which every fit repeats
 
@@ -49,9 +50,13 @@ def graph_of(model: Any) -> pm.Model:
     return model if isinstance(model, pm.Model) else model.graph
 
 
+def has_graph(model: Any) -> bool:
+    """Tell whether the graph exists already. If it does not, the user has added nothing to it."""
+    return isinstance(model, pm.Model) or "graph" in vars(model)
+
+
 def released_variables(model: Any) -> set[str]:
     """Name the variables that the user's additions to a model's graph depend on."""
-    # A graph that was never asked for has had nothing added to it.
-    if isinstance(model, pm.Model) or "graph" not in vars(model):
+    if isinstance(model, pm.Model) or not has_graph(model):
         return set()
     return entangled(model.graph, model.own_variables)

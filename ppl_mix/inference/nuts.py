@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -15,24 +16,27 @@ import pytensor
 from ppl_mix.errors import InputError
 from ppl_mix.inference import sampling
 from ppl_mix.inference.chains import Run
+from ppl_mix.inference.machine import check_memory
 from ppl_mix.inference.progress import shown
 from ppl_mix.inference.sampling import Settings
 from ppl_mix.results.fit import Fit
 from ppl_mix.steps.engine import Values
-from ppl_mix.steps.points import Points
+from ppl_mix.steps.points import Points, jittered
 from ppl_mix.steps.summed import Summed
 
-_STARTS = 32  # nutpie picks one for each chain
+Start = Callable[[int], Values]  # from a number that differs between chains to a starting point
 
 
-def _nutpie(summed: Summed, starts: list[Values], settings: Settings, accept: float) -> Callable:
+def _nutpie(summed: Summed, start: Start, settings: Settings, accept: float) -> Callable:
     import nutpie
 
     graph = summed.graph
-    flat = [np.concatenate([np.ravel(each[v.name]) for v in graph.value_vars]) for each in starts]
-    compiled = dataclasses.replace(
-        nutpie.compile_pymc_model(graph), initial_point_func=lambda seed: flat[seed % len(flat)]
-    )
+
+    def flat_start(seed: int) -> np.ndarray:
+        point = start(seed)
+        return np.concatenate([np.ravel(point[each.name]) for each in graph.value_vars])
+
+    compiled = dataclasses.replace(nutpie.compile_pymc_model(graph), initial_point_func=flat_start)
     lengths = {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
     return lambda: nutpie.sample(
         compiled,
@@ -46,10 +50,10 @@ def _nutpie(summed: Summed, starts: list[Values], settings: Settings, accept: fl
     )
 
 
-def _pymc(summed: Summed, starts: list[Values], settings: Settings, accept: float) -> Callable:
+def _pymc(summed: Summed, start: Start, settings: Settings, accept: float) -> Callable:
     graph = summed.graph
     step, logger = pm.NUTS(model=graph, target_accept=accept), logging.getLogger("pymc")
-    step.step(starts[0])  # PyMC 6 compiles on the first call
+    step.step(start(0))  # PyMC 6 compiles on the first call
 
     def run() -> Any:
         level = logger.level
@@ -62,7 +66,7 @@ def _pymc(summed: Summed, starts: list[Values], settings: Settings, accept: floa
                 cores=1,  # worker processes would need the caller's script to have a main guard
                 model=graph,
                 step=step,
-                initvals=[starts[k % len(starts)] for k in range(settings.chains or 1)],
+                initvals=[start(k) for k in range(settings.chains or 1)],
                 random_seed=settings.seed,
                 progressbar=shown(settings.progress),
                 compute_convergence_checks=False,
@@ -73,16 +77,25 @@ def _pymc(summed: Summed, starts: list[Values], settings: Settings, accept: floa
     return run
 
 
-def _starts(
-    summed: Summed, start: Callable[[np.random.Generator], Values], seed: int
-) -> list[Values]:
-    """Scattered points, or the graph's own where a prior rules one out."""
+def _starts(summed: Summed, start: Callable[[np.random.Generator], Values], seed: int) -> Start:
+    """Give every chain a starting point of its own, or R-hat could not show that they disagree."""
     # These functions are called too few times to repay compiling.
-    with pytensor.config.change_flags(mode="FAST_COMPILE"), np.errstate(all="ignore"):
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
         points, density = Points(summed.graph), summed.graph.compile_logp()
-        usual, rngs = points.to_values(points.initial), np.random.default_rng(seed).spawn(_STARTS)
-        found = [points.to_point(usual | summed.enter(start(rng))) for rng in rngs]
-        return [point if np.isfinite(density(point)) else points.initial for point in found]
+        points.compile()
+    lock = threading.Lock()  # nutpie asks from each chain's thread
+
+    def point(chain: int) -> Values:
+        rng = np.random.default_rng([seed, chain])
+        with lock, np.errstate(all="ignore"):
+            found = points.to_point(points.within_supports(summed.enter(start(rng))))
+            # What a prior ruled out is now at PyMC's default, which all chains would share.
+            same = [key for key in found if np.array_equal(found[key], points.initial[key])]
+            if not np.isfinite(density(found)):
+                found, same = points.initial, list(found)
+            return jittered(rng, found, same, density)
+
+    return point
 
 
 def _replay(summed: Summed, posterior: Any, seed: int, keep_latent: bool) -> list[Run]:
@@ -123,12 +136,12 @@ def sample_nuts(
     tune = 1000 if settings.tune is None else settings.tune
     draws, chains = settings.draws or sampling.DRAWS, settings.chains or sampling.CHAINS
     settings = dataclasses.replace(settings, draws=draws, tune=tune, chains=chains)
-    starts = _starts(summed, start or engine.start, settings.seed)
-    sampling.check_memory(chains, draws, 3 * sum(each.nbytes for each in starts[0].values()))
+    point = _starts(summed, start or engine.start, settings.seed)
+    check_memory(chains, draws, 3 * sum(each.nbytes for each in point(0).values()))
     backend = "nutpie" if find_spec("nutpie") else "pymc"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # overflows in trajectories that are then refused
-        run = (_nutpie if backend == "nutpie" else _pymc)(summed, starts, settings, accept)
+        run = (_nutpie if backend == "nutpie" else _pymc)(summed, point, settings, accept)
         started, cpu = time.perf_counter(), time.process_time()
         trace = run()
     times = {"cpu_seconds": time.process_time() - cpu, "run_seconds": time.perf_counter() - started}

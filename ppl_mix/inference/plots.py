@@ -8,7 +8,7 @@ from ppl_mix.report import style
 
 
 def comparison(found: Comparison, *, ax: Axes | None = None) -> Axes:
-    """The effective samples that each method makes in a CPU second.
+    """Plot the effective samples that each method makes in a CPU second.
 
     A method that has no such rate, or that did not converge, has a remark in place of a bar.
 
@@ -17,10 +17,19 @@ def comparison(found: Comparison, *, ax: Axes | None = None) -> Axes:
     found : Comparison
         What :func:`ppl_mix.compare` returned.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1], components=2)
+    >>> found = ppl_mix.compare(model, ["gibbs", "em"], seed=1)
+    >>> ax = ppl_mix.plots.comparison(found)
+    >>> ax.figure.savefig("comparison.png")
     """
     table = found.table
     rates, ax = (

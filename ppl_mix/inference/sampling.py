@@ -1,21 +1,21 @@
-"""Drive a kernel step's engines to a `Fit`."""
+"""Run a sampler's chains until they agree, and collect their draws in a `Fit`."""
 
-import os
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 
 from ppl_mix.data.packing import Packing, labelled
-from ppl_mix.errors import InputError
 from ppl_mix.inference import convergence
 from ppl_mix.inference.chains import Run, run_all
+from ppl_mix.inference.machine import check_memory
+from ppl_mix.inference.model import graph_of, has_graph
 from ppl_mix.inference.progress import progress_bar
 from ppl_mix.results.arviz_adapter import diagnose
 from ppl_mix.results.fit import Fit
@@ -43,15 +43,23 @@ class Settings:
     progress: bool
 
 
-def _engines(
-    graph: pm.Model, factory: Callable[[], Engine], seed: int, chains: int
-) -> list[Engine]:
+def _count_free(model: Any, engine: Engine) -> int:
+    """Count the graph's free variables, without building a graph that nobody has asked for."""
+    if has_graph(model):
+        return len(graph_of(model).free_RVs)
+    engine.load(engine.start(np.random.default_rng(0)))
+    return len(engine.values())
+
+
+def _engines(model: Any, factory: Callable[[], Engine], seed: int, chains: int) -> list[Engine]:
     engines = [factory() for _ in range(chains)]
     if not engines[0].owned:
+        graph = graph_of(model)
         walk = [AdaptiveMetropolis(model=graph)] if graph.continuous_value_vars else []
         generic = GenericSteps(graph, [], walk)
         engines = [CompoundEngine(engine, generic) for engine in engines]
-    elif len(engines[0].owned) < len(graph.free_RVs):
+    elif len(engines[0].owned) < _count_free(model, engines[0]):
+        graph = graph_of(model)
         generic = GenericSteps(graph, [KernelStep.on(graph, factory)], [])
         engines = [CompoundEngine(engine, generic) for engine in engines]
     for engine, rng in zip(engines, np.random.default_rng(seed).spawn(chains), strict=True):
@@ -60,23 +68,13 @@ def _engines(
     return engines
 
 
-def check_memory(chains: int, draws: int, bytes_a_draw: float) -> None:
-    """Refuse, before it starts, a run whose draws this machine cannot hold."""
-    needed = chains * draws * bytes_a_draw
-    if hasattr(os, "sysconf") and needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
-        raise InputError(
-            f"{chains} chains of {draws} draws need {needed / 1e9:.0f} GB, more memory than this "
-            "machine has. Ask for fewer draws, and leave keep_latent off."
-        )
-
-
 def latent_stride(engine: Engine, draws: int, chains: int, keep_latent: bool) -> int:
-    """Every how many draws the latent variables are kept."""
+    """Choose how many draws lie between two at which the per-subject variables are kept."""
     each = sum(values.nbytes for _, values in engine.latent().values())
     room = max(_LATENT_BYTES // (chains * each + 1), 5)
     kept = draws if keep_latent else min(engine.latent_draws, room)
     # The draws are copied a few times on their way into a fit.
-    check_memory(chains, draws, 3 * each * kept / draws + 4 * 8 * len(engine.packing.labels))
+    check_memory(chains, draws, 3 * each * kept / draws + 4 * 8 * engine.width)
     return max(draws // kept, 1) if kept else sys.maxsize
 
 
@@ -105,7 +103,7 @@ def summarise(draws: np.ndarray, packing: Packing) -> pd.DataFrame:
 
 
 def latent_summary(averages: xr.Dataset) -> xr.Dataset:
-    """Averages, with the mean square of the random effects turned into their SD."""
+    """Replace the mean square of the random effects by their standard deviation."""
     if "random_effect" not in averages:
         return averages
     variance = averages["random_effect_square"] - averages["random_effect"] ** 2
@@ -114,10 +112,10 @@ def latent_summary(averages: xr.Dataset) -> xr.Dataset:
 
 
 def to_fit(runs: list[Run], method: str, keep_latent: bool, interrupted: bool) -> Fit:
-    """The fit of these chains, with their diagnostics."""
+    """Collect the chains' draws in a fit, and check their convergence."""
     packing, stride = runs[0].engine.packing, runs[0].stride
     draws, averages = _collect(runs)
-    parameters = draws[..., :-1]
+    parameters, extras = np.split(draws[..., :-1], [len(packing.labels)], axis=-1)
     table = summarise(parameters, packing)
     problems = convergence.problems(parameters, table, averages)
     if interrupted:
@@ -128,6 +126,9 @@ def to_fit(runs: list[Run], method: str, keep_latent: bool, interrupted: bool) -
         "estimates": packing.dataset(table["estimate"].to_numpy()),
         "standard_errors": packing.dataset(table["se"].to_numpy()),
     }
+    if extras.size:
+        others = runs[0].engine.extras.dataset(extras, ("chain", "draw"))
+        groups["posterior"] = groups["posterior"].assign(others.data_vars)
     groups["posterior"].attrs["interrupted"] = int(interrupted)
     if averages:
         groups["latent_summary"] = latent_summary(averages.mean("chain"))
@@ -149,7 +150,7 @@ def to_fit(runs: list[Run], method: str, keep_latent: bool, interrupted: bool) -
 
 
 def sample(
-    graph: pm.Model,
+    model: Any,
     factory: Callable[[], Engine],
     method: str,
     settings: Settings,
@@ -159,7 +160,7 @@ def sample(
 ) -> Fit:
     """Tune and draw. Unless the length was given, go on until the chains agree."""
     declared = time.perf_counter()
-    engines = _engines(graph, factory, settings.seed, settings.chains or CHAINS)
+    engines = _engines(model, factory, settings.seed, settings.chains or CHAINS)
     first = engines[0]
     open_ended = settings.draws is None and thin is None
     draws, thin = settings.draws or DRAWS, thin or first.thin
@@ -190,7 +191,9 @@ def sample(
                 work = 2 * thin * draws * len(runs) * first.cost
                 # Past the usual budget, go on only with a run that would otherwise have failed.
                 goals = convergence.GOALS if work <= _USUAL_WORK else convergence.LIMITS
-                if work > _MOST_WORK or convergence.meets(goals, so_far[..., :-1], averages):
+                if work > _MOST_WORK or convergence.meets(
+                    goals, so_far[..., : len(first.packing.labels)], averages
+                ):
                     break
                 advance(f"Sampling on, to {2 * thin * draws} sweeps", draws, thin, False)
                 for run in runs:

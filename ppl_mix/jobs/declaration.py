@@ -100,6 +100,14 @@ class Declaration(Mapping[str, Any]):
     ------
     InputError
         For an unknown key, with the nearest valid one, or for a value of the wrong kind.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> declared = ppl_mix.Declaration(level="subject", seed=1)
+    >>> print(str(declared).strip())
+    level = "subject"
+    seed = 1
     """
 
     def __init__(self, /, **keys: Any) -> None:
@@ -132,7 +140,25 @@ class Declaration(Mapping[str, Any]):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Declaration":
-        """Read a declaration from a TOML file."""
+        """Read a declaration from a TOML file.
+
+        Parameters
+        ----------
+        path : str or path
+            The TOML file. Nothing in it is run as code.
+
+        Returns
+        -------
+        Declaration
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> declared = ppl_mix.Declaration(level="subject", seed=1)
+        >>> declared.save("model.toml")
+        >>> ppl_mix.Declaration.load("model.toml")["level"]
+        'subject'
+        """
         if len(raw := formats.read_bytes(path := Path(path))) > _LARGEST:
             raise InputError(f"{path} is too large to be a declaration: the limit is 1 MB.")
         try:
@@ -141,19 +167,82 @@ class Declaration(Mapping[str, Any]):
             raise InputError(f"{path} is not valid TOML: {error}.") from None
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the declaration as TOML. An existing file is kept, unless `overwrite` is true."""
+        """Write the declaration to a TOML file.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        overwrite : bool
+            Whether an existing file may be replaced.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> import ppl_mix
+        >>> declared = ppl_mix.Declaration(level="subject", seed=1)
+        >>> declared.save("model.toml")
+        >>> Path("model.toml").read_text().splitlines()
+        ['level = "subject"', 'seed = 1']
+        """
         with replacing(path, overwrite) as partial:
             partial.write_text(repr(self), "utf-8")
 
     def with_record(self, path: str | os.PathLike[str]) -> "Declaration":
-        """A copy whose ``record`` has the name and checksum of a data file, and the versions."""
+        """Record which data file and which software an analysis uses.
+
+        Parameters
+        ----------
+        path : str or path
+            The data file.
+
+        Returns
+        -------
+        Declaration
+            A copy whose key ``record`` holds the file's name and checksum and the packages'
+            versions.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> declared = ppl_mix.Declaration(level="subject", seed=1)
+        >>> ppl_mix.simulate_trial(30, subsets=2, seed=1).to_csv("trial.csv", index=False)
+        >>> declared.with_record("trial.csv")["record"]["file"]
+        'trial.csv'
+        """
         versions = {"python": platform.python_version()} | {x: version(x) for x in _PACKAGES}
         name = os.fsencode(Path(path).name).decode(errors="replace")
         record = {"file": name, "sha256": _checksum(path), "versions": versions}
         return Declaration(**{**self, "record": record})
 
     def read_with_notes(self, path: str | os.PathLike[str]) -> tuple[pd.DataFrame, list[str]]:
-        """The table, and what was understood of the file."""
+        """Read a data file, and say how it was understood.
+
+        Parameters
+        ----------
+        path : str or path
+            The data file.
+
+        Returns
+        -------
+        table : pandas.DataFrame
+            The same as `read` returns.
+        notes : list of str
+            A sentence for each thing that was recognised in the file.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> declared = ppl_mix.Declaration(level="subject", seed=1)
+        >>> ppl_mix.simulate_trial(30, subsets=2, seed=1).to_csv("trial.csv", index=False)
+        >>> table, notes = declared.read_with_notes("trial.csv")
+        >>> notes[0].split(":")[0]
+        'Layout tidy'
+        """
         sheet = read_sheet(path, **self._only(_FILE))
         if self.get("record", {}).get("sha256") not in (None, _checksum(path)):
             warnings.warn(f"{path} is not the file that this declaration was run on.", stacklevel=3)
@@ -175,17 +264,66 @@ class Declaration(Mapping[str, Any]):
         return table, sheet.notes
 
     def read(self, path: str | os.PathLike[str]) -> pd.DataFrame:
-        """Read a data file as declared: as counts, or as any table if there is a ``formula``."""
+        """Read a data file with the declared layout, columns and encoding.
+
+        Parameters
+        ----------
+        path : str or path
+            The data file.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A tidy table of counts or, if the declaration has a ``formula``, the table as it stands.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> declared = ppl_mix.Declaration(level="subject", seed=1)
+        >>> ppl_mix.simulate_trial(30, subsets=2, seed=1).to_csv("trial.csv", index=False)
+        >>> declared.read("trial.csv").shape
+        (120, 7)
+        """
         return self.read_with_notes(path)[0]
 
     def model(self, table: pd.DataFrame) -> ResponderModel | MixedModel:
-        """The declared model of a table, or of one group's rows."""
+        """Make the declared model for a table.
+
+        Parameters
+        ----------
+        table : pandas.DataFrame
+            The whole table, or the rows of one group.
+
+        Returns
+        -------
+        ResponderModel or MixedModel
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> declared = ppl_mix.Declaration(level="subject", seed=1)
+        >>> type(declared.model(ppl_mix.simulate_trial(30, seed=1))).__name__
+        'ResponderModel'
+        """
         if "formula" in self:
             return MixedModel(self["formula"], table, **self._only(["family"]), priors=self._priors)
         return ResponderModel(table, **self._only(RESPONDER_OPTIONS), priors=self._priors)
 
     def run_options(self) -> dict[str, Any]:
-        """The declared arguments of :func:`fit`, but for the method."""
+        """Return the declared arguments of :func:`fit`.
+
+        Returns
+        -------
+        dict
+            The keyword arguments, without the method.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> declared = ppl_mix.Declaration(level="subject", seed=1)
+        >>> declared.run_options()
+        {'seed': 1}
+        """
         return self._only(["seed", *_RUN])
 
     def fit(self, table: pd.DataFrame, **where: Any) -> GroupFits:
@@ -202,6 +340,14 @@ class Declaration(Mapping[str, Any]):
         Returns
         -------
         GroupFits
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> declared = ppl_mix.Declaration(level="subject", seed=1)
+        >>> fits = declared.fit(ppl_mix.simulate_trial(30, subsets=2, seed=1))
+        >>> fits[()].converged
+        True
         """
         options = self.run_options() | self._only(["method"]) | where
         return fit_by(table, self.get("by", []), self.model, **options)

@@ -10,9 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from ppl_mix.constants import RESPONDER_OPTIONS
+from ppl_mix.constants import DEFAULT_METHOD, RESPONDER_OPTIONS
 from ppl_mix.errors import FitWarning, InputError, check_count, reason
-from ppl_mix.inference.fitting import available_cores, choose_seed
+from ppl_mix.inference.fitting import choose_seed
+from ppl_mix.inference.machine import available_cores
 from ppl_mix.inference.progress import progress_bar
 from ppl_mix.jobs import saved_groups, workers
 from ppl_mix.jobs.groups import group_seed, split
@@ -25,7 +26,7 @@ _IN_MEMORY = 12  # saved fits, past which they are read back when they are neede
 
 
 class _Ledger:
-    """What has become of each group so far."""
+    """The record of which groups have been fitted, saved or given up."""
 
     def __init__(self, fits: GroupFits, folder: Path | None, overwrite: bool) -> None:
         self.fits, self.folder, self.overwrite = fits, folder, overwrite
@@ -74,7 +75,7 @@ class _Ledger:
             raise KeyboardInterrupt
 
     def close(self, order: list[tuple]) -> None:
-        """Put the groups in the table's order, and say what needs care."""
+        """Put the groups in the table's order, and give each group's warnings."""
         fits, left = self.fits, "The run was interrupted."
         fits.members = {key: fits.members[key] for key in order if key in fits.members}
         fits.failures = {
@@ -95,7 +96,7 @@ def fit_by(
     table: pd.DataFrame,
     by: str | Sequence[str],
     model: Callable[[pd.DataFrame], Any] = ResponderModel,
-    method: str = "gibbs",
+    method: str = DEFAULT_METHOD,
     *,
     seed: int | None = None,
     cores: int | None = None,
@@ -149,6 +150,15 @@ def fit_by(
     -----
     FitWarning
         For each group that failed, and for each fit's warnings.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+    >>> counts["site"] = ["north"] * 60 + ["south"] * 60
+    >>> fits = ppl_mix.fit_by(counts, "site", seed=1)
+    >>> list(fits)
+    [('north',), ('south',)]
     """
     check_count("cores", cores, 1)
     if not callable(model):

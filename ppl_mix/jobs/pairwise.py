@@ -63,6 +63,14 @@ def pairwise_covariance(
     -----
     FitWarning
         If a pair's fit needs care, or the assembled matrix is not positive definite.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+    >>> found = ppl_mix.pairwise_covariance(counts, "vaccine", seed=1)
+    >>> list(found.correlation.columns), found.positive_definite
+    (['CD154', 'IFNg'], True)
     """
     check_count("seed", seed, 0)
     table = check_counts(counts)

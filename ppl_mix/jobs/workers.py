@@ -125,9 +125,10 @@ def in_processes(tasks: Iterator[Task], workers: int, cores: int) -> Outcomes:
 
 
 def on_this_machine(tasks: Iterator[Task], most: int, cores: int, progress: bool) -> Outcomes:
-    """Fit up to `most` tasks: here, until it shows that more processes would repay their start.
+    """Fit up to `most` tasks on this machine.
 
-    The first fit thus compiles the kernels once for all.
+    The fits run in this process at first, so the kernels are compiled only once. If the fits leave
+    cores idle for longer than it takes to start new processes, the rest go to a pool of them.
     """
     # What a fit would have saved with all cores busy, which its chains' threads may already be.
     idle: deque[float] = deque(maxlen=5)

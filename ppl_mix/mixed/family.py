@@ -8,7 +8,7 @@ from ppl_mix.mixed.em.logistic import LogisticProblem
 from ppl_mix.mixed.model import MixedModel
 from ppl_mix.mixed.nuts import summed_mixed
 from ppl_mix.mixed.report import mixed_section, mixed_tables
-from ppl_mix.mixed.result import MixedFit
+from ppl_mix.mixed.result import MixedFit, finish
 from ppl_mix.mixed.sampler import GibbsEngine, LogisticEngine, MarginalEngine
 
 
@@ -29,4 +29,4 @@ def _methods(model: MixedModel, released: set[str]) -> Methods:
     }
 
 
-FAMILY = Family(_methods, MixedFit, mixed_section, mixed_tables)
+FAMILY = Family(_methods, MixedFit, mixed_section, finish, mixed_tables)

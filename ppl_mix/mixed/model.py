@@ -1,4 +1,4 @@
-"""The declaration of a linear or binomial mixed model, and its graph."""
+"""The class by which the user states a linear or binomial mixed model."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +9,7 @@ import pymc as pm
 from ppl_mix.data.grouped import make_grouped
 from ppl_mix.errors import check_choice
 from ppl_mix.inference.model import Model
-from ppl_mix.mixed.graph import build_mixed_graph
+from ppl_mix.mixed.graph import LATENT, build_mixed_graph
 from ppl_mix.mixed.spec import declare_mixed
 
 
@@ -33,9 +33,23 @@ class MixedModel(Model):
     ------
     InputError
         If the formula, the data or a prior cannot be used.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import ppl_mix
+    >>> data = pd.DataFrame({"g": list("aaabbbccc"), "x": [0, 1, 2] * 3})
+    >>> data["y"] = [1.1, 2.9, 5.2, 3.9, 6.1, 7.8, 0.2, 1.8, 4.1]
+    >>> fit = ppl_mix.fit(ppl_mix.MixedModel("y ~ x + (1 | g)", data), "em")
+    >>> fit.summary()["estimate"].round(1).head(2)
+    parameter
+    beta[(Intercept)]    1.7
+    beta[x]              2.0
+    Name: estimate, dtype: float64
     """
 
     family_name = "mixed"
+    latent_names = LATENT
 
     def __init__(
         self,

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ppl_mix.distributions.covariance import standardised
+from ppl_mix.distributions.covariance import whitened
 from ppl_mix.mixed.graph import build_mixed_graph
 from ppl_mix.mixed.sampler import GibbsEngine, LogisticEngine
 from ppl_mix.mixed.spec import MixedSpec
@@ -24,11 +24,19 @@ def summed_mixed(spec: MixedSpec, *, centred: bool | None = None) -> Summed:
         centred = bool(np.median(ratios) * chain.precision[0] > INFORMED)
 
     def enter(values: Values) -> Values:
-        shifted = {"u": values["u"] + centred * spec.absorbed_mean(values[spec.beta.name])}
-        return values | shifted | standardised("u", values["u"], spec.covariance.matrix(values))
+        shifted = {
+            spec.u_name: values[spec.u_name] + centred * spec.absorbed_mean(values[spec.beta.name])
+        }
+        return (
+            values
+            | shifted
+            | whitened(spec.u_name, values[spec.u_name], spec.covariance.matrix(values))
+        )
 
     def leave(values: Values) -> Values:
-        return values | {"u": values["u"] - centred * spec.absorbed_mean(values[spec.beta.name])}
+        return values | {
+            spec.u_name: values[spec.u_name] - centred * spec.absorbed_mean(values[spec.beta.name])
+        }
 
-    graph = build_mixed_graph(spec, "centred" if centred else "standard")
+    graph = build_mixed_graph(spec, "centred" if centred else "whitened")
     return Summed(graph, new_engine, enter, leave)

@@ -9,17 +9,28 @@ from ppl_mix.results.fit import Fit
 
 
 def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """A mixed model's Pearson residuals against its fitted values, with their running mean.
+    """Plot a mixed model's Pearson residuals against its fitted values, with their running mean.
 
     Parameters
     ----------
     fit : Fit
-        Of a mixed model.
+        The fit of a mixed model.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import ppl_mix
+    >>> data = pd.DataFrame({"g": list("aaabbbccc"), "x": [0, 1, 2] * 3})
+    >>> data["y"] = [1.1, 2.9, 5.2, 3.9, 6.1, 7.8, 0.2, 1.8, 4.1]
+    >>> fit = ppl_mix.fit(ppl_mix.MixedModel("y ~ x + (1 | g)", data), "em")
+    >>> ax = ppl_mix.plots.residuals(fit)
+    >>> ax.figure.savefig("residuals.png")
     """
     if "fitted" not in fit.datasets:
         raise InputError("Only the fit of a MixedModel has residuals.")

@@ -13,7 +13,7 @@ from ppl_mix.errors import InputError, check_choice
 
 
 def describe_coding(coding: Coding, binomial: bool) -> dict[str, Any]:
-    """All that prediction needs of the declaration, as plain data."""
+    """All that prediction needs of the model, as plain data."""
     levels = [list(design.levels.items()) for design in [coding.fixed, *coding.random]]
     return {"formula": coding.formula.text, "levels": levels, "binomial": binomial}
 

@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from ppl_mix.data.packing import Packing
 from ppl_mix.mixed.kernels import gaussian, logistic, marginal
 from ppl_mix.mixed.kernels.chain import Priors, Products, Rows, new_chain
 from ppl_mix.mixed.spec import MixedSpec
@@ -12,12 +13,13 @@ from ppl_mix.steps.covariance import covariance_prior, covariance_variables
 from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
 
 _RELINEARISE = 50  # sweeps of tuning
+_FEW_EFFECTS = 500  # up to so many, the posterior has every draw of the effects
 
 
-def declared_names(spec: MixedSpec) -> list[str]:
-    """The random variables that the declaration puts in its graph."""
+def free_variables(spec: MixedSpec) -> list[str]:
+    """Name the free variables of the model's graph."""
     noise = [spec.noise.prior.name] if spec.noise else []
-    return [spec.beta.name, *covariance_variables(spec.covariance), *noise, "u", "y"]
+    return [spec.beta.name, *covariance_variables(spec.covariance), *noise, spec.u_name]
 
 
 def cross_products(spec: MixedSpec, weights: np.ndarray | float = 1.0) -> Products:
@@ -40,10 +42,8 @@ def _natural_map(spec: MixedSpec) -> np.ndarray:
 class MixedEngine(Engine):
     """What the samplers share: the state, and its translation."""
 
-    latent_draws = 0  # the effects' running moments are all that a fit needs
-
     def __init__(self, spec: MixedSpec, released: set[str], products: Products) -> None:
-        refuse_entangled(released, ["u", "y"])
+        refuse_entangled(released, [spec.u_name, "y"])
         self.spec, self.packing = spec, spec.packing
         beta, noise, terms = spec.beta, spec.noise, spec.x.shape[1]
         beta_free = beta.family == "Normal" and beta.name not in released
@@ -58,28 +58,46 @@ class MixedEngine(Engine):
         )
         self.chain = new_chain(products, priors, spec.z_map)
         self.stream, self._draws = self.chain.stream, 0
-        self.owned = ["u"] + [beta.name] * beta_free + ["precision"] * priors.noise_free
+        self.owned = [spec.u_name] + [beta.name] * beta_free + ["precision"] * priors.noise_free
         self.owned += covariance_variables(spec.covariance) * priors.covariance.free
         self.cost = 1500.0 + 4.0 * products.zw.size * (terms + 2)
         self._to_natural = _natural_map(spec)
+        self._few = self.chain.u.size <= _FEW_EFFECTS
+        self.latent_draws = 0 if self._few else 25
+        # Where each of the graph's other variables stands in a row that the kernel writes.
+        effects, first = len(spec.z_map), len(self._to_natural)
+        matrix, block = terms + np.arange(effects**2).reshape(effects, -1), spec.covariance
+        places = {beta.name: np.arange(terms), block.name: matrix}
+        places |= block.values(matrix, first + np.arange(effects))
+        if self._few:
+            places[spec.u_name] = (
+                (first + effects + np.arange(self.chain.u.size)).reshape(effects, -1).T
+            )
+        if noise:
+            places[noise.prior.name] = np.array(first - 1)
+        dims = {beta.name: ("term",), spec.u_name: ("group", "effect"), "precision": ()}
+        self.extras = Packing(spec.coords)
+        for name in (x for x in places if x not in self.packing.dims):
+            self.extras.add(name, dims.get(name, ("effect", "effect2")[: places[name].ndim]))
+        self._extra_places = self.extras.flatten(places).astype(np.intp)
 
     def start(self, rng: np.random.Generator) -> Values:
         """Scattered starting values for the graph's free variables."""
         return self.spec.starting_values(rng)
 
     def load(self, values: Values) -> None:
-        """Take the graph's free variables as the state."""
+        """Set the state from values of the graph's free variables."""
         spec, chain = self.spec, self.chain
-        chain.beta[:], chain.u[:] = values[spec.beta.name], values["u"].T
+        chain.beta[:], chain.u[:] = values[spec.beta.name], values[spec.u_name].T
         chain.covariance.matrix[:] = spec.covariance.matrix(values)
         chain.covariance.mixing[:] = values.get("Sigma_mixing", 1.0)
         if spec.noise:
             chain.precision[:] = spec.noise.sigma(values) ** -2.0
 
     def values(self) -> Values:
-        """The state, as the graph's free variables."""
+        """Return the state as values of the graph's free variables."""
         spec, chain = self.spec, self.chain
-        values = {spec.beta.name: chain.beta.copy(), "u": chain.u.T.copy()}
+        values = {spec.beta.name: chain.beta.copy(), spec.u_name: chain.u.T.copy()}
         values |= spec.covariance.values(chain.covariance.matrix, chain.covariance.mixing)
         return values | (spec.noise.values(chain.precision[0] ** -0.5) if spec.noise else {})
 
@@ -88,19 +106,22 @@ class MixedEngine(Engine):
         """Run the kernel."""
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
-        """Make draws: a row holds the population parameters, then the acceptance rate."""
-        out = np.empty((draws, len(self._to_natural) + 1))
+        """Make draws: a row holds the parameters, the extras and the acceptance rate."""
+        first, chain = len(self._to_natural), self.chain
+        out = np.empty((draws, first + len(chain.u) + self._few * chain.u.size + 1))
         self._fill(out, thin, tuning)
         self._draws += draws
         if tuning:
-            self.chain.sums[:], self._draws = 0.0, 0
-        rows = out[:, :-1] @ self._to_natural
-        rows[:, : self.chain.beta.size] += self.spec.origin
-        return np.column_stack([rows, out[:, -1]])
+            chain.sums[:], self._draws = 0.0, 0
+        rows = out[:, :first] @ self._to_natural
+        rows[:, : chain.beta.size] += self.spec.origin
+        out[:, first - 1] **= -2.0  # from sigma to the precision
+        return np.hstack([rows, out[:, self._extra_places], out[:, -1:]])
 
     def latent(self) -> Labelled:
-        """The current effects, in the user's units."""
-        return {"u": (("group", "effect"), (self.spec.z_map @ self.chain.u).T)}
+        """Return the current effects, in the user's units and in the graph's."""
+        dims, u = ("group", "effect"), self.chain.u.T
+        return {"u": (dims, u @ self.spec.z_map.T), self.spec.u_name: (dims, u.copy())}
 
     def averages(self) -> Labelled:
         """Means over all draws since tuning ended."""

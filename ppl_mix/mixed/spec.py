@@ -1,9 +1,9 @@
 """A mixed model as plain data, in units of its own.
 
 The methods work with columns of X and Z that are orthogonal and scaled to the outcome, so that
-neither they nor the default priors can tell a column's units or origin. ``beta_standard`` and
-``Sigma_standard`` are the parameters in those units. A variable with a prior of the user's keeps
-the user's units.
+neither they nor the default priors can tell a column's units or origin. ``beta_standard``,
+``Sigma_standard`` and ``u_standard`` are the unknowns in those units. A variable with a prior of
+the user's keeps the user's units.
 """
 
 from collections.abc import Mapping
@@ -33,7 +33,10 @@ def _whitener(matrix: np.ndarray, rotate: bool = True) -> np.ndarray:
 
 @dataclass(frozen=True)
 class MixedSpec:
-    """beta = origin + x_map b, and a group's effects are z_map u."""
+    """A mixed model as plain data, with the maps from its own units to the user's.
+
+    The fixed effects are ``beta = origin + x_map b``, and a group's effects are ``z_map u``.
+    """
 
     data: Grouped
     origin: np.ndarray
@@ -43,6 +46,11 @@ class MixedSpec:
     beta: Prior
     covariance: CovarianceBlock
     noise: NoiseBlock | None  # None for a binomial outcome
+
+    @property
+    def u_name(self) -> str:
+        """The graph's name for the effects in the model's own units."""
+        return self.covariance.name.replace("Sigma", "u")
 
     @cached_property
     def x(self) -> np.ndarray:
@@ -127,7 +135,7 @@ class MixedSpec:
         values |= self.covariance.values(np.diag(0.5 * typical**2 * np.exp(scatter(size))))
         if self.noise:
             values |= self.noise.values(np.array(0.7 * self.scale * np.exp(scatter())))
-        return values | {"u": u}
+        return values | {self.u_name: u}
 
 
 def declare_mixed(data: Grouped, priors: Mapping[str, Any] | None) -> MixedSpec:

@@ -25,7 +25,7 @@ def memberships(spec: MixtureSpec, values: Values) -> tuple[np.ndarray, float]:
     return shares / total, float((top + np.log(total)).sum())
 
 
-def _maximised(spec: MixtureSpec, shares: np.ndarray) -> Values:
+def maximised(spec: MixtureSpec, shares: np.ndarray) -> Values:
     """The M-step, with the means in order."""
     counts = shares.sum(axis=1) + _LEAST_WEIGHT
     values = {"weights": counts / counts.sum()}
@@ -64,7 +64,7 @@ def best_start(spec: MixtureSpec, rng: np.random.Generator, starts: int = 10) ->
             shares, height = memberships(spec, values)
             if height - previous < 1e-3:
                 break
-            values, previous = _maximised(spec, shares), height
+            values, previous = maximised(spec, shares), height
         found.append((not _collapsed(spec, values), previous, values))
     return max(found, key=lambda each: each[:2])[2]
 
@@ -129,9 +129,7 @@ class MixtureProblem(ExactProblem):
 
     def em_step(self) -> np.ndarray:
         """The iterate after a plain E-step and M-step."""
-        return self._pack(
-            _maximised(self.spec, memberships(self.spec, self._unpack(self.theta))[0])
-        )
+        return self._pack(maximised(self.spec, memberships(self.spec, self._unpack(self.theta))[0]))
 
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step, exact or from `size` draws of each label."""
@@ -175,7 +173,7 @@ class MixtureProblem(ExactProblem):
         return Expectation(mean.sum(axis=1), curvature + 1e-6 * np.eye(total), missing)
 
     def stride(self, step: np.ndarray) -> float:
-        """The length of a step, in units of the longest that can be trusted."""
+        """Measure a step's length. A length above 1 is too long to trust."""
         now, count = self._unpack(self.theta), self.spec.components
         reach = np.full(step.size, 0.5)
         reach[: count - 1] = 1.5
@@ -203,7 +201,7 @@ class MixtureProblem(ExactProblem):
         return {"membership": (("observation", "component"), shares.T)}
 
     def failure(self) -> str | None:
-        """Why the iterate is no proper maximum, if it is not."""
+        """Return the reason why the iterate is not a proper maximum, or None if it is one."""
         if not _collapsed(self.spec, self._unpack(self.theta)):
             return None
         return (
@@ -212,7 +210,7 @@ class MixtureProblem(ExactProblem):
         )
 
     def remarks(self) -> list[str]:
-        """What else the user should know about this fit."""
+        """Return any further warnings about the fit."""
         values = self._unpack(self.theta)
         spare = values["weights"] * self.observations < 0.05
         if "mu" in values:

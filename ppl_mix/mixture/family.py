@@ -6,7 +6,7 @@ from ppl_mix.families import Family, Methods
 from ppl_mix.mixture.em import MixtureProblem
 from ppl_mix.mixture.model import FiniteMixture
 from ppl_mix.mixture.report import mixture_section
-from ppl_mix.mixture.result import MixtureFit
+from ppl_mix.mixture.result import MixtureFit, finish
 from ppl_mix.mixture.sampler import MixtureEngine
 from ppl_mix.steps.summed import Summed
 
@@ -23,4 +23,4 @@ def _methods(model: FiniteMixture, released: set[str]) -> Methods:
     }
 
 
-FAMILY = Family(_methods, MixtureFit, mixture_section)
+FAMILY = Family(_methods, MixtureFit, mixture_section, finish)

@@ -1,22 +1,71 @@
-"""The PyMC graph of a finite mixture."""
+"""The PyMC graph of a finite mixture, with the labels summed out."""
 
+from functools import partial
+from typing import Any
+
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Apply, Op
 
-from ppl_mix.mixture.spec import MixtureSpec
+from ppl_mix.errors import InputError
+from ppl_mix.mixture.spec import MixtureSpec, log_density
+
+
+def draw_component(component: Any, rng: np.random.Generator, draws: int) -> np.ndarray | None:
+    """Draw from a known component, or return None if it is only a density function."""
+    if isinstance(component, pt.TensorVariable):
+        sized = pm.distributions.shape_utils.change_dist_size(component, (draws,))
+        return pm.draw(sized, random_seed=rng, mode="FAST_COMPILE")
+    return component.rvs(size=draws, random_state=rng) if hasattr(component, "rvs") else None
+
+
+CANNOT_DRAW = (
+    "A component that is only a density function cannot be drawn from. Give a SciPy or PyMC "
+    "distribution in its place."
+)
+
+
+class _LogDensities(Op):
+    """The known components' log densities [observation, component] at any observations."""
+
+    def __init__(self, spec: MixtureSpec) -> None:
+        self.densities = spec.densities
+
+    def make_node(self, y: Any) -> Apply:
+        return Apply(self, [y], [pt.dmatrix()])
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        logs = [log_density(each, k, inputs[0]) for k, each in enumerate(self.densities)]
+        outputs[0][0] = np.column_stack(logs)
+
+
+def _draw_known(spec: MixtureSpec, weights: np.ndarray, rng: Any, size: Any) -> np.ndarray:
+    labels = rng.choice(spec.components, size, p=weights.ravel())
+    draws = [draw_component(each, rng, labels.size) for each in spec.densities]
+    if any(each is None for each in draws):
+        raise InputError(CANNOT_DRAW)
+    return np.array(draws, float)[labels.ravel(), np.arange(labels.size)].reshape(labels.shape)
 
 
 def build_mixture_graph(spec: MixtureSpec) -> pm.Model:
-    """The model as a PyMC graph, with the labels summed out."""
-    dims = ("component",)
-    start = spec.graph_values(spec.quantile_start())
-    with pm.Model(coords={"component": range(spec.components)}, model=None) as graph:
-        weights = spec.priors["weights"].register(dims, start["weights"])
+    """Build the model's graph."""
+    dims, observed = ("component",), {"observed": spec.y, "dims": "observation"}
+    with pm.Model(coords=dict(spec.packing.coords), model=None) as graph:
+        weights = spec.priors["weights"].register(dims)
         if spec.known is not None:
-            pm.Potential("y", pt.logsumexp(pt.log(weights) + spec.known.T, axis=1))
+            logs = _LogDensities(spec)
+            pm.CustomDist(
+                "y",
+                weights,
+                logp=lambda y, weights: pt.logsumexp(pt.log(weights) + logs(y), axis=-1),
+                random=partial(_draw_known, spec),
+                signature="(k)->()",
+                **observed,
+            )
             return graph
-        ordered = pm.distributions.transforms.ordered
-        mu = spec.priors["mu"].register(dims, start["mu"], transform=ordered)
-        sigma = spec.noise.build(spec.packing.dims["sigma"], start) if spec.noise else spec.sigma
-        pm.NormalMixture("y", weights, mu, sigma, observed=spec.y)
+        ordered, start = pm.distributions.transforms.ordered, spec.quantile_start()["mu"]
+        mu = spec.priors["mu"].register_within(dims, ordered, start, pt.sort)
+        sigma = spec.noise.build(spec.packing.dims["sigma"]) if spec.noise else spec.sigma
+        pm.NormalMixture("y", weights, mu, sigma, **observed)
     return graph

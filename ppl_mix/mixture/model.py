@@ -11,7 +11,7 @@ from ppl_mix.mixture.spec import declare_mixture
 
 
 class FiniteMixture(Model):
-    """A finite mixture of normals, or of known densities.
+    """A finite mixture of normal distributions, or of densities that you supply.
 
     Parameters
     ----------
@@ -30,6 +30,14 @@ class FiniteMixture(Model):
     ------
     InputError
         If the observations, an option or a prior cannot be used.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1], components=2)
+    >>> fit = ppl_mix.fit(model, "em", seed=1)
+    >>> fit.estimates["mu"].to_numpy().round(1)
+    array([1., 5.])
     """
 
     family_name = "mixture"

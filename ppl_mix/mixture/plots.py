@@ -9,17 +9,26 @@ from ppl_mix.results.fit import Fit
 
 
 def density(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """A finite mixture's fitted density and its components, over a histogram of the data.
+    """Plot a finite mixture's fitted density and its components, over a histogram of the data.
 
     Parameters
     ----------
     fit : Fit
-        Of a finite mixture.
+        The fit of a finite mixture.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1], components=2)
+    >>> fit = ppl_mix.fit(model, "em", seed=1)
+    >>> ax = ppl_mix.plots.density(fit)
+    >>> ax.figure.savefig("density.png")
     """
     if "density" not in fit.datasets:
         raise InputError("Only the fit of a FiniteMixture has a density.")

@@ -8,8 +8,9 @@ given the other, so each such draw is a Gibbs update of the parameters behind it
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
+from ppl_mix.data.packing import Packing
 from ppl_mix.errors import InputError, check_count
-from ppl_mix.mixture.em import best_start, memberships
+from ppl_mix.mixture.em import best_start, maximised, memberships
 from ppl_mix.mixture.spec import MixtureSpec
 from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
 
@@ -42,6 +43,9 @@ class MixtureEngine(Engine):
             name: np.full((imputations, np.size(value)), np.nan)
             for name, value in spec.quantile_start().items()
         }
+        self.extras = Packing(self.packing.coords)
+        if spec.noise and spec.noise.prior.name == "precision":
+            self.extras.add("precision", self.packing.dims["sigma"])
         self.adapted = tuple(self._state.values())
         self.cost = 1e5 + 30.0 * imputations * spec.components * len(spec.y)
         self._labels = np.zeros((imputations, len(spec.y)), np.int16)
@@ -52,8 +56,14 @@ class MixtureEngine(Engine):
         }
 
     def start(self, rng: np.random.Generator) -> Values:
-        """The best of some runs of EM: a mixture's posterior has minor modes to be caught in."""
-        return self.spec.graph_values(best_start(self.spec, rng))
+        """Start near the best of some runs of EM, since the posterior has minor modes.
+
+        One more M-step, with random weights on the observations, gives each chain its own start.
+        """
+        shares = memberships(self.spec, best_start(self.spec, rng))[0]
+        return self.spec.graph_values(
+            maximised(self.spec, shares * rng.gamma(0.5, 2.0, len(self.spec.y)))
+        )
 
     def load(self, values: Values) -> None:
         """Take the graph's free variables as the first parameters, and at the start as all."""
@@ -66,7 +76,7 @@ class MixtureEngine(Engine):
         return {name: x[0].reshape(shapes[name].shape).copy() for name, x in self._state.items()}
 
     def values(self) -> Values:
-        """The state, as the graph's free variables."""
+        """Return the state as values of the graph's free variables."""
         return self.spec.graph_values(self._first())
 
     def _draw_means(self, rng: np.random.Generator, counts: np.ndarray, sums: np.ndarray) -> None:
@@ -109,12 +119,14 @@ class MixtureEngine(Engine):
             )
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
-        """Make draws: a row holds the parameters, then the acceptance rate."""
-        rng, out = self.generator(), np.ones((draws, len(self.packing.labels) + 1))
+        """Make draws: a row holds the parameters, the extras and the acceptance rate."""
+        rng, out = self.generator(), np.ones((draws, self.width))
         for row in out:
             for _ in range(thin):
                 self._sweep(rng)
-            row[:-1] = np.concatenate([values[0] for values in self._state.values()])
+            row[: len(self.packing.labels)] = np.concatenate([x[0] for x in self._state.values()])
+        if self.extras.labels:
+            out[:, len(self.packing.labels) : -1] = out[:, self.packing.span("sigma")] ** -2.0
         self._sweeps += draws * thin
         if tuning:
             self._sums[:], self._sweeps = 0.0, 0

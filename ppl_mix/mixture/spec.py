@@ -28,6 +28,7 @@ class MixtureSpec:
     index: list[object]
     components: int
     known: np.ndarray | None  # log densities [component, observation]
+    densities: Sequence[Any]  # the known components as the user gave them
     sigma: float | None  # if it is known
     priors: dict[str, Prior]
     noise: NoiseBlock | None
@@ -85,7 +86,8 @@ def _observations(y: Any) -> pd.Series:
     return values
 
 
-def _log_density(component: Any, number: int, y: np.ndarray) -> np.ndarray:
+def log_density(component: Any, number: int, y: np.ndarray) -> np.ndarray:
+    """Evaluate a known component, whose `number` is for error messages."""
     with np.errstate(all="ignore"):
         if isinstance(component, pt.TensorVariable):
             values = pm.logp(component, y).eval(mode="FAST_COMPILE")
@@ -109,7 +111,7 @@ def declare_mixture(
     observations = _observations(y)
     values, known = observations.to_numpy(), None
     if isinstance(components, Sequence) and not isinstance(components, str):
-        known = np.array([_log_density(each, k, values) for k, each in enumerate(components)])
+        known = np.array([log_density(each, k, values) for k, each in enumerate(components)])
         if len(known) and (impossible := known.max(axis=0) <= _LOG_ZERO).any():
             raise InputError(f"No component can give the y in {where(observations, impossible)}.")
     count = components if known is None else len(known)
@@ -141,5 +143,12 @@ def declare_mixture(
         list(observations.index) if observations.index.nlevels == 1 else list(range(len(values)))
     )
     return MixtureSpec(
-        values, index, int(count), known, float(sigma) if fixed else None, declared, noise
+        values,
+        index,
+        int(count),
+        known,
+        () if known is None else list(components),
+        float(sigma) if fixed else None,
+        declared,
+        noise,
     )

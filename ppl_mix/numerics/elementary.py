@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.extending import intrinsic
 
 from ppl_mix.numerics.jit import inline
 
 
 def _bit_cast(source: Any, target: Any, machine_type: Any) -> Any:
+    if config.DISABLE_JIT:
+        return lambda value: np.dtype(source.name).type(value).view(target.name)
+
     def cast(_: Any, value: Any) -> Any:
         return target(source), lambda _, builder, __, args: builder.bitcast(args[0], machine_type)
 

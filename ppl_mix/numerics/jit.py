@@ -1,4 +1,9 @@
-"""How kernels are compiled and where the compiled code is kept."""
+"""How kernels are compiled, and where the compiled code is kept.
+
+With ``NUMBA_DISABLE_JIT=1`` the kernels run as plain Python, slowly, where a debugger can follow
+them. This module overrides private parts of Numba's compiler, and ``tests/test_internals.py`` fails
+with the version's number if a release changes them.
+"""
 
 import copy
 import hashlib
@@ -11,6 +16,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.types.misc import unliteral
@@ -86,6 +92,9 @@ _OPTIONS: dict[str, Any] = {
 
 def entry(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL, so chains can run in threads."""
+    if numba.config.DISABLE_JIT:
+        # Compiled code lets numbers overflow without a word, and the random numbers rely on it.
+        return cast(F, np.errstate(all="ignore")(function))
     root, previous = _cache_root(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = f"{root}/{_fingerprint(function.__module__)}"
     try:
@@ -95,6 +104,8 @@ def entry(function: F) -> F:
 
 
 def _compile(function: F, **options: Any) -> F:
+    if numba.config.DISABLE_JIT:
+        return function
     # Without the runtime a kernel cannot allocate, and taking a row of an array is free.
     part = {"_nrt": False, "no_cpython_wrapper": True, "pipeline_class": _PartCompiler}
     compiled = numba.njit(**(_OPTIONS | part | options))(function)

@@ -6,7 +6,7 @@ arrays that is hundreds of words a call, which costs more than many of the moves
 
 from typing import Any
 
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed, lower_getattr_generic
 from numba.core.typing.templates import AttributeTemplate
@@ -58,4 +58,4 @@ def _by_reference(_: Any, target: Any) -> Any:
     return _Reference(target)(target), generate
 
 
-by_reference: Any = intrinsic(_by_reference)
+by_reference: Any = (lambda target: target) if config.DISABLE_JIT else intrinsic(_by_reference)

@@ -49,7 +49,9 @@ def write_report(
     detailed: int = DETAILED_GROUPS,
     overwrite: bool = False,
 ) -> None:
-    """Write one HTML page that needs no network: the answer, figures, diagnostics and methods.
+    """Write a report as one HTML page, which needs no network to be read.
+
+    The page gives the answer first, and then figures, diagnostics and a paragraph on the methods.
 
     Parameters
     ----------
@@ -71,6 +73,21 @@ def write_report(
         How many groups get tables and figures. All have a row in the overview.
     overwrite : bool
         Whether to replace an existing file.
+
+    Returns
+    -------
+    None
+        The page is written to `path`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import ppl_mix
+    >>> model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1], components=2)
+    >>> fit = ppl_mix.fit(model, "em", seed=1)
+    >>> ppl_mix.write_report(fit, "report.html", title="Two clusters")
+    >>> "<h1>Two clusters</h1>" in Path("report.html").read_text("utf-8")
+    True
     """
     if not isinstance(fits, Fit | GroupFits):
         raise InputError(f"A report needs a Fit or GroupFits, not {type(fits).__name__}.")

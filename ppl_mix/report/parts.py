@@ -1,4 +1,4 @@
-"""What a report is made of, as plain data for its template."""
+"""The parts of a report, as plain data that the page's template lays out."""
 
 import base64
 import io

@@ -14,17 +14,26 @@ _NAMED_PATHS = 5
 
 
 def correlations(fit: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The correlation matrix of the random effects.
+    """Plot the correlation matrix of the random effects.
 
     Parameters
     ----------
     fit : Fit or pandas.DataFrame
         A fit with a ``Sigma``, or a table such as those of :func:`ppl_mix.pairwise_covariance`.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+    >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+    >>> ax = ppl_mix.plots.correlations(fit)
+    >>> ax.figure.savefig("correlations.png")
     """
     if isinstance(fit, Fit) and "Sigma" not in fit.estimates:
         raise InputError("This fit's model has no Sigma.")
@@ -44,19 +53,30 @@ def correlations(fit: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def group_effects(fit: Fit, *, effect: Any = None, ax: Axes | None = None) -> Axes:
-    """Each group's or subject's random effect with its 95% interval, in order of size.
+    """Plot each group's or subject's random effect with its 95% interval, in order of size.
 
     Parameters
     ----------
     fit : Fit
-        Of a mixed or a responder model.
+        The fit of a mixed or a responder model.
     effect : name, optional
         Which effect, or which subset's. By default the first.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import ppl_mix
+    >>> data = pd.DataFrame({"g": list("aaabbbccc"), "x": [0, 1, 2] * 3})
+    >>> data["y"] = [1.1, 2.9, 5.2, 3.9, 6.1, 7.8, 0.2, 1.8, 4.1]
+    >>> fit = ppl_mix.fit(ppl_mix.MixedModel("y ~ x + (1 | g)", data), "em")
+    >>> ax = ppl_mix.plots.group_effects(fit)
+    >>> ax.figure.savefig("group_effects.png")
     """
     table = fit.group_effects()
     group, kind = table.columns[:2]
@@ -73,7 +93,7 @@ def group_effects(fit: Fit, *, effect: Any = None, ax: Axes | None = None) -> Ax
 
 
 def em_path(fit: Fit, *, parameters: Any = None, ax: Axes | None = None) -> Axes:
-    """Each parameter's distance from its estimate, by iteration of EM.
+    """Plot each parameter's distance from its estimate, by iteration of EM.
 
     Parameters
     ----------
@@ -82,10 +102,19 @@ def em_path(fit: Fit, *, parameters: Any = None, ax: Axes | None = None) -> Axes
     parameters : name or list of names, optional
         Such as ``"beta"``. By default all. The five that went farthest are named.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1], components=2)
+    >>> fit = ppl_mix.fit(model, "em", seed=1)
+    >>> ax = ppl_mix.plots.em_path(fit)
+    >>> ax.figure.savefig("em_path.png")
     """
     if "iterates" not in fit.datasets:
         raise InputError("Only an EM fit has a path. For a sampler, see ArviZ's plot_trace.")

@@ -1,5 +1,7 @@
 """Checks of a responder model against its table."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -9,40 +11,43 @@ from ppl_mix.responder.em.integral import Integral
 from ppl_mix.responder.joint_draws import JointDraws
 from ppl_mix.responder.sampler import ResponderEngine
 from ppl_mix.responder.simulation import draw_counts, draw_latent, well_proportions
+from ppl_mix.results.replicates import predictive_data
 
 _DISPERSION_DRAWS = 40
 _EXCESS, _EXCESS_ERRORS = 1.25, 4.0
 
 
 def _by_draw(draws: JointDraws, rows: list[np.ndarray], dim: str, labels: list) -> xr.Dataset:
-    kept = draws.groups["latent"]
+    kept = draws.both
     values = np.reshape(rows, (kept.sizes["chain"], kept.sizes["draw"], -1))
     coords = {"draw": kept["draw"].to_numpy(), dim: labels}
     return labelled({"count": (("chain", "draw", dim), values)}, coords)
 
 
-def replicates(draws: JointDraws, seed: int | None) -> dict[str, xr.Dataset]:
-    """Whole new trials: new subjects, with z from its prior, in wells of the same sizes."""
+def replicated_counts(draws: JointDraws, seed: int | None) -> np.ndarray:
+    """Simulate whole new trials [draw, row]: new subjects, in wells of the same sizes."""
     coded, rng = draws.spec.coded, np.random.default_rng(seed)
-    rows = np.flatnonzero(~draws.counts["subset"].isin(list(coded.set_aside))).tolist()
-    new = [
-        draw_counts(rng, coded, each | draw_latent(rng, coded.shape, each)) for each in draws.each()
-    ]
-    return {
-        "posterior": draws.parameters,
-        "posterior_predictive": _by_draw(draws, new, "row", rows),
-        "observed_data": labelled({"count": ("row", coded.count)}, {"row": rows}),
-    }
+    return np.array(
+        [draw_counts(rng, coded, x | draw_latent(rng, coded.shape, x)) for x in draws.each()]
+    )
+
+
+def replicates(draws: JointDraws, seed: int | None) -> Any:
+    """Return simulated new trials beside the observed one, for ArviZ."""
+    coded, sizes = draws.spec.coded, draws.both.sizes
+    rows = np.flatnonzero(~draws.counts["subset"].isin(list(coded.set_aside)))
+    new = replicated_counts(draws, seed).reshape(sizes["chain"], sizes["draw"], -1)
+    observed = xr.DataArray(coded.count, {"row": rows}, "row", "count")
+    return predictive_data(draws.parameters, new, observed)
 
 
 def subject_log_likelihood(draws: JointDraws, seed: int | None) -> dict[str, xr.Dataset]:
     """Each subject's log-likelihood at each draw, with z, nu and the sizes integrated out."""
     engine, rng = ResponderEngine(draws.spec, set()), np.random.default_rng(seed)
-    latent = {str(name): draws.latent(str(name)) for name in draws.groups["latent"]}
     integral, found = None, []
     for values in draws.each():
         engine.set_parameters(values)
-        integral = integral or Integral(engine, latent)
+        integral = integral or Integral(engine, draws.arrays)
         found.append(integral(512 if integral.jointly else 128, rng))
     pointwise = _by_draw(draws, found, "subject", draws.spec.coded.subjects)
     return {"posterior": draws.parameters, "log_likelihood": pointwise}

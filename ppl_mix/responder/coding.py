@@ -14,7 +14,7 @@ from ppl_mix.errors import InputError
 
 @dataclass(frozen=True)
 class CodedCounts:
-    """One entry a row of the table, with subjects and subsets as numbers."""
+    """A table of counts as arrays with one entry for each row that is fitted."""
 
     table: pd.DataFrame  # with the rows that were set aside, which have no entry
     set_aside: dict[object, str]
@@ -93,23 +93,24 @@ def code_counts(
     if centred:
         own = table["stimulated"].to_numpy()
         t = t - np.outer(own, t[own == 1].mean(axis=0) * (np.array(t_names) != "stimulated"))
+    return with_design(whole, left_out, (baseline, response), (x, x_names), (t, t_names))
+
+
+def with_design(
+    whole: pd.DataFrame,
+    left_out: dict[object, str],
+    formulas: tuple[str, str],
+    baseline: tuple[np.ndarray, list[str]],
+    response: tuple[np.ndarray, list[str]],
+) -> CodedCounts:
+    """Number a checked table's rows, and put them beside design matrices and their names."""
+    kept = ~whole["subset"].isin(list(left_out)).to_numpy()
     subject, subjects = _numbered(whole["subject"])
-    subset, subsets = _numbered(table["subset"])
-    columns = (table[name].to_numpy() for name in ("stimulated", "count", "total"))
-    stimulated, count, total = columns
+    subset, subsets = _numbered(whole["subset"][kept])
+    stimulated, count, total = (
+        whole[name].to_numpy()[kept] for name in ("stimulated", "count", "total")
+    )
+    numbered = subjects, subsets, subject[kept], subset
     return CodedCounts(
-        whole,
-        left_out,
-        (baseline, response),
-        subjects,
-        subsets,
-        subject[kept],
-        subset,
-        stimulated,
-        count,
-        total,
-        x,
-        x_names,
-        t,
-        t_names,
+        whole, left_out, formulas, *numbered, stimulated, count, total, *baseline, *response
     )

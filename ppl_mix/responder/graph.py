@@ -8,25 +8,33 @@ import pytensor.tensor as pt
 
 from ppl_mix.distributions import ising
 from ppl_mix.distributions.covariance import normal_effects
+from ppl_mix.distributions.guard import guarded
+from ppl_mix.distributions.ising_variable import Ising
 from ppl_mix.distributions.priors import AboveWhereFinite
 from ppl_mix.responder.spec import ResponderSpec
 from ppl_mix.responder.start import starting_values
 
 _PAIR = ("subject", "subset")
 _WIDEST = 32
+LATENT = ("u", "z", "size")  # the variables that have values for each subject
 
 
-def _tau(spec: ResponderSpec, start: np.ndarray) -> Any:
+def _tau(spec: ResponderSpec) -> Any:
     prior, dims = spec.priors["tau"], spec.dims["tau"]
     normal = prior.as_normal()
     if normal is not None and np.isfinite(normal[2]).any():
-        return prior.register(dims, start, default_transform=AboveWhereFinite(normal[2]))
+        return prior.register(dims, default_transform=AboveWhereFinite(normal[2]))
     if spec.options.additive:
-        return prior.register(dims, start)
+        return prior.register(dims)
     if not prior.bounded:
-        lower = np.where(np.arange(start.shape[1]) == spec.main_term, 0.0, -np.inf)
-        return prior.register(dims, start, default_transform=AboveWhereFinite(lower))
-    tau = prior.register(dims, start)
+        main = np.arange(prior.shape[1]) == spec.main_term
+        return prior.register_within(
+            dims,
+            AboveWhereFinite(np.where(main, 0.0, -np.inf)),
+            np.ones(prior.shape) * main,
+            lambda tau: pt.where(main, pt.abs(tau), tau),
+        )
+    tau = prior.register(dims)
     pm.Potential("tau_positive", pt.where(tau[:, spec.main_term] > 0, 0.0, -np.inf))
     return tau
 
@@ -41,19 +49,17 @@ def _linear(coefficients: Any, design: np.ndarray, subset: np.ndarray) -> Any:
 
 
 def _continuous(
-    spec: ResponderSpec, start: dict[str, Any], centred: bool, centred_sizes: bool
+    spec: ResponderSpec, centred: bool, centred_sizes: bool
 ) -> tuple[dict[str, Any], Any, Any]:
     """Add all but z and the counts. Returns the parameters, and each row's two log odds."""
     coded = spec.coded
     subject, subset = coded.subject, coded.subset
     known = {
-        name: _tau(spec, start[name])
-        if name == "tau"
-        else prior.register(spec.dims[name], start[name])
+        name: _tau(spec) if name == "tau" else prior.register(spec.dims[name])
         for name, prior in spec.priors.items()
     }
     level, dims = spec.mean_baseline(known["beta"]), ("subject", spec.dims["Sigma"][0])
-    nu = spec.covariance.build("u", level, dims, start, centred) - level
+    nu = spec.covariance.build("u", level, dims, centred) - level
     # One flat index is much quicker to differentiate than two.
     pair = np.ravel_multi_index((subject, subset), coded.shape)
     baseline = _linear(known["beta"], coded.baseline, subset)
@@ -62,36 +68,33 @@ def _continuous(
     if not spec.options.additive:
         return known, baseline, baseline + response
     mean = spec.mean_size(known["tau"])
-    size = normal_effects("size", mean, known["spread"], _PAIR, start, centred_sizes)
+    size = normal_effects("size", mean, known["spread"], _PAIR, centred_sizes)
     response += (size - mean).ravel()[pair]
     responding = pt.logaddexp(baseline, response + pt.softplus(baseline))
     return known, baseline, pt.where(coded.stimulated, responding, baseline)
 
 
-def _indicators(spec: ResponderSpec, known: dict[str, Any], start: dict[str, Any]) -> Any:
+def _indicators(spec: ResponderSpec, known: dict[str, Any]) -> Any:
     """Add z and its prior; return it with a column for each subset."""
     subsets = len(spec.coded.subsets)
     if spec.options.by_subject:
-        z = pm.Bernoulli("z", known["pi"], dims="subject", initval=start["z"])
-        return pt.repeat(z[:, None], subsets, axis=1)
-    z = pm.Bernoulli("z", 0.5, dims=_PAIR, initval=start["z"])
-    if spec.normalised:
-        prior = ising.log_prior(z, known["eta"], known.get("gamma"), known.get("pi"), subsets)
-    else:
-        eta, gamma = (pm.Data(name, start[name], dims=spec.dims[name]) for name in ("eta", "gamma"))
-        prior = ising.energy(z, eta, gamma, subsets)
-    # The fair coins only give z a place in the graph: the potential takes their density back out.
-    pm.Potential("ising", prior + subsets * np.log(2.0), dims="subject")
-    return z
+        return pt.repeat(pm.Bernoulli("z", known["pi"], dims="subject")[:, None], subsets, axis=1)
+    if not spec.normalised:
+        start = starting_values(spec)
+        known = {
+            name: pm.Data(name, start[name], dims=spec.dims[name]) for name in ("eta", "gamma")
+        }
+    prior = known["eta"], known.get("gamma"), known.get("pi")
+    return Ising("z", *prior, subsets=subsets, dims=_PAIR)
 
 
 def build_graph(spec: ResponderSpec) -> pm.Model:
-    """The graph, in the centred form and starting from the data."""
-    coded, start = spec.coded, starting_values(spec)
+    """Build the model's graph, with the random effects in the centred form."""
+    coded = spec.coded
     with pm.Model(coords=spec.coords, model=None) as graph:
-        known, idle, responding = _continuous(spec, start, True, True)
-        z = _indicators(spec, known, start)[coded.subject, coded.subset]
-        log_odds = pt.where(z, responding, idle)
+        known, idle, responding = _continuous(spec, True, True)
+        z = _indicators(spec, known)[coded.subject, coded.subset]
+        log_odds = guarded(pt.where(z, responding, idle), LATENT)
         if spec.options.overdispersion:
             shape = known["sigma"][coded.subset] ** -2.0
             other = shape * pt.exp(-log_odds)
@@ -105,7 +108,7 @@ def build_summed_graph(spec: ResponderSpec, centred: bool, centred_sizes: bool) 
     """The graph for NUTS, with z summed out and without the binomial coefficients."""
     coded, subsets = spec.coded, len(spec.coded.subsets)
     with pm.Model(coords=spec.coords, model=None) as graph:
-        known, idle, responding = _continuous(spec, starting_values(spec), centred, centred_sizes)
+        known, idle, responding = _continuous(spec, centred, centred_sizes)
 
         def wells(log_odds: Any, rows: Any) -> Any:
             count, total = coded.count[rows].astype(float), coded.total[rows].astype(float)

@@ -1,4 +1,4 @@
-"""The declaration of a responder model."""
+"""The class by which the user states a responder model."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,15 +10,16 @@ from ppl_mix.errors import check_choice
 from ppl_mix.inference.model import Model
 from ppl_mix.responder.coding import code_counts
 from ppl_mix.responder.equations import describe
-from ppl_mix.responder.graph import build_graph
+from ppl_mix.responder.graph import LATENT, build_graph
 from ppl_mix.responder.spec import ResponderSpec, choose_options, declare_priors
 
 
 class ResponderModel(Model):
-    """Who responded to a stimulation, and in which cell subsets.
+    """A model of who responded to one antigen, and in which cell subsets.
 
-    The count of each well has log odds ``X beta + nu`` in the absence of a response.
-    ``print(model)`` gives the equations and priors for the options chosen.
+    Without a response, the cells of a well fall in a subset with log odds ``X beta + nu``, where nu
+    is the subject's random effect. A response raises that share in the stimulated wells.
+    ``print(model)`` gives the equations and the priors for the options that you chose.
 
     Parameters
     ----------
@@ -56,9 +57,18 @@ class ResponderModel(Model):
     ------
     InputError
         If the table, a formula, an option or a prior cannot be used.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+    >>> model = ppl_mix.ResponderModel(counts)
+    >>> print(str(model).splitlines()[0])
+    ResponderModel: 30 subjects (i), 2 subsets (l), 120 wells (j)
     """
 
     family_name = "responder"
+    latent_names = LATENT
 
     def __init__(
         self,

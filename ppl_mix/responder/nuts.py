@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from ppl_mix.distributions import ising
-from ppl_mix.distributions.covariance import standardised
+from ppl_mix.distributions.covariance import whitened
 from ppl_mix.responder.em.draws import pair_likelihoods
 from ppl_mix.responder.graph import build_summed_graph
 from ppl_mix.responder.sampler import ResponderEngine
@@ -59,10 +59,10 @@ def summed_responder(spec: ResponderSpec, *, centred: bool | None = None) -> Sum
 
     def enter(values: Values) -> Values:
         nu = values["u"] - spec.mean_baseline(values["beta"])
-        values = values | standardised("u", nu, spec.covariance.matrix(values))
+        values = values | whitened("u", nu, spec.covariance.matrix(values))
         if spec.options.additive:
             size = values["size"] - spec.mean_size(values["tau"])
-            values |= standardised("size", size, np.diag(values["spread"] ** 2))
+            values |= whitened("size", size, np.diag(values["spread"] ** 2))
         return values
 
     graph = build_summed_graph(spec, centred, bool(sizes))

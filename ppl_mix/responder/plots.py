@@ -12,6 +12,7 @@ from ppl_mix.assay.wells import pooled_wells
 from ppl_mix.errors import check_choice
 from ppl_mix.report import style
 from ppl_mix.responder import checks
+from ppl_mix.responder.joint_draws import JointDraws
 from ppl_mix.responder.rates import ANY_SUBSET, arm_name, members_of
 from ppl_mix.responder.result import responder_fit
 from ppl_mix.results.fit import Fit
@@ -33,23 +34,32 @@ def _arms(fit: Fit, arm: str | None) -> dict[str, pd.Index]:
 def proportions(
     fit: Fit, *, subsets: Any = None, arm: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The share of cells in the control against that in the stimulated sample.
+    """Plot the share of cells in the control against that in the stimulated sample.
 
     Colour is the probability of a response. The scales are logarithmic, with a place for zero.
 
     Parameters
     ----------
     fit : Fit
-        Of a responder model.
+        The fit of a responder model.
     subsets : name or list of names, optional
         By default all.
     arm : str, optional
         A subject-level column, whose values get a marker each.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+    >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+    >>> ax = ppl_mix.plots.proportions(fit, arm="vaccine")
+    >>> ax.figure.savefig("proportions.png")
     """
     calls = fit.responders().sort_values("prob", kind="stable")
     calls = calls[calls["subset"].isin(style.chosen(subsets, calls["subset"].unique(), "subset"))]
@@ -86,23 +96,32 @@ def proportions(
 def probabilities(
     fit: Fit, *, subsets: Any = None, arm: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A heat map of the probability of response, for each subject and subset.
+    """Plot a heat map of the probability of response, for each subject and subset.
 
     Subjects are sorted by their mean probability, and what was not measured is grey.
 
     Parameters
     ----------
     fit : Fit
-        Of a responder model.
+        The fit of a responder model.
     subsets : name or list of names, optional
         By default all.
     arm : str, optional
         A subject-level column, whose values get a block each.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+    >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+    >>> ax = ppl_mix.plots.probabilities(fit, arm="vaccine")
+    >>> ax.figure.savefig("probabilities.png")
     """
     arms, summary = _arms(fit, arm), fit.datasets["latent_summary"]
     table = summary["prob"].where(summary["measured"]).to_pandas()
@@ -132,21 +151,30 @@ def probabilities(
 def response_rates(
     fit: Fit, *, subsets: Any = None, arm: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The share of subjects who respond in each subset, with its 95% interval.
+    """Plot the share of subjects who respond in each subset, with its 95% interval.
 
     Parameters
     ----------
     fit : Fit
-        Of a responder model.
+        The fit of a responder model.
     subsets : name or list of names, optional
         By default all that were fitted.
     arm : str, optional
         A subject-level column, whose values are set side by side.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+    >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+    >>> ax = ppl_mix.plots.response_rates(fit, arm="vaccine")
+    >>> ax.figure.savefig("response_rates.png")
     """
     rates = fit.response_rates(arm)
     fitted = [name for name in rates["subset"].unique() if name != ANY_SUBSET]
@@ -172,21 +200,30 @@ def response_rates(
 def scores(
     fit: Fit, *, score: str = "functionality", arm: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each subject's score, over a box of the quartiles.
+    """Plot each subject's score, over a box of the quartiles.
 
     Parameters
     ----------
     fit : Fit
-        Of a responder model.
+        The fit of a responder model.
     score : {"functionality", "polyfunctionality"}
         As in :meth:`ppl_mix.Fit.subjects`.
     arm : str, optional
         A subject-level column, whose values are set side by side.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+    >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+    >>> ax = ppl_mix.plots.scores(fit, arm="vaccine")
+    >>> ax.figure.savefig("scores.png")
     """
     check_choice("score", score, ["functionality", "polyfunctionality"])
     values, arms = fit.subjects().set_index("subject")[score], _arms(fit, arm)
@@ -204,24 +241,33 @@ def scores(
 
 
 def predictive_check(fit: Fit, *, subsets: Any = None, ax: Axes | None = None) -> Axes:
-    """The wells' distribution, over the band that holds 95% of trials simulated from the fit.
+    """Plot the wells' distribution, over the band that holds 95% of trials simulated from the fit.
 
     Parameters
     ----------
     fit : Fit
-        Of a responder model.
+        The fit of a responder model.
     subsets : name or list of names, optional
         The subsets to pool. By default all that were fitted.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+    >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+    >>> ax = ppl_mix.plots.predictive_check(fit)
+    >>> ax.figure.savefig("predictive_check.png")
     """
-    draws = responder_fit(fit).joint_draws
-    coded, replicated = draws.spec.coded, checks.replicates(draws, 0)["posterior_predictive"]
+    draws = JointDraws.of(responder_fit(fit))
+    coded, replicated = draws.spec.coded, checks.replicated_counts(draws, 0)
     wanted = [coded.subsets.index(x) for x in style.chosen(subsets, coded.subsets, "subset")]
-    counts = np.vstack([coded.count, replicated["count"].to_numpy().reshape(-1, coded.count.size)])
+    counts = np.vstack([coded.count, replicated])
     kept = np.isin(coded.subset, wanted) & (coded.total > 0)
     shares, ax, handles = 100.0 * counts[:, kept] / coded.total[kept], style.axes(ax), []
     style.percent_scale(ax, "x", shares[0])
@@ -240,7 +286,7 @@ def predictive_check(fit: Fit, *, subsets: Any = None, ax: Axes | None = None) -
 
 
 def network(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The pairs of subsets whose responses clearly go together or apart.
+    """Plot the pairs of subsets whose responses clearly go together or apart.
 
     An edge is a coupling ``gamma`` or, if the model has none for each pair, the correlation of the
     responses. It is drawn if its 95% interval leaves out zero, and its width is its size. At most
@@ -249,14 +295,23 @@ def network(fit: Fit, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     fit : Fit
-        Of a responder model with ``level="subset"``.
+        The fit of a responder model with ``level="subset"``.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+    >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+    >>> ax = ppl_mix.plots.network(fit)
+    >>> ax.figure.savefig("network.png")
     """
-    pairs, spec = fit.coupling_network(), responder_fit(fit).joint_draws.spec
+    pairs, spec = fit.coupling_network(), JointDraws.of(responder_fit(fit)).spec
     kind = "gamma" if spec.options.pairwise else "correlation"
     edges = pairs[pairs[f"{kind}_lower"] * pairs[f"{kind}_upper"] > 0]
     edges = edges.sort_values(kind, key=abs, ascending=False)

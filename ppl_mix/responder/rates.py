@@ -72,7 +72,7 @@ def _own_share(
 def _rates(draws: JointDraws, summary: xr.Dataset, arm: str | None) -> dict[Any, dict[str, Any]]:
     """For each arm: its subjects, its mean probability, and draws of its population's rate."""
     own = summary.sel(subset=draws.spec.coded.subsets)
-    every, measured = draws.latent("z").astype(bool), own["tested"].to_numpy()
+    every, measured = draws.arrays["z"].astype(bool), own["tested"].to_numpy()
     every = np.dstack([every, every.any(axis=2)])
     probs = np.column_stack([own["prob"], subject_table(summary)["prob"]])
     measured, found = np.column_stack([measured, measured.any(axis=1)]), {}

@@ -12,6 +12,7 @@ from ppl_mix.report.parts import HALF, WHOLE, Choices, Picture, Section, Table, 
 from ppl_mix.report.plots import correlations
 from ppl_mix.report.style import height_for
 from ppl_mix.responder import plots
+from ppl_mix.responder.joint_draws import JointDraws
 from ppl_mix.responder.rates import ANY_SUBSET, arm_name, members_of
 from ppl_mix.responder.result import ResponderFit
 
@@ -116,7 +117,7 @@ def _against_truth(section: Section, labelled: pd.DataFrame, truth: str, figures
 
 
 def _pictures(fit: ResponderFit, arm: str | None, shown: list, arms: int) -> list[Picture]:
-    options, fitted = fit.info["declaration"], fit.joint_draws.spec.coded.subsets
+    options, fitted = fit.info["declaration"], JointDraws.of(fit).spec.coded.subsets
     boolean = degrees(list(fit.datasets["latent_summary"]["subset"].to_numpy())) is not None
     tall = max(height_for(len(shown) + 1, 0.08 + 0.08 * min(arms, 3)), 4.1)
     found = [

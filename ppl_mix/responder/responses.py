@@ -63,7 +63,7 @@ def scores(draws: JointDraws, summary: xr.Dataset) -> pd.DataFrame:
     means, subsets = subject_table(summary), list(summary["subset"].to_numpy())
     fitted, parts = pd.Index(subsets).get_indexer(draws.spec.coded.subsets), []
     for name, weight in score_weights(subsets, summary["measured"].to_numpy()).items():
-        score = with_estimate(means[name], (draws.latent("z") * weight[:, fitted]).sum(axis=2))
+        score = with_estimate(means[name], (draws.arrays["z"] * weight[:, fitted]).sum(axis=2))
         parts.append(pd.DataFrame({"subject": means["subject"], "score": name, **score}))
     return pd.concat(parts, ignore_index=True)
 
@@ -80,7 +80,7 @@ def coupling_network(draws: JointDraws, table: pd.DataFrame) -> pd.DataFrame:
     ends = np.broadcast_to(gamma if len(gamma) else 0.0, (len(network), 3))
     network[["gamma", "gamma_lower", "gamma_upper"]] = ends
     correlations = []
-    for z in draws.latent("z"):
+    for z in draws.arrays["z"]:
         centred = z - z.mean(axis=0)
         centred /= np.maximum(np.linalg.norm(centred, axis=0), 1e-12)
         correlations.append((centred.T @ centred)[np.triu_indices(len(subsets), 1)])

@@ -1,7 +1,6 @@
 """The fit of a responder model."""
 
 import dataclasses
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -14,62 +13,33 @@ from ppl_mix.data.design import Terms
 from ppl_mix.errors import InputError
 from ppl_mix.responder import checks, rates, responses
 from ppl_mix.responder.checks import dispersion_warnings
-from ppl_mix.responder.joint_draws import JointDraws
+from ppl_mix.responder.joint_draws import JointDraws, design_of
 from ppl_mix.results.arviz_adapter import to_idata
 from ppl_mix.results.effects import effects_table
 from ppl_mix.results.fit import Fit
 
 
 class ResponderFit(Fit):
-    """The fit of a :class:`ResponderModel`."""
+    """The fit of a :class:`ResponderModel`, which adds the calls and the rates to :class:`Fit`.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+    >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+    >>> type(fit).__name__, fit.counts.shape
+    ('ResponderFit', (120, 7))
+    """
 
     family_name = "responder"
-
-    def complete(self, model: Any) -> None:
-        """Give every pair in the table a probability, and check the fit against the counts."""
-        spec = model.spec
-        coded, options = spec.coded, dataclasses.asdict(spec.options)
-        del options["chosen"]
-        self.info["declaration"] = options | dict(
-            zip(("baseline", "response"), coded.formulas, strict=True)
-        )
-        self.set_aside, self.tables["counts"] = dict(coded.set_aside), coded.table
-
-        summary = self.datasets["latent_summary"]
-        subsets = [*coded.subsets, *coded.set_aside]
-        summary = summary.reindex(subset=subsets, fill_value={"prob": 0.0})
-        cells = (
-            pooled_wells(coded.table)["total"][1]
-            .unstack()
-            .reindex(index=coded.subjects, columns=subsets)
-        )
-        # Without stimulated cells a probability is only what the others suggest, and makes no call.
-        tested = (cells > 0).to_numpy()
-        if spec.options.by_subject:
-            tested = tested.any(axis=1, keepdims=True) & cells.notna().to_numpy()
-        pair = ("subject", "subset")
-        self.datasets["latent_summary"] = summary.assign(
-            measured=(pair, cells.notna().to_numpy()), tested=(pair, tested)
-        )
-        used = [name for formula in coded.formulas for name in Terms(formula).columns]
-        self.warnings += table_warnings(coded.table, used)
-        if "latent" in self.datasets:
-            self.warnings += dispersion_warnings(self.joint_draws)
 
     @property
     def counts(self) -> pd.DataFrame:
         """The table of counts that was fitted, including any subsets that were set aside."""
         return self.tables["counts"]
 
-    @cached_property
-    def joint_draws(self) -> JointDraws:
-        """The draws of the parameters together with those of the per-subject variables."""
-        if "latent" not in self.datasets:
-            raise InputError("The run ended before it kept a draw of the latent variables.")
-        return JointDraws(self.counts, self.info["declaration"], self.datasets)
-
     def responders(self, fdr: float = FDR, *, fisher: bool = False) -> pd.DataFrame:
-        """Who responded, in which subsets.
+        """Say who responded, and in which subsets, at a false discovery rate.
 
         Parameters
         ----------
@@ -85,23 +55,41 @@ class ResponderFit(Fit):
             A row for each ``subject`` and ``subset`` measured, with the probability of a response
             ``prob``, its ``q_value``, and the call ``responder``. One with no stimulated cells is
             never called, and has a q-value of 1.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+        >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+        >>> fit.responders(fdr=0.05).query('prob > 0.999').head(2).round(2)
+          subject subset  prob  q_value  responder
+        0     s01  CD154   1.0      0.0       True
+        4     s03  CD154   1.0      0.0       True
         """
         table = calls.responder_table(self.datasets["latent_summary"], fdr)
         return responses.with_fisher(table, self.counts, self.set_aside, fdr) if fisher else table
 
     def subjects(self) -> pd.DataFrame:
-        """Each subject's response over all subsets.
+        """Summarise each subject's response over all subsets.
 
         Returns
         -------
         pandas.DataFrame
             ``subject``, the probability ``prob`` of any response, and the scores
             ``functionality`` and ``polyfunctionality``.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+        >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+        >>> list(fit.subjects())
+        ['subject', 'prob', 'functionality', 'polyfunctionality']
         """
         return calls.subject_table(self.datasets["latent_summary"])
 
     def net_responses(self) -> pd.DataFrame:
-        """The size of each response, in percent of parent cells.
+        """Estimate the size of each response, as a percentage of the parent cells.
 
         Returns
         -------
@@ -109,11 +97,23 @@ class ResponderFit(Fit):
             For each ``subject`` and ``subset``: the ``observed`` stimulated percentage less the
             control's, and the model's ``estimate`` with its 95% ``lower`` and ``upper`` ends. No
             response counts as zero. Subsets that were set aside have no estimate.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+        >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+        >>> fit.net_responses()[["subject", "subset", "observed"]].head(2).round(3)
+          subject subset  observed
+        0     s01  CD154     0.289
+        1     s01   IFNg     0.011
         """
-        return responses.net_responses(self.joint_draws, self.responders()[["subject", "subset"]])
+        return responses.net_responses(
+            JointDraws.of(self), self.responders()[["subject", "subset"]]
+        )
 
     def response_rates(self, arm: str | None = None) -> pd.DataFrame:
-        """The share of subjects who respond, in each subset and in ``"(any)"``.
+        """Estimate the share of subjects who respond in each subset, and in ``"(any)"`` subset.
 
         Parameters
         ----------
@@ -126,31 +126,65 @@ class ResponderFit(Fit):
         pandas.DataFrame
             ``subset``, the ``arm`` if one is given, ``subjects``, the mean probability as
             ``estimate``, and a 95% interval for the rate in the population.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+        >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+        >>> fit.response_rates("vaccine")[["subset", "arm", "subjects"]].tail(2)
+          subset  arm  subjects
+        4   IFNg    1        21
+        5  (any)    1        21
         """
-        return rates.response_rates(self.joint_draws, self.datasets["latent_summary"], arm)
+        return rates.response_rates(JointDraws.of(self), self.datasets["latent_summary"], arm)
 
     def rate_differences(self, arm: str) -> pd.DataFrame:
-        """The differences in response rate between the arms in the subject-level column `arm`.
+        """Estimate how much each arm's response rates exceed those of the first arm.
+
+        Parameters
+        ----------
+        arm : str
+            The column of the table that holds each subject's arm.
 
         Returns
         -------
         pandas.DataFrame
             ``subset``, ``arm``, the first arm as ``reference``, ``estimate``, ``lower``, ``upper``.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+        >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+        >>> bool(fit.rate_differences("vaccine")["lower"].iloc[-1] > 0)
+        True
         """
-        return rates.rate_differences(self.joint_draws, self.datasets["latent_summary"], arm)
+        return rates.rate_differences(JointDraws.of(self), self.datasets["latent_summary"], arm)
 
     def scores(self) -> pd.DataFrame:
-        """Functionality and polyfunctionality with 95% intervals.
+        """Score the breadth of each subject's response, with 95% intervals.
+
+        Functionality is the share of subsets that respond. Polyfunctionality gives more weight to
+        subsets that are positive for more markers.
 
         Returns
         -------
         pandas.DataFrame
             ``subject``, which ``score``, ``estimate``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+        >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+        >>> list(fit.scores()["score"].unique())
+        ['functionality', 'polyfunctionality']
         """
-        return responses.scores(self.joint_draws, self.datasets["latent_summary"])
+        return responses.scores(JointDraws.of(self), self.datasets["latent_summary"])
 
     def coupling_network(self) -> pd.DataFrame:
-        """How the responses in two subsets go together.
+        """Estimate how the responses in each pair of subsets go together.
 
         Returns
         -------
@@ -158,41 +192,84 @@ class ResponderFit(Fit):
             For each ``subset`` and ``other``: the model's coupling ``gamma``, which holds all else
             fixed, and the plain ``correlation`` of their responses among the subjects. Each has a
             95% interval, in columns that end in ``_lower`` and ``_upper``.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+        >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+        >>> fit.coupling_network()[["subset", "other"]]
+          subset other
+        0  CD154  IFNg
         """
-        return responses.coupling_network(self.joint_draws, self.tables["summary"])
+        return responses.coupling_network(JointDraws.of(self), self.tables["summary"])
 
     def posterior_predictive(self, *, seed: int | None = None) -> Any:
-        """Replicates of the whole trial, with new subjects whose z come from the Ising prior.
+        """Simulate the whole trial again, with new subjects and wells of the same sizes.
+
+        Parameters
+        ----------
+        seed : int, optional
+            The same seed gives the same draws.
 
         Returns
         -------
         ArviZ data
             ``count`` in the groups ``posterior_predictive`` and ``observed_data``, by ``row`` of
             the table. There is one replicate for each draw in the group ``latent``.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+        >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+        >>> fit.posterior_predictive(seed=1).posterior_predictive["count"].shape
+        (4, 100, 120)
         """
-        return to_idata(checks.replicates(self.joint_draws, seed))
+        return checks.replicates(JointDraws.of(self), seed)
 
     def subject_log_likelihood(self, *, seed: int | None = 0) -> Any:
-        """Each subject's log-likelihood with the latent variables integrated out.
+        """Compute each subject's log-likelihood, with the per-subject variables integrated out.
+
+        Parameters
+        ----------
+        seed : int, optional
+            The seed of the importance sampling by which the integrals are computed.
 
         Returns
         -------
         ArviZ data
             For ``az.loo`` and ``az.compare``, which then judge the prediction of a new subject. It
             has the draws in the group ``latent``. Compare only fits of the same subsets.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+        >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+        >>> fit.subject_log_likelihood().log_likelihood["count"].dims
+        ('chain', 'draw', 'subject')
         """
         if "posterior" not in self.datasets:
             raise InputError("This needs a sampler's draws. Compare EM fits by their aic or bic.")
-        return to_idata(checks.subject_log_likelihood(self.joint_draws, seed))
+        return to_idata(checks.subject_log_likelihood(JointDraws.of(self), seed))
 
     def group_effects(self) -> pd.DataFrame:
-        """The random effect of each subject or group.
+        """Estimate how far each subject's background lies from the average, in log odds.
 
         Returns
         -------
         pandas.DataFrame
             A row for each group and effect: ``estimate``, ``se``, and a normal 95% interval from
             ``lower`` to ``upper``.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+        >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+        >>> list(fit.group_effects())
+        ['subject', 'subset', 'estimate', 'se', 'lower', 'upper']
         """
         return effects_table(self.datasets["latent_summary"])
 
@@ -204,3 +281,36 @@ def responder_fit(fit: Fit) -> ResponderFit:
             "This needs the responders of a ResponderModel, and this fit has another model."
         )
     return fit
+
+
+def finish(fit: ResponderFit, model: Any) -> None:
+    """Give every pair in the table a probability, and check the fit against the counts."""
+    spec = model.spec
+    coded, options = spec.coded, dataclasses.asdict(spec.options)
+    del options["chosen"]
+    fit.info["declaration"] = options | dict(
+        zip(("baseline", "response"), coded.formulas, strict=True)
+    )
+    fit.set_aside, fit.tables["counts"] = dict(coded.set_aside), coded.table
+    fit.datasets["design"] = design_of(coded)
+
+    summary = fit.datasets["latent_summary"]
+    subsets = [*coded.subsets, *coded.set_aside]
+    summary = summary.reindex(subset=subsets, fill_value={"prob": 0.0})
+    cells = (
+        pooled_wells(coded.table)["total"][1]
+        .unstack()
+        .reindex(index=coded.subjects, columns=subsets)
+    )
+    # Without stimulated cells a probability is only what the others suggest, and makes no call.
+    tested = (cells > 0).to_numpy()
+    if spec.options.by_subject:
+        tested = tested.any(axis=1, keepdims=True) & cells.notna().to_numpy()
+    pair = ("subject", "subset")
+    fit.datasets["latent_summary"] = summary.assign(
+        measured=(pair, cells.notna().to_numpy()), tested=(pair, tested)
+    )
+    used = [name for formula in coded.formulas for name in Terms(formula).columns]
+    fit.warnings += table_warnings(coded.table, used)
+    if "latent" in fit.datasets:
+        fit.warnings += dispersion_warnings(JointDraws.of(fit))

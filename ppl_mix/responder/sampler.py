@@ -13,6 +13,23 @@ from ppl_mix.responder.start import starting_values
 from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
 
 
+def latent_variables(
+    spec: ResponderSpec, parameters: Values, z: np.ndarray, nu: np.ndarray, deviation: np.ndarray
+) -> Labelled:
+    """Express the kernels' arrays [..., subject, subset] as the graph's variables, with nu."""
+    pair, effects = ("subject", "subset"), ("subject", spec.dims["Sigma"][0])
+    latent: Labelled = {
+        "z": (pair[:1], z[..., 0].astype(np.int8))
+        if spec.options.by_subject
+        else (pair, z.astype(np.int8)),
+        "nu": (effects, nu.astype(np.float32)),
+        "u": (effects, (nu + spec.mean_baseline(parameters["beta"])).astype(np.float32)),
+    }
+    if spec.options.additive:
+        latent["size"] = pair, (deviation + spec.mean_size(parameters["tau"])).astype(np.float32)
+    return latent
+
+
 class ResponderEngine(Engine):
     """One chain of a responder model.
 
@@ -47,7 +64,12 @@ class ResponderEngine(Engine):
         for name, dims in spec.dims.items():
             self.packing.add(name, dims, nonzero if name == "Sigma" else None)
         state.theta[:] = np.arange(state.theta.size)
-        self.kept = self.packing.flatten(self.views()).astype(np.int64)
+        self.extras = Packing(spec.coords)
+        others = spec.covariance.values(state.covariance.matrix, state.covariance.mixing)
+        for name in (x for x in others if x != "Sigma"):
+            self.extras.add(name, spec.dims["Sigma"][:1])
+        places = self.packing.flatten(self.views()), self.extras.flatten(others)
+        self.kept = np.concatenate(places).astype(np.int64)
         state.theta[:] = 0.0
         state.scales[:] = 1.0
         self._sums, self._sweeps = np.zeros((4, *state.z.shape)), 0
@@ -80,7 +102,7 @@ class ResponderEngine(Engine):
         return starting_values(self.spec, rng)
 
     def load(self, values: Values) -> None:
-        """Take the graph's free variables as the state."""
+        """Set the state from values of the graph's free variables."""
         spec, state = self.spec, self.chain.state
         self.set_parameters(values | {"Sigma": spec.covariance.matrix(values)})
         state.covariance.mixing[:] = values.get("Sigma_mixing", 1.0)
@@ -90,7 +112,7 @@ class ResponderEngine(Engine):
             state.size[:] = (values["size"] - spec.mean_size(values["tau"])).T
 
     def values(self) -> Values:
-        """The state, as the graph's free variables."""
+        """Return the state as values of the graph's free variables."""
         spec, state = self.spec, self.chain.state
         values = {name: view.copy() for name, view in self.views().items()}
         values |= spec.covariance.values(values.pop("Sigma"), state.covariance.mixing)
@@ -103,7 +125,7 @@ class ResponderEngine(Engine):
         return values
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
-        """Make draws: a row holds the population parameters, then the acceptance rate."""
+        """Make draws: a row holds the parameters, the extras and the acceptance rate."""
         out = np.empty((draws, len(self.kept) + 1))
         sweep.run(self.chain, self.classical, tuning, thin, self.kept, out, self._sums)
         self._sweeps += draws * thin
@@ -126,15 +148,9 @@ class ResponderEngine(Engine):
         self._sweeps += 1
 
     def latent(self) -> Labelled:
-        """The current values of the per-subject variables."""
-        state, pair = self.chain.state, ("subject", "subset")
-        latent: Labelled = {
-            "z": (pair, state.z.T.astype(np.int8)),
-            "nu": (("subject", self.spec.dims["Sigma"][0]), state.nu.T.astype(np.float32)),
-        }
-        if self.spec.options.additive:
-            latent["size"] = pair, state.size.T.astype(np.float32)
-        return latent
+        """Return the current values of the per-subject variables."""
+        state = self.chain.state
+        return latent_variables(self.spec, self.views(), state.z.T, state.nu.T, state.size.T)
 
     def averages(self) -> Labelled:
         """Means over all sweeps since tuning ended."""

@@ -33,7 +33,7 @@ _COUPLING = 0.4
 def draw_latent(
     rng: np.random.Generator, shape: tuple[int, int], parameters: Mapping[str, Any]
 ) -> dict[str, np.ndarray]:
-    """Draw each subject's z, nu and, for an additive response, size about its mean."""
+    """Draw each subject's z and nu and, for an additive response, its size less the mean."""
     subjects, subsets = shape
     if "eta" in parameters:
         prior = (parameters.get(name) for name in ("gamma", "pi"))
@@ -43,7 +43,7 @@ def draw_latent(
     root = np.linalg.cholesky(parameters["Sigma"])
     latent = {"z": z, "nu": rng.normal(size=(subjects, len(root))) @ root.T}
     if "spread" in parameters:
-        latent["size"] = parameters["spread"] * rng.normal(size=shape)
+        latent["deviation"] = parameters["spread"] * rng.normal(size=shape)
     return latent
 
 
@@ -56,9 +56,9 @@ def well_proportions(
     baseline += np.broadcast_to(values["nu"], coded.shape)[pair]
     response = (coded.response * values["tau"][coded.subset]).sum(axis=1)
     background, z = expit(baseline), values["z"][pair]
-    if "size" not in values:
+    if "deviation" not in values:
         return background, expit(baseline + z * response)
-    added = z * coded.stimulated * expit(response + values["size"][pair])
+    added = z * coded.stimulated * expit(response + values["deviation"][pair])
     return background, background + added * (1.0 - background)
 
 
@@ -101,6 +101,15 @@ def simulate_trial(
     -------
     pandas.DataFrame
         A tidy table of counts, with the columns ``truth`` (z) and ``vaccine``.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+    >>> counts[["subject", "subset", "stimulated", "truth", "vaccine"]].head(2)
+      subject subset  stimulated  truth  vaccine
+    0     s01  CD154           0      1        1
+    1     s01  CD154           1      1        1
     """
     check_count("subjects", subjects, 1)
     check_count("subsets", subsets, 1)

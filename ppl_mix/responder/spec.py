@@ -111,7 +111,10 @@ def _default_beta(coded: CodedCounts) -> Any:
 
 
 def detection_limits(coded: CodedCounts) -> np.ndarray:
-    """For each subset, the log odds of a response about as large as the noise of a typical pair."""
+    """Find, for each subset, the log odds of the smallest response that the assay can see.
+
+    That is a response about as large as the noise between a typical subject's two wells.
+    """
     (count, total), stimulated = coded.pooled(0), coded.pooled(1)[1]
     limits = []
     for k in range(len(coded.subsets)):
@@ -189,7 +192,7 @@ def declare_priors(
 
 @dataclass(frozen=True)
 class ResponderSpec:
-    """All that the graph, the kernels and the results are built from."""
+    """A responder model as plain data, from which its graph, kernels and results are built."""
 
     coded: CodedCounts
     options: Options
@@ -204,7 +207,7 @@ class ResponderSpec:
     @property
     def normalised(self) -> bool:
         """False for free couplings among so many subsets that their normaliser is out of reach."""
-        return self.options.by_subject or "eta" in self.priors
+        return not self.options.pairwise or len(self.coded.subsets) <= ENUMERATION_LIMIT
 
     @property
     def main_term(self) -> int:
@@ -238,7 +241,7 @@ class ResponderSpec:
             "sigma": (options.overdispersion, ("subset",)),
             "eta": (not options.by_subject, ("subset",)),
             "gamma": (options.coupling != "none", ("pair",) if options.pairwise else ()),
-            "pi": ("pi" in self.priors, ()),
+            "pi": (options.by_subject or options.zero_inflated, ()),
         }
         return {name: dims for name, (present, dims) in every.items() if present}
 

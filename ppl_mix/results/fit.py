@@ -18,7 +18,10 @@ from ppl_mix.results.forwarders import Forwarders
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Fit(Forwarders):
-    """What :func:`ppl_mix.fit` returns.
+    """The result of :func:`ppl_mix.fit`.
+
+    This class has what all models share. Each family of models has a subclass with its own tables,
+    such as :class:`ResponderFit` and :class:`MixedFit`.
 
     Attributes
     ----------
@@ -38,6 +41,18 @@ class Fit(Forwarders):
         The subsets that a responder model left out, each with the reason.
     info : dict
         How the run went: the model in equations, the seed, the lengths and the CPU time.
+    datasets : dict of xarray.Dataset
+        The groups of `idata`, in a form that does not depend on the version of ArviZ.
+    tables : dict of pandas.DataFrame
+        The tables that the fit keeps: its summary and, for a model of cell counts, the counts.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1], components=2)
+    >>> fit = ppl_mix.fit(model, "em", seed=1)
+    >>> isinstance(fit, ppl_mix.Fit), fit.converged, fit.warnings
+    (True, True, [])
     """
 
     method: str
@@ -53,9 +68,6 @@ class Fit(Forwarders):
 
     family_name: ClassVar[str]
 
-    def complete(self, model: Any) -> None:
-        """Take over from the model what the fit needs in order to be saved and read without it."""
-
     @property
     def estimates(self) -> xr.Dataset:
         """The population parameters: posterior means, or maximum-likelihood estimates."""
@@ -63,7 +75,7 @@ class Fit(Forwarders):
 
     @property
     def standard_errors(self) -> xr.Dataset:
-        """Their posterior standard deviations, or standard errors."""
+        """The parameters' posterior standard deviations, or their standard errors."""
         return self.datasets["standard_errors"]
 
     @property
@@ -75,7 +87,7 @@ class Fit(Forwarders):
 
     @property
     def bic(self) -> float | None:
-        """The Bayesian information criterion. It counts a responder model's subjects, else rows."""
+        """The Bayesian information criterion. Its sample size is the number of rows or subjects."""
         if self.log_likelihood is None:
             return None
         price = math.log(self.info["observations"])
@@ -83,17 +95,28 @@ class Fit(Forwarders):
 
     @cached_property
     def idata(self) -> Any:
-        """Everything, for ArviZ. Draws are in ``posterior``, and EM's path in ``iterates``."""
+        """The fit as ArviZ takes it, with draws in ``posterior`` or EM's path in ``iterates``."""
         return to_idata(self.datasets)
 
     def summary(self) -> pd.DataFrame:
-        """A row for each population parameter.
+        """Summarise the population parameters, with one row for each.
 
         Returns
         -------
         pandas.DataFrame
             ``estimate``, ``se``, a 95% interval from ``lower`` to ``upper``, and the Monte Carlo
             error ``mcse``. For samplers also ``ess_bulk``, ``ess_tail`` and ``r_hat``.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1], components=2)
+        >>> fit = ppl_mix.fit(model, "em", seed=1)
+        >>> fit.summary().loc[["mu[0]", "mu[1]"], ["estimate", "se"]].round(2)
+                   estimate    se
+        parameter
+        mu[0]          1.03  0.07
+        mu[1]          4.97  0.07
         """
         return self.tables["summary"].copy()
 
@@ -106,9 +129,23 @@ class Fit(Forwarders):
             The file appears only once it is complete. For a responder model it holds the counts.
         overwrite : bool
             Whether to replace an existing file.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1], components=2)
+        >>> fit = ppl_mix.fit(model, "em", seed=1)
+        >>> fit.save("fit.nc")
+        >>> ppl_mix.load("fit.nc").summary().equals(fit.summary())
+        True
         """
         notes = {x.name: getattr(self, x.name) for x in fields(self)}
-        netcdf.write(path, notes, notes.pop("datasets"), notes.pop("tables"), overwrite)
+        datasets, tables = notes.pop("datasets"), notes.pop("tables")
+        netcdf.write(path, notes | {"family": self.family_name}, datasets, tables, overwrite)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
@@ -129,15 +166,27 @@ def load(path: str | os.PathLike[str]) -> Fit:
     Returns
     -------
     Fit
+        An object of the same class as the one that was saved.
 
     Raises
     ------
     InputError
         If the file is not a saved fit, is damaged, or has a newer format.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1], components=2)
+    >>> fit = ppl_mix.fit(model, "em", seed=1)
+    >>> fit.save("fit.nc")
+    >>> ppl_mix.load("fit.nc").summary().equals(fit.summary())
+    True
     """
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder. For all its fits, use ppl_mix.GroupFits.load.")
-    notes, datasets, tables = netcdf.read(path)
-    marks = {"counts": "responder", "fitted": "mixed", "density": "mixture"}
-    name = next((marks[x] for x in marks if x in tables or x in datasets), "generic")
-    return family_named(name).result(**notes, datasets=datasets, tables=tables)
+    version, notes, datasets, tables = netcdf.read(path)
+    family = family_named(notes.pop("family"))
+    fit = family.result(**notes, datasets=datasets, tables=tables)
+    if version < netcdf.FORMAT_VERSION:
+        family.upgrade(fit, version)
+    return fit

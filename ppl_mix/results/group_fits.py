@@ -47,6 +47,15 @@ class GroupFits(Mapping[tuple, Fit]):
         For each group that has no fit, the reason.
     interrupted : bool
         Whether Ctrl-C ended the run early.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+    >>> counts["site"] = ["north"] * 60 + ["south"] * 60
+    >>> fits = ppl_mix.fit_by(counts, "site", seed=1)
+    >>> len(fits["north"].subjects())
+    15
     """
 
     by: list[str]
@@ -73,7 +82,26 @@ class GroupFits(Mapping[tuple, Fit]):
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "GroupFits":
-        """The fits that :func:`ppl_mix.fit_by` or the command saved in a folder."""
+        """Open the fits that were saved in a folder.
+
+        Parameters
+        ----------
+        folder : str or path
+            The ``folder`` of :func:`ppl_mix.fit_by`, or the ``--out`` of the command.
+
+        Returns
+        -------
+        GroupFits
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+        >>> counts["site"] = ["north"] * 60 + ["south"] * 60
+        >>> fits = ppl_mix.fit_by(counts, "site", seed=1, folder="fits")
+        >>> len(ppl_mix.GroupFits.load("fits"))
+        2
+        """
         inner = Path(folder) / "fits"
         found = None
         for path in sorted((inner if inner.is_dir() else Path(folder)).glob("*.nc")):
@@ -87,7 +115,7 @@ class GroupFits(Mapping[tuple, Fit]):
         return found
 
     def stack(self, table: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
-        """Any table of every fit, one under the other and led by the groups' columns.
+        """Make the same table for every fit, and stack the tables under the groups' columns.
 
         Parameters
         ----------
@@ -97,20 +125,83 @@ class GroupFits(Mapping[tuple, Fit]):
         Returns
         -------
         pandas.DataFrame
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+        >>> counts["site"] = ["north"] * 60 + ["south"] * 60
+        >>> fits = ppl_mix.fit_by(counts, "site", seed=1)
+        >>> fits.stack(ppl_mix.Fit.scores)[["site", "subject", "score"]].head(2)
+            site subject          score
+        0  north     s01  functionality
+        1  north     s02  functionality
         """
         parts = [led_by(self.by, key, table(fit)) for key, fit in self.items()]
         return pd.concat(parts or [pd.DataFrame(columns=self.by)], ignore_index=True)
 
     def responders(self, fdr: float = FDR) -> pd.DataFrame:
-        """:meth:`Fit.responders` of every group. The rate `fdr` holds within each."""
+        """Stack every group's calls of responders.
+
+        Parameters
+        ----------
+        fdr : float
+            The false discovery rate, which holds within each group.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The groups' columns, followed by those of the same method of a single fit.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+        >>> counts["site"] = ["north"] * 60 + ["south"] * 60
+        >>> fits = ppl_mix.fit_by(counts, "site", seed=1)
+        >>> list(fits.responders(fdr=0.05))
+        ['site', 'subject', 'subset', 'prob', 'q_value', 'responder']
+        """
         return self.stack(lambda fit: fit.responders(fdr))
 
     def subjects(self) -> pd.DataFrame:
-        """:meth:`Fit.subjects` of every group."""
+        """Stack every group's table of subjects.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The groups' columns, followed by those of the same method of a single fit.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+        >>> counts["site"] = ["north"] * 60 + ["south"] * 60
+        >>> fits = ppl_mix.fit_by(counts, "site", seed=1)
+        >>> list(fits.subjects())
+        ['site', 'subject', 'prob', 'functionality', 'polyfunctionality']
+        """
         return self.stack(Fit.subjects)
 
     def summary(self) -> pd.DataFrame:
-        """:meth:`Fit.summary` of every group."""
+        """Stack every group's summary of the parameters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The groups' columns, followed by those of the same method of a single fit.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+        >>> counts["site"] = ["north"] * 60 + ["south"] * 60
+        >>> fits = ppl_mix.fit_by(counts, "site", seed=1)
+        >>> fits.summary()[["site", "parameter"]].head(2)
+            site                 parameter
+        0  north  beta[CD154, (Intercept)]
+        1  north   beta[IFNg, (Intercept)]
+        """
         return self.stack(lambda fit: fit.summary().reset_index())
 
     def __repr__(self) -> str:

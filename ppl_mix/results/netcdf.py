@@ -22,7 +22,9 @@ from ppl_mix.data.writing import replacing
 from ppl_mix.errors import InputError
 from ppl_mix.results.plain import from_plain, is_numbers, pack_table, to_plain, unpack_table
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Format 1 does not name the fit's family, but each family of that time had a group of its own.
+_FORMAT_1_FAMILIES = {"counts": "responder", "fitted": "mixed", "density": "mixture"}
 _VERSION, _CONTENT = "ppl_mix_format_version", "ppl_mix_content"
 _HDF5, _SEAL, _DIGEST_LENGTH = b"\x89HDF", b"\nppl_mix sha256 ", 64
 _LEAST_COMPRESSED = 2000  # entries: a smaller array would grow
@@ -91,7 +93,7 @@ def _version(raw: bytes) -> int | None:
         return None
 
 
-def _check(raw: bytes, path: Path) -> None:
+def _checked_version(raw: bytes, path: Path) -> int:
     version = _version(raw) if raw.startswith(_HDF5) else 0
     body, seal, digest = raw.rpartition(_SEAL)
     sealed = bool(seal) and len(digest) == _DIGEST_LENGTH
@@ -104,21 +106,25 @@ def _check(raw: bytes, path: Path) -> None:
         )
     if hashlib.sha256(body).hexdigest().encode() != digest:
         raise InputError(f"{path} is damaged, or was changed after it was saved. Fit again.")
+    return version or 0
 
 
 def read(
     path: str | os.PathLike[str],
-) -> tuple[dict[str, Any], dict[str, xr.Dataset], dict[str, pd.DataFrame]]:
-    """The fields, groups and tables that `write` was given."""
+) -> tuple[int, dict[str, Any], dict[str, xr.Dataset], dict[str, pd.DataFrame]]:
+    """Return the format's version, and the fields, groups and tables that `write` was given."""
     try:
         raw = (path := Path(path)).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    _check(raw, path)
+    version = _checked_version(raw, path)
     options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     with xr.open_datatree(io.BytesIO(raw), engine="h5netcdf", **options) as tree:
         content = from_plain(json.loads(tree.attrs[_CONTENT]))
         stored = {name: node.to_dataset().load() for name, node in tree.children.items()}
     groups = {name: _restored(stored[name], about) for name, about in content["groups"].items()}
     tables = {name: unpack_table(stored[name], about) for name, about in content["tables"].items()}
-    return content["fields"], groups, tables
+    if version == 1:
+        marked = (name for group, name in _FORMAT_1_FAMILIES.items() if group in stored)
+        content["fields"]["family"] = next(marked, "generic")
+    return version, content["fields"], groups, tables

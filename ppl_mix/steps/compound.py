@@ -6,18 +6,21 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods import CompoundStep
 from pymc.step_methods.compound import BlockedStep
 
+from ppl_mix.data.packing import Packing
 from ppl_mix.steps.engine import Engine, Labelled, Values
 from ppl_mix.steps.points import Points
+from ppl_mix.steps.variables import packing_of
 
 
 class GenericSteps:
-    """The steps `given`, and PyMC's choice for all that neither they nor `ours` claim.
+    """PyMC steps for the variables that our kernels do not update.
 
-    They are compiled once, and the chains take turns with them.
+    These are the steps in `given`, and PyMC's own choice for each variable that neither they nor
+    `ours` claim. They are compiled once, and the chains take turns to use them.
     """
 
     def __init__(self, graph: pm.Model, ours: list[BlockedStep], given: list[BlockedStep]) -> None:
-        self.points = Points(graph)
+        self.graph, self.points = graph, Points(graph)
         point = self.points.initial
         _, selected = assign_step_methods(graph, ours + given)
         steps = instantiate_steppers(graph, list(given), selected, initial_point=point)
@@ -38,6 +41,13 @@ class CompoundEngine(Engine):
         self.thin, self.tune, self.latent_draws = inner.thin, inner.tune, inner.latent_draws
         self.owned, self.cost = list(generic.start), inner.cost + (2e6 if inner.owned else 2e5)
         self._values, self._state = dict(generic.start), generic.fresh
+        # Variables that the user added to the graph follow the inner engine's extras.
+        known = {*inner.packing.dims, *inner.extras.dims, *inner.latent()}
+        added = [name for name in generic.start if name not in known]
+        self._added = packing_of(generic.graph, generic.start, added)
+        self.extras = Packing({**self._added.coords, **inner.extras.coords})
+        for name, dims in (inner.extras.dims | self._added.dims).items():
+            self.extras.add(name, dims)
 
     def start(self, rng: np.random.Generator) -> Values:
         """Scattered starting values, where they are known to suit the priors."""
@@ -48,27 +58,27 @@ class CompoundEngine(Engine):
         else:
             step.set_rng(rng.spawn(1)[0])
         self._state, values = step.sampling_state, self.inner.start(rng)
-        return self.generic.start | (self._owned(values) if self.inner.owned else values)
+        return self.generic.points.within_supports(values)
 
     def _owned(self, values: Values) -> Values:
         return {name: values[name] for name in self.inner.owned}
 
     def load(self, values: Values) -> None:
-        """Take the graph's free variables as the state."""
+        """Set the state from values of the graph's free variables."""
         self._values = values
         self.inner.load(values)
 
     def values(self) -> Values:
-        """The state, as the graph's free variables."""
+        """Return the state as values of the graph's free variables."""
         return self._values | self._owned(self.inner.values())
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
-        """Make draws: a row holds the population parameters, then the acceptance rate."""
+        """Make draws: a row holds the parameters, the extras and the acceptance rate."""
         step, points = self.generic.step, self.generic.points
         step.sampling_state = self._state
         if not tuning:
             step.stop_tuning()
-        out = np.empty((draws, len(self.packing.labels) + 1))
+        out = np.empty((draws, self.width))
         # With no kernel in between, a point can go from step to step as it is.
         sweeps, steps = (thin, 1) if self.inner.owned else (1, thin)
         for sweep in range(draws * sweeps):
@@ -77,8 +87,11 @@ class CompoundEngine(Engine):
                 point, stats = step.step(point)
                 accepted += np.mean(stats[0].get("accepted", 1.0)) / steps
             self.load(points.to_values(point))
-            row = out[sweep // sweeps] = self.inner.run(1, 1, tuning)[0]
-            out[sweep // sweeps, -1] = accepted if np.isnan(row[-1]) else row[-1]
+            row = self.inner.run(1, 1, tuning)[0]
+            rate = accepted if np.isnan(row[-1]) else row[-1]
+            out[sweep // sweeps] = np.concatenate(
+                [row[:-1], self._added.flatten(self._values), [rate]]
+            )
         self._state = step.sampling_state
         return out
 

@@ -1,4 +1,4 @@
-"""A declaration's prior on Sigma, in the form that the kernels take."""
+"""A model's prior on Sigma, in the form that the kernels take."""
 
 import numpy as np
 

@@ -30,7 +30,7 @@ _LARGEST_STEP_SIZE = 200  # under pm.sample, where the iterations are as many as
 
 @dataclass(frozen=True)
 class Expectation:
-    """The outcome of an E-step, for the parameters that are being estimated."""
+    """What an E-step finds about the parameters that are being estimated."""
 
     score: np.ndarray
     curvature: np.ndarray  # positive definite
@@ -39,7 +39,7 @@ class Expectation:
 
 
 class Problem(Stateful):
-    """A likelihood with latent variables: what plugs into the EM loop."""
+    """A likelihood with latent variables, in the form that the EM loop can maximise."""
 
     theta: np.ndarray  # the current iterate
     accelerated = True
@@ -51,7 +51,7 @@ class Problem(Stateful):
     observations: int  # the sample size of BIC
 
     def set_limits(self, size: int | None = None) -> None:
-        """Start from no bounds, no guard, and all of theta's `size` entries estimated."""
+        """Declare that all `size` entries of theta are estimated, with no bounds and no guard."""
         self.positive, self.proportion = np.zeros((2, len(self.packing.labels)), bool)
         size = size or len(self.packing.labels)
         self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
@@ -62,7 +62,7 @@ class Problem(Stateful):
 
     @abstractmethod
     def expect(self, size: int, iteration: int) -> Expectation:
-        """The E-step at the current iterate, from about `size` draws."""
+        """Run the E-step at the current iterate, with about `size` draws."""
 
     @abstractmethod
     def log_likelihood(self) -> tuple[float, float]:
@@ -90,43 +90,43 @@ class Problem(Stateful):
         return spectrum, lowest
 
     def publish(self, theta: np.ndarray) -> np.ndarray:
-        """The parameters that `packing` describes, if theta holds them on other scales."""
+        """Convert theta to the parameters that are reported, which may be on other scales."""
         return theta
 
     def failure(self) -> str | None:
-        """Why the iterate is no proper maximum, if it is not."""
+        """Return the reason why the iterate is not a proper maximum, or None if it is one."""
         return None
 
     def detail(self, size: int, groups: int) -> float:
-        """The share of an E-step's draws from which to measure the missing information."""
+        """Return the share of an E-step's draws that is used for the missing information."""
         draws = np.clip(_DETAILED_GROUP_DRAWS / groups, 4, 128) * (40 if self.thorough else 1)
         return float(min(draws / size, 1.0))
 
     def stride(self, step: np.ndarray) -> float:
-        """The length of a step, in units of the longest that can be trusted."""
+        """Measure a step's length. A length above 1 is too long to trust."""
         return 0.0
 
     def moved(self, step: np.ndarray) -> np.ndarray:
-        """The iterate after a step, kept among the possible values."""
+        """Return the iterate after a step, kept within the bounds."""
         moved = self.theta + step
         for bound in (self.lower, self.upper):
             moved = np.where(np.isclose(moved, bound, rtol=1e-9, atol=0.0), bound, moved)
         return np.clip(moved, self.lower, self.upper)
 
     def undetermined(self, errors: np.ndarray) -> np.ndarray:
-        """The parameters that the data say so little about that they need not come to rest."""
+        """Mark the parameters about which the data say too little for them to come to rest."""
         return np.zeros(self.theta.size, bool)
 
     def on_edge(self, errors: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """The parameters on an edge that is not a simple bound, and what to say of them."""
+        """Mark the parameters on a boundary that is not a simple bound, and give a warning."""
         return np.zeros(self.theta.size, bool), []
 
     def acceptance_rates(self) -> dict[str, float]:
-        """Of the latest E-step's moves."""
+        """Return the share of proposals that the latest E-step accepted, by kind of move."""
         return {}
 
     def remarks(self) -> list[str]:
-        """What else the user should know about this fit."""
+        """Return any further warnings about the fit."""
         return []
 
 
@@ -164,7 +164,10 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The directions of parameter space, and the share of information observed in each."""
+    """The eigenvectors of the missing information, along which EM's step is lengthened.
+
+    Each direction has a share: the part of its complete-data information that is observed.
+    """
 
     directions: np.ndarray  # [parameter, direction], of unit complete-data information
     shares: np.ndarray
@@ -212,11 +215,11 @@ class Penalty(Protocol):
         """The log prior."""
 
     def derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Its gradient and its curvature."""
+        """Return the log prior's gradient and its negative Hessian."""
 
 
 def analyse(problem: Problem, found: Expectation, penalty: Penalty | None) -> Spectrum:
-    """Add the guard and any prior to an E-step, and split it into directions."""
+    """Add the guard and any prior to an E-step's result, and decompose it into directions."""
     theta, index = problem.theta, np.flatnonzero(problem.estimated)
     score, curvature = found.score.copy(), found.curvature.copy()
     for positions, precision in problem.guard:
@@ -257,11 +260,11 @@ class EMEngine(Engine):
         return self.problem.start(rng)
 
     def load(self, values: Values) -> None:
-        """Take the graph's free variables as the state."""
+        """Set the state from values of the graph's free variables."""
         self.problem.load(values)
 
     def values(self) -> Values:
-        """The state, as the graph's free variables."""
+        """Return the state as values of the graph's free variables."""
         return self.problem.values()
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:

@@ -1,4 +1,9 @@
-"""What a model's sampler must offer, to run under ``pm.sample`` and under ``fit`` alike."""
+"""The interface between a model's sampler and the loops that run it.
+
+An engine is one Markov chain. It keeps its state in plain arrays, which compiled kernels change,
+and translates that state to and from the variables of the model's graph. The same engine runs under
+``pm.sample``, one sweep at a time, and under ``fit``, many sweeps at a time.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -16,7 +21,7 @@ Labelled = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
 class Stateful(ABC):
-    """What a sampler's chain and an EM problem share: a state that stands for the graph's."""
+    """The base of engines and EM problems, whose arrays both stand for the graph's variables."""
 
     packing: Packing  # of the population parameters
     owned: list[str]  # the graph's variables that it updates
@@ -26,33 +31,33 @@ class Stateful(ABC):
 
     @abstractmethod
     def start(self, rng: np.random.Generator) -> Values:
-        """Starting values for the graph's free variables."""
+        """Choose starting values for the graph's free variables."""
 
     @abstractmethod
     def load(self, values: Values) -> None:
-        """Take the graph's free variables as the state."""
+        """Set the state from values of the graph's free variables."""
 
     @abstractmethod
     def values(self) -> Values:
-        """The state, as the graph's free variables."""
+        """Return the state as values of the graph's free variables."""
 
     def begin(self, rng: np.random.Generator) -> None:
-        """Seed the stream, and go to a starting point."""
+        """Seed the kernels' random numbers, and load a starting point."""
         self.stream[:] = new_stream(rng)
         self.load(self.start(rng))
 
     def generator(self) -> np.random.Generator:
-        """NumPy's random numbers, from the stream, which moves on."""
+        """Return a NumPy generator that is seeded from the stream, and advance the stream."""
         rng = np.random.default_rng(self.stream)
         self.stream += np.uint64(rng.integers(2**63))
         return rng
 
     def latent(self) -> Labelled:
-        """The per-subject variables: a chain's current values, or an E-step's draws."""
+        """Return the per-subject variables: a chain's current values, or an E-step's draws."""
         return {}
 
     def averages(self) -> Labelled:
-        """Their means, over all sweeps since tuning ended or over the latest E-steps."""
+        """Return the means of the per-subject variables since tuning, or over the last E-steps."""
         return {}
 
 
@@ -63,11 +68,17 @@ class Engine(Stateful):
     tune = 500
     latent_draws = 100  # to keep from each chain, unless all are asked for
     threaded = True  # whether chains may run at the same time
+    extras = Packing({})  # the graph's other variables, which the posterior holds but no summary
     move = "newton"  # the move whose acceptance rate `run` reports
+
+    @property
+    def width(self) -> int:
+        """The length of a row of draws."""
+        return len(self.packing.labels) + len(self.extras.labels) + 1
 
     @abstractmethod
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
-        """Make draws: a row holds the population parameters, then the acceptance rate."""
+        """Make draws: a row holds the parameters, the extras and the acceptance rate."""
 
     def observe(self, rng: np.random.Generator) -> np.ndarray:
         """Record the state that was loaded as a draw, without moving it. Returns its row."""
@@ -75,9 +86,10 @@ class Engine(Stateful):
 
 
 def entangled(graph: pm.Model, declared: Iterable[str]) -> set[str]:
-    """The variables that something added to a declaration's graph depends on.
+    """Name the model's own variables on which a user's added variables or potentials depend.
 
-    The kernels know nothing of the addition, so they must leave these to a generic step.
+    The kernels know nothing of such an addition, so they must leave these variables to one of
+    PyMC's steps.
     """
     declared = set(declared)
     additions = [v for v in graph.basic_RVs + graph.potentials if v.name not in declared]

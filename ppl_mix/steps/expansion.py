@@ -19,7 +19,7 @@ LEAST_VARIANCE, LEAST_EIGENVALUE = 1e-7, 2e-3
 
 
 class Statistics:
-    """Sums over draws, toward each group's mean statistics and their summed covariance."""
+    """Running sums over draws, which give the covariance of the complete-data statistics."""
 
     def __init__(self, statistics: int, groups: int) -> None:
         self.first, self.mass = np.zeros((statistics, groups)), np.zeros(groups)
@@ -46,7 +46,7 @@ class Statistics:
 
 @dataclass
 class Blocks:
-    """The step of theta, gathered from the blocks of the expanded model."""
+    """Collects EM's step for theta from the independent blocks of the expanded model."""
 
     parameters: int
     statistics: int
@@ -106,7 +106,7 @@ def scaling_jacobian(
 
 
 def covariance_stride(matrix: np.ndarray, step: np.ndarray, typical: np.ndarray) -> float:
-    """The length of a step of Sigma, in units of the longest that can be trusted."""
+    """Measure the length of a step of Sigma. A length above 1 is too long to trust."""
     room = np.diag(matrix) + 0.02 * typical**2
     # Near a singular Sigma, the square's part of `moved_covariance` can dwarf the step itself.
     squares = np.diag(step @ np.linalg.solve(matrix, step))
@@ -129,7 +129,7 @@ def moved_covariance(matrix: np.ndarray, step: np.ndarray, typical: np.ndarray) 
 def covariance_edge(
     matrix: np.ndarray, errors: np.ndarray, typical: np.ndarray, names: list[object] | None
 ) -> tuple[np.ndarray, list[str]]:
-    """The entries of Sigma that are on its edge, and what to say of them."""
+    """Mark the entries of Sigma that lie on its boundary, and give warnings about them."""
     variances = np.diag(matrix)
     zero = variances <= np.maximum(0.1 * np.diag(errors), 10 * LEAST_VARIANCE * typical**2)
     messages = [

@@ -18,6 +18,7 @@ from ppl_mix.steps.points import Points
 @dataclass_state
 class _KernelStepState(StepMethodState):
     tune: bool
+    started: bool
     adapted: tuple[np.ndarray, ...]
 
 
@@ -41,6 +42,7 @@ class KernelStep(AdaptingStep):
         self.rng = np.random.default_rng()
         self.tune = True
         self._engine: Engine | None = None
+        self.started = False
 
     @classmethod
     def on(cls, graph: pm.Model, new_engine: Callable[[], Engine]) -> "KernelStep":
@@ -85,10 +87,23 @@ class KernelStep(AdaptingStep):
 
     def reset_tuning(self) -> None:
         """Forget what an earlier chain learned."""
-        self._engine = None
+        self._engine, self.started = None, False
+
+    def _from_the_data(self, point: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Give a starting value from the data to each variable that is still at PyMC's default.
+
+        A chain that starts at the centre of the priors can settle in a wrong mode. The graph
+        cannot hold better values itself, or PyMC would refuse to copy or transform it.
+        """
+        points = self.points
+        start = points.to_point(points.within_supports(self.engine.start(self.rng)))
+        untouched = [key for key in start if np.array_equal(point[key], points.initial[key])]
+        return point | {key: start[key].copy() for key in untouched}
 
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict]]:
         """Make one draw."""
+        if not self.started:
+            point, self.started = self._from_the_data(point), True
         engine, values = self.engine, self.points.to_values(point)
         engine.stream[:] = new_stream(self.rng)
         engine.load(values)

@@ -40,8 +40,13 @@ class AdaptiveMetropolis(AdaptingStep):
 
     Examples
     --------
-    >>> with model:
-    ...     idata = pm.sample(step=ppl_mix.AdaptiveMetropolis([x, y]))
+    >>> import pymc as pm
+    >>> import ppl_mix
+    >>> with pm.Model():
+    ...     x = pm.Normal("x", 3, 0.1)
+    ...     idata = pm.sample(step=ppl_mix.AdaptiveMetropolis([x]), cores=1, progressbar=False)
+    >>> round(float(idata.posterior["x"].mean()), 1)
+    3.0
     """
 
     name = "adaptive_metropolis"

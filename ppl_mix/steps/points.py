@@ -1,5 +1,6 @@
-"""Between PyMC's points, which hold transformed values, and values on their own scales."""
+"""Convert between PyMC's points, which hold transformed values, and untransformed values."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +12,21 @@ from ppl_mix.steps.engine import Values
 
 
 def compile_function(inputs: list[Any], outputs: Any) -> Any:
-    """A PyTensor function of arrays that are known to have the right types."""
+    """Compile a PyTensor function that does not check the types of its arguments."""
     function = pm.pytensorf.compile(inputs, outputs, on_unused_input="ignore")
     function.trust_input = True
     return function
+
+
+def jittered(
+    rng: np.random.Generator, point: Values, keys: list[str], density: Callable[[Values], Any]
+) -> Values:
+    """Scatter some entries of a point, by as much as leaves the log density finite."""
+    for width in 0.5 ** np.arange(20):
+        moved = {key: point[key] + rng.uniform(-width, width, point[key].shape) for key in keys}
+        if np.isfinite(density(point | moved)):
+            return point | moved
+    return point
 
 
 class Points:
@@ -48,7 +60,7 @@ class Points:
 
     def compile(self) -> None:
         """Compile now, so that worker processes do not each have to."""
-        _ = self._backward, self._forward
+        _ = self._backward, self._forward, self.initial
 
     def to_values(self, point: dict[str, np.ndarray]) -> Values:
         """The free variables at a point."""
@@ -59,3 +71,11 @@ class Points:
         """The point at which the free variables have these values."""
         arrays = [np.asarray(values[each.name], each.dtype, order="C") for each in self.variables]
         return dict(zip(self.keys.values(), self._forward(*arrays), strict=True))
+
+    def within_supports(self, values: Values) -> Values:
+        """Complete starting values with PyMC's own, which replace any that a prior rules out."""
+        usual = self.to_values(self.initial)
+        with np.errstate(all="ignore"):
+            point = self.to_point(usual | values)
+        allowed = [name for name, key in self.keys.items() if np.isfinite(point[key]).all()]
+        return usual | {name: values[name] for name in allowed if name in values}

@@ -21,7 +21,7 @@ class Summed:
 
     graph: pm.Model
     new_engine: Callable[[], Engine]
-    enter: Callable[[Values], Values] = _same  # from the declaration's variables to the graph's
+    enter: Callable[[Values], Values] = _same  # from the model's variables to the graph's
     leave: Callable[[Values], Values] = _same
     target_accept: float = 0.8
     least_depth: int = 0  # of nutpie's trees

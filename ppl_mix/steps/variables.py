@@ -33,7 +33,7 @@ class Block:
 
 
 def on_vectors(outputs: list[Any], *blocks: Block, vectors: Sequence[Any] = ()) -> list[Any]:
-    """Outputs as functions of the blocks' tensors, or of `vectors` in their place."""
+    """Rewrite outputs as functions of the blocks' vectors, or of `vectors` if given."""
     swaps: dict[Any, Any] = {}
     for block, vector in zip(blocks, vectors or [each.tensor for each in blocks], strict=True):
         parts = block.unpack(vector)
@@ -42,7 +42,7 @@ def on_vectors(outputs: list[Any], *blocks: Block, vectors: Sequence[Any] = ()) 
 
 
 def dimensions(graph: pm.Model, values: dict[str, np.ndarray]) -> tuple[dict, dict]:
-    """The values' dimensions and their labels, made up where the graph has none."""
+    """Return each variable's dimensions and their labels, inventing any that the graph lacks."""
     dims, coords = {}, {}
     for name, value in values.items():
         given = graph.named_vars_to_dims.get(name) or [None] * np.ndim(value)
@@ -53,7 +53,7 @@ def dimensions(graph: pm.Model, values: dict[str, np.ndarray]) -> tuple[dict, di
 
 
 def packing_of(graph: pm.Model, values: dict[str, np.ndarray], names: Sequence[str]) -> Packing:
-    """The packing of the named variables, with labels for all of `values`."""
+    """Make the packing of the named variables, with labels for the dimensions of all `values`."""
     dims, coords = dimensions(graph, values)
     packing = Packing(coords)
     for name in names:

@@ -143,8 +143,19 @@ class GaussianProblem(MixedProblem, ExactProblem):
         found, root = self._posterior(self.theta), self._root(self.theta)
         return found.mean @ root.T, root @ found.second @ root.T
 
+    def draw_effects(self, draws: int) -> np.ndarray:
+        """Draw the effects at the iterate, as [draw, group, effect] in standard units."""
+        found = self._posterior(self.theta)
+        factor = np.linalg.cholesky(
+            found.second
+            - found.mean[:, :, None] * found.mean[:, None]
+            + 1e-12 * np.eye(self.effects) * (1.0 + np.abs(found.second).max())
+        )
+        noise = self.generator().standard_normal((draws, *found.mean.shape))
+        return (found.mean + np.einsum("gab,mgb->mga", factor, noise)) @ self._root(self.theta).T
+
     def failure(self) -> str | None:
-        """Why the iterate is no proper maximum, if it is not."""
+        """Return the reason why the iterate is not a proper maximum, or None if it is one."""
         if np.exp(self.theta[-1]) > 1e-6 * self.spec.scale:
             return None
         return "The effects fit the outcome exactly, so the likelihood has no maximum."

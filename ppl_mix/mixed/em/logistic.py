@@ -135,7 +135,7 @@ class LogisticProblem(MixedProblem):
         return total
 
     def remarks(self) -> list[str]:
-        """What else the user should know about this fit."""
+        """Return any further warnings about the fit."""
         if self.reweight and self.observations * _LEAST_KEPT > _BATCH_VALUES:
             most = _BATCH_VALUES // _LEAST_KEPT
             return [f"reweight keeps draws for up to {most} rows, so all were drawn afresh."]
@@ -208,7 +208,7 @@ class LogisticProblem(MixedProblem):
         return blocks
 
     def stride(self, step: np.ndarray) -> float:
-        """The length of a step, in units of the longest that can be trusted."""
+        """Measure a step's length. A length above 1 is too long to trust."""
         (b, change, _), matrix = self.parts(step), self.parts(self.theta)[1]
         reach = 0.5 * np.sqrt(1.0 + np.trace(matrix / self.spec.covariance.typical**2))
         length = covariance_stride(matrix, change, self.spec.covariance.typical)
@@ -226,6 +226,11 @@ class LogisticProblem(MixedProblem):
         second, (a, b) = mean[:, :, None] * mean[:, None], self.entries
         second[:, a, b] = second[:, b, a] = products
         return mean, second
+
+    def draw_effects(self, draws: int) -> np.ndarray:
+        """Draw the effects at the iterate, as [draw, group, effect] in standard units."""
+        self._set_parameters()
+        return self._draw(draws).u.mT
 
     def values(self) -> Values:
         """The iterate and a draw of the effects, as the graph's free variables."""
@@ -253,5 +258,5 @@ class LogisticProblem(MixedProblem):
         return value + float(ways.sum()), error
 
     def acceptance_rates(self) -> dict[str, float]:
-        """Of the latest E-step's moves."""
+        """Return the share of proposals that the latest E-step accepted, by kind of move."""
         return self._rates

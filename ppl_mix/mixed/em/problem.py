@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from ppl_mix.mixed.sampler import declared_names
+from ppl_mix.mixed.sampler import free_variables
 from ppl_mix.mixed.spec import MixedSpec
 from ppl_mix.steps.em import Problem
 from ppl_mix.steps.engine import Labelled, Values
 from ppl_mix.steps.expansion import covariance_edge, entries
+
+_KEPT_VALUES = 200_000
 
 
 class MixedProblem(Problem):
@@ -18,7 +20,7 @@ class MixedProblem(Problem):
 
     def __init__(self, spec: MixedSpec) -> None:
         self.spec, self.packing, self.observations = spec, spec.packing, len(spec.data.y)
-        self.owned = declared_names(spec)[:-1]
+        self.owned = free_variables(spec)
         self.terms, self.effects = spec.x.shape[1], spec.z.shape[1]
         self.entries = entries(spec.z_map, len(self.packing.span("Sigma")))
         self.set_limits()
@@ -33,6 +35,15 @@ class MixedProblem(Problem):
     def effect_moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Each group's posterior mean [group, effect] and second moments, in standard units."""
 
+    @abstractmethod
+    def draw_effects(self, draws: int) -> np.ndarray:
+        """Draw the effects at the iterate, as [draw, group, effect] in standard units."""
+
+    def latent(self) -> Labelled:
+        """Return some draws of the effects given the estimates, in the user's units."""
+        draws = int(np.clip(_KEPT_VALUES // (len(self.spec.data.groups) * self.effects), 4, 400))
+        return {"u": (("draw", "group", "effect"), self.draw_effects(draws) @ self.spec.z_map.T)}
+
     def start(self, rng: np.random.Generator) -> Values:
         """Starting values for the graph's free variables."""
         return self.spec.starting_values()
@@ -42,7 +53,10 @@ class MixedProblem(Problem):
         spec, (b, matrix, sigma) = self.spec, self.parts(self.theta)
         # The graph has no room for a Sigma that is singular to the last digit.
         matrix = matrix + 1e-12 * np.diag(spec.covariance.typical**2)
-        values = {spec.beta.name: b, "u": self.effect_moments()[0]} | spec.covariance.values(matrix)
+        values = {
+            spec.beta.name: b,
+            spec.u_name: self.effect_moments()[0],
+        } | spec.covariance.values(matrix)
         return values | (spec.noise.values(sigma) if spec.noise else {})
 
     def publish(self, theta: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ppl_mix.numerics.arrays import Floats, add_product, add_scaled, fill
+from ppl_mix.numerics.arrays import Floats, add_product, add_scaled, copy, fill
 from ppl_mix.numerics.covariance import Covariance, CovariancePrior
 from ppl_mix.numerics.jit import kernel
 from ppl_mix.numerics.random import Stream
@@ -115,7 +115,10 @@ def new_chain(products: Products, priors: Priors, z_map: Floats) -> Chain:
 
 @kernel
 def record(chain: Chain, out: Floats, accepted: float) -> None:
-    """Write beta, Sigma, sigma and `accepted` to `out`, and add up the effects."""
+    """Add the effects to the running sums, and write the state to `out`.
+
+    The order is beta, Sigma, sigma, the mixing variables, u if there is room, and `accepted`.
+    """
     terms, effects, natural = chain.beta.size, len(chain.u), chain.scratch.natural
     for a in range(terms):
         out[a] = chain.beta[a]
@@ -126,4 +129,9 @@ def record(chain: Chain, out: Floats, accepted: float) -> None:
             add_scaled(natural, chain.z_map[a, b], chain.u[b])
         add_scaled(chain.sums[0, a], 1.0, natural)
         add_product(chain.sums[1, a], 1.0, natural, natural)
-    out[out.size - 2], out[out.size - 1] = 1.0 / math.sqrt(chain.precision[0]), accepted
+    first = terms + effects * effects
+    out[first], out[out.size - 1] = 1.0 / math.sqrt(chain.precision[0]), accepted
+    rest = out[first + 1 : out.size - 1]
+    copy(rest[:effects], chain.covariance.mixing)
+    for a in range(effects if rest.size > effects else 0):
+        copy(rest[effects + a * natural.size : effects + (a + 1) * natural.size], chain.u[a])

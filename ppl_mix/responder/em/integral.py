@@ -80,7 +80,7 @@ class Integral:
         self.sd = centred.std(axis=0).T + 1e-5
         if spec.options.additive:
             # Where responses were seldom drawn, the moments lean on those of the prior.
-            z, size, spread = latent["z"], latent["size"], engine.views()["spread"]
+            z, size, spread = latent["z"], latent["deviation"], engine.views()["spread"]
             times = z.sum(axis=0) + 0.5
             mean = (z * size).sum(axis=0) / times
             squares = (z * (size - mean) ** 2).sum(axis=0) + 0.5 * spread**2

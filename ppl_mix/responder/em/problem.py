@@ -16,7 +16,7 @@ from ppl_mix.responder.em.pseudo_likelihood import (
     PseudoLikelihood,
 )
 from ppl_mix.responder.kernels.e_step import Draws
-from ppl_mix.responder.sampler import ResponderEngine
+from ppl_mix.responder.sampler import ResponderEngine, latent_variables
 from ppl_mix.responder.spec import ResponderSpec, detection_limits
 from ppl_mix.responder.start import starting_values
 from ppl_mix.steps.covariance import covariance_variables
@@ -144,7 +144,7 @@ class ResponderProblem(Problem):
                 kept.append([x[picks] for x in draws[:3] if x.size])
             yield draws
         parts = [np.concatenate(each).mT for each in zip(*kept, strict=True)]
-        self._kept = dict(zip(("nu", "z", "size"), parts, strict=False))
+        self._kept = dict(zip(("nu", "z", "deviation"), parts, strict=False))
 
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step at the current iterate, from about `size` draws."""
@@ -165,8 +165,8 @@ class ResponderProblem(Problem):
         state, mean = self.engine.chain.state, self.m_step.mean
         rows = self.m_step.rows
         state.nu[:], state.z[:] = self._kept["nu"][-1].T, self._kept["z"][-1].T
-        if "size" in self._kept:
-            state.size[:] = self._kept["size"][-1].T
+        if "deviation" in self._kept:
+            state.size[:] = self._kept["deviation"][-1].T
         a, b = entries(state.covariance.matrix, len(rows["products"]))
         latest = {name: mean[rows[name]] for name in ("one", "any", "z", "nu")}
         latest["squares"] = mean[rows["products"][a == b]]
@@ -175,7 +175,7 @@ class ResponderProblem(Problem):
         return self.m_step.expectation(self._kept["z"].reshape(-1, subsets))
 
     def stride(self, step: np.ndarray) -> float:
-        """The length of a step, in units of the longest that can be trusted."""
+        """Measure a step's length. A length above 1 is too long to trust."""
         now, steps = self.packing.unflatten(self.theta), self.packing.unflatten(step)
         lengths = [
             np.sqrt(((steps[name] @ squares) * steps[name]).sum(axis=1).max()) / 0.5
@@ -246,15 +246,16 @@ class ResponderProblem(Problem):
         return sum(parts) + self.spec.covariance.log_prior(values["Sigma"])
 
     def acceptance_rates(self) -> dict[str, float]:
-        """Of the latest E-step's moves."""
+        """Return the share of proposals that the latest E-step accepted, by kind of move."""
         return self.e_step.rates
 
     def latent(self) -> Labelled:
-        """Some draws of the latent variables from the latest E-step."""
-        return {
-            name: (("draw", *dims), self._kept[name][-_KEPT_DRAWS:].astype(like.dtype))
-            for name, (dims, like) in self.engine.latent().items()
-        }
+        """Return some draws of the latent variables from the latest E-step."""
+        kept = (
+            self._kept.get(name, np.zeros(0))[-_KEPT_DRAWS:] for name in ("z", "nu", "deviation")
+        )
+        found = latent_variables(self.spec, self.packing.unflatten(self.theta), *kept)
+        return {name: (("draw", *dims), values) for name, (dims, values) in found.items()}
 
     def averages(self) -> Labelled:
         """Posterior means of the latent variables over the latest E-steps."""
@@ -268,7 +269,7 @@ class ResponderProblem(Problem):
         }
 
     def remarks(self) -> list[str]:
-        """What else the user should know about this fit."""
+        """Return any further warnings about the fit."""
         coded, found = self.spec.coded, self.e_step.remarks()
         if not self.spec.normalised:
             found.append(

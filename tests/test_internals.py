@@ -1,0 +1,93 @@
+"""The private parts of our dependencies that we lean on. A failure names the version at fault."""
+
+import dataclasses
+import inspect
+import os
+import subprocess
+import sys
+from importlib import import_module
+from importlib.metadata import version
+from operator import attrgetter
+
+import numba
+import numpy as np
+import pytest
+from numba.core.event import install_timer
+
+import ppl_mix
+from ppl_mix.numerics import jit
+from tests.support import ROOT
+
+PRIVATE = [
+    ("numba.core.codegen", "JITCodeLibrary._optimize_final_module", ["self"]),
+    ("numba.core.codegen", "JITCodeLibrary._finalize_final_module", ["self"]),
+    ("numba.core.codegen", "JITCodeLibrary._finalize_dynamic_globals", ["self"]),
+    ("numba.core.codegen", "JITCPUCodegen.set_env", ["self", "env_name", "env"]),
+    ("numba.core.compiler", "Compiler.define_pipelines", ["self"]),
+    ("numba.core.dispatcher", "Dispatcher.get_call_template", ["self", "args", "kws"]),
+    ("numba.core.imputils", "impl_ret_borrowed", ["ctx", "builder", "retty", "ret"]),
+    ("numba.core.cgutils", "alloca_once_value", ["builder", "value"]),
+    ("pymc.distributions.transforms", "_default_transform", ["op", "rv"]),
+    ("pymc.sampling.mcmc", "assign_step_methods", ["model", "step"]),
+    ("pymc.sampling.mcmc", "instantiate_steppers", ["model", "steps", "selected_steps"]),
+    ("pymc.step_methods.state", "dataclass_state", []),
+    ("pytensor.link.numba.dispatch.random", "numba_core_rv_funcify", ["op", "node"]),
+]
+
+
+def changed(package, what):
+    return f"{package} {version(package)} has changed {what}, which ppl_mix relies on"
+
+
+@pytest.mark.parametrize(("module", "name", "arguments"), PRIVATE)
+def test_the_private_names_are_as_we_know_them(module, name, arguments):
+    message = changed(module.split(".")[0], f"{module}.{name}")
+    try:
+        found = list(inspect.signature(attrgetter(name)(import_module(module))).parameters)
+    except (ImportError, AttributeError):
+        pytest.fail(message)
+    assert found[: len(arguments)] == arguments, message
+
+
+def test_nutpie_takes_our_starting_points():
+    fields = dataclasses.fields(import_module("nutpie.compile_pymc").CompiledPyMCModel)
+    assert "initial_point_func" in [x.name for x in fields], changed("nutpie", "its model's fields")
+
+
+def test_a_kernel_is_compiled_once_as_a_part_of_its_caller():
+    @jit.kernel
+    def add(x, k):
+        x[0] += k
+
+    @numba.njit
+    def whole(x):
+        add(x, 1)
+        add(x, 2)
+
+    x, seconds = np.zeros(1), []
+    with install_timer("numba:compiler_lock", seconds.append):
+        whole(x)
+    assert x[0] == 3, changed("numba", "how libraries are linked")
+    assert len(add.signatures) == 1, changed("numba", "the typing of constants")
+    assert isinstance(add.overloads[add.signatures[0]].library, jit._Unfinished), changed(
+        "numba", "its pipelines"
+    )
+    assert sum(seconds) > 0, changed("numba", "the event of its compiler's lock")
+
+
+SHORT_FIT = """
+import warnings, ppl_mix
+warnings.simplefilter("ignore")
+model = ppl_mix.ResponderModel(ppl_mix.simulate_trial(9, subsets=2, seed=1))
+estimate = ppl_mix.fit(model, seed=1, draws=4, tune=2, chains=1).summary()["estimate"].sum()
+"""
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore")
+def test_without_the_compiler_the_kernels_make_the_same_draws():
+    command = [sys.executable, "-c", SHORT_FIT + "print(estimate)"]
+    settings = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    plain = subprocess.check_output(command, env=settings, cwd=ROOT, text=True)
+    exec(SHORT_FIT, names := {"ppl_mix": ppl_mix})
+    assert float(plain) == pytest.approx(names["estimate"], rel=1e-6)
