@@ -11,6 +11,7 @@ nav:
   - many-fits.md
   - plots.md
   - models.md
+  - pymc.md
   - algorithms.md
   - diagnostics.md
   - from-r.md
