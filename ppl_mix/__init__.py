@@ -32,6 +32,9 @@ if TYPE_CHECKING:
     from ppl_mix.results.fit import Fit, load
     from ppl_mix.results.group_fits import GroupFits
     from ppl_mix.steps.metropolis import AdaptiveMetropolis
+    from ppl_mix.trial.model import TrialModel
+    from ppl_mix.trial.result import TrialFit
+    from ppl_mix.trial.simulation import simulate_whole_trial
 
 __all__ = [
     "AdaptiveMetropolis",
@@ -49,6 +52,8 @@ __all__ = [
     "MixtureFit",
     "ResponderFit",
     "ResponderModel",
+    "TrialFit",
+    "TrialModel",
     "__version__",
     "compare",
     "fdr_curve",
@@ -61,6 +66,7 @@ __all__ = [
     "read_counts",
     "roc",
     "simulate_trial",
+    "simulate_whole_trial",
     "write_report",
 ]
 
@@ -71,6 +77,9 @@ _HOMES = {
     "Declaration": "jobs.declaration",
     "FiniteMixture": "mixture.model",
     "Fit": "results.fit",
+    "TrialFit": "trial.result",
+    "TrialModel": "trial.model",
+    "simulate_whole_trial": "trial.simulation",
     "GraphFit": "generic.result",
     "MixedFit": "mixed.result",
     "MixtureFit": "mixture.result",

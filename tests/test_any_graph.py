@@ -158,7 +158,7 @@ def test_mh_on_a_conjugate_model_with_a_discrete_variable():
         pm_sample(model, ppl_mix.make_step(model, "mh"), cores=1)["p"].to_numpy()[..., None], 0.6
     )
     with pytest.raises(ppl_mix.InputError, match="Use 'mh', 'mcem'"):
-        ppl_mix.fit(model)
+        ppl_mix.fit(model, "gibbs")
 
 
 def test_pymc_assigns_its_steps_as_before():

@@ -315,7 +315,7 @@ def test_the_floor_on_a_response_holds_whatever_a_covariates_origin():
         ).spec
         for x in (0, 2000)
     )
-    np.testing.assert_allclose(young.trial.response, old.trial.response, atol=1e-9)
+    np.testing.assert_allclose(young.coded.response, old.coded.response, atol=1e-9)
     np.testing.assert_allclose(young.priors["tau"].as_normal(), old.priors["tau"].as_normal())
     np.testing.assert_allclose(
         old.mean_size(old.priors["tau"].full("lower").clip(-99)),

@@ -1,5 +1,6 @@
-"""Choose the subsets that are too rare or too common for a model of responses."""
+"""What the assay can see: the subsets that are worth fitting, and the smallest response."""
 
+import numpy as np
 import pandas as pd
 
 _FEWEST_CELLS, _LARGEST_SHARE = 3, 0.8
@@ -20,3 +21,19 @@ def set_aside(counts: pd.DataFrame) -> dict[object, str]:
     crowded = control.index[control["count"] > _LARGEST_SHARE * control["total"]]
     reasons |= dict.fromkeys(crowded, f"over {_LARGEST_SHARE:.0%} of the control cells are in it")
     return reasons if len(reasons) < len(largest) else {}
+
+
+def detection_limits(count: np.ndarray, total: np.ndarray, stimulated: np.ndarray) -> np.ndarray:
+    """Find, for each subset, the log proportion of the smallest response that the assay can see.
+
+    That is a response about as large as the noise between a typical sample's two wells. The
+    arguments are the controls' counts and totals and the stimulated totals, each as [row, subset].
+    """
+    limits = []
+    for k in range(count.shape[1]):
+        seen, cells = total[:, k] > 0, stimulated[stimulated[:, k] > 0, k]
+        typical = np.median(cells) if len(cells) else stimulated.max()
+        background = typical * np.median(count[seen, k] / total[seen, k]) if seen.any() else 0.0
+        noise = 1.0 + np.sqrt(2.0 * (background + (0.2 * background) ** 2))
+        limits.append(np.log(noise / typical))
+    return np.array(limits)

@@ -95,17 +95,10 @@ def check_counts(table: pd.DataFrame) -> pd.DataFrame:
     return counts
 
 
-def check_replicates(
-    counts: pd.DataFrame, used: Collection[str], replicates: bool | str | Sequence[str]
-) -> None:
-    """Refuse to pool rows as replicate wells where an unused column tells them apart."""
-    if replicates is True:
-        return
-    declared = [replicates] if isinstance(replicates, str) else list(replicates or [])
-    require_columns(counts, declared)
-    keys = list(dict.fromkeys([*COLUMNS[:3], *used]))
+def telling_columns(counts: pd.DataFrame, keys: Sequence[str]) -> list[str]:
+    """Name the columns that tell apart rows which agree in all of `keys`."""
+    keys = list(dict.fromkeys(keys))
     repeated = counts[counts.duplicated(keys, keep=False)]
-    keys += [name for name in declared if name not in keys]
     unused = [name for name in counts if name not in {*COLUMNS, *keys}]
 
     def parts(names: list[str]) -> int:
@@ -116,8 +109,22 @@ def check_replicates(
     for name in telling[::-1]:
         if parts(rest := [other for other in telling if other != name]) == most:
             telling = rest
-    telling = [name for name in unused if name in telling]
-    if telling:
+    return [name for name in unused if name in telling]
+
+
+def check_replicates(
+    counts: pd.DataFrame, used: Collection[str], replicates: bool | str | Sequence[str]
+) -> None:
+    """Refuse to pool rows as replicate wells where an unused column tells them apart."""
+    if replicates is True:
+        return
+    declared = [replicates] if isinstance(replicates, str) else list(replicates or [])
+    require_columns(counts, declared)
+    # read_counts itself adds the column `well`, for controls that have several names.
+    if telling := telling_columns(
+        counts.drop(columns=[] if "well" in used else "well", errors="ignore"),
+        [*COLUMNS[:3], *used, *(x for x in declared if x != "well")],
+    ):
         raise InputError(
             f"Rows for the same subject, subset and condition differ in {listing(telling)}, which "
             f"the model does not use. {_remedy(telling)}"

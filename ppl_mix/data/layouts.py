@@ -99,6 +99,14 @@ def _share_controls(table: pd.DataFrame, antigen: str, notes: list[str]) -> pd.D
     return pd.concat([stimulated, shared]).sort_index(kind="stable")
 
 
+def _name_wells(table: pd.DataFrame, antigen: str) -> pd.DataFrame:
+    """Add a column ``well`` if the controls have several names, which `_share_controls` removes."""
+    names = table.loc[table["stimulated"] == 0, antigen].unique()
+    if len(set(map(fold, names))) < 2 or any(map(names_a_replicate, table.columns)):
+        return table
+    return table.assign(well=table[antigen])
+
+
 def _others(sheet: Sheet, used: Collection[str], labels: Collection[str]) -> pd.DataFrame:
     """The columns that are carried along."""
     table = with_types(sheet.table.drop(columns=list(used)), sheet.decimal, labels)
@@ -194,6 +202,7 @@ def to_tidy(
     others = _others(sheet, used, [*labels, antigen or ""]).assign(**shared)
     tidy = pd.concat([others.assign(**block) for block in blocks]).sort_index(kind="stable")
     if antigen:
+        tidy = _name_wells(tidy, antigen)
         _warn_of_twins(tidy.loc[tidy["stimulated"] == 1, antigen])
         tidy = _share_controls(tidy, antigen, sheet.notes)
     for name in ("subject", "subset"):
@@ -244,7 +253,9 @@ def read_counts(
     -------
     pandas.DataFrame
         ``subject``, ``subset``, ``stimulated``, ``count`` and ``total``, then the file's other
-        columns. Names stay as written. A shared control is repeated under each antigen.
+        columns. Names stay as written. A shared control is repeated under each antigen. If
+        the controls have several names, such as ``negctrl 1`` and ``negctrl 2``, a column ``well``
+        keeps them apart.
 
     Raises
     ------

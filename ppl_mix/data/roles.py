@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from ppl_mix.constants import ROLES, flag
 from ppl_mix.data.cells import find_column, fold, no_column
@@ -21,12 +22,49 @@ _NAMES = {
 }
 # Some labs put all parent cells under these names, and others only the negative ones.
 _TWO_FACED = {"": "nsub", "control_": "nsubneg"}
-_GROUPS = "parent gate tcellsubset visit visitno visitday timepoint"
+# The columns that place a count within a whole trial. A table may lack any of them.
+_PLACES = {
+    "visit": "visit visitno visitnumber visitday visitid timepoint day studyday week",
+    "antigen": _NAMES["antigen"],
+    "parent": "parent gate tcellsubset tcellsub parentpopulation",
+    "well": "well wellid wellno wellnumber replicate rep replicateid replicateno repno",
+}
 _PERCENT = re.compile(r"%|percent|pct|freq|^prop", re.IGNORECASE)
 _CONTROL = re.compile(
     r"(un|non|no|not)stim(ulated|ulation)?|neg(ative)?(ctrl|control)?|control|ctrl|dmso|"
-    r"medi(a|um)|mock|nil|background|noantigen|nopeptide"
+    r"medi(a|um)|mock|nil|uns|background|noantigen|nopeptide"
 )
+
+
+_POSITIVE_CONTROL = re.compile(
+    r"(seb|pha[lpm]?|pma([/+&]?i(ono(mycin)?)?)?|cona|cytostim|pos(itive)?)(ctrl|control)?"
+)
+
+
+def is_positive_control(name: object) -> bool:
+    """Tell whether a stimulation's name is a usual one for a positive control, numbered or not."""
+    return bool(_POSITIVE_CONTROL.fullmatch(fold(name).rstrip("0123456789")))
+
+
+def trial_columns(columns: Iterable[Any], given: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Find the columns for the visit, antigen, parent and well, of those that a table has."""
+    if not isinstance(given, Mapping | None):
+        raise InputError("columns must be a dict, such as {'visit': 'VISITNO'}.")
+    for role in (given or {}).keys() - _PLACES.keys():
+        raise InputError(f"No column has the part {role!r} here. {suggestion(role, _PLACES)}")
+    columns, found = list(columns), {}
+    named = {role: find_column(columns, name) for role, name in (given or {}).items()}
+    free = [name for name in columns if name not in named.values()]
+    for role, names in _PLACES.items():
+        alike = [name for name in free if fold(name) in names.split()]
+        alike = [named[role]] if role in named else [x for x in alike if fold(x) == role] or alike
+        if len(alike) > 1:
+            raise InputError(
+                f"Any of {listing(alike)} could be the column {role!r}. Name it with {flag(role)} "
+                f"COL (or columns={{{role!r}: ...}})."
+            )
+        found |= {role: alike[0]} if alike else {}
+    return found
 
 
 def is_control(name: object) -> bool:
@@ -36,7 +74,9 @@ def is_control(name: object) -> bool:
 
 def names_a_group(column: object) -> bool:
     """Whether a column's name is one whose values are never replicates of one another."""
-    return fold(column) in f"{_NAMES['antigen']} {_GROUPS}".split()
+    return (
+        fold(column) in " ".join(_PLACES[role] for role in ("visit", "antigen", "parent")).split()
+    )
 
 
 def names_a_replicate(column: object) -> bool:

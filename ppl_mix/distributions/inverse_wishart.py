@@ -68,16 +68,7 @@ class InverseWishart(Continuous):
     """The inverse-Wishart distribution of a covariance matrix.
 
     Its density is proportional to ``|Sigma|^(-(df + p + 1) / 2) exp(-tr(scale Sigma^-1) / 2)``.
-    Inside a model, write ``InverseWishart(name, df, scale)``.
-
-    Parameters
-    ----------
-    name : str
-        The variable's name in the model.
-    df : float
-        The degrees of freedom, which may be any real number above p - 1.
-    scale : array_like of shape (p, p)
-        A positive definite matrix.
+    Inside a model, write ``InverseWishart(name, df, scale)``, with the parameters of `dist`.
 
     Examples
     --------

@@ -15,8 +15,8 @@ _STEP_WORK, _TUNING_SWEEPS = 3e7, 100
 class Run:
     """One chain and what it has drawn. Per-subject variables are kept every `stride` draws."""
 
-    def __init__(self, engine: Engine, stride: int) -> None:
-        self.engine, self.stride = engine, stride
+    def __init__(self, engine: Engine, stride: int, everything: bool) -> None:
+        self.engine, self.stride, self.everything = engine, stride, everything
         self.blocks: list[np.ndarray] = []
         self.latent: list[Labelled] = []
         self.kept = 0
@@ -36,7 +36,7 @@ class Run:
         self.blocks.append(block)
         self.kept += len(block)
         if self.kept % self.stride == 0:
-            self.latent.append(self.engine.latent())
+            self.latent.append(self.engine.kept(self.everything))
 
     def halve(self) -> None:
         """Keep every second draw."""

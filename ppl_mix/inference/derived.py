@@ -43,7 +43,7 @@ def needs_latent(model: Any) -> bool:
 def _evaluate(graph: pm.Model, variable: Any, values: xr.Dataset) -> np.ndarray | None:
     """Compute a deterministic for each chain and draw, unless `values` lack what it needs."""
     sources = _sources(graph, variable, values.data_vars)
-    if any(each.name not in values for each in sources):
+    if any(each.name not in values or values[each.name].ndim != each.ndim + 2 for each in sources):
         return None
     inputs = [each.type() for each in sources]
     swaps = dict(zip(sources, inputs, strict=True))

@@ -114,7 +114,9 @@ def _replay(summed: Summed, posterior: Any, seed: int, keep_latent: bool) -> lis
         raise KeyboardInterrupt
     for chain in range(chains):
         engine = summed.new_engine()
-        runs.append(run := Run(engine, sampling.latent_stride(engine, draws, chains, keep_latent)))
+        engine.begin(rng)
+        stride = sampling.latent_stride(engine, draws, chains, keep_latent)
+        runs.append(run := Run(engine, stride, keep_latent))
         for draw in range(draws):
             engine.load(summed.leave({name: array[chain, draw] for name, array in arrays.items()}))
             run.keep(engine.observe(rng)[None])

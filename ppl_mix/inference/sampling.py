@@ -70,7 +70,7 @@ def _engines(model: Any, factory: Callable[[], Engine], seed: int, chains: int) 
 
 def latent_stride(engine: Engine, draws: int, chains: int, keep_latent: bool) -> int:
     """Choose how many draws lie between two at which the per-subject variables are kept."""
-    each = sum(values.nbytes for _, values in engine.latent().values())
+    each = sum(values.nbytes for _, values in engine.kept(keep_latent).values())
     room = max(_LATENT_BYTES // (chains * each + 1), 5)
     kept = draws if keep_latent else min(engine.latent_draws, room)
     # The draws are copied a few times on their way into a fit.
@@ -166,7 +166,8 @@ def sample(
     draws, thin = settings.draws or DRAWS, thin or first.thin
     tune = first.tune if settings.tune is None else settings.tune
     cores = settings.cores if first.threaded else 1
-    runs = [Run(each, latent_stride(first, draws, len(engines), keep_latent)) for each in engines]
+    stride = latent_stride(first, draws, len(engines), keep_latent)
+    runs = [Run(each, stride, keep_latent) for each in engines]
     times = {
         "compile_seconds": time.perf_counter() - declared,
         "run_seconds": 0.0,

@@ -11,7 +11,8 @@ from numba.extending import intrinsic
 from ppl_mix.numerics.jit import inline
 
 
-def _bit_cast(source: Any, target: Any, machine_type: Any) -> Any:
+def bit_cast(source: Any, target: Any, machine_type: Any) -> Any:
+    """Make a compiled function that reads the bits of one type of number as another type."""
     if config.DISABLE_JIT:
         return lambda value: np.dtype(source.name).type(value).view(target.name)
 
@@ -21,8 +22,8 @@ def _bit_cast(source: Any, target: Any, machine_type: Any) -> Any:
     return intrinsic(cast)
 
 
-as_float = _bit_cast(types.int64, types.float64, ir.DoubleType())
-_as_bits = _bit_cast(types.float64, types.int64, ir.IntType(64))
+as_float = bit_cast(types.int64, types.float64, ir.DoubleType())
+_as_bits = bit_cast(types.float64, types.int64, ir.IntType(64))
 
 _LN2 = math.log(2.0)
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
@@ -33,7 +34,8 @@ _SINE = tuple((-1.0) ** k / math.factorial(2 * k + 1) for k in range(10))
 
 
 @inline
-def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
+def polynomial(coefficients: tuple[float, ...], x: float) -> float:
+    """Evaluate a polynomial whose coefficients start with the constant."""
     value = coefficients[len(coefficients) - 1]
     for k in range(len(coefficients) - 2, -1, -1):
         value = value * x + coefficients[k]
@@ -53,7 +55,7 @@ def exp(x: float) -> float:
     x = clip(x, -700.0, 700.0)
     shifted = x * (1.0 / _LN2) + _ROUNDER
     remainder = x - (shifted - _ROUNDER) * _LN2
-    return _polynomial(_EXP, remainder) * as_float((_as_bits(shifted) + 1023) << 52)
+    return polynomial(_EXP, remainder) * as_float((_as_bits(shifted) + 1023) << 52)
 
 
 @inline
@@ -63,7 +65,7 @@ def log(x: float) -> float:
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = as_float(bits - (exponent << 52))
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    return float(np.int32(exponent)) * _LN2 + s * _polynomial(_ATANH, s * s)
+    return float(np.int32(exponent)) * _LN2 + s * polynomial(_ATANH, s * s)
 
 
 @inline
@@ -89,4 +91,4 @@ def expit(x: float) -> float:
 @inline
 def sine(x: float) -> float:
     """The sine of an angle within +-pi/2."""
-    return x * _polynomial(_SINE, x * x)
+    return x * polynomial(_SINE, x * x)

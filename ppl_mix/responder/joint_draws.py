@@ -68,19 +68,17 @@ class JointDraws:
     @property
     def parameters(self) -> xr.Dataset:
         """The population parameters alone."""
-        return self.both.drop_dims("subject")
+        return self.both[[x if x in self.both else "variances" for x in self.spec.dims]]
 
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
         """All variables with the draws of all chains as their first axis, as the kernels hold them.
 
-        There z always has a column for each subset, and ``deviation`` is a size less its mean.
+        There ``deviation`` is a size less its mean.
         """
         arrays = {
             str(k): v.to_numpy().reshape(len(self), *v.shape[2:]) for k, v in self.both.items()
         }
-        if self.spec.options.by_subject:
-            arrays["z"] = np.repeat(arrays["z"][..., None], len(self.spec.coded.subsets), axis=2)
         if "size" in arrays:
             arrays["deviation"] = arrays["size"] - self.spec.mean_size(arrays["tau"])[:, None]
         return arrays
@@ -97,10 +95,17 @@ class JointDraws:
             yield values
 
 
+def drop_repeated_indicators(fit: Fit) -> None:
+    """Give the posterior's z the graph's shape. In ``latent`` it has a column for each subset."""
+    posterior = fit.datasets.get("posterior", xr.Dataset())
+    if fit.info["declaration"]["level"] == "subject" and "z" in posterior:
+        posterior["z"] = posterior["z"].isel(subset=0, drop=True)
+
+
 def upgrade(fit: Fit, version: int) -> None:
     """Convert a fit of format 1, which has no design matrices and other per-subject variables.
 
-    There ``size`` is measured from its mean, and z has a column for each subset in every model.
+    There ``size`` is measured from its mean.
     """
     options, counts = fit.info["declaration"], fit.tables["counts"]
     fitted = counts[~counts["subset"].isin(list(fit.set_aside))]
@@ -112,8 +117,7 @@ def upgrade(fit: Fit, version: int) -> None:
     new["u"] = old["nu"] + spec.mean_baseline(old["beta"].to_numpy())[:, :, None]
     if additive:
         new["size"] = old["size"] + spec.mean_size(old["tau"].to_numpy())[:, :, None]
-    if spec.options.by_subject:
-        new["z"] = old["z"].isel(subset=0, drop=True)
     for group in ("latent", "posterior"):
         if "nu" in fit.datasets.get(group, ()):
             fit.datasets[group] = fit.datasets[group].assign(new)
+    drop_repeated_indicators(fit)

@@ -42,7 +42,7 @@ class _ResponderReplay(ResponderEngine):
             work.probability[:], none = states.T @ posterior, posterior[0]
             state.z[:] = states[(posterior[:-1].cumsum(axis=0) < uniform[0]).sum(axis=0)].T
         self.add_to_averages(1.0 - none)
-        return self.publish(np.r_[state.theta[self.kept], np.nan][None])[0]
+        return self.publish(np.r_[state.theta[self.kept_places], np.nan][None])[0]
 
 
 def summed_responder(spec: ResponderSpec, *, centred: bool | None = None) -> Summed:

@@ -13,7 +13,7 @@ from ppl_mix.data.design import Terms
 from ppl_mix.errors import InputError
 from ppl_mix.responder import checks, rates, responses
 from ppl_mix.responder.checks import dispersion_warnings
-from ppl_mix.responder.joint_draws import JointDraws, design_of
+from ppl_mix.responder.joint_draws import JointDraws, design_of, drop_repeated_indicators
 from ppl_mix.results.arviz_adapter import to_idata
 from ppl_mix.results.effects import effects_table
 from ppl_mix.results.fit import Fit
@@ -293,6 +293,7 @@ def finish(fit: ResponderFit, model: Any) -> None:
     )
     fit.set_aside, fit.tables["counts"] = dict(coded.set_aside), coded.table
     fit.datasets["design"] = design_of(coded)
+    drop_repeated_indicators(fit)
 
     summary = fit.datasets["latent_summary"]
     subsets = [*coded.subsets, *coded.set_aside]

@@ -19,9 +19,7 @@ def latent_variables(
     """Express the kernels' arrays [..., subject, subset] as the graph's variables, with nu."""
     pair, effects = ("subject", "subset"), ("subject", spec.dims["Sigma"][0])
     latent: Labelled = {
-        "z": (pair[:1], z[..., 0].astype(np.int8))
-        if spec.options.by_subject
-        else (pair, z.astype(np.int8)),
+        "z": (pair, z.astype(np.int8)),
         "nu": (effects, nu.astype(np.float32)),
         "u": (effects, (nu + spec.mean_baseline(parameters["beta"])).astype(np.float32)),
     }
@@ -69,7 +67,7 @@ class ResponderEngine(Engine):
         for name in (x for x in others if x != "Sigma"):
             self.extras.add(name, spec.dims["Sigma"][:1])
         places = self.packing.flatten(self.views()), self.extras.flatten(others)
-        self.kept = np.concatenate(places).astype(np.int64)
+        self.kept_places = np.concatenate(places).astype(np.int64)
         state.theta[:] = 0.0
         state.scales[:] = 1.0
         self._sums, self._sweeps = np.zeros((4, *state.z.shape)), 0
@@ -126,8 +124,8 @@ class ResponderEngine(Engine):
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the parameters, the extras and the acceptance rate."""
-        out = np.empty((draws, len(self.kept) + 1))
-        sweep.run(self.chain, self.classical, tuning, thin, self.kept, out, self._sums)
+        out = np.empty((draws, len(self.kept_places) + 1))
+        sweep.run(self.chain, self.classical, tuning, thin, self.kept_places, out, self._sums)
         self._sweeps += draws * thin
         if tuning:
             self._sums[:], self._sweeps = 0.0, 0

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from ppl_mix.assay import screening
 from ppl_mix.data.design import INTERCEPT
 from ppl_mix.distributions.covariance import CovarianceBlock
 from ppl_mix.distributions.ising import ENUMERATION_LIMIT
@@ -111,19 +112,8 @@ def _default_beta(coded: CodedCounts) -> Any:
 
 
 def detection_limits(coded: CodedCounts) -> np.ndarray:
-    """Find, for each subset, the log odds of the smallest response that the assay can see.
-
-    That is a response about as large as the noise between a typical subject's two wells.
-    """
-    (count, total), stimulated = coded.pooled(0), coded.pooled(1)[1]
-    limits = []
-    for k in range(len(coded.subsets)):
-        seen, cells = total[:, k] > 0, stimulated[stimulated[:, k] > 0, k]
-        typical = np.median(cells) if len(cells) else stimulated.max()
-        background = typical * np.median(count[seen, k] / total[seen, k]) if seen.any() else 0.0
-        noise = 1.0 + np.sqrt(2.0 * (background + (0.2 * background) ** 2))
-        limits.append(np.log(noise / typical))
-    return np.array(limits)
+    """Find, for each subset, the log odds of the smallest response that the assay can see."""
+    return screening.detection_limits(*coded.pooled(0), coded.pooled(1)[1])
 
 
 def _default_tau(coded: CodedCounts, options: Options) -> Any:

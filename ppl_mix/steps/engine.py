@@ -80,6 +80,10 @@ class Engine(Stateful):
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the parameters, the extras and the acceptance rate."""
 
+    def kept(self, everything: bool) -> Labelled:
+        """Return the per-subject variables to keep with this draw: all, or what the results need."""
+        return self.latent()
+
     def observe(self, rng: np.random.Generator) -> np.ndarray:
         """Record the state that was loaded as a draw, without moving it. Returns its row."""
         return self.run(1, 0, False)[0]

@@ -79,3 +79,100 @@ GENERATORS = {
     "two silent subsets": Generator(responders=0.85, silent=2),
     "nobody responds": Generator(responders=0.0),
 }
+
+
+@dataclass(frozen=True)
+class WholeTrial:
+    """Several antigens, parents and visits. Only vaccinees respond, and only after the first visit."""
+
+    subjects: int = 30
+    visits: int = 2
+    rates: tuple = (
+        0.8,
+        0.4,
+        0.1,
+    )  # of response to each antigen, among vaccinees in the first parent
+    subsets: int = 4
+    controls: int = 1
+    level: float = 0.0  # added to the log backgrounds
+    noise: float = 0.15
+    shared_noise: float = 0.0  # the scale of a t law, common to a well's subsets and parents
+    outliers: float = 0.0  # the share of wells with three to six times the background
+    fold: float = 1.0  # by which the first antigen raises half of the subsets, in everyone
+    added: float = 0.0  # the mean number of cells that it adds to them, per 60,000
+    mislabelled: float = 0.0  # the share of the declared samples that are really later ones
+    missing: float = 0.0  # the share of stimulated wells that were lost
+
+    @property
+    def shifted(self):
+        return self.fold != 1.0 or self.added > 0
+
+    def __call__(self, seed):
+        rng, antigens = np.random.default_rng(seed), len(self.rates)
+        shape = self.subjects, self.visits, antigens + self.controls, 2, self.subsets
+        subject, visit, well, parent, subset = np.indices(shape, sparse=True)
+        sample, stimulated = (*shape[:2], 1, 1, 1), well < antigens
+        level = np.exp(self.level + rng.uniform(-9.8, -7.0, shape[3:]))
+        base = (
+            level
+            * rng.gamma(3.0, 1 / 3, (shape[0], 1, 1, *shape[3:]))
+            * rng.gamma(8.0, 1 / 8, sample)
+        )
+        log_noise = rng.normal(0, self.noise, shape) + self.shared_noise * rng.standard_t(
+            4, (*shape[:3], 1, 1)
+        )
+        odd = rng.random((*shape[:3], 1, 1)) < self.outliers
+        p = base * np.exp(log_noise) * np.where(odd, rng.uniform(3, 6, odd.shape), 1.0)
+        touched, vigour = (well == 0) & (subset % 2 == 0), rng.gamma(3.0, 1 / 3, sample)
+        p = p + touched * vigour * ((self.fold - 1.0) * p + self.added / 60_000)
+        # A quarter of the samples are declared: first visits, of as many subjects as that takes.
+        declared = (visit == 0) & (subject < self.subjects * self.visits / 4) & self.shifted
+        vaccine = subject % 4 != 0
+        able = vaccine & ((visit > 0) | (declared & (rng.random(sample) < self.mislabelled)))
+        rate = np.r_[self.rates, np.zeros(self.controls)][well] * np.where(parent, 0.4, 1.0)
+        # Whether a vaccinee responds to an antigen, and how strongly, lasts from visit to visit.
+        lasting = shape[0], 1, *shape[2:4], 1
+        strength = rng.gamma(2.0, 0.5, lasting)
+        z = (
+            able
+            & (rng.random(lasting) < rate)
+            & (rng.random(shape) < 1 - np.exp(-strength * rng.uniform(0.4, 2.5, shape[3:])))
+        )
+        size = (
+            2.5
+            * np.sqrt(level * 3e-4)
+            * np.sqrt(strength)
+            * rng.gamma(2.0, 0.5, shape)
+            * rng.uniform(0.6, 1.6, (shape[2], 1, 1))
+        )
+        total = (rng.lognormal(np.log(60_000), 0.35, (*shape[:3], 1, 1)) / (1 + parent)).astype(int)
+        columns = {
+            "subject": subject,
+            "visit": visit,
+            "antigen": np.where(stimulated, well, -1),
+            "well": well,
+            "parent": parent,
+            "subset": subset,
+            "stimulated": stimulated.astype(int),
+            "count": rng.binomial(total, np.minimum(p + z * size, 0.5)),
+            "total": total,
+            "truth": z.astype(int),
+            "declared": declared,
+        }
+        kept = np.broadcast_to(
+            ~stimulated | (rng.random((*shape[:3], 1, 1)) >= self.missing), shape
+        )
+        return pd.DataFrame({name: np.broadcast_to(x, shape)[kept] for name, x in columns.items()})
+
+
+WHOLE_TRIALS = {
+    "whole trial": WholeTrial(),
+    "heavy-tailed wells, two controls": WholeTrial(shared_noise=0.2, outliers=0.02, controls=2),
+    "one strong antigen, four silent": WholeTrial(
+        visits=2, subjects=24, rates=(0.9, 0, 0, 0, 0.05)
+    ),
+    "four visits, lost wells": WholeTrial(subjects=16, visits=4, missing=0.15, shared_noise=0.1),
+    "fold shift": WholeTrial(subjects=40, fold=1.8, shared_noise=0.1),
+    "added shift, low backgrounds": WholeTrial(subjects=40, added=6, level=-2.0),
+    "shift, mislabelled negatives": WholeTrial(subjects=40, fold=1.5, added=4, mislabelled=0.1),
+}

@@ -1,0 +1,78 @@
+"""Independent priors of scalar parameters, and steps on the scale that suits each.
+
+A positive parameter steps on the log scale, and a proportion on the logit scale. The densities
+include the Jacobian of that scale, so a symmetric step needs no further correction.
+"""
+
+import math
+from typing import NamedTuple
+
+from ppl_mix.numerics.arrays import Floats, Integers
+from ppl_mix.numerics.jit import kernel
+
+# A FIXED parameter is a constant, or is left to another step.
+FIXED, NORMAL, LOG_NORMAL, GAMMA, BETA = range(5)
+
+
+class ScalarPriors(NamedTuple):
+    """For each parameter, a family of distributions and its constants."""
+
+    family: Integers
+    first: Floats  # a normal's mean, or the first shape
+    second: Floats  # a normal's SD, a gamma's scale, or a beta's second shape
+    lower: Floats  # where a normal is cut off
+
+
+@kernel
+def log_prior(priors: ScalarPriors, k: int, value: float) -> float:
+    """Return the log density of parameter k on the scale of its steps, up to a constant."""
+    family, first, second = priors.family[k], priors.first[k], priors.second[k]
+    if family == NORMAL:
+        return -0.5 * ((value - first) / second) ** 2 if value > priors.lower[k] else -math.inf
+    if family == FIXED:
+        return 0.0
+    if not value > 0.0 or (family == BETA and not value < 1.0):
+        return -math.inf
+    if family == LOG_NORMAL:
+        return -0.5 * ((math.log(value) - first) / second) ** 2
+    if family == GAMMA:
+        return first * math.log(value) - value / second
+    return first * math.log(value) + second * math.log1p(-value)
+
+
+@kernel
+def assign(priors: ScalarPriors, theta: Floats, k: int, value: float) -> float:
+    """Set parameter k, and return the change in its log prior."""
+    change = log_prior(priors, k, value) - log_prior(priors, k, theta[k])
+    theta[k] = value
+    return change
+
+
+@kernel
+def take_step(priors: ScalarPriors, theta: Floats, k: int, step: float) -> float:
+    """Move parameter k on its own scale, and return the change in its log prior."""
+    family, now = priors.family[k], theta[k]
+    if family == FIXED:
+        return 0.0
+    if family == NORMAL:
+        return assign(priors, theta, k, now + step)
+    moved = now * math.exp(step)
+    return assign(priors, theta, k, moved / (1.0 - now + moved) if family == BETA else moved)
+
+
+@kernel
+def multiply_by(priors: ScalarPriors, theta: Floats, k: int, log_factor: float) -> float:
+    """Multiply parameter k, and return the change in its log prior with the Jacobian."""
+    family = priors.family[k]
+    if family in (FIXED, BETA):
+        return -math.inf
+    change = assign(priors, theta, k, theta[k] * math.exp(log_factor))
+    return change + log_factor if family == NORMAL else change
+
+
+@kernel
+def add_to(priors: ScalarPriors, theta: Floats, k: int, amount: float) -> float:
+    """Add to parameter k, and return the change in its log prior. Only a normal allows it."""
+    if priors.family[k] != NORMAL:
+        return -math.inf if amount else 0.0
+    return assign(priors, theta, k, theta[k] + amount)

@@ -1,0 +1,225 @@
+"""A trial's table of counts, sorted into samples, wells and features."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.assay.screening import set_aside
+from ppl_mix.assay.wells import same_wells
+from ppl_mix.data.cells import fold, refuse
+from ppl_mix.data.counts import COLUMNS, check_counts, telling_columns
+from ppl_mix.data.roles import is_positive_control, trial_columns
+from ppl_mix.errors import InputError, listing, suggestion
+from ppl_mix.trial.negatives import declared_rows
+
+CONTROL, POSITIVE = -1, -2  # in place of an antigen's number
+_MOST_SLOTS = 2 * 10**7
+
+
+@dataclass(frozen=True)
+class CodedTrial:
+    """The counts as arrays [feature, slot, sample]. See `kernels.chain` for the slots.
+
+    `rows` has one row for each count, with a control only once. Its columns are the numbers of the
+    ``sample``, ``antigen``, ``parent``, ``feature`` and ``slot``, the ``count`` and ``total``,
+    whether it is ``declared`` negative, and its place ``row`` in `table`. A feature that was set
+    aside has a number past those that are fitted, and a positive control has no slot.
+    """
+
+    table: pd.DataFrame
+    columns: dict[str, Any]  # the table's name for each of visit, antigen, parent and well
+    rows: pd.DataFrame
+    fitted_features: int
+
+    def labels(self, by: str, roles: Sequence[str]) -> pd.DataFrame:
+        """Return what the table calls each sample, antigen, parent or feature, in their order."""
+        first = self.rows[self.rows[by] >= 0].drop_duplicates(by).sort_values(by)["row"]
+        names = {self.columns.get(x, x): x for x in roles if x in self.columns or x in COLUMNS}
+        return self.table[list(names)].iloc[first].rename(columns=names).reset_index(drop=True)
+
+    def names(self, by: str, roles: Sequence[str], absent: str = "all") -> list[str]:
+        """Return those labels as text, for the coordinates of a graph."""
+        return [" / ".join(map(str, row)) or absent for row in self.labels(by, roles).to_numpy()]
+
+    @cached_property
+    def fitted(self) -> pd.DataFrame:
+        """The rows that enter the model."""
+        rows = self.rows
+        return rows[(rows["feature"] < self.fitted_features) & (rows["antigen"] != POSITIVE)]
+
+    @cached_property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of fitted features, of antigens and of samples."""
+        return self.fitted_features, self.rows["antigen"].max() + 1, self.rows["sample"].max() + 1
+
+    @cached_property
+    def slots(self) -> np.ndarray:
+        """The first slot of each antigen and of the controls, and the number of slots."""
+        wells = self.rows[self.rows["slot"] >= 0]
+        return np.r_[np.sort(wells.groupby("antigen")["slot"].min()), wells["slot"].max() + 1]
+
+    @cached_property
+    def parent(self) -> np.ndarray:
+        """The number of each fitted feature's parent. Parents with no such feature come last."""
+        return self.rows.groupby("feature")["parent"].first().to_numpy()[: self.fitted_features]
+
+    def in_slots(self, values: Any) -> np.ndarray:
+        """Arrange values of the fitted rows as [feature, slot, sample], with zero for no well."""
+        out, rows = np.zeros((self.shape[0], self.slots[-1], self.shape[2])), self.fitted
+        out[rows["feature"], rows["slot"], rows["sample"]] = values
+        return out
+
+    def pooled(self, column: str) -> np.ndarray:
+        """Add up a column over replicate wells, as [feature, antigen or control, sample]."""
+        return np.add.reduceat(self.in_slots(self.fitted[column]), self.slots[:-1], axis=1)
+
+    @cached_property
+    def declared(self) -> np.ndarray:
+        """Mark the known negatives, as [antigen, parent, sample]."""
+        out = np.zeros((self.shape[1], self.parent[-1] + 1, self.shape[2]), bool)
+        rows = self.fitted[self.fitted["declared"]]
+        out[rows["antigen"], rows["parent"], rows["sample"]] = True
+        return out
+
+
+def _numbers(table: pd.DataFrame, names: Sequence[Any]) -> np.ndarray:
+    """Number the combinations of some columns, in a Categorical's order or else as they appear."""
+    codes = [
+        pd.factorize(table[x], sort=table[x].dtype == "category", use_na_sentinel=False)[0]
+        for x in names
+    ]
+    return (
+        pd.DataFrame(dict(enumerate([np.zeros(len(table), int), *codes])))
+        .groupby(list(range(len(names) + 1)))
+        .ngroup()
+        .to_numpy()
+    )
+
+
+def _positive_controls(names: pd.Series, given: str | Sequence[str] | bool | None) -> np.ndarray:
+    """Mark the rows of the positive controls: those that are named, and those with usual names."""
+    antigens = list(names.unique())
+    named = [] if given is None or isinstance(given, bool) else list(np.atleast_1d(given))
+    for name in named:
+        if fold(name) not in map(fold, antigens):
+            raise InputError(
+                f"No stimulation is called {str(name)!r}. {suggestion(name, antigens)}"
+            )
+    chosen = [
+        x
+        for x in antigens
+        if fold(x) in map(fold, named) or (given is not False and is_positive_control(x))
+    ]
+    if len(chosen) == len(antigens):
+        raise InputError(
+            f"The table has only positive controls ({listing(chosen)}). To fit them as antigens, "
+            "give positive_control=False."
+        )
+    return names.isin(chosen).to_numpy()
+
+
+def _check_places(table: pd.DataFrame, columns: dict[str, Any]) -> None:
+    """Refuse rows that cannot be placed, and rows that only some unused column tells apart."""
+    for role, name in columns.items():
+        cells = table[name][table["stimulated"] == 1] if role == "antigen" else table[name]
+        if role != "well":
+            refuse(cells, cells.isna() | (cells.astype(str) == ""), f"the {role} is missing")
+    if telling := telling_columns(table, [*COLUMNS[:3], *columns.values()]):
+        raise InputError(
+            f"Rows for the same sample, antigen and subset differ in {listing(telling)}. Say which "
+            "part that column plays with --visit, --antigen, --parent or --well (or columns=), or "
+            "fit each group apart with --by (or fit_by)."
+        )
+
+
+def _number_features(
+    table: pd.DataFrame, rows: pd.DataFrame, parent: list[Any]
+) -> tuple[int, dict[int, str]]:
+    """Add ``parent`` and ``feature``, with those set aside last. Count the others, and say why."""
+    feature, parents = _numbers(table, [*parent, "subset"]), _numbers(table, parent)
+    used = (rows["antigen"] != POSITIVE).to_numpy()
+    reasons: dict[Any, str] = set_aside(table[list(COLUMNS)].assign(subset=feature)[used])
+    unmeasured = np.setdiff1d(feature, feature[(rows["antigen"] >= 0) & (rows["total"] > 0)])
+    reasons = dict.fromkeys(unmeasured.tolist(), "no stimulated well has cells") | reasons
+    aside = np.isin(feature, list(reasons))
+    empty = ~np.isin(parents, parents[~aside])
+    rows["parent"] = np.unique(parents + empty * len(table), return_inverse=True)[1]
+    rows["feature"] = np.unique(feature + aside * len(table), return_inverse=True)[1]
+    new = dict(zip(feature[aside].tolist(), rows["feature"][aside].tolist(), strict=True))
+    return len(np.unique(feature[~aside])), {new[old]: why for old, why in reasons.items()}
+
+
+def _number_wells(table: pd.DataFrame, rows: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
+    """Add ``well`` and ``slot``, and drop the copies of the controls."""
+    label, under = (
+        _numbers(table, [columns[x]] if x in columns else []) for x in ("well", "antigen")
+    )
+    keys = rows[["sample", "feature"]].assign(
+        under=under, label=label, control=rows["antigen"] == CONTROL
+    )
+    keys["turn"] = keys.groupby(list(keys)).cumcount()
+    well, control = _numbers(keys, ["sample", "under", "label", "turn"]), keys["control"].to_numpy()
+    arguments = (
+        x[control]
+        for x in (
+            rows["sample"].to_numpy(),
+            under,
+            label,
+            rows["feature"].to_numpy(),
+            rows[["count", "total"]].to_numpy(),
+        )
+    )
+    well = well.copy()
+    well[control] = well.max() + 1 + same_wells(*arguments)
+    rows = rows.assign(well=pd.factorize(well)[0]).drop_duplicates(["well", "feature"])
+    rank = rows.groupby(["sample", "antigen"])["well"].rank(method="dense").astype(np.int64)
+    group = rows["antigen"].mask(rows["antigen"] == CONTROL, rows["antigen"].max() + 1)
+    most = rank[group >= 0].groupby(group).max()
+    slot = (most.cumsum() - most).reindex(group).to_numpy() + rank - 1
+    return rows.assign(slot=slot.fillna(-1).astype(np.int64)).reset_index(drop=True)
+
+
+def code_trial(
+    counts: pd.DataFrame,
+    known_negative: Mapping[str, Any] | str | None,
+    positive_control: str | Sequence[str] | bool | None,
+    given: Mapping[str, str] | None,
+) -> tuple[CodedTrial, dict[object, str]]:
+    """Check a table and code it. Also return the features that were set aside, with the reasons."""
+    table = check_counts(counts)
+    columns = trial_columns(table.columns.drop(list(COLUMNS)), given)
+    _check_places(table, columns)
+    own = {
+        role: [columns[role]] if role in columns else [] for role in ("visit", "antigen", "parent")
+    }
+    stimulated, antigen = (table["stimulated"] == 1).to_numpy().copy(), np.full(len(table), CONTROL)
+    if own["antigen"]:
+        antigen[
+            np.flatnonzero(stimulated)[
+                _positive_controls(table[columns["antigen"]][stimulated], positive_control)
+            ]
+        ] = POSITIVE
+        stimulated &= antigen != POSITIVE
+    elif positive_control:
+        raise InputError("positive_control needs a column of antigens, and the table has none.")
+    antigen[stimulated] = _numbers(table[stimulated], own["antigen"])
+    rows = table[["count", "total"]].reset_index(drop=True)
+    rows = rows.assign(
+        row=rows.index, sample=_numbers(table, ["subject", *own["visit"]]), antigen=antigen
+    )
+    fitted, reasons = _number_features(table, rows, own["parent"])
+    rows["declared"] = declared_rows(table, rows, known_negative, columns)
+    coded = CodedTrial(table, columns, _number_wells(table, rows, columns), fitted)
+    if not fitted:
+        raise InputError("No stimulated well other than a positive control has any cells.")
+    if fitted * coded.slots[-1] * coded.shape[2] > _MOST_SLOTS:
+        raise InputError(
+            f"{coded.shape[2]} samples with up to {coded.slots[-1]} wells and {fitted} subsets are "
+            "too many for one fit. Fit the parents or the antigens apart, with --by (or fit_by)."
+        )
+    names = coded.names("feature", ["parent", "subset"])
+    return coded, {names[k]: why for k, why in sorted(reasons.items())}

@@ -1,0 +1,81 @@
+"""Find the rows that the user has declared to be known negatives."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.data.cells import find_column, is_missing, refuse, to_numbers, where
+from ppl_mix.data.counts import zero_or_one
+from ppl_mix.errors import InputError, suggestion
+
+
+def _equals(column: pd.Series, value: Any) -> pd.Series:
+    """Compare across types, since a flag or a file may give the visit 0 as "0" or as 0.0."""
+    found = column.astype(str).str.casefold() == str(value).casefold()
+    found |= to_numbers(column) == to_numbers(pd.Series([value])).iloc[0]
+    if pd.api.types.is_datetime64_any_dtype(column):
+        found |= column == pd.to_datetime(value, errors="coerce")
+    if not found.any():
+        hint = suggestion(value, column.dropna().unique())
+        raise InputError(f"known_negative: no row has {str(value)!r} in {column.name!r}. {hint}")
+    return found
+
+
+def _matching(
+    table: pd.DataFrame, rule: Mapping[str, Any] | str, columns: dict[str, Any]
+) -> np.ndarray:
+    if isinstance(rule, str):
+        column = table[find_column(table.columns, rule)]
+        flags = zero_or_one(column)
+        advice = "To declare rows by their values, write {column: value}, or COL=VALUE as a flag"
+        refuse(
+            column,
+            flags.isna() & ~is_missing(column),
+            f"{{value}} is neither true nor false. {advice}",
+        )
+        return (flags == 1).to_numpy()
+    if not isinstance(rule, Mapping) or not rule:
+        raise InputError(
+            "known_negative must be a dict such as {'visit': 'day0'}, or the name of a column of "
+            "true and false."
+        )
+    found = np.ones(len(table), bool)
+    for name, values in rule.items():
+        column = table[
+            columns[name]
+            if name in columns and name not in table
+            else find_column(table.columns, name)
+        ]
+        several = list(values) if pd.api.types.is_list_like(values) else [values]
+        found &= np.any(
+            [np.zeros(len(table), bool), *(_equals(column, x) for x in several)], axis=0
+        )
+    return found
+
+
+def declared_rows(
+    table: pd.DataFrame,
+    rows: pd.DataFrame,
+    rule: Mapping[str, Any] | str | None,
+    columns: dict[str, Any],
+) -> np.ndarray:
+    """Mark the stimulated rows that `rule` declares. `rows` numbers the table's rows."""
+    if rule is None:
+        return np.zeros(len(table), bool)
+    stimulated = (rows["antigen"] >= 0).to_numpy()
+    declared = _matching(table, rule, columns) & stimulated
+    if not declared.any():
+        raise InputError("known_negative matches no stimulated well. All its conditions must hold.")
+    if declared[stimulated].all():
+        raise InputError(
+            "known_negative matches every stimulated well, so there is nothing to call."
+        )
+    block = pd.Series(declared).groupby([rows[name] for name in ("sample", "antigen", "parent")])
+    if (partial := block.transform("any") & ~declared).any():
+        raise InputError(
+            f"known_negative leaves out {where(table, partial)}, but matches other rows of the same "
+            "sample, antigen and parent. It must hold for all of their subsets and wells, or none."
+        )
+    return declared
