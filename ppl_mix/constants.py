@@ -19,6 +19,13 @@ ROLES = {
     "control_total": "all the control's parent cells",
     "control_negative": "the control's parent cells outside the subset",
 }
+# These columns are not renamed on reading. A model of the whole trial is told of them.
+TRIAL_ROLES = {
+    "visit": "the visit or time point",
+    "parent": "the parent population, such as CD4",
+    "well": "what tells replicate wells apart",
+}
+TRIAL_OPTIONS = ("known_negative", "positive_control")
 RESPONDER_OPTIONS = (
     "level",
     "random",

@@ -18,6 +18,7 @@ from ppl_mix.responder.plots import (
     response_rates,
     scores,
 )
+from ppl_mix.trial.plots import magnitudes
 
 __all__ = [
     "comparison",
@@ -26,6 +27,7 @@ __all__ = [
     "em_path",
     "fdr",
     "group_effects",
+    "magnitudes",
     "network",
     "predictive_check",
     "probabilities",

@@ -1,8 +1,11 @@
 """From probabilities of response to calls at a false discovery rate."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 
 from ppl_mix.assay.markers import score_weights
 from ppl_mix.errors import check_fdr
@@ -36,3 +39,13 @@ def subject_table(subjects: xr.Dataset) -> pd.DataFrame:
             **{name: (prob * weight).sum(axis=1) for name, weight in weights.items()},
         }
     )
+
+
+def fisher_columns(pairs: pd.DataFrame, tested: Any, fdr: float) -> dict[str, np.ndarray]:
+    """Make Fisher's one-sided exact test of each pair, adjusted by Benjamini and Hochberg."""
+    count, total = pairs["count"], pairs["total"]
+    both = total + pairs["control_total"], count + pairs["control_count"]
+    p = np.clip(np.nan_to_num(stats.hypergeom.sf(count - 1, *both, total), nan=1.0), 0.0, 1.0)
+    q, tested = np.ones(len(p)), np.asarray(tested)
+    q[tested] = stats.false_discovery_control(p[tested])
+    return {"fisher_p": p, "fisher_q": q, "fisher_responder": q <= fdr}

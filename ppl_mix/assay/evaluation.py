@@ -30,13 +30,15 @@ def _paired(prob: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
     return score, label.astype(bool)
 
 
-def truth_of(counts: pd.DataFrame, name: str) -> pd.Series:
-    """The label of each subject and subset in a column of 0 and 1: that of its stimulated wells."""
+def truth_of(
+    counts: pd.DataFrame, name: str, keys: Sequence[Any] = ("subject", "subset")
+) -> pd.Series:
+    """Read a column of 0 and 1 as the label of the stimulated wells that agree in `keys`."""
     require_columns(counts, [name])
     rows = counts[counts["stimulated"] == 1]
     labels = zero_or_one(rows[name])
     refuse(rows[name], labels.isna() & ~is_missing(rows[name]), "{value} is neither 0 nor 1")
-    pairs = labels.groupby([rows["subject"], rows["subset"]], observed=True)
+    pairs = labels.groupby([rows[key] for key in keys], observed=True)
     differs = pairs.transform("max") > labels
     refuse(rows[name], differs, "another well of this subject and subset has the other label")
     return pairs.max().rename("truth")

@@ -23,17 +23,26 @@ def set_aside(counts: pd.DataFrame) -> dict[object, str]:
     return reasons if len(reasons) < len(largest) else {}
 
 
-def detection_limits(count: np.ndarray, total: np.ndarray, stimulated: np.ndarray) -> np.ndarray:
-    """Find, for each subset, the log proportion of the smallest response that the assay can see.
+def typical_wells(
+    count: np.ndarray, total: np.ndarray, stimulated: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find, for each subset, a typical stimulated well's total and its count without a response.
 
-    That is a response about as large as the noise between a typical sample's two wells. The
-    arguments are the controls' counts and totals and the stimulated totals, each as [row, subset].
+    The arguments are the controls' counts and totals and the stimulated totals, as [row, subset].
     """
-    limits = []
+    found = []
     for k in range(count.shape[1]):
         seen, cells = total[:, k] > 0, stimulated[stimulated[:, k] > 0, k]
         typical = np.median(cells) if len(cells) else stimulated.max()
-        background = typical * np.median(count[seen, k] / total[seen, k]) if seen.any() else 0.0
-        noise = 1.0 + np.sqrt(2.0 * (background + (0.2 * background) ** 2))
-        limits.append(np.log(noise / typical))
-    return np.array(limits)
+        share = np.median(count[seen, k] / total[seen, k]) if seen.any() else 0.0
+        found.append((typical, typical * share))
+    cells, background = np.transpose(found)
+    return cells, background
+
+
+def detection_limits(cells: np.ndarray, background: np.ndarray) -> np.ndarray:
+    """Return the log proportion of the smallest response that the assay can see in such wells.
+
+    That is a response about as large as the noise between a sample's two wells.
+    """
+    return np.log((1.0 + np.sqrt(2.0 * (background + (0.2 * background) ** 2))) / cells)

@@ -1,17 +1,19 @@
 """Signs that a table of counts is not what its owner thinks."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ppl_mix.assay.wells import pooled_wells
+from ppl_mix.assay.wells import paired_wells, pooled_wells
 from ppl_mix.data.cells import where
 from ppl_mix.data.counts import COLUMNS
-from ppl_mix.data.roles import names_a_group
+from ppl_mix.data.roles import names_a_group, names_the_antigen
 from ppl_mix.errors import listing
 
 _PLAIN_GAP = 4.0  # standard errors
+_NEARLY_ALL, _FEWEST_SAMPLES = 0.85, 15
 
 
 def _absent_wells(wells: pd.DataFrame) -> list[str]:
@@ -27,8 +29,10 @@ def _absent_wells(wells: pd.DataFrame) -> list[str]:
     ]
 
 
-def _swapped(wells: pd.DataFrame) -> list[str]:
-    count, total = wells["count"], wells["total"].where(wells["total"] > 0)
+def swapped(pairs: pd.DataFrame) -> list[str]:
+    """Warn if the controls are mostly the higher ones. `pairs` is as in `nearly_all_above`."""
+    count = pairs[["control_count", "count"]].to_numpy(float).T
+    total = pairs[["control_total", "total"]].replace(0, np.nan).to_numpy(float).T
     angles = np.arcsin(np.sqrt((count + 0.375) / (total + 0.75)))
     gaps = 2.0 * (angles[1] - angles[0]) / np.sqrt(1.0 / total[0] + 1.0 / total[1])
     lower, higher = (gaps < -_PLAIN_GAP).sum(), (gaps > _PLAIN_GAP).sum()
@@ -40,9 +44,10 @@ def _swapped(wells: pd.DataFrame) -> list[str]:
     ]
 
 
-def _pasted_twice(counts: pd.DataFrame) -> list[str]:
+def pasted_twice(counts: pd.DataFrame, places: Collection[Any] = ()) -> list[str]:
+    """Warn of samples that are in the table twice. `places` tell a subject's samples apart."""
     # Replicate wells may match by chance in a few small counts, but not in all of a sample's.
-    sample = [counts["subject"], counts["stimulated"]]
+    sample = [counts[name] for name in ("subject", "stimulated", *places)]
     rows = counts.duplicated(keep=False).groupby(sample, observed=True)
     cells = counts["count"].groupby(sample, observed=True).transform("sum")
     telling = rows.transform("all") & (rows.transform("size") >= 4) & (cells >= 20)
@@ -65,7 +70,36 @@ def _pooled_groups(counts: pd.DataFrame, used: Collection[str]) -> list[str]:
 
 
 def table_warnings(counts: pd.DataFrame, used: Collection[str]) -> list[str]:
-    """A sentence for each sign. `used` names the columns that the model's formulas read."""
-    wells = pooled_wells(counts)
-    pooled = _pooled_groups(counts, used)
-    return [*_swapped(wells), *pooled, *_pasted_twice(counts), *_absent_wells(wells)]
+    """Return a sentence for each sign. `used` names the columns that the model's formulas read."""
+    wells, pairs = pooled_wells(counts), paired_wells(counts).reset_index()
+    found = [*swapped(pairs), *_pooled_groups(counts, used), *pasted_twice(counts)]
+    if len(shares := nearly_all_above(pairs, ["subset"])):
+        stimulated = counts[counts["stimulated"] == 1]
+        names = [x for name in counts if names_the_antigen(name) for x in stimulated[name].unique()]
+        found.append(cannot_know(shares.to_dict(), names[0] if len(names) == 1 else None))
+    return [*found, *_absent_wells(wells)]
+
+
+def nearly_all_above(pairs: pd.DataFrame, by: list[str]) -> pd.Series:
+    """Find the groups in which nearly all samples are above their control, and give that share.
+
+    `pairs` has each sample's ``count``, ``total``, ``control_count`` and ``control_total``. Without
+    a response or an artefact the share is a half, since a tie counts as a half.
+    """
+    pairs = pairs[(pairs["total"] > 0) & (pairs["control_total"] > 0)]
+    gap = pairs["count"] / pairs["total"] - pairs["control_count"] / pairs["control_total"]
+    groups = (0.5 + 0.5 * np.sign(gap)).groupby([pairs[name] for name in by], observed=True)
+    return groups.mean()[(groups.mean() >= _NEARLY_ALL) & (groups.size() >= _FEWEST_SAMPLES)]
+
+
+def cannot_know(shares: Mapping[Any, float], antigen: object | None) -> str:
+    """Word the warning for those subsets of one antigen, which are given with their shares."""
+    names = sorted(shares, key=lambda name: -shares[name])
+    under = "" if antigen is None else f" under {str(antigen)!r}"
+    return (
+        f"Nearly every sample is above its control{under} in {listing(names, 6)} (up to "
+        f"{shares[names[0]]:.0%} of them). A response in nearly everyone and an artefact of the "
+        "stimulation look the same, so these calls may be false. If some samples cannot respond, "
+        "such as those of a baseline visit, declare them with known_negative in a TrialModel "
+        "(--known-negative)."
+    )

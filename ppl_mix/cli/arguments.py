@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Iterable
 from typing import NoReturn
 
-from ppl_mix.constants import DETAILED_GROUPS, FDR, LAYOUTS, ROLES, VERSION, flag
+from ppl_mix.constants import DETAILED_GROUPS, FDR, LAYOUTS, ROLES, TRIAL_ROLES, VERSION, flag
 from ppl_mix.errors import InputError
 
 
@@ -53,7 +53,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_compare(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--methods", type=_names, metavar="M,M", help="by default gibbs,mcem,nuts")
+    parser.add_argument(
+        "--methods", type=_names, metavar="M,M", help="by default gibbs, nuts and an EM"
+    )
     _add_model(parser)
 
 
@@ -67,7 +69,7 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
     file.add_argument(
         "--control", action="append", metavar="NAME", help="the negative control; may be repeated"
     )
-    for role, meaning in ROLES.items():
+    for role, meaning in (ROLES | TRIAL_ROLES).items():
         file.add_argument(flag(role), metavar="COL", help=meaning)
 
 
@@ -78,7 +80,22 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", metavar="FILE.toml", help="a declaration, which flags override")
     _add_file(parser)
 
-    model = parser.add_argument_group("responder model (by default chosen to suit the table)")
+    trial = parser.add_argument_group("whole trial (for several antigens, parents or visits)")
+    trial.add_argument(
+        "--known-negative",
+        action="append",
+        metavar="COL=VALUE",
+        help="samples that cannot respond, such as visit=day0, or a column of true and false; "
+        "may be repeated, for more values or more conditions",
+    )
+    trial.add_argument(
+        "--positive-control",
+        action="append",
+        metavar="NAME",
+        help="a stimulation to use only for quality, if not SEB, PHA or PMA; may be repeated",
+    )
+
+    model = parser.add_argument_group("one antigen (by default chosen to suit the table)")
     _add_switches(model)
     model.add_argument(
         "--random", choices=["correlated", "independent", "shared"], help="subjects' effects"
@@ -124,12 +141,19 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     run.add_argument("--cores", type=int, help="cores to use (all)")
 
 
+def _add_whole_trial(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--whole-trial", action="store_true", help="with two visits, two antigens, CD4 and CD8"
+    )
+
+
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="FILE", help="the CSV file to write")
     parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
-    parser.add_argument("--subjects", type=int, help="number of subjects (262)")
-    parser.add_argument("--subsets", type=int, help="number of cell subsets (7)")
-    parser.add_argument("--vaccinees", type=float, help="share of subjects vaccinated (0.86)")
+    _add_whole_trial(parser)
+    parser.add_argument("--subjects", type=int, help="number of subjects (262; whole trial 40)")
+    parser.add_argument("--subsets", type=int, help="number of cell subsets (7; whole trial 4)")
+    parser.add_argument("--vaccinees", type=float, help="share of subjects vaccinated (0.86; 0.75)")
     parser.add_argument("--seed", type=int, help="the same seed gives the same file")
     _add_switches(parser)
 
@@ -147,7 +171,7 @@ def make_parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
-    command("demo", "simulate a trial, fit it and show the result")
+    _add_whole_trial(command("demo", "simulate a trial, fit it and show the result"))
     _add_fit(command("fit", "fit a table, and write the results and a report"))
     _add_compare(command("compare", "fit a table by several methods, and compare them"))
     _add_simulate(command("simulate", "write a simulated trial"))

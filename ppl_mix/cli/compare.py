@@ -9,6 +9,7 @@ from ppl_mix.errors import InputError
 from ppl_mix.inference.comparison import compare
 from ppl_mix.jobs.groups import split
 from ppl_mix.results.group_fits import group_name
+from ppl_mix.trial.model import TrialModel
 
 
 def run(arguments: Namespace) -> int:
@@ -16,10 +17,11 @@ def run(arguments: Namespace) -> int:
     declared = declaration_of(arguments)
     by, options = declared.get("by", []), declared.run_options() | given(arguments, ["cores"])
     gaussian = "formula" in declared and declared.get("family") != "binomial"
-    methods = arguments.methods or ["gibbs", "em" if gaussian else "mcem", "nuts"]
     converged = True
     for key, rows in split(read(declared, arguments.file)[0], by):
-        found = compare(declared.model(rows), methods, **options)
+        model = declared.model(rows)
+        em = [] if isinstance(model, TrialModel) else ["em" if gaussian else "mcem"]
+        found = compare(model, arguments.methods or ["gibbs", *em, "nuts"], **options)
         if not found.fits:
             raise InputError(found.table["note"].iloc[0])
         print(f"{group_name(by, key)}\n{found}")

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from ppl_mix.assay.arms import members_of
 from ppl_mix.assay.evaluation import truth_of
 from ppl_mix.cli import folder
 from ppl_mix.cli.arguments import given
@@ -17,12 +18,12 @@ from ppl_mix.constants import FDR
 from ppl_mix.data.writing import write_csv
 from ppl_mix.errors import FitWarning, InputError, check_count
 from ppl_mix.families import family_named
+from ppl_mix.jobs import count_models
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.groups import split
 from ppl_mix.jobs.saved_groups import fit_path, saved_paths
 from ppl_mix.report.page import write_report
 from ppl_mix.report.parts import Choices
-from ppl_mix.responder.rates import members_of
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits, group_name, led_by
 
@@ -74,7 +75,7 @@ def _check_labels(table: pd.DataFrame, declared: Declaration) -> None:
         for _, rows in split(table, declared.get("by", [])):
             members_of(rows, declared.get("arm"))
             if "truth" in declared:
-                truth_of(rows, declared["truth"])
+                truth_of(rows, declared["truth"], count_models.keys_of(rows, declared))
 
 
 def _fit(declared: Declaration, table: pd.DataFrame, out: Path, arguments: Namespace) -> GroupFits:

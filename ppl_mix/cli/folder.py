@@ -19,6 +19,8 @@ TABLES = (
     "rate_differences",
     "network",
     "groups",
+    "negative_controls",
+    "quality",
 )
 DECLARATION, REPORT, FITS = "declaration.toml", "report.html", "fits"
 

@@ -79,6 +79,11 @@ def names_a_group(column: object) -> bool:
     )
 
 
+def names_the_antigen(column: object) -> bool:
+    """Tell whether a column's name is a usual one for the stimulation."""
+    return fold(column) in _PLACES["antigen"].split()
+
+
 def names_a_replicate(column: object) -> bool:
     """Whether a column's name is a usual one for the number of a replicate well."""
     return bool(re.fullmatch(r"(rep(licate)?|well)(id|no|number)?", fold(column)))

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
-from ppl_mix.constants import FDR, RESPONDER_OPTIONS, ROLES, flag
+from ppl_mix.constants import FDR, RESPONDER_OPTIONS, ROLES, TRIAL_OPTIONS, TRIAL_ROLES, flag
 from ppl_mix.data import formats
 from ppl_mix.data.cells import respell, warn_of_stray_text
 from ppl_mix.data.design import Terms
@@ -23,14 +23,17 @@ from ppl_mix.data.tables import read_sheet, with_types
 from ppl_mix.data.writing import replacing
 from ppl_mix.distributions.prior_tables import distribution
 from ppl_mix.errors import InputError, check_choice, check_fdr, suggestion
+from ppl_mix.jobs.count_models import count_model, trial_names
 from ppl_mix.jobs.fit_by import fit_by
 from ppl_mix.mixed.model import MixedModel
 from ppl_mix.responder.model import ResponderModel
 from ppl_mix.results.group_fits import GroupFits
+from ppl_mix.trial.model import TrialModel
 
 _NUMBER, _NAMES = (float, int), (str, list)
 _FILE = {"encoding": str, "sheet": str, "decimal": str}
 _LAYOUT = {"layout": str, "columns": dict, "control": _NAMES}
+_COLUMNS = ROLES | TRIAL_ROLES
 _RUN = {
     **dict.fromkeys(["draws", "tune", "chains", "thin", "max_iterations"], int),
     **dict.fromkeys(["keep_latent", "centred", "posterior_mode", "blocked", "reweight"], bool),
@@ -44,11 +47,13 @@ KEYS: dict[str, Any] = {
     **dict.fromkeys(RESPONDER_OPTIONS, str),
     **dict.fromkeys(["overdispersion", "zero_inflated", "screen"], bool),
     "replicates": (bool, *_NAMES),
+    "known_negative": (dict, str),
+    "positive_control": (bool, *_NAMES),
     **{"formula": str, "family": str, "priors": dict, "method": str, "seed": int},
     **_RUN,
     **{"fdr": _NUMBER, "arm": str, "truth": str, "record": dict},
 }
-_FOR_RESPONDERS = (*_LAYOUT, *RESPONDER_OPTIONS, "arm", "truth")
+_FOR_RESPONDERS = (*_LAYOUT, *RESPONDER_OPTIONS, *TRIAL_OPTIONS, "arm", "truth")
 _WORDS = {
     str: "text",
     int: "a whole number",
@@ -63,7 +68,7 @@ _LARGEST = 10**6  # bytes
 
 def _checked(key: str, value: Any) -> Any:
     if key not in KEYS:
-        hint = "It belongs under [columns]." if key in ROLES else suggestion(key, KEYS)
+        hint = "It belongs under [columns]." if key in _COLUMNS else suggestion(key, KEYS)
         raise InputError(f"A declaration has no key {key!r}. {hint}")
     value = list(value) if isinstance(value, tuple) else value
     kinds = KEYS[key] if isinstance(KEYS[key], tuple) else (KEYS[key],)
@@ -91,9 +96,9 @@ class Declaration(Mapping[str, Any]):
     Parameters
     ----------
     **keys
-        The arguments of :func:`read_counts`, of :class:`ResponderModel` (or ``formula`` and
-        ``family``, for a :class:`MixedModel`) and of :func:`fit`; ``by``; and the report's ``fdr``,
-        ``arm`` and ``truth``. A prior is a table, such as
+        The arguments of :func:`read_counts`, of :class:`ResponderModel` or :class:`TrialModel` (or
+        ``formula`` and ``family``, for a :class:`MixedModel`) and of :func:`fit`; ``by``; and the
+        report's ``fdr``, ``arm`` and ``truth``. A prior is a table, such as
         ``priors={"pi": {"distribution": "Beta", "alpha": 8, "beta": 2}}``.
 
     Raises
@@ -118,8 +123,14 @@ class Declaration(Mapping[str, Any]):
             check_choice("family", self["family"], ["gaussian", "binomial"])
             if "formula" not in self:
                 raise InputError("family (--family) needs a formula (--formula).")
-        for role in self.get("columns", {}).keys() - ROLES:
-            raise InputError(f"[columns] has no key {role!r}. {suggestion(role, ROLES)}")
+        for role in self.get("columns", {}).keys() - _COLUMNS:
+            raise InputError(f"[columns] has no key {role!r}. {suggestion(role, _COLUMNS)}")
+        for other in [*self._only(TRIAL_OPTIONS), *trial_names(self)]:
+            for key in self._only(RESPONDER_OPTIONS):
+                raise InputError(
+                    f"{key} ({flag(key)}) is for a model of one antigen, and {other} "
+                    f"({flag(other)}) for a model of the whole trial. Leave one of them out."
+                )
         check_fdr(self.get("fdr", FDR))
         self._priors = {k: distribution(k, table) for k, table in self.get("priors", {}).items()}
 
@@ -253,7 +264,9 @@ class Declaration(Mapping[str, Any]):
             named = [name for each in formula.expressions for name in each.columns]
             table = with_types(sheet.table, sheet.decimal, labels)
         else:
-            table = to_tidy(sheet, **self._only(_LAYOUT), labels=labels)
+            layout = self._only(_LAYOUT)
+            layout["columns"] = {k: x for k, x in self.get("columns", {}).items() if k in ROLES}
+            table = to_tidy(sheet, **layout, labels=[*labels, *trial_names(self).values()])
             formulas = self._only(["baseline", "response"]).values()
             named = [name for text in formulas for name in Terms(text).columns]
             named += self._only(["truth"]).values()
@@ -286,7 +299,7 @@ class Declaration(Mapping[str, Any]):
         """
         return self.read_with_notes(path)[0]
 
-    def model(self, table: pd.DataFrame) -> ResponderModel | MixedModel:
+    def model(self, table: pd.DataFrame) -> ResponderModel | TrialModel | MixedModel:
         """Make the declared model for a table.
 
         Parameters
@@ -296,7 +309,10 @@ class Declaration(Mapping[str, Any]):
 
         Returns
         -------
-        ResponderModel or MixedModel
+        ResponderModel, TrialModel or MixedModel
+            A table of counts gets a :class:`TrialModel` if one of its options is declared, or if
+            the table has several antigens, parents or visits and no option of a
+            :class:`ResponderModel` is declared.
 
         Examples
         --------
@@ -307,7 +323,7 @@ class Declaration(Mapping[str, Any]):
         """
         if "formula" in self:
             return MixedModel(self["formula"], table, **self._only(["family"]), priors=self._priors)
-        return ResponderModel(table, **self._only(RESPONDER_OPTIONS), priors=self._priors)
+        return count_model(table, self, self._priors)
 
     def run_options(self) -> dict[str, Any]:
         """Return the declared arguments of :func:`fit`.

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from ppl_mix.constants import DEFAULT_METHOD, RESPONDER_OPTIONS
+from ppl_mix.constants import DEFAULT_METHOD, RESPONDER_OPTIONS, TRIAL_OPTIONS
 from ppl_mix.errors import FitWarning, InputError, check_count, reason
 from ppl_mix.inference.fitting import choose_seed
 from ppl_mix.inference.machine import available_cores
@@ -21,6 +21,7 @@ from ppl_mix.jobs.workers import Task
 from ppl_mix.responder.model import ResponderModel
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits, group_name
+from ppl_mix.trial.model import TrialModel
 
 _IN_MEMORY = 12  # saved fits, past which they are read back when they are needed
 
@@ -134,7 +135,8 @@ def fit_by(
     progress : bool
         Whether a long run shows a progress bar.
     **options
-        Those of :func:`fit` and, with the default `model`, those of :class:`ResponderModel`.
+        Those of :func:`fit` and, if `model` is :class:`ResponderModel` or :class:`TrialModel`,
+        those of that class.
 
     Returns
     -------
@@ -163,9 +165,10 @@ def fit_by(
     check_count("cores", cores, 1)
     if not callable(model):
         raise InputError("model must be a function from a group's rows to its model.")
-    if model is ResponderModel:
-        declared = [name for name in (*RESPONDER_OPTIONS, "priors") if name in options]
-        model = partial(ResponderModel, **{name: options.pop(name) for name in declared})
+    if model in (ResponderModel, TrialModel):
+        own = RESPONDER_OPTIONS if model is ResponderModel else (*TRIAL_OPTIONS, "columns")
+        declared = [name for name in (*own, "priors") if name in options]
+        model = partial(model, **{name: options.pop(name) for name in declared})
     by, place = [by] if isinstance(by, str) else list(by), None if folder is None else Path(folder)
     groups = dict(split(table, by))
     if seed is None and place:

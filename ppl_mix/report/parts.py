@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import matplotlib.style
@@ -40,6 +40,7 @@ class Table:
     names: int = 1
     note: str = ""
     folded: bool = False
+    pictures: Sequence[Picture] = ()  # that follow it directly
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.assay.screening import set_aside
+from ppl_mix.assay.wells import distinct_rows
 from ppl_mix.data.counts import check_counts, check_replicates
 from ppl_mix.data.design import INTERCEPT, Terms, check_rank
 from ppl_mix.errors import InputError
@@ -90,6 +91,11 @@ def code_counts(
         )
     check_rank(x, x_names)
     check_rank(t, t_names)
+    if (distinct := distinct_rows(whole)).max() < len(whole) - 1:
+        # A shared control is one well, which belongs to no antigen more than to the others.
+        x, t = (pd.DataFrame(each).groupby(distinct[kept]).mean().to_numpy() for each in (x, t))
+        whole = whole[~pd.Series(distinct).duplicated().to_numpy()]
+        table = whole[~whole["subset"].isin(list(left_out))]
     if centred:
         own = table["stimulated"].to_numpy()
         t = t - np.outer(own, t[own == 1].mean(axis=0) * (np.array(t_names) != "stimulated"))

@@ -1,12 +1,13 @@
 """The class by which the user states a responder model."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 import pymc as pm
 
-from ppl_mix.errors import check_choice
+from ppl_mix.errors import FitWarning, check_choice
 from ppl_mix.inference.model import Model
 from ppl_mix.responder.coding import code_counts
 from ppl_mix.responder.equations import describe
@@ -89,6 +90,13 @@ class ResponderModel(Model):
         check_choice("screen", screen, [True, False, None])
         screen = effect == "additive" if screen is None else screen
         coded = code_counts(counts, baseline, response, replicates, screen, effect == "additive")
+        if copies := len(counts) - len(coded.table):
+            self.notes = [
+                f"{copies} rows repeat a control well under another antigen, and each well was "
+                "counted once. This model makes one call for all antigens together. For a call "
+                "under each, use TrialModel."
+            ]
+            warnings.warn(self.notes[0], FitWarning, stacklevel=2)
         options = choose_options(
             coded, level, random, coupling, effect, overdispersion, zero_inflated, screen
         )

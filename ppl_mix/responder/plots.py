@@ -8,12 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
+from ppl_mix.assay.arms import arm_name, members_of
 from ppl_mix.assay.wells import pooled_wells
 from ppl_mix.errors import check_choice
 from ppl_mix.report import style
 from ppl_mix.responder import checks
 from ppl_mix.responder.joint_draws import JointDraws
-from ppl_mix.responder.rates import ANY_SUBSET, arm_name, members_of
+from ppl_mix.responder.rates import ANY_SUBSET
 from ppl_mix.responder.result import responder_fit
 from ppl_mix.results.fit import Fit
 

@@ -7,9 +7,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import expit, logit, softmax
 
+from ppl_mix.assay.arms import arm_masks
 from ppl_mix.assay.calls import subject_table
-from ppl_mix.data.counts import require_columns
-from ppl_mix.data.expressions import as_factor
 from ppl_mix.errors import InputError
 from ppl_mix.responder.joint_draws import JointDraws
 from ppl_mix.responder.responses import with_estimate
@@ -18,32 +17,6 @@ ANY_SUBSET = "(any)"
 _RATE_DRAWS = 8000
 # Rates of equal weight under Jeffreys's prior.
 _GRID = np.sin(0.5 * np.pi * (np.arange(400) + 0.5) / 400) ** 2
-
-
-def _arms(counts: pd.DataFrame, subjects: Any, arm: str | None) -> dict[Any, np.ndarray]:
-    """Which of `subjects` have each value of a subject-level column."""
-    if arm is None:
-        return {None: np.ones(len(subjects), bool)}
-    require_columns(counts, [arm])
-    values = counts[arm].groupby(counts["subject"], observed=True)
-    for subject in values.nunique().loc[lambda n: n > 1].index[:1]:
-        raise InputError(
-            f"{arm!r} is not a subject-level column: it varies within {str(subject)!r}."
-        )
-    factor = as_factor(values.first().reindex(subjects))
-    arms = {level: factor.codes == k for k, level in enumerate(factor.categories)}
-    return arms | ({"(missing)": factor.codes < 0} if (factor.codes < 0).any() else {})
-
-
-def arm_name(arm: str | None, level: object) -> str:
-    """An arm as a label. A bare 0 or 1 would not say what it is."""
-    return level if isinstance(level, str) and len(level) > 1 else f"{arm} = {level}"
-
-
-def members_of(counts: pd.DataFrame, arm: str | None) -> dict[Any, pd.Index]:
-    """The subjects of each arm."""
-    subjects = pd.Index(counts["subject"].unique())
-    return {level: subjects[own] for level, own in _arms(counts, subjects, arm).items()}
 
 
 def _own_share(
@@ -77,7 +50,7 @@ def _rates(draws: JointDraws, summary: xr.Dataset, arm: str | None) -> dict[Any,
     probs = np.column_stack([own["prob"], subject_table(summary)["prob"]])
     measured, found = np.column_stack([measured, measured.any(axis=1)]), {}
     rng, copies = np.random.default_rng(0), -(-_RATE_DRAWS // len(every))
-    arms = _arms(draws.counts, draws.spec.coded.subjects, arm)
+    arms = arm_masks(draws.counts, draws.spec.coded.subjects, arm)
     for level, members in arms.items():
         z, prob, chosen = every[:, members], probs[members], measured[members]
         if len(arms) > 1:

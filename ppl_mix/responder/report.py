@@ -5,15 +5,15 @@ from functools import partial
 import pandas as pd
 
 from ppl_mix.assay import evaluation
+from ppl_mix.assay.arms import arm_name, members_of
 from ppl_mix.assay.markers import degrees
-from ppl_mix.assay.plots import fdr as fdr_plot
-from ppl_mix.assay.plots import roc
+from ppl_mix.assay.sections import add_set_aside, add_truth
 from ppl_mix.report.parts import HALF, WHOLE, Choices, Picture, Section, Table, picture
 from ppl_mix.report.plots import correlations
 from ppl_mix.report.style import height_for
 from ppl_mix.responder import plots
 from ppl_mix.responder.joint_draws import JointDraws
-from ppl_mix.responder.rates import ANY_SUBSET, arm_name, members_of
+from ppl_mix.responder.rates import ANY_SUBSET
 from ppl_mix.responder.result import ResponderFit
 
 _MOST_SUBSETS = 24
@@ -82,38 +82,6 @@ def _by_subject(fit: ResponderFit, calls: pd.DataFrame, arms: dict, arm: str | N
     columns["Functionality"] = subjects["functionality"].map("{:.3f}".format)
     cells = pd.DataFrame(columns).reindex(subjects.index).fillna("\u2013")
     return Table(f"Each of the {len(cells)} subjects", cells, len(columns) - 2, folded=True)
-
-
-def _against_truth(section: Section, labelled: pd.DataFrame, truth: str, figures: bool) -> None:
-    by_subject = labelled.groupby("subject", observed=True)[["prob", "truth"]].mean()
-    whole = by_subject["truth"].isin([0, 1]).all()
-    ranked = by_subject if whole else labelled
-    if ranked["truth"].nunique() < 2:
-        section.remarks.append(f"There is no ROC curve: \u201c{truth}\u201d lacks a 0 or a 1 here.")
-        return
-    section.headline["AUC"] = f"{evaluation.roc(ranked['prob'], ranked['truth']).auc:.3f}"
-    called = labelled[labelled["responder"]]
-    section.answer += (
-        f" Against \u201c{truth}\u201d, {(called['truth'] == 0).sum()} of {len(called)} calls are "
-        f"false, and the AUC is {section.headline['AUC']}."
-    )
-    unit = "Subjects ranked by their mean" if whole else "Pairs of subject and subset, by their"
-    proviso = " Only calls in subjects marked 0 count as false, so the rate may be higher." * int(
-        whole
-    )
-    if figures:
-        section.pictures += [
-            picture(
-                "ROC curve",
-                f"{unit} probability of response, against \u201c{truth}\u201d.",
-                partial(roc, ranked["prob"], ranked["truth"]),
-            ),
-            picture(
-                "False discovery rate",
-                f"On or under the dotted line, the stated rate holds.{proviso}",
-                partial(fdr_plot, labelled["prob"], labelled["truth"]),
-            ),
-        ]
 
 
 def _pictures(fit: ResponderFit, arm: str | None, shown: list, arms: int) -> list[Picture]:
@@ -243,20 +211,10 @@ def responder_section(fit: ResponderFit, choices: Choices) -> Section:
     section = _answer(fit, calls, arms, arm, fdr)
     if detailed and "latent" in fit.datasets:
         _add_details(section, fit, calls, arms, arm)
-    if fit.set_aside:
-        cells = pd.DataFrame(list(fit.set_aside.items()), columns=["Subset", "Reason"])
-        section.tables.append(
-            Table(
-                f"{len(cells)} subsets set aside, in which nobody is called", cells, 2, folded=True
-            )
-        )
+    add_set_aside(section, fit.set_aside)
     if truth is not None:
         labelled = calls.join(evaluation.truth_of(fit.counts, truth), on=["subject", "subset"])
-        if unknown := labelled["truth"].isna().sum():
-            section.remarks.append(
-                f"{unknown} pairs have no \u201c{truth}\u201d, and are not judged."
-            )
-        _against_truth(section, labelled.dropna(), truth, detailed)
+        add_truth(section, labelled, truth, detailed)
     return section
 
 

@@ -6,11 +6,10 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
 
-from ppl_mix.assay.calls import subject_table
+from ppl_mix.assay.calls import fisher_columns, subject_table
 from ppl_mix.assay.markers import score_weights
-from ppl_mix.assay.wells import pooled_wells
+from ppl_mix.assay.wells import paired_wells, pooled_wells
 from ppl_mix.errors import InputError
 from ppl_mix.responder.joint_draws import JointDraws
 from ppl_mix.responder.simulation import well_proportions
@@ -24,14 +23,9 @@ def _interval(draws: np.ndarray) -> dict[str, np.ndarray]:
 def with_fisher(
     calls: pd.DataFrame, counts: pd.DataFrame, set_aside: Collection, fdr: float
 ) -> pd.DataFrame:
-    """Add Fisher's one-sided exact test on pooled wells, adjusted by Benjamini and Hochberg."""
-    wells = pooled_wells(counts).reindex(pd.MultiIndex.from_frame(calls[["subject", "subset"]]))
-    count, total = wells["count"], wells["total"]
-    p = stats.hypergeom.sf(count[1] - 1, total.sum(axis=1), count.sum(axis=1), total[1])
-    p = np.clip(np.nan_to_num(p, nan=1.0), 0.0, 1.0)
-    q, tested = np.ones(len(p)), ~calls["subset"].isin(list(set_aside)).to_numpy()
-    q[tested] = stats.false_discovery_control(p[tested])
-    return calls.assign(fisher_p=p, fisher_q=q, fisher_responder=q <= fdr)
+    """Add Fisher's test on pooled wells to the calls."""
+    pairs = paired_wells(counts).reindex(pd.MultiIndex.from_frame(calls[["subject", "subset"]]))
+    return calls.assign(**fisher_columns(pairs, ~calls["subset"].isin(list(set_aside)), fdr))
 
 
 def net_responses(draws: JointDraws, pairs: pd.DataFrame) -> pd.DataFrame:

@@ -113,7 +113,9 @@ def _default_beta(coded: CodedCounts) -> Any:
 
 def detection_limits(coded: CodedCounts) -> np.ndarray:
     """Find, for each subset, the log odds of the smallest response that the assay can see."""
-    return screening.detection_limits(*coded.pooled(0), coded.pooled(1)[1])
+    return screening.detection_limits(
+        *screening.typical_wells(*coded.pooled(0), coded.pooled(1)[1])
+    )
 
 
 def _default_tau(coded: CodedCounts, options: Options) -> Any:
@@ -158,7 +160,10 @@ def declare_priors(
     if options.by_subject or options.zero_inflated:
         defaults["pi"] = pm.Beta.dist(1.0, 1.0), ()
     if not options.by_subject and (subsets <= ENUMERATION_LIMIT or not options.pairwise):
-        defaults["eta"] = pm.Normal.dist(-1.5, 1.5), (subsets,)
+        # Alone, a subset has no others to show who does not respond. Faint responses can then stand
+        # in for the non-responders, and a narrower prior keeps the prevalence from running to one.
+        alone = subsets == 1 and options.additive
+        defaults["eta"] = pm.Normal.dist(-1.5, 0.8 if alone else 1.5), (subsets,)
         pairs = (subsets * (subsets - 1) // 2,)
         if options.coupling == "shared":
             # A subset feels the sum over all the others, so the prior narrows as they multiply.

@@ -81,7 +81,7 @@ class Engine(Stateful):
         """Make draws: a row holds the parameters, the extras and the acceptance rate."""
 
     def kept(self, everything: bool) -> Labelled:
-        """Return the per-subject variables to keep with this draw: all, or what the results need."""
+        """Return the per-subject variables to keep with this draw: all, or the needed ones."""
         return self.latent()
 
     def observe(self, rng: np.random.Generator) -> np.ndarray:

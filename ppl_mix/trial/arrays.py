@@ -56,6 +56,7 @@ def kernel_data(structure: Structure, shadow: bool) -> tuple[Data, np.ndarray]:
         np.ascontiguousarray(structure.shifted),
         *tally_counts(count),
         structure.centre,
+        structure.least,
     ), own
 
 

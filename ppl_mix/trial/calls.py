@@ -8,6 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from ppl_mix.assay.calls import q_values
+from ppl_mix.assay.markers import score_weights
+from ppl_mix.constants import FDR
 from ppl_mix.errors import InputError, check_fdr, listing
 from ppl_mix.trial.coding import CONTROL, CodedTrial
 
@@ -69,7 +71,7 @@ def _level(coded: CodedTrial, by: str | Sequence[str]) -> tuple[str, ...]:
         x for x in names if x not in ("subject", "visit", "antigen", "parent", "subset")
     ]:
         raise InputError(f"Calls can be made by 'antigen' and 'parent', not by {listing(unknown)}.")
-    if "subset" in names and not {"antigen", "parent"} & coded.columns.keys() <= set(names):
+    if "subset" in names and (coded.columns.keys() & {"antigen", "parent"}) - set(names):
         raise InputError("Calls by 'subset' are always by antigen and parent too. Leave out `by`.")
     return (
         tuple(_ITEM[1:])
@@ -112,3 +114,15 @@ def call(coded: CodedTrial, summary: xr.Dataset, fdr: float, by: Any = None) -> 
     q[above & declared] = (np.r_[0.0, np.cumsum(1.0 - ranked)][better] + 1.0 - own) / (better + 1.0)
     responder = above & (q <= fdr) & (prob >= LEAST_PROBABILITY)
     return items.assign(prob=prob, q_value=q, responder=responder, known_negative=declared)
+
+
+def scores(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
+    """Return each block's probability of any response, with its two scores of breadth."""
+    items, blocks = call(coded, summary, FDR), call(coded, summary, FDR, _ITEM[1:3])
+    subsets, parts = coded.labels("feature", ["subset"])["subset"].to_numpy(), []
+    for _, own in items.groupby("parent"):
+        prob = own.pivot(index=_ITEM[:3], columns="feature", values="prob")
+        weights = score_weights(list(subsets[prob.columns]), prob.notna().to_numpy())
+        parts.append(pd.DataFrame({name: (prob * x).sum(axis=1) for name, x in weights.items()}))
+    found = pd.concat(parts)
+    return with_labels(coded, blocks.join(found, on=_ITEM[:3]), ["prob", *found, "known_negative"])

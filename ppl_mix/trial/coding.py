@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.assay.screening import set_aside
-from ppl_mix.assay.wells import same_wells
-from ppl_mix.data.cells import fold, refuse
+from ppl_mix.assay.wells import row_numbers, same_wells
+from ppl_mix.data.cells import fold, refuse, to_numbers
 from ppl_mix.data.counts import COLUMNS, check_counts, telling_columns
 from ppl_mix.data.roles import is_positive_control, trial_columns
 from ppl_mix.errors import InputError, listing, suggestion
@@ -57,6 +57,18 @@ class CodedTrial:
         return self.fitted_features, self.rows["antigen"].max() + 1, self.rows["sample"].max() + 1
 
     @cached_property
+    def visit(self) -> np.ndarray:
+        """The number of each sample's visit. Numbers and dates are in their natural order."""
+        if "visit" not in self.columns:
+            return np.zeros(self.shape[2], np.int64)
+        visits = self.labels("sample", ["visit"])["visit"]
+        if visits.dtype != "category" and (numbers := to_numbers(visits)).notna().all():
+            visits = numbers
+        return pd.factorize(visits, sort=visits.dtype.kind in "ifM" or visits.dtype == "category")[
+            0
+        ]
+
+    @cached_property
     def slots(self) -> np.ndarray:
         """The first slot of each antigen and of the controls, and the number of slots."""
         wells = self.rows[self.rows["slot"] >= 0]
@@ -84,20 +96,6 @@ class CodedTrial:
         rows = self.fitted[self.fitted["declared"]]
         out[rows["antigen"], rows["parent"], rows["sample"]] = True
         return out
-
-
-def _numbers(table: pd.DataFrame, names: Sequence[Any]) -> np.ndarray:
-    """Number the combinations of some columns, in a Categorical's order or else as they appear."""
-    codes = [
-        pd.factorize(table[x], sort=table[x].dtype == "category", use_na_sentinel=False)[0]
-        for x in names
-    ]
-    return (
-        pd.DataFrame(dict(enumerate([np.zeros(len(table), int), *codes])))
-        .groupby(list(range(len(names) + 1)))
-        .ngroup()
-        .to_numpy()
-    )
 
 
 def _positive_controls(names: pd.Series, given: str | Sequence[str] | bool | None) -> np.ndarray:
@@ -140,7 +138,7 @@ def _number_features(
     table: pd.DataFrame, rows: pd.DataFrame, parent: list[Any]
 ) -> tuple[int, dict[int, str]]:
     """Add ``parent`` and ``feature``, with those set aside last. Count the others, and say why."""
-    feature, parents = _numbers(table, [*parent, "subset"]), _numbers(table, parent)
+    feature, parents = row_numbers(table, [*parent, "subset"]), row_numbers(table, parent)
     used = (rows["antigen"] != POSITIVE).to_numpy()
     reasons: dict[Any, str] = set_aside(table[list(COLUMNS)].assign(subset=feature)[used])
     unmeasured = np.setdiff1d(feature, feature[(rows["antigen"] >= 0) & (rows["total"] > 0)])
@@ -156,13 +154,16 @@ def _number_features(
 def _number_wells(table: pd.DataFrame, rows: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
     """Add ``well`` and ``slot``, and drop the copies of the controls."""
     label, under = (
-        _numbers(table, [columns[x]] if x in columns else []) for x in ("well", "antigen")
+        row_numbers(table, [columns[x]] if x in columns else []) for x in ("well", "antigen")
     )
     keys = rows[["sample", "feature"]].assign(
         under=under, label=label, control=rows["antigen"] == CONTROL
     )
     keys["turn"] = keys.groupby(list(keys)).cumcount()
-    well, control = _numbers(keys, ["sample", "under", "label", "turn"]), keys["control"].to_numpy()
+    well, control = (
+        row_numbers(keys, ["sample", "under", "label", "turn"]),
+        keys["control"].to_numpy(),
+    )
     arguments = (
         x[control]
         for x in (
@@ -206,10 +207,10 @@ def code_trial(
         stimulated &= antigen != POSITIVE
     elif positive_control:
         raise InputError("positive_control needs a column of antigens, and the table has none.")
-    antigen[stimulated] = _numbers(table[stimulated], own["antigen"])
+    antigen[stimulated] = row_numbers(table[stimulated], own["antigen"])
     rows = table[["count", "total"]].reset_index(drop=True)
     rows = rows.assign(
-        row=rows.index, sample=_numbers(table, ["subject", *own["visit"]]), antigen=antigen
+        row=rows.index, sample=row_numbers(table, ["subject", *own["visit"]]), antigen=antigen
     )
     fitted, reasons = _number_features(table, rows, own["parent"])
     rows["declared"] = declared_rows(table, rows, known_negative, columns)

@@ -67,7 +67,7 @@ def _normal(name: str, mean: Any, sd: Any, dims: tuple[str, ...], centred: bool)
 def _continuous(
     spec: TrialSpec, known: dict[str, Any], centred: bool, centred_sizes: bool
 ) -> tuple[Any, Any, Any]:
-    """Add the continuous latent variables. Return each row's rate, the log sizes, and the fields."""
+    """Add the continuous latent variables. Return the rows' rates, log sizes and fields."""
     structure, rows, dims = spec.structure, spec.structure.coded.fitted, latent_dims(spec)
     sample, antigen, feature, parent = (rows[x].to_numpy() for x in (*_ITEM, "parent"))
     mean = known["beta"]
@@ -129,9 +129,8 @@ def build_graph(spec: TrialSpec) -> pm.Model:
             z = z * pm.Bernoulli("z_block", by_block, dims=_BLOCK)[..., spec.structure.coded.parent]
         if "z_subset" in dims:
             z = z * pm.Bernoulli("z_subset", logit_p=fields, dims=_ITEM)
-        added = (pm.Deterministic("z", z * pt.ones_like(size, "int64"), dims=_ITEM) * pt.exp(size))[
-            sample, antigen, feature
-        ]
+        z = pm.Deterministic("z", z * pt.ones_like(size, "int64"), dims=_ITEM)
+        added = (z * (spec.structure.least + pt.exp(size)))[sample, antigen, feature]
         # A well without cells has a count of zero, which a mean of exactly zero would rule out.
         mean = guarded(
             np.maximum(rows["total"].to_numpy(), 1e-9) * (rate + (antigen >= 0) * added), LATENT
@@ -168,7 +167,7 @@ def build_summed_graph(spec: TrialSpec, centred: bool, centred_sizes: bool) -> p
         item = np.ravel_multi_index(
             (sample[own], antigen[own], feature[own]), structure.measured.T.shape
         )
-        change = wells(rate[own] + pt.exp(size.ravel()[item]), own) - null[own]
+        change = wells(rate[own] + (structure.least + pt.exp(size)).ravel()[item], own) - null[own]
         gain = (
             pt.zeros(structure.measured.size)[item].inc(change).reshape(structure.measured.T.shape)
         )

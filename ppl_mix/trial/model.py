@@ -8,12 +8,49 @@ import pymc as pm
 
 from ppl_mix.inference.model import Model
 from ppl_mix.trial.coding import code_trial
+from ppl_mix.trial.equations import describe
 from ppl_mix.trial.graph import LATENT, build_graph
 from ppl_mix.trial.spec import Structure, TrialSpec, declare_priors
 
 
 class TrialModel(Model):
-    """x"""
+    """A model of a whole trial: all its visits, antigens, parents and subsets in one fit.
+
+    A sample is one subject at one visit, and is split into wells. A well's subsets share some
+    noise, a response adds cells to the sample's background, and an antigen may also raise the
+    counts of samples that do not respond. ``print(model)`` gives the equations and the priors.
+
+    Parameters
+    ----------
+    counts : pandas.DataFrame
+        A table as :func:`read_counts` gives it, with any of the columns ``visit``, ``antigen``,
+        ``parent`` and ``well``. A row with ``stimulated`` 0 is a control of its sample, whatever
+        its antigen says, and counts once however often it is repeated.
+    known_negative : dict or str, optional
+        The samples or wells that cannot respond, such as ``{"visit": "day0"}``. A column may have
+        a list of values, and all columns must match. Or the name of a column of true and false.
+        These rows teach the model what each antigen does in the absence of a response.
+    positive_control : str, list of str or False, optional
+        Stimulations to keep out of the fit and to use in :meth:`TrialFit.quality`. The usual names,
+        such as SEB, PHA and PMA, are always recognised, unless this is False.
+    columns : dict, optional
+        The names of those four columns if they are unusual, such as ``{"visit": "VISITNUM"}``.
+    priors : dict, optional
+        Unnamed PyMC distributions by variable, such as ``{"pi": pm.Beta.dist(8, 2)}``.
+
+    Raises
+    ------
+    InputError
+        If the table, the declaration of the negatives or a prior cannot be used.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_whole_trial(seed=1)
+    >>> model = ppl_mix.TrialModel(counts, known_negative={"visit": "day0"})
+    >>> print(*str(model).splitlines()[2:4], sep="\\n")
+    ?
+    """
 
     family_name = "trial"
     latent_names = LATENT
@@ -35,4 +72,4 @@ class TrialModel(Model):
         return build_graph(self.spec)
 
     def __repr__(self) -> str:
-        return "x"
+        return describe(self.spec)

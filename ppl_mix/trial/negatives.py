@@ -75,7 +75,8 @@ def declared_rows(
     block = pd.Series(declared).groupby([rows[name] for name in ("sample", "antigen", "parent")])
     if (partial := block.transform("any") & ~declared).any():
         raise InputError(
-            f"known_negative leaves out {where(table, partial)}, but matches other rows of the same "
-            "sample, antigen and parent. It must hold for all of their subsets and wells, or none."
+            f"known_negative leaves out {where(table, partial)}, but matches other rows of the "
+            "same sample, antigen and parent. It must hold for all of their subsets and wells, or "
+            "none."
         )
     return declared

@@ -20,7 +20,7 @@ _BY_FEATURE = ("z_subset", "z", "size")
 
 
 def _turned(name: str, values: np.ndarray) -> np.ndarray:
-    """Turn an array from the kernels' order of axes to the graph's, which starts with the samples."""
+    """Turn an array from the kernels' order of axes to the graph's, with the samples first."""
     return values.T if name in _BY_FEATURE else np.moveaxis(values, -1, 0)
 
 
@@ -151,10 +151,11 @@ class TrialEngine(Engine):
     def latent(self) -> Labelled:
         """Return the graph's per-sample variables, and the ``net`` responses that they imply."""
         drawn, shadow = self._draw_latent(), draw_indicators(self.chains.shadow, self.generator())
-        own, again = (x["z"] * np.exp(x["size"]) for x in (drawn, shadow))
-        net = self._as_undeclared(own.T, again, self._declared_features()).T
+        least = self.spec.structure.least[:, None, None]
+        own = drawn["z"].T * (least + np.exp(drawn["size"].T))
+        again = shadow["z"] * (least + np.exp(shadow["size"]))
+        drawn["net"] = self._as_undeclared(own, again, self._declared_features()).T
         dims = self._latent | dict.fromkeys(["z", "net"], self._latent["size"])
-        drawn["net"] = net
         return {
             name: (dims[name], drawn[name].astype(np.int8 if name.startswith("z") else np.float32))
             for name in dims

@@ -5,11 +5,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import expit
 
 from ppl_mix.errors import InputError, check_count
+from ppl_mix.results.replicates import predictive_data, thinned
 from ppl_mix.trial.kernels.chain import ABERRANT_SCALE
 from ppl_mix.trial.spec import LEAK, Structure
+
+
+def indicator_chances(structure: Structure, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Return the prior probabilities of the three levels of indicators, given the rest."""
+    declared, visit = np.moveaxis(structure.coded.declared, -1, 0), structure.visits[1]
+    fields = np.full(structure.measured.T.shape, np.inf)
+    if "eta" in values:
+        fields = values["eta"] + values["kappa"][:, None] * values["g"][..., structure.coded.parent]
+    return {
+        "z_sample": np.where(visit.any(axis=0), values["pi"][visit.argmax(axis=0)], 1.0),
+        "z_block": np.where(declared, LEAK, values.get("rho", 1.0)),
+        "z_subset": expit(fields),
+    }
 
 
 def draw_latent(
@@ -17,39 +32,20 @@ def draw_latent(
 ) -> dict[str, np.ndarray]:
     """Draw the per-sample variables from their prior, given the graph's parameters."""
     (features, antigens, samples), parent = structure.coded.shape, structure.coded.parent
-    declared, visit = np.moveaxis(structure.coded.declared, -1, 0), structure.visits[1]
     loadings, wells = known.get("loadings", np.zeros((0, features))), structure.wells.sum()
-    factors, g = rng.normal(size=(samples, len(loadings))), rng.normal(size=declared.shape)
+    factors = rng.normal(size=(samples, len(loadings)))
     u = rng.normal(known["beta"] + factors @ loadings, known["psi"])
-    w = np.where(
-        rng.random(wells) < known["aberrant"],
-        rng.logistic(0.0, ABERRANT_SCALE, wells),
-        rng.normal(0.0, known["well_scale"], wells),
-    )
-
-    def by_strength(name: str) -> np.ndarray:
-        return known.get(name, np.zeros(antigens))[:, None] * g[..., parent]
-
-    mean = (
-        known["tau"]
-        + by_strength("strength_slope")
-        + known["background_slope"][:, None] * (u - structure.centre)[:, None]
-    )
-    chances = {
-        "z_sample": np.where(visit.any(axis=0), known["pi"][visit.argmax(axis=0)], 1.0),
-        "z_block": np.where(declared, LEAK, known.get("rho", 1.0)),
-        "z_subset": expit(known.get("eta", np.inf) + by_strength("kappa")),
-    }
-    z = {name: (rng.random(x.shape) < x).astype(np.int64) for name, x in chances.items()}
+    aberrant = rng.random(wells) < known["aberrant"]
+    w = rng.normal(0.0, known["well_scale"], wells)
+    w[aberrant] = rng.logistic(0.0, ABERRANT_SCALE, aberrant.sum())
+    g = rng.normal(size=(samples, antigens, parent[-1] + 1))
     h = rng.normal(size=(samples, structure.shifted_blocks.sum()))
-    return {
-        "u": u,
-        "factors": factors,
-        "w": w,
-        "g": g,
-        "h": h,
-        "size": rng.normal(mean, known["spread"]),
-    } | z
+    mean = known["tau"] + known["background_slope"][:, None] * (u - structure.centre)[:, None]
+    mean += known.get("strength_slope", np.zeros(antigens))[:, None] * g[..., parent]
+    drawn = {"u": u, "factors": factors, "w": w, "g": g, "h": h}
+    drawn["size"] = rng.normal(mean, known["spread"])
+    chances = indicator_chances(structure, {**known, "g": g})
+    return drawn | {name: (rng.random(x.shape) < x).astype(np.int64) for name, x in chances.items()}
 
 
 def row_means(structure: Structure, values: Mapping[str, Any]) -> np.ndarray:
@@ -86,7 +82,8 @@ def row_means(structure: Structure, values: Mapping[str, Any]) -> np.ndarray:
     z = (antigen >= 0) * values["z_sample"][sample]
     z = z * (values["z_block"][sample, antigen, parent] if "z_block" in values else 1)
     z = z * (values["z_subset"][sample, antigen, feature] if "z_subset" in values else 1)
-    return rows["total"].to_numpy() * (rate + z * np.exp(values["size"][sample, antigen, feature]))
+    response = (structure.least + np.exp(values["size"]))[sample, antigen, feature]
+    return rows["total"].to_numpy() * (rate + z * response)
 
 
 def draw_counts(
@@ -95,6 +92,22 @@ def draw_counts(
     """Draw a count for each fitted row, given all of the graph's variables and ``sigma``."""
     shape = values["sigma"][structure.coded.fitted["feature"].to_numpy()] ** -2.0
     return rng.poisson(np.minimum(row_means(structure, values) * rng.gamma(shape) / shape, 1e15))
+
+
+def replicates(structure: Structure, datasets: dict[str, xr.Dataset], seed: int | None) -> Any:
+    """Draw new samples and their counts at some of a fit's draws, as ArviZ data."""
+    rows, rng = structure.coded.fitted, np.random.default_rng(seed)
+    draws = datasets["posterior"]
+    draws = thinned(
+        draws.isel(draw=slice(None, None, max(draws.sizes["draw"] // 100, 1))), len(rows)
+    )
+    arrays = {str(name): x.to_numpy() for name, x in draws.items()}
+    counts = np.empty((draws.sizes["chain"], draws.sizes["draw"], len(rows)), np.int64)
+    for at in np.ndindex(counts.shape[:2]):
+        known = {name: x[at] for name, x in arrays.items()}
+        counts[at] = draw_counts(rng, structure, known | draw_latent(rng, structure, known))
+    observed = xr.DataArray(rows["count"].to_numpy(), {"row": rows["row"].to_numpy()}, name="count")
+    return predictive_data(draws, counts, observed)
 
 
 _SUBSETS = ["IFNg", "IL2", "TNFa", "CD154", "IL4", "IL17a", "MIP1B"]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from ppl_mix.assay.screening import detection_limits
+from ppl_mix.assay.screening import detection_limits, typical_wells
 from ppl_mix.distributions.priors import Prior, check_names
 from ppl_mix.trial.coding import CodedTrial
 
@@ -87,12 +87,26 @@ class Structure:
         return np.median(np.log((count + 0.5) / (total + 0.5 / overall[:, None])), axis=1)
 
     @cached_property
-    def limits(self) -> np.ndarray:
-        """The log of each feature's smallest visible response."""
+    def _typical(self) -> tuple[np.ndarray, np.ndarray]:
         count, total = (self.coded.pooled(name) for name in ("count", "total"))
-        return detection_limits(
+        return typical_wells(
             count[:, -1].T, total[:, -1].T, total[:, :-1].reshape(len(total), -1).T
         )
+
+    @property
+    def limits(self) -> np.ndarray:
+        """The log of each feature's smallest visible response."""
+        return detection_limits(*self._typical)
+
+    @property
+    def least(self) -> np.ndarray:
+        """The smallest response that each feature can have: the counting noise of two wells.
+
+        Without it, any sample could be said to respond by too little to see, at no cost in
+        likelihood, and the prevalence could run to one. It vanishes as the wells grow.
+        """
+        cells, background = self._typical
+        return (0.5 + np.sqrt(2.0 * background)) / cells
 
     @cached_property
     def coords(self) -> dict[str, list[Any]]:
@@ -141,8 +155,7 @@ def _default_priors(structure: Structure) -> dict[str, Any]:
         "well_scale": pm.LogNormal.dist(np.log(0.08), 1.0),
         "aberrant": pm.Beta.dist(1.0, 100.0),
         "pi": pm.Beta.dist(1.0, 1.0),
-        # If the typical response could sink out of sight, z would mean nothing where nobody responds.
-        "tau": pm.TruncatedNormal.dist(limit + 1.0, 1.5, lower=limit),
+        "tau": pm.Normal.dist(limit + 0.5, 1.5),
         "background_slope": pm.Normal.dist(0.0, 0.4),
         "spread": pm.LogNormal.dist(np.log(0.8), 0.3),
     }
@@ -152,7 +165,10 @@ def _default_priors(structure: Structure) -> dict[str, Any]:
     if antigens * parents > 1:
         priors["rho"] = pm.Beta.dist(1.0, 1.0)
     if features > parents:
-        priors["eta"], priors["kappa"] = pm.Normal.dist(-0.5, 1.5), pm.HalfNormal.dist(1.5)
+        priors["eta"], priors["kappa"] = (
+            pm.Normal.dist(0.0, 1.5),
+            pm.LogNormal.dist(np.log(1.5), 0.3),
+        )
         priors["strength_slope"] = pm.TruncatedNormal.dist(0.5, 0.5, lower=0.0)
     if structure.shifted.any():
         priors["shift"] = pm.Normal.dist(limit[np.nonzero(structure.shifted)[1]] - 2.5, 2.0)

@@ -83,7 +83,7 @@ GENERATORS = {
 
 @dataclass(frozen=True)
 class WholeTrial:
-    """Several antigens, parents and visits. Only vaccinees respond, and only after the first visit."""
+    """Several antigens, parents and visits. Only vaccinees respond, after the first visit."""
 
     subjects: int = 30
     visits: int = 2

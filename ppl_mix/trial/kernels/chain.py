@@ -38,6 +38,7 @@ class Data(NamedTuple):
     distinct: Floats  # [feature, any length]: the different counts that occur
     times: Floats  # how often each does
     centre: Floats  # [feature]: the log of a typical background
+    least: Floats  # [feature]: what every response adds, besides the exponential of its log size
 
 
 class Parameters(NamedTuple):
@@ -82,7 +83,7 @@ class Lattice(NamedTuple):
     width: Floats  # likewise
     offset: Floats  # [feature, antigen, sample]: in (0, 1), and a part of the chain's state
     log_size: Singles  # [feature, antigen, point, sample]
-    size: Singles
+    size: Singles  # least + exp(log_size)
     log_weight: Singles  # the log of 1 / (POINTS * that law's density)
     share: Singles  # of each point, given a response; filled by `summaries.refresh`
 

@@ -2,7 +2,7 @@
 
     rate      = b + exp(shift + shift_spread h) (added + (1 - added) b / exp(centre))
     b         = exp(u + well_ratio w)
-    gain      = log sum_k weight_k Normal(x_k) prod_wells NB(rate + exp(x_k)) / NB(rate)
+    gain      = log sum_k weight_k Normal(x_k) prod_wells NB(rate + least + exp(x_k)) / NB(rate)
     evidence  = log(1 - q + q exp(gain)),    logit q = eta + kappa g
     block     = log(1 - rho + rho exp(the sum of its features' evidence))
     sample    = log(1 - pi + pi exp(the sum of its blocks))
@@ -62,6 +62,7 @@ def place_points(chain: Chain, feature: int, antigen: int) -> None:
     """Compute the lattice of sizes from its offsets."""
     lattice, room = chain.lattice, chain.singles
     location, width, offset, rest = room.location, room.width, room.offset, room.rest
+    least = single(chain.data.least[feature])
     narrow(location, 0.0, 1.0, lattice.location[feature, antigen])
     narrow(width, 0.0, 1.0, lattice.width[feature, antigen])
     narrow(offset, 0.0, 1.0, lattice.offset[feature, antigen])
@@ -80,7 +81,7 @@ def place_points(chain: Chain, feature: int, antigen: int) -> None:
                 single(POINTS) * width[s] / ((before + offset[s]) * (after + rest[s]))
             )
         for s in range(offset.size):
-            size[s] = exp32(log_size[s] if log_size[s] < _LARGEST else _LARGEST)
+            size[s] = least + exp32(log_size[s] if log_size[s] < _LARGEST else _LARGEST)
 
 
 @kernel

@@ -48,7 +48,7 @@ def one_step(chain: Chain, scale: float) -> float:
 def decide_all(
     chain: Chain, scope: Scope, ratio: float, scales: Floats, k: int, tuning: bool
 ) -> bool:
-    """Evaluate a move of a population parameter, and test it on `ratio` and the samples' changes."""
+    """Evaluate a move of a population parameter, and test it on `ratio` and the changes."""
     evaluate(chain, scope)
     accepted = accepts(chain.stream, ratio + total(chain.scratch.change))
     if not accepted:

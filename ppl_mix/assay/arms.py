@@ -1,0 +1,36 @@
+"""The arms of a trial. They label results, and never enter a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.data.counts import require_columns
+from ppl_mix.data.expressions import as_factor
+from ppl_mix.errors import InputError
+
+
+def arm_masks(counts: pd.DataFrame, subjects: Any, arm: str | None) -> dict[Any, np.ndarray]:
+    """Which of `subjects` have each value of a subject-level column."""
+    if arm is None:
+        return {None: np.ones(len(subjects), bool)}
+    require_columns(counts, [arm])
+    values = counts[arm].groupby(counts["subject"], observed=True)
+    for subject in values.nunique().loc[lambda n: n > 1].index[:1]:
+        raise InputError(
+            f"{arm!r} is not a subject-level column: it varies within {str(subject)!r}."
+        )
+    factor = as_factor(values.first().reindex(subjects))
+    arms = {level: factor.codes == k for k, level in enumerate(factor.categories)}
+    return arms | ({"(missing)": factor.codes < 0} if (factor.codes < 0).any() else {})
+
+
+def arm_name(arm: str | None, level: object) -> str:
+    """An arm as a label. A bare 0 or 1 would not say what it is."""
+    return level if isinstance(level, str) and len(level) > 1 else f"{arm} = {level}"
+
+
+def members_of(counts: pd.DataFrame, arm: str | None) -> dict[Any, pd.Index]:
+    """The subjects of each arm."""
+    subjects = pd.Index(counts["subject"].unique())
+    return {level: subjects[own] for level, own in arm_masks(counts, subjects, arm).items()}

@@ -1,0 +1,95 @@
+"""The wells that a reader of the results should look at. None of them is left out of the fit."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ppl_mix.trial.coding import CONTROL, POSITIVE, CodedTrial
+
+_FEW_CELLS = 0.2  # of the median number in the parent
+_WEAK = 0.1  # of the median net response to the positive control
+_CLEAR = 3.0  # standard errors, by which a positive control must stand above the negative one
+_COLUMNS = ["well", "reason"]
+
+
+def _few_cells(coded: CodedTrial) -> pd.DataFrame:
+    cells = coded.rows.groupby(["well", "parent"])["total"].max().reset_index()
+    cells["usual"] = cells.groupby("parent")["total"].transform("median")
+    cells = cells[(cells["total"] < _FEW_CELLS * cells["usual"]) | (cells["total"] == 0)]
+    parents = coded.names("parent", ["parent"], "parent")
+    reasons = [
+        f"few cells: {x.total:.0f} {parents[x.parent]} cells, where the median is {x.usual:.0f}"
+        for x in cells.itertuples()
+    ]
+    return cells.assign(reason=reasons)[_COLUMNS]
+
+
+def _failed_positive_controls(coded: CodedTrial) -> pd.DataFrame:
+    rows = coded.rows[(coded.rows["antigen"] == POSITIVE) & (coded.rows["total"] > 0)]
+    if rows.empty:
+        return pd.DataFrame(columns=_COLUMNS)
+    controls = coded.rows[coded.rows["antigen"] == CONTROL]
+    pooled = controls.groupby(["sample", "feature"])[["count", "total"]].sum()
+    rows = rows.join((pooled["count"] / pooled["total"]).rename("rate"), on=["sample", "feature"])
+    rate = rows["rate"].fillna(rows.groupby("feature")["rate"].transform("median")).fillna(0.0)
+    rows["name"] = coded.table[coded.columns["antigen"]].astype(str).to_numpy()[rows["row"]]
+    rows["net"] = rows["count"] / rows["total"] - rate
+    rows["variance"] = (rows["count"] / rows["total"] + rate) / rows["total"]
+    rows["usual"] = rows.groupby(["name", "feature"])["net"].transform("median")
+    # The subset of cells that are negative for every marker falls as the others rise.
+    rising = rows[rate < 0.5] if (rate < 0.5).any() else rows
+    wells = rising.groupby("well")[["net", "variance", "usual"]].sum().reset_index()
+    flat = wells["net"] <= _CLEAR * np.sqrt(wells["variance"])
+    wells = wells[flat | (wells["net"] < _WEAK * wells["usual"])]
+    reasons = [
+        f"positive control failed: its net responses add up to {x.net:.3%} of the cells, where "
+        f"{x.usual:.3%} is usual"
+        for x in wells.itertuples()
+    ]
+    return wells.assign(reason=reasons)[_COLUMNS]
+
+
+def _aberrant(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
+    wells = coded.fitted.drop_duplicates("well")
+    at = wells["slot"].to_numpy(), wells["sample"].to_numpy()
+    wells = wells.assign(effect=summary["well_effect"].to_numpy()[at])
+    wells = wells[summary["prob_aberrant"].to_numpy()[at] > 0.5]
+    reasons = [
+        f"aberrant well: its backgrounds are about {np.exp(x):.2g} times those that the sample's "
+        "other wells suggest"
+        for x in wells["effect"]
+    ]
+    return wells.assign(reason=reasons)[_COLUMNS]
+
+
+def _responding_negatives(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
+    rows = coded.fitted[coded.fitted["declared"]].drop_duplicates(["well", "parent"])
+    prob = summary["prob_as_declared"].to_numpy()[rows["antigen"], rows["parent"], rows["sample"]]
+    rows, parents = rows[prob > 0.5], coded.names("parent", ["parent"], "parent")
+    reasons = [f"known negative, but its {parents[k]} cells respond" for k in rows["parent"]]
+    return rows.assign(reason=reasons)[_COLUMNS]
+
+
+def _well_labels(coded: CodedTrial) -> pd.DataFrame:
+    """Name every well as the table does. A control that is listed under an antigen is "control"."""
+    labels = coded.labels("well", ["subject", "visit", "antigen", "well"])
+    control = (coded.rows.groupby("well")["antigen"].first() == CONTROL).to_numpy()
+    if "antigen" not in labels:
+        labels.insert(1 + ("visit" in labels), "antigen", "stimulated")
+    names = labels["antigen"].astype(object)
+    borrowed = control & (names.isin(names[~control]) | names.isna())
+    return labels.assign(antigen=names.mask(borrowed, "control"))
+
+
+def flagged_wells(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
+    """Return a row for each well that has a reason to be looked at."""
+    parts = [
+        _failed_positive_controls(coded),
+        _few_cells(coded),
+        _aberrant(coded, summary),
+        _responding_negatives(coded, summary),
+    ]
+    flags = pd.DataFrame([row for part in parts for row in part.to_numpy()], columns=_COLUMNS)
+    reasons = flags.groupby("well", sort=False)["reason"].agg("; ".join)
+    labels = _well_labels(coded).iloc[reasons.index.to_numpy(np.int64)]
+    return labels.assign(reason=reasons.to_numpy()).reset_index(drop=True)

@@ -1,0 +1,88 @@
+"""The tables that a trial's report opens with: rates of response, and magnitudes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ppl_mix.assay.arms import arm_masks
+from ppl_mix.constants import Z_95
+from ppl_mix.errors import InputError
+from ppl_mix.trial import calls
+from ppl_mix.trial.coding import CodedTrial
+
+NET = ("net_estimate", "net_lower", "net_upper")
+
+
+def with_arm(coded: CodedTrial, items: pd.DataFrame, arm: str | None) -> tuple[pd.DataFrame, list]:
+    """Add the number of each row's ``arm``. Also return the arms' names."""
+    masks = arm_masks(coded.table, coded.labels("sample", ["subject"])["subject"], arm)
+    return items.assign(arm=np.argmax(list(masks.values()), axis=0)[items["sample"]]), list(masks)
+
+
+def by_visit(coded: CodedTrial, items: pd.DataFrame) -> pd.DataFrame:
+    """Replace each row's ``sample`` by the first sample of its visit, to group by visits."""
+    first = pd.Series(range(coded.shape[2])).groupby(coded.visit).transform("first").to_numpy()
+    return items.assign(sample=first[items["sample"]], visit=coded.visit[items["sample"]])
+
+
+def _wilson(called: Any, among: Any) -> tuple[Any, Any]:
+    centre = (called + 0.5 * Z_95**2) / (among + Z_95**2)
+    half = Z_95 * np.sqrt(called * (1.0 - called / among) + 0.25 * Z_95**2) / (among + Z_95**2)
+    return np.clip(centre - half, 0.0, called / among), np.clip(centre + half, called / among, 1.0)
+
+
+def response_rates(
+    coded: CodedTrial, summary: xr.Dataset, arm: str | None, fdr: float
+) -> pd.DataFrame:
+    """Count the samples with any response, by antigen, parent, visit and arm."""
+    blocks = calls.call(coded, summary, fdr, ["antigen", "parent"])
+    blocks, arms = with_arm(coded, blocks[blocks["tested"]], arm)
+    groups = by_visit(coded, blocks).groupby(["antigen", "parent", "visit", "sample", "arm"])
+    table = groups.agg(
+        subjects=("responder", "size"),
+        responders=("responder", "sum"),
+        estimate=("responder", "mean"),
+        known_negatives=("known_negative", "sum"),
+    ).reset_index()
+    table["lower"], table["upper"] = _wilson(table["responders"], table["subjects"])
+    table["arm"] = pd.Series([arms[k] for k in table["arm"]])
+    columns = ["subjects", "responders", "estimate", "lower", "upper", "known_negatives"]
+    columns = ["arm"] * (arm is not None) + columns
+    return calls.with_labels(coded, table, columns).drop(columns="subject")
+
+
+def rate_differences(coded: CodedTrial, summary: xr.Dataset, arm: str, fdr: float) -> pd.DataFrame:
+    """Subtract the first arm's rates from the others', with Newcombe's hybrid score intervals."""
+    if len(arms := list(arm_masks(coded.table, coded.table["subject"].unique(), arm))) < 2:
+        raise InputError(f"A difference needs two arms, and {arm!r} has only one.")
+    rates = response_rates(coded, summary, arm, fdr).assign(every=0)
+    places = [name for name in ("visit", "antigen", "parent") if name in rates]
+    first = rates["arm"] == arms[0]
+    both = rates[~first].merge(rates[first], on=["every", *places], suffixes=("", "_first"))
+    own, other = both["estimate"], both["estimate_first"]
+    return both[[*places, "arm"]].assign(
+        reference=arms[0],
+        estimate=own - other,
+        lower=own - other - np.hypot(own - both["lower"], both["upper_first"] - other),
+        upper=own - other + np.hypot(both["upper"] - own, other - both["lower_first"]),
+    )
+
+
+def summarise_nets(draws: xr.DataArray) -> dict[str, Any]:
+    """Reduce the draws of the net responses to their means and 95% intervals, in percent."""
+    flat = draws.to_numpy().reshape(-1, *draws.shape[2:])
+    found = flat.mean(axis=0), *np.quantile(flat, [0.025, 0.975], axis=0)
+    return {name: (draws.dims[2:], 100.0 * x) for name, x in zip(NET, found, strict=True)}
+
+
+def net_responses(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
+    """Add the observed and the estimated net responses to the numbered comparisons."""
+    items = calls.comparisons(coded)
+    shares = items["count"] / items["total"] - items["control_count"] / items["control_total"]
+    items["observed"] = 100.0 * shares
+    for name in NET:
+        found = calls.lookup(summary[name], items, np.nan) if name in summary else np.nan
+        items[name.removeprefix("net_")] = np.where(items["tested"], found, np.nan)
+    return items
