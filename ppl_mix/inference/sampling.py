@@ -27,7 +27,7 @@ from ppl_mix.steps.metropolis import AdaptiveMetropolis
 DRAWS, CHAINS = 1000, 4
 _LATENT_BYTES = 10**8
 _MOST_DOUBLINGS = 6
-_USUAL_WORK, _MOST_WORK = 2e11, 1.5e12  # in an engine's rough nanoseconds
+_MOST_WORK = 1.5e12  # in an engine's rough nanoseconds
 FEWEST_DRAWS = 4
 
 
@@ -191,7 +191,7 @@ def sample(
                 so_far, averages = _collect(runs)
                 work = 2 * thin * draws * len(runs) * first.cost
                 # Past the usual budget, go on only with a run that would otherwise have failed.
-                goals = convergence.GOALS if work <= _USUAL_WORK else convergence.LIMITS
+                goals = convergence.GOALS if work <= first.usual_work else convergence.LIMITS
                 if work > _MOST_WORK or convergence.meets(
                     goals, so_far[..., : len(first.packing.labels)], averages
                 ):

@@ -66,7 +66,7 @@ class Directions:
             # The common scale against all the ratios leaves every sigma as it is.
             rows.append((noise, (0, 0, 0, 0, NOTHING), False))
         # These mix well enough by other moves, or matter little.
-        seldom = {*at.loadings.ravel(), *at.beta, *at.shift_added.ravel(), *at.pi[1:]}
+        seldom = {*at.loadings.ravel(), *at.beta, *at.pi[1:]}
         starts = np.cumsum([0, *(len(row[0]) for row in rows)])
         members = np.concatenate([np.zeros(0, np.int64), *(row[0] for row in rows)])
         slopes = np.where(np.arange(len(members)) < learned, 0.0, -1.0)

@@ -39,7 +39,7 @@ def draw_magnitudes(items: pd.DataFrame, visits: list, arms: list, *, ax: Axes) 
         middle = net[own].groupby(place[own]).median()
         handles += ax.plot(middle.index, middle, lw=1.8, ms=7, mec="white", zorder=3, **look)
         labels.append(arms[k])
-    style.percent_scale(ax, "y", net[net > net.max() / 2000].to_numpy())
+    style.percent_scale(ax, "y", net[net > net.max() / 100].to_numpy())
     ax.set(xlim=(-0.6, len(visits) - 0.4), ylabel="Stimulated less control, % of parent cells")
     ax.set_xticks(range(len(visits)), [style.wrapped(x, len(visits)) for x in visits])
     if len(arms) > 1:

@@ -129,7 +129,8 @@ def _negatives(fit: TrialFit, fdr: float) -> Table:
     note = (
         "Each known negative gets the call that it would have had undeclared. The implied FDR is "
         "that of the other samples' calls, if their non-responders are called as often. It is "
-        "optimistic, because these negatives taught the model. A response means more than the "
+        "optimistic, because these negatives taught the model, and have no response from which a "
+        "call could spread to other subsets. A response means more than the "
         "shift, which is what the antigen adds in a typical non-responder, in percent of the "
         "parent cells and as a fold change of the background."
     )
@@ -145,7 +146,7 @@ def _quality(fit: TrialFit) -> Table:
     ) + " No other well was left out: to leave one out, delete its rows and fit again."
     cells = _places(flagged, tuple(flagged)) if len(flagged) else pd.DataFrame()
     return Table(
-        f"Quality: {len(flagged)} wells flagged",
+        f"Quality: {len(flagged)} well{'s' * (len(flagged) != 1)} flagged",
         cells,
         cells.shape[1],
         note,

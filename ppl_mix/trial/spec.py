@@ -153,14 +153,14 @@ def _default_priors(structure: Structure) -> dict[str, Any]:
         "sigma_scale": pm.LogNormal.dist(np.log(0.2), 0.6),
         "sigma_ratio": pm.LogNormal.dist(0.0, 0.35),
         "well_scale": pm.LogNormal.dist(np.log(0.08), 1.0),
-        "aberrant": pm.Beta.dist(1.0, 100.0),
+        "aberrant": pm.Beta.dist(4.0, 120.0),
         "pi": pm.Beta.dist(1.0, 1.0),
         "tau": pm.Normal.dist(limit + 0.5, 1.5),
         "background_slope": pm.Normal.dist(0.0, 0.4),
         "spread": pm.LogNormal.dist(np.log(0.8), 0.3),
     }
     if features > 1:
-        priors |= {"loadings": pm.Normal.dist(0.0, 0.5), "well_ratio": pm.LogNormal.dist(0.0, 0.5)}
+        priors |= {"loadings": pm.Normal.dist(0.0, 0.5), "well_ratio": pm.LogNormal.dist(0.0, 0.25)}
     # A level with a single member cannot be told from the level above it.
     if antigens * parents > 1:
         priors["rho"] = pm.Beta.dist(1.0, 1.0)

@@ -25,7 +25,7 @@ from ppl_mix.trial.kernels.chain import (
 )
 from ppl_mix.trial.kernels.likelihood import evaluate, undo
 
-_ACCEPTANCE = 0.33
+_ACCEPTANCE, _SHORT_SHARE = 0.33, 0.2
 
 
 @inline
@@ -40,8 +40,9 @@ def _tuning_rate(chain: Chain) -> float:
 
 @kernel
 def one_step(chain: Chain, scale: float) -> float:
-    """Draw one step."""
-    return scale * _two_humps(uniform(chain.stream))
+    """Draw one step. A few are short, or a walk could stay at the mode for long."""
+    length = 0.4 * scale if uniform(chain.stream) < _SHORT_SHARE else scale
+    return length * _two_humps(uniform(chain.stream))
 
 
 @kernel
@@ -55,7 +56,8 @@ def decide_all(
         fill(chain.scratch.refused, 1.0)
         undo(chain, scope)
     if tuning:
-        scales[k] = min(scales[k] * math.exp(_tuning_rate(chain) * (accepted - _ACCEPTANCE)), 10.0)
+        aim = _ACCEPTANCE + 0.5 * _SHORT_SHARE  # the short steps are accepted more often
+        scales[k] = min(scales[k] * math.exp(_tuning_rate(chain) * (accepted - aim)), 10.0)
     return accepted
 
 
