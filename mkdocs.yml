@@ -6,6 +6,7 @@ validation:
   omitted_files: warn
 nav:
   - index.md
+  - trial-model.md
   - responders.md
   - files.md
   - many-fits.md

@@ -36,9 +36,9 @@ def build(
         u = pm.Normal("u", beta + factors @ loadings, psi)
 
         # A well's subsets are high or low together, and a few wells are far out.
-        aberrant = pm.Beta("aberrant", 4, 120)
+        aberrant = pm.Beta("aberrant", 2, 100)
         ordinary = pm.Normal.dist(0, pm.LogNormal("well_scale", np.log(0.08), 1))
-        laws = [ordinary, pm.Logistic.dist(0, 0.55)]
+        laws = [ordinary, pm.Logistic.dist(0.3, 0.6)]
         w = pm.Mixture("w", [1 - aberrant, aberrant], laws, shape=(antigens + 1, samples))
         well_ratio = pm.LogNormal("well_ratio", 0, 0.25, shape=features)
         background = pm.math.exp(u[:, None] + w.T[..., None] * well_ratio)

@@ -63,7 +63,7 @@ def test_one_failed_group_loses_no_other(two_antigens, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ([], "--by antigen"),
+        (["--level", "subject"], "--by antigen"),
         (["--by", "antigne"], "Did you mean 'antigen'"),
         (["--level", "cell"], "invalid choice"),
         (["--by", "antigen", "--method", "magic"], "magic"),

@@ -27,7 +27,16 @@ def public():
                         yield f"{name}.{member}", own
 
 
-PUBLIC = dict(public())
+PUBLIC, FIT, TRIAL_FITS = dict(public()), ppl_mix.fit, {}
+
+
+def fit_a_trial_once(model, *arguments, **options):
+    """Many examples start with the same fit of a whole trial, and the same seed repeats it."""
+    if not isinstance(model, ppl_mix.TrialModel):
+        return FIT(model, *arguments, **options)
+    if (key := repr((model, arguments, options))) not in TRIAL_FITS:
+        TRIAL_FITS[key] = FIT(model, *arguments, **options)
+    return TRIAL_FITS[key]
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -45,6 +54,7 @@ def test_the_sections_are_there(name):
 @pytest.mark.long
 def test_the_example_runs_and_prints_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(ppl_mix, "fit", fit_a_trial_once)
     test = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {}, name, None, 0)
     outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test)
     plt.close("all")

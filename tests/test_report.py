@@ -96,3 +96,28 @@ def test_a_wrong_label_is_refused_before_any_fit(tmp_path, capsys, flag, message
     assert run("fit", tmp_path / "trial.csv", "--out", tmp_path / "out", flag, "total") == 2
     assert re.search(message, capsys.readouterr().err)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.long
+def test_a_whole_trial_opens_with_its_rates_and_folds_its_subjects_away(browser, tmp_path):
+    counts = ppl_mix.simulate_whole_trial(20, subsets=2, seed=1)
+    counts = counts.replace({"Gag": HOSTILE, "day28": HOSTILE, "vaccine": HOSTILE, "s11": HOSTILE})
+    counts.to_csv(path := tmp_path / "trial.csv", index=False)
+    flags = ["--known-negative", "visit=day0", "--arm", "arm", "--truth", "truth", "--draws", 100]
+    assert run("fit", path, "--out", tmp_path / "out", "--seed", 1, *flags) == 0
+    page = opened(browser, tmp_path / "out" / "report.html")
+    titles = page.locator("summary").all_inner_texts()
+    assert titles[:3] == ["Response rates", "Magnitudes over time", "Negative-control check"]
+    assert titles[3].startswith("Quality")
+    rates, _, check, quality, _, names = (page.locator("details.table").nth(k) for k in range(6))
+    assert rates.bounding_box()["y"] < 800
+    assert rates.locator("tbody tr").count() == 8
+    assert "Difference (95% interval)" in rates.inner_text()
+    assert "optimistic" in check.inner_text()
+    assert HOSTILE in quality.inner_text()
+    assert page.get_by_alt_text("Env, CD4").bounding_box()["y"] < check.bounding_box()["y"]
+    assert not names.locator("table").is_visible()
+    names.locator("summary").click()
+    assert "s01" in names.inner_text() or "s02" in names.inner_text()
+    assert page.locator("script").count() == 0
+    opened(browser, tmp_path / "out" / "report.html", 400)

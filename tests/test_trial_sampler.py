@@ -2,6 +2,7 @@
 
 import itertools
 
+import numba
 import numpy as np
 import pymc as pm
 import pytest
@@ -194,8 +195,8 @@ def worst_score(case, monkeypatch, move=lambda engine: engine.run(1, 12, False),
     engine.stream[:] = new_stream(rng)
     for _ in range(replicates):
         values, counts = draw_unknowns(rng, spec)
-        data.count[..., : data.present.shape[1]] = spec.structure.coded.in_slots(counts)
-        data.distinct[:], data.times[:] = roomy(data.count)
+        data.counts[..., : data.present.shape[1]] = spec.structure.coded.in_slots(counts)
+        data.distinct[:], data.times[:] = roomy(data.counts)
         engine.load(values)
         move(engine)
         changes.append(statistics(spec, engine.values(), counts) - statistics(spec, values, counts))
@@ -260,6 +261,8 @@ def test_strong_data_overrule_the_priors():
 
 
 def test_single_precision_functions_are_accurate():
+    both = numba.njit(lambda x, y: (exp32(x), log32(y)))
     for x in np.linspace(-60, 60, 401, dtype=np.float32):
-        assert exp32(x) == pytest.approx(np.exp(float(x)), rel=1e-5)
-        assert log32(np.exp(x)) == pytest.approx(float(x), rel=1e-6, abs=3e-7)
+        power, logarithm = both(x, np.exp(x))
+        assert power == pytest.approx(np.exp(float(x)), rel=1e-5)
+        assert logarithm == pytest.approx(float(x), rel=1e-6, abs=3e-7)

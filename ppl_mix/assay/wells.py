@@ -23,6 +23,24 @@ def paired_wells(counts: pd.DataFrame) -> pd.DataFrame:
     return stimulated.join(control.add_prefix("control_"))
 
 
+def replicate_turns(keys: pd.DataFrame, total: np.ndarray) -> np.ndarray:
+    """Number the unlabelled replicates among rows that agree in all `keys`, one being ``feature``.
+
+    They count in the order of the table. Where some feature lacks a replicate, its rows take the
+    numbers of the complete features' rows that have the same total.
+    """
+    places = [name for name in keys if name != "feature"]
+    rows = keys.assign(turn=keys.groupby(list(keys)).cumcount(), total=total)
+    size = rows.groupby(list(keys))["turn"].transform("size")
+    complete = size == size.groupby([rows[name] for name in places]).transform("max")
+    known = rows[complete].drop_duplicates([*places, "total", "turn"])
+    known = known.drop_duplicates([*places, "total"], keep=False).set_index([*places, "total"])
+    found = rows.join(known["turn"].rename("matched"), on=[*places, "total"])["matched"]
+    rows["turn"] = found.where(~complete).fillna(rows["turn"]).astype(np.int64)
+    clash = rows.duplicated([*keys, "turn"]).groupby([rows[name] for name in keys]).transform("any")
+    return np.where(clash, keys.groupby(list(keys)).cumcount(), rows["turn"])
+
+
 def same_wells(
     sample: np.ndarray, under: np.ndarray, label: np.ndarray, feature: np.ndarray, cells: np.ndarray
 ) -> np.ndarray:
@@ -34,28 +52,26 @@ def same_wells(
     all subsets that both have.
     """
     keys = pd.DataFrame({"sample": sample, "under": under, "label": label, "feature": feature})
-    keys["turn"] = keys.groupby(list(keys)).cumcount()
+    keys["turn"] = replicate_turns(keys, cells[:, 1])
     listings = keys.groupby(["sample", "under", "label", "turn"], sort=False).indices
     # Where totals were fixed, as in some simulations, two replicates can agree by chance.
     telling = len(np.unique(cells[:, 1])) > 0.5 * len(np.unique(sample))
-    wells: dict[int, list[tuple[int, dict, set]]] = {}
+    wells: dict[int, list[tuple[int, dict, dict]]] = {}
     numbers = np.empty(len(keys), np.int64)
-    for number, ((own, listed_under, *_), rows) in enumerate(listings.items()):
+    # The fullest listings come first, so that partial ones find them.
+    order = sorted(enumerate(listings.items()), key=lambda each: -len(each[1][1]))
+    for number, ((own, listed_under, named, _), rows) in order:
         seen = dict(zip(feature[rows].tolist(), cells[rows].tolist(), strict=True))
-        for known, counts, places in wells.setdefault(own, []):
+        for known, counts, labels in wells.setdefault(own, []):
             shared = seen.keys() & counts.keys()
-            if (
-                shared
-                and all(seen[k] == counts[k] for k in shared)
-                and (telling or listed_under not in places)
-            ):
-                numbers[rows] = known
+            apart = listed_under in labels and (labels[listed_under] != named or not telling)
+            if shared and not apart and all(seen[k] == counts[k] for k in shared):
+                numbers[rows], labels[listed_under] = known, named
                 counts |= seen
-                places.add(listed_under)
                 break
         else:
             numbers[rows] = number
-            wells[own].append((number, seen, {listed_under}))
+            wells[own].append((number, seen, {listed_under: named}))
     return numbers
 
 

@@ -52,7 +52,8 @@ def trial_columns(columns: Iterable[Any], given: Mapping[str, Any] | None = None
         raise InputError("columns must be a dict, such as {'visit': 'VISITNO'}.")
     for role in (given or {}).keys() - _PLACES.keys():
         raise InputError(f"No column has the part {role!r} here. {suggestion(role, _PLACES)}")
-    columns, found = list(columns), {}
+    columns = list(columns)
+    found: dict[str, Any] = {}
     named = {role: find_column(columns, name) for role, name in (given or {}).items()}
     free = [name for name in columns if name not in named.values()]
     for role, names in _PLACES.items():

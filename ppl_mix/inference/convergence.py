@@ -20,6 +20,18 @@ def _split_probabilities(averages: xr.Dataset) -> int:
     return int((np.ptp(averages["prob"].to_numpy(), axis=0) > _PROBABILITY_GAP).sum())
 
 
+def _extent(table: pd.DataFrame, averages: xr.Dataset) -> str:
+    """Say how far a disagreement reaches, in a model with probabilities of response."""
+    if "prob" not in averages or averages.sizes["chain"] < 2:
+        return ""
+    gaps = np.ptp(averages["prob"].to_numpy(), axis=0)
+    return (
+        f"It is over {R_HAT_LIMIT} for {(table['r_hat'] > R_HAT_LIMIT).sum()} of {len(table)} "
+        f"parameters, and two chains differ by over 0.2 in {(gaps > 0.2).sum()} of {gaps.size} "
+        "probabilities of response. "
+    )
+
+
 def meets(goals: tuple[float, int], draws: np.ndarray, averages: xr.Dataset) -> bool:
     """Whether the chains agree, within a largest R-hat and a smallest effective sample size."""
     return bool(
@@ -55,7 +67,8 @@ def problems(draws: np.ndarray, table: pd.DataFrame, averages: xr.Dataset) -> li
     if table["r_hat"].max() > R_HAT_LIMIT:
         worst = table["r_hat"].idxmax()
         found.append(
-            f"The chains disagree: R-hat is {table['r_hat'].max():.2f} for {worst}. {longer}"
+            f"The chains disagree: R-hat is {table['r_hat'].max():.2f} for {worst}. "
+            f"{_extent(table, averages)}{longer}"
         )
     elif table["ess_bulk"].min() < ESS_LIMIT:
         worst, size = table["ess_bulk"].idxmin(), table["ess_bulk"].min()

@@ -27,7 +27,6 @@ from ppl_mix.steps.metropolis import AdaptiveMetropolis
 DRAWS, CHAINS = 1000, 4
 _LATENT_BYTES = 10**8
 _MOST_DOUBLINGS = 6
-_MOST_WORK = 1.5e12  # in an engine's rough nanoseconds
 FEWEST_DRAWS = 4
 
 
@@ -192,7 +191,7 @@ def sample(
                 work = 2 * thin * draws * len(runs) * first.cost
                 # Past the usual budget, go on only with a run that would otherwise have failed.
                 goals = convergence.GOALS if work <= first.usual_work else convergence.LIMITS
-                if work > _MOST_WORK or convergence.meets(
+                if work > first.most_work or convergence.meets(
                     goals, so_far[..., : len(first.packing.labels)], averages
                 ):
                     break

@@ -20,8 +20,9 @@ def group_name(by: Sequence[str], key: tuple) -> str:
 
 def led_by(by: Sequence[str], key: tuple, table: pd.DataFrame) -> pd.DataFrame:
     """The table with a group's columns first. One named like a result's gets a prefix."""
+    places = ("subject", "visit", "antigen", "parent", "subset")
     keys = {
-        f"by_{name}" if name in table and name not in ("subject", "subset") else name: value
+        f"by_{name}" if name in table and name not in places else name: value
         for name, value in zip(by, key, strict=True)
     }
     leading = pd.DataFrame(

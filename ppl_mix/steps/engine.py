@@ -26,7 +26,8 @@ class Stateful(ABC):
     packing: Packing  # of the population parameters
     owned: list[str]  # the graph's variables that it updates
     cost: float  # of a sweep or a draw, in rough nanoseconds: a constant, so that seeds repeat
-    usual_work = 2e11  # in the same units: past it, a run goes on only if it would otherwise fail
+    # In the same units. Past the first, a run goes on only if it would otherwise have failed.
+    usual_work, most_work = 2e11, 1.5e12
     stream: np.ndarray
     adapted: tuple[np.ndarray, ...] = ()  # all that tuning changes
 

@@ -30,10 +30,9 @@ def kernel_data(structure: Structure, shadow: bool) -> tuple[Data, np.ndarray]:
     coded, visit = structure.coded, structure.visits[1].astype(float)
     own = np.flatnonzero(coded.declared.any(axis=(0, 1)) | (not shadow))
     if shadow:
-        # A visit at which all samples are declared has no rate of its own, and takes the average.
-        names = np.array(coded.names("sample", ["visit"]), object)
-        same = np.array([names == name for name in structure.visits[0]])
-        visit = np.where(same.any(axis=0), same, visit.sum(axis=1, keepdims=True) / visit.sum())
+        # The negatives stand in for the non-responders of all visits. Their own visit's rate, which
+        # is near zero at baseline, would flatter the check.
+        visit = np.broadcast_to(visit.sum(axis=1, keepdims=True) / visit.sum(), visit.shape)
 
     def of_samples(values: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(values[..., own], float)
@@ -44,6 +43,7 @@ def kernel_data(structure: Structure, shadow: bool) -> tuple[Data, np.ndarray]:
         return out
 
     count, total = (in_singles(coded.in_slots(coded.fitted[name])) for name in ("count", "total"))
+    distinct, times = tally_counts(count)
     return Data(
         count,
         total,
@@ -51,10 +51,13 @@ def kernel_data(structure: Structure, shadow: bool) -> tuple[Data, np.ndarray]:
         structure.first_features.astype(np.int64),
         coded.parent.astype(np.int64),
         in_singles(structure.measured),
-        *map(of_samples, (structure.wells, visit, coded.declared & (not shadow))),
+        of_samples(structure.wells),
+        of_samples(visit),
+        of_samples(coded.declared & (not shadow)),
         LEAK,
         np.ascontiguousarray(structure.shifted),
-        *tally_counts(count),
+        distinct,
+        times,
         structure.centre,
         structure.least,
     ), own
@@ -72,7 +75,8 @@ def tally_counts(count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def parameter_places(structure: Structure) -> Parameters:
     """Number the entries of theta."""
     sizes = {dim: len(labels) for dim, labels in structure.coords.items()}
-    places, first = [], 0
+    places: list[Any] = []
+    first = 0
     for dims in DIMS.values():
         dims = {"shifted": ("antigen", "feature"), "shifted_antigen": ("antigen",)}.get(
             "".join(dims), dims
@@ -140,10 +144,10 @@ def new_chain(
     stream: np.ndarray,
 ) -> tuple[Chain, Sums]:
     """Allocate a chain around its data and parameters, with its running sums."""
-    (features, slots, _), (antigens, parents, samples) = data.count.shape, data.declared.shape
+    (features, slots, _), (antigens, parents, samples) = data.counts.shape, data.declared.shape
     pair, block = (features, antigens), (antigens, parents)
 
-    def room(kind: Any, fill: float = 0.0, **shapes: Any) -> Any:
+    def room(kind: Any, fill: float = 0.0, /, **shapes: Any) -> Any:
         def one(name: str) -> np.ndarray:
             if kind.__annotations__[name] == Singles:
                 return np.full((*shapes.get(name, ()), padded(samples)), fill, np.float32)
@@ -172,8 +176,12 @@ def new_chain(
         np.zeros(1),
         room(Samples, 1.0, **own),
         np.full(1, 0.3),
-        *np.zeros((3, features, samples)),
-        np.full((*pair, samples), 0.1),
+        information=np.zeros((features, samples)),
+        target=np.zeros((features, samples)),
+        wells=np.zeros((features, samples)),
+        size_mass=np.full((*pair, samples), 0.1),
+        size_hold=np.zeros((*pair, samples)),
+        height=np.zeros((slots, samples)),
     )
     return Chain(
         data,

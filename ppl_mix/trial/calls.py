@@ -33,7 +33,8 @@ def comparisons(coded: CodedTrial) -> pd.DataFrame:
     """Pool each sample's replicate wells, and put each stimulated count beside its control's.
 
     There is a row for each sample, antigen and feature. A row is ``tested`` if its feature was
-    fitted and has stimulated cells, and ``above`` if it is also above its own control.
+    fitted and has both stimulated and control cells, and ``above`` if it is also above its own
+    control.
     """
     rows, cells = coded.rows, {"count": "sum", "total": "sum"}
     items = rows[rows["antigen"] >= 0].groupby(_ITEM).agg(cells | {"declared": "any"}).reset_index()
@@ -41,9 +42,10 @@ def comparisons(coded: CodedTrial) -> pd.DataFrame:
     items = items.join(
         controls.add_prefix("control_").astype(float), on=["sample", "feature"]
     ).fillna(0.0)
-    tested = (items["feature"] < coded.fitted_features) & (items["total"] > 0)
+    fitted = (items["feature"] < coded.fitted_features) & (items["total"] > 0)
+    tested = fitted & (items["control_total"] > 0)
     above = items["count"] * items["control_total"] > items["control_count"] * items["total"]
-    return items.assign(tested=tested, above=tested & above)
+    return items.assign(fitted=fitted, tested=tested, above=tested & above)
 
 
 def lookup(values: xr.DataArray, items: pd.DataFrame, absent: float = 0.0) -> np.ndarray:
@@ -80,6 +82,25 @@ def _level(coded: CodedTrial, by: str | Sequence[str]) -> tuple[str, ...]:
     )
 
 
+def _grouped(items: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Judge each group by its undeclared rows, or by all of them if all are declared.
+
+    It is above its control if the likeliest of those rows is, or any that is likelier than not.
+    """
+    groups = [items[name] for name in keys]
+    is_open = (items["fitted"] & ~items["declared"]).groupby(groups).transform("any")
+    counted = items["fitted"] & ~(items["declared"] & is_open)
+    likeliest = (items["prob"] * counted).groupby(groups).transform("max")
+    leading = counted & (items["prob"] >= np.minimum(likeliest, LEAST_PROBABILITY))
+    flags = {
+        "declared": items["declared"] & ~is_open,
+        "fitted": counted,
+        "tested": counted & items["tested"],
+        "above": leading & items["above"],
+    }
+    return pd.DataFrame(flags).groupby(groups).any().reset_index()
+
+
 def call(coded: CodedTrial, summary: xr.Dataset, fdr: float, by: Any = None) -> pd.DataFrame:
     """Make the calls, in a table whose rows are still identified by numbers.
 
@@ -88,25 +109,13 @@ def call(coded: CodedTrial, summary: xr.Dataset, fdr: float, by: Any = None) -> 
     """
     check_fdr(fdr)
     items, level = comparisons(coded), tuple(_ITEM[1:]) if by is None else _level(coded, by)
+    items["prob"] = lookup(summary["prob"], items)
     if "feature" not in level:
-        # A group that is only partly declared is judged by its other rows.
-        groups = [items[name] for name in ("sample", *level)]
-        open_rows = (items["tested"] & ~items["declared"]).groupby(groups).transform("any")
-        items["above"] &= ~(items["declared"] & open_rows)
-        items["declared"] &= ~open_rows
-        items = (
-            items.groupby(["sample", *level])[["declared", "tested", "above"]].any().reset_index()
-        )
-    prob = (
-        np.clip(lookup(summary[_PROBABILITIES.get(level, "prob")], items), 0.0, 1.0)
-        * items["tested"].to_numpy()
-    )
-    q, declared, above = (
-        np.ones(len(items)),
-        items["declared"].to_numpy(),
-        items["above"].to_numpy(),
-    )
-    pool = above & ~declared
+        items = _grouped(items, ["sample", *level])
+        items["prob"] = lookup(summary[_PROBABILITIES[level]], items)
+    prob = (items["prob"].clip(0.0, 1.0) * items["fitted"]).to_numpy()
+    declared, above = items["declared"].to_numpy(), items["above"].to_numpy()
+    q, pool = np.ones(len(items)), above & ~declared
     q[pool] = q_values(prob[pool])
     # A known negative gets the q-value that it would have as one more row among the others.
     ranked, own = np.sort(prob[pool])[::-1], prob[above & declared]
@@ -121,8 +130,11 @@ def scores(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
     items, blocks = call(coded, summary, FDR), call(coded, summary, FDR, _ITEM[1:3])
     subsets, parts = coded.labels("feature", ["subset"])["subset"].to_numpy(), []
     for _, own in items.groupby("parent"):
+        own = own.assign(prob=own["prob"].where(own["total"] > 0))
         prob = own.pivot(index=_ITEM[:3], columns="feature", values="prob")
         weights = score_weights(list(subsets[prob.columns]), prob.notna().to_numpy())
-        parts.append(pd.DataFrame({name: (prob * x).sum(axis=1) for name, x in weights.items()}))
+        parts.append(
+            pd.DataFrame({name: (prob * x).sum(axis=1, min_count=1) for name, x in weights.items()})
+        )
     found = pd.concat(parts)
     return with_labels(coded, blocks.join(found, on=_ITEM[:3]), ["prob", *found, "known_negative"])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.assay.screening import set_aside
-from ppl_mix.assay.wells import row_numbers, same_wells
+from ppl_mix.assay.wells import replicate_turns, row_numbers, same_wells
 from ppl_mix.data.cells import fold, refuse, to_numbers
 from ppl_mix.data.counts import COLUMNS, check_counts, telling_columns
 from ppl_mix.data.roles import is_positive_control, trial_columns
@@ -159,7 +159,7 @@ def _number_wells(table: pd.DataFrame, rows: pd.DataFrame, columns: dict[str, An
     keys = rows[["sample", "feature"]].assign(
         under=under, label=label, control=rows["antigen"] == CONTROL
     )
-    keys["turn"] = keys.groupby(list(keys)).cumcount()
+    keys["turn"] = replicate_turns(keys, rows["total"].to_numpy())
     well, control = (
         row_numbers(keys, ["sample", "under", "label", "turn"]),
         keys["control"].to_numpy(),
@@ -217,6 +217,11 @@ def code_trial(
     coded = CodedTrial(table, columns, _number_wells(table, rows, columns), fitted)
     if not fitted:
         raise InputError("No stimulated well other than a positive control has any cells.")
+    measured = coded.fitted[(coded.fitted["antigen"] >= 0) & (coded.fitted["total"] > 0)]
+    if measured["declared"].all():
+        raise InputError(
+            "known_negative matches every well that can be fitted, so there is nothing to call."
+        )
     if fitted * coded.slots[-1] * coded.shape[2] > _MOST_SLOTS:
         raise InputError(
             f"{coded.shape[2]} samples with up to {coded.slots[-1]} wells and {fitted} subsets are "

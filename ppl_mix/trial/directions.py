@@ -17,12 +17,12 @@ def _wanted(data: Data, at: Parameters) -> Iterator[tuple[Any, list[Any], tuple[
     antigens, features = at.tau.shape
     for k in range(features):
         scope = k, k + 1, 0, antigens + 1, COUNTS
-        yield at.beta[k], [], scope, True
-        yield at.psi[k], [at.beta[k]], scope, True
+        yield at.beta[k], [at.tau[:, k]], scope, True
+        yield at.psi[k], [at.beta[k], at.tau[:, k]], scope, True
         yield at.sigma_ratio[k], [at.psi[k], at.eta[:, k], at.tau[:, k]], scope, True
         yield at.well_ratio[k], [at.sigma_ratio[k]], scope, True
         for loading in at.loadings[:, k]:
-            yield loading, [at.beta[k]], scope, True
+            yield loading, [at.beta[k], at.tau[:, k]], scope, True
         for a in range(antigens):
             scope = k, k + 1, a, a + 1, COUNTS
             yield at.eta[a, k], [], (*scope[:4], FIELDS), False
@@ -66,7 +66,7 @@ class Directions:
             # The common scale against all the ratios leaves every sigma as it is.
             rows.append((noise, (0, 0, 0, 0, NOTHING), False))
         # These mix well enough by other moves, or matter little.
-        seldom = {*at.loadings.ravel(), *at.beta, *at.pi[1:]}
+        seldom = {*at.loadings.ravel(), *at.pi[1:]}
         starts = np.cumsum([0, *(len(row[0]) for row in rows)])
         members = np.concatenate([np.zeros(0, np.int64), *(row[0] for row in rows)])
         slopes = np.where(np.arange(len(members)) < learned, 0.0, -1.0)

@@ -2,7 +2,7 @@
 
 from ppl_mix.errors import listing
 from ppl_mix.trial.coding import POSITIVE, CodedTrial
-from ppl_mix.trial.kernels.chain import ABERRANT_SCALE
+from ppl_mix.trial.kernels.chain import ABERRANT_CENTRE, ABERRANT_SCALE
 from ppl_mix.trial.spec import LEAK, TrialSpec
 
 
@@ -27,8 +27,8 @@ def _equations(spec: TrialSpec) -> list[str]:
         "  or total[j,l] b[j,l] in a control",
         "log b[j,l] = u[s,l] + " + "well_ratio[l] " * has("well_ratio") + "w[j]",
         "u[s,l] ~ Normal(beta[l]" + " + factors[s] loadings[l]" * has("loadings") + ", psi[l]^2)",
-        "w[j] ~ Normal(0, well_scale^2), or with probability aberrant Logistic(0, "
-        f"{ABERRANT_SCALE})",
+        "w[j] ~ Normal(0, well_scale^2), or with probability aberrant "
+        f"Logistic({ABERRANT_CENTRE}, {ABERRANT_SCALE})",
     ]
     if has("shift"):
         lines.append(

@@ -15,7 +15,9 @@ def _methods(model: TrialModel, released: set[str]) -> Methods:
     return {
         "gibbs": lambda: TrialEngine(model.spec, released),
         "nuts": partial(summed_trial, model.spec),
-    } | dict.fromkeys(["sem", "mcem"], no_maximum)
+        "sem": no_maximum,
+        "mcem": no_maximum,
+    }
 
 
 FAMILY = Family(_methods, TrialFit, trial_section, finish, trial_tables)

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ppl_mix.distributions.guard import guarded
-from ppl_mix.trial.kernels.chain import ABERRANT_SCALE
+from ppl_mix.trial.kernels.chain import ABERRANT_CENTRE, ABERRANT_SCALE
 from ppl_mix.trial.spec import DIMS, LEAK, TrialSpec
 
 _ITEM, _BLOCK = ("sample", "antigen", "feature"), ("sample", "antigen", "parent")
@@ -74,7 +74,10 @@ def _continuous(
     if "factors" in dims:
         mean = mean + pm.Normal("factors", dims=dims["factors"]) @ known["loadings"]
     u = _normal("u", mean, known["psi"], dims["u"], centred)
-    laws = [pm.Normal.dist(0.0, known["well_scale"]), pm.Logistic.dist(0.0, ABERRANT_SCALE)]
+    laws = [
+        pm.Normal.dist(0.0, known["well_scale"]),
+        pm.Logistic.dist(ABERRANT_CENTRE, ABERRANT_SCALE),
+    ]
     w = pm.Mixture("w", [1.0 - known["aberrant"], known["aberrant"]], laws, dims="well")
     well = (np.cumsum(structure.wells).reshape(structure.wells.shape) - 1)[rows["slot"], sample]
     rate = pt.exp(

@@ -40,14 +40,20 @@ def _tallies(structure: Structure, summary: xr.Dataset, fdr: float) -> pd.DataFr
     table = pd.DataFrame({"known_negatives": samples.size(), "would_be_called": samples.sum()})
     own = negatives.groupby(_BLOCK)["responder"]
     table["subset_tests"], table["subset_calls"], table["share"] = own.size(), own.sum(), own.mean()
-    others = others.assign(quiet=1.0 - others["prob"]).groupby(_BLOCK)
-    table["false"] = table["share"] * others["quiet"].sum().reindex(table.index, fill_value=0.0)
-    table["calls"] = others["responder"].sum().reindex(table.index, fill_value=0)
+    others = (
+        others.groupby(_BLOCK)["responder"].agg(["size", "sum"]).reindex(table.index, fill_value=0)
+    )
+    # The non-responders are counted from the uncalled rows, since the probabilities are on trial.
+    quiet = ((others["size"] - others["sum"]) / (1.0 - table["share"])).fillna(np.inf)
+    table["false"], table["calls"] = (
+        table["share"] * quiet.clip(upper=others["size"]),
+        others["sum"],
+    )
     return table
 
 
 def implied_fdr(structure: Structure, summary: xr.Dataset, fdr: float) -> tuple[int, int, float]:
-    """Over the whole trial: the known negatives' calls and tests, and the FDR that they imply."""
+    """Count all known negatives' calls and tests. Add the FDR that they imply where they occur."""
     total = _tallies(structure, summary, fdr).sum()
     rate = min(total["false"] / total["calls"], 1.0) if total["calls"] else np.nan
     return int(total["subset_calls"]), int(total["subset_tests"]), rate
@@ -84,7 +90,7 @@ def negative_warnings(structure: Structure, summary: xr.Dataset) -> list[str]:
             "That is too few to learn a shift in non-responders, so none is allowed for."
         )
     called, tests, rate = implied_fdr(structure, summary, FDR)
-    if called >= _FEWEST_CALLS and rate > 2.0 * FDR:
+    if called >= _FEWEST_CALLS and (rate > 2.0 * FDR or called > 2.0 * FDR * tests):
         found.append(
             f"The known negatives would be called in {called} of their {tests} tests, which "
             f"implies a false discovery rate of {rate:.0%} where {FDR:.0%} is stated. Some of them "

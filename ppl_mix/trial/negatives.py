@@ -68,10 +68,6 @@ def declared_rows(
     declared = _matching(table, rule, columns) & stimulated
     if not declared.any():
         raise InputError("known_negative matches no stimulated well. All its conditions must hold.")
-    if declared[stimulated].all():
-        raise InputError(
-            "known_negative matches every stimulated well, so there is nothing to call."
-        )
     block = pd.Series(declared).groupby([rows[name] for name in ("sample", "antigen", "parent")])
     if (partial := block.transform("any") & ~declared).any():
         raise InputError(

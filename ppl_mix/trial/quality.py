@@ -8,7 +8,7 @@ from ppl_mix.trial.coding import CONTROL, POSITIVE, CodedTrial
 
 _FEW_CELLS = 0.2  # of the median number in the parent
 _WEAK = 0.1  # of the median net response to the positive control
-_CLEAR = 3.0  # standard errors, by which a positive control must stand above the negative one
+_CLEAR = 4.0  # standard errors, by which a positive control must stand above the negative one
 _COLUMNS = ["well", "reason"]
 
 
@@ -39,11 +39,11 @@ def _failed_positive_controls(coded: CodedTrial) -> pd.DataFrame:
     # The subset of cells that are negative for every marker falls as the others rise.
     rising = rows[rate < 0.5] if (rate < 0.5).any() else rows
     wells = rising.groupby("well")[["net", "variance", "usual"]].sum().reset_index()
-    flat = wells["net"] <= _CLEAR * np.sqrt(wells["variance"])
-    wells = wells[flat | (wells["net"] < _WEAK * wells["usual"])]
+    wells["flat"] = wells["net"] <= _CLEAR * np.sqrt(wells["variance"])
+    wells = wells[wells["flat"] | (wells["net"] < _WEAK * wells["usual"])]
     reasons = [
-        f"positive control failed: its net responses add up to {x.net:.3%} of the cells, where "
-        f"{x.usual:.3%} is usual"
+        f"positive control {'failed' if x.flat else 'weak'}: its net responses add up to "
+        f"{x.net:.2%} of the cells, where {x.usual:.2%} is usual"
         for x in wells.itertuples()
     ]
     return wells.assign(reason=reasons)[_COLUMNS]
@@ -78,6 +78,9 @@ def _well_labels(coded: CodedTrial) -> pd.DataFrame:
         labels.insert(1 + ("visit" in labels), "antigen", "stimulated")
     names = labels["antigen"].astype(object)
     borrowed = control & (names.isin(names[~control]) | names.isna())
+    if "well" in labels and ((labels["well"] == names) | control).all():
+        # This column only repeats the names of the stimulations, as read_counts makes it.
+        return labels.assign(antigen=labels["well"]).drop(columns="well")
     return labels.assign(antigen=names.mask(borrowed, "control"))
 
 

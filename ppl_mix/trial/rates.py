@@ -73,7 +73,7 @@ def rate_differences(coded: CodedTrial, summary: xr.Dataset, arm: str, fdr: floa
 def summarise_nets(draws: xr.DataArray) -> dict[str, Any]:
     """Reduce the draws of the net responses to their means and 95% intervals, in percent."""
     flat = draws.to_numpy().reshape(-1, *draws.shape[2:])
-    found = flat.mean(axis=0), *np.quantile(flat, [0.025, 0.975], axis=0)
+    found = flat.mean(axis=0), *np.quantile(flat, [0.025, 0.975], axis=0, method="weibull")
     return {name: (draws.dims[2:], 100.0 * x) for name, x in zip(NET, found, strict=True)}
 
 
@@ -84,5 +84,5 @@ def net_responses(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
     items["observed"] = 100.0 * shares
     for name in NET:
         found = calls.lookup(summary[name], items, np.nan) if name in summary else np.nan
-        items[name.removeprefix("net_")] = np.where(items["tested"], found, np.nan)
+        items[name.removeprefix("net_")] = np.where(items["fitted"], found, np.nan)
     return items

@@ -8,7 +8,7 @@ import pandas as pd
 from ppl_mix.assay.arms import arm_name, members_of
 from ppl_mix.assay.evaluation import truth_of
 from ppl_mix.assay.sections import add_set_aside, add_truth
-from ppl_mix.report.parts import HALF, Choices, Section, Table, number, picture
+from ppl_mix.report.parts import HALF, Choices, Picture, Section, Table, number, picture
 from ppl_mix.trial import calls, plots
 from ppl_mix.trial.equations import positive_controls
 from ppl_mix.trial.negative_check import implied_fdr
@@ -69,7 +69,8 @@ def _magnitudes(fit: TrialFit, arm: str | None, fdr: float) -> Table:
     items, visits, arms = plots.magnitude_rows(fit, arm, fdr)
     labels = _places(fit.responders(fdr), (*_BLOCK, "subset"))
     groups = [own for _, own in plots.leading_subsets(items).groupby(_BLOCK)]
-    rows, pictures = [], []
+    rows = []
+    pictures: list[Picture] = []
     least = sorted((own["prob"].sum() for own in groups), reverse=True)[:_MOST_PICTURES][-1]
     for own in groups:
         named = labels.loc[own.index[0]].to_dict()
@@ -211,8 +212,10 @@ def trial_section(fit: TrialFit, choices: Choices) -> Section:
     )
     if coded.declared.any():
         called, among, rate = implied_fdr(structure, summary, fdr)
+        everywhere = coded.declared.any(axis=2).all()
+        where = "" if everywhere else " for the antigens and parents that have them"
         check = f"The known negatives would be called in {called} of their {among} tests"
-        check += f", which implies an FDR of {rate:.1%} (an optimistic figure)" * int(
+        check += f", which implies an FDR of {rate:.1%}{where} (an optimistic figure)" * int(
             np.isfinite(rate)
         )
         section.answer, section.summary = f"{answer} {check}.", f"{section.summary}. {check}."

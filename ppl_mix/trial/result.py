@@ -76,7 +76,8 @@ class TrialFit(Fit):
         pandas.DataFrame
             The probability of a response ``prob``, its ``q_value``, the call ``responder``, and
             ``known_negative``. A known negative has the probability and the call that it would have
-            had undeclared, so leave those rows out when you count responders.
+            had undeclared, so leave those rows out when you count responders. A row without
+            stimulated cells, or whose subset was set aside, has a probability of 0.
 
         Examples
         --------
@@ -119,7 +120,7 @@ class TrialFit(Fit):
         """Check the calls against the known negatives, for each antigen and parent.
 
         The check is optimistic, because the same negatives taught the model what no response looks
-        like. For a fair one, declare only half of them and count the calls in the other half.
+        like. For a fairer one, count the calls in placebo recipients that were not declared.
 
         Parameters
         ----------
@@ -152,9 +153,9 @@ class TrialFit(Fit):
     def quality(self) -> pd.DataFrame:
         """List the wells that need a look. They all stay in the fit, except positive controls.
 
-        A well is listed if it is a positive control that failed, if it has under a fifth of the
-        median number of cells, if the model finds all its backgrounds far too high or low, or if it
-        is a known negative that plainly responds.
+        A well is listed if it is a positive control that failed or is weak, if it has under a fifth
+        of the median number of cells, if the model finds all its backgrounds far too high or low,
+        or if it is a known negative that plainly responds.
 
         Returns
         -------
@@ -289,12 +290,13 @@ def _table_warnings(coded: CodedTrial) -> list[str]:
     items = calls.comparisons(coded)
     places = [coded.columns[role] for role in ("visit", "antigen") if role in coded.columns]
     found = [*swapped(items), *pasted_twice(coded.table[coded.table["stimulated"] == 1], places)]
-    alone = items[items["tested"] & (items["control_total"] == 0)]["sample"].unique()
+    alone = items[items["fitted"] & ~items["tested"]]["sample"].unique()
     if len(alone):
         names = np.array(coded.names("sample", ["subject", "visit"]))[alone]
         found.append(
             f"{len(alone)} samples lack control cells for some subset: {listing(names, 3)}. They "
-            "are not called there, since a call must be above its own control."
+            "are not called there, since a call must be above its own control, and count in no "
+            "rate."
         )
     return found
 

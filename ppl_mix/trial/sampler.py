@@ -29,7 +29,7 @@ class TrialEngine(Engine):
 
     move, latent_draws = "random_walk", 50
     # The calls settle long before the slowest of several hundred parameters does.
-    usual_work = 2.5e10
+    usual_work, most_work = 2.5e10, 6e11
 
     def __init__(self, spec: TrialSpec, released: set[str]) -> None:
         self.spec, structure, self._latent = spec, spec.structure, latent_dims(spec)
@@ -48,7 +48,7 @@ class TrialEngine(Engine):
             start.prepare(chain)
             tuning = chain.tuning
             self.adapted += (tuning.sweeps, *tuning.scales, *tuning[2:], *chain.lattice[:2])
-        self.cost = 5e4 + 800.0 * (data.count.size + 0.5 * again.count.size)
+        self.cost = 5e4 + 800.0 * (data.counts.size + 0.5 * again.counts.size)
 
         self.packing, self.extras = Packing(structure.coords), Packing(structure.coords)
         self.packing.add("beta", DIMS["beta"])

@@ -153,7 +153,7 @@ def _default_priors(structure: Structure) -> dict[str, Any]:
         "sigma_scale": pm.LogNormal.dist(np.log(0.2), 0.6),
         "sigma_ratio": pm.LogNormal.dist(0.0, 0.35),
         "well_scale": pm.LogNormal.dist(np.log(0.08), 1.0),
-        "aberrant": pm.Beta.dist(4.0, 120.0),
+        "aberrant": pm.Beta.dist(2.0, 100.0),
         "pi": pm.Beta.dist(1.0, 1.0),
         "tau": pm.Normal.dist(limit + 0.5, 1.5),
         "background_slope": pm.Normal.dist(0.0, 0.4),

@@ -9,7 +9,7 @@ from ppl_mix.trial.spec import TrialSpec
 def _pooled(data: Data) -> tuple[np.ndarray, np.ndarray]:
     count, total = (
         np.add.reduceat(x[..., : data.present.shape[1]].astype(float), data.slots[:-1], axis=1)
-        for x in (data.count, data.total)
+        for x in (data.counts, data.totals)
     )
     return count, total
 
@@ -32,11 +32,24 @@ def rough_sizes(data: Data) -> tuple[np.ndarray, np.ndarray]:
     return np.log(np.hypot(excess, noise) / total), excess / noise
 
 
+def _heights(data: Data) -> np.ndarray:
+    """Estimate the effect of each stimulated well whose features are high together."""
+    count, total = (
+        x[..., : data.present.shape[1]].astype(float) for x in (data.counts, data.totals)
+    )
+    expected = total * np.exp(backgrounds(data))[:, None]
+    weight = 1e-9 + expected / (1.0 + 0.1 * expected)
+    height = (weight * np.log((count + 0.5) / (expected + 0.5))).sum(axis=0) / weight.sum(axis=0)
+    height[data.slots[-2] :] = 0.0
+    return np.where(height > 0.5, height, 0.0)
+
+
 def prepare(chain: Chain) -> None:
     """Give a new chain a lattice and proposal scales that work even without tuning."""
     data, tuning = chain.data, chain.tuning
     (chain.lattice.location[:], score), (count, total) = rough_sizes(data), _pooled(data)
     chain.lattice.width[:] = 0.15 + 0.45 / np.sqrt(1.0 + 0.25 * score**2)
+    tuning.size_hold[:], tuning.height[:] = score > 2.0, _heights(data)
     chain.samples.u[:] = u = backgrounds(data)
     quiet = np.concatenate([score < 2.0, np.ones_like(score[:, :1], bool)], axis=1) & (total > 0)
     tuning.information[:] = (quiet * total).sum(axis=1) * np.exp(u)

@@ -13,8 +13,9 @@ from ppl_mix.numerics.scalar_priors import ScalarPriors
 from ppl_mix.numerics.single import Singles
 
 POINTS = 3  # of the lattice over which a response's size is summed
-# An aberrant well's effect has a logistic law of this scale, whose SD is about 1.
-ABERRANT_SCALE = 0.55
+# An aberrant well's effect has this logistic law. It leans upward, because contamination and
+# activation add cells more often than anything removes them.
+ABERRANT_CENTRE, ABERRANT_SCALE = 0.3, 0.6
 # How much of the likelihood a move touches. Each level includes those before it.
 NOTHING, RATES, FIELDS, COUNTS = range(4)
 
@@ -22,8 +23,8 @@ NOTHING, RATES, FIELDS, COUNTS = range(4)
 class Data(NamedTuple):
     """The counts, and how they are arranged."""
 
-    count: Singles  # [feature, slot, sample]
-    total: Singles  # [feature, slot, sample]
+    counts: Singles  # [feature, slot, sample]
+    totals: Singles  # [feature, slot, sample]
     slots: (
         Integers  # [antigen + 2]: the first slot of each antigen and of the controls, and the end
     )
@@ -133,6 +134,8 @@ class Tuning(NamedTuple):
     target: Floats  # that information times the value of u that the counts suggest
     wells: Floats  # the number of wells that bear on u
     size_mass: Floats  # [feature, antigen, sample]: the weight behind the lattice's location
+    size_hold: Floats  # likewise: 1 where the counts show a plain excess
+    height: Floats  # [slot, sample]: the effect that would explain a high well, or else 0
 
 
 class Scratch(NamedTuple):
@@ -151,6 +154,8 @@ class Scratch(NamedTuple):
     standard: Floats  # [feature, sample]: u in the units of that approximation
     old_u: Floats  # [feature, sample]
     old_w: Floats  # [slot, sample], for `wells` and `symmetries`
+    seen: Floats  # for `rereading`, like the next: the cells counted in some of a sample's wells
+    exposure: Floats  # their totals, times the wells' effects
     uniform: Floats  # decides whether a well counts as aberrant
     residual: Floats  # [feature, sample], for `factors`, like the next: u less its prior mean
     draw: Floats

@@ -54,7 +54,7 @@ def noise_shape(chain: Chain, feature: int) -> float:
 @inline
 def everything(chain: Chain) -> Scope:
     """Return the scope of a move that touches all counts."""
-    return Scope(0, len(chain.data.count), 0, chain.data.slots.size - 1, COUNTS)
+    return Scope(0, len(chain.data.counts), 0, chain.data.slots.size - 1, COUNTS)
 
 
 @kernel
@@ -89,7 +89,8 @@ def well_rate(chain: Chain, feature: int, antigen: int, slot: int) -> None:
     """Fill ``singles.rate`` with the well's proportion in the absence of a response."""
     p, rate, strength = chain.parameters, chain.singles.rate, chain.singles.strength
     u, w, ratio = chain.samples.u[feature], chain.samples.w[slot], p.well_ratio[feature]
-    fill(rate[u.size :], 0.0)
+    for s in range(u.size, rate.size):
+        rate[s] = ZERO
     for s in range(u.size):
         rate[s] = u[s] + ratio * w[s]
     for s in range(rate.size):
@@ -140,7 +141,7 @@ def evaluate_counts(chain: Chain, feature: int, antigen: int) -> None:
         _start_ratios(chain, feature, antigen)
     # In this form no two large terms cancel, which single precision could not bear.
     for slot in range(data.slots[antigen], data.slots[antigen + 1]):
-        count, cells = data.count[feature, slot], data.total[feature, slot]
+        count, cells = data.counts[feature, slot], data.totals[feature, slot]
         well_rate(chain, feature, antigen, slot)
         for s in range(rate.size):
             odds = cells[s] * rate[s] * inverse
@@ -278,22 +279,19 @@ def undo(chain: Chain, scope: Scope) -> None:
     antigens = len(now.block)
     if scope.depth == NOTHING:
         return
-    narrow(chain.singles.refused, 0.0, 1.0, refused)
+    marked: Any = chain.singles.refused
+    narrow(marked, 0.0, 1.0, refused)
     for antigen in range(scope.first_antigen, scope.last_antigen):
         for feature in range(scope.first_feature, scope.last_feature):
             if scope.depth == COUNTS:
-                copy_where(
-                    now.null[feature, antigen], old.null[feature, antigen], chain.singles.refused
-                )
+                copy_where(now.null[feature, antigen], old.null[feature, antigen], marked)
             if scope.depth == COUNTS and antigen < antigens:
-                copy_where(
-                    now.gain[feature, antigen], old.gain[feature, antigen], chain.singles.refused
-                )
+                copy_where(now.gain[feature, antigen], old.gain[feature, antigen], marked)
             if scope.depth >= FIELDS and antigen < antigens:
                 copy_where(
                     now.evidence[feature, antigen],
                     old.evidence[feature, antigen],
-                    chain.singles.refused,
+                    marked,
                 )
         for parent in range(
             data.parent[scope.first_feature], data.parent[scope.last_feature - 1] + 1

@@ -65,15 +65,21 @@ def find_probabilities(chain: Chain) -> None:
 
 
 @kernel
-def _add_any(chain: Chain, antigens: range, parents: range, out: Floats) -> None:
-    """Add the probability that some subset responds in some of these blocks."""
+def _add_any(chain: Chain, antigens: range, parents: range, skip: float, out: Floats) -> None:
+    """Add the probability that some subset responds in some of these blocks.
+
+    With `skip` 1, the blocks that are known negatives are left out.
+    """
     product, responds = chain.scratch.product, chain.scratch.responds
     copy(product, responds)
     for antigen in antigens:
         for parent in parents:
-            quiet = chain.scratch.quiet[antigen, parent]
+            quiet, declared = (
+                chain.scratch.quiet[antigen, parent],
+                chain.data.declared[antigen, parent],
+            )
             for s in range(out.size):
-                product[s] *= quiet[s]
+                product[s] *= 1.0 if skip * declared[s] else quiet[s]
     add_scaled(out, 1.0, responds)
     add_scaled(out, -1.0, product)
 
@@ -93,12 +99,13 @@ def add_to_sums(chain: Chain, sums: Sums) -> None:
                 chain,
                 range(antigen, antigen + 1),
                 range(parent, parent + 1),
+                0.0,
                 sums.block[antigen, parent],
             )
-        _add_any(chain, range(antigen, antigen + 1), parents, sums.antigen[antigen])
+        _add_any(chain, range(antigen, antigen + 1), parents, 1.0, sums.antigen[antigen])
     for parent in parents:
-        _add_any(chain, antigens, range(parent, parent + 1), sums.parent[parent])
-    _add_any(chain, antigens, parents, sums.sample)
+        _add_any(chain, antigens, range(parent, parent + 1), 1.0, sums.parent[parent])
+    _add_any(chain, antigens, parents, 1.0, sums.sample)
     scale, aberrant = chain.parameters.well_scale[0], chain.parameters.aberrant[0]
     for slot in range(len(sums.w)):
         w, out = chain.samples.w[slot], sums.aberrant[slot]
@@ -130,15 +137,16 @@ def _fit_lattice(chain: Chain, feature: int, antigen: int, rate: float) -> None:
         lattice.log_size[feature, antigen],
         lattice.share[feature, antigen],
     )
-    measured = chain.data.measured[feature, antigen]
+    measured, hold = chain.data.measured[feature, antigen], chain.tuning.size_hold[feature, antigen]
     for s in range(mass.size):
-        # Sweeps in which the sample may respond say most about the size of its response.
-        weight, first, second = probability[s] + 0.02, 0.0, 0.0
+        # Sweeps in which the sample may respond say most about the size of its response. While a
+        # plain excess is put down to its well, the lattice must stay on it, as the way back.
+        weight, first, second = probability[s] + 0.02 * (1.0 - hold[s]), 0.0, 0.0
         for k in range(POINTS):
             gap = log_size[k, s] - location[s]
             first, second = first + share[k, s] * gap, second + share[k, s] * gap * gap
         mass[s] += rate * (weight - mass[s])
-        pace = measured[s] * min(rate * weight / mass[s], 0.3)
+        pace = measured[s] * min(rate * weight / (mass[s] + 0.2 * hold[s]), 0.3)
         location[s] += pace * first
         square = (1.0 - pace) * width[s] * width[s] + pace * _WIDTH * _WIDTH * second
         width[s] = clip(math.sqrt(square), 0.05, 1.5)
@@ -153,7 +161,7 @@ def learn(chain: Chain) -> None:
     find_probabilities(chain)
     find_shares(chain)
     average_wells(chain)
-    for feature in range(len(data.count)):
+    for feature in range(len(data.counts)):
         information, target, wells = (
             tuning.information[feature],
             tuning.target[feature],
@@ -172,8 +180,8 @@ def learn(chain: Chain) -> None:
             probability = room.probability[feature, min(antigen, antigens - 1)]
             for slot in range(data.slots[antigen], data.slots[antigen + 1]):
                 count, cells, w = (
-                    data.count[feature, slot],
-                    data.total[feature, slot],
+                    data.counts[feature, slot],
+                    data.totals[feature, slot],
                     chain.samples.w[slot],
                 )
                 well_rate(chain, feature, antigen, slot)

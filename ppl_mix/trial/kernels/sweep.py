@@ -28,6 +28,7 @@ from ppl_mix.trial.kernels.chain import (
 )
 from ppl_mix.trial.kernels.factors import draw_factors, draw_regressions, update_factor
 from ppl_mix.trial.kernels.likelihood import noise_constant, refresh
+from ppl_mix.trial.kernels.rereading import reread
 from ppl_mix.trial.kernels.responses import update_offsets, update_strengths
 from ppl_mix.trial.kernels.summaries import add_to_sums, find_shares, learn
 from ppl_mix.trial.kernels.symmetries import move_along_symmetries
@@ -63,6 +64,7 @@ def _update_samples(chain: Chain, tuning: bool) -> float:
             update_strengths(chain, antigen, parent, factor, tuning and not unusual)
     update_level(chain, -1, tuning)
     update_level(chain, int(uniform(chain.stream) * len(chain.samples.w)), tuning)
+    reread(chain, int(uniform(chain.stream) * slots[antigens]))
     if len(chain.samples.factors):
         update_factor(chain, int(uniform(chain.stream) * len(chain.samples.factors)), tuning)
     draw_factors(chain)

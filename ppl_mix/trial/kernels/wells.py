@@ -1,6 +1,6 @@
 """Move the wells' effects w, and the parameters of their prior.
 
-    w ~ (1 - aberrant) Normal(0, well_scale^2) + aberrant Logistic(0, ABERRANT_SCALE)
+    w ~ (1 - aberrant) Normal(0, well_scale^2) + aberrant Logistic(ABERRANT_CENTRE, ABERRANT_SCALE)
 
 A single well takes a random-walk step. All of a sample's wells also step together, and the
 ordinary wells are stretched together with their scale. In both of those the backgrounds are carried
@@ -23,6 +23,7 @@ from ppl_mix.numerics.random import accepts, uniform, uniforms
 from ppl_mix.numerics.scalar_priors import FIXED, multiply_by, take_step
 from ppl_mix.trial.kernels.backgrounds import pick_up, put_back, put_down
 from ppl_mix.trial.kernels.chain import (
+    ABERRANT_CENTRE,
     ABERRANT_SCALE,
     COUNTS,
     Chain,
@@ -37,7 +38,7 @@ _ROOT_2PI = math.sqrt(2.0 * math.pi)
 @inline
 def well_densities(w: float, scale: float, aberrant: float) -> tuple[float, float]:
     """Return the two terms of a well's prior density: ordinary, and aberrant."""
-    tail = exp(-abs(w) * (1.0 / ABERRANT_SCALE))
+    tail = exp(-abs(w - ABERRANT_CENTRE) * (1.0 / ABERRANT_SCALE))
     ordinary = (
         (1.0 - aberrant) / (scale * _ROOT_2PI) * exp(clip(-0.5 * (w / scale) ** 2, -300.0, 0.0))
     )
