@@ -36,9 +36,9 @@ def build(
         u = pm.Normal("u", beta + factors @ loadings, psi)
 
         # A well's subsets are high or low together, and a few wells are far out.
-        aberrant = pm.Beta("aberrant", 2, 100)
+        aberrant = pm.Beta("aberrant", 1.5, 120)
         ordinary = pm.Normal.dist(0, pm.LogNormal("well_scale", np.log(0.08), 1))
-        laws = [ordinary, pm.Logistic.dist(0.3, 0.6)]
+        laws = [ordinary, pm.Logistic.dist(0.5, 1)]
         w = pm.Mixture("w", [1 - aberrant, aberrant], laws, shape=(antigens + 1, samples))
         well_ratio = pm.LogNormal("well_ratio", 0, 0.25, shape=features)
         background = pm.math.exp(u[:, None] + w.T[..., None] * well_ratio)
@@ -54,7 +54,7 @@ def build(
         # A response needs a sample that can respond, an antigen and parent, and then a subset.
         g = pm.Normal("g", shape=block)[..., parent]
         pi, rho = pm.Beta("pi", 1, 1), pm.Beta("rho", 1, 1, shape=block[1:])
-        eta = pm.Normal("eta", 0, 1.5, shape=pair)
+        eta = pm.Normal("eta", 0.3, 1.5, shape=pair)
         kappa = pm.LogNormal("kappa", np.log(1.5), 0.3, shape=antigens)
         z = (
             pm.Bernoulli("z_sample", pm.math.where(negative, 1, pi))[:, None, None]
@@ -70,7 +70,7 @@ def build(
         size = pm.Normal("size", mean, pm.LogNormal("spread", np.log(0.8), 0.3, shape=pair))
 
         share = background[:, :-1].inc(everyone + z * (least + pm.math.exp(size)))
-        sigma = pm.LogNormal("sigma_scale", np.log(0.2), 0.6)
-        sigma *= pm.LogNormal("sigma_ratio", 0, 0.35, shape=features)
+        sigma = pm.LogNormal("sigma_scale", np.log(0.2), 0.4)
+        sigma *= pm.LogNormal("sigma_ratio", 0, 0.7, shape=features)
         pm.NegativeBinomial("count", mu=total * share, alpha=sigma**-2, observed=count)
     return model

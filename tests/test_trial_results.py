@@ -74,7 +74,7 @@ def test_the_probabilities_are_the_means_of_the_indicators():
     block = z.to_numpy().reshape(*z.shape[:-1], 2, 2).any(axis=-1).mean(axis=(0, 1))
     # Given the state the draws of z are independent, so their error is under 0.5 / sqrt(3000).
     assert abs(z.mean(["chain", "draw"]) - summary["prob"]).max() < 0.05
-    assert np.abs(block - summary["prob_block"].transpose("sample", ...)).max() < 0.05
+    assert np.abs(block - summary["prob_block"].transpose("specimen", ...)).max() < 0.05
     assert (
         abs(z.any(["antigen", "feature"]).mean(["chain", "draw"]) - summary["prob_any"]).max()
         < 0.05

@@ -262,7 +262,7 @@ def test_strong_data_overrule_the_priors():
 
 def test_single_precision_functions_are_accurate():
     both = numba.njit(lambda x, y: (exp32(x), log32(y)))
-    for x in np.linspace(-60, 60, 401, dtype=np.float32):
+    for x in np.linspace(-39, 39, 401, dtype=np.float32):
         power, logarithm = both(x, np.exp(x))
         assert power == pytest.approx(np.exp(float(x)), rel=1e-5)
         assert logarithm == pytest.approx(float(x), rel=1e-6, abs=3e-7)

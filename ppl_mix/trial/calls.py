@@ -50,7 +50,7 @@ def comparisons(coded: CodedTrial) -> pd.DataFrame:
 
 def lookup(values: xr.DataArray, items: pd.DataFrame, absent: float = 0.0) -> np.ndarray:
     """Read a fit's array at the rows of `items`. What was set aside lies past its end."""
-    index = np.array([items[dim] for dim in values.dims])
+    index = np.array([items["sample" if dim == "specimen" else dim] for dim in values.dims])
     inside = np.less(index.T, values.shape).all(axis=1)
     return np.where(inside, values.to_numpy()[tuple(index * inside)], absent)
 

@@ -11,7 +11,8 @@ from ppl_mix.distributions.guard import guarded
 from ppl_mix.trial.kernels.chain import ABERRANT_CENTRE, ABERRANT_SCALE
 from ppl_mix.trial.spec import DIMS, LEAK, TrialSpec
 
-_ITEM, _BLOCK = ("sample", "antigen", "feature"), ("sample", "antigen", "parent")
+_ITEM, _BLOCK = ("specimen", "antigen", "feature"), ("specimen", "antigen", "parent")
+_ROW = ("sample", "antigen", "feature")  # the columns that place a row among the items
 LATENT = ("u", "factors", "w", "g", "h", "size", "z_sample", "z_block", "z_subset")
 
 
@@ -19,13 +20,13 @@ def latent_dims(spec: TrialSpec) -> dict[str, tuple[str, ...]]:
     """Name the free variables that belong to single samples or wells, with their dimensions."""
     has = spec.priors.__contains__
     every = {
-        "u": (True, ("sample", "feature")),
-        "factors": (has("loadings"), ("sample", "factor")),
+        "u": (True, ("specimen", "feature")),
+        "factors": (has("loadings"), ("specimen", "factor")),
         "w": (True, ("well",)),
         "g": (has("kappa"), _BLOCK),
-        "h": (has("shift"), ("sample", "shifted_block")),
+        "h": (has("shift"), ("specimen", "shifted_block")),
         "size": (True, _ITEM),
-        "z_sample": (True, ("sample",)),
+        "z_sample": (True, ("specimen",)),
         "z_block": (has("rho") or spec.structure.coded.declared.any(), _BLOCK),
         "z_subset": (has("eta"), _ITEM),
     }
@@ -69,7 +70,7 @@ def _continuous(
 ) -> tuple[Any, Any, Any]:
     """Add the continuous latent variables. Return the rows' rates, log sizes and fields."""
     structure, rows, dims = spec.structure, spec.structure.coded.fitted, latent_dims(spec)
-    sample, antigen, feature, parent = (rows[x].to_numpy() for x in (*_ITEM, "parent"))
+    sample, antigen, feature, parent = (rows[x].to_numpy() for x in (*_ROW, "parent"))
     mean = known["beta"]
     if "factors" in dims:
         mean = mean + pm.Normal("factors", dims=dims["factors"]) @ known["loadings"]
@@ -121,13 +122,13 @@ def _chances(spec: TrialSpec, known: dict[str, Any]) -> tuple[Any, Any]:
 def build_graph(spec: TrialSpec) -> pm.Model:
     """Build the model's graph. Its observations are the fitted rows, with each control once."""
     rows, dims = spec.structure.coded.fitted, latent_dims(spec)
-    sample, antigen, feature = (rows[name].to_numpy() for name in _ITEM)
+    sample, antigen, feature = (rows[name].to_numpy() for name in _ROW)
     coords = {dim: labels for dim, labels in spec.structure.coords.items() if labels}
     with pm.Model(coords=coords | {"row": rows["row"]}, model=None) as graph:
         known = _parameters(spec)
         rate, size, fields = _continuous(spec, known, True, True)
         by_sample, by_block = _chances(spec, known)
-        z = pm.Bernoulli("z_sample", by_sample, dims="sample")[:, None, None]
+        z = pm.Bernoulli("z_sample", by_sample, dims="specimen")[:, None, None]
         if "z_block" in dims:
             z = z * pm.Bernoulli("z_block", by_block, dims=_BLOCK)[..., spec.structure.coded.parent]
         if "z_subset" in dims:
@@ -148,9 +149,7 @@ def build_graph(spec: TrialSpec) -> pm.Model:
 def build_summed_graph(spec: TrialSpec, centred: bool, centred_sizes: bool) -> pm.Model:
     """Build the graph for NUTS, with the three levels of indicators summed out."""
     structure, rows = spec.structure, spec.structure.coded.fitted
-    sample, antigen, feature, count, total = (
-        rows[x].to_numpy() for x in (*_ITEM, "count", "total")
-    )
+    sample, antigen, feature, count, total = (rows[x].to_numpy() for x in (*_ROW, "count", "total"))
     coords = {dim: labels for dim, labels in structure.coords.items() if labels}
     with pm.Model(coords=coords, model=None) as graph:
         known = _parameters(spec)

@@ -196,5 +196,6 @@ class TrialEngine(Engine):
             "well_effect": (("slot",), own.w),
         }
         return {
-            name: ((*dims, "sample"), x / max(self._sweeps, 1)) for name, (dims, x) in found.items()
+            name: ((*dims, "specimen"), x / max(self._sweeps, 1))
+            for name, (dims, x) in found.items()
         }

@@ -118,7 +118,8 @@ class Structure:
         )
         parent = coded.names("parent", ["parent"])[: coded.parent[-1] + 1]
         return {
-            "sample": coded.names("sample", ["subject", "visit"]),
+            # ArviZ keeps the name "sample" for draws.
+            "specimen": coded.names("sample", ["subject", "visit"]),
             "visit": self.visits[0],
             "antigen": antigen,
             "parent": parent,
@@ -150,10 +151,12 @@ def _default_priors(structure: Structure) -> dict[str, Any]:
     priors = {
         "beta": pm.Normal.dist(-6.0, 5.0),
         "psi": pm.LogNormal.dist(np.log(0.5), 0.6),
-        "sigma_scale": pm.LogNormal.dist(np.log(0.2), 0.6),
-        "sigma_ratio": pm.LogNormal.dist(0.0, 0.35),
+        "sigma_scale": pm.LogNormal.dist(np.log(0.2), 0.4),
+        # One noisy subset among quiet ones must be free to be noisy, or its noise becomes
+        # responses.
+        "sigma_ratio": pm.LogNormal.dist(0.0, 0.7),
         "well_scale": pm.LogNormal.dist(np.log(0.08), 1.0),
-        "aberrant": pm.Beta.dist(2.0, 100.0),
+        "aberrant": pm.Beta.dist(1.5, 120.0),
         "pi": pm.Beta.dist(1.0, 1.0),
         "tau": pm.Normal.dist(limit + 0.5, 1.5),
         "background_slope": pm.Normal.dist(0.0, 0.4),
@@ -166,7 +169,7 @@ def _default_priors(structure: Structure) -> dict[str, Any]:
         priors["rho"] = pm.Beta.dist(1.0, 1.0)
     if features > parents:
         priors["eta"], priors["kappa"] = (
-            pm.Normal.dist(0.0, 1.5),
+            pm.Normal.dist(0.3, 1.5),
             pm.LogNormal.dist(np.log(1.5), 0.3),
         )
         priors["strength_slope"] = pm.TruncatedNormal.dist(0.5, 0.5, lower=0.0)

@@ -12,12 +12,12 @@ import pandas as pd
 
 import ppl_mix
 from ppl_mix.assay.calls import q_values
-from tests.benchmarks.accuracy import SHORT
 from tests.benchmarks.generators import GENERATORS, WHOLE_TRIALS
 from tests.support import DATA
 
 EVERY = GENERATORS | WHOLE_TRIALS
 LARGEST = ("500 subjects", "30 subsets")
+QUICK = {"draws": 300, "tune": 200, "chains": 1}
 PLACES = ["subject", "visit", "antigen", "parent", "subset"]
 
 
@@ -26,7 +26,7 @@ def with_columns(calls, counts):
     return calls.merge(counts[counts["stimulated"] == 1].drop_duplicates(keys), on=keys)
 
 
-def ours(counts, settings=SHORT, **options):
+def ours(counts, settings=QUICK, **options):
     result = ppl_mix.fit(ppl_mix.TrialModel(counts, **options), seed=1, progress=False, **settings)
     return with_columns(result.responders().query("~known_negative"), counts), result
 
@@ -43,7 +43,7 @@ def one_at_a_time(counts):
         table = both[["sample", "subset", "stimulated", "count", "total"]].rename(
             columns={"sample": "subject"}
         )
-        result = ppl_mix.fit(ppl_mix.ResponderModel(table), seed=1, progress=False, **SHORT)
+        result = ppl_mix.fit(ppl_mix.ResponderModel(table), seed=1, progress=False, **QUICK)
         found = result.responders().assign(above=result.net_responses()["observed"] > 0)
         parts.append(
             rows.merge(found.rename(columns={"subject": "sample"}), on=["sample", "subset"])
@@ -73,9 +73,11 @@ def simulated(trials):
     jobs = [
         (name, 50_000 + 1000 * number + seed)
         for number, name in enumerate(EVERY)
-        for seed in range(max(trials // 4, 1) if name in LARGEST else trials)
+        for seed in range(
+            max(trials // (4 if name in LARGEST else 2 if name in WHOLE_TRIALS else 1), 1)
+        )
     ]
-    with loky.ProcessPoolExecutor(2) as pool:
+    with loky.ProcessPoolExecutor() as pool:
         rows = list(pool.map(one_trial, *zip(*jobs, strict=True)))
     columns = ["generator", "FDR", "true", "their FDR", "their true"]
     groups = pd.DataFrame(rows, columns=columns).groupby("generator", sort=False)

@@ -65,7 +65,6 @@ if __name__ == "__main__":
             g001[~g001["subset"].str.contains("_or_")],
             "vaccine",
         )
-        whole_file("G001", g001, "vaccine")
     if "h56" in parts:
         whole_file("H56", pd.read_csv(DATA / "h56.csv.gz"), "arm")
     if "wells" in parts:

@@ -15,7 +15,7 @@ from ppl_mix.numerics.single import Singles
 POINTS = 3  # of the lattice over which a response's size is summed
 # An aberrant well's effect has this logistic law. It leans upward, because contamination and
 # activation add cells more often than anything removes them.
-ABERRANT_CENTRE, ABERRANT_SCALE = 0.3, 0.6
+ABERRANT_CENTRE, ABERRANT_SCALE = 0.5, 1.0
 # How much of the likelihood a move touches. Each level includes those before it.
 NOTHING, RATES, FIELDS, COUNTS = range(4)
 
