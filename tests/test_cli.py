@@ -86,7 +86,7 @@ def test_results_are_not_overwritten_unasked(two_antigens, tmp_path):
     assert run(*command, "--overwrite") == 0
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_real_trial_under_the_logit_shift(tmp_path):
     path = data_file("g001.csv")
     flags = ["--by", "antigen,parent", "--seed", 1, "--draws", 1000, "--detailed", 1, *LOGIT_FLAGS]

@@ -84,7 +84,13 @@ def test_each_lab_file_goes_to_a_report_in_one_command(words, tmp_path, monkeypa
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda x: x.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * ("nuts" in path.stem))
+        for path in sorted(ROOT.glob("notebooks/*.ipynb"))
+    ],
+)
 def test_the_notebooks_are_stored_with_their_output_and_run(path, tmp_path):
     book = nbformat.read(path, 4)
     assert all(cell.execution_count for cell in book.cells if cell.cell_type == "code")

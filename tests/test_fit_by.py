@@ -90,7 +90,7 @@ def test_a_killed_run_keeps_the_groups_that_finished(tmp_path):
     assert (out / "summary.csv").read_text() == (tmp_path / "whole" / "summary.csv").read_text()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_midway_gives_the_same_results(tmp_path):
     from distributed import Client
 

@@ -261,7 +261,7 @@ def test_em_steps_run_under_pm_sample(outcome, family, method):
     ).all()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_pairwise_covariance_recovers_the_correlations():
     counts = logit_trial(3000, 4, seed=1, level="subject")
     found = ppl_mix.pairwise_covariance(counts, treatment="vaccine", seed=1)

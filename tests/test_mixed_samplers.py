@@ -123,7 +123,7 @@ def test_a_kernel_with_a_degree_of_freedom_too_many_fails(model, method):
     assert worst_score(model, method, lambda chain: chain.priors.covariance.df.__iadd__(1)) > LIMIT
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_gibbs_metropolis_and_nuts_agree_on_sleepstudy(compiled_graphs):
     data = pd.read_csv(data_file("sleepstudy.csv"))
     model = ppl_mix.MixedModel("Reaction ~ Days + (Days | Subject)", data)

@@ -139,7 +139,6 @@ def test_the_prior_predictive_draws_z_from_the_ising_prior(options):
     assert (np.abs(seen - 6000 * law) < 5 * np.sqrt(6000 * law)).all()
 
 
-@pytest.mark.long
 def test_the_compiled_prior_predictive_follows_the_prior_too(compiled_graphs):
     priors = {"pi": pm.Beta.dist(200, 800)}
     prior = pm.sample_prior_predictive(100, ResponderModel(COUNTS, priors=priors).graph).prior
@@ -219,7 +218,6 @@ def plain_graph(discrete=False):
 
 
 @pytest.mark.parametrize(("discrete", "method"), [(False, "nuts"), (True, "mh")])
-@pytest.mark.long
 def test_a_plain_graph_gets_a_method_that_works(discrete, method, compiled_graphs):
     result = ppl_mix.fit(plain_graph(discrete), seed=1)
     assert (result.method, result.converged) == (method, True)
@@ -229,7 +227,6 @@ def test_a_plain_graph_gets_a_method_that_works(discrete, method, compiled_graph
         ppl_mix.fit(plain_graph(), "gibbs")
 
 
-@pytest.mark.long
 def test_no_two_chains_of_nuts_share_a_start(monkeypatch, compiled_graphs):
     seen, sound = [], nuts.jittered
     monkeypatch.setattr(nuts, "jittered", lambda *x: seen.append(point := sound(*x)) or point)

@@ -16,7 +16,7 @@ from ppl_mix import InputError
 from ppl_mix.families import family_named
 from tests.support import example_fit, logit_model, logit_trial
 
-pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")]
 FIXTURES = Path(__file__).parent / "fixtures"
 TRIAL_TABLES = ["responders", "subjects", "net_responses", "scores", "coupling_network"]
 
@@ -45,7 +45,6 @@ def assert_same_after_saving(result, folder):
         *[("mixture", method) for method in ("da", "em")],
     ],
 )
-@pytest.mark.long
 def test_a_loaded_fit_gives_the_same_tables_and_report(tmp_path, kind, method):
     result = example_fit(kind, method)
     loaded = assert_same_after_saving(result, tmp_path)

@@ -16,6 +16,7 @@ from ppl_mix.assay.calls import q_values
 from tests.support import data_file, pm_sample, run
 from tests.trial_support import DAY0, quiet_fit, simulated_fit, small_trial
 
+pytestmark = pytest.mark.long
 BLOCK, SAMPLE = ["antigen", "parent"], ["subject", "visit"]
 TABLES = [
     "responders",
@@ -67,7 +68,6 @@ def test_other_levels_are_refused():
         simulated_fit().responders(by=["arm"])
 
 
-@pytest.mark.long
 def test_the_probabilities_are_the_means_of_the_indicators():
     result = quiet_fit(TrialModel(small_trial()), draws=1500, chains=2, keep_latent=True)
     z, summary = result.datasets["latent"]["z"], result.datasets["latent_summary"]
@@ -81,7 +81,6 @@ def test_the_probabilities_are_the_means_of_the_indicators():
     )
 
 
-@pytest.mark.long
 def test_a_known_negative_gets_the_probability_of_an_undeclared_twin():
     counts = ppl_mix.simulate_whole_trial(40, subsets=2, seed=3).query("visit == 'day28'")
     twins = counts[counts["subject"] <= "s10"].assign(subject=lambda x: x["subject"] + " twin")
@@ -97,7 +96,6 @@ def test_a_known_negative_gets_the_probability_of_an_undeclared_twin():
     assert any("too few to learn a shift" in message for message in result.warnings)
 
 
-@pytest.mark.long
 def test_quality_lists_each_kind_of_trouble_and_a_mislabelled_negative_moves_nothing():
     counts = ppl_mix.simulate_whole_trial(seed=1)
 
@@ -217,7 +215,6 @@ def test_a_whole_trial_saved_in_format_2_opens():
     assert all(getattr(loaded, name)() is not None for name in TABLES)
 
 
-@pytest.mark.long
 def test_pymcs_own_tools_work_on_the_graph_and_the_fit():
     model = TrialModel(small_trial(), known_negative=DAY0)
     result = quiet_fit(model, draws=20, chains=1, keep_latent=True)
@@ -229,7 +226,6 @@ def test_pymcs_own_tools_work_on_the_graph_and_the_fit():
     assert abs(posterior["beta"].mean() - result.estimates["beta"].mean()) < 0.3
 
 
-@pytest.mark.long
 def test_the_command_fits_a_file_whole_and_resumes(tmp_path, capsys):
     path, out = tmp_path / "trial.csv", tmp_path / "out"
     small_trial(antigens=3).rename(columns={"visit": "when"}).to_csv(path, index=False)
@@ -270,7 +266,6 @@ def test_fit_by_passes_the_models_options_on():
     assert fits.responders()["known_negative"].mean() == 0.5
 
 
-@pytest.mark.long
 def test_the_simulated_file_with_its_shift_and_failed_controls():
     counts = ppl_mix.read_counts(data_file("sim_whole_trial.csv.gz"))
     result = quiet_fit(TrialModel(counts, known_negative=DAY0), draws=200, tune=200, chains=1)
@@ -283,7 +278,6 @@ def test_the_simulated_file_with_its_shift_and_failed_controls():
     assert "under 'Env'" in message
 
 
-@pytest.mark.long
 def test_one_subset_of_rv144_does_not_run_away():
     rows = ppl_mix.read_counts(data_file("rv144.csv")).query(
         "parent == 'CD4' and subset == 'CD154' and antigen == 'Env'"

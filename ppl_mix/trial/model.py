@@ -49,7 +49,8 @@ class TrialModel(Model):
     >>> counts = ppl_mix.simulate_whole_trial(seed=1)
     >>> model = ppl_mix.TrialModel(counts, known_negative={"visit": "day0"})
     >>> print(*str(model).splitlines()[2:4], sep="\\n")
-    ?
+      known negatives: 40 samples
+      positive controls, kept out of the fit: SEB
     """
 
     family_name = "trial"

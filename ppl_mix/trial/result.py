@@ -33,7 +33,7 @@ class TrialFit(Fit):
     >>> model = ppl_mix.TrialModel(counts, known_negative={"visit": "day0"})
     >>> fit = ppl_mix.fit(model, seed=1)
     >>> type(fit).__name__, fit.counts.shape
-    ?
+    ('TrialFit', (800, 10))
     """
 
     family_name = "trial"
@@ -86,7 +86,9 @@ class TrialFit(Fit):
         >>> model = ppl_mix.TrialModel(counts, known_negative={"visit": "day0"})
         >>> fit = ppl_mix.fit(model, seed=1)
         >>> fit.responders(by=["antigen", "parent"]).query("prob > 0.999").iloc[:2, :5].round(2)
-        ?
+          subject  visit antigen parent  prob
+        4     s01  day28     Env    CD4   1.0
+        5     s01  day28     Env    CD8   1.0
         """
         coded = self._structure.coded
         items = calls.call(coded, self._averages, fdr, by)
@@ -112,7 +114,7 @@ class TrialFit(Fit):
         >>> model = ppl_mix.TrialModel(counts, known_negative={"visit": "day0"})
         >>> fit = ppl_mix.fit(model, seed=1)
         >>> list(fit.subjects())[3:]
-        ?
+        ['parent', 'prob', 'functionality', 'polyfunctionality', 'known_negative']
         """
         return calls.scores(self._structure.coded, self._averages)
 
@@ -144,7 +146,9 @@ class TrialFit(Fit):
         >>> model = ppl_mix.TrialModel(counts, known_negative={"visit": "day0"})
         >>> fit = ppl_mix.fit(model, seed=1)
         >>> fit.negative_controls()[["antigen", "parent", "known_negatives"]].head(2)
-        ?
+          antigen parent  known_negatives
+        0     Env    CD4               20
+        1     Env    CD8               20
         """
         return negative_check.negative_controls(
             self._structure, self._averages, self.estimates, fdr
@@ -170,7 +174,8 @@ class TrialFit(Fit):
         >>> fit = ppl_mix.fit(model, seed=1)
         >>> flagged = fit.quality()
         >>> flagged[flagged["reason"].str.startswith("positive")].iloc[:, :3]
-        ?
+          subject  visit antigen
+        0     s11  day28     SEB
         """
         return quality.flagged_wells(self._structure.coded, self._averages)
 
@@ -191,7 +196,9 @@ class TrialFit(Fit):
         >>> model = ppl_mix.TrialModel(counts, known_negative={"visit": "day0"})
         >>> fit = ppl_mix.fit(model, seed=1)
         >>> fit.net_responses()[["subject", "antigen", "subset", "observed"]].head(2).round(3)
-        ?
+          subject antigen subset  observed
+        0     s01     Env   IFNg     0.010
+        1     s01     Env    IL2    -0.002
         """
         coded = self._structure.coded
         columns = ["observed", "estimate", "lower", "upper"]
@@ -221,7 +228,9 @@ class TrialFit(Fit):
         >>> model = ppl_mix.TrialModel(counts, known_negative={"visit": "day0"})
         >>> fit = ppl_mix.fit(model, seed=1)
         >>> fit.response_rates("arm").iloc[2:4, :5]
-        ?
+           visit antigen parent      arm  subjects
+        2  day28     Env    CD4  placebo         5
+        3  day28     Env    CD4  vaccine        15
         """
         return rates.response_rates(self._structure.coded, self._averages, arm, fdr)
 
@@ -248,7 +257,9 @@ class TrialFit(Fit):
         >>> model = ppl_mix.TrialModel(counts, known_negative={"visit": "day0"})
         >>> fit = ppl_mix.fit(model, seed=1)
         >>> fit.rate_differences("arm").iloc[:2, :5]
-        ?
+           visit antigen parent      arm reference
+        0   day0     Env    CD4  vaccine   placebo
+        1  day28     Env    CD4  vaccine   placebo
         """
         return rates.rate_differences(self._structure.coded, self._averages, arm, fdr)
 
@@ -273,7 +284,7 @@ class TrialFit(Fit):
         >>> model = ppl_mix.TrialModel(counts, known_negative={"visit": "day0"})
         >>> fit = ppl_mix.fit(model, seed=1)
         >>> fit.posterior_predictive(seed=1).posterior_predictive["count"].dims
-        ?
+        ('chain', 'draw', 'row')
         """
         return simulation.replicates(self._structure, self.datasets, seed)
 

@@ -150,7 +150,9 @@ def simulate_whole_trial(
     >>> import ppl_mix
     >>> counts = ppl_mix.simulate_whole_trial(seed=1)
     >>> counts[["subject", "visit", "antigen", "parent", "subset", "count", "total"]].head(2)
-    ?
+      subject visit    antigen parent subset  count  total
+    0     s01  day0  negctrl 1    CD4   IFNg     33  63382
+    1     s01  day0  negctrl 1    CD4    IL2     27  63382
     """
     check_count("subjects", subjects, 1)
     check_count("subsets", subsets, 1)
