@@ -99,7 +99,8 @@ def test_repeated_rows_are_replicates_unless_a_column_tells_them_apart():
     with pytest.raises(InputError, match=r"--by antigen, .* and .*--replicates Rep,"):
         ResponderModel(pd.concat([both.assign(Rep=1), both.assign(Rep=2)]))
     for options in [{"replicates": "antigen"}, {"replicates": True}, {"baseline": "antigen"}]:
-        assert "48 wells" in str(ResponderModel(both, **options))
+        with pytest.warns(ppl_mix.FitWarning, match="12 rows repeat a control"):
+            assert "36 wells" in str(ResponderModel(both, **options))
 
 
 def test_written_text_cannot_be_run_by_a_spreadsheet(tmp_path):

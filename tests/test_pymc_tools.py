@@ -18,6 +18,7 @@ from ppl_mix.mixed import sampler as mixed_sampler
 from tests.support import LOGIT, grouped_table, pm_sample
 
 pytestmark = [
+    pytest.mark.long,
     pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning"),
     pytest.mark.filterwarnings("ignore:Numba will use object mode"),
 ]

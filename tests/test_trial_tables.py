@@ -115,6 +115,14 @@ def test_a_columns_storage_type_does_not_change_the_model():
     assert all(x.responders()["prob"].equals(found[0].responders()["prob"]) for x in found)
 
 
+@pytest.mark.parametrize("kind", ["datetime64[ns]", str])
+def test_a_visit_can_be_declared_by_its_date(kind):
+    dates = {"day0": "2024-01-01 00:00:00", "day28": "2024-01-29 00:00:00"}
+    table = small_trial().replace(dates).astype({"visit": kind})
+    model = TrialModel(table, known_negative={"visit": "2024-01-01"})
+    assert model.spec.structure.coded.declared.mean() == 0.5
+
+
 def test_negatives_can_be_a_column_and_all_conditions_must_hold():
     table = small_trial().assign(clean=lambda x: (x["visit"] == "day0") & (x["antigen"] == "A"))
     by_column, by_values = (
@@ -133,6 +141,8 @@ def test_negatives_can_be_a_column_and_all_conditions_must_hold():
         ({"known_negative": {"visit": ["day0", "day28"]}}, "nothing to call"),
         ({"known_negative": {"subset": "c0"}}, "all of their subsets"),
         ({"known_negative": "visit"}, "neither true nor false"),
+        ({"known_negative": "day0"}, "COL=VALUE"),
+        ({"known_negative": {"visit": "day0,day28"}}, "repeat --known-negative"),
         ({"known_negative": ["day0"]}, "must be a dict"),
         ({"positive_control": "CEF"}, "No stimulation is called 'CEF'"),
         ({"positive_control": ["A", "B"]}, "only positive controls"),

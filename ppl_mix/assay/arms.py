@@ -9,6 +9,8 @@ from ppl_mix.data.counts import require_columns
 from ppl_mix.data.expressions import as_factor
 from ppl_mix.errors import InputError
 
+MISSING = "(missing)"  # stands for the arm of subjects who have none
+
 
 def arm_masks(counts: pd.DataFrame, subjects: Any, arm: str | None) -> dict[Any, np.ndarray]:
     """Which of `subjects` have each value of a subject-level column."""
@@ -22,7 +24,7 @@ def arm_masks(counts: pd.DataFrame, subjects: Any, arm: str | None) -> dict[Any,
         )
     factor = as_factor(values.first().reindex(subjects))
     arms = {level: factor.codes == k for k, level in enumerate(factor.categories)}
-    return arms | ({"(missing)": factor.codes < 0} if (factor.codes < 0).any() else {})
+    return arms | ({MISSING: factor.codes < 0} if (factor.codes < 0).any() else {})
 
 
 def arm_name(arm: str | None, level: object) -> str:

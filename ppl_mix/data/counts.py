@@ -139,5 +139,7 @@ def _remedy(telling: list[str]) -> str:
     steps = [f"fit each group apart (--by {','.join(map(str, groups))}, or fit_by)"] * bool(groups)
     if wells:
         steps.append(f"declare replicate wells (--replicates {','.join(wells)}, or replicates=)")
+    if any(map(names_a_group, groups)):
+        steps[0] = f"use TrialModel (give no flag of the one-antigen model), or {steps[0]}"
     other = f" If {listing(doubtful)} only tells replicate wells apart, give it to --replicates."
     return f"You can {' and '.join(steps)}." + other * bool(doubtful)

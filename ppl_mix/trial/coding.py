@@ -220,7 +220,8 @@ def code_trial(
     measured = coded.fitted[(coded.fitted["antigen"] >= 0) & (coded.fitted["total"] > 0)]
     if measured["declared"].all():
         raise InputError(
-            "known_negative matches every well that can be fitted, so there is nothing to call."
+            "known_negative matches every well that can be fitted, so there is nothing to call. "
+            "Fit the negatives together with the other samples, and not in a group of their own."
         )
     if fitted * coded.slots[-1] * coded.shape[2] > _MOST_SLOTS:
         raise InputError(

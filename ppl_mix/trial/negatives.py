@@ -1,5 +1,6 @@
 """Find the rows that the user has declared to be known negatives."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,10 +16,16 @@ def _equals(column: pd.Series, value: Any) -> pd.Series:
     """Compare across types, since a flag or a file may give the visit 0 as "0" or as 0.0."""
     found = column.astype(str).str.casefold() == str(value).casefold()
     found |= to_numbers(column) == to_numbers(pd.Series([value])).iloc[0]
-    if pd.api.types.is_datetime64_any_dtype(column):
-        found |= column == pd.to_datetime(value, errors="coerce")
+    if not found.any() and re.match(r"\d{4}-\d\d-\d\d", str(value)):
+        dates = (
+            pd.to_datetime(x, errors="coerce", format="ISO8601", utc=True)
+            for x in (column.astype(str), str(value))
+        )
+        found = pd.Series(next(dates) == next(dates))
     if not found.any():
         hint = suggestion(value, column.dropna().unique())
+        if "," in str(value):
+            hint = "For several values, repeat --known-negative, or give a list."
         raise InputError(f"known_negative: no row has {str(value)!r} in {column.name!r}. {hint}")
     return found
 
@@ -27,9 +34,12 @@ def _matching(
     table: pd.DataFrame, rule: Mapping[str, Any] | str, columns: dict[str, Any]
 ) -> np.ndarray:
     if isinstance(rule, str):
-        column = table[find_column(table.columns, rule)]
-        flags = zero_or_one(column)
         advice = "To declare rows by their values, write {column: value}, or COL=VALUE as a flag"
+        try:
+            column = table[find_column(table.columns, rule)]
+        except InputError as error:
+            raise InputError(f"known_negative: {error} {advice}.") from None
+        flags = zero_or_one(column)
         refuse(
             column,
             flags.isna() & ~is_missing(column),

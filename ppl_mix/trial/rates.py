@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ppl_mix.assay.arms import arm_masks
+from ppl_mix.assay.arms import MISSING, arm_masks
 from ppl_mix.constants import Z_95
 from ppl_mix.errors import InputError
 from ppl_mix.trial import calls
@@ -60,7 +60,9 @@ def rate_differences(coded: CodedTrial, summary: xr.Dataset, arm: str, fdr: floa
     rates = response_rates(coded, summary, arm, fdr).assign(every=0)
     places = [name for name in ("visit", "antigen", "parent") if name in rates]
     first = rates["arm"] == arms[0]
-    both = rates[~first].merge(rates[first], on=["every", *places], suffixes=("", "_first"))
+    both = rates[~first & (rates["arm"] != MISSING)].merge(
+        rates[first], on=["every", *places], suffixes=("", "_first")
+    )
     own, other = both["estimate"], both["estimate_first"]
     return both[[*places, "arm"]].assign(
         reference=arms[0],

@@ -15,6 +15,7 @@ from ppl_mix.trial.negative_check import implied_fdr
 from ppl_mix.trial.result import TrialFit, structure_of
 
 _BLOCK, _NONE = ["antigen", "parent"], "\u2013"
+_FEWEST_TESTS = 100  # of known negatives, from which the first lines give an implied FDR
 _MOST_PICTURES, _MOST_OPEN_ROWS = 12, 25
 
 
@@ -207,18 +208,19 @@ def trial_section(fit: TrialFit, choices: Choices) -> Section:
     )
     headline = {"Responses": f"{blocks['responder'].sum()} of {len(blocks)}", "Calls": str(found)}
     section = Section(answer, headline, _methods(fit, fdr), "Responders")
-    section.summary = (
-        f"{found} of {tests} tests of a subset called at FDR {fdr:g}, in one fit of the whole trial"
-    )
+    section.summary = f"{found} of {tests} tests of a subset called at FDR {fdr:g} by a TrialModel"
     if coded.declared.any():
         called, among, rate = implied_fdr(structure, summary, fdr)
         everywhere = coded.declared.any(axis=2).all()
         where = "" if everywhere else " for the antigens and parents that have them"
         check = f"The known negatives would be called in {called} of their {among} tests"
         check += f", which implies an FDR of {rate:.1%}{where} (an optimistic figure)" * int(
-            np.isfinite(rate)
+            np.isfinite(rate) and among >= _FEWEST_TESTS
         )
         section.answer, section.summary = f"{answer} {check}.", f"{section.summary}. {check}."
+    read = [f"{role} = {name!r}" for role, name in coded.columns.items()]
+    read += [f"positive control {name!r} kept out" for name in positive_controls(coded)]
+    section.summary += f"\n  Understood: {', '.join(read)}." * bool(read)
     section.preface = (
         f"A sample is one subject at one visit. The false discovery rate (FDR) is {100 * fdr:g}%: "
         "at most about that share of the calls is expected to be wrong. It holds over the whole "
