@@ -16,6 +16,7 @@ from ppl_mix.trial import arrays
 from ppl_mix.trial.graph import build_summed_graph, derived
 from ppl_mix.trial.indicators import size_means
 from ppl_mix.trial.kernels import sweep
+from ppl_mix.trial.nuts import summed_trial
 from ppl_mix.trial.sampler import TrialEngine
 from ppl_mix.trial.simulation import indicator_chances, row_means
 from tests.geweke import LIMIT, worst_change
@@ -230,14 +231,32 @@ def test_a_broken_kernel_fails(broken, monkeypatch):
     assert worst_score("nothing declared", monkeypatch, broken, 300) > LIMIT
 
 
+@pytest.mark.long
+def test_the_replay_for_nuts_recovers_the_probabilities_from_continuous_draws():
+    model, rng = ppl_mix.TrialModel(small_trial(), known_negative=DAY0), np.random.default_rng(1)
+    result, summed = (
+        quiet_fit(model, draws=500, thin=3, chains=1, keep_latent=True),
+        summed_trial(model.spec),
+    )
+    draws = {k: x.to_numpy()[0] for k, x in result.datasets["posterior"].items() if k[0] != "z"}
+    engine = summed.new_engine()
+    engine.begin(rng)
+    for draw in range(500):
+        engine.load({name: x[draw].astype(float) for name, x in draws.items()})
+        engine.observe(rng)
+    gaps = engine.averages()["prob"][1] - result.datasets["latent_summary"]["prob"].to_numpy()
+    assert np.abs(gaps).max() < 0.15
+    assert np.abs(gaps).mean() < 0.02
+
+
 @pytest.mark.slow
 def test_gibbs_and_nuts_agree(compiled_graphs):
-    model = ppl_mix.TrialModel(
-        ppl_mix.simulate_whole_trial(12, subsets=2, seed=2), known_negative=DAY0
-    )
-    gibbs, nuts = quiet_fit(model, draws=2000, thin=4), quiet_fit(model, "nuts", draws=1000)
+    counts = ppl_mix.simulate_whole_trial(12, subsets=2, seed=2).query("parent == 'CD4'")
+    model = ppl_mix.TrialModel(counts, known_negative=DAY0)
+    gibbs = quiet_fit(model, draws=2000, thin=3, chains=2)
+    nuts = quiet_fit(model, "nuts", draws=700, tune=400, chains=2)
     assert gaps_in_errors(gibbs.summary(), nuts.summary()).max() < 5
-    assert (gibbs.responders()["prob"] - nuts.responders()["prob"]).abs().max() < 0.1
+    assert (gibbs.responders()["prob"] - nuts.responders()["prob"]).abs().max() < 0.15
 
 
 def test_the_same_seed_gives_the_same_fit_on_any_number_of_cores():

@@ -81,8 +81,13 @@ def _starts(summed: Summed, start: Callable[[np.random.Generator], Values], seed
     """Give every chain a starting point of its own, or R-hat could not show that they disagree."""
     # These functions are called too few times to repay compiling.
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        points, density = Points(summed.graph), summed.graph.compile_logp()
+        points, terms = Points(summed.graph), summed.graph.compile_logp(sum=False)
         points.compile()
+
+    def density(point: Values) -> float:
+        # Uncompiled, PyTensor cannot add up more than 32 terms.
+        return float(sum(np.sum(each) for each in terms(point)))
+
     lock = threading.Lock()  # nutpie asks from each chain's thread
 
     def point(chain: int) -> Values:

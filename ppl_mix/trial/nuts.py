@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 from ppl_mix.steps.engine import Values
 from ppl_mix.steps.summed import INFORMED, Summed
-from ppl_mix.trial.graph import build_summed_graph
+from ppl_mix.trial.graph import build_summed_graph, derived
 from ppl_mix.trial.indicators import set_offsets
 from ppl_mix.trial.kernels import sweep
 from ppl_mix.trial.sampler import TrialEngine
@@ -54,6 +54,10 @@ class _TrialReplay(TrialEngine):
     settled = False
 
     def load(self, values: Values) -> None:
+        if "z_sample" in values:  # a starting point, and no draw of NUTS
+            super().load(values)
+            return
+        values = values | derived(values)
         self.load_continuous(values)
         if not self.settled:
             sweep.run(self.chains, True, 0, np.empty((_SETTLING, self.chain.theta.size + 1)))
