@@ -155,6 +155,12 @@ def test_mistakes_are_named(options, message):
         TrialModel(small_trial(), **options)
 
 
+def test_controls_that_belong_to_no_stimulated_sample_are_refused():
+    table = small_trial()
+    with pytest.raises(InputError, match="No sample has both"):
+        TrialModel(table.assign(visit=table["visit"].where(table["stimulated"] == 1, "other")))
+
+
 def test_a_missing_visit_is_refused_by_row():
     table = small_trial()
     table.loc[7, "visit"] = None

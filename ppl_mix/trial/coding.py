@@ -217,16 +217,21 @@ def code_trial(
     coded = CodedTrial(table, columns, _number_wells(table, rows, columns), fitted)
     if not fitted:
         raise InputError("No stimulated well other than a positive control has any cells.")
-    measured = coded.fitted[(coded.fitted["antigen"] >= 0) & (coded.fitted["total"] > 0)]
-    if measured["declared"].all():
-        raise InputError(
-            "known_negative matches every well that can be fitted, so there is nothing to call. "
-            "Fit the negatives together with the other samples, and not in a group of their own."
-        )
     if fitted * coded.slots[-1] * coded.shape[2] > _MOST_SLOTS:
         raise InputError(
             f"{coded.shape[2]} samples with up to {coded.slots[-1]} wells and {fitted} subsets are "
             "too many for one fit. Fit the parents or the antigens apart, with --by (or fit_by)."
+        )
+    measured = coded.fitted[(coded.fitted["antigen"] >= 0) & (coded.fitted["total"] > 0)]
+    if not (coded.pooled("total")[:, :-1].any(axis=1) & (coded.pooled("total")[:, -1] > 0)).any():
+        raise InputError(
+            "No sample has both a stimulated well and a control. Check that the controls have the "
+            "same subjects, visits and parents as the other rows."
+        )
+    if measured["declared"].all():
+        raise InputError(
+            "known_negative matches every well that can be fitted, so there is nothing to call. "
+            "Fit the negatives together with the other samples, and not in a group of their own."
         )
     names = coded.names("feature", ["parent", "subset"])
     return coded, {names[k]: why for k, why in sorted(reasons.items())}

@@ -139,4 +139,4 @@ if __name__ == "__main__":
     if "simulated" in parts:
         simulated(next((int(each) for each in parts if each.isdigit()), 40))
     for check in (sim_whole_trial, rv144, g001, h56) if "real" in parts else ():
-        check({})
+        check({"draws": 400 if check is h56 else 1000, "tune": 400, "chains": 2})
