@@ -18,15 +18,15 @@ from tests.trial_support import DAY0, quiet_fit
 COMMAND = """
 import sys
 from ppl_mix.cli.main import main
-main(sys.argv[1:])
+assert main(sys.argv[1:]) == 0
 print(open("/proc/self/status").read())
 """
 
 
-def whole_file(label, table, arm):
+def whole_file(label, table, *more):
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(path := f"{folder}/counts.csv", index=False)
-        flags = ["fit", path, "--out", f"{folder}/out", "--arm", arm, "--seed", "1", "--cores", "2"]
+        flags = ["fit", path, "--out", f"{folder}/out", *more, "--seed", "1", "--cores", "2"]
         begun = time.perf_counter()
         done = subprocess.run(
             [sys.executable, "-c", COMMAND, *flags], capture_output=True, text=True, check=True
@@ -63,9 +63,10 @@ if __name__ == "__main__":
         whole_file(
             "G001, without overlapping subsets",
             g001[~g001["subset"].str.contains("_or_")],
+            "--arm",
             "vaccine",
         )
     if "h56" in parts:
-        whole_file("H56", pd.read_csv(DATA / "h56.csv.gz"), "arm")
+        whole_file("H56", pd.read_csv(DATA / "h56.csv.gz"))
     if "wells" in parts:
         wells()
