@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ppl_mix.jobs.declaration import Declaration
     from ppl_mix.jobs.fit_by import fit_by
     from ppl_mix.jobs.pairwise import pairwise_covariance
+    from ppl_mix.mixed.anova import anova
     from ppl_mix.mixed.model import MixedModel
     from ppl_mix.mixed.result import MixedFit
     from ppl_mix.mixture.model import FiniteMixture
@@ -55,6 +56,7 @@ __all__ = [
     "TrialFit",
     "TrialModel",
     "__version__",
+    "anova",
     "compare",
     "fdr_curve",
     "fit",
@@ -88,6 +90,7 @@ _HOMES = {
     "InverseWishart": "distributions.inverse_wishart",
     "MixedModel": "mixed.model",
     "ResponderModel": "responder.model",
+    "anova": "mixed.anova",
     "compare": "inference.comparison",
     "fdr_curve": "assay.evaluation",
     "fit": "inference.fitting",

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from ppl_mix import InputError
-from ppl_mix.data.design import Terms
+from ppl_mix.data.formulas.design import Terms
 
 TABLE = pd.DataFrame(
     {

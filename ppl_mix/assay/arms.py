@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.data.counts import require_columns
-from ppl_mix.data.expressions import as_factor
+from ppl_mix.data.labels import as_factor
 from ppl_mix.errors import InputError
 
 MISSING = "(missing)"  # stands for the arm of subjects who have none

@@ -36,7 +36,7 @@ def _add_switches(group: "argparse._ActionsContainer") -> None:
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="folder for the results")
     parser.add_argument("--overwrite", action="store_true", help="replace another run's results")
-    parser.add_argument("--method", help="gibbs (default), mh, nuts, em, sem, mcem")
+    parser.add_argument("--method", help="gibbs (default), mh, nuts, em, sem, mcem, ml, reml")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster")
     report = parser.add_argument_group("report")
     report.add_argument("--fdr", type=float, help=f"false discovery rate ({FDR})")
@@ -128,7 +128,10 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
 
     mixed = parser.add_argument_group("mixed model, in place of a responder model")
     mixed.add_argument("--formula", help="as in lme4, such as 'y ~ x + (x | group)'")
-    mixed.add_argument("--family", choices=["gaussian", "binomial"], help="of the outcome")
+    mixed.add_argument("--family", help="gaussian (default), binomial, poisson, negative_binomial")
+    mixed.add_argument("--link", help="for a binomial outcome: logit (default), probit, cloglog")
+    mixed.add_argument("--weights", metavar="COL", help="prior weights, or a proportion's trials")
+    mixed.add_argument("--points", type=int, help="of the quadrature of ml; 1 is Laplace's method")
 
     run = parser.add_argument_group("method")
     run.add_argument("--seed", type=int, help="the same seed gives the same result")
@@ -136,7 +139,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     run.add_argument("--tune", type=int, help="draws of warm-up")
     run.add_argument("--chains", type=int, help="number of chains (4)")
     run.add_argument("--e-step", choices=["collapsed", "conditional"], help="of mcem by subset")
-    run.add_argument("--max-iterations", type=int, help="of an EM method")
+    run.add_argument("--max-iterations", type=int, help="of EM, ml or reml")
     run.add_argument("--strict", action="store_true", help="exit with 3 if a fit does not converge")
     run.add_argument("--cores", type=int, help="cores to use (all)")
 

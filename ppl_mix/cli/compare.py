@@ -1,26 +1,33 @@
 """``ppl-mix compare``."""
 
 from argparse import Namespace
+from typing import Any
 
 from ppl_mix.cli.arguments import given
 from ppl_mix.cli.declared import declaration_of, read
 from ppl_mix.cli.main import NOT_CONVERGED
 from ppl_mix.errors import InputError
 from ppl_mix.inference.comparison import compare
+from ppl_mix.inference.model import family_of
 from ppl_mix.jobs.groups import split
 from ppl_mix.results.group_fits import group_name
 from ppl_mix.trial.model import TrialModel
+
+
+def _maximiser(model: Any) -> str:
+    """Name the model's EM method, or else its direct maximum likelihood."""
+    methods = family_of(model).methods(model, set())
+    return next(name for name in ("mcem", "em", "ml") if callable(methods.get(name)))
 
 
 def run(arguments: Namespace) -> int:
     """Print the comparison of each group."""
     declared = declaration_of(arguments)
     by, options = declared.get("by", []), declared.run_options() | given(arguments, ["cores"])
-    gaussian = "formula" in declared and declared.get("family") != "binomial"
     converged = True
     for key, rows in split(read(declared, arguments.file)[0], by):
         model = declared.model(rows)
-        em = [] if isinstance(model, TrialModel) else ["em" if gaussian else "mcem"]
+        em = [] if isinstance(model, TrialModel) else [_maximiser(model)]
         found = compare(model, arguments.methods or ["gibbs", *em, "nuts"], **options)
         if not found.fits:
             raise InputError(found.table["note"].iloc[0])

@@ -19,6 +19,7 @@ TABLES = (
     "rate_differences",
     "network",
     "groups",
+    "variance_components",
     "negative_controls",
     "quality",
 )

@@ -12,7 +12,7 @@ from ppl_mix.data import flowjo
 from ppl_mix.data.cells import OTHER_MARK, fold, grouped_by, refuse
 from ppl_mix.data.counts import COLUMNS, cell_counts, check_counts, check_names, conditions
 from ppl_mix.data.roles import Roles, is_control, names_a_replicate
-from ppl_mix.data.tables import Sheet, read_sheet, with_types
+from ppl_mix.data.tables import Sheet, pass_over_extra_rows, read_sheet, with_types
 from ppl_mix.errors import InputError, check_choice, listing, suggestion
 
 _ROW_NUMBERS = {"x", "row", "index", "no", "rownumber"}
@@ -275,6 +275,9 @@ def read_counts(
     """
     if isinstance(path, pd.DataFrame):
         found = Sheet(path.astype(str).fillna("").rename(columns=str).reset_index(drop=True))
+        pass_over_extra_rows(found)
     else:
         found = read_sheet(path, encoding, sheet, decimal)
+    for note in found.left_out:
+        warnings.warn(note, UserWarning, stacklevel=2)
     return to_tidy(found, layout, columns, control).reset_index(drop=True)

@@ -56,7 +56,11 @@ class Packing:
         for name, places in self.places.items():
             dims = self.dims[name]
             if leading and (places < 0).any() and len(places) > _LARGEST_DIAGONAL:
-                name, places, dims = "variances", np.diag(places), dims[:1]
+                name, places, dims = (
+                    name.replace("Sigma", "variances", 1),
+                    np.diag(places),
+                    dims[:1],
+                )
             variables[name] = ((*leading, *dims), _take(vector, places))
         return labelled(variables, self.coords)
 
@@ -67,7 +71,8 @@ def _take(vector: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def labelled(variables: Mapping[str, Any], coords: Mapping[str, Any]) -> xr.Dataset:
     """Make a dataset from ``name: (dims, values)``. A dimension without labels is numbered."""
-    dataset = xr.Dataset(variables)
-    return dataset.assign_coords(
-        {dim: coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
-    )
+    sizes = {}
+    for dims, values in variables.values():
+        sizes |= dict(zip([dims] if isinstance(dims, str) else dims, np.shape(values), strict=True))
+    labels = {dim: coords.get(str(dim), np.arange(size)) for dim, size in sizes.items()}
+    return xr.Dataset(variables, labels)

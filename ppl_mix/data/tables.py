@@ -13,12 +13,14 @@ import pandas as pd
 import pyarrow as pa
 
 from ppl_mix.data import formats
-from ppl_mix.data.cells import decimal_mark, fold, infer_type
+from ppl_mix.data.cells import decimal_mark, fold, infer_type, is_missing, to_numbers
 from ppl_mix.data.formats import Rows, filled
 from ppl_mix.errors import InputError, check_choice, listing
 
 _NUMBER = re.compile(r"\s*[+-]?\d[\d.,]*\s*")
 _FOOTERS = {"mean", "sd", "stdev", "stddev", "median", "cv"}
+_TOTALS = {"total", "totals", "sum", "grandtotal"}
+_ISO_DATE = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _CHUNK = 300  # rows: more would live long enough to set off the full garbage collection
 
 
@@ -29,6 +31,7 @@ class Sheet:
     table: pd.DataFrame
     decimal: str = "."
     notes: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)  # the notes on rows that might have been data
 
 
 def _header_place(rows: list[list[str]]) -> int:
@@ -85,6 +88,40 @@ def _footer(table: pd.DataFrame) -> list[str]:
     return names if "mean" in map(fold, names) else []
 
 
+def _is_total(table: pd.DataFrame) -> bool:
+    """Tell whether the last row is a spreadsheet's total, whose name no other row has."""
+    row = table.iloc[-1].astype(str).tolist()
+    place = next((k for k, cell in enumerate(row) if cell), 0)
+    alone = (table.iloc[:, place] == row[place]).sum() == 1
+    return fold(row[place]).rstrip(":") in _TOTALS and bool(alone)
+
+
+def _is_units(table: pd.DataFrame) -> bool:
+    """Tell whether the first row has words above every column of numbers, and is like no other."""
+    row, worded = table.iloc[0].astype(str), False
+    if row.str.fullmatch(_NUMBER.pattern).any():
+        return False
+    for place, (cell, missing) in enumerate(zip(row, is_missing(row), strict=True)):
+        below = table.iloc[1:, place].astype(str)
+        given = below[:100][~is_missing(below[:100])]
+        if len(given) and (to_numbers(given).notna() | to_numbers(given, ",").notna()).all():
+            worded |= not missing and to_numbers(row.iloc[[place]]).isna().all()
+        elif not missing and (below == cell).any():
+            return False
+    return bool(worded)
+
+
+def pass_over_extra_rows(sheet: Sheet) -> None:
+    """Take out a row of units under the header and a closing total, with a note of each."""
+    kind = "Line" if sheet.table.index.name == "line" else "Row"
+    for test, place, what in [(_is_total, -1, "is a total"), (_is_units, 0, "gives units")]:
+        if len(sheet.table) > 2 and test(sheet.table):
+            label = sheet.table.index[place]
+            sheet.left_out.append(f"{kind} {label} {what}, and is left out.")
+            sheet.table = sheet.table.drop(index=label)
+    sheet.notes += sheet.left_out
+
+
 def _named_columns(table: pd.DataFrame) -> pd.DataFrame:
     """Drop unnamed columns that are empty or number the rows, and name the other ones."""
     kept, names = [], []
@@ -128,7 +165,21 @@ def read_sheet(
         found.notes += ["A comma is the decimal mark (--decimal)."] * (found.decimal == ",")
     if footer:
         found.notes.append(f"The last rows, {listing(footer)}, are summaries and are left out.")
+    pass_over_extra_rows(found)
     return found
+
+
+def with_dates(table: pd.DataFrame, labels: Collection[str], notes: list[str]) -> pd.DataFrame:
+    """Read columns of ISO dates as dates, as they would be if the file could store that type."""
+    named, dates = set(map(fold, labels)), {}
+    for name, column in table.select_dtypes(str).items():
+        given = column[~is_missing(column)]
+        if fold(name) not in named and len(given) and given.str.fullmatch(_ISO_DATE).all():
+            parsed = pd.to_datetime(given, format="ISO8601", errors="coerce")
+            dates |= {name: parsed} if parsed.notna().all() else {}
+    if dates:
+        notes.append(f"Dates, which count in days unless put in factor(): {listing(dates)}.")
+    return table.assign(**dates)
 
 
 def with_types(table: pd.DataFrame, decimal: str, labels: Collection[str]) -> pd.DataFrame:

@@ -42,16 +42,22 @@ class CovarianceBlock:
     typical: np.ndarray
     diagonal: bool  # the free variable is then the vector ``variances``
     prior: Prior | None
-    name: str = "Sigma"
+    stem: str = "Sigma"
+    suffix: str = ""  # of the variables' names, in a model with several such blocks
 
     @classmethod
     def declare(
-        cls, typical: np.ndarray, correlated: bool, given: Any, name: str = "Sigma"
+        cls,
+        typical: np.ndarray,
+        correlated: bool,
+        given: Any,
+        stem: str = "Sigma",
+        suffix: str = "",
     ) -> "CovarianceBlock":
         """The block for the user's distribution, of the matrix or of each variance, or for None."""
-        size = len(typical)
+        size, name = len(typical), f"Sigma{suffix}"
         if given is None:
-            return cls(typical, not correlated or size == 1, None, name)
+            return cls(typical, not correlated or size == 1, None, stem, suffix)
         of_matrix = getattr(given, "ndim", 0) == 2
         if size > 1 and of_matrix != correlated:
             wanted = (
@@ -59,10 +65,10 @@ class CovarianceBlock:
                 if correlated
                 else "each variance, such as pm.InverseGamma.dist(3, 1)"
             )
-            raise InputError(f"Here the prior of 'Sigma' must be a distribution of {wanted}.")
+            raise InputError(f"Here the prior of {name!r} must be a distribution of {wanted}.")
         if not of_matrix:
-            return cls(typical, True, Prior("variances", given, (size,)))
-        prior = Prior("Sigma", given, (size, size))
+            return cls(typical, True, Prior(f"variances{suffix}", given, (size,)), suffix=suffix)
+        prior = Prior(name, given, (size, size))
         if prior.family == "InverseWishart":
             df, scale = prior.parameters["df"], prior.full("scale")
             if (
@@ -71,14 +77,25 @@ class CovarianceBlock:
                 or not np.allclose(scale, scale.T)
             ):
                 raise InputError(
-                    f"The prior of 'Sigma' needs df above {size - 1} and a positive definite scale."
+                    f"The prior of {name!r} needs df above {size - 1} and a positive definite "
+                    "scale."
                 )
-        return cls(typical, False, prior)
+        return cls(typical, False, prior, suffix=suffix)
+
+    @property
+    def name(self) -> str:
+        """The name of the matrix in the graph."""
+        return self.stem + self.suffix
+
+    @property
+    def mixing(self) -> str:
+        """The name of the default prior's mixing variables."""
+        return f"Sigma_mixing{self.suffix}"
 
     @property
     def variable(self) -> str:
         """The name of the free variable in the graph."""
-        return self.name.replace("Sigma", "variances") if self.diagonal else self.name
+        return self.name.replace("Sigma", "variances", 1) if self.diagonal else self.name
 
     @property
     def df(self) -> float:
@@ -94,13 +111,13 @@ class CovarianceBlock:
     ) -> Any:
         """Add ``Sigma`` and the effects `name`, with `dims` (group, effect), to the model."""
         effect = dims[1]
-        square = effect, f"{effect}2"
+        square = effect, f"{effect.removesuffix(self.suffix)}2{self.suffix}"
         own_dims = (effect,) if self.diagonal else square
         if self.prior is not None:
             variable = self.prior.register(own_dims)
         else:
             rate = self.typical**-2.0
-            mixing = pm.Gamma("Sigma_mixing", 0.5, rate, dims=effect)
+            mixing = pm.Gamma(self.mixing, 0.5, rate, dims=effect)
             scale = 2.0 * HALF_T_DF * mixing
             if self.diagonal:
                 variable = pm.InverseGamma(self.variable, 0.5 * self.df, 0.5 * scale, dims=own_dims)
@@ -128,7 +145,7 @@ class CovarianceBlock:
         """The block's free variables for a given matrix."""
         values = {self.variable: np.diag(matrix).copy() if self.diagonal else matrix.copy()}
         if self.prior is None:
-            values["Sigma_mixing"] = np.diag(matrix).copy() if mixing is None else mixing.copy()
+            values[self.mixing] = np.diag(matrix).copy() if mixing is None else mixing.copy()
         return values
 
     def matrix(self, values: dict[str, np.ndarray]) -> np.ndarray:

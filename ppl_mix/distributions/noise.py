@@ -1,4 +1,4 @@
-"""The prior of a normal standard deviation, ``sigma``."""
+"""The prior of a normal standard deviation, ``sigma``, or of another measure of noise."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -32,16 +32,17 @@ class NoiseBlock:
 
     def values(self, sigma: Any) -> dict[str, Any]:
         """The block's free variable for a given sigma."""
-        return {self.prior.name: sigma if self.prior.name == "sigma" else sigma**-2.0}
+        return {self.prior.name: sigma**-2.0 if self.prior.name == "precision" else sigma}
 
-    def sigma(self, values: dict[str, Any]) -> Any:
+    def value(self, values: dict[str, Any]) -> Any:
         """Sigma, from the block's free variable."""
-        return values["sigma"] if self.prior.name == "sigma" else values["precision"] ** -0.5
+        own = values[self.prior.name]
+        return own**-0.5 if self.prior.name == "precision" else own
 
     def build(self, dims: tuple[str, ...]) -> Any:
         """Add the block to the model in context, and return sigma."""
         variable = self.prior.register(dims)
-        if self.prior.name == "sigma":
+        if self.prior.name != "precision":
             return variable
         return pm.Deterministic("sigma", variable**-0.5, dims=dims or None)
 

@@ -5,14 +5,13 @@ import warnings
 from typing import Any
 
 import pymc as pm
-from threadpoolctl import threadpool_limits
 
 from ppl_mix.constants import DEFAULT_METHOD, VERSION
 from ppl_mix.errors import FitWarning, InputError, check_choice, check_count
 from ppl_mix.inference.derived import add_deterministics, needs_latent
-from ppl_mix.inference.machine import available_cores
-from ppl_mix.inference.maximising import maximise
-from ppl_mix.inference.methods import EM_METHODS, choose, resolve, step_options
+from ppl_mix.inference.machine import available_cores, one_thread
+from ppl_mix.inference.maximising import maximise, timed
+from ppl_mix.inference.methods import DIRECT_METHODS, EM_METHODS, choose, resolve, step_options
 from ppl_mix.inference.model import Model, family_of
 from ppl_mix.inference.nuts import sample_nuts
 from ppl_mix.inference.sampling import Settings, sample
@@ -23,6 +22,8 @@ RUN_OPTIONS = ("seed", "draws", "tune", "chains", "cores", "progress")
 
 def _loop_options(method: str) -> dict[str, Any]:
     """The options of the loop that runs a method, with their defaults. Others go to its step."""
+    if method in DIRECT_METHODS:
+        return {}
     if method in EM_METHODS:
         return {"max_iterations": None, "tolerance": None, "posterior_mode": False}
     return {"keep_latent": False, "target_accept" if method == "nuts" else "thin": None}
@@ -50,6 +51,8 @@ def _run(model: Any, method: str, settings: Settings, options: dict[str, Any]) -
         elif value is not None and not (isinstance(value, int | float) and value > 0):
             raise InputError(f"{name} must be a positive number, not {value!r}.")
     factory = choose(model, method, options, loop)
+    if method in DIRECT_METHODS:
+        return timed(factory)
     if method in EM_METHODS:
         return maximise(factory, method, settings, **loop)
     loop["keep_latent"] |= needs_latent(model)
@@ -79,7 +82,8 @@ def fit(
     method : str
         A sampler: ``"gibbs"``, the tuned one; ``"mh"``, adaptive random walks; ``"da"``, data
         augmentation; ``"nuts"``. Or maximum likelihood: ``"em"``, exact; ``"sem"``, stochastic;
-        ``"mcem"``, Monte Carlo. These three ignore `draws`, `tune` and `chains`. If a method does
+        ``"mcem"``, Monte Carlo; and for a mixed model ``"ml"`` and ``"reml"``, which are lme4's.
+        Those that maximise ignore `draws`, `tune` and `chains`. If a method does
         not apply to the model, the error names those that do. The default is ``"gibbs"``. For a
         graph of your own it is ``"nuts"``, or ``"mh"`` if the graph has discrete variables or no
         gradient, or ``"mcem"`` if you give ``latent``.
@@ -105,7 +109,9 @@ def fit(
           errors), ``posterior_mode`` (add the priors).
         - A responder model's EM: ``e_step`` (``"collapsed"`` or ``"conditional"``),
           ``covariance_update`` (``"second_moments"``, or ``"posterior_means"`` to see it shrink).
-        - Mixed models: ``blocked`` for Gaussian ``"gibbs"``, ``reweight`` for binomial ``"mcem"``.
+        - Mixed models: ``blocked`` for Gaussian ``"gibbs"``, ``reweight`` for binomial ``"mcem"``,
+          ``max_iterations`` for ``"ml"`` and ``"reml"``, and outside the Gaussian family ``points``
+          for ``"ml"``: the quadrature points for each effect, where 1 is Laplace's approximation.
         - Mixtures: ``starts`` for EM, ``imputations`` for ``"da"``.
         - A graph's ``"mcem"``: ``latent``, the names of the variables to integrate out.
 
@@ -138,16 +144,14 @@ def fit(
     seed, method = choose_seed(seed), resolve(model, method, options)
     settings = Settings(seed, draws, tune, chains, cores or available_cores(), progress)
     # Our matrices are small, and threaded sums would make results depend on the number of cores.
-    with threadpool_limits(1):
+    with one_thread():
         result = _run(model, method, settings, options)
-    result.info |= {
-        "model": model.str_repr() if isinstance(model, pm.Model) else str(model),
-        "seed": seed,
-        "version": VERSION,
-    }
+    result.info |= {"seed": seed, "version": VERSION}
     family = family_of(model)
     result = family.result(**vars(result))
     family.finish(result, model)
+    if "model" not in result.info:
+        result.info["model"] = model.str_repr() if isinstance(model, pm.Model) else str(model)
     add_deterministics(result, model)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)

@@ -6,8 +6,13 @@ process's control group (cgroup) or on one above it, and by its CPU affinity.
 
 import math
 import os
+import sys
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
 
 from ppl_mix.errors import InputError
 
@@ -47,6 +52,17 @@ def available_cores() -> int:
     if (allotted := os.environ.get("SLURM_CPUS_PER_TASK", "")).isdigit():
         limits.append(int(allotted))
     return max(min(limits), 1)
+
+
+@cache
+def _libraries(modules: int) -> ThreadpoolController:
+    """Find the threaded libraries, which is slow. Only a new module can have loaded another."""
+    return ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """Make a context in which BLAS and OpenMP use a single thread."""
+    return _libraries(len(sys.modules)).limit(limits=1)
 
 
 def available_memory() -> float:

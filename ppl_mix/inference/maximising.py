@@ -164,6 +164,20 @@ def _exactly(problem: ExactProblem, penalty: Penalty | None, limit: int) -> Maxi
     return Maximum(spectrum, EXACT_FLOOR, iterates, traces, zeros[None], zeros, failure, False)
 
 
+def timed(run: Callable[[], Fit]) -> Fit:
+    """Make a fit, and record the time that it took."""
+    begun, cpu, compiling = time.perf_counter(), time.process_time(), [0.0]
+    # Kernels are compiled when they are first called, so that time is measured and taken out.
+    with install_timer("numba:compiler_lock", compiling.append):
+        fit = run()
+    fit.info |= {
+        "compile_seconds": sum(compiling),
+        "run_seconds": time.perf_counter() - begun - sum(compiling),
+        "cpu_seconds": max(time.process_time() - cpu - sum(compiling), 0.0),
+    }
+    return fit
+
+
 def maximise(
     new_problem: Callable[[], Problem],
     method: str,
@@ -176,9 +190,9 @@ def maximise(
     """Run EM. With Monte Carlo, until the estimates' noise is `tolerance` standard errors."""
     declared, problem = time.perf_counter(), new_problem()
     penalty = PriorPenalty(problem) if posterior_mode else None
-    begun, cpu, compiling = time.perf_counter(), time.process_time(), [0.0]
-    # Kernels are compiled when they are first called, so that time is measured and taken out.
-    with install_timer("numba:compiler_lock", compiling.append):
+    building = time.perf_counter() - declared
+
+    def run() -> Fit:
         problem.begin(np.random.default_rng(settings.seed))
         if isinstance(problem, ExactProblem) and problem.exact:
             found = _exactly(problem, penalty, max_iterations or _EXACT_ITERATIONS)
@@ -187,11 +201,9 @@ def maximise(
             found = _by_monte_carlo(problem, penalty, tolerance, limit, settings.progress)
         if penalty and not np.isfinite(penalty.value(problem.theta)):
             found = dataclasses.replace(found, failure=_OUTSIDE)
-        fit = to_fit(problem, method, found)
-    fit.info |= {
-        "posterior_mode": posterior_mode,
-        "compile_seconds": begun - declared + sum(compiling),
-        "run_seconds": time.perf_counter() - begun - sum(compiling),
-        "cpu_seconds": max(time.process_time() - cpu - sum(compiling), 0.0),
-    }
+        return to_fit(problem, method, found)
+
+    fit = timed(run)
+    fit.info["compile_seconds"] += building
+    fit.info["posterior_mode"] = posterior_mode
     return fit

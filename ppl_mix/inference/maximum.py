@@ -37,12 +37,14 @@ def _jacobian(problem: Problem, errors: np.ndarray) -> np.ndarray:
     return np.array(changes).T / (2.0 * nudges)
 
 
-def _intervals(problem: Problem, estimate: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def wald_intervals(
+    estimate: np.ndarray, errors: np.ndarray, positive: np.ndarray, proportion: np.ndarray
+) -> np.ndarray:
     """Wald intervals: on the log or logit scale where there is one, unless on its very edge."""
     half, variance = Z_95 * errors * np.array([[-1.0], [1.0]]), estimate * (1.0 - estimate)
-    lowest = np.where(problem.positive | problem.proportion, 0.0, -np.inf)
-    ends = np.clip(estimate + half, lowest, np.where(problem.proportion, 1.0, np.inf))
-    logged, inner = problem.positive & (errors < estimate), problem.proportion & (errors < variance)
+    lowest = np.where(positive | proportion, 0.0, -np.inf)
+    ends = np.clip(estimate + half, lowest, np.where(proportion, 1.0, np.inf))
+    logged, inner = positive & (errors < estimate), proportion & (errors < variance)
     ends[:, logged] = estimate[logged] * np.exp(half[:, logged] / estimate[logged])
     ends[:, inner] = expit(logit(estimate[inner]) + half[:, inner] / variance[inner])
     return ends
@@ -95,7 +97,7 @@ def _table(problem: Problem, found: Maximum, jacobian: np.ndarray) -> pd.DataFra
         covariance += np.diag(spectrum.held * spectrum.held_errors**2)
     errors = np.sqrt(np.abs(((jacobian @ covariance) * jacobian).sum(axis=1)))
     scaled = found.deviations * found.mcse / (np.linalg.norm(found.deviations, axis=0) + 1e-300)
-    lower, upper = _intervals(problem, estimate, errors)
+    lower, upper = wald_intervals(estimate, errors, problem.positive, problem.proportion)
     columns = {"estimate": estimate, "se": errors, "lower": lower, "upper": upper}
     columns["mcse"] = np.linalg.norm(scaled @ jacobian.T, axis=0)
     return pd.DataFrame(columns, index=pd.Index(problem.packing.labels, name="parameter"))

@@ -18,12 +18,13 @@ from ppl_mix.steps.kernel_step import KernelStep
 from ppl_mix.steps.metropolis import AdaptiveMetropolis
 
 EM_METHODS = ("em", "sem", "mcem")
+DIRECT_METHODS = ("ml", "reml")  # whose function returns the fit itself
 
 
 def _methods(model: Any) -> Methods:
     family, released = family_of(model), released_variables(model)
     methods = family.methods(model, released)
-    for name in methods.keys() & {*EM_METHODS, "nuts"} if released else ():
+    for name in methods.keys() & {*EM_METHODS, *DIRECT_METHODS, "nuts"} if released else ():
         methods[name] = "it cannot take account of what was added to the graph"
     return methods
 
@@ -104,6 +105,8 @@ def make_step(model: Any, method: str = DEFAULT_METHOD, **options: Any) -> Block
     if method == "nuts":
         raise InputError("NUTS runs on a graph of its own, so it has no step here. Use fit.")
     factory = choose(model, method, options)
+    if method in DIRECT_METHODS:
+        raise InputError(f"{method!r} makes no draws, so it has no step. Use fit.")
     if isinstance(model, pm.Model) and method == "mh":
         return AdaptiveMetropolis(model=model)
     step = KernelStep.on(

@@ -19,7 +19,7 @@ class Model(ABC):
     """
 
     family_name: ClassVar[str]
-    latent_names: ClassVar[tuple[str, ...]] = ()  # of the variables with values for each subject
+    latent_names: tuple[str, ...] = ()  # of the variables with values for each subject
     spec: Any
     notes: Sequence[str] = ()  # warnings about the data, which every fit repeats
 

@@ -16,16 +16,17 @@ import tomli_w
 from ppl_mix.constants import FDR, RESPONDER_OPTIONS, ROLES, TRIAL_OPTIONS, TRIAL_ROLES, flag
 from ppl_mix.data import formats
 from ppl_mix.data.cells import respell, warn_of_stray_text
-from ppl_mix.data.design import Terms
-from ppl_mix.data.grouped import MixedFormula
+from ppl_mix.data.formulas.design import Terms
+from ppl_mix.data.formulas.mixed import MixedFormula
 from ppl_mix.data.layouts import to_tidy
-from ppl_mix.data.tables import read_sheet, with_types
+from ppl_mix.data.tables import read_sheet, with_dates, with_types
 from ppl_mix.data.writing import replacing
 from ppl_mix.distributions.prior_tables import distribution
-from ppl_mix.errors import InputError, check_choice, check_fdr, suggestion
+from ppl_mix.errors import InputError, check_fdr, suggestion
 from ppl_mix.jobs.count_models import count_model, trial_names
 from ppl_mix.jobs.fit_by import fit_by
 from ppl_mix.mixed.model import MixedModel
+from ppl_mix.mixed.outcomes import outcome_named
 from ppl_mix.responder.model import ResponderModel
 from ppl_mix.results.group_fits import GroupFits
 from ppl_mix.trial.model import TrialModel
@@ -34,8 +35,9 @@ _NUMBER, _NAMES = (float, int), (str, list)
 _FILE = {"encoding": str, "sheet": str, "decimal": str}
 _LAYOUT = {"layout": str, "columns": dict, "control": _NAMES}
 _COLUMNS = ROLES | TRIAL_ROLES
+_FOR_FORMULAS = ("family", "link", "weights")
 _RUN = {
-    **dict.fromkeys(["draws", "tune", "chains", "thin", "max_iterations"], int),
+    **dict.fromkeys(["draws", "tune", "chains", "thin", "max_iterations", "points"], int),
     **dict.fromkeys(["keep_latent", "centred", "posterior_mode", "blocked", "reweight"], bool),
     **dict.fromkeys(["target_accept", "tolerance"], _NUMBER),
     **dict.fromkeys(["e_step", "covariance_update"], str),
@@ -49,7 +51,8 @@ KEYS: dict[str, Any] = {
     "replicates": (bool, *_NAMES),
     "known_negative": (dict, str),
     "positive_control": (bool, *_NAMES),
-    **{"formula": str, "family": str, "priors": dict, "method": str, "seed": int},
+    **dict.fromkeys(["formula", *_FOR_FORMULAS], str),
+    **{"priors": dict, "method": str, "seed": int},
     **_RUN,
     **{"fdr": _NUMBER, "arm": str, "truth": str, "record": dict},
 }
@@ -97,7 +100,8 @@ class Declaration(Mapping[str, Any]):
     ----------
     **keys
         The arguments of :func:`read_counts`, of :class:`ResponderModel` or :class:`TrialModel` (or
-        ``formula`` and ``family``, for a :class:`MixedModel`) and of :func:`fit`; ``by``; and the
+        ``formula``, ``family``, ``link`` and ``weights``, for a :class:`MixedModel`) and of
+        :func:`fit`; ``by``; and the
         report's ``fdr``, ``arm`` and ``truth``. A prior is a table, such as
         ``priors={"pi": {"distribution": "Beta", "alpha": 8, "beta": 2}}``.
 
@@ -119,10 +123,9 @@ class Declaration(Mapping[str, Any]):
         self._keys = {key: _checked(key, x) for key, x in keys.items() if x is not None}
         for key in self._only(_FOR_RESPONDERS) if "formula" in self else ():
             raise InputError(f"{key} ({flag(key)}) is for responder models, not for a formula.")
-        if "family" in self:
-            check_choice("family", self["family"], ["gaussian", "binomial"])
-            if "formula" not in self:
-                raise InputError("family (--family) needs a formula (--formula).")
+        for key in () if "formula" in self else self._only(_FOR_FORMULAS):
+            raise InputError(f"{key} ({flag(key)}) needs a formula (--formula).")
+        outcome_named(self.get("family", "gaussian"), self.get("link"))
         for role in self.get("columns", {}).keys() - _COLUMNS:
             raise InputError(f"[columns] has no key {role!r}. {suggestion(role, _COLUMNS)}")
         for other in [*self._only(TRIAL_OPTIONS), *trial_names(self)]:
@@ -261,8 +264,9 @@ class Declaration(Mapping[str, Any]):
         if "formula" in self:
             formula = MixedFormula(self["formula"])
             labels += [name for each in formula.grouping for name in each.columns]
-            named = [name for each in formula.expressions for name in each.columns]
-            table = with_types(sheet.table, sheet.decimal, labels)
+            named = [x for each in formula.expressions for x in each.columns if x != "."]
+            named += self._only(["weights"]).values()
+            table = with_dates(with_types(sheet.table, sheet.decimal, labels), labels, sheet.notes)
         else:
             layout = self._only(_LAYOUT)
             layout["columns"] = {k: x for k, x in self.get("columns", {}).items() if k in ROLES}
@@ -322,7 +326,9 @@ class Declaration(Mapping[str, Any]):
         'ResponderModel'
         """
         if "formula" in self:
-            return MixedModel(self["formula"], table, **self._only(["family"]), priors=self._priors)
+            return MixedModel(
+                self["formula"], table, **self._only(_FOR_FORMULAS), priors=self._priors
+            )
         return count_model(table, self, self._priors)
 
     def run_options(self) -> dict[str, Any]:

@@ -1,36 +1,45 @@
 """The PyMC graph of a mixed model."""
 
+from collections.abc import Sequence
+
 import pymc as pm
 import pytensor.tensor as pt
 
+from ppl_mix.data.grouped import Observations
 from ppl_mix.distributions.guard import guarded
 from ppl_mix.mixed.spec import MixedSpec
 
-LATENT = ("u", "u_standard")  # the variables that have values for each group
+
+def latent_names(spec: MixedSpec) -> tuple[str, ...]:
+    """Name the variables that have values for each group."""
+    return tuple(f"{u}{block.suffix}" for block in spec.data.blocks for u in ("u", "u_standard"))
 
 
-def build_mixed_graph(spec: MixedSpec, form: str) -> pm.Model:
-    """Build the graph, with the effects "plain", "centred" on the fixed terms, or "whitened"."""
-    data, rows, dims = spec.data, spec.data.in_table_order, ("group", "effect")
-    with pm.Model(coords=spec.coords | {"row": data.row_labels}, model=None) as graph:
+def build_mixed_graph(spec: MixedSpec, forms: Sequence[str] | None = None) -> pm.Model:
+    """Build the graph: the user's, or one for NUTS if each block's form is given.
+
+    Effects may be "plain", "centred" on the fixed terms, or "whitened" to standard normals.
+    """
+    data, rows = spec.data, spec.data.in_table_order
+    with pm.Model(coords=data.coords | {"row": data.row_labels}, model=None) as graph:
         b = spec.beta.register(("term",))
-        mean = spec.absorbed_mean(b) if form == "centred" else 0.0
-        u = spec.covariance.build(spec.u_name, mean, dims, form != "whitened") - mean
-        natural = spec.natural(b, graph[spec.covariance.name])
-        derived = {name: (natural[name], spec.packing.dims[name]) for name in ("beta", "Sigma")}
-        if form == "plain":
-            derived["u"] = u @ spec.z_map.T, dims
-            if spec.covariance.diagonal:
-                derived["variances"] = pt.diagonal(natural["Sigma"]), ("effect",)
-        for name, (value, own_dims) in derived.items():
+        predictor, derived = spec.offset[rows] + spec.x[rows] @ b, {}
+        for each, form in zip(spec.effects, forms or ["plain"] * len(data.blocks), strict=True):
+            block, mean = each.block, each.absorbed_mean(b) if form == "centred" else 0.0
+            u = each.covariance.build(each.name, mean, block.dims, form != "whitened") - mean
+            predictor = predictor + (u[block.group[rows]] * each.z[rows]).sum(axis=1)
+            derived[f"u{block.suffix}"] = u @ each.z_map.T, block.dims
+        natural = spec.natural(b, [graph[each.covariance.name] for each in spec.effects])
+        for each in (x for x in spec.effects if x.covariance.diagonal):
+            variances = pt.diagonal(natural[f"Sigma{each.block.suffix}"])
+            derived[f"variances{each.block.suffix}"] = variances, each.block.dims[1:]
+        shown = {name: (natural[name], dims) for name, dims in spec.packing.dims.items() if dims}
+        for name, (value, dims) in (shown if forms else shown | derived).items():
             if name not in graph.named_vars:
-                pm.Deterministic(name, value, dims=own_dims)
-        effects = (u[data.group[rows]] * spec.z[rows]).sum(axis=1)
-        predictor = spec.offset[rows] + spec.x[rows] @ b + effects
-        predictor = guarded(predictor, LATENT) if form == "plain" else predictor
-        observed = {"observed": data.y[rows], "dims": "row"}
-        if data.totals is not None:
-            pm.Binomial("y", n=data.totals[rows], logit_p=predictor, **observed)
-        elif spec.noise:
-            pm.Normal("y", predictor, spec.noise.build(()), **observed)
+                pm.Deterministic(name, value, dims=dims)
+        spec.outcome.observe(
+            predictor if forms else guarded(predictor, latent_names(spec)),
+            Observations(*(each[rows] for each in data.observed)),
+            spec.noise.build(()) if spec.noise else None,
+        )
     return graph

@@ -1,4 +1,4 @@
-"""The class by which the user states a linear or binomial mixed model."""
+"""The class by which the user states a linear or generalised linear mixed model."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,28 +6,41 @@ from typing import Any
 import pandas as pd
 import pymc as pm
 
-from ppl_mix.data.grouped import make_grouped
-from ppl_mix.errors import check_choice
 from ppl_mix.inference.model import Model
-from ppl_mix.mixed.graph import LATENT, build_mixed_graph
-from ppl_mix.mixed.spec import declare_mixed
+from ppl_mix.mixed.coding import code_table
+from ppl_mix.mixed.graph import build_mixed_graph, latent_names
+from ppl_mix.mixed.outcomes import outcome_named
+from ppl_mix.mixed.spec import MixedSpec
 
 
 class MixedModel(Model):
-    """A mixed model with one grouping factor, written as in lme4.
+    """A linear or generalised linear mixed model, written as in lme4.
+
+    Fit it by ``"reml"`` for the answer of ``lmer``, by ``"ml"`` for maximum likelihood, or by the
+    default ``"gibbs"`` for the posterior.
 
     Parameters
     ----------
     formula : str
-        Such as ``"Reaction ~ Days + (Days | Subject)"``. ``(x || g)`` gives independent effects.
+        Such as ``"Reaction ~ Days + (Days | Subject)"``. There may be any number of random terms,
+        crossed as in ``(1 | a) + (1 | b)`` or nested as in ``(1 | a/b)``. ``(x || g)`` gives
+        independent effects.
     data : pandas.DataFrame
         Rows with a missing value in a column that the formula uses are dropped, with a warning.
-    family : {"gaussian", "binomial"}
-        A binomial outcome is ``cbind(successes, failures)``, 0 or 1, or has two levels, of which
-        the second is the success.
+        So are fixed-effect columns that are combinations of earlier ones.
+    family : {"gaussian", "binomial", "poisson", "negative_binomial"}
+        A binomial outcome is ``cbind(successes, failures)``, 0 or 1, a proportion with its numbers
+        of trials as `weights`, or has two levels, of which the second is the success.
+    link : str, optional
+        For the binomial family ``"logit"`` (the default), ``"probit"`` or ``"cloglog"``. The
+        Gaussian family has the identity link, and the two families of counts have the log link.
+    weights : str or array-like, optional
+        The name of a column, or a number for each row. A Gaussian row has the variance ``sigma^2``
+        over its weight. In other families the weight multiplies the row's log-likelihood.
     priors : dict, optional
-        Unnamed PyMC distributions for ``beta``, ``Sigma``, and ``sigma`` or its ``precision``. The
-        defaults follow the scale of the data.
+        Unnamed PyMC distributions for ``beta``, for ``Sigma`` (or each ``Sigma_<grouping>`` if
+        there are several), and for ``sigma``, its ``precision``, or ``theta``. The defaults follow
+        the scale of the data. ``"ml"`` and ``"reml"`` use no priors.
 
     Raises
     ------
@@ -40,7 +53,7 @@ class MixedModel(Model):
     >>> import ppl_mix
     >>> data = pd.DataFrame({"g": list("aaabbbccc"), "x": [0, 1, 2] * 3})
     >>> data["y"] = [1.1, 2.9, 5.2, 3.9, 6.1, 7.8, 0.2, 1.8, 4.1]
-    >>> fit = ppl_mix.fit(ppl_mix.MixedModel("y ~ x + (1 | g)", data), "em")
+    >>> fit = ppl_mix.fit(ppl_mix.MixedModel("y ~ x + (1 | g)", data), "reml")
     >>> fit.summary()["estimate"].round(1).head(2)
     parameter
     beta[(Intercept)]    1.7
@@ -49,7 +62,6 @@ class MixedModel(Model):
     """
 
     family_name = "mixed"
-    latent_names = LATENT
 
     def __init__(
         self,
@@ -58,30 +70,41 @@ class MixedModel(Model):
         family: str = "gaussian",
         *,
         priors: Mapping[str, Any] | None = None,
+        weights: Any = None,
+        link: str | None = None,
     ) -> None:
-        check_choice("family", family, ["gaussian", "binomial"])
-        self.spec = declare_mixed(make_grouped(formula, data, family), priors)
-        self.notes = self.spec.data.notes
+        outcome = outcome_named(family, link)
+        self.coding, arrays, self.notes = code_table(formula, data, outcome, weights)
+        self.spec = MixedSpec(arrays, outcome, priors)
+        self.latent_names = latent_names(self.spec)
 
     def _build_graph(self) -> pm.Model:
-        return build_mixed_graph(self.spec, "plain")
+        return build_mixed_graph(self.spec)
+
+    def _equations(self) -> str:
+        """State the model in equations, without its priors."""
+        data = self.spec.data
+        parts = [f"Z{x.suffix} u{x.suffix}[{x.dims[0]}]" for x in data.blocks]
+        predictor = " + ".join(["X beta", *parts] + ["offset"] * bool(data.offset.any()))
+        groups = " and ".join(str(len(block.groups)) for block in data.blocks)
+        columns = "".join(f";  Z{x.suffix}: {', '.join(x.effects)}" for x in data.blocks)
+        lines = [
+            f"MixedModel: {self.coding.formula.text}",
+            f"  {data.rows} {'weighted ' * data.weighted}rows in {groups} groups",
+            "Equations",
+            f"  y ~ {self.spec.outcome.link.equation.format(predictor)}",
+        ]
+        for block in data.blocks:
+            name = f"Sigma{block.suffix}"
+            law = f"Normal(0, {name})" + f", {name} diagonal" * (not block.correlated)
+            lines.append(f"  u{block.suffix}[{block.dims[0]}] ~ {law}")
+        return "\n".join([*lines, f"  X: {', '.join(data.terms)}{columns}"])
 
     def __repr__(self) -> str:
-        spec, data = self.spec, self.spec.data
-        predictor = "X beta + Z u[group]" + " + offset" * bool(data.offset.any())
-        law = f"Normal({predictor}, sigma^2)" if spec.noise else f"Binomial(n, expit({predictor}))"
-        lines = [
-            f"MixedModel: {data.coding.formula.text}",
-            f"  {len(data.y)} rows in {len(data.groups)} groups",
-            "Equations",
-            f"  y ~ {law}",
-            "  u[group] ~ Normal(0, Sigma)" + ", Sigma diagonal" * (not data.correlated),
-            f"  X: {', '.join(spec.coords['term'])};  Z: {', '.join(spec.coords['effect'])}",
-            "Priors",
-            f"  {spec.beta.name} ~ {spec.beta}",
-            f"  {spec.covariance.name} ~ {spec.covariance}",
-            *([f"  {spec.noise}"] if spec.noise else []),
-        ]
-        if "standard" in spec.beta.name + spec.covariance.name:
+        spec = self.spec
+        priors = [spec.beta, *(each.covariance for each in spec.effects)]
+        lines = [self._equations(), "Priors", *(f"  {x.name} ~ {x}" for x in priors)]
+        lines += [f"  {spec.noise}"] if spec.noise else []
+        if any("standard" in each.name for each in priors):
             lines.append(f"  standard: for orthogonal columns of root mean square {spec.scale:.3g}")
         return "\n".join(lines)

@@ -1,42 +1,49 @@
 """A mixed model in the form that suits NUTS."""
 
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 
 from ppl_mix.distributions.covariance import whitened
+from ppl_mix.mixed.general.engine import GeneralEngine
 from ppl_mix.mixed.graph import build_mixed_graph
-from ppl_mix.mixed.sampler import GibbsEngine, LogisticEngine
 from ppl_mix.mixed.spec import MixedSpec
-from ppl_mix.steps.engine import Values
+from ppl_mix.steps.engine import Engine, Values
 from ppl_mix.steps.summed import INFORMED, Summed
 
 
-def summed_mixed(spec: MixedSpec, *, centred: bool | None = None) -> Summed:
-    """A mixed model, with its effects centred on the fixed terms, or made of standard normals."""
-    new_engine = partial(GibbsEngine if spec.noise else LogisticEngine, spec, set())
+def _forms(spec: MixedSpec, centred: bool | None) -> list[str]:
+    """Choose each block's form. The fixed terms can be the centre of only one block."""
+    chosen = [bool(centred)] * len(spec.effects)
     if centred is None:
-        engine = new_engine()
-        engine.load(engine.start(np.random.default_rng(0)))
+        engine = GeneralEngine(spec, set())
+        engine.begin(np.random.default_rng(0))
         engine.run(1, 100, True)
-        chain = engine.chain
-        ratios = np.einsum("aag,aa->ag", chain.products.zz, chain.covariance.matrix)
-        centred = bool(np.median(ratios) * chain.precision[0] > INFORMED)
+        ratios = [(engine.run(1, 5, False), engine.informed())[1] for _ in range(10)]
+        chosen = (np.median(ratios, axis=0) > INFORMED).tolist()
+    # That is the one with the fewest groups, whose mean is the most uncertain.
+    last = max((t for t, each in enumerate(chosen) if each), default=None)
+    return ["centred" if t == last else "plain" if x else "whitened" for t, x in enumerate(chosen)]
+
+
+def summed_mixed(
+    spec: MixedSpec, new_engine: Callable[[], Engine], *, centred: bool | None = None
+) -> Summed:
+    """A mixed model, with its effects centred on the fixed terms, or made of standard normals."""
+    forms = _forms(spec, centred)
+
+    def shifted(values: Values, sign: float) -> Values:
+        b = values[spec.beta.name]
+        return values | {
+            each.name: values[each.name] + sign * each.absorbed_mean(b)
+            for each, form in zip(spec.effects, forms, strict=True)
+            if form == "centred"
+        }
 
     def enter(values: Values) -> Values:
-        shifted = {
-            spec.u_name: values[spec.u_name] + centred * spec.absorbed_mean(values[spec.beta.name])
-        }
-        return (
-            values
-            | shifted
-            | whitened(spec.u_name, values[spec.u_name], spec.covariance.matrix(values))
-        )
+        found = shifted(values, 1.0)
+        for each in spec.effects:
+            found |= whitened(each.name, values[each.name], each.covariance.matrix(values))
+        return found
 
-    def leave(values: Values) -> Values:
-        return values | {
-            spec.u_name: values[spec.u_name] - centred * spec.absorbed_mean(values[spec.beta.name])
-        }
-
-    graph = build_mixed_graph(spec, "centred" if centred else "whitened")
-    return Summed(graph, new_engine, enter, leave)
+    return Summed(build_mixed_graph(spec, forms), new_engine, enter, lambda x: shifted(x, -1.0))

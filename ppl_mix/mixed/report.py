@@ -1,59 +1,91 @@
 """A mixed model's part of the report, and the tables that the command writes for it."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from ppl_mix.mixed.plots import residuals
+from ppl_mix.mixed.printing import approximation, group_counts, model_words
+from ppl_mix.mixed.result import MixedFit
+from ppl_mix.mixed.stored import coding_of
 from ppl_mix.report import plots
-from ppl_mix.report.parts import Choices, Section, number, picture
-from ppl_mix.results.fit import Fit
+from ppl_mix.report.parts import Choices, Picture, Section, Table, number, picture
 
-_MOST_EFFECTS = 4
+_MOST_EFFECTS, _MOST_TERMS = 6, 6
 
 
-def mixed_section(fit: Fit, choices: Choices) -> Section:
-    """The section of a mixed model."""
-    coding, sigma, terms = fit.info["coding"], fit.estimates["Sigma"], fit.estimates["term"].values
-    fixed = fit.summary()[: len(terms)].set_axis(terms)
+def _answer(fit: MixedFit, fixed: pd.DataFrame, spreads: pd.DataFrame) -> str:
+    counts, units = group_counts(fit), coding_of(fit).outcome.link.units
+    groups = " and ".join(f"{n} groups" + f" of {x}" * (len(counts) > 1) for x, n in counts.items())
+    answer = f"{fit.datasets['fitted'].sizes['row']} rows in {groups}. "
     clear = fixed[fixed["lower"] * fixed["upper"] > 0].drop("(Intercept)", errors="ignore")
-    effects, spreads = sigma["effect"].values, np.sqrt(np.diag(sigma))
-    sizes = fit.datasets["fitted"].sizes["row"], fit.datasets["latent_summary"].sizes["group"]
     stated = [
         f"{name} {number(x.estimate)} ({number(x.lower)} to {number(x.upper)})"
         for name, x in clear.iterrows()
     ]
-    answer = f"{sizes[0]} rows in {sizes[1]} groups. "
     if stated:
-        scale = ", in log odds" * coding["binomial"]
-        answer += f"Terms whose 95% interval leaves out zero{scale}: {'; '.join(stated[:6])}"
-        answer += f"; and {len(stated) - 6} more. " if len(stated) > 6 else ". "
-    between = "; ".join(f"{x} {number(sd)}" for x, sd in zip(effects, spreads, strict=True))
+        answer += f"Terms whose 95% interval leaves out zero{f', in {units}' * bool(units)}: "
+        answer += "; ".join(stated[:_MOST_TERMS])
+        answer += f"; and {len(stated) - _MOST_TERMS} more" * (len(stated) > _MOST_TERMS) + ". "
+    between = "; ".join(
+        f"{x.group} " * (len(counts) > 1) + f"{x.effect} {number(x.sd)}"
+        for x in spreads.itertuples()
+    )
     answer += f"Standard deviation between groups: {between}."
     if "sigma" in fit.estimates:
         answer += f" Within groups: {number(fit.estimates['sigma'].item())}."
+    return answer
+
+
+def _pictures(fit: MixedFit, spreads: pd.DataFrame) -> list[Picture]:
+    found, blocks = [], coding_of(fit).blocks
+    for row in spreads[:_MOST_EFFECTS].itertuples():
+        caption = "Each group's departure from the fixed effect, with its 95% interval."
+        factor = row.group if len(blocks) > 1 else None
+        title = f"Group effects: {row.effect}" + f" by {factor}" * bool(factor)
+        draw = partial(plots.group_effects, fit, effect=row.effect, factor=factor)
+        found.append(picture(title, caption, draw))
+    caption = "Their running mean (line) should stay near zero."
+    found.append(picture("Residuals", caption, partial(residuals, fit)))
+    for block in blocks:
+        if np.count_nonzero(matrix := fit.estimates[f"Sigma{block['suffix']}"]) > len(matrix):
+            title = "Correlation of effects" + f" by {block['name']}" * (len(blocks) > 1)
+            draw = partial(plots.correlations, matrix.to_pandas())
+            found.append(picture(title, "How a group's effects go together.", draw))
+    return found
+
+
+def _components_table(table: pd.DataFrame) -> Table:
+    effects = table["effect"] + (" with " + table["effect2"]).where(table["effect2"] != "", "")
+    cells = {"Grouping": table["group"], "Effect": effects}
+    cells |= {"Standard deviation": table["sd"].map(number)}
+    if table["correlation"].notna().any():
+        cells["Correlation"] = table["correlation"].map(number)
+    return Table("Variance components", pd.DataFrame(cells), names=2)
+
+
+def mixed_section(fit: MixedFit, choices: Choices) -> Section:
+    """The section of a mixed model."""
+    terms, table, rule = fit.estimates["term"].values, fit.variance_components(), approximation(fit)
+    fixed = fit.summary()[: len(terms)].set_axis(terms)
+    spreads = table[(table["effect"] != "") & (table["effect2"] == "")]
     methods = (
-        f"A {'logistic' if coding['binomial'] else 'linear'} mixed model, {coding['formula']}, was "
-        "fitted, with normal random effects. Intervals are 95%."
+        f"A {model_words(fit)}, {fit.info['coding']['formula']}, was fitted, with normal random "
+        f"effects{f' ({rule})' * bool(rule)}. Intervals are 95%."
     )
+    if "df" in fixed and "sigma" in fit.estimates:
+        methods += " Degrees of freedom are Satterthwaite's."
     headline = {str(name): number(x) for name, x in fixed["estimate"][:5].items()}
-    section = Section(answer, headline, methods)
+    section = Section(_answer(fit, fixed, spreads), headline, methods)
+    if "optimum" in fit.info:  # the command prints the warnings itself
+        section.summary = repr(replace(fit, warnings=[]))
     if choices.detailed:
-        for name in effects[:_MOST_EFFECTS]:
-            caption = "Each group's departure from the fixed effect, with its 95% interval."
-            draw = partial(plots.group_effects, fit, effect=name)
-            section.pictures.append(picture(f"Group effects: {name}", caption, draw))
-        caption = "Their running mean (line) should stay near zero."
-        section.pictures.append(picture("Residuals", caption, partial(residuals, fit)))
-        if np.count_nonzero(sigma) > len(sigma):
-            caption = "How a group's effects go together."
-            section.pictures.append(
-                picture("Correlation of effects", caption, partial(plots.correlations, fit))
-            )
+        section.tables, section.pictures = [_components_table(table)], _pictures(fit, spreads)
     return section
 
 
-def mixed_tables(fit: Fit, choices: Choices) -> dict[str, pd.DataFrame]:
+def mixed_tables(fit: MixedFit, choices: Choices) -> dict[str, pd.DataFrame]:
     """Return the tables that the command writes, by the names of their files."""
-    return {"groups": fit.group_effects()}
+    return {"groups": fit.group_effects(), "variance_components": fit.variance_components()}

@@ -1,22 +1,24 @@
 """The fit of a mixed model."""
 
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import xarray as xr
-from scipy.special import expit
 
-from ppl_mix.data.packing import labelled
-from ppl_mix.errors import InputError
-from ppl_mix.mixed.prediction import describe_coding, predict
+from ppl_mix.mixed import components, prediction, printing
+from ppl_mix.mixed.stored import coding_of
 from ppl_mix.results.effects import effects_table
 from ppl_mix.results.fit import Fit
-from ppl_mix.results.replicates import parameter_draws, predictive_data, thinned
 
 
 class MixedFit(Fit):
     """The fit of a :class:`MixedModel`, which adds group effects and predictions to :class:`Fit`.
+
+    Printing it gives a summary like that of lme4. With one covariance matrix, the estimates are
+    ``beta``, ``Sigma`` and the family's ``sigma`` or ``theta``. With several, each matrix is named
+    after its grouping, as in ``Sigma_plate``. For ``"ml"`` and ``"reml"``, `summary` also has each
+    fixed effect's ``df`` (Satterthwaite's, or infinite outside the Gaussian family) and two-sided
+    ``p_value``, and ``datasets["covariance"]`` has their covariance matrix.
 
     Examples
     --------
@@ -31,6 +33,41 @@ class MixedFit(Fit):
 
     family_name = "mixed"
 
+    def __repr__(self) -> str:
+        return printing.describe(self)
+
+    def variance_components(self, *, intervals: bool = False) -> pd.DataFrame:
+        """Tabulate the variances and correlations of the random effects, like lme4's ``VarCorr``.
+
+        Parameters
+        ----------
+        intervals : bool
+            Whether to add a 95% interval for each standard deviation and correlation. For ``"ml"``
+            and ``"reml"`` it comes from the profile of the criterion that was maximised, which
+            takes several times as long as the fit. For a sampler it comes from the draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``group`` and ``effect``, with its ``variance`` and ``sd``, and a last
+            row for the ``Residual`` of a Gaussian model. A pair of correlated effects has a row
+            that names the other in ``effect2``, with their covariance under ``variance`` and their
+            ``correlation``. Any intervals are from ``lower`` to ``upper``.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import ppl_mix
+        >>> data = pd.DataFrame({"g": list("aaabbbccc"), "x": [0, 1, 2] * 3})
+        >>> data["y"] = [1.1, 2.9, 5.2, 3.9, 6.1, 7.8, 0.2, 1.8, 4.1]
+        >>> fit = ppl_mix.fit(ppl_mix.MixedModel("y ~ x + (1 | g)", data), "reml")
+        >>> fit.variance_components(intervals=True)[["group", "sd", "lower", "upper"]].round(2)
+              group    sd  lower  upper
+        0         g  1.99   0.92   8.37
+        1  Residual  0.17   0.10   0.38
+        """
+        return components.variance_components(self, intervals)
+
     def group_effects(self) -> pd.DataFrame:
         """Estimate the random effects of each group.
 
@@ -38,7 +75,9 @@ class MixedFit(Fit):
         -------
         pandas.DataFrame
             A row for each group and effect: ``estimate``, ``se``, and a normal 95% interval from
-            ``lower`` to ``upper``.
+            ``lower`` to ``upper``. For ``"ml"`` and ``"reml"`` these are the conditional mode and
+            standard deviation. A model with several covariance matrices has a first column,
+            ``factor``, that names the grouping.
 
         Examples
         --------
@@ -53,18 +92,78 @@ class MixedFit(Fit):
         1     b  (Intercept)       2.2
         2     c  (Intercept)      -1.6
         """
-        return effects_table(self.datasets["latent_summary"])
+        summary, blocks = self.datasets["latent_summary"], coding_of(self).blocks
+        if len(blocks) == 1:
+            return effects_table(summary)
+        tables = {block["name"]: effects_table(summary, block["suffix"]) for block in blocks}
+        return pd.concat(tables, names=["factor", None]).reset_index(level=0).reset_index(drop=True)
 
-    def predict(self, data: pd.DataFrame, *, scale: str = "response") -> pd.Series:
+    def fitted(self) -> pd.Series:
+        """Give the fitted mean of each row that the model used, with its group effects.
+
+        Returns
+        -------
+        pandas.Series
+            With the index of those rows. For a binomial model the values are probabilities.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import ppl_mix
+        >>> data = pd.DataFrame({"g": list("aaabbbccc"), "x": [0, 1, 2] * 3})
+        >>> data["y"] = [1.1, 2.9, 5.2, 3.9, 6.1, 7.8, 0.2, 1.8, 4.1]
+        >>> fit = ppl_mix.fit(ppl_mix.MixedModel("y ~ x + (1 | g)", data), "reml")
+        >>> fit.fitted().round(1).tolist()[:3]
+        [1.1, 3.1, 5.1]
+        """
+        return self.predict().rename("fitted")
+
+    def residuals(self, kind: str | None = None) -> pd.Series:
+        """Give the residual of each row that the model used.
+
+        Parameters
+        ----------
+        kind : {"response", "pearson", "deviance"}, optional
+            The observed less the fitted value, that divided by its standard deviation, or the
+            signed root of the row's deviance. As in lme4, the default is ``"response"`` for a
+            Gaussian model and ``"deviance"`` for any other.
+
+        Returns
+        -------
+        pandas.Series
+            With the index of those rows.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import ppl_mix
+        >>> data = pd.DataFrame({"g": list("aaabbbccc"), "x": [0, 1, 2] * 3})
+        >>> data["y"] = [1.1, 2.9, 5.2, 3.9, 6.1, 7.8, 0.2, 1.8, 4.1]
+        >>> fit = ppl_mix.fit(ppl_mix.MixedModel("y ~ x + (1 | g)", data), "reml")
+        >>> fit.residuals().round(2).tolist()[:3]
+        [0.02, -0.17, 0.15]
+        """
+        return prediction.residuals(self, kind)
+
+    def predict(
+        self,
+        data: pd.DataFrame | None = None,
+        *,
+        scale: str = "response",
+        group_effects: bool | str | Sequence[str] = True,
+    ) -> pd.Series:
         """Predict the outcome for new rows, at the estimates of the parameters.
 
         Parameters
         ----------
-        data : pandas.DataFrame
+        data : pandas.DataFrame, optional
             The formula's columns. A group that the fit has not seen gets effects of zero, and so do
-            all rows if the grouping column is left out.
+            all rows if the grouping column is left out. A row with a missing predictor gets NaN.
+            By default the rows are those of the fit.
         scale : {"response", "link"}
-            For a binomial model, probabilities or log odds.
+            The mean of the outcome, such as a probability, or the linear predictor.
+        group_effects : bool, str or list of str
+            Whether to add the groups' own effects, or the grouping factors whose effects to add.
 
         Returns
         -------
@@ -81,13 +180,13 @@ class MixedFit(Fit):
         >>> fit.predict(pd.DataFrame({"x": [3, 3], "g": ["b", "new"]})).round(1).tolist()
         [9.9, 7.6]
         """
-        beta, effects = self.estimates["beta"].to_numpy(), self.datasets["latent_summary"]
-        return predict(self.info["coding"], beta, effects["random_effect"], data, scale)
+        return prediction.predict(self, data, scale, group_effects)
 
     def posterior_predictive(self, *, seed: int | None = None) -> Any:
         """Simulate the outcome again for the same rows and the same groups.
 
-        A fit by maximum likelihood holds the parameters at their estimates.
+        A fit by maximum likelihood holds the parameters at their estimates, and one by
+        ``"ml"`` or ``"reml"`` holds the group effects at theirs too.
 
         Parameters
         ----------
@@ -110,49 +209,4 @@ class MixedFit(Fit):
         >>> fit.posterior_predictive(seed=1).posterior_predictive["y"].dims
         ('chain', 'draw', 'row')
         """
-        if "design" not in self.datasets:
-            raise InputError("This fit was saved without its rows, by release 0.1. Fit it again.")
-        design, rng = self.datasets["design"], np.random.default_rng(seed)
-        draws = parameter_draws(self.datasets, latent="u" not in self.datasets.get("posterior", ()))
-        if "u" not in draws:
-            raise InputError("The run ended before it kept a draw of the random effects.")
-        draws = thinned(draws, design["z"].size)
-        effects = draws["u"].to_numpy()[:, :, design["group_number"].to_numpy()]
-        mean = design["offset"].to_numpy() + draws["beta"].to_numpy() @ design["x"].to_numpy().T
-        mean += (effects * design["z"].to_numpy()).sum(axis=-1)
-        if "total" in design:
-            new = rng.binomial(design["total"].to_numpy().astype(np.int64), expit(mean))
-        else:
-            new = rng.normal(mean, draws["sigma"].to_numpy()[..., None])
-        return predictive_data(draws, new, self.datasets["observed_data"]["y"])
-
-
-def finish(fit: MixedFit, model: Any) -> None:
-    """Add what prediction needs, and the rows' fitted values and Pearson residuals."""
-    spec = model.spec
-    data, estimates = spec.data, fit.estimates
-    fit.info["coding"] = describe_coding(data.coding, data.totals is not None)
-    effects = fit.datasets["latent_summary"]["random_effect"].to_numpy()[data.group]
-    fitted = data.offset + data.x @ estimates["beta"].to_numpy() + (data.z * effects).sum(axis=1)
-    with np.errstate(all="ignore"):
-        if data.totals is None:
-            residual = (data.y - fitted) / estimates["sigma"].item()
-        else:
-            fitted = expit(fitted)
-            residual = (data.y - data.totals * fitted) / np.sqrt(
-                data.totals * fitted * (1 - fitted)
-            )
-    rows = data.in_table_order
-    design = {"group_number": data.group, "offset": data.offset, "x": data.x, "z": data.z}
-    design |= {} if data.totals is None else {"total": data.totals}
-    columns = {"x": ("term",), "z": ("effect",)}
-    for group, arrays in [
-        ("fitted", {"fitted": fitted, "residual": residual}),
-        ("observed_data", {"y": data.y}),
-        ("design", design),
-    ]:
-        variables = {k: (("row", *columns.get(k, ())), x[rows]) for k, x in arrays.items()}
-        fit.datasets[group] = labelled(variables, spec.coords | {"row": data.row_labels.to_numpy()})
-    if "u_standard" in (posterior := fit.datasets.get("posterior", xr.Dataset())):
-        standard = posterior["u_standard"]
-        posterior["u"] = standard.dims, standard.to_numpy() @ spec.z_map.T
+        return prediction.replicate(self, seed)

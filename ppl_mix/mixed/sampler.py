@@ -1,4 +1,4 @@
-"""The samplers of the mixed models."""
+"""The samplers of a linear or logistic model with one block of effects and no weights."""
 
 from abc import abstractmethod
 
@@ -19,22 +19,23 @@ _FEW_EFFECTS = 500  # up to so many, the posterior has every draw of the effects
 def free_variables(spec: MixedSpec) -> list[str]:
     """Name the free variables of the model's graph."""
     noise = [spec.noise.prior.name] if spec.noise else []
-    return [spec.beta.name, *covariance_variables(spec.covariance), *noise, spec.u_name]
+    return [spec.beta.name, *covariance_variables(spec.first.covariance), *noise, spec.first.name]
 
 
 def cross_products(spec: MixedSpec, weights: np.ndarray | float = 1.0) -> Products:
     """Each group's cross-products, in the model's own units."""
-    w = np.column_stack([spec.x, spec.data.y - spec.offset])
-    z = (spec.z.T * weights).T
-    within = spec.data.cross_products
-    return Products(within(z, spec.z), within(z, w), (w.T * weights) @ w, len(w))
+    w = np.column_stack([spec.x, spec.data.observed.y - spec.offset])
+    z = (spec.first.z.T * weights).T
+    within = (spec.first.block.cross_products(z, x).transpose(1, 2, 0) for x in (spec.first.z, w))
+    zz, zw = map(np.ascontiguousarray, within)
+    return Products(zz, zw, (w.T * weights) @ w, len(w))
 
 
 def _natural_map(spec: MixedSpec) -> np.ndarray:
     """The matrix that takes a kernel's parameters to the user's units, less beta's origin."""
-    terms, effects = len(spec.origin), len(spec.z_map)
+    terms, effects = len(spec.origin), len(spec.first.z_map)
     unit = np.eye(terms + effects**2 + 1)
-    natural = spec.natural(unit[:, :terms], unit[:, terms:-1].reshape(-1, effects, effects))
+    natural = spec.natural(unit[:, :terms], [unit[:, terms:-1].reshape(-1, effects, effects)])
     natural |= {"beta": unit[:, :terms] @ spec.x_map.T, "sigma": unit[:, -1]}
     return spec.packing.flatten(natural)
 
@@ -43,7 +44,7 @@ class MixedEngine(Engine):
     """What the samplers share: the state, and its translation."""
 
     def __init__(self, spec: MixedSpec, released: set[str], products: Products) -> None:
-        refuse_entangled(released, [spec.u_name, "y"])
+        refuse_entangled(released, [spec.first.name, "y"])
         self.spec, self.packing = spec, spec.packing
         beta, noise, terms = spec.beta, spec.noise, spec.x.shape[1]
         beta_free = beta.family == "Normal" and beta.name not in released
@@ -52,31 +53,31 @@ class MixedEngine(Engine):
             beta_free,
             beta.full("mu") if beta_free else np.zeros(terms),
             beta.full("sigma") ** -2.0 if beta_free else np.zeros(terms),
-            covariance_prior(spec.covariance, released),
+            covariance_prior(spec.first.covariance, released),
             shapes is not None,
             np.array(shapes or (1.0, 0.0)),
         )
-        self.chain = new_chain(products, priors, spec.z_map)
+        self.chain = new_chain(products, priors, spec.first.z_map)
         self.stream, self._draws = self.chain.stream, 0
-        self.owned = [spec.u_name] + [beta.name] * beta_free + ["precision"] * priors.noise_free
-        self.owned += covariance_variables(spec.covariance) * priors.covariance.free
+        self.owned = [spec.first.name] + [beta.name] * beta_free + ["precision"] * priors.noise_free
+        self.owned += covariance_variables(spec.first.covariance) * priors.covariance.free
         self.cost = 1500.0 + 4.0 * products.zw.size * (terms + 2)
         self._to_natural = _natural_map(spec)
         self._few = self.chain.u.size <= _FEW_EFFECTS
         self.latent_draws = 0 if self._few else 25
         # Where each of the graph's other variables stands in a row that the kernel writes.
-        effects, first = len(spec.z_map), len(self._to_natural)
-        matrix, block = terms + np.arange(effects**2).reshape(effects, -1), spec.covariance
+        effects, first = len(spec.first.z_map), len(self._to_natural)
+        matrix, block = terms + np.arange(effects**2).reshape(effects, -1), spec.first.covariance
         places = {beta.name: np.arange(terms), block.name: matrix}
         places |= block.values(matrix, first + np.arange(effects))
         if self._few:
-            places[spec.u_name] = (
+            places[spec.first.name] = (
                 (first + effects + np.arange(self.chain.u.size)).reshape(effects, -1).T
             )
         if noise:
             places[noise.prior.name] = np.array(first - 1)
-        dims = {beta.name: ("term",), spec.u_name: ("group", "effect"), "precision": ()}
-        self.extras = Packing(spec.coords)
+        dims = {beta.name: ("term",), spec.first.name: ("group", "effect"), "precision": ()}
+        self.extras = Packing(spec.data.coords)
         for name in (x for x in places if x not in self.packing.dims):
             self.extras.add(name, dims.get(name, ("effect", "effect2")[: places[name].ndim]))
         self._extra_places = self.extras.flatten(places).astype(np.intp)
@@ -88,17 +89,17 @@ class MixedEngine(Engine):
     def load(self, values: Values) -> None:
         """Set the state from values of the graph's free variables."""
         spec, chain = self.spec, self.chain
-        chain.beta[:], chain.u[:] = values[spec.beta.name], values[spec.u_name].T
-        chain.covariance.matrix[:] = spec.covariance.matrix(values)
+        chain.beta[:], chain.u[:] = values[spec.beta.name], values[spec.first.name].T
+        chain.covariance.matrix[:] = spec.first.covariance.matrix(values)
         chain.covariance.mixing[:] = values.get("Sigma_mixing", 1.0)
         if spec.noise:
-            chain.precision[:] = spec.noise.sigma(values) ** -2.0
+            chain.precision[:] = spec.noise.value(values) ** -2.0
 
     def values(self) -> Values:
         """Return the state as values of the graph's free variables."""
         spec, chain = self.spec, self.chain
-        values = {spec.beta.name: chain.beta.copy(), spec.u_name: chain.u.T.copy()}
-        values |= spec.covariance.values(chain.covariance.matrix, chain.covariance.mixing)
+        values = {spec.beta.name: chain.beta.copy(), spec.first.name: chain.u.T.copy()}
+        values |= spec.first.covariance.values(chain.covariance.matrix, chain.covariance.mixing)
         return values | (spec.noise.values(chain.precision[0] ** -0.5) if spec.noise else {})
 
     @abstractmethod
@@ -121,7 +122,7 @@ class MixedEngine(Engine):
     def latent(self) -> Labelled:
         """Return the current effects, in the user's units and in the graph's."""
         dims, u = ("group", "effect"), self.chain.u.T
-        return {"u": (dims, u @ self.spec.z_map.T), self.spec.u_name: (dims, u.copy())}
+        return {"u": (dims, u @ self.spec.first.z_map.T), self.spec.first.name: (dims, u.copy())}
 
     def averages(self) -> Labelled:
         """Means over all draws since tuning ended."""
@@ -164,15 +165,15 @@ class LogisticEngine(MixedEngine):
     """The sampler of a binomial model."""
 
     def __init__(self, spec: MixedSpec, released: set[str]) -> None:
-        data, totals = spec.data, np.asarray(spec.data.totals)
-        share = (data.y + 0.5) / (totals + 1.0)
+        data, totals = spec.data, spec.data.observed.totals
+        share = (data.observed.y + 0.5) / (totals + 1.0)
         information = totals * share * (1.0 - share)
         super().__init__(spec, released, cross_products(spec, information))
         tuner = np.zeros(2)
-        x, z = (np.ascontiguousarray(each.T) for each in (spec.x, spec.z))
+        x, z = (np.ascontiguousarray(each.T) for each in (spec.x, spec.first.z))
         cache = np.zeros((2, 4, len(totals))), np.zeros(len(totals)), information, tuner
-        group, starts = data.group.astype(np.uint32), data.starts.astype(np.uint32)
-        self.rows = Rows(data.y, totals, spec.offset, x, z, group, starts, *cache)
+        group, starts = data.blocks[0].group.astype(np.uint32), data.starts.astype(np.uint32)
+        self.rows = Rows(data.observed.y, totals, spec.offset, x, z, group, starts, *cache)
         self.cost += len(totals) * (15.0 + 25.0 * len(z) + len(x))
         self._tuned = np.zeros(1, np.int64)
         self.adapted = (information, tuner, self._tuned, *self.chain.products[:3])

@@ -71,12 +71,14 @@ class MixtureSpec:
     def parameters(self, values: dict[str, Any]) -> dict[str, np.ndarray]:
         """The parameters, from the graph's free variables."""
         own = {name: values[name] for name in self.priors}
-        return own | ({"sigma": self.noise.sigma(values)} if self.noise else {})
+        return own | ({"sigma": self.noise.value(values)} if self.noise else {})
 
 
 def _observations(y: Any) -> pd.Series:
+    if np.ndim(y) == 2 and np.shape(y)[1] == 1:
+        y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else np.ravel(y)
     if np.ndim(y) != 1 or not len(y):
-        raise InputError("y must be a vector with at least one number.")
+        raise InputError("y must be a vector, or a single column, with at least one number.")
     given = pd.Series(y)
     values = pd.to_numeric(given, errors="coerce").astype(float)
     if not np.isfinite(values).all():
@@ -104,6 +106,17 @@ def log_density(component: Any, number: int, y: np.ndarray) -> np.ndarray:
     return np.maximum(values, _LOG_ZERO)
 
 
+def _finest_scale(y: np.ndarray, components: int) -> float:
+    """Find a length below the SD of any component, so that a prior of that size cannot widen it.
+
+    The spread of all the data may be far above that. The narrowest stretch that holds a few
+    observations is not, and rounding sets a floor to it.
+    """
+    ordered, few = np.sort(y), min(max(int(np.sqrt(len(y))) // 2, 4), len(y) - 1)
+    narrowest = max((ordered[few:] - ordered[:-few]).min(), 0.5 * np.diff(np.unique(y)).min())
+    return float(min(0.1 * y.std() / components, max(narrowest, 1e-8 * y.std())))
+
+
 def declare_mixture(
     y: Any, components: Any, sigma: Any, priors: Mapping[str, Any] | None
 ) -> MixtureSpec:
@@ -115,7 +128,7 @@ def declare_mixture(
         if len(known) and (impossible := known.max(axis=0) <= _LOG_ZERO).any():
             raise InputError(f"No component can give the y in {where(observations, impossible)}.")
     count = components if known is None else len(known)
-    check_count("components", count or 0, 2)
+    check_count("components", count or 0, 1 if known is None else 2)
     fixed = (
         isinstance(sigma, numbers.Real)
         and not isinstance(sigma, bool)
@@ -137,7 +150,7 @@ def declare_mixture(
     }
     noise = None
     if unknown_sigma:
-        default = pm.Gamma.dist(1.0, (0.1 * values.std() / count) ** 2)
+        default = pm.Gamma.dist(1.0, _finest_scale(values, count) ** 2)
         noise = NoiseBlock.declare(given, default, (count,) if sigma == "separate" else ())
     index = (
         list(observations.index) if observations.index.nlevels == 1 else list(range(len(values)))

@@ -43,8 +43,8 @@ def _rising_large(x: float, h: float) -> tuple[float, float, float]:
 
 
 @kernel
-def _rising(x: float, h: float) -> tuple[float, float, float]:
-    """The same for any positive x, by the recurrence of the gamma function."""
+def rising(x: float, h: float) -> tuple[float, float, float]:
+    """lgamma(x + h) - lgamma(x) and two derivatives in x, for any positive x."""
     value, first, second = _rising_large(x + _STIRLING_FROM, h)
     for k in range(_STIRLING_FROM):
         a, b = 1.0 / (x + k), 1.0 / (x + k + h)
@@ -70,7 +70,7 @@ def beta_binomial_terms(
     if small:
         for i in range(count.size):
             b, y = information[i], count[i]
-            terms = _combine(b, _rising(b, shape), _rising(b + (total[i] - y), shape + y))
+            terms = _combine(b, rising(b, shape), rising(b + (total[i] - y), shape + y))
             value[i], score[i], information[i] = terms
         return
     for i in range(count.size):

@@ -11,7 +11,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -90,17 +90,29 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def entry(function: F) -> F:
-    """Compile a function that Python calls. It releases the GIL, so chains can run in threads."""
+def _kept(function: F, compiler: Callable[..., Any]) -> F:
+    """Compile a function, and keep its code in a folder that is named after its sources."""
     if numba.config.DISABLE_JIT:
         # Compiled code lets numbers overflow without a word, and the random numbers rely on it.
         return cast(F, np.errstate(all="ignore")(function))
     root, previous = _cache_root(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = f"{root}/{_fingerprint(function.__module__)}"
     try:
-        return cast(F, numba.njit(cache=root is not None, nogil=True, **_OPTIONS)(function))
+        return cast(F, compiler(cache=root is not None)(function))
     finally:
         numba.config.CACHE_DIR = previous
+
+
+def entry(function: F) -> F:
+    """Compile a function that Python calls. It releases the GIL, so chains can run in threads."""
+    return _kept(function, partial(numba.njit, nogil=True, **_OPTIONS))
+
+
+@cache
+def callback(function: F, signature: Any) -> F:
+    """Compile a function that an entry takes as an argument, and need not be compiled anew for."""
+    options = {name: _OPTIONS[name] for name in ("error_model", "fastmath")}
+    return _kept(function, partial(numba.cfunc, signature, **options))
 
 
 def _compile(function: F, **options: Any) -> F:

@@ -14,6 +14,8 @@ _METHODS = {
     "mh": "The posterior was sampled by adaptive Metropolis",
     "da": "The posterior was sampled by data augmentation",
     "nuts": "The posterior was sampled by the No-U-Turn sampler",
+    "ml": "The likelihood was maximised by a quasi-Newton method",
+    "reml": "The restricted likelihood (REML) was maximised by a quasi-Newton method",
     "em": "The likelihood was maximised by EM",
     "sem": "The likelihood was maximised by stochastic EM",
     "mcem": "The likelihood was maximised by Monte Carlo EM",
@@ -34,6 +36,8 @@ def method_sentence(fit: Fit) -> str:
 def run_facts(fit: Fit) -> str:
     """The length of the run and its diagnostics."""
     info, table = fit.info, fit.summary()
+    if fit.method == "reml":
+        return f"{info['iterations']} iterations. REML log-likelihood {fit.log_likelihood:.2f}."
     if "r_hat" not in table:
         return (
             f"{info['iterations']} iterations, seed {info['seed']}. Log-likelihood "
@@ -51,6 +55,8 @@ def _cells(table: pd.DataFrame) -> pd.DataFrame:
     ends = table["lower"].map(number) + " to " + table["upper"].map(number)
     columns = {"Estimate": table["estimate"].map(partial(number, digits=4))}
     columns |= {"Standard error": table["se"].map(number), "95% interval": ends}
+    if "p_value" in table:
+        columns |= {"df": table["df"].map(number), "p-value": table["p_value"].map(number)}
     if "r_hat" in table:
         columns |= {"ESS": table["ess_bulk"].map("{:.0f}".format)}
         columns |= {"R-hat": table["r_hat"].map("{:.3f}".format)}

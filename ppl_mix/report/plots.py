@@ -13,7 +13,20 @@ from ppl_mix.results.fit import Fit
 _NAMED_PATHS = 5
 
 
-def correlations(fit: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+def _matrix(fit: Fit, factor: str | None) -> pd.DataFrame:
+    blocks = fit.info.get("coding", {}).get("blocks", [])
+    names = {
+        x["name"]: f"Sigma{x['suffix']}" for x in sorted(blocks, key=lambda x: -x["correlated"])
+    }
+    name = names[style.chosen(factor, list(names), "factor")[0]] if names else "Sigma"
+    if name not in fit.estimates:
+        raise InputError("This fit's model has no Sigma.")
+    return fit.estimates[name].to_pandas()
+
+
+def correlations(
+    fit: Fit | pd.DataFrame, *, ax: Axes | None = None, factor: str | None = None
+) -> Axes:
     """Plot the correlation matrix of the random effects.
 
     Parameters
@@ -22,6 +35,8 @@ def correlations(fit: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         A fit with a ``Sigma``, or a table such as those of :func:`ppl_mix.pairwise_covariance`.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default a new figure is made.
+    factor : str, optional
+        Which grouping of a mixed model that has several. By default the first.
 
     Returns
     -------
@@ -35,9 +50,7 @@ def correlations(fit: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     >>> ax = ppl_mix.plots.correlations(fit)
     >>> ax.figure.savefig("correlations.png")
     """
-    if isinstance(fit, Fit) and "Sigma" not in fit.estimates:
-        raise InputError("This fit's model has no Sigma.")
-    matrix = fit.estimates["Sigma"].to_pandas() if isinstance(fit, Fit) else fit
+    matrix = _matrix(fit, factor) if isinstance(fit, Fit) else fit
     sd = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
     values, ax = matrix.to_numpy() / np.outer(sd, sd), style.axes(ax)
     image = ax.imshow(values, style.DIVERGING, vmin=-1, vmax=1, interpolation="none")
@@ -52,7 +65,9 @@ def correlations(fit: Fit | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def group_effects(fit: Fit, *, effect: Any = None, ax: Axes | None = None) -> Axes:
+def group_effects(
+    fit: Fit, *, effect: Any = None, ax: Axes | None = None, factor: str | None = None
+) -> Axes:
     """Plot each group's or subject's random effect with its 95% interval, in order of size.
 
     Parameters
@@ -63,6 +78,8 @@ def group_effects(fit: Fit, *, effect: Any = None, ax: Axes | None = None) -> Ax
         Which effect, or which subset's. By default the first.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default a new figure is made.
+    factor : str, optional
+        Which grouping of a mixed model that has several. By default the first.
 
     Returns
     -------
@@ -79,6 +96,9 @@ def group_effects(fit: Fit, *, effect: Any = None, ax: Axes | None = None) -> Ax
     >>> ax.figure.savefig("group_effects.png")
     """
     table = fit.group_effects()
+    if "factor" in table:
+        factor = style.chosen(factor, table["factor"].unique(), "factor")[0]
+        table = table[table["factor"] == factor].drop(columns="factor")
     group, kind = table.columns[:2]
     name = style.chosen(effect, table[kind].unique(), "effect")[0]
     own = table[table[kind] == name].sort_values("estimate")
@@ -88,7 +108,10 @@ def group_effects(fit: Fit, *, effect: Any = None, ax: Axes | None = None) -> Ax
     ax.plot(own["estimate"], places, "o", markersize=4 if len(own) < 60 else 1.5, **shared)
     ax.axvline(0, color=style.GREY, linewidth=0.8, zorder=0)
     style.name_ticks(ax, "y", list(own[group]))
-    ax.set(xlabel=f"Effect on {style.text(name)}", ylabel=str(group).capitalize())
+    ax.set(
+        xlabel=f"Effect on {style.text(name)}",
+        ylabel=style.text(factor) if factor else str(group).capitalize(),
+    )
     return ax
 
 

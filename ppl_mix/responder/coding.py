@@ -9,7 +9,8 @@ import pandas as pd
 from ppl_mix.assay.screening import set_aside
 from ppl_mix.assay.wells import distinct_rows
 from ppl_mix.data.counts import check_counts, check_replicates
-from ppl_mix.data.design import INTERCEPT, Terms, check_rank
+from ppl_mix.data.formulas.design import INTERCEPT, Terms
+from ppl_mix.data.formulas.rank import check_rank
 from ppl_mix.errors import InputError
 
 

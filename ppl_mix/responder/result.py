@@ -9,7 +9,7 @@ from ppl_mix.assay import calls
 from ppl_mix.assay.table_checks import table_warnings
 from ppl_mix.assay.wells import pooled_wells
 from ppl_mix.constants import FDR
-from ppl_mix.data.design import Terms
+from ppl_mix.data.formulas.design import Terms
 from ppl_mix.errors import InputError
 from ppl_mix.responder import checks, rates, responses
 from ppl_mix.responder.checks import dispersion_warnings

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 
 from ppl_mix.assay import screening
-from ppl_mix.data.design import INTERCEPT
+from ppl_mix.data.formulas.design import INTERCEPT
 from ppl_mix.distributions.covariance import CovarianceBlock
 from ppl_mix.distributions.ising import ENUMERATION_LIMIT
 from ppl_mix.distributions.priors import Prior, check_names

@@ -61,11 +61,12 @@ class Forwarders:
         """Call :meth:`MixedFit.group_effects`, or its like in another family."""
         return self._own("group_effects", "random effects")()
 
-    def predict(self, data: pd.DataFrame, *, scale: str = "response") -> pd.Series:
+    def predict(
+        self, data: pd.DataFrame | None = None, *, scale: str = "response", **options: Any
+    ) -> pd.Series:
         """Call :meth:`MixedFit.predict`, or its like in another family."""
-        return self._own("predict", "formula to predict from, as a MixedModel has")(
-            data, scale=scale
-        )
+        own = self._own("predict", "formula to predict from, as a MixedModel has")
+        return own(data, scale=scale, **options)
 
     def memberships(self) -> pd.DataFrame:
         """Call :meth:`MixtureFit.memberships`, or its like in another family."""

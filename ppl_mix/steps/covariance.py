@@ -16,7 +16,7 @@ def covariance_prior(block: CovarianceBlock, released: set[str]) -> CovariancePr
         df, scale = 2.0 * prior.full("alpha"), np.diag(2.0 * prior.full("beta"))
     elif prior is not None:
         known = False
-    free = known and not released & {block.variable, "Sigma_mixing"}
+    free = known and not released & {block.variable, block.mixing}
     scale = np.ascontiguousarray(scale)
     return CovariancePrior(
         free, not block.diagonal, prior is None, HALF_T_DF, df, scale, block.typical**-2.0
@@ -25,4 +25,4 @@ def covariance_prior(block: CovarianceBlock, released: set[str]) -> CovariancePr
 
 def covariance_variables(block: CovarianceBlock) -> list[str]:
     """The block's free variables in the graph."""
-    return [block.variable] + ["Sigma_mixing"] * (block.prior is None)
+    return [block.variable] + [block.mixing] * (block.prior is None)

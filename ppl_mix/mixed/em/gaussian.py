@@ -41,16 +41,18 @@ class GaussianProblem(MixedProblem, ExactProblem):
         self.ww, self.stream = products.ww, np.zeros(1, np.uint64)
         # A matrix from the entries, by a product that works for tensors too.
         self._spread = np.zeros((self.effects, self.effects, len(self.entries[0])))
-        self._spread[*self.entries, np.arange(len(self.entries[0]))] = spec.covariance.typical[
-            self.entries[0]
-        ]
+        self._spread[*self.entries, np.arange(len(self.entries[0]))] = (
+            spec.first.covariance.typical[self.entries[0]]
+        )
         self._latest: tuple[bytes, _Posterior] | None = None
 
     def _root(self, theta: Any) -> Any:
         return (self._spread * theta[self.terms : -1]).sum(axis=-1)
 
     def _pack(self, b: np.ndarray, root: np.ndarray, sigma: float) -> np.ndarray:
-        return np.r_[b, (root.T / self.spec.covariance.typical).T[self.entries], np.log(sigma)]
+        return np.r_[
+            b, (root.T / self.spec.first.covariance.typical).T[self.entries], np.log(sigma)
+        ]
 
     def parts(self, theta: Any) -> tuple[Any, Any, Any]:
         """b, Sigma and sigma, from an array or a tensor."""
@@ -59,8 +61,8 @@ class GaussianProblem(MixedProblem, ExactProblem):
     def load(self, values: Values) -> None:
         """Take the graph's free variables as the iterate."""
         spec = self.spec
-        sigma = spec.noise.sigma(values) if spec.noise else 1.0
-        root = np.linalg.cholesky(spec.covariance.matrix(values))
+        sigma = spec.noise.value(values) if spec.noise else 1.0
+        root = np.linalg.cholesky(spec.first.covariance.matrix(values))
         self.theta = self._pack(values[spec.beta.name], root, sigma)
 
     def _posterior(self, theta: np.ndarray) -> _Posterior:
@@ -112,7 +114,9 @@ class GaussianProblem(MixedProblem, ExactProblem):
     def em_step(self) -> np.ndarray:
         """The iterate after a plain E-step and M-step."""
         found, size = self._posterior(self.theta), self.effects
-        free = (np.ones((size, size)) if self.spec.data.correlated else np.eye(size)).ravel() > 0
+        free = (
+            np.ones((size, size)) if self.spec.first.block.correlated else np.eye(size)
+        ).ravel() > 0
         root, second = np.zeros((size, size)), found.second.mean(axis=0)
         root.ravel()[free] = inverse(found.gram[np.ix_(free, free)]) @ found.product.ravel()[free]
         variance = self._residual_squares(found, root) / self.observations

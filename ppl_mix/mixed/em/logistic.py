@@ -47,9 +47,9 @@ class LogisticProblem(MixedProblem):
         self.stream, self.cost = self.engine.stream, 0.6 * self.engine.cost
         self._squares = spec.x.T @ spec.x / len(spec.x)
         self.guard = [(np.arange(self.terms), self._squares / GUARD_SD**2)]
-        self._absorbed, self._shifts = spec.absorbed_shifts
+        self._absorbed, self._shifts = spec.first.absorbed_shifts
         full = np.indices((self.effects, self.effects)).reshape(2, -1)
-        self._scalings = full if spec.data.correlated else np.array(self.entries)
+        self._scalings = full if spec.first.block.correlated else np.array(self.entries)
         sizes = [
             self.terms + len(self._scalings.T),
             self.effects,
@@ -74,7 +74,7 @@ class LogisticProblem(MixedProblem):
         """Take the graph's free variables as the iterate and the latent state."""
         self.engine.load(values)
         self.theta = np.r_[
-            self.engine.chain.beta, self.spec.covariance.matrix(values)[self.entries]
+            self.engine.chain.beta, self.spec.first.covariance.matrix(values)[self.entries]
         ]
 
     def _set_parameters(self) -> np.ndarray:
@@ -210,14 +210,14 @@ class LogisticProblem(MixedProblem):
     def stride(self, step: np.ndarray) -> float:
         """Measure a step's length. A length above 1 is too long to trust."""
         (b, change, _), matrix = self.parts(step), self.parts(self.theta)[1]
-        reach = 0.5 * np.sqrt(1.0 + np.trace(matrix / self.spec.covariance.typical**2))
-        length = covariance_stride(matrix, change, self.spec.covariance.typical)
+        reach = 0.5 * np.sqrt(1.0 + np.trace(matrix / self.spec.first.covariance.typical**2))
+        length = covariance_stride(matrix, change, self.spec.first.covariance.typical)
         return max(float(np.sqrt(b @ self._squares @ b) / reach), length)
 
     def moved(self, step: np.ndarray) -> np.ndarray:
         """The iterate after a step, kept among the possible values."""
         matrix, change = self.parts(self.theta)[1], self.parts(step)[1]
-        matrix = moved_covariance(matrix, change, self.spec.covariance.typical)
+        matrix = moved_covariance(matrix, change, self.spec.first.covariance.typical)
         return np.r_[(self.theta + step)[: self.terms], matrix[self.entries]]
 
     def effect_moments(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,216 @@
+"""Check a table against a mixed model's formula, and turn it into arrays."""
+
+import re
+import warnings
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.data.cells import no_column, where
+from ppl_mix.data.formulas.design import INTERCEPT, Design
+from ppl_mix.data.formulas.mixed import MixedFormula
+from ppl_mix.data.formulas.rank import check_rank, find_aliasing
+from ppl_mix.data.grouped import Block, Grouped, sort_rows
+from ppl_mix.data.labels import as_factor, as_numbers
+from ppl_mix.errors import FitWarning, InputError, listing
+from ppl_mix.mixed.outcomes import Outcome, outcome_named
+
+
+@dataclass(frozen=True)
+class Coding:
+    """A formula with all that it learned from the data, which turns any table into X and Z."""
+
+    formula: MixedFormula
+    outcome: Outcome
+    designs: list[Design]  # of the fixed terms, and then of each bar
+    blocks: list[dict[str, Any]]  # each block's name, suffix, bars, and whether it is correlated
+    aliased: list[int]  # the columns of X that were dropped
+    alias_weights: np.ndarray  # [kept, dropped]: how the kept columns make the dropped ones
+
+    def z(self, block: dict[str, Any], table: pd.DataFrame) -> np.ndarray:
+        """The columns of one block's effects."""
+        return np.hstack([self.designs[1 + bar].matrix(table) for bar in block["bars"]])
+
+    def describe(self) -> dict[str, Any]:
+        """The coding as plain data, which a fit can save."""
+        return {
+            "formula": self.formula.text,
+            "family": self.outcome.name,
+            "link": self.outcome.link_name,
+            "binomial": self.outcome.name == "binomial",
+            "levels": [[list(pair) for pair in x.levels.items()] for x in self.designs],
+            "learned": [[x.widths, x.learned] for x in self.designs],
+            "blocks": self.blocks,
+            "aliased": [self.aliased, self.alias_weights.tolist()],
+        }
+
+    @classmethod
+    def restore(cls, described: dict[str, Any]) -> "Coding":
+        """The inverse of `describe`. Fits of one grouping factor may have only the first keys."""
+        formula = MixedFormula(described["formula"])
+        family = described.get("family", "binomial" if described["binomial"] else "gaussian")
+        every = [formula.fixed, *(bar.effects for bar in formula.bars)]
+        learned = described.get("learned", [[{}, {}] for _ in every])
+        designs = [
+            Design(terms, dict(levels), widths, deepcopy(memory))
+            for terms, levels, (widths, memory) in zip(
+                every, described["levels"], learned, strict=True
+            )
+        ]
+        blocks = described.get("blocks") or [x | {"suffix": ""} for x in _merge(formula, designs)]
+        aliased, weights = described.get("aliased", [[], []])
+        outcome = outcome_named(family, described.get("link"))
+        return cls(formula, outcome, designs, blocks, aliased, np.array(weights))
+
+
+def _merge(formula: MixedFormula, designs: list[Design]) -> list[dict[str, Any]]:
+    """Put the independent effects of each grouping in one block, and others in their own."""
+    blocks: list[dict[str, Any]] = []
+    for number, bar in enumerate(formula.bars):
+        correlated = len(designs[1 + number].names) > 1 and not bar.independent
+        alike = [x for x in blocks if x["name"] == bar.name and not (correlated or x["correlated"])]
+        if alike:
+            alike[0]["bars"].append(number)
+        else:
+            blocks.append({"name": bar.name, "bars": [number], "correlated": correlated})
+    return blocks
+
+
+def _name_blocks(blocks: list[dict[str, Any]]) -> None:
+    """Give each block a name and a suffix of its own. A grouping's second block is ``g.1``."""
+    taken: set[str] = set()
+    for block in blocks:
+        plain = re.sub(r"(?:[^\w:.]|::)+", "_", block["name"]).strip("_:")
+        endings = ("", *(f".{k}" for k in range(1, len(blocks))))
+        ending = next(each for each in endings if plain + each not in taken)
+        taken.add(plain + ending)
+        block["name"] += ending
+        block["suffix"] = f"_{plain}{ending}" if len(blocks) > 1 else ""
+
+
+def _weights(data: pd.DataFrame, weights: Any) -> pd.Series | None:
+    """Each row's weight, from a column's name or from a vector."""
+    if weights is None:
+        return None
+    if isinstance(weights, str):
+        if weights not in data.columns:
+            raise no_column(data.columns, weights)
+        weights = data[weights]
+    if np.shape(weights) != (len(data),):
+        raise InputError("weights must be the name of one column, or have a number for each row.")
+    if isinstance(weights, pd.Series) and not weights.index.equals(data.index):
+        raise InputError("The weights have another index than the data. Put them in a column.")
+    given = pd.Series(weights, data.index)
+    values = as_numbers(given)
+    if (faulty := (given.notna() & ~((values >= 0) & (values < np.inf))).to_numpy()).any():
+        raise InputError(
+            f"The weight is {str(given[faulty].iloc[0])!r} in {where(data, faulty)}, but weights "
+            "must be numbers of at least 0."
+        )
+    return values
+
+
+def _complete_rows(
+    formula: MixedFormula, data: pd.DataFrame, weights: pd.Series | None, notes: list[str]
+) -> tuple[pd.DataFrame, np.ndarray | None]:
+    for expression in formula.expressions:
+        expression.require(data)
+    table = data[list(dict.fromkeys(name for e in formula.expressions for name in e.columns))]
+    if table.columns.has_duplicates:
+        repeated = table.columns[table.columns.duplicated()]
+        raise InputError(f"More than one column is called {listing(repeated)}.")
+    values = np.ones(len(table)) if weights is None else weights.to_numpy()
+    gaps = np.column_stack([table.isna().to_numpy(), np.isnan(values)])
+    missing = gaps.any(axis=1)
+    if (dropped := missing | (values == 0)).all():
+        raise InputError("The table is empty, or has no row without a missing value.")
+    columns = np.array([*table.columns, "the weights"], object)[gaps.any(axis=0)]
+    for rows, cause in [
+        (missing, f"missing values in {listing(columns)}"),
+        (dropped & ~missing, "a weight of zero"),
+    ]:
+        if rows.any():
+            notes.append(
+                f"Dropped {rows.sum()} of {len(table)} rows for {cause}: {where(table, rows)}."
+            )
+    return table[~dropped] if dropped.any() else table, None if weights is None else values[
+        ~dropped
+    ]
+
+
+def _block(coding: Coding, about: dict[str, Any], table: pd.DataFrame) -> Block:
+    bars, z = about["bars"], coding.z(about, table)
+    effects = [name for bar in bars for name in coding.designs[1 + bar].names]
+    if not effects:
+        raise InputError("The formula needs at least one fixed term and one random effect.")
+    name = coding.formula.bars[bars[0]].name
+    factor = as_factor(coding.formula.bars[bars[0]].groups(table))
+    if (factor.codes < 0).any():
+        raise InputError(f"{name!r} is missing in {where(table, factor.codes < 0)}.")
+    if len(factor.categories) < 2:
+        raise InputError(f"{name!r} has a single group. Random effects need at least two.")
+    groups, codes = factor.categories.tolist(), factor.codes.astype(np.int64)
+    return Block(name, "", groups, effects, about["correlated"], codes, z)
+
+
+def _check_blocks(blocks: list[Block], outcome: Outcome) -> None:
+    for name in dict.fromkeys(block.name for block in blocks):
+        own = [block for block in blocks if block.name == name]
+        effects = [effect for block in own for effect in block.effects]
+        if effects.count(INTERCEPT) > 1:
+            raise InputError(
+                f"The random intercept of {name!r} is there twice. Write (0 + x | g) for a slope "
+                "alone."
+            )
+        for effect in {each for each in effects if effects.count(each) > 1}:
+            raise InputError(f"The random effect {effect!r} of {name!r} is there twice.")
+        for block in own:
+            # Independent variances can be told apart even if their columns are collinear.
+            if block.correlated or not block.z.any(axis=0).all():
+                check_rank(block.z, block.effects)
+            if outcome.normal and np.bincount(block.group).max() <= len(block.effects):
+                raise InputError(
+                    f"No group of {name!r} has more rows than random effects, so these cannot be "
+                    "told from the noise."
+                )
+
+
+def code_table(
+    text: str, data: pd.DataFrame, outcome: Outcome, weights: Any
+) -> tuple[Coding, Grouped, list[str]]:
+    """Return the coding, the arrays, and a note of each thing that was left out."""
+    formula, notes = MixedFormula(text), list[str]()
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"The data must be a DataFrame, not {type(data).__name__}.")
+    formula = formula.with_dot(x for x in data if not isinstance(weights, str) or x != weights)
+    table, weights = _complete_rows(formula, data, _weights(data, weights), notes)
+    designs = [formula.fixed.learn(table), *(bar.effects.learn(table) for bar in formula.bars)]
+    x, names = designs[0].matrix(table), designs[0].names
+    if not x.any():
+        raise InputError("The formula needs at least one fixed term and one random effect.")
+    if (found := find_aliasing(x, names)).reasons:
+        more = f"; and {len(found.reasons) - 5} more" * (len(found.reasons) > 5)
+        notes.append(
+            "Dropped the fixed-effect columns that add nothing to earlier ones: "
+            f"{'; '.join(found.reasons[:5])}{more}."
+        )
+        x, names = x[:, ~found.aliased], np.array(names, object)[~found.aliased].tolist()
+    abouts, aliased = _merge(formula, designs), np.flatnonzero(found.aliased).tolist()
+    coding = Coding(formula, outcome, designs, abouts, aliased, found.weights)
+    blocks = [_block(coding, about, table) for about in abouts]
+    observed = outcome.read(formula.outcome, table, weights)
+    _check_blocks(blocks, outcome)
+    order = sorted(range(len(blocks)), key=lambda k: -len(blocks[k].groups))
+    abouts[:] = [abouts[k] for k in order]
+    _name_blocks(abouts)
+    blocks = [
+        replace(blocks[k], name=about["name"], suffix=about["suffix"])
+        for k, about in zip(order, abouts, strict=True)
+    ]
+    for note in notes:
+        warnings.warn(note, FitWarning, stacklevel=3)
+    labels = table.index if table.index.nlevels == 1 else pd.RangeIndex(len(table))
+    return coding, sort_rows(names, x, designs[0].offset(table), observed, blocks, labels), notes

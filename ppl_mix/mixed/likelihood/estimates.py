@@ -1,0 +1,168 @@
+"""Turn the minimum of a mixed model's criterion into a `Fit`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ppl_mix.data.packing import labelled
+from ppl_mix.errors import InputError, check_count, listing
+from ppl_mix.inference.maximum import wald_intervals
+from ppl_mix.mixed.likelihood.laplace import LaplaceCriterion
+from ppl_mix.mixed.likelihood.linear import LinearCriterion
+from ppl_mix.mixed.likelihood.search import MOST_STEPS, Minimum, on_boundary, search
+from ppl_mix.mixed.spec import MixedSpec
+from ppl_mix.mixed.troubles import scaling_notes, separated_terms, separation_notes
+from ppl_mix.numerics.minimise import slopes
+from ppl_mix.results.fit import Fit
+
+_NUDGE = 1e-5
+
+
+def _published(found: Minimum, x: np.ndarray) -> np.ndarray:
+    """The parameters in the user's units."""
+    criterion = found.criterion
+    profiled = not isinstance(criterion, LaplaceCriterion)
+    beta = found.state.beta if profiled else criterion.x_map @ x[criterion.fixed]  # type: ignore[attr-defined]
+    return criterion.packing.flatten({"beta": beta, **criterion.dispersions(x)})
+
+
+def _uncertainty(found: Minimum) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The parameters' covariance matrix, those that are undetermined, and beta's df."""
+    criterion, state, near = found.criterion, found.state, found.near
+    inverse, terms = found.curvature.inverse(), len(criterion.data.terms)
+    steps = _NUDGE * np.eye(len(state.x))
+    changes = [_published(found, state.x + h) - _published(found, state.x - h) for h in steps]
+    jacobian = np.nan_to_num(np.transpose(changes), posinf=0.0, neginf=0.0) / (2.0 * _NUDGE)
+    own, df = np.zeros(len(jacobian)), np.full(terms, np.inf)
+    if isinstance(criterion, LinearCriterion):
+        # Log sigma follows theta along the profile, and has an independent error about it.
+        own = jacobian[:, -1] / np.sqrt(2.0 * criterion.count)
+        jacobian = jacobian @ slopes(state, near, lambda point: point.x).T
+        # Satterthwaite's degrees of freedom are 2 over the variance of a log variance.
+        rates = slopes(state, near, lambda point: np.log(np.diag(point.covariance)))
+        df = 2.0 / (((inverse @ rates) * rates).sum(axis=0) + 2.0 / criterion.count)
+    covariance = jacobian @ inverse @ jacobian.T + np.outer(own, own)
+    if isinstance(criterion, LinearCriterion):
+        covariance[:terms, :terms] = state.covariance
+    loose = ((jacobian @ found.curvature.flat) ** 2).sum(axis=1) > 1e-2 * np.diag(covariance)
+    return covariance, loose & (np.diag(covariance) + np.abs(jacobian).sum(axis=1) > 0), df
+
+
+def _table(found: Minimum, errors: np.ndarray, df: np.ndarray) -> pd.DataFrame:
+    packing, estimate, terms = found.criterion.packing, _published(found, found.state.x), len(df)
+    positive = np.zeros(len(estimate), bool)
+    for name, places in list(packing.places.items())[1:]:
+        positive[np.diag(places) if name.startswith("Sigma") else places] = True
+    ends = wald_intervals(estimate, errors, positive, np.zeros_like(positive))
+    half = special.stdtrit(df, 0.975) * errors[:terms]
+    ends[:, :terms] = estimate[:terms] - half, estimate[:terms] + half
+    tests = np.full((2, len(estimate)), np.nan)
+    tests[:, :terms] = df, 2.0 * special.stdtr(df, -np.abs(estimate / errors)[:terms])
+    return pd.DataFrame(
+        np.column_stack([estimate, errors, *ends, np.zeros(len(estimate)), *tests]),
+        pd.Index(packing.labels, name="parameter"),
+        ["estimate", "se", "lower", "upper", "mcse", "df", "p_value"],
+    )
+
+
+def _boundaries(found: Minimum) -> tuple[np.ndarray, list[str]]:
+    """The parameters that ended on a boundary, and what to say of them."""
+    criterion, x = found.criterion, found.state.free
+    packing, roots, zero = criterion.packing, criterion.roots, on_boundary(criterion, x)
+    values, vanished = criterion.dispersions(found.state.x), zero[: roots.size][roots.diagonal]
+    edge, clauses = np.zeros(len(packing.labels), bool), []
+    for block, span in zip(criterion.data.blocks, roots.spans, strict=True):
+        if vanished[span].any():
+            none = np.diag(values[name := f"Sigma{block.suffix}"]) == 0.0
+            edge[packing.places[name][none[:, None] & block.free]] = True
+            clauses.append(
+                f"the variance of {listing(np.array(block.effects)[none])} between the groups of "
+                f"{block.name!r} is zero"
+                if none.sum() == vanished[span].sum()
+                else f"one of the effects of {block.name!r} is perfectly correlated with the others"
+            )
+    advice = "The estimates are still valid, but simpler random terms would fit as well."
+    messages = [f"The fit is singular: {', and '.join(clauses)}. {advice}"] if clauses else []
+    if len(x) > roots.size and zero[-1]:
+        edge[-1] = True
+        messages.append(
+            f"The estimate of {criterion.outcome.parameter} is infinite, since the counts vary no "
+            "more than Poisson counts would. Use family='poisson'."
+        )
+    return edge, messages
+
+
+def _failure(found: Minimum, spec: MixedSpec, most: int) -> list[str]:
+    if spec.outcome.normal and found.criterion.value(found.state.x) < 1e-6 * spec.noise_scale:
+        return ["The effects fit the outcome exactly, so the likelihood has no maximum."]
+    if found.converged:
+        return []
+    advice = "Raise max_iterations." if found.steps >= most else "Simplify the random terms."
+    return [f"The search for the maximum did not converge in {found.steps} steps. {advice}"]
+
+
+def _maximise(spec: MixedSpec, method: str, points: int | None, most: int | None) -> Fit:
+    check_count("points", points, 1)
+    check_count("max_iterations", most, 1)
+    data, most = spec.data, most or MOST_STEPS
+    found = search(data, spec.outcome, method == "reml", points, most)
+    if not np.isfinite(found.state.value):
+        raise InputError("The likelihood overflows. Check the offset and the size of the outcome.")
+    packing, terms = found.criterion.packing, len(data.terms)
+    with np.errstate(all="ignore"):
+        covariance, loose, df = _uncertainty(found)
+        edge, messages = _boundaries(found)
+        separated = np.r_[separated_terms(spec), np.zeros(len(edge) - terms, bool)]
+        errors = np.where(edge | loose | separated, np.nan, np.sqrt(np.diag(covariance)))
+        table = _table(found, errors, df)
+    messages += separation_notes(spec, separated[:terms], maximum=True)
+    if (loose := loose & ~edge & ~separated).any():
+        messages.append(
+            f"The data do not determine {listing(table.index[loose], 5)}: the likelihood is flat, "
+            "so their estimates are arbitrary. Look for terms that describe the same variation."
+        )
+    used = getattr(found.criterion, "points", None)
+    if found.rule_error > 0.05:
+        messages.append(
+            f"The quadrature may be rough: the last rise, to {used} points, changed the "
+            f"log-likelihood by {found.rule_error:.2f}. Give more points, or use 'gibbs'."
+        )
+    effects: dict[str, Any] = {}
+    for block, (modes, spreads) in zip(
+        data.blocks, found.criterion.effects(found.state), strict=True
+    ):
+        effects[f"random_effect{block.suffix}"] = block.dims, modes
+        effects[f"random_effect_sd{block.suffix}"] = block.dims, spreads
+    failure = _failure(found, spec, most)
+    info = {"iterations": found.steps, "parameters": len(table), "observations": data.rows}
+    return Fit(
+        method=method,
+        converged=not failure,
+        warnings=failure + messages + scaling_notes(data),
+        log_likelihood=-float(found.state.value),
+        info=info | {"points": used, "optimum": found.state.x.tolist()},
+        tables={"summary": table},
+        datasets={
+            "estimates": packing.dataset(table["estimate"].to_numpy()),
+            "standard_errors": packing.dataset(errors),
+            "latent_summary": labelled(effects, packing.coords),
+            "covariance": labelled(
+                {"beta": (("term", "term2"), covariance[:terms, :terms])},
+                dict.fromkeys(["term", "term2"], data.terms),
+            ),
+        },
+    )
+
+
+def exact_maximum(spec: MixedSpec, method: str, *, max_iterations: int | None = None) -> Fit:
+    """Fit a linear mixed model by "ml" or "reml"."""
+    return _maximise(spec, method, None, max_iterations)
+
+
+def approximate_maximum(
+    spec: MixedSpec, *, points: int | None = None, max_iterations: int | None = None
+) -> Fit:
+    """Fit any other family by "ml"."""
+    return _maximise(spec, "ml", points, max_iterations)

@@ -1,0 +1,118 @@
+"""Minimise a smooth negative log-likelihood whose gradient is known.
+
+Distances are measured in standard errors, so that the tolerances mean the same in any model.
+SciPy's methods cannot start from a guess at the Hessian and also leave a saddle point, which is
+what a variance of zero often is.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+_TOLERANCE = 1e-8  # of the squared distance to the minimum
+_NUDGE = 1e-5
+FLAT = 3e-5  # a curvature below this share of the metric's cannot be told from none
+
+
+@dataclass
+class Point:
+    """A function at one point. `x` may have further entries, which the function chose itself."""
+
+    x: np.ndarray
+    value: float
+    gradient: np.ndarray
+    noise: float  # the rounding error of the value
+
+    @property
+    def free(self) -> np.ndarray:
+        """The entries of x that the gradient is for."""
+        return self.x[: len(self.gradient)]
+
+
+Function = Callable[[np.ndarray], Point]
+
+
+@dataclass
+class Curvature:
+    """A Hessian by its eigenvalues relative to a metric. The directions have unit length in it."""
+
+    values: np.ndarray
+    directions: np.ndarray
+
+    @classmethod
+    def of(cls, hessian: np.ndarray, metric: np.ndarray) -> "Curvature":
+        """Decompose a Hessian."""
+        return cls(*scipy.linalg.eigh(np.nan_to_num(0.5 * (hessian + hessian.T)), metric))
+
+    @property
+    def flat(self) -> np.ndarray:
+        """The directions in which the function has no curvature, as columns."""
+        return self.directions[:, self.values < FLAT]
+
+    def inverse(self) -> np.ndarray:
+        """The inverse Hessian, with the flat directions held fixed."""
+        curved = self.directions[:, self.values >= FLAT]
+        return (curved / self.values[self.values >= FLAT]) @ curved.T
+
+    def safe_inverse(self) -> np.ndarray:
+        """A positive definite stand-in for the inverse Hessian."""
+        return (self.directions / np.maximum(np.abs(self.values), FLAT)) @ self.directions.T
+
+
+def neighbours(function: Function, point: Point) -> list[Point]:
+    """Evaluate the function a small step along each axis."""
+    return [function(point.free + step) for step in _NUDGE * np.eye(len(point.gradient))]
+
+
+def slopes(point: Point, near: list[Point], of: Callable[..., np.ndarray]) -> np.ndarray:
+    """Differentiate anything that a point holds, from its `neighbours`, as [axis, ...]."""
+    return np.array([of(each) - of(point) for each in near]) / _NUDGE
+
+
+def _line_search(function: Function, point: Point, step: np.ndarray) -> Point | None:
+    slope, length = point.gradient @ step, min(1.0, 1.5 / np.abs(step).max())
+    for _ in range(25):
+        try:
+            tried = function(point.free + length * step)
+            gain = tried.value - point.value + 0.0 * tried.gradient.sum()
+        except np.linalg.LinAlgError:
+            gain = np.nan
+        if gain <= 1e-4 * length * slope + point.noise:
+            return tried
+        best = -0.5 * slope * length / (gain - slope * length)  # of the parabola
+        length *= np.clip(best, 0.1, 0.5) if np.isfinite(best) else 0.2
+    return None
+
+
+def descend(
+    function: Function, point: Point, inverse: np.ndarray, most: int
+) -> tuple[Point, np.ndarray, int]:
+    """Take BFGS steps from a guess at the inverse Hessian. Returns its last value and the count."""
+    for count in range(most):
+        step = -inverse @ point.gradient
+        if not -point.gradient @ step > _TOLERANCE or not (
+            new := _line_search(function, point, step)
+        ):
+            return point, inverse, count
+        moved, change, point = new.free - point.free, new.gradient - point.gradient, new
+        # Powell's damping keeps the guess positive definite where the function is concave.
+        expected = np.linalg.solve(inverse, moved)
+        if (actual := moved @ change) < 0.2 * (guessed := moved @ expected):
+            share = 0.8 * guessed / (guessed - actual)
+            change = share * change + (1.0 - share) * expected
+        turn = np.eye(len(moved)) - np.outer(moved, change) / (moved @ change)
+        inverse = turn @ inverse @ turn.T + np.outer(moved, moved) / (moved @ change)
+    return point, inverse, most
+
+
+def leave_saddle(function: Function, point: Point, curvature: Curvature) -> Point | None:
+    """Find a lower point along a direction of negative curvature, if there is one."""
+    if curvature.values[0] > -FLAT:
+        return None
+    direction = curvature.directions[:, 0] / np.abs(curvature.directions[:, 0]).max()
+    for length in (0.5, -0.5, 0.1, -0.1, 0.02, -0.02):
+        if (tried := function(point.free + length * direction)).value < point.value - 1e-7:
+            return tried
+    return None
