@@ -7,6 +7,7 @@ list of families, and adding one changes no file here.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -51,6 +52,7 @@ class Family:
     default_method: Callable[[Any, dict[str, Any]], str] = lambda model, options: "gibbs"
 
 
+@cache
 def family_named(name: str) -> Family:
     """Return the family in the package ``ppl_mix.<name>``."""
     # The name may come from a saved file, which must not be able to import anything else.

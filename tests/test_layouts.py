@@ -294,3 +294,23 @@ def test_a_slip_in_a_column_of_numbers_is_pointed_out(file):
 def test_a_table_in_memory_is_read_like_a_file():
     header, *rows = LAYOUTS["paired"][0]
     assert wells(read_counts(pd.DataFrame(rows, columns=header))) == sorted(WELLS)
+
+
+@pytest.mark.parametrize("in_memory", [False, True])
+def test_units_and_a_total_are_passed_over_and_said_so(tmp_path, in_memory):
+    rows = ["p1,IL2,UNS,3,5000", "p1,IL2,Env,41,4800", "p2,IL2,UNS,1,5100", "p2,IL2,Env,9,4000"]
+    lines = ["PTID,Cytokine,Stim,Count,ParentCount", ",,,cells,(cells)", *rows, "Total,,,54,18900"]
+    (path := tmp_path / "counts.csv").write_text("\n".join(lines))
+    with pytest.warns(UserWarning, match="is left out") as said:
+        table = ppl_mix.read_counts(pd.read_csv(path) if in_memory else path)
+    assert len(said) == 2
+    assert table[["stimulated", "count"]].values.tolist() == [[0, 3], [1, 41], [0, 1], [1, 9]]
+
+
+def test_a_first_row_of_data_without_numbers_is_not_taken_for_units(tmp_path):
+    rows = ["p1,IL2,UNS,n.d.,n.d.", "p1,IL2,Env,41,4800", "p2,IL2,UNS,1,5100", "p2,IL2,Env,9,4000"]
+    (path := tmp_path / "counts.csv").write_text(
+        "\n".join(["PTID,Cytokine,Stim,Count,Total", *rows])
+    )
+    with pytest.raises(ppl_mix.InputError, match="line 2"):
+        ppl_mix.read_counts(path)

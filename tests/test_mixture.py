@@ -161,7 +161,7 @@ def test_a_collapse_is_avoided_or_reported():
         ([1, np.nan, 2], {}, "row 1"),
         ([], {}, "vector"),
         ([1, 1, 2], {}, "different values"),
-        ([1, 2, 3], {"components": 1}, "at least 2"),
+        ([1, 2, 3], {"components": 0}, "at least 1"),
         ([1, 2, 3], {"sigma": 0}, "positive number"),
         ([1, 2, 3], {"components": ["normal", "t"]}, "Component 0"),
         ([1, 2, -3], {"components": [stats.expon(), stats.gamma(2)]}, "row 2"),
@@ -196,3 +196,26 @@ def test_labels_drawn_without_the_weights_do_not_match_the_grid(method, monkeypa
     )
     with pytest.raises(AssertionError):
         assert_matches_the_grid(method)
+
+
+@pytest.mark.parametrize(
+    ("sigma", "spreads"), [("separate", (20, 4000)), ("separate", (0.01, 4000)), ("common", (1, 1))]
+)
+def test_the_default_prior_does_not_widen_a_narrow_component(sigma, spreads):
+    rng = np.random.default_rng(1)
+    parts = rng.normal(100, spreads[0], 200), rng.normal(20000, spreads[1], 100)
+    result = ppl_mix.fit(ppl_mix.FiniteMixture(np.r_[parts], sigma=sigma), seed=1, draws=300)
+    assert result.estimates["sigma"].values.flat[0] == pytest.approx(parts[0].std(), rel=0.06)
+
+
+@pytest.mark.parametrize("method", ["em", "mcem", "gibbs", "da"])
+def test_one_component_of_a_single_column_is_the_normal_baseline(method):
+    y = np.random.default_rng(1).normal(5, 2, 300)
+    model = ppl_mix.FiniteMixture(pd.DataFrame({"y": y}), components=1)
+    result = ppl_mix.fit(model, method, seed=1)
+    assert (result.converged, result.warnings) == (True, [])
+    found = result.estimates["mu"].item(), result.estimates["sigma"].item()
+    assert found == pytest.approx((y.mean(), y.std()), abs=0.03)
+    if result.bic is not None:
+        best = stats.norm(y.mean(), y.std()).logpdf(y).sum()
+        assert result.bic == pytest.approx(2 * np.log(300) - 2 * best, abs=0.01)

@@ -15,8 +15,8 @@ from ppl_mix.inference import nuts
 from ppl_mix.responder.graph import build_graph
 from ppl_mix.responder.nuts import summed_responder
 from tests.benchmarks.generators import Generator
+from tests.mixed.test_em import simulate
 from tests.support import gaps_in_errors, graph_density, logit_model, logit_trial
-from tests.test_mixed_em import simulate
 from tests.test_responder_geweke import CASES, declare, draw_unknowns
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")

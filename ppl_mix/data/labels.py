@@ -42,7 +42,8 @@ def as_factor(column: pd.Series) -> pd.Categorical:
     else:
         keys = [(text.lower(), text.swapcase()) for text in map(str, levels.tolist())]
         order = np.array(sorted(range(len(keys)), key=keys.__getitem__), np.intp)
-    return pd.Categorical.from_codes(np.r_[np.argsort(order), -1][codes], levels[order].tolist())
+    ranks = np.append(np.argsort(order), -1)
+    return pd.Categorical.from_codes(ranks[codes], levels[order].infer_objects(), validate=False)
 
 
 def label_text(label: object) -> str:

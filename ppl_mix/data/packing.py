@@ -71,7 +71,7 @@ def _take(vector: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def labelled(variables: Mapping[str, Any], coords: Mapping[str, Any]) -> xr.Dataset:
     """Make a dataset from ``name: (dims, values)``. A dimension without labels is numbered."""
-    sizes = {}
+    sizes: dict[str, int] = {}
     for dims, values in variables.values():
         sizes |= dict(zip([dims] if isinstance(dims, str) else dims, np.shape(values), strict=True))
     labels = {dim: coords.get(str(dim), np.arange(size)) for dim, size in sizes.items()}

@@ -171,7 +171,7 @@ def read_sheet(
 
 def with_dates(table: pd.DataFrame, labels: Collection[str], notes: list[str]) -> pd.DataFrame:
     """Read columns of ISO dates as dates, as they would be if the file could store that type."""
-    named, dates = set(map(fold, labels)), {}
+    named, dates = set(map(fold, labels)), dict[str, pd.Series]()
     for name, column in table.select_dtypes(str).items():
         given = column[~is_missing(column)]
         if fold(name) not in named and len(given) and given.str.fullmatch(_ISO_DATE).all():

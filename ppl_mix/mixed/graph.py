@@ -23,7 +23,7 @@ def build_mixed_graph(spec: MixedSpec, forms: Sequence[str] | None = None) -> pm
     data, rows = spec.data, spec.data.in_table_order
     with pm.Model(coords=data.coords | {"row": data.row_labels}, model=None) as graph:
         b = spec.beta.register(("term",))
-        predictor, derived = spec.offset[rows] + spec.x[rows] @ b, {}
+        predictor, derived = spec.offset[rows] + spec.x[rows] @ b, dict[str, tuple]()
         for each, form in zip(spec.effects, forms or ["plain"] * len(data.blocks), strict=True):
             block, mean = each.block, each.absorbed_mean(b) if form == "centred" else 0.0
             u = each.covariance.build(each.name, mean, block.dims, form != "whitened") - mean

@@ -53,14 +53,18 @@ def finish(fit: Fit, model: Any) -> None:
         design[f"z{block.suffix}"] = block.dims[1:], block.z
     design |= {"total": ((), observed.totals)} if outcome.name == "binomial" else {}
     design |= {"weight": ((), observed.weights)} if data.weighted else {}
-    coords = data.coords | {"row": data.row_labels.to_numpy()}
-    for group, arrays in [
-        ("fitted", {"fitted": ((), mean), "residual": ((), residual)}),
-        ("observed_data", {"y": ((), observed.y)}),
-        ("design", design),
-    ]:
-        variables = {k: (("row", *dims), x[data.in_table_order]) for k, (dims, x) in arrays.items()}
-        fit.datasets[group] = labelled(variables, coords)
+    groups: dict[str, dict] = {
+        "fitted": {"fitted": ((), mean), "residual": ((), residual)},
+        "observed_data": {"y": ((), observed.y)},
+        "design": design,
+    }
+    variables = {
+        name: (("row", *dims), x[data.in_table_order])
+        for arrays in groups.values()
+        for name, (dims, x) in arrays.items()
+    }
+    whole = labelled(variables, data.coords | {"row": data.row_labels.to_numpy()})
+    fit.datasets |= {group: whole[list(arrays)] for group, arrays in groups.items()}
 
 
 def coding_of(fit: Fit) -> Coding:

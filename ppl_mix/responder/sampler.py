@@ -45,7 +45,7 @@ class ResponderEngine(Engine):
         self.stream = np.zeros(1, np.uint64)
         work, scratch = (
             new_work(data, ising),
-            new_scratch(*spec.coded.shape, data.formulas.design.shape[1], ising.moments.size),
+            new_scratch(*spec.coded.shape, data.design.shape[1], ising.moments.size),
         )
         self.chain = Chain(data, priors, ising, state, tuning, work, scratch, self.stream)
         self.owned, self.adapted = owned + latent, tuple(tuning)

@@ -62,11 +62,15 @@ class Forwarders:
         return self._own("group_effects", "random effects")()
 
     def predict(
-        self, data: pd.DataFrame | None = None, *, scale: str = "response", **options: Any
+        self,
+        data: pd.DataFrame | None = None,
+        *,
+        scale: str = "response",
+        group_effects: Any = True,
     ) -> pd.Series:
         """Call :meth:`MixedFit.predict`, or its like in another family."""
         own = self._own("predict", "formula to predict from, as a MixedModel has")
-        return own(data, scale=scale, **options)
+        return own(data, scale=scale, group_effects=group_effects)
 
     def memberships(self) -> pd.DataFrame:
         """Call :meth:`MixtureFit.memberships`, or its like in another family."""

@@ -10,8 +10,8 @@ import numpy as np
 
 import ppl_mix
 from ppl_mix.responder.simulation import COVARIANCE
+from tests.mixed.test_em import reference, simulate
 from tests.support import logit_trial
-from tests.test_mixed_em import reference, simulate
 
 
 def timed(label, formula, data, family, method):

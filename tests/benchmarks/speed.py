@@ -29,8 +29,8 @@ from ppl_mix.numerics import binomial, random
 from ppl_mix.numerics.reference import by_reference
 from ppl_mix.responder.kernels import sweep
 from ppl_mix.steps.points import Points
+from tests.mixed.test_em import reference, simulate
 from tests.support import DATA, logit_model
-from tests.test_mixed_em import reference, simulate
 
 
 def read(name):

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,14 @@ def split(text: str, separator: str) -> list[str]:
     return [*parts, text[start:].strip()]
 
 
+@lru_cache(256)
+def _expand(algebra: str) -> tuple[tuple[int, ...], ...]:
+    return tuple(
+        tuple(sorted(int(f.expr[1:]) for f in term.factors if f.expr != "1"))
+        for term in Formula(algebra)
+    )
+
+
 def _parse(formula: str) -> tuple[list[Expression], list[tuple[int, ...]]]:
     """The variables, and each term as their numbers. The intercept is the empty term."""
     # formulaic expands the term algebra. It sees only stand-ins, so it can run nothing of ours.
@@ -61,10 +69,7 @@ def _parse(formula: str) -> tuple[list[Expression], list[tuple[int, ...]]]:
     try:
         if not re.fullmatch(r"[v\d\s+\-*/:^()]+", algebra):
             raise ValueError
-        terms = [
-            tuple(sorted(int(f.expr[1:]) for f in term.factors if f.expr != "1"))
-            for term in Formula(algebra)
-        ]
+        terms = _expand(algebra)
     except (FormulaicError, ValueError, SyntaxError, IndexError, StopIteration):
         raise InputError(f"Cannot read the formula {formula!r}.") from None
     return variables, sorted(terms, key=len)

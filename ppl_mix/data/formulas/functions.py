@@ -185,14 +185,18 @@ def _numeric(learned: Learned, x: pd.Series) -> pd.Series:
     return pd.Series(match_labels(x, learned["levels"]) + 1.0, x.index).replace(0.0, np.nan)
 
 
+def _same(x: Any) -> Any:
+    return x
+
+
 def _elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda x: function(_quantity(x) if isinstance(x, pd.Series) else x)
 
 
 _MATHEMATICS = ["log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos"]
 PLAIN: dict[str, Callable[..., Any]] = {
-    "I": lambda x: x,
-    "offset": lambda x: x,
+    "I": _same,
+    "offset": _same,
     "c": lambda *values: list(values),
     "factor": factor,
     "as.factor": factor,

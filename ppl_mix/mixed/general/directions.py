@@ -4,19 +4,23 @@ from itertools import permutations
 
 import numpy as np
 
-from ppl_mix.mixed.kernels.general_chain import Shifts
+from ppl_mix.mixed.kernels.general_chain import Nests, Shifts
 from ppl_mix.mixed.spec import MixedSpec, absorbed
 
 
-def find_shifts(spec: MixedSpec, with_beta: bool) -> Shifts:
+def find_shifts(spec: MixedSpec, with_beta: bool) -> tuple[Shifts, Nests]:
     """Find the changes of beta, or of one group's effects, that another block can undo."""
     width = max(len(each.z_map) for each in spec.effects)
     of_beta, count, entries = [np.zeros((0, len(spec.origin)))], 0, []
+    nests: list[tuple[int, ...]] = []
+    parents, loadings = [np.zeros(0, np.int64)], [np.zeros((0, width))]
+
+    def padded(values: np.ndarray) -> np.ndarray:
+        return np.pad(values, ((0, 0), (0, width - values.shape[1])))
 
     def add(numbers: np.ndarray, t: int, values: np.ndarray) -> None:
         """Add block t's `values` [group, effect] to the directions with these numbers."""
-        padded = np.pad(values, ((0, 0), (0, width - values.shape[1])))
-        entries.append((numbers, np.full(len(values), t), np.arange(len(values)), padded))
+        entries.append((numbers, np.full(len(values), t), np.arange(len(values)), padded(values)))
 
     for t, each in enumerate(spec.effects if with_beta else []):
         directions, shifts = each.absorbed_shifts
@@ -34,12 +38,21 @@ def find_shifts(spec: MixedSpec, with_beta: bool) -> Shifts:
                 add(count + np.arange(groups), s, np.tile(direction, (groups, 1)))
                 add(count + parent, t, -shift)
                 count += groups
+            weights = np.linalg.pinv(directions)
+            for a in np.flatnonzero(np.diag(directions @ weights) > 1.0 - 1e-12):
+                nests.append((s, t, int(a), sum(map(len, parents))))
+                parents.append(parent)
+                loadings.append(padded(shifts @ weights[:, a]))
     add(np.zeros(0, np.int64), 0, np.zeros((0, width)))
     numbers, *parts = (np.concatenate(each) for each in zip(*entries, strict=True))
     order = np.argsort(numbers, kind="stable")
     starts = np.searchsorted(numbers[order], np.arange(count + 1))
     beta = np.ascontiguousarray(np.concatenate(of_beta))
-    return Shifts(beta, starts, *(np.ascontiguousarray(each[order]) for each in parts))
+    table, stacked = np.array(nests, np.int64).reshape(-1, 4), np.concatenate(loadings)
+    return (
+        Shifts(beta, starts, *(np.ascontiguousarray(each[order]) for each in parts)),
+        Nests(table, np.concatenate(parents), np.ascontiguousarray(stacked)),
+    )
 
 
 def follow_beta(

@@ -28,6 +28,7 @@ def _rows(spec: MixedSpec) -> Rows:
         np.ascontiguousarray(spec.x.T),
         np.ascontiguousarray(np.hstack([each.z for each in spec.effects]).T),
         np.array([block.group for block in data.blocks], np.uint32),
+        data.starts[: None if data.rows > 5 * len(data.blocks[0].groups) else 0].astype(np.uint32),
         np.array([values, np.bincount(codes, weights[: len(codes)])], float),
         *(np.zeros(shape) for shape in [data.rows, (4, data.rows)] * 2 + [data.rows]),
     )
@@ -58,18 +59,18 @@ def _new_chain(spec: MixedSpec, released: set[str]) -> Chain:
     free = beta.family == "Normal" and beta.name not in released
     moments = (beta.full("mu"), beta.full("sigma") ** -2.0) if free else np.zeros((2, terms))
     shapes = [(terms, blocks.u.size), (terms, spec.data.rows), (terms, terms)]
-    adapted = map(np.zeros, [*shapes, (blocks.by_pair.shape[1], terms, terms), 1])
+    adapted = [np.zeros(x) for x in [*shapes, (blocks.by_pair.shape[1], terms, terms), (1,)]]
     gamma = noise.as_gamma() if noise and noise.prior.name not in released else None
     groups, size = np.max([block.shape for block in spec.data.blocks], axis=0)
     return Chain(
         _rows(spec),
         blocks,
         Fixed(np.zeros(terms), free, *moments, *adapted),
-        find_shifts(spec, free),
+        *find_shifts(spec, free),
         Shape(
             np.ones(1), bool(gamma), spec.outcome.normal, np.array(gamma or (1.0, 0.0)), -np.ones(1)
         ),
-        np.zeros((3 + 2 * size + size * (size + 1) // 2, groups)),
+        np.zeros((4 + 2 * size + size * (size + 1) // 2, groups)),
         np.zeros((2 * terms + 3, terms)),
         np.zeros(blocks.u.size),
         np.zeros(2 * size * size),
@@ -216,7 +217,8 @@ class GeneralEngine(Engine):
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the parameters, the extras and the acceptance rate."""
-        parts, left, tuned = [], draws, self._tuned  # the sweeps so far, and when to adapt next
+        parts: list[np.ndarray] = []
+        left, tuned = draws, self._tuned  # the sweeps so far, and when to adapt next
         while not parts or left:
             if thin and tuned[0] >= tuned[1]:
                 self.adapt()
@@ -234,7 +236,7 @@ class GeneralEngine(Engine):
 
     def latent(self) -> Labelled:
         """Return the current effects, in the user's units and in the graph's."""
-        found = {}
+        found: Labelled = {}
         for each, _, _, u in self._state():
             dims = each.block.dims
             found |= {

@@ -17,6 +17,7 @@ from ppl_mix.mixed.kernels.general_effects import (
     gain,
     move_effects,
     stretch_effect,
+    stretch_outer,
 )
 from ppl_mix.mixed.kernels.rows import SCORE, VALUE
 from ppl_mix.numerics.arrays import (
@@ -33,7 +34,7 @@ from ppl_mix.numerics.arrays import (
 )
 from ppl_mix.numerics.covariance import draw_covariance, refresh_precision
 from ppl_mix.numerics.jit import entry, kernel
-from ppl_mix.numerics.random import accepts, gamma, normal, uniform
+from ppl_mix.numerics.random import accepts, normal, relax_gamma, uniform
 from ppl_mix.numerics.reference import by_reference
 
 _OVERSHOOT, _SCALE_OVERSHOOT = 0.3, 0.6
@@ -50,7 +51,7 @@ def _shift(chain: Chain) -> None:
         for j in range(fixed.beta.size if d < len(shifts.beta) else 0):
             precision += fixed.precision[j] * shifts.beta[d, j] ** 2
             pull += fixed.precision[j] * shifts.beta[d, j] * (fixed.mean[j] - fixed.beta[j])
-        # The entries of one direction come block by block, at most two blocks of them.
+        # The first pass over the entries finds the conditional, and the second takes the step.
         for moving in range(2):
             step = pull / precision + normal(chain.stream) / math.sqrt(precision) if moving else 0.0
             t = size = groups = -1
@@ -140,7 +141,9 @@ def _move_shape(chain: Chain, terms: Any, normaliser: Any, tuning: bool) -> None
     shape, rows, now = chain.shape, chain.rows, chain.shape.value[0]
     if shape.exact:
         rate = shape.gamma[1] - total(rows.terms[VALUE]) / now
-        shape.value[0] = gamma(chain.stream, shape.gamma[0] + 0.5 * rows.y.size) / rate
+        lean = _OVERSHOOT * (uniform(chain.stream) > _CAUTIOUS_SHARE)
+        count = shape.gamma[0] + 0.5 * rows.y.size
+        shape.value[0] = relax_gamma(chain.stream, count, now * rate, lean) / rate
         evaluate(chain, terms, rows.predictor, rows.terms)
         return
     step = math.exp(shape.width[0]) * normal(chain.stream)
@@ -150,7 +153,8 @@ def _move_shape(chain: Chain, terms: Any, normaliser: Any, tuning: bool) -> None
     ratio = gain(chain) + shape.gamma[0] * step - shape.gamma[1] * (new - now)
     ratio += normaliser(rows.distinct[0], rows.distinct[1], new)
     ratio -= normaliser(rows.distinct[0], rows.distinct[1], now)
-    if accepted := accepts(chain.stream, ratio):
+    accepted = accepts(chain.stream, ratio)
+    if accepted:
         adopt(chain)
     else:
         shape.value[0] = now
@@ -212,7 +216,12 @@ def _sweep(chain: Chain, terms: Any, normaliser: Any, tuning: bool) -> float:
         block = block_of(chain, t)
         if block.prior.free:
             _move_covariance(chain, terms, block, t)
-        _add_pull(chain, block, t)
+    for nest in range(len(chain.nests.blocks)):
+        outer = block_of(chain, chain.nests.blocks[nest, 0])
+        if outer.prior.free:
+            stretch_outer(chain, outer, block_of(chain, chain.nests.blocks[nest, 1]), nest)
+    for t in range(count):
+        _add_pull(chain, block_of(chain, t), t)
     if fixed.free:
         cautious = uniform(chain.stream) < _CAUTIOUS_SHARE and not chain.shape.exact
         moved = _move_beta(chain, terms, math.exp(fixed.pace[0]) * (0.1 if cautious else 1.0))

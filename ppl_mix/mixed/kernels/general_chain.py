@@ -23,6 +23,7 @@ class Rows(NamedTuple):
     x: Floats  # [term, row]
     z: Floats  # [effect of any block, row]
     group: Indices  # [block, row]
+    starts: Indices  # each of the first block's groups' first row; empty if they are small
     distinct: Floats  # [2, value]: the values of y and their summed weights, for the normaliser
     predictor: Floats
     terms: Floats  # [4, row], as `rows` describes them
@@ -68,6 +69,14 @@ class Shifts(NamedTuple):
     values: Floats  # [entry, effect]
 
 
+class Nests(NamedTuple):
+    """The effects of outer blocks that the effects of a block nested in them can mimic."""
+
+    blocks: Integers  # [nest, 4]: the outer and inner block, the outer's effect, the first entry
+    parents: Integers  # [entry]: each inner group's outer one
+    loadings: Floats  # [entry, inner effect]: what mimics an outer effect of 1
+
+
 class Shape(NamedTuple):
     """The family's own parameter."""
 
@@ -85,6 +94,7 @@ class Chain(NamedTuple):
     blocks: Blocks
     fixed: Fixed
     shifts: Shifts
+    nests: Nests
     shape: Shape
     by_group: Floats  # scratch [what, group], for the largest block
     by_term: Floats  # scratch [2 term + 3, term]
@@ -98,6 +108,7 @@ class Block(NamedTuple):
 
     z: Floats  # [effect, row]
     group: Indices
+    starts: Indices  # empty unless the rows are in the order of the groups
     u: Floats  # [effect, group]
     prior: CovariancePrior
     covariance: Covariance
@@ -125,4 +136,5 @@ def block_of(chain: Chain, t: int) -> Block:
         chain.by_matrix[: 2 * size * size].reshape(2, size, size),
     )
     u = blocks.u[blocks.starts[2, t] : blocks.starts[2, t + 1]].reshape(size, -1)
-    return Block(chain.rows.z[a:b], chain.rows.group[t], u, prior, covariance)
+    starts = chain.rows.starts[: chain.rows.starts.size * (t == 0)]
+    return Block(chain.rows.z[a:b], chain.rows.group[t], starts, u, prior, covariance)

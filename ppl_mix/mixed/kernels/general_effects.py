@@ -64,6 +64,29 @@ def _pair(size: int, a: int, b: int) -> int:
 
 
 @kernel
+def _add_rows(
+    block: Block, a: int, terms: Floats, values: Floats, first: Floats, second: Floats
+) -> None:
+    """Add up each group's log-likelihood, and its two derivatives in effect `a`."""
+    z, group, starts = block.z[a], block.group, block.starts
+    if starts.size == 0:
+        for i in range(group.size):
+            g = group[i]
+            values[g] += terms[VALUE, i]
+            first[g] += z[i] * terms[SCORE, i]
+            second[g] += z[i] * z[i] * terms[INFORMATION, i]
+    for g in range(starts.size - 1):
+        value = score = information = 0.0
+        for i in range(starts[g], starts[g + 1]):
+            value += terms[VALUE, i]
+            score += z[i] * terms[SCORE, i]
+            information += z[i] * z[i] * terms[INFORMATION, i]
+        values[g] += value
+        first[g] += score
+        second[g] += information
+
+
+@kernel
 def _newton(block: Block, terms: Floats, out: Floats) -> None:
     """Write each group's log density plus log|L|, then L^-1 times its gradient, and then L.
 
@@ -76,11 +99,7 @@ def _newton(block: Block, terms: Floats, out: Floats) -> None:
         gradient, own, z = out[1 + a, :groups], out[_pair(size, a, a), :groups], block.z[a]
         fill(gradient, 0.0)
         fill(own, precision[a, a])
-        once = 1.0 if a == 0 else 0.0
-        for i in range(group.size):
-            values[group[i]] += once * terms[VALUE, i]
-            gradient[group[i]] += z[i] * terms[SCORE, i]
-            own[group[i]] += z[i] * z[i] * terms[INFORMATION, i]
+        _add_rows(block, a, terms, out[0] if a == 0 else out[-1], gradient, own)
         for b in range(size):
             add_scaled(gradient, -precision[a, b], block.u[b])
             add_product(values, -0.5 * precision[a, b], block.u[a], block.u[b])
@@ -146,28 +165,71 @@ def move_effects(chain: Chain, terms: Any, block: Block, drift: float, spread: f
 
 
 @kernel
+def _propose_factor(chain: Chain, slope: float, curvature: float) -> tuple[float, float]:
+    """Draw a factor from the normal that fits the log density around 1. Returns its log density."""
+    noise = normal(chain.stream)
+    factor = 1.0 + slope / (1.0 + curvature) + noise / math.sqrt(1.0 + curvature)
+    return factor, 0.5 * (math.log1p(curvature) - noise**2)
+
+
+@kernel
+def _stretches(
+    chain: Chain, block: Block, a: int, factor: float, ratio: float, slope: float, curvature: float
+) -> bool:
+    """Finish the test of a stretch, given the derivatives in the factor at the proposal."""
+    back = 1.0 + factor**2 * curvature
+    ratio += 0.5 * (math.log(back) - back * (1.0 / factor - 1.0 - factor * slope / back) ** 2)
+    # Both proposals are densities of the factor, and the move's ratio is for its log.
+    ratio += stretch_log_ratio(block.prior, block.covariance, a, factor) - 2.0 * math.log(factor)
+    if not accepts(chain.stream, ratio):
+        return False
+    rescale(block.u[a], factor)
+    stretch(block.prior, block.covariance, a, factor)
+    return True
+
+
+@kernel
 def stretch_effect(chain: Chain, terms: Any, block: Block, a: int) -> None:
     """Multiply one effect and its SD alike, by a factor that a Newton step proposes.
 
     Where the groups are weakly measured, the SD could otherwise only creep (Yu and Meng 2011).
     """
-    rows, part = chain.rows, chain.rows.spare
+    rows, part, new = chain.rows, chain.rows.spare, chain.rows.new_terms
     fill(part, 0.0)
     add_effect(part, block, a, block.u[a])
-    precision = 1.0 + weighted_dot(rows.terms[INFORMATION], part, part)
-    noise = normal(chain.stream)
-    factor = 1.0 + dot(rows.terms[SCORE], part) / precision + noise / math.sqrt(precision)
+    curvature = weighted_dot(rows.terms[INFORMATION], part, part)
+    factor, density = _propose_factor(chain, dot(rows.terms[SCORE], part), curvature)
     if not factor > 0.0:
         return
     copy(rows.new_predictor, rows.predictor)
     add_scaled(rows.new_predictor, factor - 1.0, part)
-    evaluate(chain, terms, rows.new_predictor, rows.new_terms)
-    back = 1.0 + factor**2 * weighted_dot(rows.new_terms[INFORMATION], part, part)
-    gap = 1.0 / factor - 1.0 - factor * dot(rows.new_terms[SCORE], part) / back
-    # Both proposals are densities of the factor, and the move's ratio is for its log.
-    ratio = 0.5 * (math.log(back / precision) + noise**2 - back * gap**2) - 2.0 * math.log(factor)
-    ratio += gain(chain) + stretch_log_ratio(block.prior, block.covariance, a, factor)
-    if accepts(chain.stream, ratio):
+    evaluate(chain, terms, rows.new_predictor, new)
+    slope, curvature = dot(new[SCORE], part), weighted_dot(new[INFORMATION], part, part)
+    if _stretches(chain, block, a, factor, gain(chain) - density, slope, curvature):
         adopt(chain)
-        rescale(block.u[a], factor)
-        stretch(block.prior, block.covariance, a, factor)
+
+
+@kernel
+def stretch_outer(chain: Chain, outer: Block, inner: Block, nest: int) -> None:
+    """Stretch an effect while those of a nested block give way, so that no row's predictor moves.
+
+    The rows may measure the outer groups well, while the inner effects could as well explain them.
+    """
+    nests, (size, groups) = chain.nests, inner.u.shape
+    a, start, parts = nests.blocks[nest, 2], nests.blocks[nest, 3], chain.by_group
+    for b in range(size):
+        for g in range(groups):
+            parts[b, g] = nests.loadings[start + g, b] * outer.u[a, nests.parents[start + g]]
+    slope = curvature = 0.0
+    for b in range(size):
+        for c in range(size):
+            slope += inner.covariance.precision[b, c] * dot(inner.u[b], parts[c])
+            curvature += inner.covariance.precision[b, c] * dot(parts[b, :groups], parts[c])
+    factor, density = _propose_factor(chain, slope, curvature)
+    if not factor > 0.0:
+        return
+    change = factor - 1.0
+    ratio = change * (slope - 0.5 * change * curvature) - density
+    if _stretches(chain, outer, a, factor, ratio, slope - change * curvature, curvature):
+        for b in range(size):
+            add_scaled(inner.u[b], -change, parts[b])

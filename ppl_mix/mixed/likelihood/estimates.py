@@ -124,7 +124,7 @@ def _maximise(spec: MixedSpec, method: str, points: int | None, most: int | None
             "so their estimates are arbitrary. Look for terms that describe the same variation."
         )
     used = getattr(found.criterion, "points", None)
-    if found.rule_error > 0.05:
+    if found.rule_error > 0.05 * max(1.0, data.rows / 1e5):
         messages.append(
             f"The quadrature may be rough: the last rise, to {used} points, changed the "
             f"log-likelihood by {found.rule_error:.2f}. Give more points, or use 'gibbs'."
@@ -135,6 +135,7 @@ def _maximise(spec: MixedSpec, method: str, points: int | None, most: int | None
     ):
         effects[f"random_effect{block.suffix}"] = block.dims, modes
         effects[f"random_effect_sd{block.suffix}"] = block.dims, spreads
+    estimates = packing.dataset(table["estimate"].to_numpy())
     failure = _failure(found, spec, most)
     info = {"iterations": found.steps, "parameters": len(table), "observations": data.rows}
     return Fit(
@@ -145,8 +146,8 @@ def _maximise(spec: MixedSpec, method: str, points: int | None, most: int | None
         info=info | {"points": used, "optimum": found.state.x.tolist()},
         tables={"summary": table},
         datasets={
-            "estimates": packing.dataset(table["estimate"].to_numpy()),
-            "standard_errors": packing.dataset(errors),
+            "estimates": estimates,
+            "standard_errors": estimates.copy(deep=False, data=packing.unflatten(errors)),
             "latent_summary": labelled(effects, packing.coords),
             "covariance": labelled(
                 {"beta": (("term", "term2"), covariance[:terms, :terms])},

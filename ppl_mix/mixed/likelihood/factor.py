@@ -68,7 +68,8 @@ class Pattern:
     def pairs(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The entries of ``left right'`` where G has its own."""
         out = np.zeros(self.columns.shape)
-        sparse.sampled_product(self.columns, *map(np.ascontiguousarray, (left, right)), out)
+        left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
+        sparse.sampled_product(self.columns, left, right, out)
         return out
 
 

@@ -87,9 +87,9 @@ class LaplaceCriterion(Criterion):
             # A factor serves for further steps as long as they shrink fast.
             previous, fresh = np.inf, True
             while True:
-                step = factor.solve(gradient := pattern.times(g, terms[SCORE], True) - v)
-                size, gain = np.abs(pattern.times(g, step)).max(), gradient @ step
-                if not (size > 1e-11 and gain > 1e-20 and size < 0.05 * previous):
+                step = factor.solve(pattern.times(g, terms[SCORE], True) - v)
+                size = max(np.abs(pattern.times(g, step)).max(), np.abs(step).max())
+                if not 1e-11 < size < 0.05 * previous:
                     break
                 length = min(1.0, 5.0 / size)
                 for _ in range(_HALVINGS):

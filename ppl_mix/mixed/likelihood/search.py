@@ -17,7 +17,7 @@ MOST_STEPS = 1000
 _ROUNDS = 6
 _CLOSE = 1e-5  # the squared distance from the minimum, in standard errors, that counts as reached
 _CHEAP = 3e5  # rows plus entries of the factor, below which a second start costs little
-_AGREEMENT = 5e-4  # of two quadrature rules, in the log-likelihood
+_AGREEMENT = 5e-4  # of two quadrature rules' log-likelihoods, for each 10,000 rows
 
 
 @dataclass
@@ -96,7 +96,7 @@ def _from_start(criterion: Criterion, size: float, rules: list[int], most: int) 
         state, inverse, count = descend(criterion, state, inverse, most - steps)
         criterion.points, coarse, steps = points, state.value, steps + count
         state = criterion(state.x)
-        if (error := abs(state.value - coarse)) < _AGREEMENT:
+        if (error := abs(state.value - coarse)) < _AGREEMENT * max(1.0, criterion.data.rows / 1e4):
             break
     found = _settle(criterion, state, inverse, most - steps)
     return replace(found, steps=steps + found.steps, rule_error=error)

@@ -47,7 +47,7 @@ class MStep:
         pairwise = engine.spec.options.pairwise
         self.edges = np.flatnonzero(estimated[packing.span("gamma")] if pairwise else [])
 
-        self.columns = data.formulas.design.shape[1]
+        self.columns = data.design.shape[1]
         self.scalings = effects if engine.chain.priors.covariance.correlated else 1
         terms = self.columns + self.scalings + data.additive + data.overdispersed
         places = np.arange(subsets * terms).reshape(subsets, terms)

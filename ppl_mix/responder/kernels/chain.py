@@ -122,7 +122,7 @@ class Chain(NamedTuple):
 
 def new_state(data: Data, ising: Ising) -> State:
     """A state of the right shapes, all zero."""
-    subsets, columns, _, subjects = data.formulas.design.shape
+    subsets, columns, _, subjects = data.design.shape
     effects = 1 if data.shared else subsets
     shapes = [(subsets, columns), (effects, effects), (effects,), ising.moments.shape, (2, subsets)]
     ends = np.cumsum([np.prod(shape) for shape in shapes])
@@ -138,7 +138,7 @@ def new_state(data: Data, ising: Ising) -> State:
 
 def new_tuning(data: Data, ising: Ising) -> Tuning:
     """Proposal scales that work without tuning, if slowly."""
-    subsets, columns, _, subjects = data.formulas.design.shape
+    subsets, columns, _, subjects = data.design.shape
     effects = 1 if data.shared else subsets
 
     def tuners(scale: float, *shape: int) -> Floats:
@@ -165,7 +165,7 @@ def new_tuning(data: Data, ising: Ising) -> Tuning:
 
 def new_work(data: Data, ising: Ising) -> Work:
     """Allocate the caches."""
-    subsets, _, wells, subjects = data.formulas.design.shape
+    subsets, _, wells, subjects = data.design.shape
     terms = (subsets, 5 if data.additive else 3, wells, subjects)
     summed = not data.by_subject and subsets <= SUMMING_LIMIT
     return Work(

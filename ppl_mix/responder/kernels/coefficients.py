@@ -63,7 +63,7 @@ def set_coefficient_drags(chain: Chain, subset: int, dragging: bool) -> None:
                 weight[i] *= 1.0 - 0.8 * z[i] * stimulated[i]
         add_scaled(information, 1.0, weight)
         for column in range(data.baseline_columns if data.additive else len(drags)):
-            add_product(drags[column], 1.0, weight, data.formulas.design[subset, column, well])
+            add_product(drags[column], 1.0, weight, data.design[subset, column, well])
     for column in range(len(drags)):
         drag, present = drags[column], work.ones if column < data.baseline_columns else z
         for i in range(z.size):
@@ -75,7 +75,7 @@ def _newton(chain: Chain, subset: int, terms: Floats, at: Floats, factor: Floats
     """Leave the curvature's factor, and the gradient divided by it; return log |factor|."""
     data, own, priors = chain.data, chain.scratch.coefficients, chain.priors
     drags, directions, mean = own.drags, own.directions, own.drift
-    columns, effect = data.formulas.design.shape[1], effect_of(chain, subset)
+    columns, effect = data.design.shape[1], effect_of(chain, subset)
     precision = chain.state.covariance.precision[effect, effect]
     for a in range(columns):
         prior = priors.coefficient_precision[subset, a]
@@ -88,7 +88,7 @@ def _newton(chain: Chain, subset: int, terms: Floats, at: Floats, factor: Floats
         by_nu = slope(chain, terms, subset, well, False)
         for a in range(columns):
             rate = slope(chain, terms, subset, well, a >= data.baseline_columns)
-            direction, x, drag = directions[a], data.formulas.design[subset, a, well], drags[a]
+            direction, x, drag = directions[a], data.design[subset, a, well], drags[a]
             for i in range(x.size):
                 direction[i] = rate[i] * x[i] - by_nu[i] * drag[i]
             mean[a] += dot(terms[SCORE, well], direction)

@@ -46,7 +46,7 @@ def noise_shape(chain: Chain, subset: int) -> float:
 @kernel
 def predict(chain: Chain, subset: int, coefficients: Floats, out: Floats) -> None:
     """X beta and T tau."""
-    design = chain.data.formulas.design[subset]
+    design = chain.data.design[subset]
     for well in range(design.shape[1]):
         fill(out[0, well], 0.0)
         fill(out[1, well], 0.0)

@@ -101,7 +101,7 @@ def _newton(chain: Chain, subset: int, terms: Floats, at: Floats) -> float:
     """
     data, priors = chain.data, chain.priors
     own, dragged = chain.scratch.revisits, chain.scratch.coefficients
-    first, last = data.baseline_columns, data.formulas.design.shape[1] - data.baseline_columns
+    first, last = data.baseline_columns, data.design.shape[1] - data.baseline_columns
     scores, drift, factor = own.scores, own.drift, own.factor
     chance, others, rate = own.chance, own.others, chain.ising.moments[subset]
     for a in range(last):
@@ -109,9 +109,7 @@ def _newton(chain: Chain, subset: int, terms: Floats, at: Floats) -> float:
         fill(score, 0.0)
         add_product(score, 1.0, drag, dragged.pull)
         for well in range(terms.shape[1]):
-            add_product(
-                score, 1.0, terms[SCORE, well], data.formulas.design[subset, first + a, well]
-            )
+            add_product(score, 1.0, terms[SCORE, well], data.design[subset, first + a, well])
             add_product(score, -1.0, terms[SCORE, well], drag)
         multiply(score, chance)
         factor[a, a] = priors.coefficient_precision[subset, first + a]

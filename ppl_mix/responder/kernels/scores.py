@@ -76,9 +76,9 @@ def _fill_factors(chain: Chain, factors: Floats) -> None:
 
 @selector
 def _covariate(chain: Chain, subset: int, well: int, term: int, scalings: int) -> Floats:
-    extra = term - chain.data.formulas.design.shape[1]
+    extra = term - chain.data.design.shape[1]
     if extra < 0:
-        return chain.data.formulas.design[subset, term, well]
+        return chain.data.design[subset, term, well]
     if extra < scalings:
         return chain.state.nu[extra if scalings > 1 else effect_of(chain, subset)]
     return chain.state.size[subset]
@@ -86,7 +86,7 @@ def _covariate(chain: Chain, subset: int, well: int, term: int, scalings: int) -
 
 @kernel
 def _is_response(chain: Chain, term: int, scalings: int) -> bool:
-    columns = chain.data.formulas.design.shape[1]
+    columns = chain.data.design.shape[1]
     return chain.data.baseline_columns <= term < columns or term == columns + scalings
 
 
@@ -94,7 +94,7 @@ def _is_response(chain: Chain, term: int, scalings: int) -> bool:
 def _set_directions(chain: Chain, tally: Tally, subset: int, well: int, terms: int) -> None:
     """The slope of a well's log odds in each term of the regression."""
     cached = chain.work.proposed_terms[subset]
-    scalings = terms - chain.data.formulas.design.shape[1] - chain.data.additive
+    scalings = terms - chain.data.design.shape[1] - chain.data.additive
     for term in range(terms):
         response, direction = _is_response(chain, term, scalings), tally.directions[term]
         rate = slope(chain, cached, subset, well, response)
@@ -121,7 +121,7 @@ def _add_curvature(
     if not chain.data.additive:
         return
     # The log odds of an additive response bend in the two predictors.
-    scalings = terms - chain.data.formulas.design.shape[1] - 1
+    scalings = terms - chain.data.design.shape[1] - 1
     by_baseline, by_response = cached[BY_BASELINE, well], cached[BY_RESPONSE, well]
     fill(score, 0.0)
     add_product(score, 1.0, weight, cached[SCORE, well])

@@ -33,7 +33,7 @@ def shift_coefficient(chain: Chain, subset: int, column: int, step: float) -> No
     chain.state.coefficients[subset, column] += step
     predictor = chain.work.predictors[subset, 0 if column < chain.data.baseline_columns else 1]
     for well in range(len(predictor)):
-        add_scaled(predictor[well], step, chain.data.formulas.design[subset, column, well])
+        add_scaled(predictor[well], step, chain.data.design[subset, column, well])
 
 
 @kernel

@@ -221,9 +221,9 @@ def test_formulas(formula, terms, effects, parameters):
     [
         ("y ~ x", "gaussian", "no random effect"),
         ("y + x", "gaussian", "looks like"),
-        ("y ~ x + (1 | g) + (1 | arm)", "gaussian", "crossed or nested"),
-        ("y ~ x + (1 | arm/g)", "gaussian", "crossed or nested"),
-        ("y ~ x + I(2 * x) + (1 | g)", "gaussian", "'I\\(2 \\* x\\)' is collinear with 'x'"),
+        ("y ~ x + (x + I(2 * x) | g)", "gaussian", r"'I\(2 \* x\)' is collinear with 'x'"),
+        ("y ~ x + (1 | g + arm)", "gaussian", "For crossed factors"),
+        ("y ~ x + (1 | g) + (x | g)", "gaussian", "twice"),
         ("y ~ x + (1 | I(g > 99))", "gaussian", "single group"),
         ("y ~ x + (1 | x)", "gaussian", "more rows than random effects"),
         ("y ~ xx + (1 | g)", "gaussian", "Did you mean 'x'"),
@@ -232,7 +232,8 @@ def test_formulas(formula, terms, effects, parameters):
         ("cbind(event, 1 - event) ~ (1 | g)", "gaussian", "family='binomial'"),
         ("cbind(event, -1) ~ (1 | g)", "binomial", "row 0"),
         ("y ~ (1 | g)", "binomial", "two levels"),
-        ("y ~ (1 | g)", "poisson", "family"),
+        ("y ~ (1 | g)", "poisson", "whole numbers"),
+        ("y ~ (1 | g)", "gamma", "family"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused(formula, family, message):

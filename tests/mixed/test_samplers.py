@@ -36,9 +36,11 @@ def logistic(effects="1 | group", **priors):
 
 
 def draw_unknowns(rng, spec):
-    matrix, mixing = draw_covariance(rng, spec.covariance)
-    values = spec.covariance.values(matrix, mixing) | {spec.beta.name: draw_prior(rng, spec.beta)}
-    values[spec.u_name] = rng.normal(size=(6, len(matrix))) @ np.linalg.cholesky(matrix).T
+    matrix, mixing = draw_covariance(rng, spec.first.covariance)
+    values = spec.first.covariance.values(matrix, mixing) | {
+        spec.beta.name: draw_prior(rng, spec.beta)
+    }
+    values[spec.first.name] = rng.normal(size=(6, len(matrix))) @ np.linalg.cholesky(matrix).T
     return values | {"precision": rng.gamma(2.0)}
 
 
@@ -59,7 +61,11 @@ def worst_score(model, method, spoil=None, **options):
     chain, changes = engine.chain, []
 
     def predictor():
-        return spec.offset + spec.x @ chain.beta + (spec.z * chain.u.T[spec.data.group]).sum(axis=1)
+        return (
+            spec.offset
+            + spec.x @ chain.beta
+            + (spec.first.z * chain.u.T[spec.first.block.group]).sum(axis=1)
+        )
 
     def statistics(y):
         matrix = chain.covariance.matrix
@@ -82,7 +88,7 @@ def worst_score(model, method, spoil=None, **options):
             y = rng.normal(predictor(), chain.precision**-0.5)
             w = np.column_stack([spec.x, y - spec.offset])
             chain.products.zw[:], chain.products.ww[:] = (
-                spec.data.cross_products(spec.z, w),
+                spec.first.block.cross_products(spec.first.z, w).transpose(1, 2, 0),
                 w.T @ w,
             )
         else:
