@@ -11,6 +11,7 @@ nav:
   - files.md
   - many-fits.md
   - plots.md
+  - mixed-models.md
   - models.md
   - pymc.md
   - algorithms.md

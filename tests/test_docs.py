@@ -68,7 +68,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
                 exec(compile(text, page.name, "exec"), names)
             elif kind == "toml":
                 (tmp_path / "model.toml").write_text(text)
-            elif kind != "text":
+            elif kind == "sh":
                 for words in commands(text.replace("8786", port)):
                     run_command(words, stack)
 

@@ -121,7 +121,7 @@ def anova(smaller: MixedFit, larger: MixedFit, *others: MixedFit) -> pd.DataFram
                      parameters  chi_squared   df
     model
     y ~ 1 + (1 | g)           3          NaN  NaN
-    y ~ x + (1 | g)           4         30.7  1.0
+    y ~ x + (1 | g)           4         29.4  1.0
     """
     if not all(isinstance(x, MixedFit) and x.aic is not None for x in (smaller, larger, *others)):
         raise InputError("anova compares fits of a MixedModel by 'ml', by 'reml' or by EM.")

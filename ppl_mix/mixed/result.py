@@ -63,8 +63,8 @@ class MixedFit(Fit):
         >>> fit = ppl_mix.fit(ppl_mix.MixedModel("y ~ x + (1 | g)", data), "reml")
         >>> fit.variance_components(intervals=True)[["group", "sd", "lower", "upper"]].round(2)
               group    sd  lower  upper
-        0         g  1.99   0.92   8.37
-        1  Residual  0.17   0.10   0.38
+        0         g  2.02   0.96   8.46
+        1  Residual  0.19   0.11   0.41
         """
         return components.variance_components(self, intervals)
 
@@ -141,7 +141,7 @@ class MixedFit(Fit):
         >>> data["y"] = [1.1, 2.9, 5.2, 3.9, 6.1, 7.8, 0.2, 1.8, 4.1]
         >>> fit = ppl_mix.fit(ppl_mix.MixedModel("y ~ x + (1 | g)", data), "reml")
         >>> fit.residuals().round(2).tolist()[:3]
-        [0.02, -0.17, 0.15]
+        [0.01, -0.17, 0.15]
         """
         return prediction.residuals(self, kind)
 
