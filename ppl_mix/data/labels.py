@@ -61,7 +61,7 @@ def _loosely(label: object) -> str:
     """A spelling that a label keeps when its column changes type, as from 308 to "308.0"."""
     if isinstance(label, numbers.Real) and not isinstance(label, numbers.Integral) and label % 1:
         return f"{float(label):.7g}"  # single precision has no more digits
-    text = re.sub(r"(?<=\d)\.0(?![^:])| 00:00:00", "", label_text(label))
+    text = re.sub(r"(?<![^:])0+(?=\d+(?![^:]))|(?<=\d)\.0(?![^:])| 00:00:00", "", label_text(label))
     return re.sub(r"(?i)(?<![^:])(true|false)(?![^:])", lambda x: str(int(len(x[1]) == 4)), text)
 
 
@@ -73,6 +73,10 @@ def match_labels(column: pd.Series, known: Sequence[object]) -> np.ndarray:
     if len(missed := np.flatnonzero(found[:-1] < 0)):
         loose = {_loosely(label): k for k, label in enumerate(known)}
         found[missed] = [loose.get(_loosely(label), -1) for label in labels[missed].tolist()]
+        # Two spellings in text are two labels, as they are in a fit.
+        for k in missed[found[missed] >= 0]:
+            if isinstance(labels[k], str) and isinstance(other := known[found[k]], str):
+                found[k] = found[k] if ":" in other else -1
     return found[codes]
 
 

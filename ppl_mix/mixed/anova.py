@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 
 from ppl_mix.data.grouped import Grouped
 from ppl_mix.errors import FitWarning, InputError
+from ppl_mix.mixed.likelihood.estimates import integration_notes
 from ppl_mix.mixed.likelihood.search import search
 from ppl_mix.mixed.result import MixedFit
 from ppl_mix.mixed.stored import coding_of, data_of
@@ -72,10 +73,12 @@ def _log_likelihoods(fits: list[MixedFit], data: list[Grouped]) -> np.ndarray:
     values = np.array([fit.log_likelihood for fit in fits], float)
     laplace = np.array([fit.info.get("points") == 1 for fit in fits])
     for k in np.flatnonzero(~laplace) if laplace.any() else ():
-        values[k] = -search(data[k], coding_of(fits[k]).outcome, False, 1).state.value
+        again = search(data[k], coding_of(fits[k]).outcome, False, 1)
+        values[k] = -again.state.value
         warnings.warn(
             f"{fits[k].info['coding']['formula']!r} was fitted again with the Laplace "
-            "approximation, which another of the fits uses, so that the two can be compared.",
+            "approximation, which another of the fits uses, so that the two can be compared."
+            + "".join(f" {note}" for note in integration_notes(again)),
             FitWarning,
             stacklevel=3,
         )

@@ -185,9 +185,13 @@ def code_table(
     formula, notes = MixedFormula(text), list[str]()
     if not isinstance(data, pd.DataFrame):
         raise InputError(f"The data must be a DataFrame, not {type(data).__name__}.")
+    if data.index.nlevels > 1:
+        aligned = isinstance(weights, pd.Series) and weights.index.equals(data.index)
+        data, weights = data.reset_index(drop=True), weights.to_numpy() if aligned else weights
     formula = formula.with_dot(x for x in data if not isinstance(weights, str) or x != weights)
     table, weights = _complete_rows(formula, data, _weights(data, weights), notes)
-    designs = [formula.fixed.learn(table), *(bar.effects.learn(table) for bar in formula.bars)]
+    every = formula.fixed, *(bar.effects for bar in formula.bars)
+    designs = [terms.learn(table, data if len(data) > len(table) else None) for terms in every]
     x, names = designs[0].matrix(table), designs[0].names
     if not x.any():
         raise InputError("The formula needs at least one fixed term and one random effect.")
@@ -212,5 +216,5 @@ def code_table(
     ]
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=3)
-    labels = table.index if table.index.nlevels == 1 else pd.RangeIndex(len(table))
+    labels = table.index
     return coding, sort_rows(names, x, designs[0].offset(table), observed, blocks, labels), notes

@@ -66,7 +66,11 @@ def _profiled(fit: Fit, entries: list[_Entry]) -> np.ndarray:
             ends[k] = -1.0, 1.0
     if failed := [x.group for x, own in zip(entries, ends, strict=True) if np.isnan(own).any()]:
         message = f"The profile of {listing(dict.fromkeys(failed))} gave no end to an interval."
-        warnings.warn(f"{message} The likelihood may be flat there.", FitWarning, stacklevel=4)
+        warnings.warn(
+            f"{message} It may have none. The method 'gibbs' always gives one.",
+            FitWarning,
+            stacklevel=4,
+        )
     return ends
 
 

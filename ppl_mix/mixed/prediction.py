@@ -92,6 +92,8 @@ def predict(fit: Fit, table: pd.DataFrame | None, scale: str, chosen: Chosen) ->
             data.row_labels.rename(None),
         )
     elif isinstance(table, pd.DataFrame):
+        for block in () if isinstance(chosen, bool | np.bool_) else blocks:
+            coding.formula.bars[block["bars"][0]].groups(table[:0])  # a named one must be there
         value, index = _for_new_rows(fit, coding, blocks, table), table.index
     else:
         raise InputError(f"The new rows must be a DataFrame, not {type(table).__name__}.")
@@ -110,8 +112,9 @@ def residuals(fit: Fit, kind: str | None) -> pd.Series:
     data = data_of(fit)
     observed, predictor = data.observed, linear_predictor(fit, data)
     with np.errstate(all="ignore"):
-        own = observed.y / observed.totals
-        values = own - outcome.link.inverse(predictor)
+        mean = outcome.link.inverse(predictor)
+        own = np.where(observed.totals > 0, observed.y / observed.totals, mean)
+        values = own - mean
         if kind == "deviance":
             shape = 1.0
             if outcome.parameter and not outcome.normal:

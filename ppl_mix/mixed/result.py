@@ -104,7 +104,8 @@ class MixedFit(Fit):
         Returns
         -------
         pandas.Series
-            With the index of those rows. For a binomial model the values are probabilities.
+            With the index of those rows, or their positions in a table with a MultiIndex. For a
+            binomial model the values are probabilities.
 
         Examples
         --------

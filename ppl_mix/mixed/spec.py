@@ -111,8 +111,12 @@ class MixedSpec:
                 raise InputError(
                     "The fixed terms fit the outcome exactly, so there is no noise to model."
                 )
-        elif level := outcome.usual_predictor(data.observed, data.offset):
-            self.origin = level * self.x_map @ (data.x @ self.x_map).mean(axis=0)
+        else:
+            means = (data.x @ self.x_map).mean(axis=0)
+            self.origin = outcome.usual_predictor(data.observed, data.offset) * self.x_map @ means
+            if np.ptp(data.x[:, 0]) and means @ means > 1.0 - 1e-9:
+                # Without an intercept, the overall level must still be the first, widest direction.
+                self.x_map = self.x_map @ np.linalg.qr(means[:, None], mode="complete")[0]
         self.x_map = self.scale * self.x_map
         if "beta" in self._given:
             self.origin, self.x_map = np.zeros(len(data.terms)), np.eye(len(data.terms))

@@ -47,6 +47,7 @@ def finish(fit: Fit, model: Any) -> None:
         residual = (observed.y / observed.totals - mean) / outcome.variance(
             mean, observed, value
         ) ** 0.5
+    residual[observed.totals == 0] = 0.0
     design = {"offset": ((), data.offset), "x": (("term",), data.x)}
     for block in data.blocks:
         design[f"group_number{block.suffix}"] = (), block.group

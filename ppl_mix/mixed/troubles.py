@@ -1,10 +1,11 @@
-"""Find the columns of a mixed model that separate its outcome, or that are badly scaled."""
+"""Find what makes a mixed model's estimates hard to trust or to read, such as separation."""
 
 import numpy as np
 
 from ppl_mix.data.grouped import Grouped, whitener
 from ppl_mix.errors import listing
 from ppl_mix.mixed.kernels.rows import INFORMATION, SCORE, VALUE
+from ppl_mix.mixed.outcomes import Outcome
 from ppl_mix.mixed.spec import MixedSpec
 
 _STEPS, _ODD_SCALE = 60, 1e3
@@ -68,3 +69,13 @@ def scaling_notes(data: Grouped) -> list[str]:
         "read."
     )
     return [note] if odd.any() else []
+
+
+def single_trial_notes(data: Grouped, outcome: Outcome) -> list[str]:
+    """Warn of groups that each have one binary outcome, which cannot show how groups differ."""
+    return [
+        f"No group of {block.name!r} has more than one trial, so its variance is determined only "
+        "by the shape of the link, and so is the size of the fixed effects. Take that term out."
+        for block in data.blocks
+        if outcome.name == "binomial" and block.sum_by_group(data.observed.totals).max() <= 1
+    ]

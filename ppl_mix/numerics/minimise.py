@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 _TOLERANCE = 1e-8  # of the squared distance to the minimum
-_NUDGE = 1e-5
+_NUDGE = 1e-3  # large, since the gradient has few digits where counts run to millions
 FLAT = 3e-5  # a curvature below this share of the metric's cannot be told from none
 
 
@@ -61,14 +61,15 @@ class Curvature:
         return (self.directions / np.maximum(np.abs(self.values), FLAT)) @ self.directions.T
 
 
-def neighbours(function: Function, point: Point) -> list[Point]:
-    """Evaluate the function a small step along each axis."""
-    return [function(point.free + step) for step in _NUDGE * np.eye(len(point.gradient))]
+def neighbours(function: Function, point: Point) -> list[tuple[Point, Point]]:
+    """Evaluate the function a small step up and down each axis."""
+    steps = _NUDGE * np.eye(len(point.gradient))
+    return [(function(point.free + step), function(point.free - step)) for step in steps]
 
 
-def slopes(point: Point, near: list[Point], of: Callable[..., np.ndarray]) -> np.ndarray:
+def slopes(near: list[tuple[Point, Point]], of: Callable[..., np.ndarray]) -> np.ndarray:
     """Differentiate anything that a point holds, from its `neighbours`, as [axis, ...]."""
-    return np.array([of(each) - of(point) for each in near]) / _NUDGE
+    return np.array([of(up) - of(down) for up, down in near]) / (2.0 * _NUDGE)
 
 
 def _line_search(function: Function, point: Point, step: np.ndarray) -> Point | None:

@@ -28,7 +28,7 @@ from ppl_mix.inference.nuts import sample_nuts
 from ppl_mix.inference.sampling import Settings
 from tests.support import DATA, gaps_in_errors
 
-PATIENCE = 100  # seconds for a Python peer, with its start-up
+PATIENCE = 60  # seconds for a Python peer, with its start-up
 R_PROGRAM = """
 suppressMessages(library(lme4))
 a <- commandArgs(TRUE); d <- read.csv(a[1], stringsAsFactors = TRUE); f <- as.formula(a[2])

@@ -234,3 +234,34 @@ def test_the_units_of_a_column_change_nothing_but_are_named():
             MixedModel(formula, TABLE.assign(x=1e6 * TABLE["x"] + 1e9), "poisson"), "ml"
         )
     assert huge.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-6)
+
+
+def test_a_maximum_that_only_the_approximation_has_is_not_reported_silently():
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(200), 5)
+    for _ in range(4):
+        event = rng.binomial(1, special.expit(-4.5 + rng.normal(size=200)[group]))
+        table = pd.DataFrame({"g": group, "h": rng.integers(6, size=1000), "y": event})
+        fit = quietly(MixedModel("y ~ (1 | g) + (1 | h)", table, "binomial"), "ml")
+        assert fit.estimates["Sigma_g"].item() < 9 or "Laplace" in " ".join(fit.warnings)
+
+
+def test_standard_errors_survive_a_tiny_sigma_and_huge_counts():
+    group = np.repeat(np.arange(20), 12)
+    table = TABLE.assign(g=group, y=np.sin(group) + 1e-5 * TABLE["w"])
+    assert ppl_mix.fit(MixedModel("y ~ (1 | g)", table), "reml").summary()["df"].iloc[0] == (
+        pytest.approx(19, rel=0.01)
+    )
+    rate = np.exp(np.sin(group)) * np.random.default_rng(1).gamma(5, 0.2, 240)
+    errors = [
+        ppl_mix.fit(
+            MixedModel("y ~ x + (1 | g)", table.assign(y=(k * rate).round()), "negative_binomial"),
+            "ml",
+        ).summary()["se"]
+        for k in (1e4, 1e7)
+    ]
+    np.testing.assert_allclose(*errors, rtol=0.02)
+
+
+def test_a_grouping_that_is_also_fixed_leaves_no_standard_errors():
+    fit = quietly(MixedModel("y ~ x + factor(b) + (1 | b)", TABLE), "reml")
+    assert fit.summary()["se"].isna().tolist() == [True, False, *[True] * 6, False]

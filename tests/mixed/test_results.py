@@ -204,3 +204,10 @@ def test_the_command_fits_reports_and_saves_a_crossed_model(tmp_path, capsys, me
     assert "Group effects: (Intercept) by b" in (tmp_path / "out" / "report.html").read_text()
     assert ppl_mix.plots.correlations(fit).images[0].get_array().shape == (2, 2)
     assert fit.posterior_predictive().posterior_predictive["y"].sizes["row"] == 240
+
+
+def test_scale_learns_from_all_rows_as_in_r():
+    with pytest.warns(FitWarning, match="Dropped"):
+        fit = ml("y ~ scale(t) + (1 | g)", VISITS.assign(y=VISITS["y"].where(VISITS["t"] > 2)))
+    raw = ml("y ~ t + (1 | g)", VISITS.query("t > 2")).estimates["beta"][1]
+    assert fit.estimates["beta"][1] == pytest.approx(raw.item() * VISITS["t"].std())

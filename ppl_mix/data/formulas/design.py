@@ -58,7 +58,7 @@ def _parse(formula: str) -> tuple[list[Expression], list[tuple[int, ...]]]:
     while match := re.compile(rf"`[^`]*`|(?:\w+::)?{NAME}(\s*\()?|\(").search(formula, place):
         end = closing(formula, match.end() - 1) if match.group()[-1] == "(" else match.end()
         text = formula[match.start() : end]
-        if match.group() == "(" and len(split(text := text[1:-1].strip(), "[<>]|[=!]=")) == 1:
+        if match.group() == "(" and len(split(text := text[1:-1].strip(), "[<>]|[=!]=|%in%")) == 1:
             # These parentheses group terms. Those around a comparison make it a variable.
             algebra, place = algebra + formula[place : match.end()], match.end()
             continue
@@ -92,11 +92,16 @@ class Terms:
         """The table's columns that the formula reads."""
         return list(dict.fromkeys(name for each in self.variables for name in each.columns))
 
-    def learn(self, table: pd.DataFrame) -> "Design":
-        """Fix the factors' levels, and all that the functions take from the data."""
+    def learn(self, table: pd.DataFrame, whole: pd.DataFrame | None = None) -> "Design":
+        """Fix the factors' levels, and all that the functions take from the data.
+
+        As in R, the functions learn from the `whole` table, before any rows were dropped.
+        """
         design = Design(self, {})
         for number in sorted({number for term in self.terms for number in term}):
             variable = self.variables[number]
+            if whole is not None:
+                variable.evaluate(whole.dropna(subset=variable.columns), design.memory(number))
             values = variable.evaluate(table, design.memory(number))
             if isinstance(values, pd.DataFrame):
                 design.widths[number] = values.shape[1]

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppl_mix.data.formulas.functions import LEARNING, PLAIN, Learned
+from ppl_mix.data.formulas.functions import LEARNING, PLAIN, Learned, among
 from ppl_mix.data.labels import as_numbers, is_quantity
 from ppl_mix.errors import InputError, listing, suggestion
 
@@ -26,6 +26,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
+    ast.Mod: operator.mod,
+    ast.In: among,
     ast.Pow: np.float_power,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
@@ -39,7 +41,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-_R_SPELLINGS = {"^": "**", "&": " and ", "|": " or ", "!": " not "}
+_R_SPELLINGS = {"^": "**", "&": " and ", "|": " or ", "!": " not ", "%%": "%", "%in%": " in "}
 _CONSTANTS = {"TRUE": True, "FALSE": False}
 Memory = dict[int, Learned]  # by the position of a function's name in its expression
 
@@ -52,7 +54,7 @@ def _operand(value: Any) -> Any:
 
 def _comparable(values: list[Any]) -> list[Any]:
     """Put dates on the scale of days if they are compared with a number, such as their mean."""
-    if any(isinstance(each, str) for each in values):
+    if any(isinstance(each, str | list) for each in values):
         return values
     return [as_numbers(x) if isinstance(x, pd.Series) and is_quantity(x) else x for x in values]
 
@@ -65,7 +67,7 @@ class Expression:
         self._names: list[str] = []
         self.columns: list[str] = []
         written = re.sub(r"\b(?:splines|stats|base)::", "", self.text)
-        source = re.sub(rf"{QUOTED}|{NAME}|[\^&|]|!(?!=)", self._translate, written)
+        source = re.sub(rf"{QUOTED}|{NAME}|[\^&|]|!(?!=)|%(?:in)?%", self._translate, written)
         try:
             self._tree = ast.parse(source.strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
@@ -163,7 +165,10 @@ class Expression:
                 value = self._value(self._tree, table, {} if memory is None else memory)
             return value if isinstance(value, pd.DataFrame) else pd.Series(value, table.index)
         except (TypeError, ValueError, AttributeError, ArithmeticError, IndexError) as error:
-            raise InputError(f"Cannot compute {self.text!r}: {error}.") from None
+            cause = re.sub(
+                r"^[\w.<>]+\(\) ", "the function ", str(error)
+            )  # not our own name for it
+            raise InputError(f"Cannot compute {self.text!r}: {cause}.") from None
 
     def column(self, table: pd.DataFrame, memory: Memory | None = None) -> pd.Series:
         """Compute an expression that must make a single column."""

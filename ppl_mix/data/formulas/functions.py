@@ -141,16 +141,14 @@ def factor(x: pd.Series, levels: Any = None) -> pd.Series:
 def relevel(learned: Learned, x: pd.Series, ref: Any) -> pd.Series:
     """Make one level of a factor the reference. A number that is no level is a position."""
     values = as_factor(x)
-    if learned:  # new rows need not have the reference, and the fit knows the order
-        return pd.Series(values, x.index)
     levels = list(values.categories)
-    place = match_labels(pd.Series([ref]), levels)[0]
-    if place < 0 and ref in range(1, len(levels) + 1):
-        place = int(ref) - 1
-    if place < 0:
-        raise ValueError(f"{ref!r} is not one of the levels {listing(levels)}")
-    learned["found"] = True
-    return pd.Series(values.reorder_categories([levels.pop(place), *levels]), x.index)
+    if not learned:
+        place = match_labels(pd.Series([ref]), levels)[0]
+        if place < 0 and ref not in range(1, len(levels) + 1):
+            raise ValueError(f"{ref!r} is not one of the levels {listing(levels)}")
+        learned["ref"] = levels[place if place >= 0 else int(ref) - 1]
+    levels.sort(key=lambda level: level != learned["ref"])  # new rows need not have it
+    return pd.Series(values.reorder_categories(levels), x.index)
 
 
 def contrasted(learned: Learned, x: pd.Series, contr: str = "treatment") -> pd.Series:
@@ -190,20 +188,45 @@ def _same(x: Any) -> Any:
 
 
 def _elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda x: function(_quantity(x) if isinstance(x, pd.Series) else x)
+    def of_numbers(x: Any) -> Any:
+        return function(_quantity(x) if isinstance(x, pd.Series) else x)
+
+    return of_numbers
 
 
-_MATHEMATICS = ["log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos"]
+def _log(x: Any, base: float = np.e) -> Any:
+    return _elementwise(np.log)(x) / np.log(base)
+
+
+def _ifelse(test: pd.Series, yes: Any, no: Any) -> pd.Series:
+    return pd.Series(np.where(test, np.asarray(yes, object), no), test.index).infer_objects()
+
+
+def _ordered(learned: Learned, x: pd.Series, levels: Any = None) -> pd.Series:
+    return contrasted(learned, factor(x, levels), "poly")
+
+
+def among(x: pd.Series, values: Any) -> pd.Series:
+    """R's ``%in%``."""
+    return pd.Series(
+        match_labels(x, np.atleast_1d(np.array(values, object)).tolist()) >= 0, x.index
+    )
+
+
+_MATHEMATICS = ["floor", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos"]
 PLAIN: dict[str, Callable[..., Any]] = {
     "I": _same,
     "offset": _same,
     "c": lambda *values: list(values),
+    "log": _log,
+    "ifelse": _ifelse,
     "factor": factor,
     "as.factor": factor,
     **{name: _elementwise(getattr(np, name)) for name in _MATHEMATICS},
 }
 LEARNING: dict[str, Callable[..., Any]] = {
     "C": contrasted,
+    "ordered": _ordered,
     "as.numeric": _numeric,
     "sd": _statistic("std"),
     **{name: _statistic(name) for name in ["mean", "median", "min", "max"]},

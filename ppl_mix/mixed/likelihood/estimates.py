@@ -11,13 +11,18 @@ from ppl_mix.errors import InputError, check_count, listing
 from ppl_mix.inference.maximum import wald_intervals
 from ppl_mix.mixed.likelihood.laplace import LaplaceCriterion
 from ppl_mix.mixed.likelihood.linear import LinearCriterion
-from ppl_mix.mixed.likelihood.search import MOST_STEPS, Minimum, on_boundary, search
+from ppl_mix.mixed.likelihood.search import MOST_STEPS, Minimum, largest_spread, on_boundary, search
 from ppl_mix.mixed.spec import MixedSpec
-from ppl_mix.mixed.troubles import scaling_notes, separated_terms, separation_notes
+from ppl_mix.mixed.troubles import (
+    scaling_notes,
+    separated_terms,
+    separation_notes,
+    single_trial_notes,
+)
 from ppl_mix.numerics.minimise import slopes
 from ppl_mix.results.fit import Fit
 
-_NUDGE = 1e-5
+_NUDGE, _HUGE = 1e-5, 10.0
 
 
 def _published(found: Minimum, x: np.ndarray) -> np.ndarray:
@@ -39,14 +44,17 @@ def _uncertainty(found: Minimum) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if isinstance(criterion, LinearCriterion):
         # Log sigma follows theta along the profile, and has an independent error about it.
         own = jacobian[:, -1] / np.sqrt(2.0 * criterion.count)
-        jacobian = jacobian @ slopes(state, near, lambda point: point.x).T
+        jacobian = jacobian @ slopes(near, lambda point: point.x).T
         # Satterthwaite's degrees of freedom are 2 over the variance of a log variance.
-        rates = slopes(state, near, lambda point: np.log(np.diag(point.covariance)))
+        rates = slopes(near, lambda point: np.log(np.diag(point.covariance)))
         df = 2.0 / (((inverse @ rates) * rates).sum(axis=0) + 2.0 / criterion.count)
     covariance = jacobian @ inverse @ jacobian.T + np.outer(own, own)
     if isinstance(criterion, LinearCriterion):
         covariance[:terms, :terms] = state.covariance
     loose = ((jacobian @ found.curvature.flat) ** 2).sum(axis=1) > 1e-2 * np.diag(covariance)
+    if isinstance(criterion, LinearCriterion):
+        # A standard error that changes along a flat direction is as arbitrary as the variance.
+        loose[:terms] = (np.abs(found.curvature.flat.T @ rates) > 1e-4).any(axis=0)
     return covariance, loose & (np.diag(covariance) + np.abs(jacobian).sum(axis=1) > 0), df
 
 
@@ -94,6 +102,27 @@ def _boundaries(found: Minimum) -> tuple[np.ndarray, list[str]]:
     return edge, messages
 
 
+def integration_notes(found: Minimum) -> list[str]:
+    """Warn if the maximum may be a product of the way in which the effects were integrated out."""
+    points, error = getattr(found.criterion, "points", None), found.rule_error
+    if points == 1 and error > 0.5:
+        return [
+            f"The Laplace approximation overstates the log-likelihood by about {error:.1f}, as it "
+            "does when most groups have no events. The variances may be far too large. Use 'gibbs'."
+        ]
+    if points and largest_spread(found) > _HUGE:
+        return [
+            f"A standard deviation exceeds {_HUGE:g} on the scale of the link, so the groups all "
+            "but separate the outcome, and the likelihood may have no maximum. Use 'gibbs'."
+        ]
+    if points and points > 1 and abs(error) > 0.05 * max(1.0, found.criterion.data.rows / 1e5):
+        return [
+            f"The quadrature is rough: with {points} points the log-likelihood may be wrong by "
+            f"{abs(error):.2f}, which can move the estimates. Give more points, or use 'gibbs'."
+        ]
+    return []
+
+
 def _failure(found: Minimum, spec: MixedSpec, most: int) -> list[str]:
     if spec.outcome.normal and found.criterion.value(found.state.x) < 1e-6 * spec.noise_scale:
         return ["The effects fit the outcome exactly, so the likelihood has no maximum."]
@@ -124,11 +153,7 @@ def _maximise(spec: MixedSpec, method: str, points: int | None, most: int | None
             "so their estimates are arbitrary. Look for terms that describe the same variation."
         )
     used = getattr(found.criterion, "points", None)
-    if found.rule_error > 0.05 * max(1.0, data.rows / 1e5):
-        messages.append(
-            f"The quadrature may be rough: the last rise, to {used} points, changed the "
-            f"log-likelihood by {found.rule_error:.2f}. Give more points, or use 'gibbs'."
-        )
+    messages += integration_notes(found)
     effects: dict[str, Any] = {}
     for block, (modes, spreads) in zip(
         data.blocks, found.criterion.effects(found.state), strict=True
@@ -141,7 +166,7 @@ def _maximise(spec: MixedSpec, method: str, points: int | None, most: int | None
     return Fit(
         method=method,
         converged=not failure,
-        warnings=failure + messages + scaling_notes(data),
+        warnings=failure + messages + scaling_notes(data) + single_trial_notes(data, spec.outcome),
         log_likelihood=-float(found.state.value),
         info=info | {"points": used, "optimum": found.state.x.tolist()},
         tables={"summary": table},

@@ -6,7 +6,6 @@ for each end, and no curve through a grid.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from ppl_mix.numerics.minimise import Curvature, neighbours, slopes
 
 Quantity = Callable[[dict[str, np.ndarray]], float]  # of `Criterion.dispersions`
 _FALL = 0.5 * Z_95**2
+_FAR, _BOXES = 16.0, 8
 
 
 class Profiler:
@@ -25,48 +25,68 @@ class Profiler:
 
     def __init__(self, criterion: Criterion, optimum: np.ndarray) -> None:
         self.criterion, self.best = criterion, criterion(optimum)
-        hessian = slopes(self.best, neighbours(criterion, self.best), lambda point: point.gradient)
+        hessian = slopes(neighbours(criterion, self.best), lambda point: point.gradient)
         curvature = Curvature.of(hessian, criterion.metric(self.best))
         self.axes = curvature.directions / np.sqrt(np.maximum(np.abs(curvature.values), 0.02))
+        self._latest = np.zeros(0), (0.0, np.zeros(0))
 
-    def _search(
-        self, height: Callable[[np.ndarray], float], start: np.ndarray
-    ) -> np.ndarray | None:
-        """Minimise `height` within the region, and return the point unless the search failed."""
-
-        @lru_cache(1)
-        def slack(key: bytes) -> tuple[float, np.ndarray]:
+    def _slack(self, y: np.ndarray) -> tuple[float, np.ndarray]:
+        """How far the criterion is below its limit, and the gradient of that."""
+        if not np.array_equal(y, self._latest[0]):
             try:
-                state = self.criterion(self.best.x + self.axes @ np.frombuffer(key))
+                state = self.criterion(self.best.x + self.axes @ y)
+                room, slope = _FALL + self.best.value - state.value, -state.gradient @ self.axes
             except np.linalg.LinAlgError:
-                return -1e6, np.zeros(len(start))
-            room = _FALL + self.best.value - state.value
-            return np.nan_to_num(room, nan=-1e6), np.nan_to_num(-state.gradient @ self.axes)
+                room, slope = np.nan, 0.0 * y
+            self._latest = y.copy(), (float(np.nan_to_num(room, nan=-1e6)), np.nan_to_num(slope))
+        return self._latest[1]
 
+    def _to_edge(self, y: np.ndarray) -> np.ndarray:
+        """Go along the ray through y to about the edge of the region."""
+        low, high = 0.0, 1.0
+        while high < _FAR and self._slack(high * y)[0] > 0.0:
+            low, high = high, 2.0 * high
+        for _ in range(4):
+            middle = 0.5 * (low + high)
+            low, high = (middle, high) if self._slack(middle * y)[0] > 0.0 else (low, middle)
+        return 0.5 * (low + high) * y
+
+    def _search(self, height: Callable[[np.ndarray], float], y: np.ndarray) -> np.ndarray | None:
+        """Maximise `height` within the region, a box at a time. Returns None if that fails."""
         within: Any = {
             "type": "ineq",
-            "fun": lambda y: slack(y.tobytes())[0],
-            "jac": lambda y: slack(y.tobytes())[1],
+            "fun": lambda y: self._slack(y)[0],
+            "jac": lambda y: self._slack(y)[1],
         }
-        options = {"ftol": 1e-9, "maxiter": 200}
-        found = scipy.optimize.minimize(
-            height, start, method="SLSQP", jac="3-point", constraints=within, options=options
-        )
-        return found.x if found.success and slack(found.x.tobytes())[0] > -1e-4 else None
+        unit = np.linalg.norm(scipy.optimize.approx_fprime(y, height, 1e-6)) + 1e-300
+        for _ in range(_BOXES):
+            reach = 1.0 + 0.5 * np.linalg.norm(y)
+            found = scipy.optimize.minimize(
+                lambda y: -height(y) / unit,
+                y,
+                method="SLSQP",
+                jac="3-point",
+                bounds=np.add.outer(y, [-reach, reach]),
+                constraints=within,
+                options={"ftol": 1e-9, "maxiter": 100},
+            )
+            inside = self._slack(found.x)[0] > -1e-4
+            if found.success and inside and np.abs(found.x - y).max() < 0.999 * reach:
+                return found.x
+            y = found.x if inside else self._to_edge(found.x)
+        return None
 
     def end(self, quantity: Quantity, sign: float) -> float:
         """The lower end of a quantity's interval if `sign` is -1, and the upper if it is 1."""
 
-        def at(y: np.ndarray) -> float:
-            return quantity(self.criterion.dispersions(self.best.x + self.axes @ y))
+        def height(y: np.ndarray) -> float:
+            return sign * quantity(self.criterion.dispersions(self.best.x + self.axes @ y))
 
         ends, size = [], len(self.axes)
         # On a boundary the gradient is zero, so the search starts from a little to either side.
-        for aside in 0.3 * np.cos(np.add.outer([0.5, 3.5], np.arange(size))) / np.sqrt(size):
-            slope = scipy.optimize.approx_fprime(aside, at, 1e-6)
-            if not 0.0 < (rate := np.linalg.norm(slope)) < np.inf:
-                continue
-            start = aside + sign * slope / rate
-            found = self._search(lambda y, rate=rate: -sign * at(y) / rate, start)  # type: ignore[misc]
-            ends += [] if found is None else [sign * at(found)]
-        return sign * max(*ends, sign * np.nan_to_num(at(np.zeros(size)))) if ends else np.nan
+        for aside in 0.1 * np.cos(np.add.outer([0.5, 3.5], np.arange(size))) / np.sqrt(size):
+            slope = scipy.optimize.approx_fprime(aside, height, 1e-6)
+            if 0.0 < (rate := np.linalg.norm(slope)) < np.inf:
+                start = max(aside, self._to_edge(aside + slope / rate), key=height)
+                ends += [] if (found := self._search(height, start)) is None else [height(found)]
+        return sign * np.nanmax([*ends, height(np.zeros(size))]) if ends else np.nan

@@ -50,8 +50,8 @@ class QuadratureCriterion(LaplaceCriterion):
 
     points = 1
 
-    def _apply(self, shape: float) -> Integrals:
-        logs, basis = _rule(self.points, effects := len(self._integrand.slopes))
+    def _apply(self, shape: float, points: int) -> Integrals:
+        logs, basis = _rule(points, effects := len(self._integrand.slopes))
         groups, rows = len(self._integrand.mode), self.data.rows
         out = Integrals(
             np.zeros(groups), np.zeros((1 + effects, rows)), np.zeros((groups, basis.shape[1]))
@@ -59,22 +59,43 @@ class QuadratureCriterion(LaplaceCriterion):
         integrate(self.outcome.terms, shape, self._integrand, logs, basis, out)
         return out
 
+    def _centre(self, mode: Mode, size: int) -> Integrand:
+        """Centre the rule for the first `size` effects on each group's mode and curvature."""
+        block, g, starts = self.data.blocks[0], mode.g[:, :size], self.data.starts
+        precision = block.cross_products(g * mode.terms[INFORMATION, :, None], g) + np.eye(size)
+        spread = precision**-0.5 if size == 1 else np.linalg.inv(np.linalg.cholesky(precision)).mT
+        slopes = np.einsum("ia,iab->bi", g, spread[block.group])
+        v = mode.v[self.pattern.columns[starts[:-1], :size]]
+        arrays = map(np.ascontiguousarray, (slopes, v, spread))
+        self._integrand = Integrand(*self.data.observed, starts, mode.predictor, *arrays)
+        return self._integrand
+
+    def excess(self, mode: Mode) -> float:
+        """Find how far the log-likelihood lies above that of a finer rule for the first block.
+
+        Any other grouping factors are held at their modes.
+        """
+        size = mode.g.shape[1] if self.points > 1 else len(self.data.blocks[0].effects)
+        finer = max(2 * self.points + 1, 41 if size == 1 else 7)
+        if finer**size > _MOST_NODES or finer**size * self.data.rows > 10 * _MOST_WORK:
+            return 0.0
+        self._centre(mode, size)
+        ours, theirs = (self._apply(mode.shape, x).logs.sum() for x in (self.points, finer))
+        return float(ours - theirs)
+
     def _integral(self, mode: Mode) -> Integral:
         if self.points == 1 or not np.isfinite(mode.factor.log_determinant):
             return super()._integral(mode)
-        block, g, starts = self.data.blocks[0], mode.g, self.data.starts
-        unknowns, unit = self.pattern.columns[starts[:-1]], np.eye(size := g.shape[1])
-        precision = block.cross_products(g * mode.terms[INFORMATION, :, None], g) + unit
-        spread = precision**-0.5 if size == 1 else np.linalg.inv(np.linalg.cholesky(precision)).mT
-        spreads, v = spread[block.group], mode.v[unknowns]
-        slopes = np.einsum("ia,iab->ib", g, spreads)
-        self._integrand = Integrand(
-            *self.data.observed,
-            starts,
-            mode.predictor,
-            *map(np.ascontiguousarray, (slopes.T, v, spread)),
+        block, g, unit = self.data.blocks[0], mode.g, np.eye(size := mode.g.shape[1])
+        of = self._centre(mode, size)
+        unknowns, slopes, v, spread = (
+            self.pattern.columns[of.starts[:-1]],
+            of.slopes.T,
+            of.mode,
+            of.spread,
         )
-        logs, scores, moments = self._apply(mode.shape)
+        spreads = spread[block.group]
+        logs, scores, moments = self._apply(mode.shape, self.points)
         mean, second = moments[:, 1 : 1 + size], moments[:, 1 + size :].reshape(-1, size, size)
         by_mode = np.zeros(self.pattern.size)
         by_mode[unknowns] = block.sum_by_group(g * scores[0, :, None]) - v
@@ -95,4 +116,4 @@ class QuadratureCriterion(LaplaceCriterion):
     def _with_shape(self, mode: Mode, shape: float, terms: np.ndarray) -> float:
         if self.points == 1 or not np.isfinite(mode.factor.log_determinant):
             return super()._with_shape(mode, shape, terms)
-        return self._apply(shape).logs.sum()
+        return self._apply(shape, self.points).logs.sum()

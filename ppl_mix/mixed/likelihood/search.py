@@ -15,6 +15,7 @@ from ppl_mix.numerics.minimise import Curvature, descend, leave_saddle, neighbou
 
 MOST_STEPS = 1000
 _ROUNDS = 6
+_WIDE = 2.0
 _CLOSE = 1e-5  # the squared distance from the minimum, in standard errors, that counts as reached
 _CHEAP = 3e5  # rows plus entries of the factor, below which a second start costs little
 _AGREEMENT = 5e-4  # of two quadrature rules' log-likelihoods, for each 10,000 rows
@@ -30,7 +31,7 @@ class Minimum:
     curvature: Curvature
     steps: int
     converged: bool
-    rule_error: float = 0.0  # how far the last two quadrature rules lie apart
+    rule_error: float = 0.0  # of the log-likelihood, from the approximation of its integral
 
 
 def make_criterion(data: Grouped, outcome: Outcome, restricted: bool, points: int = 1) -> Criterion:
@@ -76,7 +77,7 @@ def _settle(criterion: Criterion, state: Any, inverse: np.ndarray, most: int) ->
         state, inverse, count = descend(criterion, state, inverse, most - steps)
         state, steps = _snapped(criterion, state), steps + count
         near = neighbours(lambda x: _lean(criterion(x)), state)
-        curvature = Curvature.of(slopes(state, near, lambda p: p.gradient), criterion.metric(state))
+        curvature = Curvature.of(slopes(near, lambda p: p.gradient), criterion.metric(state))
         inverse, lower = curvature.safe_inverse(), leave_saddle(criterion, state, curvature)
         close = lower is None and state.gradient @ inverse @ state.gradient < _CLOSE
         found = Minimum(criterion, state, near, curvature, steps, bool(close))
@@ -84,6 +85,12 @@ def _settle(criterion: Criterion, state: Any, inverse: np.ndarray, most: int) ->
             break
         state = lower or state
     return found
+
+
+def largest_spread(found: Minimum) -> float:
+    """The largest standard deviation that one effect gives to the linear predictor."""
+    roots = found.criterion.roots
+    return float(np.linalg.norm(roots.root(found.state.x[: roots.size]), axis=1).max())
 
 
 def _from_start(criterion: Criterion, size: float, rules: list[int], most: int) -> Minimum:
@@ -99,6 +106,9 @@ def _from_start(criterion: Criterion, size: float, rules: list[int], most: int) 
         if (error := abs(state.value - coarse)) < _AGREEMENT * max(1.0, criterion.data.rows / 1e4):
             break
     found = _settle(criterion, state, inverse, most - steps)
+    # Large variances are where a rule can be wrong enough to make a maximum of its own.
+    if isinstance(criterion, QuadratureCriterion) and largest_spread(found) > _WIDE:
+        error = criterion.excess(found.state.mode)
     return replace(found, steps=steps + found.steps, rule_error=error)
 
 
@@ -115,6 +125,6 @@ def search(
         if doubtful and found.steps < most and data.rows + found.state.factor.values.size < _CHEAP:
             rules = [getattr(criterion, "points", 1)]
             other = _from_start(criterion, 6.0, rules, most - found.steps)
-            if other.state.value < found.state.value - 1e-6:
-                found = replace(other, steps=found.steps + other.steps, rule_error=found.rule_error)
+            if other.state.value < found.state.value - 1e-6 - max(other.rule_error, 0.0):
+                found = replace(other, steps=found.steps + other.steps)
     return found
