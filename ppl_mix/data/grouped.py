@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
 import scipy.sparse
 
 
@@ -128,4 +127,4 @@ def whitener(matrix: np.ndarray, rotate: bool = True) -> np.ndarray:
     if not rotate:
         return np.diag(1.0 / np.sqrt((matrix**2).mean(axis=0)))
     triangle = np.linalg.qr(matrix / np.sqrt(len(matrix)), mode="r")
-    return scipy.linalg.solve_triangular(triangle, np.diag(np.sign(np.diag(triangle))))
+    return np.linalg.solve(triangle, np.diag(np.sign(np.diag(triangle))))

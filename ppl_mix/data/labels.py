@@ -24,6 +24,8 @@ def is_quantity(column: pd.Series) -> bool:
 
 def as_numbers(column: pd.Series) -> pd.Series:
     """Convert a column to floats. A date is the days since 1970, as in R, and text is NaN."""
+    if column.dtype.kind in "fiub" and isinstance(column.dtype, np.dtype):
+        return column.astype(float)
     kind = pd.api.types.infer_dtype(column)
     if kind in _DATES:
         return (pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")) / _DAY

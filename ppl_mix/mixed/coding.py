@@ -114,20 +114,19 @@ def _weights(data: pd.DataFrame, weights: Any) -> pd.Series | None:
 
 
 def _complete_rows(
-    formula: MixedFormula, data: pd.DataFrame, weights: pd.Series | None, notes: list[str]
+    formula: MixedFormula, table: pd.DataFrame, weights: pd.Series | None, notes: list[str]
 ) -> tuple[pd.DataFrame, np.ndarray | None]:
     for expression in formula.expressions:
-        expression.require(data)
-    table = data[list(dict.fromkeys(name for e in formula.expressions for name in e.columns))]
-    if table.columns.has_duplicates:
-        repeated = table.columns[table.columns.duplicated()]
+        expression.require(table)
+    names = list(dict.fromkeys(name for each in formula.expressions for name in each.columns))
+    if repeated := [name for name in names if isinstance(table[name], pd.DataFrame)]:
         raise InputError(f"More than one column is called {listing(repeated)}.")
     values = np.ones(len(table)) if weights is None else weights.to_numpy()
-    gaps = np.column_stack([table.isna().to_numpy(), np.isnan(values)])
+    gaps = np.column_stack([*(pd.isna(table[name].array) for name in names), np.isnan(values)])
     missing = gaps.any(axis=1)
     if (dropped := missing | (values == 0)).all():
         raise InputError("The table is empty, or has no row without a missing value.")
-    columns = np.array([*table.columns, "the weights"], object)[gaps.any(axis=0)]
+    columns = np.array([*names, "the weights"], object)[gaps.any(axis=0)]
     for rows, cause in [
         (missing, f"missing values in {listing(columns)}"),
         (dropped & ~missing, "a weight of zero"),
@@ -136,9 +135,9 @@ def _complete_rows(
             notes.append(
                 f"Dropped {rows.sum()} of {len(table)} rows for {cause}: {where(table, rows)}."
             )
-    return table[~dropped] if dropped.any() else table, None if weights is None else values[
-        ~dropped
-    ]
+    return table.loc[
+        ~dropped, names
+    ] if dropped.any() else table, None if weights is None else values[~dropped]
 
 
 def _block(coding: Coding, about: dict[str, Any], table: pd.DataFrame) -> Block:

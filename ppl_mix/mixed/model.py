@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 import pymc as pm
 
+from ppl_mix.inference.machine import one_thread
 from ppl_mix.inference.model import Model
 from ppl_mix.mixed.coding import code_table
 from ppl_mix.mixed.graph import build_mixed_graph, latent_names
@@ -74,8 +75,9 @@ class MixedModel(Model):
         link: str | None = None,
     ) -> None:
         outcome = outcome_named(family, link)
-        self.coding, arrays, self.notes = code_table(formula, data, outcome, weights)
-        self.spec = MixedSpec(arrays, outcome, priors)
+        with one_thread():  # threaded sums would make the model depend on the number of cores
+            self.coding, arrays, self.notes = code_table(formula, data, outcome, weights)
+            self.spec = MixedSpec(arrays, outcome, priors)
         self.latent_names = latent_names(self.spec)
 
     def _build_graph(self) -> pm.Model:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special
 
 from ppl_mix.data.packing import labelled
@@ -132,6 +133,27 @@ def _failure(found: Minimum, spec: MixedSpec, most: int) -> list[str]:
     return [f"The search for the maximum did not converge in {found.steps} steps. {advice}"]
 
 
+def _datasets(found: Minimum, table: pd.DataFrame, covariance: np.ndarray) -> dict[str, xr.Dataset]:
+    """The fit's groups. They are labelled together, since that is much of a small fit's time."""
+    data, packing = found.criterion.data, found.criterion.packing
+    values, errors = (packing.unflatten(table[name].to_numpy()) for name in ("estimate", "se"))
+    effects: dict[str, Any] = {}
+    for block, (modes, spreads) in zip(
+        data.blocks, found.criterion.effects(found.state), strict=True
+    ):
+        effects[f"random_effect{block.suffix}"] = block.dims, modes
+        effects[f"random_effect_sd{block.suffix}"] = block.dims, spreads
+    variables = {name: (packing.dims[name], x) for name, x in values.items()} | effects
+    variables["beta_covariance"] = ("term", "term2"), covariance
+    whole = labelled(variables, {**packing.coords, "term2": data.terms})
+    return {
+        "estimates": (estimates := whole[list(values)]),
+        "standard_errors": estimates.copy(deep=False, data=errors),
+        "latent_summary": whole[list(effects)],
+        "covariance": whole[["beta_covariance"]],
+    }
+
+
 def _maximise(spec: MixedSpec, method: str, points: int | None, most: int | None) -> Fit:
     check_count("points", points, 1)
     check_count("max_iterations", most, 1)
@@ -139,7 +161,7 @@ def _maximise(spec: MixedSpec, method: str, points: int | None, most: int | None
     found = search(data, spec.outcome, method == "reml", points, most)
     if not np.isfinite(found.state.value):
         raise InputError("The likelihood overflows. Check the offset and the size of the outcome.")
-    packing, terms = found.criterion.packing, len(data.terms)
+    terms = len(data.terms)
     with np.errstate(all="ignore"):
         covariance, loose, df = _uncertainty(found)
         edge, messages = _boundaries(found)
@@ -154,13 +176,6 @@ def _maximise(spec: MixedSpec, method: str, points: int | None, most: int | None
         )
     used = getattr(found.criterion, "points", None)
     messages += integration_notes(found)
-    effects: dict[str, Any] = {}
-    for block, (modes, spreads) in zip(
-        data.blocks, found.criterion.effects(found.state), strict=True
-    ):
-        effects[f"random_effect{block.suffix}"] = block.dims, modes
-        effects[f"random_effect_sd{block.suffix}"] = block.dims, spreads
-    estimates = packing.dataset(table["estimate"].to_numpy())
     failure = _failure(found, spec, most)
     info = {"iterations": found.steps, "parameters": len(table), "observations": data.rows}
     return Fit(
@@ -170,15 +185,7 @@ def _maximise(spec: MixedSpec, method: str, points: int | None, most: int | None
         log_likelihood=-float(found.state.value),
         info=info | {"points": used, "optimum": found.state.x.tolist()},
         tables={"summary": table},
-        datasets={
-            "estimates": estimates,
-            "standard_errors": estimates.copy(deep=False, data=packing.unflatten(errors)),
-            "latent_summary": labelled(effects, packing.coords),
-            "covariance": labelled(
-                {"beta": (("term", "term2"), covariance[:terms, :terms])},
-                dict.fromkeys(["term", "term2"], data.terms),
-            ),
-        },
+        datasets=_datasets(found, table, covariance[:terms, :terms]),
     )
 
 

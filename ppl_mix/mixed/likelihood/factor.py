@@ -34,7 +34,7 @@ class Pattern:
         cells[self.cell] = self.columns
         self.starts, self.rows = self._fill(cells)
         self.tail = self.size - (len(self.starts) - 1)
-        if 3 * 8 * self.tail**2 > available_memory():
+        if self.tail > 1000 and 3 * 8 * self.tail**2 > available_memory():
             raise InputError(
                 f"The crossed factors leave a dense system of {self.tail} effects, for which there "
                 "is not enough memory. Use the method 'gibbs', which has no such system."
