@@ -13,6 +13,7 @@ from ppl_mix.errors import InputError, listing, suggestion
 
 _MISSING = ["", "na", "n/a", "nan", "null", "none", "#n/a", "."]
 _SPACES = " '\u00a0\u202f\u2009\u2019"
+_WIDE_DIGITS = {0xFF0E: ".", **{0xFF10 + k: str(k) for k in range(10)}}
 OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -75,7 +76,7 @@ def to_numbers(column: pd.Series, decimal: str = ".") -> pd.Series:
     if pd.api.types.is_numeric_dtype(column):
         return column.astype(float)
     codes, distinct = pd.factorize(column.astype(str), use_na_sentinel=False)
-    text = pd.Series(distinct).str.strip().str.replace("\u2212", "-")
+    text = pd.Series(distinct).str.translate(_WIDE_DIGITS).str.strip().str.replace("\u2212", "-")
     grouped = grouped_by(text, OTHER_MARK[decimal])
     text = text.mask(grouped, text[grouped].str.replace(rf"[^\d{decimal}-]", "", regex=True))
     numbers = pd.to_numeric(text.str.replace(decimal, "."), errors="coerce").to_numpy(float)

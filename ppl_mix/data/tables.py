@@ -20,7 +20,6 @@ from ppl_mix.errors import InputError, check_choice, listing
 _NUMBER = re.compile(r"\s*[+-]?\d[\d.,]*\s*")
 _FOOTERS = {"mean", "sd", "stdev", "stddev", "median", "cv"}
 _TOTALS = {"total", "totals", "sum", "grandtotal"}
-_ISO_DATE = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _CHUNK = 300  # rows: more would live long enough to set off the full garbage collection
 
 
@@ -167,19 +166,6 @@ def read_sheet(
         found.notes.append(f"The last rows, {listing(footer)}, are summaries and are left out.")
     pass_over_extra_rows(found)
     return found
-
-
-def with_dates(table: pd.DataFrame, labels: Collection[str], notes: list[str]) -> pd.DataFrame:
-    """Read columns of ISO dates as dates, as they would be if the file could store that type."""
-    named, dates = set(map(fold, labels)), dict[str, pd.Series]()
-    for name, column in table.select_dtypes(str).items():
-        given = column[~is_missing(column)]
-        if fold(name) not in named and len(given) and given.str.fullmatch(_ISO_DATE).all():
-            parsed = pd.to_datetime(given, format="ISO8601", errors="coerce")
-            dates |= {name: parsed} if parsed.notna().all() else {}
-    if dates:
-        notes.append(f"Dates, which count in days unless put in factor(): {listing(dates)}.")
-    return table.assign(**dates)
 
 
 def with_types(table: pd.DataFrame, decimal: str, labels: Collection[str]) -> pd.DataFrame:

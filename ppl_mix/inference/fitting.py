@@ -94,7 +94,7 @@ def fit(
         Draws to keep from each chain. By default 1000 are kept, and the run is lengthened and
         thinned until R-hat is under 1.01 and the bulk effective sample size is at least 400.
     tune : int, optional
-        Draws of warm-up for each chain, 500 by default and 1000 for NUTS.
+        Draws of warm-up for each chain. By default up to 500, and 1000 for NUTS.
     chains : int, optional
         4 by default.
     cores : int, optional

@@ -16,10 +16,11 @@ import tomli_w
 from ppl_mix.constants import FDR, RESPONDER_OPTIONS, ROLES, TRIAL_OPTIONS, TRIAL_ROLES, flag
 from ppl_mix.data import formats
 from ppl_mix.data.cells import respell, warn_of_stray_text
+from ppl_mix.data.dates import with_dates
 from ppl_mix.data.formulas.design import Terms
 from ppl_mix.data.formulas.mixed import MixedFormula
 from ppl_mix.data.layouts import to_tidy
-from ppl_mix.data.tables import read_sheet, with_dates, with_types
+from ppl_mix.data.tables import read_sheet, with_types
 from ppl_mix.data.writing import replacing
 from ppl_mix.distributions.prior_tables import distribution
 from ppl_mix.errors import InputError, check_fdr, suggestion
@@ -266,7 +267,7 @@ class Declaration(Mapping[str, Any]):
             labels += [name for each in formula.grouping for name in each.columns]
             named = [x for each in formula.expressions for x in each.columns if x != "."]
             named += self._only(["weights"]).values()
-            table = with_dates(with_types(sheet.table, sheet.decimal, labels), labels, sheet.notes)
+            table = with_types(sheet.table, sheet.decimal, labels)
         else:
             layout = self._only(_LAYOUT)
             layout["columns"] = {k: x for k, x in self.get("columns", {}).items() if k in ROLES}
@@ -276,6 +277,11 @@ class Declaration(Mapping[str, Any]):
             named += self._only(["truth"]).values()
             named += self["replicates"] if isinstance(self.get("replicates"), list) else []
         table = respell(table, [*labels, *named])
+        if "formula" in self:
+            used = [x for each in formula.with_dot(table).predictors for x in each.columns]
+            table = with_dates(
+                table, dict.fromkeys(x for x in used if x not in labels), sheet.notes
+            )
         for name in dict.fromkeys(x for x in named if x not in labels):
             warn_of_stray_text(table[name], sheet.decimal)
         return table, sheet.notes

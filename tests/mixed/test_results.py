@@ -48,8 +48,9 @@ def test_a_quantity_has_one_slope_however_it_is_stored(day):
     assert fit.log_likelihood == pytest.approx(-237.926, abs=1e-3)
 
 
-def test_dates_in_a_text_file_are_dates(tmp_path):
-    VISITS.to_csv(tmp_path / "visits.csv", index=False)
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d %b %Y"])
+def test_dates_in_a_text_file_are_dates(tmp_path, form):
+    VISITS.to_csv(tmp_path / "visits.csv", index=False, date_format=form)
     declared = ppl_mix.Declaration(formula="y ~ day + (1 | g)")
     fit = ppl_mix.fit(declared.model(declared.read(tmp_path / "visits.csv")), "ml")
     assert fit.log_likelihood == pytest.approx(-237.926, abs=1e-3)

@@ -16,7 +16,7 @@ from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
 
 _FEW_EFFECTS = 500  # up to so many, the posterior has every draw of the effects
 _FIRST_ADAPTATION = 20  # sweeps of tuning, and again at four times as many, and so on
-_WELL_MEASURED = 4.0  # the data's precision for a group over the prior's
+_WELL_MEASURED = 2.0  # the data's precision for a group over the prior's
 
 
 def _rows(spec: MixedSpec) -> Rows:
@@ -93,6 +93,7 @@ class GeneralEngine(Engine):
             self.owned += covariance_variables(each.covariance) * bool(flags[0])
         each_row = len(self.chain.rows.z) * (5.0 if shape.exact else 20.0) + fixed.beta.size
         self.cost = 1500.0 + spec.data.rows * each_row + 20.0 * blocks.u.size
+        self.tune = 200 if shape.exact else 500  # exact draws forget their start at once
         self._few = blocks.u.size <= _FEW_EFFECTS
         self.latent_draws = 0 if self._few else 25
         self._ends = np.cumsum(
