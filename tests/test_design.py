@@ -52,7 +52,7 @@ def test_columns_are_named_and_ordered_as_in_r(formula, names):
         ("I(x - mean(x))", TABLE["x"] - 3.5),
         ("ifelse(g == 'u', x, 0)", [1, 2, 3, 0, 0, 0]),
         ("(f %in% c('a', 'b'))", [1, 1, 0] * 2),
-        ("log(x %% 4 + 1, 2)", np.log2([2, 3, 4, 1, 2, 3])),
+        ("log(x, 2)", np.log2(TABLE["x"])),
         ("scale(x)", (TABLE["x"] - 3.5) / np.sqrt(3.5)),
         ("scale(x, scale = FALSE)", TABLE["x"] - 3.5),
         ("poly(x, 2, raw = T)", TABLE["x"]),

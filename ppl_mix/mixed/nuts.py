@@ -1,22 +1,22 @@
 """A mixed model in the form that suits NUTS."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ppl_mix.distributions.covariance import whitened
-from ppl_mix.mixed.general.engine import GeneralEngine
 from ppl_mix.mixed.graph import build_mixed_graph
 from ppl_mix.mixed.spec import MixedSpec
 from ppl_mix.steps.engine import Engine, Values
 from ppl_mix.steps.summed import INFORMED, Summed
 
 
-def _forms(spec: MixedSpec, centred: bool | None) -> list[str]:
+def _forms(spec: MixedSpec, new_engine: Callable[[], Any], centred: bool | None) -> list[str]:
     """Choose each block's form. The fixed terms can be the centre of only one block."""
     chosen = [bool(centred)] * len(spec.effects)
     if centred is None:
-        engine = GeneralEngine(spec, set())
+        engine = new_engine()
         engine.begin(np.random.default_rng(0))
         engine.run(1, 100, True)
         ratios = [(engine.run(1, 5, False), engine.informed())[1] for _ in range(10)]
@@ -30,7 +30,7 @@ def summed_mixed(
     spec: MixedSpec, new_engine: Callable[[], Engine], *, centred: bool | None = None
 ) -> Summed:
     """A mixed model, with its effects centred on the fixed terms, or made of standard normals."""
-    forms = _forms(spec, centred)
+    forms = _forms(spec, new_engine, centred)
 
     def shifted(values: Values, sign: float) -> Values:
         b = values[spec.beta.name]

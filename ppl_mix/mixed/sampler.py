@@ -102,6 +102,11 @@ class MixedEngine(Engine):
         values |= spec.first.covariance.values(chain.covariance.matrix, chain.covariance.mixing)
         return values | (spec.noise.values(chain.precision[0] ** -0.5) if spec.noise else {})
 
+    def informed(self) -> list[float]:
+        """Find how many times the prior's precision the data give a typical group."""
+        ratios = np.einsum("aag,aa->ag", self.chain.products.zz, self.chain.covariance.matrix)
+        return [float(np.median(ratios) * self.chain.precision[0])]
+
     @abstractmethod
     def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
         """Run the kernel."""

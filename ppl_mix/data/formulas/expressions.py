@@ -20,13 +20,11 @@ from ppl_mix.errors import InputError, listing, suggestion
 QUOTED = r"`[^`]*`|\"[^\"]*\"|'[^']*'"
 NAME = r"(?<![\w.])(?:[^\W\d]|\.(?!\d))[\w.]*"
 
-
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
-    ast.Mod: operator.mod,
     ast.In: among,
     ast.Pow: np.float_power,
     ast.USub: operator.neg,
@@ -41,7 +39,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-_R_SPELLINGS = {"^": "**", "&": " and ", "|": " or ", "!": " not ", "%%": "%", "%in%": " in "}
+_R_SPELLINGS = {"^": "**", "&": " and ", "|": " or ", "!": " not ", "%in%": " in "}
 _CONSTANTS = {"TRUE": True, "FALSE": False}
 Memory = dict[int, Learned]  # by the position of a function's name in its expression
 
@@ -67,7 +65,7 @@ class Expression:
         self._names: list[str] = []
         self.columns: list[str] = []
         written = re.sub(r"\b(?:splines|stats|base)::", "", self.text)
-        source = re.sub(rf"{QUOTED}|{NAME}|[\^&|]|!(?!=)|%(?:in)?%", self._translate, written)
+        source = re.sub(rf"{QUOTED}|{NAME}|[\^&|]|!(?!=)|%in%", self._translate, written)
         try:
             self._tree = ast.parse(source.strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
@@ -165,9 +163,8 @@ class Expression:
                 value = self._value(self._tree, table, {} if memory is None else memory)
             return value if isinstance(value, pd.DataFrame) else pd.Series(value, table.index)
         except (TypeError, ValueError, AttributeError, ArithmeticError, IndexError) as error:
-            cause = re.sub(
-                r"^[\w.<>]+\(\) ", "the function ", str(error)
-            )  # not our own name for it
+            # A complaint about arguments would have our own name for the function.
+            cause = re.sub(r"^[\w.<>]+\(\) ", "the function ", str(error))
             raise InputError(f"Cannot compute {self.text!r}: {cause}.") from None
 
     def column(self, table: pd.DataFrame, memory: Memory | None = None) -> pd.Series:
