@@ -86,7 +86,7 @@ def test_a_variable_means_the_same_in_the_graph_and_in_the_fit(name):
 def test_draws_that_were_not_kept_are_never_taken_from_the_prior(name, mode, monkeypatch, request):
     if mode == "compiled":
         request.getfixturevalue("compiled_graphs")
-    monkeypatch.setattr(mixed_sampler, "_FEW_EFFECTS", 0)
+    monkeypatch.setattr(mixed_sampler, "FEW_EFFECTS", 0)
     result = ppl_mix.fit(model := MODELS[name](), **SHORT)
     for graph in (model.graph, model.graph.copy()):
         with pytest.raises(InputError, match="keep_latent=True"):

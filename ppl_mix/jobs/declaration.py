@@ -102,9 +102,8 @@ class Declaration(Mapping[str, Any]):
     **keys
         The arguments of :func:`read_counts`, of :class:`ResponderModel` or :class:`TrialModel` (or
         ``formula``, ``family``, ``link`` and ``weights``, for a :class:`MixedModel`) and of
-        :func:`fit`; ``by``; and the
-        report's ``fdr``, ``arm`` and ``truth``. A prior is a table, such as
-        ``priors={"pi": {"distribution": "Beta", "alpha": 8, "beta": 2}}``.
+        :func:`fit`; ``by``; and the report's ``fdr``, ``arm`` and ``truth``. A prior is a table,
+        such as ``priors={"pi": {"distribution": "Beta", "alpha": 8, "beta": 2}}``.
 
     Raises
     ------

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ppl_mix.data.cells import no_column, where
 from ppl_mix.data.formulas.design import INTERCEPT, Design
-from ppl_mix.data.formulas.mixed import MixedFormula
+from ppl_mix.data.formulas.mixed import Bar, MixedFormula
 from ppl_mix.data.formulas.rank import check_rank, find_aliasing
 from ppl_mix.data.grouped import Block, Grouped, sort_rows
 from ppl_mix.data.labels import as_factor, as_numbers
@@ -29,6 +29,10 @@ class Coding:
     blocks: list[dict[str, Any]]  # each block's name, suffix, bars, and whether it is correlated
     aliased: list[int]  # the columns of X that were dropped
     alias_weights: np.ndarray  # [kept, dropped]: how the kept columns make the dropped ones
+
+    def grouping(self, block: dict[str, Any]) -> Bar:
+        """The first of a block's random terms, whose grouping all of them share."""
+        return self.formula.bars[block["bars"][0]]
 
     def z(self, block: dict[str, Any], table: pd.DataFrame) -> np.ndarray:
         """The columns of one block's effects."""
@@ -135,9 +139,8 @@ def _complete_rows(
             notes.append(
                 f"Dropped {rows.sum()} of {len(table)} rows for {cause}: {where(table, rows)}."
             )
-    return table.loc[
-        ~dropped, names
-    ] if dropped.any() else table, None if weights is None else values[~dropped]
+    kept = table.loc[~dropped, names] if dropped.any() else table
+    return kept, None if weights is None else values[~dropped]
 
 
 def _block(coding: Coding, about: dict[str, Any], table: pd.DataFrame) -> Block:
@@ -145,8 +148,8 @@ def _block(coding: Coding, about: dict[str, Any], table: pd.DataFrame) -> Block:
     effects = [name for bar in bars for name in coding.designs[1 + bar].names]
     if not effects:
         raise InputError("The formula needs at least one fixed term and one random effect.")
-    name = coding.formula.bars[bars[0]].name
-    factor = as_factor(coding.formula.bars[bars[0]].groups(table))
+    name = coding.grouping(about).name
+    factor = as_factor(coding.grouping(about).groups(table))
     if (factor.codes < 0).any():
         raise InputError(f"{name!r} is missing in {where(table, factor.codes < 0)}.")
     if len(factor.categories) < 2:
@@ -215,5 +218,5 @@ def code_table(
     ]
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=3)
-    labels = table.index
-    return coding, sort_rows(names, x, designs[0].offset(table), observed, blocks, labels), notes
+    offset = designs[0].offset(table)
+    return coding, sort_rows(names, x, offset, observed, blocks, table.index), notes

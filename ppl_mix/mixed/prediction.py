@@ -27,7 +27,7 @@ def _chosen(coding: Coding, chosen: Chosen) -> list[dict[str, Any]]:
     if not isinstance(chosen, Sequence):
         raise InputError("group_effects must be True, False, or the names of grouping factors.")
     wanted = {chosen} if isinstance(chosen, str) else set(chosen)
-    names = [{x["name"], coding.formula.bars[x["bars"][0]].name} for x in coding.blocks]
+    names = [{x["name"], coding.grouping(x).name} for x in coding.blocks]
     for name in wanted.difference(*names):
         hint = suggestion(name, [x["name"] for x in coding.blocks])
         raise InputError(f"The model has no grouping factor {name!r}. {hint}")
@@ -58,7 +58,7 @@ def _for_new_rows(fit: Fit, coding: Coding, blocks: list[dict], table: pd.DataFr
     blocks = [
         block
         for block in blocks
-        if (columns := bars[block["bars"][0]].columns) <= given or columns & given not in left_out
+        if (columns := coding.grouping(block).columns) <= given or columns & given not in left_out
     ]
     used = [coding.formula.fixed, *(bars[k].effects for block in blocks for k in block["bars"])]
     needed = [terms.variables[k] for terms in used for term in terms.terms for k in term]
@@ -71,7 +71,7 @@ def _for_new_rows(fit: Fit, coding: Coding, blocks: list[dict], table: pd.DataFr
         for block in blocks:
             modes = modes_of(fit, block["suffix"])
             known = pd.Index(modes[modes.dims[0]].to_numpy()).tolist()
-            places = match_labels(bars[block["bars"][0]].groups(table), known)
+            places = match_labels(coding.grouping(block).groups(table), known)
             effects = np.vstack([modes.to_numpy(), np.zeros(modes.shape[1])])[places]
             value += (coding.z(block, table) * effects).sum(axis=1)
         found[complete.to_numpy()] = value
@@ -93,7 +93,7 @@ def predict(fit: Fit, table: pd.DataFrame | None, scale: str, chosen: Chosen) ->
         )
     elif isinstance(table, pd.DataFrame):
         for block in () if isinstance(chosen, bool | np.bool_) else blocks:
-            coding.formula.bars[block["bars"][0]].groups(table[:0])  # a named one must be there
+            coding.grouping(block).groups(table[:0])  # a named one must be there
         value, index = _for_new_rows(fit, coding, blocks, table), table.index
     else:
         raise InputError(f"The new rows must be a DataFrame, not {type(table).__name__}.")

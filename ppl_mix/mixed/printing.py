@@ -31,7 +31,7 @@ def model_words(fit: Fit) -> str:
 def group_counts(fit: Fit) -> dict[str, int]:
     """The number of groups of each grouping factor."""
     coding = coding_of(fit)
-    names = [coding.formula.bars[block["bars"][0]].name for block in coding.blocks]
+    names = [coding.grouping(block).name for block in coding.blocks]
     return {x: len(modes_of(fit, b["suffix"])) for x, b in zip(names, coding.blocks, strict=True)}
 
 
@@ -47,11 +47,11 @@ def _aligned(columns: dict[str, list[str]], words: int) -> list[str]:
     return lines[: _MOST_ROWS + 1] + more
 
 
-def _numbers(values: pd.Series, digits: int = 4) -> list[str]:
+def _numbers(values: pd.Series) -> list[str]:
     """Write a column with the same decimals throughout, enough for its smallest number."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    decimals = digits - 1 - int(np.floor(np.log10(sizes.min()))) if len(sizes) else 0
-    style = f".{digits}g" if decimals > 7 or sizes.max() > 1e9 else f".{max(decimals, 0)}f"
+    decimals = 3 - int(np.floor(np.log10(sizes.min()))) if len(sizes) else 0
+    style = ".4g" if decimals > 7 or sizes.max() > 1e9 else f".{max(decimals, 0)}f"
     return [format(x, style) if not np.isnan(x) else "NA" for x in values]
 
 
@@ -109,8 +109,8 @@ def describe(fit: Fit) -> str:
     words, rule = model_words(fit), approximation(fit)
     method = {"reml": "REML", "ml": "maximum likelihood"}.get(fit.method, repr(fit.method))
     state = "converged" if fit.converged else "NOT CONVERGED"
-    lines = [f"{words[0].upper()}{words[1:]} fit by {method}" + f" ({rule})" * bool(rule)]
-    lines = [f"{lines[0]}, {state}", f"Formula: {fit.info['coding']['formula']}"]
+    title = f"{words[0].upper()}{words[1:]} fit by {method}" + f" ({rule})" * bool(rule)
+    lines = [f"{title}, {state}", f"Formula: {fit.info['coding']['formula']}"]
     if fit.method == "reml":
         lines.append(f"REML criterion at convergence: {-2.0 * (fit.log_likelihood or 0.0):.1f}")
     elif fit.log_likelihood is not None:

@@ -13,7 +13,7 @@ from ppl_mix.steps.covariance import covariance_prior, covariance_variables
 from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
 
 _RELINEARISE = 50  # sweeps of tuning
-_FEW_EFFECTS = 500  # up to so many, the posterior has every draw of the effects
+FEW_EFFECTS = 500  # up to so many, the posterior has every draw of the effects
 
 
 def free_variables(spec: MixedSpec) -> list[str]:
@@ -63,7 +63,7 @@ class MixedEngine(Engine):
         self.owned += covariance_variables(spec.first.covariance) * priors.covariance.free
         self.cost = 1500.0 + 4.0 * products.zw.size * (terms + 2)
         self._to_natural = _natural_map(spec)
-        self._few = self.chain.u.size <= _FEW_EFFECTS
+        self._few = self.chain.u.size <= FEW_EFFECTS
         self.latent_draws = 0 if self._few else 25
         # Where each of the graph's other variables stands in a row that the kernel writes.
         effects, first = len(spec.first.z_map), len(self._to_natural)

@@ -80,8 +80,8 @@ class Effects:
         directions, shifts = self.absorbed_shifts
         return ((shifts.T @ np.linalg.pinv(directions)) * b).sum(axis=-1)
 
-    def contribution(self, u: Any) -> Any:
-        """Z u, for an array or a tensor in the model's own units."""
+    def contribution(self, u: np.ndarray) -> np.ndarray:
+        """Z u, for effects [group, effect] in the model's own units."""
         return (u[self.block.group] * self.z).sum(axis=1)
 
     def curvatures(self, weight: np.ndarray, precision: np.ndarray) -> np.ndarray:

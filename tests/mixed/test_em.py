@@ -12,10 +12,8 @@ from scipy import special, stats
 
 import ppl_mix
 from ppl_mix import FitWarning, InputError, MixedModel
-from ppl_mix.cli.main import main
 from ppl_mix.mixed.em.gaussian import GaussianProblem
 from ppl_mix.mixed.em.logistic import LogisticProblem
-from ppl_mix.responder.simulation import COVARIANCE
 from tests.quadrature import assert_at_maximum, intercept_likelihood, maximum
 from tests.support import data_file, logit_trial, pm_sample
 
@@ -193,63 +191,6 @@ def test_effects_and_predictions():
 
 
 @pytest.mark.parametrize(
-    ("formula", "terms", "effects", "parameters"),
-    [
-        ("y ~ (1 | g)", ["(Intercept)"], ["(Intercept)"], 3),
-        ("y ~ x + (x || g) - 1", ["x"], ["(Intercept)", "x"], 4),
-        ("y ~ x - 1 + (x - 1 | g)", ["x"], ["x"], 3),
-        ("y ~ (1|g) + (0 + x|g) + I(x^2)", ["(Intercept)", "I(x^2)"], ["(Intercept)", "x"], 5),
-        (
-            "log(abs(y)) ~ I(x > 0 | x < -1) + (1 | g:arm)",
-            ["(Intercept)", "I(x > 0 | x < -1)TRUE"],
-            ["(Intercept)"],
-            4,
-        ),
-    ],
-)
-def test_formulas(formula, terms, effects, parameters):
-    layout = MixedModel(formula, simulate(6, 5, 1)).spec.packing
-    assert (layout.coords["term"], layout.coords["effect"], len(layout.labels)) == (
-        terms,
-        effects,
-        parameters,
-    )
-
-
-@pytest.mark.parametrize(
-    ("formula", "family", "message"),
-    [
-        ("y ~ x", "gaussian", "no random effect"),
-        ("y + x", "gaussian", "looks like"),
-        ("y ~ x + (x + I(2 * x) | g)", "gaussian", r"'I\(2 \* x\)' is collinear with 'x'"),
-        ("y ~ x + (1 | g + arm)", "gaussian", "For crossed factors"),
-        ("y ~ x + (1 | g) + (x | g)", "gaussian", "twice"),
-        ("y ~ x + (1 | I(g > 99))", "gaussian", "single group"),
-        ("y ~ x + (1 | x)", "gaussian", "more rows than random effects"),
-        ("y ~ xx + (1 | g)", "gaussian", "Did you mean 'x'"),
-        ("y ~ open(x) + (1 | g)", "gaussian", "cannot use"),
-        ("x ~ x + (1 | g)", "gaussian", "exactly"),
-        ("cbind(event, 1 - event) ~ (1 | g)", "gaussian", "family='binomial'"),
-        ("cbind(event, -1) ~ (1 | g)", "binomial", "row 0"),
-        ("y ~ (1 | g)", "binomial", "two levels"),
-        ("y ~ (1 | g)", "poisson", "whole numbers"),
-        ("y ~ (1 | g)", "gamma", "family"),
-    ],
-)
-def test_what_cannot_be_fitted_is_refused(formula, family, message):
-    with pytest.raises(InputError, match=message):
-        MixedModel(formula, simulate(6, 5, 1), family)
-
-
-def test_missing_values_are_dropped_and_counted():
-    data = simulate(6, 5, 1).assign(unused=np.nan)
-    data.loc[[4, 9], "x"] = np.nan
-    with pytest.warns(FitWarning, match="Dropped 2 of 30 rows for missing values in 'x': row 4"):
-        model = MixedModel("y ~ x + (1 | g)", data)
-    assert "Dropped 2" in ppl_mix.fit(model, "em").warnings[-1]
-
-
-@pytest.mark.parametrize(
     ("outcome", "family", "method"), [("y", "gaussian", "em"), ("event", "binomial", "mcem")]
 )
 def test_em_steps_run_under_pm_sample(outcome, family, method):
@@ -262,19 +203,6 @@ def test_em_steps_run_under_pm_sample(outcome, family, method):
     ).all()
 
 
-@pytest.mark.slow
-def test_pairwise_covariance_recovers_the_correlations():
-    counts = logit_trial(3000, 4, seed=1, level="subject")
-    found = ppl_mix.pairwise_covariance(counts, treatment="vaccine", seed=1)
-    truth = COVARIANCE[:4, :4]
-    np.testing.assert_allclose(
-        found.correlation, truth / np.sqrt(np.outer(*[np.diag(truth)] * 2)), atol=0.1
-    )
-    np.testing.assert_allclose(np.diag(found.covariance), np.diag(truth), rtol=0.15)
-    assert list(found.covariance.index) == ["CD154", "IFNg", "IL2", "IL4"]
-    assert found.positive_definite
-
-
 def test_em_starts_safely_where_groups_have_many_cells():
     counts = logit_trial(600, 7, seed=1, level="subject").query("subset in ['IL4', 'MIP1B']")
     model = MixedModel(
@@ -283,41 +211,6 @@ def test_em_starts_safely_where_groups_have_many_cells():
         "binomial",
     )
     assert ppl_mix.fit(model, "mcem", seed=1, tolerance=0.1).idata.iterates["Sigma"].max() < 6
-
-
-def test_an_assembled_matrix_that_is_no_covariance_is_reported():
-    # Each pair is seen in other subjects: a follows b, b follows c, and c opposes a.
-    rng, rows = np.random.default_rng(1), []
-    for subject in range(90):
-        pair, u = [("a", "b", 1), ("b", "c", 1), ("a", "c", -1)][subject % 3], rng.normal()
-        for subset, effect in zip(pair, (u, pair[2] * u), strict=False):
-            count = rng.binomial(50_000, special.expit(-6 + effect + rng.normal(0, 0.2)), 2)
-            rows += [(subject, subset, s, count[s], 50_000, subject % 2) for s in (0, 1)]
-    counts = pd.DataFrame(
-        rows, columns=["subject", "subset", "stimulated", "count", "total", "vaccine"]
-    )
-    with pytest.warns(FitWarning, match="not positive definite"):
-        assert not ppl_mix.pairwise_covariance(counts, seed=1).positive_definite
-
-
-def test_the_command_takes_a_formula(tmp_path):
-    data = simulate(20, 6, 1)
-    data.assign(event=data["event"].map({0: "no", 1: "yes"})).to_csv(
-        tmp_path / "data.csv", index=False
-    )
-    command = [
-        "fit",
-        str(tmp_path / "data.csv"),
-        "--out",
-        str(tmp_path),
-        "--overwrite",
-        "--formula",
-    ]
-    assert main([*command, "event ~ x + (1 | g)", "--family", "binomial"]) == 0
-    assert pd.read_csv(tmp_path / "summary.csv")["estimate"][1] > 0
-    assert main([*command, "y ~ x + (1 | g)", "--method", "em", "--by", "arm"]) == 0
-    assert len(pd.read_csv(tmp_path / "groups.csv")) == 20
-    assert main([*command, "y ~ x + (1 | g)", "--level", "subject"]) == 2
 
 
 def test_a_singular_sigma_is_not_called_a_variance_of_zero():

@@ -118,6 +118,8 @@ def test_sweeps_keep_the_joint_distribution(name):
     [
         ("crossed poisson", lambda chain: chain.blocks.by_effect[0].__iadd__(1)),
         ("crossed logit", lambda chain: chain.shifts.values.__imul__(0.5)),
+        ("nested gaussian", lambda chain: chain.nests.loadings.__imul__(0.3)),
+        ("crossed logit", lambda chain: chain.fixed.drags.__imul__(0.3)),
         ("negative binomial", lambda chain: chain.shape.gamma[:1].__iadd__(1)),
     ],
 )
@@ -168,6 +170,15 @@ def test_the_default_prior_leaves_a_tiny_sigma_alone(random):
     model = MixedModel(f"y ~ {random}", TABLE.assign(y=effects + 0.01 * TABLE["w"]))
     sigma = ppl_mix.fit(model, seed=1).estimates["sigma"].item()
     assert sigma == pytest.approx(ppl_mix.fit(model, "reml").estimates["sigma"].item(), rel=0.02)
+
+
+def test_the_default_prior_ignores_the_order_of_levels_without_an_intercept():
+    variances = []
+    for order in ([0, 1], [1, 0]):
+        table = TABLE.assign(c=pd.Categorical(TABLE["c"], order))
+        spec = MixedModel("cbind(hits, 5 - hits) ~ 0 + c + (1 | a)", table, "binomial").spec
+        variances.append((spec.x_map**2 @ spec.beta.full("sigma") ** 2)[order])
+    np.testing.assert_allclose(*variances)
 
 
 def test_mixing_does_not_slow_as_crossed_factors_grow():

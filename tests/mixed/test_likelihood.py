@@ -238,11 +238,14 @@ def test_the_units_of_a_column_change_nothing_but_are_named():
 
 def test_a_maximum_that_only_the_approximation_has_is_not_reported_silently():
     rng, group = np.random.default_rng(0), np.repeat(np.arange(200), 5)
+    warned = 0
     for _ in range(4):
         event = rng.binomial(1, special.expit(-4.5 + rng.normal(size=200)[group]))
         table = pd.DataFrame({"g": group, "h": rng.integers(6, size=1000), "y": event})
         fit = quietly(MixedModel("y ~ (1 | g) + (1 | h)", table, "binomial"), "ml")
         assert fit.estimates["Sigma_g"].item() < 9 or "Laplace" in " ".join(fit.warnings)
+        warned += "Laplace" in " ".join(fit.warnings)
+    assert warned
 
 
 def test_standard_errors_survive_a_tiny_sigma_and_huge_counts():

@@ -10,11 +10,11 @@ from ppl_mix.mixed.general.directions import find_shifts, follow_beta
 from ppl_mix.mixed.kernels import general
 from ppl_mix.mixed.kernels.general_chain import Blocks, Chain, Fixed, Rows, Shape
 from ppl_mix.mixed.kernels.rows import INFORMATION, SCORE
+from ppl_mix.mixed.sampler import FEW_EFFECTS
 from ppl_mix.mixed.spec import MixedSpec
 from ppl_mix.steps.covariance import covariance_prior, covariance_variables
 from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
 
-_FEW_EFFECTS = 500  # up to so many, the posterior has every draw of the effects
 _FIRST_ADAPTATION = 20  # sweeps of tuning, and again at four times as many, and so on
 _WELL_MEASURED = 2.0  # the data's precision for a group over the prior's
 
@@ -94,7 +94,7 @@ class GeneralEngine(Engine):
         each_row = len(self.chain.rows.z) * (5.0 if shape.exact else 20.0) + fixed.beta.size
         self.cost = 1500.0 + spec.data.rows * each_row + 20.0 * blocks.u.size
         self.tune = 200 if shape.exact else 500  # exact draws forget their start at once
-        self._few = blocks.u.size <= _FEW_EFFECTS
+        self._few = blocks.u.size <= FEW_EFFECTS
         self.latent_draws = 0 if self._few else 25
         self._ends = np.cumsum(
             [fixed.beta.size, blocks.by_pair.shape[1], 1, len(self.chain.rows.z)]

@@ -67,6 +67,8 @@ class Roots:
 class Criterion(ABC):
     """A negative log-likelihood with its gradient. Its vector x begins with theta."""
 
+    points: int | None = None  # of the rule that integrates the effects out, unless that is exact
+
     def __init__(self, data: Grouped, outcome: Outcome, weights: np.ndarray) -> None:
         self.data, self.outcome = data, outcome
         self.pattern, self.roots = Pattern(data.blocks), Roots(data, weights)

@@ -29,8 +29,10 @@ _NUDGE, _HUGE = 1e-5, 10.0
 def _published(found: Minimum, x: np.ndarray) -> np.ndarray:
     """The parameters in the user's units."""
     criterion = found.criterion
-    profiled = not isinstance(criterion, LaplaceCriterion)
-    beta = found.state.beta if profiled else criterion.x_map @ x[criterion.fixed]  # type: ignore[attr-defined]
+    if isinstance(criterion, LaplaceCriterion):
+        beta = criterion.x_map @ x[criterion.fixed]
+    else:
+        beta = found.state.beta  # profiled out, so not in x
     return criterion.packing.flatten({"beta": beta, **criterion.dispersions(x)})
 
 
@@ -46,14 +48,13 @@ def _uncertainty(found: Minimum) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # Log sigma follows theta along the profile, and has an independent error about it.
         own = jacobian[:, -1] / np.sqrt(2.0 * criterion.count)
         jacobian = jacobian @ slopes(near, lambda point: point.x).T
+    covariance = jacobian @ inverse @ jacobian.T + np.outer(own, own)
+    loose = ((jacobian @ found.curvature.flat) ** 2).sum(axis=1) > 1e-2 * np.diag(covariance)
+    if isinstance(criterion, LinearCriterion):
+        covariance[:terms, :terms] = state.covariance
         # Satterthwaite's degrees of freedom are 2 over the variance of a log variance.
         rates = slopes(near, lambda point: np.log(np.diag(point.covariance)))
         df = 2.0 / (((inverse @ rates) * rates).sum(axis=0) + 2.0 / criterion.count)
-    covariance = jacobian @ inverse @ jacobian.T + np.outer(own, own)
-    if isinstance(criterion, LinearCriterion):
-        covariance[:terms, :terms] = state.covariance
-    loose = ((jacobian @ found.curvature.flat) ** 2).sum(axis=1) > 1e-2 * np.diag(covariance)
-    if isinstance(criterion, LinearCriterion):
         # A standard error that changes along a flat direction is as arbitrary as the variance.
         loose[:terms] = (np.abs(found.curvature.flat.T @ rates) > 1e-4).any(axis=0)
     return covariance, loose & (np.diag(covariance) + np.abs(jacobian).sum(axis=1) > 0), df
@@ -105,7 +106,7 @@ def _boundaries(found: Minimum) -> tuple[np.ndarray, list[str]]:
 
 def integration_notes(found: Minimum) -> list[str]:
     """Warn if the maximum may be a product of the way in which the effects were integrated out."""
-    points, error = getattr(found.criterion, "points", None), found.rule_error
+    points, error = found.criterion.points, found.rule_error
     if points == 1 and error > 0.5:
         return [
             f"The Laplace approximation overstates the log-likelihood by about {error:.1f}, as it "
@@ -174,7 +175,6 @@ def _maximise(spec: MixedSpec, method: str, points: int | None, most: int | None
             f"The data do not determine {listing(table.index[loose], 5)}: the likelihood is flat, "
             "so their estimates are arbitrary. Look for terms that describe the same variation."
         )
-    used = getattr(found.criterion, "points", None)
     messages += integration_notes(found)
     failure = _failure(found, spec, most)
     info = {"iterations": found.steps, "parameters": len(table), "observations": data.rows}
@@ -183,7 +183,7 @@ def _maximise(spec: MixedSpec, method: str, points: int | None, most: int | None
         converged=not failure,
         warnings=failure + messages + scaling_notes(data) + single_trial_notes(data, spec.outcome),
         log_likelihood=-float(found.state.value),
-        info=info | {"points": used, "optimum": found.state.x.tolist()},
+        info=info | {"points": found.criterion.points, "optimum": found.state.x.tolist()},
         tables={"summary": table},
         datasets=_datasets(found, table, covariance[:terms, :terms]),
     )

@@ -48,7 +48,7 @@ def _rule(points: int, effects: int) -> tuple[np.ndarray, np.ndarray]:
 class QuadratureCriterion(LaplaceCriterion):
     """The likelihood by a product rule with `points` for each effect. One point is Laplace's."""
 
-    points = 1
+    points: int = 1
 
     def _apply(self, shape: float, points: int) -> Integrals:
         logs, basis = _rule(points, effects := len(self._integrand.slopes))

@@ -123,7 +123,7 @@ def search(
         # A boundary can hold a local optimum, with a better one at larger variances.
         doubtful = on_boundary(criterion, found.state.free).any() or not found.converged
         if doubtful and found.steps < most and data.rows + found.state.factor.values.size < _CHEAP:
-            rules = [getattr(criterion, "points", 1)]
+            rules = [criterion.points or 1]
             other = _from_start(criterion, 6.0, rules, most - found.steps)
             if other.state.value < found.state.value - 1e-6 - max(other.rule_error, 0.0):
                 found = replace(other, steps=found.steps + other.steps)
