@@ -4,6 +4,7 @@ import numba
 import numpy as np
 import pymc as pm
 import pytest
+from ppl_mix.responder.kernels.revisits import revisit
 from scipy import special
 
 import ppl_mix
@@ -12,7 +13,6 @@ from ppl_mix.numerics.random import new_stream
 from ppl_mix.numerics.reference import by_reference
 from ppl_mix.responder.arrays import well_numbers
 from ppl_mix.responder.kernels.likelihood import refresh
-from ppl_mix.responder.kernels.revisits import revisit
 from ppl_mix.responder.sampler import ResponderEngine
 from ppl_mix.responder.simulation import draw_counts, draw_latent, well_proportions
 from tests.geweke import LIMIT, draw_covariance, draw_prior, worst_change

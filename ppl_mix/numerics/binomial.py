@@ -6,7 +6,7 @@ from ppl_mix.numerics.arrays import Floats
 from ppl_mix.numerics.elementary import clip, exp, log, log1p
 from ppl_mix.numerics.jit import inline, kernel
 
-_STIRLING_FROM = 8
+STIRLING_FROM = 8
 
 
 @kernel
@@ -26,17 +26,17 @@ def binomial_terms(
 
 
 @inline
-def _stirling_tail(inverse: float) -> float:
+def stirling_tail(inverse: float) -> float:
     square = inverse * inverse
     return inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square * (1 / 1680))))
 
 
 @inline
-def _rising_large(x: float, h: float) -> tuple[float, float, float]:
+def rising_large(x: float, h: float) -> tuple[float, float, float]:
     """lgamma(x + h) - lgamma(x) and two derivatives in x, free of cancellation for huge x."""
     a, b = 1.0 / x, 1.0 / (x + h)
     growth, gap = log1p(h * a), h * a * b
-    value = (x - 0.5) * growth + h * (log(x + h) - 1.0) + _stirling_tail(b) - _stirling_tail(a)
+    value = (x - 0.5) * growth + h * (log(x + h) - 1.0) + stirling_tail(b) - stirling_tail(a)
     first = growth + gap * (0.5 + (a + b) * (1 / 12 - (a * a + b * b) * (1 / 120)))
     second = -gap * (1.0 + 0.5 * (a + b) + (a * a + a * b + b * b) * (1 / 6))
     return value, first, second
@@ -45,8 +45,8 @@ def _rising_large(x: float, h: float) -> tuple[float, float, float]:
 @kernel
 def rising(x: float, h: float) -> tuple[float, float, float]:
     """lgamma(x + h) - lgamma(x) and two derivatives in x, for any positive x."""
-    value, first, second = _rising_large(x + _STIRLING_FROM, h)
-    for k in range(_STIRLING_FROM):
+    value, first, second = rising_large(x + STIRLING_FROM, h)
+    for k in range(STIRLING_FROM):
         a, b = 1.0 / (x + k), 1.0 / (x + k + h)
         value -= math.log1p(h * a)
         first += a - b
@@ -66,7 +66,7 @@ def beta_binomial_terms(
     for i in range(count.size):
         b = shape * exp(clip(-value[i], -200.0, 200.0))
         information[i] = b
-        small += b < _STIRLING_FROM
+        small += b < STIRLING_FROM
     if small:
         for i in range(count.size):
             b, y = information[i], count[i]
@@ -75,7 +75,7 @@ def beta_binomial_terms(
         return
     for i in range(count.size):
         b, y = information[i], count[i]
-        terms = _combine(b, _rising_large(b, shape), _rising_large(b + (total[i] - y), shape + y))
+        terms = _combine(b, rising_large(b, shape), rising_large(b + (total[i] - y), shape + y))
         value[i], score[i], information[i] = terms
 
 
@@ -93,7 +93,7 @@ def add_beta_binomial_constant(out: Floats, factor: float, count: Floats, shape:
     for i in range(count.size):
         y = count[i]
         above = below = 1.0
-        for k in range(_STIRLING_FROM):
+        for k in range(STIRLING_FROM):
             above *= shape + k + y
             below *= shape + k
-        out[i] += factor * (_rising_large(shape + _STIRLING_FROM, y)[0] - log(above / below))
+        out[i] += factor * (rising_large(shape + STIRLING_FROM, y)[0] - log(above / below))

@@ -11,11 +11,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppl_mix.numerics.arrays import Floats, Integers, add_product, add_scaled, fill, rescale, total
-from ppl_mix.numerics.elementary import clip, exp, expit, log
+from ppl_mix.numerics.arrays import (
+    Floats,
+    Integers,
+    add_product,
+    add_scaled,
+    copy,
+    fill,
+    rescale,
+    total,
+)
+from ppl_mix.numerics.elementary import clip, exp, log
 from ppl_mix.numerics.jit import inline, kernel
 
 _TINY = 1e-150  # keeps products from becoming denormal, which is slow
+LOG_SUM, _SHARE = range(2)  # log C, and the prior chance that the subset in hand responds
 
 
 class Ising(NamedTuple):
@@ -29,6 +39,7 @@ class Ising(NamedTuple):
     scratch: Floats  # [state]
     recursion: Floats  # [subset + 2, subset + 1], if not enumerated
     moments: Floats  # [parameter]
+    visit: Floats  # [LOG_SUM...], while the subsets are visited in turn
 
 
 def new_ising(subsets: int, couplings: int, *, pairwise: bool, hurdle: bool, listed: bool) -> Ising:
@@ -45,6 +56,7 @@ def new_ising(subsets: int, couplings: int, *, pairwise: bool, hurdle: bool, lis
         np.zeros(states),
         recursion,
         np.zeros(subsets + couplings + 1),
+        np.zeros(2),
     )
 
 
@@ -74,7 +86,7 @@ def _sum_along_bits(values: Floats, upward: bool) -> None:
 
 
 @kernel
-def state_moments(ising: Ising, weights: Floats, out: Floats) -> None:
+def _state_moments(ising: Ising, weights: Floats, out: Floats) -> None:
     """Sum the sufficient statistics over states with `weights`, which are destroyed."""
     none = weights[0]
     _sum_along_bits(weights, False)
@@ -113,7 +125,7 @@ def _by_enumeration(ising: Ising, parameters: Floats) -> float:
     log_sum = _to_probabilities(energy, ising.hurdle)
     for s in range(energy.size):
         scratch[s] = energy[s]
-    state_moments(ising, scratch, ising.moments)
+    _state_moments(ising, scratch, ising.moments)
     return log_sum
 
 
@@ -133,12 +145,13 @@ def _add_subset(weight: float, ratio: Floats, share: Floats, spare: Floats) -> N
 
 
 @kernel
-def _by_recursion(ising: Ising, parameters: Floats) -> float:
-    """The elementary symmetric polynomials e of exp(eta), and back down for the moments.
+def _count_responses(ising: Ising, parameters: Floats) -> float:
+    """Find the law of the number of responses, from the symmetric polynomials e of exp(eta).
 
     They would overflow, and their logs are slow, so the recursion is on ratios of neighbours.
+    Returns log C.
     """
-    size, moments = ising.subsets, ising.moments
+    size = ising.subsets
     level, spare = ising.recursion[size], ising.recursion[size + 1]
     fill(level, 0.0)
     for subset in range(size):
@@ -149,18 +162,37 @@ def _by_recursion(ising: Ising, parameters: Floats) -> float:
     coupling = shared_coupling(ising, parameters)
     for m in range(size + 1):
         level[m] += coupling * (m * (m - 1) // 2)
-    log_sum = _to_probabilities(level, ising.hurdle)
+    return _to_probabilities(level, ising.hurdle)
+
+
+@kernel
+def _share_of(ising: Ising, subset: int) -> float:
+    """The chance of a response in the last subset that the law of their number still counts."""
+    level, included = ising.recursion[ising.subsets], ising.recursion[ising.subsets + 1]
+    fill(included[: subset + 1], _TINY)
+    add_product(included[: subset + 1], 1.0, level[1 : subset + 2], ising.recursion[subset])
+    return total(included[: subset + 1])
+
+
+@kernel
+def _leave_out(ising: Ising, subset: int, odds_ratio: float) -> None:
+    """Stop counting that subset, after the odds of its response were multiplied by a ratio."""
+    level, included = ising.recursion[ising.subsets], ising.recursion[ising.subsets + 1]
+    add_scaled(level[1 : subset + 2], -1.0, included)
+    add_scaled(level[: subset + 1], odds_ratio, included)
+
+
+@kernel
+def _by_recursion(ising: Ising, parameters: Floats) -> float:
+    log_sum, size, moments = _count_responses(ising, parameters), ising.subsets, ising.moments
+    level = ising.recursion[size]
     fill(moments, 0.0)
     if moments.size > size + 1:
         for m in range(size + 1):
             moments[size] += level[m] * (m * (m - 1) // 2)
     for subset in range(size - 1, -1, -1):
-        included, above = spare[: subset + 1], level[1 : subset + 2]
-        fill(included, _TINY)
-        add_product(included, 1.0, above, ising.recursion[subset])
-        moments[subset] = total(included)
-        add_scaled(above, -1.0, included)
-        add_scaled(level[: subset + 1], 1.0, included)
+        moments[subset] = _share_of(ising, subset)
+        _leave_out(ising, subset, 1.0)
     return log_sum
 
 
@@ -178,10 +210,74 @@ def gate(ising: Ising, parameters: Floats) -> float:
     return parameters[parameters.size - 1] - normaliser(ising, parameters) if ising.hurdle else 0.0
 
 
+@inline
+def field_place(ising: Ising, subset: int, k: int) -> int:
+    """Where entry k of a subset's row stands: its coupling with subset k, or else its own eta."""
+    return pair_index(ising.subsets, subset, k) if ising.pairwise and k != subset else subset
+
+
 @kernel
-def include_hurdle(ising: Ising, parameters: Floats) -> None:
-    """Turn the probabilities that `normaliser` left into those of the whole prior."""
-    if ising.hurdle:
-        log_odds = parameters[parameters.size - 1]
-        rescale(ising.probability, expit(log_odds))
-        ising.probability[0] = expit(-log_odds)
+def begin_visits(ising: Ising, parameters: Floats) -> None:
+    """Prepare to change one subset's row at a time, from the last subset to the first.
+
+    A visit is `arrive`, any number of calls of `tilt`, and `depart`. Together the visits cost no more
+    than one `normaliser` under a shared coupling.
+    """
+    if ising.pairwise:
+        ising.visit[LOG_SUM] = _by_enumeration(ising, parameters)
+    else:
+        ising.visit[LOG_SUM] = _count_responses(ising, parameters)
+
+
+@kernel
+def arrive(ising: Ising, subset: int) -> None:
+    """Begin the visit of a subset."""
+    if not ising.pairwise:
+        ising.visit[_SHARE] = _share_of(ising, subset)
+
+
+@kernel
+def _tilted_states(ising: Ising, subset: int, change: Floats) -> None:
+    """Fill the scratch with the states' probabilities, times what the `change` does to each."""
+    weights, own = ising.scratch, 1 << subset
+    weights[0] = 1.0
+    for k in range(ising.subsets):
+        lower, upper, factor = weights[: 1 << k], weights[1 << k :], exp(change[k])
+        for s in range(lower.size):
+            upper[s] = factor * lower[s]
+    for s in range(weights.size):
+        weights[s] = ising.probability[s] * (weights[s] if s & own else 1.0)
+
+
+@kernel
+def tilt(ising: Ising, subset: int, change: Floats, moments: Floats) -> float:
+    """Return the change of log C for a `change` of the subset's row, and leave its gradient."""
+    if not ising.pairwise:
+        within = ising.visit[_SHARE] * exp(change[0])
+        mass = max(1.0 - ising.visit[_SHARE], 0.0) + within
+        moments[0] = within / mass
+        return log(mass)
+    _tilted_states(ising, subset, change)
+    weights, own = ising.scratch, 1 << subset
+    mass = total(weights)
+    for s in range(weights.size):
+        weights[s] = weights[s] if s & own else 0.0
+    for k in range(ising.subsets - 1, -1, -1):
+        upper = weights[1 << k : 2 << k]
+        moments[k] = total(upper) / mass
+        add_scaled(weights[: 1 << k], 1.0, upper)
+    return log(mass)
+
+
+@kernel
+def depart(ising: Ising, subset: int, change: Floats) -> None:
+    """End the visit, in which the subset's row has had this `change`."""
+    law = ising.probability if ising.pairwise else ising.recursion[ising.subsets, : subset + 1]
+    if ising.pairwise:
+        _tilted_states(ising, subset, change)
+        copy(law, ising.scratch)
+    else:
+        _leave_out(ising, subset, exp(change[0]))
+    mass = total(law)
+    rescale(law, 1.0 / mass)
+    ising.visit[LOG_SUM] += log(mass)

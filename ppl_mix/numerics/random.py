@@ -16,8 +16,8 @@ from ppl_mix.numerics.jit import inline, kernel
 
 Stream = NDArray[np.uint64]
 
-_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
-_FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _ONE_BITS = np.uint64(0x3FF0000000000000)
 
 
@@ -27,17 +27,17 @@ def new_stream(rng: np.random.Generator) -> Stream:
 
 
 @inline
-def _reserve(stream: Stream, count: int) -> np.uint64:
+def reserve(stream: Stream, count: int) -> np.uint64:
     start = stream[0]
-    stream[0] = start + np.uint64(count) * _INCREMENT
+    stream[0] = start + np.uint64(count) * INCREMENT
     return start
 
 
 @inline
 def _uniform_at(start: np.uint64, index: int) -> float:
-    bits = start + np.uint64(index) * _INCREMENT
-    bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
-    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND
+    bits = start + np.uint64(index) * INCREMENT
+    bits = (bits ^ (bits >> np.uint64(30))) * MIXERS[0]
+    bits = (bits ^ (bits >> np.uint64(27))) * MIXERS[1]
     bits ^= bits >> np.uint64(31)
     return as_float(np.int64((bits >> np.uint64(12)) | _ONE_BITS)) - (1.0 - 2.0**-53)
 
@@ -51,19 +51,19 @@ def _normal_at(start: np.uint64, index: int) -> float:
 @kernel
 def uniform(stream: Stream) -> float:
     """One draw from the open interval (0, 1)."""
-    return _uniform_at(_reserve(stream, 1), 0)
+    return _uniform_at(reserve(stream, 1), 0)
 
 
 @kernel
 def normal(stream: Stream) -> float:
     """One standard normal draw."""
-    return _normal_at(_reserve(stream, 2), 0)
+    return _normal_at(reserve(stream, 2), 0)
 
 
 @kernel
 def uniforms(stream: Stream, out: Floats) -> None:
     """Fill `out` with uniform draws."""
-    start = _reserve(stream, out.size)
+    start = reserve(stream, out.size)
     for i in range(out.size):
         out[i] = _uniform_at(start, i)
 
@@ -71,7 +71,7 @@ def uniforms(stream: Stream, out: Floats) -> None:
 @kernel
 def normals(stream: Stream, out: Floats) -> None:
     """Fill `out` with standard normal draws, by the Box-Muller transform."""
-    start = _reserve(stream, 2 * out.size)
+    start = reserve(stream, 2 * out.size)
     for i in range(out.size):
         out[i] = _normal_at(start, i)
 
@@ -126,6 +126,6 @@ def relax_gamma(stream: Stream, shape: float, now: float, overshoot: float) -> f
 @kernel
 def accept_each(stream: Stream, log_ratio: Floats) -> None:
     """Replace each log ratio by 1 if the Metropolis test accepts it, else by 0."""
-    start = _reserve(stream, log_ratio.size)
+    start = reserve(stream, log_ratio.size)
     for i in range(log_ratio.size):
         log_ratio[i] = 1.0 if log(_uniform_at(start, i)) < log_ratio[i] else 0.0

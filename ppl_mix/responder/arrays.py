@@ -5,7 +5,7 @@ import pandas as pd
 
 from ppl_mix.errors import InputError
 from ppl_mix.numerics.ising import Ising, new_ising
-from ppl_mix.responder.kernels.chain import NOISE, SPREAD, SUMMING_LIMIT, Data, Priors
+from ppl_mix.responder.kernels.chain import NOISE, SPREAD, Data, Priors
 from ppl_mix.responder.spec import ResponderSpec
 from ppl_mix.responder.start import background_log_odds
 from ppl_mix.steps.covariance import covariance_prior, covariance_variables
@@ -66,7 +66,7 @@ def kernel_ising(spec: ResponderSpec) -> Ising:
     """The structure of the indicators' prior."""
     options, subsets = spec.options, len(spec.coded.subsets)
     couplings = len(spec.coords["pair"]) if options.pairwise else int("gamma" in spec.dims)
-    listed = spec.normalised and (options.pairwise or subsets <= SUMMING_LIMIT)
+    listed = spec.normalised and options.pairwise
     return new_ising(
         subsets, couplings, pairwise=options.pairwise, hurdle=options.zero_inflated, listed=listed
     )

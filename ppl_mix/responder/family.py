@@ -10,13 +10,13 @@ from ppl_mix.responder.model import ResponderModel
 from ppl_mix.responder.nuts import summed_responder
 from ppl_mix.responder.report import responder_section, responder_tables
 from ppl_mix.responder.result import ResponderFit, finish
-from ppl_mix.responder.sampler import ResponderEngine
+from ppl_mix.responder.sampler import ResponderEngine, tuned_engine
 
 
 def _methods(model: ResponderModel, released: set[str]) -> Methods:
     spec, options = model.spec, model.spec.options
     methods: Methods = {
-        "gibbs": lambda: ResponderEngine(spec, released),
+        "gibbs": lambda: tuned_engine(spec, released),
         "mh": lambda: ResponderEngine(spec, released, classical=True),
         "sem": partial(ResponderProblem, spec, "sem"),
         "mcem": partial(ResponderProblem, spec, "mcem"),

@@ -1,12 +1,26 @@
 """The engine of the responder models."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import expit, logit
 
 from ppl_mix.data.packing import Packing
+from ppl_mix.numerics.team import new_team, run_team
+from ppl_mix.responder import block_arrays
 from ppl_mix.responder.arrays import kernel_data, kernel_ising, kernel_priors
 from ppl_mix.responder.kernels import sweep
-from ppl_mix.responder.kernels.chain import NOISE, SPREAD, Chain, new_state, new_tuning, new_work
+from ppl_mix.responder.kernels.blocks import sweep as block_sweep
+from ppl_mix.responder.kernels.blocks.layout import Blocks
+from ppl_mix.responder.kernels.chain import (
+    NOISE,
+    SPREAD,
+    Chain,
+    new_population,
+    new_state,
+    new_tuning,
+    new_work,
+)
 from ppl_mix.responder.kernels.scratch import new_scratch
 from ppl_mix.responder.spec import ResponderSpec
 from ppl_mix.responder.start import starting_values
@@ -41,18 +55,17 @@ class ResponderEngine(Engine):
         self.spec, self.classical = spec, classical
         data, ising = kernel_data(spec), kernel_ising(spec)
         priors, owned = kernel_priors(spec, ising, released)
-        state, tuning = new_state(data, ising), new_tuning(data, ising)
+        state, tuning = new_state(data, ising), new_tuning(data)
+        population = new_population(data, ising)
         self.stream = np.zeros(1, np.uint64)
-        work, scratch = (
-            new_work(data, ising),
-            new_scratch(*spec.coded.shape, data.design.shape[1], ising.moments.size),
+        work, scratch = new_work(data), new_scratch(*spec.coded.shape, data.design.shape[1])
+        self.chain = Chain(
+            data, priors, ising, state, population, tuning, work, scratch, self.stream
         )
-        self.chain = Chain(data, priors, ising, state, tuning, work, scratch, self.stream)
-        self.owned, self.adapted = owned + latent, tuple(tuning)
+        self.owned = owned + latent
+        self.adapted = (population.tuner, population.metric, population.gradient_squares, *tuning)
         per_well = 40 * (1 + 2 * data.overdispersed + 2 * data.additive)
-        self.cost = (
-            3000 * len(state.z) + per_well * data.counts.size + 4 * self.chain.work.table.size
-        )
+        self.cost = 3000 * len(state.z) + per_well * data.counts.size
         if classical:
             self.thin, self.move, self.cost = 10, "random_walk", 0.7 * self.cost
 
@@ -122,10 +135,13 @@ class ResponderEngine(Engine):
             values["size"] = state.size.T + spec.mean_size(values["tau"])
         return values
 
+    def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
+        sweep.run(self.chain, self.classical, tuning, thin, self.kept_places, out, self._sums)
+
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the parameters, the extras and the acceptance rate."""
         out = np.empty((draws, len(self.kept_places) + 1))
-        sweep.run(self.chain, self.classical, tuning, thin, self.kept_places, out, self._sums)
+        self._fill(out, thin, tuning)
         self._sweeps += draws * thin
         if tuning:
             self._sums[:], self._sweeps = 0.0, 0
@@ -160,3 +176,36 @@ class ResponderEngine(Engine):
             "random_effect": (dims, means[1, :effects].T),
             "random_effect_square": (dims, means[2, :effects].T),
         }
+
+
+class BlockEngine(ResponderEngine):
+    """One chain of the block sampler, which has the same state and other moves."""
+
+    move, tune = "hamiltonian", 150
+
+    def __init__(self, spec: ResponderSpec, released: set[str]) -> None:
+        super().__init__(spec, released)
+        data, priors, ising, state, population = self.chain[:5]
+        wells = block_arrays.new_wells(data)
+        block = block_arrays.new_block(data, priors, ising.pairwise)
+        adapted = block_arrays.new_adapted(data, block, priors)
+        latent, room = block_arrays.new_latent(wells), block_arrays.new_room(wells, block)
+        team = new_team(len(room.totals))
+        self.blocks = Blocks(
+            wells, priors, ising, state, population, latent, block, adapted, room, team, self.stream
+        )
+        self.adapted = (population.tuner, population.metric, population.gradient_squares, *adapted)
+        per_well = 20 + 15 * data.overdispersed + 10 * data.additive
+        self.cost = 4000 * len(state.z) + per_well * latent.z.size * data.counts.shape[1]
+
+    def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
+        work = partial(
+            block_sweep.run, self.blocks, tuning, thin, self.kept_places, out, self._sums
+        )
+        run_team(self.blocks.team, self.threads if len(out) else 1, work)
+
+
+def tuned_engine(spec: ResponderSpec, released: set[str]) -> ResponderEngine:
+    """Make the block sampler where it applies, and the general one elsewhere."""
+    suited = block_arrays.suits_blocks(kernel_data(spec))
+    return BlockEngine(spec, released) if suited else ResponderEngine(spec, released)

@@ -70,6 +70,7 @@ class Engine(Stateful):
     tune = 500
     latent_draws = 100  # to keep from each chain, unless all are asked for
     threaded = True  # whether chains may run at the same time
+    threads = 1  # that this one chain may use
     extras = Packing({})  # the graph's other variables, which the posterior holds but no summary
     move = "newton"  # the move whose acceptance rate `run` reports
 

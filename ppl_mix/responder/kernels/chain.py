@@ -5,7 +5,7 @@ unknowns, ``tuning`` what warm-up adapts, and ``work`` the caches that every mov
 current.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,11 @@ from ppl_mix.numerics.arrays import Flags, Floats
 from ppl_mix.numerics.covariance import Covariance, CovariancePrior
 from ppl_mix.numerics.ising import Ising
 from ppl_mix.numerics.random import Stream
-from ppl_mix.responder.kernels.scratch import Scratch
+from ppl_mix.responder.kernels.scratch import IsingParameters, Scratch, Translation, room
 
 # What is cached for each well: the log-likelihood, its slope and negative curvature in the log
 # odds and, for an additive response, the slopes of the log odds in the two linear predictors.
 VALUE, SCORE, INFORMATION, BY_BASELINE, BY_RESPONSE = range(5)
-
-# Up to this many subsets, z is summed out of the update of the Ising parameters.
-SUMMING_LIMIT = 8
 
 
 class Data(NamedTuple):
@@ -84,10 +81,19 @@ class Tuning(NamedTuple):
     stretch: Floats  # [effect, tuner]
     scales: Floats  # [spread or noise, subset, tuner]
     headings: Floats  # [subset]: the way that the walk of the noise is going
-    doubt: Floats  # [subset]: the share of z's variance that the counts leave
-    ising: Floats  # [tuner]
-    metric: Floats  # the Cholesky factor of the Ising parameters' mass matrix
+
+
+class Population(NamedTuple):
+    """What the moves of the parameters given nu and z need. Both samplers have these moves."""
+
+    between: Floats  # as in `Data`
+    paired: bool  # whether the first column varies only between subjects
+    shared: bool
+    tuner: Floats  # of the Ising parameters' step
+    metric: Floats  # the Cholesky factor of their mass matrix
     gradient_squares: Floats  # sums toward the next one
+    ising: IsingParameters
+    translation: Translation
 
 
 class Work(NamedTuple):
@@ -103,7 +109,6 @@ class Work(NamedTuple):
     gain: Floats  # [subset, subject]: the log-likelihood of the paired state less the current
     drag: Floats  # [subset, subject]: how much lower nu is with a response than without
     previous: Floats  # [subset, subject]: z when the states were paired
-    table: Floats  # [state, subject]: the likelihood of each state of z, if they are few
     ones: Floats  # [subject]
 
 
@@ -114,10 +119,15 @@ class Chain(NamedTuple):
     priors: Priors
     ising: Ising
     state: State
+    population: Population
     tuning: Tuning
     work: Work
     scratch: Scratch
     stream: Stream
+
+
+# Either sampler's chain. Each has `priors`, `ising`, `state`, `population` and `stream`.
+AnyChain = Any
 
 
 def new_state(data: Data, ising: Ising) -> State:
@@ -136,7 +146,7 @@ def new_state(data: Data, ising: Ising) -> State:
     return State(theta, coefficients, covariance, ising_parameters, scales, nu, size, z)
 
 
-def new_tuning(data: Data, ising: Ising) -> Tuning:
+def new_tuning(data: Data) -> Tuning:
     """Proposal scales that work without tuning, if slowly."""
     subsets, columns, _, subjects = data.design.shape
     effects = 1 if data.shared else subsets
@@ -144,11 +154,6 @@ def new_tuning(data: Data, ising: Ising) -> Tuning:
     def tuners(scale: float, *shape: int) -> Floats:
         return np.tile([np.log(scale), 0.0], (*shape, 1))
 
-    sampled = ising.probability.size or not ising.pairwise
-    parameters = ising.moments.size if sampled else 0
-    information = np.full(parameters, 0.25 * subjects + 1.0)
-    if not ising.pairwise and parameters > subsets + 1:
-        information[subsets] *= max(subsets**3 / 8, 1.0)
     step = 1.0 / np.sqrt(subjects)
     return Tuning(
         tuners(0.5, effects),
@@ -156,18 +161,32 @@ def new_tuning(data: Data, ising: Ising) -> Tuning:
         tuners(step, effects),
         tuners(2.0 * step, 2, subsets),
         np.ones(subsets),
-        np.zeros(subsets),
-        tuners(0.4),
-        np.diag(np.sqrt(information)),
-        np.zeros((parameters, parameters)),
     )
 
 
-def new_work(data: Data, ising: Ising) -> Work:
+def new_population(data: Data, ising: Ising) -> Population:
+    """Allocate the room for the moves of the parameters, with a rough mass matrix."""
+    subsets, _, _, subjects = data.design.shape
+    parameters = ising.moments.size if ising.probability.size or not ising.pairwise else 0
+    information = np.full(parameters, 0.25 * subjects + 1.0)
+    if not ising.pairwise and parameters > subsets + 1:
+        information[subsets] *= max(subsets**3 / 8, 1.0)
+    return Population(
+        data.between,
+        bool(data.is_between[0]),
+        data.shared,
+        np.array([np.log(0.4), 0.0]),
+        np.diag(np.sqrt(information)),
+        np.zeros((parameters, parameters)),
+        room(IsingParameters, ising.moments.size, active=subjects),
+        room(Translation, subsets, column=subjects, factor=(subsets, subsets)),
+    )
+
+
+def new_work(data: Data) -> Work:
     """Allocate the caches."""
     subsets, _, wells, subjects = data.design.shape
     terms = (subsets, 5 if data.additive else 3, wells, subjects)
-    summed = not data.by_subject and subsets <= SUMMING_LIMIT
     return Work(
         np.zeros((subsets, 2, wells, subjects)),
         np.zeros((2, wells, subjects)),
@@ -179,6 +198,5 @@ def new_work(data: Data, ising: Ising) -> Work:
         np.zeros((subsets, subjects)),
         np.zeros((subsets, subjects)),
         np.zeros((subsets, subjects)),
-        np.zeros((2**subsets if summed else 0, subjects)),
         np.ones(subjects),
     )

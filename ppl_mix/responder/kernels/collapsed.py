@@ -19,7 +19,8 @@ from ppl_mix.numerics.ising import gate
 from ppl_mix.numerics.jit import kernel
 from ppl_mix.numerics.random import accept_each, normals, uniforms
 from ppl_mix.responder.kernels.chain import Chain
-from ppl_mix.responder.kernels.indicators import count_responses, prior_log_odds
+from ppl_mix.responder.kernels.indicators import prior_log_odds
+from ppl_mix.responder.kernels.ising_parameters import count_responses
 from ppl_mix.responder.kernels.likelihood import add_change, evaluate, keep_where, prior_pull
 
 

@@ -54,7 +54,7 @@ def log_density(whole: Chain) -> float:
         value += (total(state.z[0]) + a) * log_odds - (subjects + a + b) * softplus(log_odds)
     else:
         count_statistics(chain)
-        value += log_target(chain, state.ising_parameters, False)
+        value += log_target(chain, state.ising_parameters)
     if pi_free:
         value -= log_odds - 2.0 * softplus(log_odds)  # from the logit scale back to pi
     return value

@@ -2,17 +2,16 @@
 
     logit P(z_il = 1 | the rest) = eta_l + sum_k gamma_kl z_ik + evidence_il
 
-The evidence is the log ratio of the two paired states' densities, without the prior of z. With few
-subsets all 2^L states are listed, and a subject's whole vector is drawn at once. These moves read
-the prepared flip, and change z, the nu that is paired with it, and ``work.probability``. With one
+The evidence is the log ratio of the two paired states' densities, without the prior of z. These moves
+read the prepared flip, and change z, the nu that is paired with it, and ``work.probability``. With one
 indicator a subject they also draw pi from its beta conditional.
 """
 
-from ppl_mix.numerics.arrays import Floats, add_product, add_scaled, copy, fill, total
-from ppl_mix.numerics.elementary import exp, expit, log
+from ppl_mix.numerics.arrays import Floats, add_scaled, copy, total
+from ppl_mix.numerics.elementary import exp, expit
 from ppl_mix.numerics.ising import gate, pair_index, shared_coupling
 from ppl_mix.numerics.jit import kernel
-from ppl_mix.numerics.random import accept_each, gamma, uniform, uniforms
+from ppl_mix.numerics.random import accept_each, uniform, uniforms
 from ppl_mix.responder.kernels.chain import Chain
 from ppl_mix.responder.kernels.flips import (
     add_evidence,
@@ -21,7 +20,8 @@ from ppl_mix.responder.kernels.flips import (
     set_drags,
     set_indicators,
 )
-from ppl_mix.responder.kernels.likelihood import effect_of, keep_where
+from ppl_mix.responder.kernels.ising_parameters import count_responses, draw_prevalence
+from ppl_mix.responder.kernels.likelihood import keep_where
 
 
 @kernel
@@ -30,7 +30,7 @@ def draw_classes(chain: Chain, rounds: int) -> None:
 
     The rounds need no likelihood, and a few of them all but sum z out of the update of pi.
     """
-    state, own, counts = chain.state, chain.scratch.indicators, chain.priors.pi_counts
+    state, own = chain.state, chain.scratch.indicators
     evidence, draw, new, z = own.odds, own.uniform, own.z, state.z[0]
     probability, last = chain.work.probability[0], state.ising_parameters.size - 1
     flip_log_ratio(chain, evidence)
@@ -43,21 +43,10 @@ def draw_classes(chain: Chain, rounds: int) -> None:
             probability[i] = 1.0 / (1.0 + against * evidence[i])
             new[i] = 1.0 if draw[i] < probability[i] else 0.0
         if turn < rounds:
-            responders = total(new)
-            state.ising_parameters[last] = log(gamma(chain.stream, counts[0] + responders)) - log(
-                gamma(chain.stream, counts[1] + z.size - responders)
-            )
+            draw_prevalence(chain, total(new))
     for subset in range(len(state.z)):
         set_indicators(chain, subset, new)
         copy(chain.work.probability[subset], probability)
-
-
-@kernel
-def count_responses(z: Floats, out: Floats) -> None:
-    """In how many subsets each subject responds."""
-    fill(out, 0.0)
-    for subset in range(len(z)):
-        add_scaled(out, 1.0, z[subset])
 
 
 @kernel
@@ -94,63 +83,6 @@ def draw_sites(chain: Chain, subsets: range) -> None:
             draw[i] = 1.0 if draw[i] < probability[i] else 0.0
         set_indicators(chain, subset, draw)
         add_scaled(active, 1.0, z)
-
-
-@kernel
-def tabulate(chain: Chain) -> None:
-    """Fill the table with each subject's likelihood of every state of z, scaled to at most 1."""
-    state, work, table, own = chain.state, chain.work, chain.work.table, chain.scratch.indicators
-    top, pair, precision = own.top, own.interaction, state.covariance.precision
-    fill(table[0], 0.0)
-    for subset in range(len(state.z)):
-        set_indicators(chain, subset, table[0])
-    for subset in range(len(state.z)):
-        effect, bit, drag = effect_of(chain, subset), 1 << subset, work.drag[subset]
-        fill(table[bit], 0.0)
-        add_evidence(chain, subset, table[bit])
-        # The log-likelihood is quadratic in z, so three smaller states give each new one.
-        for other in range(subset):
-            fill(pair, 0.0)
-            add_product(pair, -precision[effect, effect_of(chain, other)], drag, work.drag[other])
-            for rest in range(1 << other):
-                a, b, c = table[rest + bit], table[rest + (1 << other)], table[rest]
-                both = table[rest + bit + (1 << other)]
-                for i in range(pair.size):
-                    both[i] = a[i] + b[i] - c[i] + pair[i]
-    fill(top, 0.0)
-    for s in range(len(table)):
-        row = table[s]
-        for i in range(top.size):
-            value, best = row[i], top[i]
-            top[i] = value if value > best else best
-    for s in range(len(table)):
-        row = table[s]
-        for i in range(top.size):
-            gap = row[i] - top[i]
-            row[i] = exp(gap if gap > -300.0 else -300.0)  # products must not become denormal
-
-
-@kernel
-def draw_from_table(chain: Chain) -> None:
-    """Draw all of each subject's z at once, under the prior left in ``ising.probability``."""
-    table, own, prior = chain.work.table, chain.scratch.indicators, chain.ising.probability
-    left, draw, chosen, new = own.left, own.uniform, own.state, own.z
-    fill(left, 0.0)
-    for s in range(len(table)):
-        add_scaled(left, prior[s], table[s])
-    uniforms(chain.stream, draw)
-    for i in range(left.size):
-        left[i] *= draw[i]
-    fill(chosen, 0.0)
-    for s in range(len(table) - 1):
-        row, weight = table[s], prior[s]
-        for i in range(left.size):
-            left[i] -= weight * row[i]
-            chosen[i] += 1.0 if left[i] > 0.0 else 0.0
-    for subset in range(len(chain.state.z)):
-        for i in range(left.size):
-            new[i] = (int(chosen[i]) >> subset) & 1
-        set_indicators(chain, subset, new)
 
 
 @kernel

@@ -1,12 +1,10 @@
 """Update the Ising parameters by a short run of Hamiltonian Monte Carlo.
 
-Where the counts leave z in doubt, the parameters and z hold each other in place. So with few
-subsets z is summed out, over the table of `indicators.tabulate`. The mass matrix is the mean outer
-product of the gradients seen in tuning, which estimates the target's curvature.
+    target(eta, gamma, pi) = prior * prod_i P(z_i)
 
-    target(eta, gamma, pi) = prior * prod_i P(z_i),    or  prior * prod_i sum_z P(z) table_i(z)
-
-It reads z or the table, and changes eta, gamma and pi. After the summed form, z must be drawn anew.
+The mass matrix is the mean outer product of the gradients seen in tuning, which estimates the
+target's curvature. The move reads z, and changes eta, gamma and pi. It serves both samplers, and
+uses only the fields that their chains have in common.
 """
 
 import math
@@ -24,19 +22,36 @@ from ppl_mix.numerics.arrays import (
     total,
 )
 from ppl_mix.numerics.elementary import expit, log, softplus
-from ppl_mix.numerics.ising import include_hurdle, normaliser, pair_index, state_moments
+from ppl_mix.numerics.ising import normaliser, pair_index
 from ppl_mix.numerics.jit import kernel
-from ppl_mix.numerics.random import accepts, normal, uniform
-from ppl_mix.responder.kernels.chain import Chain
-from ppl_mix.responder.kernels.indicators import count_responses
+from ppl_mix.numerics.random import accepts, gamma, normal, uniform
+from ppl_mix.responder.kernels.chain import AnyChain
 
 _TARGET = 0.75
+PREVALENCE_ROUNDS = 6  # in which one indicator a subject alternates with pi
 
 
 @kernel
-def count_statistics(chain: Chain) -> None:
+def draw_prevalence(chain: AnyChain, responders: float) -> None:
+    """Draw pi from its beta conditional, given the number of subjects who respond."""
+    counts, parameters = chain.priors.pi_counts, chain.state.ising_parameters
+    within = gamma(chain.stream, counts[0] + responders)
+    without = gamma(chain.stream, counts[1] + chain.state.z.shape[1] - responders)
+    parameters[parameters.size - 1] = log(within) - log(without)
+
+
+@kernel
+def count_responses(z: Floats, out: Floats) -> None:
+    """In how many subsets each subject responds."""
+    fill(out, 0.0)
+    for subset in range(len(z)):
+        add_scaled(out, 1.0, z[subset])
+
+
+@kernel
+def count_statistics(chain: AnyChain) -> None:
     """The sufficient statistics of the current z."""
-    z, out, active = chain.state.z, chain.scratch.ising.statistics, chain.scratch.ising.active
+    z, out, active = chain.state.z, chain.population.ising.statistics, chain.population.ising.active
     count_responses(z, active)
     for subset in range(len(z)):
         out[subset] = total(z[subset])
@@ -50,37 +65,16 @@ def count_statistics(chain: Chain) -> None:
 
 
 @kernel
-def _sum_over_table(chain: Chain, at: Floats) -> float:
-    """The log-likelihood with z summed out; leaves the expected sufficient statistics."""
-    ising, table = chain.ising, chain.work.table
-    mass, logs = chain.scratch.ising.mass, chain.scratch.ising.log_mass
-    include_hurdle(ising, at)
-    prior, occupancy = ising.probability, ising.scratch
-    fill(mass, 1e-300)
-    for s in range(len(table)):
-        add_scaled(mass, prior[s], table[s])
-    for i in range(mass.size):
-        logs[i] = log(mass[i])
-        mass[i] = 1.0 / mass[i]
-    for s in range(len(table)):
-        occupancy[s] = prior[s] * dot(table[s], mass)
-    state_moments(ising, occupancy, chain.scratch.ising.statistics)
-    return total(logs)
-
-
-@kernel
-def log_target(chain: Chain, at: Floats, summed: bool) -> float:
+def log_target(chain: AnyChain, at: Floats) -> float:
     """The log density of the parameters, with pi on the logit scale; leaves its gradient."""
-    ising, priors, own = chain.ising, chain.priors, chain.scratch.ising
+    ising, priors, own = chain.ising, chain.priors, chain.population.ising
     statistics, gradient = own.statistics, own.gradient
     last, subjects = at.size - 1, chain.state.z.shape[1]
     log_sum = normaliser(ising, at)
-    value = _sum_over_table(chain, at) if summed else 0.0
     inside = statistics[last] if ising.hurdle else float(subjects)
-    if not summed:
-        value = dot(statistics[:last], at[:last]) - inside * log_sum
-        if ising.hurdle:
-            value += inside * at[last] - subjects * softplus(at[last])
+    value = dot(statistics[:last], at[:last]) - inside * log_sum
+    if ising.hurdle:
+        value += inside * at[last] - subjects * softplus(at[last])
     fill(gradient, 0.0)
     for k in range(last):
         if priors.ising_free[k]:
@@ -97,12 +91,12 @@ def log_target(chain: Chain, at: Floats, summed: bool) -> float:
 
 
 @kernel
-def _learn_metric(chain: Chain, gradient: Floats) -> None:
+def _learn_metric(chain: AnyChain, gradient: Floats) -> None:
     """Add a gradient to the sums, and renew the metric at the end of each doubling window."""
     metric, squares, seen = (
-        chain.tuning.metric,
-        chain.tuning.gradient_squares,
-        chain.tuning.ising[UPDATES],
+        chain.population.metric,
+        chain.population.gradient_squares,
+        chain.population.tuner[UPDATES],
     )
     for a in range(gradient.size):
         add_scaled(squares[a], gradient[a], gradient)
@@ -123,30 +117,29 @@ def _learn_metric(chain: Chain, gradient: Floats) -> None:
 
 
 @kernel
-def _kick(chain: Chain, step: float) -> None:
-    own, metric = chain.scratch.ising, chain.tuning.metric
+def _kick(chain: AnyChain, step: float) -> None:
+    own, metric = chain.population.ising, chain.population.metric
     copy(own.solved, own.gradient)
     solve_lower(metric, own.solved, len(metric))
     add_scaled(own.momentum, step, own.solved)
 
 
 @kernel
-def _drift(chain: Chain, step: float) -> None:
-    own, metric = chain.scratch.ising, chain.tuning.metric
+def _drift(chain: AnyChain, step: float) -> None:
+    own, metric = chain.population.ising, chain.population.metric
     copy(own.solved, own.momentum)
     solve_upper(metric, own.solved, len(metric))
     add_scaled(own.position, step, own.solved)
 
 
 @kernel
-def update_ising(chain: Chain, summed: bool, hamiltonian: bool, tuning: bool) -> None:
+def update_ising(chain: AnyChain, hamiltonian: bool, tuning: bool) -> None:
     """One Hamiltonian trajectory, or else one random-walk step shaped by the same metric."""
-    own, tuner, now = chain.scratch.ising, chain.tuning.ising, chain.state.ising_parameters
+    own, tuner, now = chain.population.ising, chain.population.tuner, chain.state.ising_parameters
     position, momentum = own.position, own.momentum
-    if not summed:
-        count_statistics(chain)
+    count_statistics(chain)
     copy(position, now)
-    ratio = -log_target(chain, position, summed)
+    ratio = -log_target(chain, position)
     if tuning:
         _learn_metric(chain, own.gradient)
     for k in range(now.size):
@@ -160,12 +153,12 @@ def update_ising(chain: Chain, summed: bool, hamiltonian: bool, tuning: bool) ->
         for leap in range(leaps):
             _kick(chain, step if leap else 0.5 * step)
             _drift(chain, step)
-            value = log_target(chain, position, summed)
+            value = log_target(chain, position)
         _kick(chain, 0.5 * step)
         ratio += value - 0.5 * dot(momentum, momentum)
     else:
         _drift(chain, step)
-        ratio += log_target(chain, position, summed)
+        ratio += log_target(chain, position)
     accepted = accepts(chain.stream, ratio)
     if accepted:
         copy(now, position)

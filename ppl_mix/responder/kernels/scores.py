@@ -35,7 +35,7 @@ from ppl_mix.responder.kernels.chain import (
     Chain,
 )
 from ppl_mix.responder.kernels.e_step import Draws
-from ppl_mix.responder.kernels.indicators import count_responses
+from ppl_mix.responder.kernels.ising_parameters import count_responses
 from ppl_mix.responder.kernels.likelihood import effect_of, evaluate_at, noise_shape, refresh, slope
 
 # The first rows of the factors. Then come z, nu, z times size, and `data.between`.

@@ -24,7 +24,7 @@ class Effects(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """For the update of one subset's beta and tau. `revisits` takes part in the same move."""
+    """For the update of one subset's beta and tau."""
 
     pull: Floats  # the negative gradient of the log prior of nu
     change: Floats  # each subject's part of the log acceptance ratio
@@ -60,19 +60,13 @@ class Indicators(NamedTuple):
     active: Floats  # the number of subsets that respond
     z: Floats  # as drawn
     ratio: Floats  # the log acceptance ratio of flipping several subsets together
-    top: Floats  # the largest log-likelihood over the states
-    interaction: Floats  # between two subsets' flips, through the prior of nu
-    left: Floats  # of a uniform draw, as the states' probabilities are taken from it
-    state: Floats  # the number of the state that was drawn
 
 
 class IsingParameters(NamedTuple):
-    """For the Hamiltonian update of eta, gamma and pi. `revisits` reads the gradient."""
+    """For the Hamiltonian update of eta, gamma and pi."""
 
     active: Floats  # the number of subsets that respond
-    mass: Floats  # the likelihood with z summed out, and then its reciprocal
-    log_mass: Floats
-    statistics: Floats  # [parameter]: the sufficient statistics of z, or their expectation
+    statistics: Floats  # [parameter]: the sufficient statistics of z
     gradient: Floats  # [parameter]
     position: Floats  # [parameter]
     momentum: Floats  # [parameter]
@@ -94,21 +88,6 @@ class Noise(NamedTuple):
     step: Floats
     ratio: Floats  # the log of the Jacobian and of the prior's ratio
     constant: Floats  # the change in the part of the likelihood that depends only on sigma
-
-
-class Revisits(NamedTuple):
-    """For the joint step of one subset's tau and eta."""
-
-    chance: Floats  # of a response, given all else
-    others: Floats  # the number of other subsets that respond
-    evidence: Floats  # the log-likelihood ratio of a response
-    term: Floats  # of the log density with z summed out
-    zeros: Floats
-    scores: Floats  # [column and eta, subject]
-    factor: Floats  # [column and eta] squared: the Cholesky factor of the curvature
-    drift: Floats  # [column and eta]: the gradient divided by that factor
-    step: Floats  # [column and eta]
-    proposal: Floats  # [column]
 
 
 class Scales(NamedTuple):
@@ -164,11 +143,8 @@ class Scratch(NamedTuple):
     coefficients: Coefficients
     flips: Flips
     indicators: Indicators
-    ising: IsingParameters
     noise: Noise
-    revisits: Revisits
     scales: Scales
-    translation: Translation
     collapsed: Collapsed
     walk: VectorWalk
     scores: Scores
@@ -178,28 +154,24 @@ class Scratch(NamedTuple):
     sweep_others: Floats  # the number of subsets before the last that respond
 
 
-def new_scratch(subjects: int, subsets: int, columns: int, parameters: int) -> Scratch:
-    """Allocate the scratch space for a design with so many columns and Ising parameters."""
+def room(kind: Any, usual: int, **shapes: Any) -> Any:
+    """Allocate one of these classes. A field that `shapes` does not name has the `usual` length."""
+    return kind(*(np.zeros(shapes.get(name, usual)) for name in kind._fields))
 
-    def room(kind: Any, **shapes: Any) -> Any:
-        return kind(*(np.zeros(shapes.get(name, subjects)) for name in kind._fields))
 
-    def newton(size: int) -> dict[str, Any]:
-        return {"factor": (size, size), "drift": size, "step": size, "proposal": columns}
-
+def new_scratch(subjects: int, subsets: int, columns: int) -> Scratch:
+    """Allocate the scratch space for a design with so many columns."""
     pairs, by_column = (subsets, subjects), (columns, subjects)
+    newton = dict.fromkeys(["drift", "step", "proposal"], columns) | {"factor": (columns, columns)}
     return Scratch(
-        room(Effects),
-        room(Coefficients, drags=by_column, directions=by_column, **newton(columns)),
-        room(Flips, pressure=pairs, halfway=pairs),
-        room(Indicators),
-        room(IsingParameters, **dict.fromkeys(IsingParameters._fields[3:], parameters)),
-        room(Noise),
-        room(Revisits, scores=(columns + 1, subjects), **newton(columns + 1)),
-        room(Scales),
-        room(Translation, factor=(subsets, subsets), sums=subsets, step=subsets),
-        room(Collapsed),
-        room(VectorWalk, step=pairs, proposal=pairs),
-        room(Scores),
+        room(Effects, subjects),
+        room(Coefficients, subjects, drags=by_column, directions=by_column, **newton),
+        room(Flips, subjects, pressure=pairs, halfway=pairs),
+        room(Indicators, subjects),
+        room(Noise, subjects),
+        room(Scales, subjects),
+        room(Collapsed, subjects),
+        room(VectorWalk, subjects, step=pairs, proposal=pairs),
+        room(Scores, subjects),
         *np.zeros((4, subjects)),
     )

@@ -9,7 +9,6 @@ state, and adds to the running sums from which the fit takes its probabilities.
 
 from ppl_mix.numerics.arrays import Floats, Integers, add_product, add_scaled
 from ppl_mix.numerics.covariance import draw_covariance
-from ppl_mix.numerics.ising import include_hurdle, normaliser
 from ppl_mix.numerics.jit import entry, kernel
 from ppl_mix.numerics.random import uniform
 from ppl_mix.numerics.reference import by_reference
@@ -25,23 +24,22 @@ from ppl_mix.responder.kernels.effects import (
 )
 from ppl_mix.responder.kernels.flips import settle
 from ppl_mix.responder.kernels.indicators import (
-    count_responses,
     draw_classes,
-    draw_from_table,
     draw_sites,
     prepare_flips,
-    tabulate,
 )
-from ppl_mix.responder.kernels.ising_parameters import update_ising
-from ppl_mix.responder.kernels.likelihood import refresh
+from ppl_mix.responder.kernels.ising_parameters import (
+    PREVALENCE_ROUNDS,
+    count_responses,
+    update_ising,
+)
+from ppl_mix.responder.kernels.likelihood import predict, refresh
 from ppl_mix.responder.kernels.noise import update_noise
-from ppl_mix.responder.kernels.revisits import revisit
 from ppl_mix.responder.kernels.scales import stretch_effect, update_spread
 from ppl_mix.responder.kernels.translation import translate_baseline, translate_response
 
 # How often the moves run that guard against a stuck chain more than they speed up a sound one.
 _GUARD_SHARE = 0.1
-_PI_ROUNDS = 6
 _SCALE_OVERSHOOT = 0.8
 
 
@@ -50,16 +48,9 @@ def _update_indicators(chain: Chain, classical: bool, tuning: bool) -> None:
     data, free, subsets = chain.data, chain.priors.ising_free, range(len(chain.state.z))
     prepare_flips(chain, not classical)
     if data.by_subject:
-        draw_classes(chain, (1 if classical else _PI_ROUNDS) if free[free.size - 1] else 0)
+        draw_classes(chain, (1 if classical else PREVALENCE_ROUNDS) if free[free.size - 1] else 0)
     else:
-        summed = len(chain.work.table) > 0 and not classical
-        if summed:
-            tabulate(chain)
-        update_ising(chain, summed, not classical, tuning)
-        if summed:
-            normaliser(chain.ising, chain.state.ising_parameters)
-            include_hurdle(chain.ising, chain.state.ising_parameters)
-            draw_from_table(chain)
+        update_ising(chain, not classical, tuning)
         draw_sites(chain, subsets)
     settle(chain, subsets)
 
@@ -84,6 +75,10 @@ def _update_population(chain: Chain, classical: bool, guard: bool, tuning: bool)
         if data.is_between[column] and priors.coefficient_free[column]:
             if column < data.baseline_columns:
                 translate_baseline(chain, column)
+                for subset in range(len(state.z)):
+                    predict(
+                        chain, subset, state.coefficients[subset], chain.work.predictors[subset]
+                    )
             elif data.additive:
                 for subset in range(len(state.z)):
                     translate_response(chain, subset, column)
@@ -111,9 +106,6 @@ def _sweep(chain: Chain, classical: bool, tuning: bool) -> float:
             if not classical:
                 update_sizes(chain, subset, NEWTON)
             redraw_idle_sizes(chain, subset)
-    data = chain.data
-    if not (classical or data.by_subject or data.shared or data.additive) and len(chain.work.table):
-        revisit(chain, tuning)
     _update_indicators(chain, classical, tuning)
     _update_population(chain, classical, guard, tuning)
     return accepted / len(state.nu)

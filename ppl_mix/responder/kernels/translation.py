@@ -23,8 +23,7 @@ from ppl_mix.numerics.arrays import (
 )
 from ppl_mix.numerics.jit import kernel
 from ppl_mix.numerics.random import normal
-from ppl_mix.responder.kernels.chain import SPREAD, Chain
-from ppl_mix.responder.kernels.likelihood import effect_of, subsets_of
+from ppl_mix.responder.kernels.chain import SPREAD, AnyChain, Chain
 
 
 @kernel
@@ -37,15 +36,15 @@ def shift_coefficient(chain: Chain, subset: int, column: int, step: float) -> No
 
 
 @kernel
-def translate_baseline(chain: Chain, column: int) -> None:
-    """Draw one column of beta, for all subsets together, against nu."""
-    state, priors, room = chain.state, chain.priors, chain.scratch.translation
+def translate_baseline(chain: AnyChain, column: int) -> None:
+    """Draw one column of beta, for all subsets together, against nu. No cache is renewed."""
+    state, priors, room = chain.state, chain.priors, chain.population.translation
+    between, shared = chain.population.between, chain.population.shared
     x, factor, sums, step = room.column, room.factor, room.sums, room.step
     # The intercept takes up the column's mean, or the two would hold each other in place.
-    first = chain.data.between[0]
-    paired = column > 0 and chain.data.is_between[0]
-    centre = dot(first, chain.data.between[column]) / dot(first, first) if paired else 0.0
-    copy(x, chain.data.between[column])
+    first, paired = between[0], column > 0 and chain.population.paired
+    centre = dot(first, between[column]) / dot(first, first) if paired else 0.0
+    copy(x, between[column])
     add_scaled(x, -centre, first)
     precision, effects, squares = state.covariance.precision, len(state.nu), dot(x, x)
     correlated = priors.covariance.correlated
@@ -56,7 +55,7 @@ def translate_baseline(chain: Chain, column: int) -> None:
         for b in range(effects) if correlated else range(a, a + 1):
             step[a] += precision[a, b] * sums[b]
             factor[a, b] = squares * precision[a, b]
-        for subset in subsets_of(chain, a):
+        for subset in range(len(state.z)) if shared else range(a, a + 1):
             for own, rate in ((column, 1.0), (0, -centre)):
                 prior = priors.coefficient_precision[subset, own]
                 gap = priors.coefficient_mean[subset, own] - state.coefficients[subset, own]
@@ -73,15 +72,14 @@ def translate_baseline(chain: Chain, column: int) -> None:
             step[a] = step[a] / factor[a, a] + normal(chain.stream) / math.sqrt(factor[a, a])
     for subset in range(len(state.z)):
         for own, rate in ((column, 1.0), (0, -centre)):
-            moved = state.coefficients[subset, own] + rate * step[effect_of(chain, subset)]
+            moved = state.coefficients[subset, own] + rate * step[0 if shared else subset]
             if rate and not moved > priors.coefficient_lower[subset, own]:
                 return
     for a in range(effects):
         add_scaled(state.nu[a], -step[a], x)
     for subset in range(len(state.z)):
-        shift_coefficient(chain, subset, column, step[effect_of(chain, subset)])
-        if paired:
-            shift_coefficient(chain, subset, 0, -centre * step[effect_of(chain, subset)])
+        state.coefficients[subset, column] += step[0 if shared else subset]
+        state.coefficients[subset, 0] -= centre * step[0 if shared else subset]
 
 
 @kernel

@@ -1,0 +1,123 @@
+"""The jobs that weigh each subject's pattern of responses against no response at all.
+
+    pair:   find one subset's nu and size in both classes, at the same standard values
+    weigh:  find the odds between z = 0 and a pattern of responses
+
+A subject who responds has the present z as the pattern. For one who does not, the pattern is drawn
+from a mean-field approximation q to the posterior, and the odds against it are P(0) q(z) / P(z).
+"""
+
+from ppl_mix.numerics.ising import pair_index, shared_coupling
+from ppl_mix.numerics.jit import inline, kernel
+from ppl_mix.numerics.lane_functions import exp, log
+from ppl_mix.numerics.lanes import Lanes, every, in_lanes, where
+from ppl_mix.responder.kernels.blocks.approximation import approximate, predict
+from ppl_mix.responder.kernels.blocks.density import in_class
+from ppl_mix.responder.kernels.blocks.layout import (
+    EVIDENCE,
+    PAIRED_SIZE,
+    PATTERN,
+    ROOT,
+    WITHIN,
+    WITHOUT,
+    Blocks,
+)
+from ppl_mix.responder.kernels.blocks.subjects import chunks_of, draw, standardise
+
+_ROUNDS = 3  # of the mean-field equations
+_LEAST_CHANCE = 1e-3  # of either value under q
+_ODDS, _CHANCE = range(2)
+
+
+@kernel
+def pair(chain: Blocks, slab: int) -> None:
+    """Do the first job. The evidence leaves out the prior of nu.
+
+    The normal laws take nu's marginal prior, so that the pairing depends on no other subset's nu.
+    """
+    subset, root, pull = chain.block.task[0], chain.block.derived[ROOT], every(0.0)
+    for chunk in chunks_of(chain, slab):
+        predict(chain, slab, chunk)
+        for z in range(2):
+            approximate(chain, slab, chunk, z, pull)
+        first, second, density = standardise(chain, slab, chunk, range(2))
+        paired, evidence, ratio = in_lanes(chain.latent.paired)[subset, chunk], pull, density
+        for z in range(2):
+            value, factor, nu, size = in_class(chain, slab, chunk, z, pull, first, second)
+            evidence = value + 0.5 * root * root * nu * nu - evidence
+            ratio = factor / ratio if z else factor * ratio
+            paired[WITHIN if z else WITHOUT], paired[PAIRED_SIZE] = nu, size
+        paired[EVIDENCE], paired[PATTERN] = evidence + log(ratio), draw(chain, chunk, 1)
+
+
+@inline
+def _coupled(chain: Blocks, slab: int, subset: int, active: Lanes) -> Lanes:
+    """What the room's chances add to a subset's field, if those of the others sum to `active`."""
+    ising, parameters = chain.ising, chain.state.ising_parameters
+    if not ising.pairwise:
+        return shared_coupling(ising, parameters) * active
+    guesses, field = in_lanes(chain.room.guesses)[slab], every(0.0)
+    for other in range(ising.subsets):
+        if other != subset:
+            coupling = parameters[pair_index(ising.subsets, subset, other)]
+            field = field + coupling * guesses[other, _CHANCE]
+    return field
+
+
+@kernel
+def _find_mean_field(chain: Blocks, slab: int, chunk: int) -> None:
+    """Leave q's chances in the room. They start from 1, to find the mode with most responses."""
+    guesses, paired = in_lanes(chain.room.guesses)[slab], in_lanes(chain.latent.paired)
+    active = every(len(guesses))
+    for subset in range(len(guesses)):
+        both, variance = paired[subset, chunk], chain.state.covariance.matrix[subset, subset]
+        prior = (both[WITHOUT] - both[WITHIN]) * (both[WITHOUT] + both[WITHIN]) * (0.5 / variance)
+        guesses[subset, _ODDS] = chain.state.ising_parameters[subset] + both[EVIDENCE] + prior
+        guesses[subset, _CHANCE] = every(1.0)
+    for _ in range(_ROUNDS):
+        for subset in range(len(guesses)):
+            others = active - guesses[subset, _CHANCE]
+            odds = guesses[subset, _ODDS] + _coupled(chain, slab, subset, others)
+            chance = _LEAST_CHANCE + (1.0 - 2.0 * _LEAST_CHANCE) / (1.0 + exp(-odds))
+            guesses[subset, _CHANCE], active = chance, others + chance
+
+
+@kernel
+def _choose_pattern(chain: Blocks, slab: int, chunk: int) -> Lanes:
+    """Replace the uniform draws by the pattern. Return its log prior energy, less log q."""
+    guesses, paired = in_lanes(chain.room.guesses)[slab], in_lanes(chain.latent.paired)
+    z, responds = in_lanes(chain.latent.z), in_lanes(chain.latent.active)[chunk]
+    _find_mean_field(chain, slab, chunk)
+    value = active = every(0.0)
+    for subset in range(len(guesses)):
+        chance = guesses[subset, _CHANCE]
+        own = where(responds, z[subset, chunk], paired[subset, chunk, PATTERN] < chance)
+        value, active = value - log(where(own, chance, 1.0 - chance)), active + own
+        paired[subset, chunk, PATTERN] = guesses[subset, _CHANCE] = own
+    for subset in range(len(guesses)):
+        own = guesses[subset, _CHANCE]
+        field = 0.5 * _coupled(chain, slab, subset, active - own)
+        value = value + own * (chain.state.ising_parameters[subset] + field)
+    # A pattern without a response is no alternative, so it must never be taken.
+    return where(active, value, -1e30)
+
+
+@kernel
+def weigh(chain: Blocks, slab: int) -> None:
+    """Do the second job. It leaves log odds in favour, without those of the hurdle."""
+    paired, precision = in_lanes(chain.latent.paired), chain.state.covariance.precision
+    steps, correlated = in_lanes(chain.room.guesses)[slab], chain.priors.covariance.correlated
+    for chunk in chunks_of(chain, slab):
+        value = every(0.0) if chain.wells.by_subject else _choose_pattern(chain, slab, chunk)
+        for a in range(len(paired)):
+            both = paired[a, chunk]
+            if chain.wells.by_subject:
+                both[PATTERN] = every(1.0)
+            value = value + where(both[PATTERN], both[EVIDENCE], 0.0)
+            step = where(both[PATTERN], both[WITHIN] - both[WITHOUT], 0.0)
+            steps[a, 0], steps[a, 1] = step, both[WITHOUT] + 0.5 * step
+        # The prior's quadratic form changes by the step times the pull halfway along it.
+        for a in range(len(paired)):
+            for b in range(len(paired)) if correlated else range(a, a + 1):
+                value = value - precision[a, b] * steps[a, 0] * steps[b, 1]
+        in_lanes(chain.latent.odds)[chunk] = value

@@ -1,0 +1,184 @@
+"""A block's log density: its priors, and the sums over the subjects.
+
+With r the block's row and Q the marginal precision of the other effects, Sigma^-1 = Q + r r', and an
+inverse-Wishart prior gives (log r_l, the other r_k) the density
+
+    r_l^df exp(-r' S r / 2),    or  r_l^df prod_k (2 (Q_kk + r_k^2) + rate_k)^(-(df + 1) / 2)
+
+The second is that of Huang and Wand, with its mixing variables integrated out. They must be drawn
+again before another move reads them.
+"""
+
+import math
+
+from ppl_mix.numerics.arrays import add_scaled, fill
+from ppl_mix.numerics.elementary import log
+from ppl_mix.numerics.ising import LOG_SUM, field_place, shared_coupling, tilt
+from ppl_mix.numerics.jit import inline, kernel
+from ppl_mix.numerics.lane_counts import rising_sum
+from ppl_mix.responder.kernels.blocks.layout import (
+    COUPLING,
+    GATE,
+    LOG_GROWTH,
+    NOISE_VARIANCE,
+    ROOT,
+    SHAPE,
+    SIZE_ROOT,
+    Blocks,
+)
+from ppl_mix.responder.kernels.blocks.places import columns, first_field, first_root, own_root
+
+
+@inline
+def row_effects(chain: Blocks) -> range:
+    """The effects that have an entry in the present subset's row."""
+    subset, correlated = chain.block.task[0], chain.priors.covariance.correlated
+    return range(len(chain.state.nu)) if correlated else range(subset, subset + 1)
+
+
+@inline
+def _entry(chain: Blocks, effect: int) -> float:
+    subset, block = chain.block.task[0], chain.block
+    return block.derived[ROOT] if effect == subset else block.position[first_root(chain) + effect]
+
+
+@kernel
+def read_block(chain: Blocks, subset: int) -> None:
+    """Take a subset's block from the state."""
+    state, priors, block, count = chain.state, chain.priors, chain.block, columns(chain)
+    block.task[0], at, precision = subset, block.position, state.covariance.precision
+    for a in range(count):
+        at[a], block.lower[a] = state.coefficients[subset, a], priors.coefficient_lower[subset, a]
+    for kind in range(2):
+        at[count + kind] = math.log(state.scales[kind, subset])
+    effects, root = row_effects(chain), math.sqrt(precision[subset, subset])
+    for effect in effects:
+        at[first_root(chain) + effect - effects.start] = precision[subset, effect] / root
+    at[own_root(chain)], block.derived[ROOT] = math.log(root), root
+    for k in range(block.change.size):
+        place = field_place(chain.ising, subset, k)
+        at[first_field(chain) + k] = state.ising_parameters[place]
+        block.free[first_field(chain) + k] = priors.ising_free[place]
+    for a in range(at.size):
+        block.start[a] = at[a]
+
+
+@kernel
+def add_row(chain: Blocks, sign: float) -> None:
+    """Add the row's part to Sigma^-1, or take it away and leave Q."""
+    precision, subset = chain.state.covariance.precision, chain.block.task[0]
+    for a in row_effects(chain):
+        for b in row_effects(chain):
+            rest = 0.0 if a == subset or b == subset else precision[a, b]
+            precision[a, b] = rest + sign * _entry(chain, a) * _entry(chain, b)
+
+
+@kernel
+def write_block(chain: Blocks) -> None:
+    """Put the block back in the state, but for its row."""
+    state, block, count, subset = chain.state, chain.block, columns(chain), chain.block.task[0]
+    for a in range(count):
+        state.coefficients[subset, a] = block.position[a]
+    for kind in range(2):
+        if block.free[count + kind]:
+            state.scales[kind, subset] = math.exp(block.position[count + kind])
+    for k in range(block.change.size):
+        place = field_place(chain.ising, subset, k)
+        state.ising_parameters[place] = block.position[first_field(chain) + k]
+
+
+@kernel
+def derive(chain: Blocks) -> None:
+    """Compute what all subjects need of the block's position."""
+    at, derived, count = chain.block.position, chain.block.derived, columns(chain)
+    derived[ROOT], derived[SIZE_ROOT] = math.exp(at[own_root(chain)]), math.exp(-at[count])
+    derived[SHAPE] = math.exp(-2.0 * at[count + 1])
+    derived[NOISE_VARIANCE] = chain.wells.overdispersed / derived[SHAPE]
+
+
+@kernel
+def derive_fields(chain: Blocks) -> None:
+    """Do the same for the prior of z, during the subset's visit."""
+    block, ising, fields = chain.block, chain.ising, first_field(chain)
+    at, derived, parameters = block.position, block.derived, chain.state.ising_parameters
+    if not chain.wells.by_subject:
+        for k in range(block.change.size):
+            block.change[k] = at[fields + k] - block.start[fields + k]
+        derived[LOG_GROWTH] = tilt(ising, block.task[0], block.change, block.moments)
+        derived[GATE] = parameters[parameters.size - 1] - ising.visit[LOG_SUM] - derived[LOG_GROWTH]
+        derived[COUPLING] = 0.0 if ising.pairwise else shared_coupling(ising, parameters)
+
+
+@kernel
+def _normal_prior(chain: Blocks, a: int, mean: float, precision: float, rate: float) -> float:
+    """Add the slope and the curvature of a normal or a Laplace prior. Return its log density."""
+    gap = chain.block.position[a] - mean
+    chain.block.gradient[a] -= precision * gap + math.copysign(rate, gap)
+    chain.block.curvature[a] = precision + rate * rate
+    return -0.5 * precision * gap * gap - rate * abs(gap)
+
+
+@kernel
+def _row_prior(chain: Blocks) -> float:
+    prior, block, subset = chain.priors.covariance, chain.block, chain.block.task[0]
+    effects, own, df = row_effects(chain), own_root(chain), prior.df[subset]
+    value = df * block.position[own]
+    block.gradient[own] += df
+    for effect in effects:
+        entry, a = _entry(chain, effect), first_root(chain) + effect - effects.start
+        if prior.mixed:
+            rest = 0.0 if effect == subset else chain.state.covariance.precision[effect, effect]
+            whole = prior.half_t_df * (rest + entry * entry) + prior.rate[effect]
+            value -= 0.5 * (df + 1.0) * log(whole)
+            curvature = (df + 1.0) * prior.half_t_df / whole
+            pull = curvature * entry
+        else:
+            curvature, pull = prior.scale[effect, effect], 0.0
+            for other in effects:
+                pull += prior.scale[effect, other] * _entry(chain, other)
+            value -= 0.5 * entry * pull
+        block.gradient[a] -= pull * entry if a == own else pull
+        block.curvature[a] = 1.0 if a == own else curvature
+    return value
+
+
+@kernel
+def log_target(chain: Blocks) -> float:
+    """Add the priors to the sums that the subjects handed in, and leave the gradient.
+
+    Returns the log density up to a constant, which is the same until the next `begin`.
+    """
+    priors, block, wells, totals = chain.priors, chain.block, chain.wells, chain.room.totals
+    subset, count, gradient, value = block.task[0], columns(chain), block.gradient, 0.0
+    fill(gradient, 0.0)
+    for slab in range(len(totals)):
+        add_scaled(gradient, 1.0, totals[slab])
+        value += totals[slab, gradient.size]
+    if wells.overdispersed:
+        shape, listed = block.derived[SHAPE], wells.listed[subset]
+        constant, slope = rising_sum(
+            shape, wells.above[subset], wells.distinct[subset, :listed], wells.times[subset]
+        )
+        value += constant
+        gradient[count + 1] -= 2.0 * slope
+    for a in range(gradient.size):
+        block.scores[a] = gradient[a]
+    for a in range(count):
+        mean, precision = (
+            priors.coefficient_mean[subset, a],
+            priors.coefficient_precision[subset, a],
+        )
+        value += _normal_prior(chain, a, mean, precision, 0.0)
+    for kind in range(2):
+        mean, precision = priors.scale_mean[kind, subset], priors.scale_precision[kind, subset]
+        value += _normal_prior(chain, count + kind, mean, precision, 0.0)
+    for k in range(block.change.size):
+        place = field_place(chain.ising, subset, k)
+        mean, precision = priors.ising_mean[place], priors.ising_precision[place]
+        value += _normal_prior(
+            chain, first_field(chain) + k, mean, precision, priors.ising_rate[place]
+        )
+    value += _row_prior(chain)
+    for a in range(gradient.size):
+        gradient[a] = gradient[a] if block.free[a] else 0.0
+    return value
