@@ -1,5 +1,6 @@
 """``ppl-mix demo``."""
 
+import sys
 from argparse import Namespace
 
 from ppl_mix.inference.fitting import fit
@@ -21,7 +22,7 @@ def run(arguments: Namespace) -> int:
         counts, rows = simulate_trial(100, seed=1), ["subset"]
         model = ResponderModel(counts)
     print(f"A simulated vaccine trial.\n\n{model}\n")
-    print("Fitting. The first run also compiles the sampler, which can take a minute.\n")
+    sys.stdout.flush()
     result = fit(model, seed=1)
     calls = result.responders(fdr=0.05).merge(counts[counts["stimulated"] == 1])
     calls = calls[~calls["known_negative"]] if arguments.whole_trial else calls

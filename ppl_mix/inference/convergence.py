@@ -5,10 +5,9 @@ import pandas as pd
 import xarray as xr
 
 from ppl_mix.errors import listing
-from ppl_mix.results.arviz_adapter import diagnose
 
 # A run of the default length goes on until it meets the goals. Past the limits it has failed.
-GOALS = 1.01, 400
+GOALS, PROBABILITY_ERROR = (1.01, 400), 0.02
 LIMITS = R_HAT_LIMIT, ESS_LIMIT = 1.05, 100
 _PROBABILITY_GAP = 0.5
 
@@ -32,12 +31,12 @@ def _extent(table: pd.DataFrame, averages: xr.Dataset) -> str:
     )
 
 
-def meets(goals: tuple[float, int], draws: np.ndarray, averages: xr.Dataset) -> bool:
+def meets(goals: tuple[float, int], table: pd.DataFrame, averages: xr.Dataset) -> bool:
     """Whether the chains agree, within a largest R-hat and a smallest effective sample size."""
-    return bool(
-        not _split_probabilities(averages)
-        and not (diagnose(draws, "r_hat")["r_hat"] >= goals[0]).any()
-        and not (diagnose(draws, "ess_bulk")["ess_bulk"] < goals[1]).any()
+    return not (
+        _split_probabilities(averages)
+        or (table["r_hat"] >= goals[0]).any()
+        or (table["ess_bulk"] < goals[1]).any()
     )
 
 

@@ -14,6 +14,7 @@ from ppl_mix.inference.maximising import maximise, timed
 from ppl_mix.inference.methods import DIRECT_METHODS, EM_METHODS, choose, resolve, step_options
 from ppl_mix.inference.model import Model, family_of
 from ppl_mix.inference.nuts import sample_nuts
+from ppl_mix.inference.progress import compiler_notice
 from ppl_mix.inference.sampling import Settings, sample
 from ppl_mix.results.fit import Fit
 
@@ -144,7 +145,7 @@ def fit(
     seed, method = choose_seed(seed), resolve(model, method, options)
     settings = Settings(seed, draws, tune, chains, cores or available_cores(), progress)
     # Our matrices are small, and threaded sums would make results depend on the number of cores.
-    with one_thread():
+    with one_thread(), compiler_notice(progress):
         result = _run(model, method, settings, options)
     result.info |= {"seed": seed, "version": VERSION}
     family = family_of(model)

@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from ppl_mix.data.packing import Packing, labelled
-from ppl_mix.inference import convergence
-from ppl_mix.inference.chains import Run, run_all
+from ppl_mix.inference import convergence, glances
+from ppl_mix.inference.chains import Run, probability_error, run_all
 from ppl_mix.inference.machine import check_memory
 from ppl_mix.inference.model import graph_of, has_graph
 from ppl_mix.inference.progress import progress_bar
@@ -26,7 +26,11 @@ from ppl_mix.steps.metropolis import AdaptiveMetropolis
 
 DRAWS, CHAINS = 1000, 4
 _LATENT_BYTES = 10**8
-_MOST_DOUBLINGS = 6
+_MOST_THINNING = 64
+_LENGTHS = (250, 350, 500, 700, DRAWS)  # at which a run of open length is looked at
+# A run starts again if it can then go so many times as fast, but only so often.
+_WORTH_A_RESTART, _MOST_RESTARTS = 2.0, 3
+_FEWEST_TO_JUDGE = 48  # draws
 FEWEST_DRAWS = 4
 
 
@@ -87,7 +91,7 @@ def _stack(parts: list[Labelled], dim: str) -> Labelled:
 def _collect(runs: list[Run]) -> tuple[np.ndarray, xr.Dataset]:
     """The draws that all chains have reached, and each chain's averages."""
     reached = min(run.kept for run in runs)
-    draws = np.stack([np.concatenate(run.blocks)[:reached] for run in runs])
+    draws = np.stack([run.draws[:reached] for run in runs])
     averages = _stack([run.engine.averages() for run in runs], "chain")
     return draws, labelled(averages, runs[0].engine.packing.coords)
 
@@ -110,12 +114,18 @@ def latent_summary(averages: xr.Dataset) -> xr.Dataset:
     return averages.drop_vars("random_effect_square")
 
 
-def to_fit(runs: list[Run], method: str, keep_latent: bool, interrupted: bool) -> Fit:
-    """Collect the chains' draws in a fit, and check their convergence."""
+def to_fit(
+    runs: list[Run],
+    method: str,
+    keep_latent: bool,
+    interrupted: bool,
+    table: pd.DataFrame | None = None,
+) -> Fit:
+    """Collect the chains' draws in a fit, and check their convergence. `table` is their summary."""
     packing, stride = runs[0].engine.packing, runs[0].stride
     draws, averages = _collect(runs)
     parameters, extras = np.split(draws[..., :-1], [len(packing.labels)], axis=-1)
-    table = summarise(parameters, packing)
+    table = summarise(parameters, packing) if table is None else table
     problems = convergence.problems(parameters, table, averages)
     if interrupted:
         problems.insert(0, f"Interrupted after {draws.shape[1]} draws a chain. Run it to the end.")
@@ -143,9 +153,88 @@ def to_fit(runs: list[Run], method: str, keep_latent: bool, interrupted: bool) -
         warnings=problems,
         interrupted=interrupted,
         acceptance_rates={runs[0].engine.move: float(draws[..., -1].mean())},
+        info={"probability_mcse": error} if np.isfinite(error := probability_error(runs)) else {},
         tables={"summary": table},
         datasets=groups,
     )
+
+
+class _Chains:
+    """The chains of one fit, and the time that they have taken."""
+
+    def __init__(
+        self, runs: list[Run], thin: int, cores: int, report: Callable[[str, float], None]
+    ) -> None:
+        self.runs, self.thin, self.cores, self.report = runs, thin, cores, report
+        self.engine, self.warm_up = runs[0].engine, 0
+        self.times = {"run_seconds": 0.0, "cpu_seconds": 0.0}
+
+    def advance(self, stage: str, length: int, tuning: bool) -> None:
+        """Make so many more draws in each chain."""
+        begun, cpu = time.perf_counter(), time.process_time()
+        try:
+            run_all(self.runs, length, self.thin, tuning, self.cores, partial(self.report, stage))
+        finally:
+            self.times["run_seconds"] += time.perf_counter() - begun
+            self.times["cpu_seconds"] += time.process_time() - cpu
+
+    def parameters(self) -> np.ndarray:
+        """Return the draws of the parameters, as [chain, draw, parameter]."""
+        return np.stack([run.draws[:, : len(self.engine.packing.labels)] for run in self.runs])
+
+    def focus(self, draws: np.ndarray) -> float:
+        """Tell the engines which parameters are slow. Return the gain that they expect."""
+        times = glances.autocorrelation_times(draws)
+        return min([run.engine.focus(times) for run in self.runs])
+
+    def restart(self) -> None:
+        """Count all draws so far as warm-up."""
+        for run in self.runs:
+            run.restart()
+
+    def tune(self, length: int) -> None:
+        """Warm up."""
+        self.advance("Tuning", length, True)
+        if length // 2 >= _FEWEST_TO_JUDGE:
+            self.focus(self.parameters()[:, length // 3 :])
+        self.warm_up = length
+        self.restart()
+
+    def _summary_if_done(self, goals: tuple[float, int]) -> pd.DataFrame | None:
+        draws = self.parameters()
+        rough = goals == convergence.GOALS and (
+            probability_error(self.runs) >= convergence.PROBABILITY_ERROR
+        )
+        if rough or glances.largest_r_hat(draws) >= goals[0]:
+            return None
+        table = summarise(draws, self.engine.packing)
+        return table if convergence.meets(goals, table, _collect(self.runs)[1]) else None
+
+    def draw_until_done(self) -> pd.DataFrame | None:
+        """Lengthen the run until the chains agree, and return its summary if they came to."""
+        engine, runs, first_thin, restarts = self.engine, self.runs, self.thin, 0
+        length = engine.least_draws
+        while True:
+            stage = f"Sampling, to {length * self.thin} sweeps"
+            self.advance(stage, length - runs[0].kept, False)
+            for run in runs:
+                run.limit_latent(1.5 * engine.latent_draws)
+            longer = next((x for x in _LENGTHS if x > length), 2 * _LENGTHS[-2])
+            work = self.thin * longer * len(runs) * engine.cost
+            # Past the usual budget, go on only with a run that would otherwise have failed.
+            goals = convergence.GOALS if work <= engine.usual_work else convergence.LIMITS
+            if (table := self._summary_if_done(goals)) is not None:
+                return table
+            if work > engine.most_work or longer * self.thin > DRAWS * _MOST_THINNING * first_thin:
+                return None
+            if restarts < _MOST_RESTARTS and self.focus(self.parameters()) > _WORTH_A_RESTART:
+                self.warm_up, restarts = self.warm_up + runs[0].sweeps // first_thin, restarts + 1
+                self.restart()
+            if longer > DRAWS:
+                for run in runs:
+                    run.halve()
+                self.thin, longer = 2 * self.thin, longer // 2
+            length = longer
 
 
 def sample(
@@ -160,49 +249,27 @@ def sample(
     """Tune and draw. Unless the length was given, go on until the chains agree."""
     declared = time.perf_counter()
     engines = _engines(model, factory, settings.seed, settings.chains or CHAINS)
-    first = engines[0]
-    open_ended = settings.draws is None and thin is None
-    draws, thin = settings.draws or DRAWS, thin or first.thin
-    tune = first.tune if settings.tune is None else settings.tune
-    cores = settings.cores if first.threaded else 1
+    first, open_ended = engines[0], settings.draws is None and thin is None
+    draws = first.least_draws if open_ended else settings.draws or DRAWS
     stride = latent_stride(first, draws, len(engines), keep_latent)
-    runs = [Run(each, stride, keep_latent) for each in engines]
-    times = {
-        "compile_seconds": time.perf_counter() - declared,
-        "run_seconds": 0.0,
-        "cpu_seconds": 0.0,
-    }
-    interrupted = False
+    runs, cores = (
+        [Run(x, stride, keep_latent) for x in engines],
+        settings.cores if first.threaded else 1,
+    )
+    compiling, interrupted, table = time.perf_counter() - declared, False, None
     with progress_bar(settings.progress) as report:
-
-        def advance(stage: str, length: int, thin: int, tuning: bool) -> None:
-            begun, cpu = time.perf_counter(), time.process_time()
-            try:
-                run_all(runs, length, thin, tuning, cores, partial(report, stage))
-            finally:
-                times["run_seconds"] += time.perf_counter() - begun
-                times["cpu_seconds"] += time.process_time() - cpu
-
+        chains = _Chains(runs, thin or first.thin, cores, report)
         try:
-            advance("Tuning", tune, thin, True)
-            advance("Sampling", draws, thin, False)
-            for _ in range(_MOST_DOUBLINGS if open_ended else 0):
-                so_far, averages = _collect(runs)
-                work = 2 * thin * draws * len(runs) * first.cost
-                # Past the usual budget, go on only with a run that would otherwise have failed.
-                goals = convergence.GOALS if work <= first.usual_work else convergence.LIMITS
-                if work > first.most_work or convergence.meets(
-                    goals, so_far[..., : len(first.packing.labels)], averages
-                ):
-                    break
-                advance(f"Sampling on, to {2 * thin * draws} sweeps", draws, thin, False)
-                for run in runs:
-                    run.halve()
-                thin *= 2
+            chains.tune(first.tune if settings.tune is None else settings.tune)
+            if open_ended:
+                table = chains.draw_until_done()
+            else:
+                chains.advance("Sampling", draws, False)
         except KeyboardInterrupt:
             if min(run.kept for run in runs) < FEWEST_DRAWS:
                 raise
             interrupted = True
-    fit = to_fit(runs, method, keep_latent, interrupted)
-    fit.info |= {"chains": len(runs), "tune": tune, "thin": thin} | times
+    fit = to_fit(runs, method, keep_latent, interrupted, table)
+    fit.info |= {"chains": len(runs), "tune": chains.warm_up, "thin": chains.thin}
+    fit.info |= {"compile_seconds": compiling} | chains.times
     return fit

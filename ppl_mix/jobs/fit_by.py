@@ -14,7 +14,7 @@ from ppl_mix.constants import DEFAULT_METHOD, RESPONDER_OPTIONS, TRIAL_OPTIONS
 from ppl_mix.errors import FitWarning, InputError, check_count, reason
 from ppl_mix.inference.fitting import choose_seed
 from ppl_mix.inference.machine import available_cores
-from ppl_mix.inference.progress import progress_bar
+from ppl_mix.inference.progress import compiler_notice, progress_bar
 from ppl_mix.jobs import saved_groups, workers
 from ppl_mix.jobs.groups import group_seed, split
 from ppl_mix.jobs.workers import Task
@@ -181,8 +181,9 @@ def fit_by(
         outcomes = workers.on_this_machine(tasks, len(groups), cores, progress and single)
     else:
         outcomes = workers.on_cluster(tasks, scheduler)
+    notice = compiler_notice(progress and not single)
     try:
-        with progress_bar(progress and not single) as report, closing(outcomes):
+        with progress_bar(progress and not single) as report, notice, closing(outcomes):
             for task, outcome in outcomes:
                 ledger.enter(task.key, outcome)
                 done = len(fits) + len(fits.failures)

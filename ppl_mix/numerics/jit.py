@@ -8,21 +8,27 @@ with the version's number if a release changes them.
 import copy
 import hashlib
 import os
+import pickle
+import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import IO, Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import PassManager
 from numba.core.types.misc import unliteral
 from numba.misc.appdirs import user_cache_dir
 
 F = TypeVar("F", bound=Callable[..., Any])
+_PYTHON = f"{sys.version_info.major}{sys.version_info.minor}"
 
 
 @cache
@@ -68,6 +74,14 @@ class _Unfinished(JITCodeLibrary):
         detached.set_env = lambda *_: None
         return detached
 
+    def _optimize_functions(self, ll_module: Any) -> None:
+        # Numba also sets up its passes for every function that is only declared.
+        ll_module.data_layout = self._codegen._data_layout  # noqa: SLF001
+        for function in ll_module.functions:
+            if not function.is_declaration:
+                manager, builder = self._codegen._function_pass_manager()  # noqa: SLF001
+                manager.run(function, builder)
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -76,10 +90,30 @@ class _Unfinished(JITCodeLibrary):
         self._finalized = True
 
 
+_PASSES = (
+    untyped_passes.TranslateByteCode,
+    untyped_passes.FixupArgs,
+    untyped_passes.IRProcessing,
+    untyped_passes.GenericRewrites,
+    untyped_passes.InlineInlinables,
+    untyped_passes.ReconstructSSA,
+    typed_passes.NopythonTypeInference,
+    typed_passes.PreLowerStripPhis,
+    typed_passes.IRLegalization,
+    typed_passes.NativeLowering,
+    typed_passes.NoPythonBackend,
+)
+
+
 class _PartCompiler(Compiler):
     def define_pipelines(self) -> Any:
         self.state.library = _Unfinished(self.state.targetctx.codegen(), "part")
-        return super().define_pipelines()
+        # Kernels are plain loops, and Numba's other passes would double the time of the front end.
+        manager = PassManager("part")
+        for each in _PASSES:
+            manager.add_pass(each, each.name())
+        manager.finalize()
+        return [manager]
 
 
 _OPTIONS: dict[str, Any] = {
@@ -113,6 +147,41 @@ def callback(function: F, signature: Any) -> F:
     """Compile a function that an entry takes as an argument, and need not be compiled anew for."""
     options = {name: _OPTIONS[name] for name in ("error_model", "fastmath")}
     return _kept(function, partial(numba.cfunc, signature, **options))
+
+
+_ASIDE = """
+import gc, pickle, sys
+gc.disable()
+sys.path[:] = pickle.load(sys.stdin.buffer)
+from ppl_mix.numerics.jit import callback
+callback(*pickle.load(sys.stdin.buffer))
+"""
+
+
+@contextmanager
+def compiling_aside(function: Any, signature: Any) -> Iterator[None]:
+    """Have another process compile a `callback` into the cache, while this one compiles the rest.
+
+    If that fails, nothing is lost but time: the callback is then compiled when it is asked for.
+    """
+    root, helper = _cache_root(), None
+    kept = f"{_fingerprint(function.__module__)}/*/*{function.__name__}*.py{_PYTHON}.nbi"
+    if root and not numba.config.DISABLE_JIT and not any(root.glob(kept)):
+        with suppress(OSError):
+            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            helper = subprocess.Popen(
+                [sys.executable, "-P", "-c", _ASIDE], stdin=subprocess.PIPE, **quiet
+            )
+            with cast(IO[bytes], helper.stdin) as pipe:
+                pipe.write(pickle.dumps(sys.path) + pickle.dumps((function, signature)))
+    try:
+        yield
+        if helper:
+            helper.wait()
+    finally:
+        if helper:
+            helper.kill()
+            helper.wait()
 
 
 def _compile(function: F, **options: Any) -> F:

@@ -13,7 +13,9 @@ from ppl_mix.numerics.jit import inline, kernel, reduction
 from ppl_mix.numerics.lane_functions import expm1, lane, log1p, with_lane
 from ppl_mix.numerics.lanes import LANES, Lanes, any_of, larger
 
-_SERIES_LIMIT = 0.3  # of half the number of factors in a rising product, over the middle factor
+# The series are in half the number of factors in a rising product, over the middle factor. Up to the
+# first of these values, one term is enough.
+_RARE, _SERIES_LIMIT = 0.02, 0.3
 _FEWEST_CELLS = 1e-9
 
 
@@ -25,10 +27,21 @@ def binomial(count: Lanes, total: Lanes, share: Lanes, gap: Lanes) -> tuple[Lane
 
 
 @inline
-def _beyond_the_middle(factors: Lanes, ratio: Lanes, inverse: Lanes) -> Lanes:
-    """The log of a rising product, less what it would be if all factors were the middle one."""
+def _middle(a: float, b: Lanes) -> Lanes:
+    """The middle factor of b (b + 1) ... (b + a - 1), where it is large enough to be of use."""
+    return larger(b + 0.5 * (a - 1.0), 1.0)
+
+
+@inline
+def _cells(count: Lanes, total: Lanes) -> Lanes:
+    """What the counts add to that factor."""
+    return larger(total - 0.5 * count, _FEWEST_CELLS)
+
+
+@inline
+def _later_terms(factors: Lanes, ratio: Lanes, inverse: Lanes) -> Lanes:
     square = ratio * ratio
-    series = 1 / 6 + square * (1 / 20 + square * (1 / 42 + square * (1 / 72)))
+    series = square * (1 / 20 + square * (1 / 42 + square * (1 / 72)))
     return ratio * inverse * (1 / 12 + square * (1 / 12)) - factors * square * series
 
 
@@ -45,33 +58,41 @@ def _exactly(count: float, total: float, a: float, b: float) -> tuple[float, flo
     return value, -slope, slope - a * both[1]
 
 
+@kernel
+def _for_large_shares(
+    count: Lanes, total: Lanes, a: float, b: Lanes, value: Lanes, by_odds: Lanes, by_shape: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Add the series' later terms. Near a proportion of one half, use double precision instead."""
+    by_first, by_second = 1.0 / _middle(a, b), 1.0 / (_middle(a, b) + _cells(count, total))
+    prior, posterior = 0.5 * a * by_first, 0.5 * (a + count) * by_second
+    value = value + _later_terms(a, prior, by_first) - _later_terms(a + count, posterior, by_second)
+    slope = (2 / 3) * (prior * prior * prior - posterior * posterior * posterior)
+    by_odds, by_shape = by_odds - b * slope, by_shape + (b + 0.5 * a) * slope
+    outside = total * ((larger(prior, posterior) > _SERIES_LIMIT) + (b < STIRLING_FROM))
+    for k in range(LANES if any_of(outside) else 0):
+        if lane(outside, k):
+            exact = _exactly(lane(count, k), lane(total, k), a, lane(b, k))
+            value = with_lane(value, k, exact[0])
+            by_odds, by_shape = with_lane(by_odds, k, exact[1]), with_lane(by_shape, k, exact[2])
+    return value, by_odds, by_shape
+
+
 @inline
 def beta_binomial(count: Lanes, total: Lanes, a: float, b: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """Return the log-likelihood under Beta(a, b), and its slopes in log(a / b) and in log a.
 
     The likelihood is a ratio of two rising products, and each is expanded about its middle factor.
-    Where the proportion is near one half or above, the lane is computed in double precision.
     """
-    cells, factors = larger(total - 0.5 * count, _FEWEST_CELLS), a + count
-    first = larger(b + 0.5 * (a - 1.0), 1.0)
-    by_first, by_second = 1.0 / first, 1.0 / (first + cells)
-    prior, posterior = 0.5 * a * by_first, 0.5 * factors * by_second
-    growth = log1p(cells * by_first)
-    value = -a * growth - count * log1p(first / cells)
-    value = value + _beyond_the_middle(a, prior, by_first)
-    value = value - _beyond_the_middle(factors, posterior, by_second)
-    slope = prior * (2.0 + prior * prior * (2 / 3))
-    slope = slope - posterior * (2.0 + posterior * posterior * (2 / 3))
-    by_odds = -b * slope
-    by_shape = a * (0.5 * (slope + posterior * posterior - prior * prior) - growth) - by_odds
-    outside = total * ((larger(prior, posterior) > _SERIES_LIMIT) + (b < STIRLING_FROM))
-    if any_of(outside):
-        for k in range(LANES):
-            if lane(outside, k):
-                exact = _exactly(lane(count, k), lane(total, k), a, lane(b, k))
-                value = with_lane(value, k, exact[0])
-                by_odds = with_lane(by_odds, k, exact[1])
-                by_shape = with_lane(by_shape, k, exact[2])
+    cells, first, factors = _cells(count, total), _middle(a, b), a + count
+    by_first = 1.0 / first
+    prior, posterior = 0.5 * a * by_first, 0.5 * factors / (first + cells)
+    growth, squares = log1p(cells * by_first), (prior * prior, posterior * posterior)
+    value = (factors * squares[1] - a * squares[0]) * (1 / 6) - a * growth
+    value = value - count * log1p(first / cells)
+    by_odds = 2.0 * b * (posterior - prior)
+    by_shape = a * (prior - posterior + 0.5 * (squares[1] - squares[0]) - growth) - by_odds
+    if any_of(total * (larger(larger(prior, posterior), by_first) > _RARE)):
+        return _for_large_shares(count, total, a, b, value, by_odds, by_shape)
     return value, by_odds, by_shape
 
 

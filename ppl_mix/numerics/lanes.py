@@ -18,28 +18,12 @@ from numba import config, types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
-from numpy.typing import NDArray
 
 LANES = 16
 Lanes = Any
-LaneArray = NDArray[np.float32]  # whose last axis is a whole number of vectors long
 
 _SINGLES, _WHOLES = (ir.VectorType(each, LANES) for each in (ir.FloatType(), ir.IntType(32)))
-_ALIGNMENT = 64  # bytes: a vector that straddles two cache lines is slow to load
 _SQRT_HALF_BITS = 0x3F3504F3
-
-
-def new_lanes(*shape: int) -> LaneArray:
-    """Allocate zeros, which `in_lanes` will show in this shape."""
-    size = int(np.prod(shape)) * LANES
-    spare = np.zeros(size + _ALIGNMENT // 4, np.float32)
-    start = -spare.ctypes.data % _ALIGNMENT // 4
-    return spare[start : start + size].reshape(*shape[:-1], shape[-1] * LANES)
-
-
-def by_lane(array: LaneArray) -> LaneArray:
-    """View an array with a further axis for the lanes, as Python code needs it."""
-    return array.reshape(*array.shape[:-1], array.shape[-1] // LANES, LANES)
 
 
 class _LanesType(types.Type):
@@ -53,7 +37,7 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, _SINGLES)
 
 
-_TYPE = _LanesType()
+LANES_TYPE = _LanesType()
 
 
 def constant(kind: Any, value: float) -> Any:
@@ -70,12 +54,14 @@ def repeated(builder: Any, value: Any, count: int = LANES) -> Any:
 
 def _vectors(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     return [
-        x if kind == _TYPE else repeated(builder, context.cast(builder, x, kind, types.float32))
+        x
+        if kind == LANES_TYPE
+        else repeated(builder, context.cast(builder, x, kind, types.float32))
         for kind, x in zip(kinds, values, strict=True)
     ]
 
 
-def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = _TYPE) -> None:
+def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = LANES_TYPE) -> None:
     """Teach the compiler a function of lanes. `emit` takes a builder and the vectors."""
     own = function.__module__ == __name__
 
@@ -83,19 +69,21 @@ def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = _
         key = function
 
         def generic(self, kinds: Any, _: Any) -> Any:
-            usable = all(x == _TYPE or isinstance(x, types.Number | types.Boolean) for x in kinds)
-            return result(*kinds) if usable and (own or _TYPE in kinds) else None
+            usable = all(
+                x == LANES_TYPE or isinstance(x, types.Number | types.Boolean) for x in kinds
+            )
+            return result(*kinds) if usable and (own or LANES_TYPE in kinds) else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, *_vectors(context, builder, signature.args, values))
 
     infer_global(function, types.Function(Typing))
-    mixed = [(_TYPE, types.Any), (types.Number, _TYPE), (types.Boolean, _TYPE)]
-    for kinds in [(types.Any,) * arity] if own else mixed if arity == 2 else [(_TYPE,)]:
+    mixed = [(LANES_TYPE, types.Any), (types.Number, LANES_TYPE), (types.Boolean, LANES_TYPE)]
+    for kinds in [(types.Any,) * arity] if own else mixed if arity == 2 else [(LANES_TYPE,)]:
         lower_builtin(function, *kinds)(lower)
 
 
-def _compiled(emit: Callable[..., Any], result: Any = _TYPE) -> Callable[[Any], Any]:
+def _compiled(emit: Callable[..., Any], result: Any = LANES_TYPE) -> Callable[[Any], Any]:
     """Give a function of NumPy arrays its compiled form."""
 
     def register(function: Any) -> Any:
@@ -236,28 +224,6 @@ def numbers() -> Lanes:
     return np.arange(LANES, dtype=np.float32)
 
 
-def _in_lanes(_: Any, array: Any) -> Any:
-    """View a `LaneArray` as an array of `Lanes`."""
-    viewed = types.Array(_TYPE, array.ndim, "C", aligned=False)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        old = context.make_array(array)(context, builder, arguments[0])
-        new = context.make_array(viewed)(context, builder)
-        shape, strides = (cgutils.unpack_tuple(builder, x) for x in (old.shape, old.strides))
-        shape[-1] = builder.udiv(shape[-1], shape[-1].type(LANES))
-        strides[-1] = strides[-1].type(4 * LANES)
-        data = builder.bitcast(old.data, new.data.type)
-        context.populate_array(
-            new, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
-        )
-        return new._getvalue()  # noqa: SLF001
-
-    return viewed(array), generate
-
-
-in_lanes: Any = by_lane if config.DISABLE_JIT else intrinsic(_in_lanes)
-
-
 def _fractions(_: Any, start: Any, increment: Any, mixers: Any) -> Any:
     """Hash the counters that follow `start`, and make two numbers in [1, 2) of each hash."""
     words = ir.VectorType(ir.IntType(64), LANES // 2)
@@ -273,7 +239,7 @@ def _fractions(_: Any, start: Any, increment: Any, mixers: Any) -> Any:
         halves = builder.lshr(builder.bitcast(bits, _WHOLES), constant(_WHOLES, 9))
         return builder.bitcast(builder.or_(halves, constant(_WHOLES, 127 << 23)), _SINGLES)
 
-    return _TYPE(start, increment, mixers), generate
+    return LANES_TYPE(start, increment, mixers), generate
 
 
 def _plain_fractions(start: Any, increment: Any, mixers: Any) -> Lanes:

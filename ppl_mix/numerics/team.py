@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -17,7 +18,7 @@ from numba.extending import intrinsic
 from ppl_mix.numerics.arrays import Integers
 from ppl_mix.numerics.jit import kernel
 
-_NUMBER, KIND, _MEMBERS, _ENDED = range(4)
+_NUMBER, KIND, _MEMBERS, _ENDED, _ADDRESS = range(5)
 _CLAIMED, _DONE = range(2)
 _LINE = 16  # words between two pieces' entries, so that they do not share a cache line
 
@@ -25,7 +26,7 @@ _LINE = 16  # words between two pieces' entries, so that they do not share a cac
 class Team(NamedTuple):
     """The board of one chain."""
 
-    notice: Integers  # the latest job's number and kind, the team's size, and whether it has ended
+    notice: Integers  # [_NUMBER...]: of the latest job, and of the team
     pieces: Integers  # [piece, claimed or done]: the number of the latest job for which it was
 
 
@@ -34,9 +35,14 @@ def new_team(pieces: int) -> Team:
     return Team(np.zeros(_LINE, np.int64), np.zeros((pieces, _LINE), np.int64))
 
 
-def run_team(team: Team, members: int, work: Callable[[int], None]) -> None:
-    """Call `work` with each member's number. Member 0 leads, in this thread."""
-    members = 1 if config.DISABLE_JIT else min(members, len(team.pieces))
+def run_team(team: Team, job: Any, members: int, work: Callable[[int], None]) -> None:
+    """Call `work` with each member's number. Member 0 leads, in this thread.
+
+    `job` is a `jit.callback` that does one piece, given a reference to what the members share.
+    """
+    if config.DISABLE_JIT:
+        _PLAIN_JOBS[id(job)], members = job, 1
+    members, team.notice[_ADDRESS] = max(members, 1), getattr(job, "address", id(job))
     team.notice[_MEMBERS], team.notice[_ENDED] = members, 0
     helpers = [threading.Thread(target=work, args=(k,)) for k in range(1, members)]
     try:
@@ -85,44 +91,54 @@ _beyond = _atomic(
 )
 
 
+def _call(_: Any, address: Any, shared: Any, piece: Any) -> Any:
+    """Call the compiled function at an address with the shared argument and a piece."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in arguments[1:]])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+        return context.get_dummy_value()
+
+    return types.none(types.int64, shared, types.int64), generate
+
+
+_PLAIN_JOBS: dict[int, Any] = {}  # without the compiler, by the number that stands for an address
+_do: Any = (
+    (lambda address, *arguments: _PLAIN_JOBS[address](*arguments))
+    if config.DISABLE_JIT
+    else intrinsic(_call)
+)
+
+
 @kernel
-def post(team: Team, kind: int) -> int:
-    """Post a job, and return its number."""
+def _work(team: Team, shared: Any, member: int, number: int) -> None:
+    """Do all pieces of a job that no other member has claimed, one's own share first."""
+    count = len(team.pieces)
+    for turn in range(count):
+        piece = (member * count // team.notice[_MEMBERS] + turn) % count
+        entry = team.pieces[piece]
+        if _beyond(entry, _CLAIMED, number) < 0 and _advance(entry, _CLAIMED, number):
+            _do(team.notice[_ADDRESS], shared, piece)
+            _advance(entry, _DONE, number)
+
+
+@kernel
+def lead(team: Team, shared: Any, kind: int) -> None:
+    """Post a job, work on it, and return when all of its pieces are done."""
     team.notice[KIND], number = kind, team.notice[_NUMBER] + 1
     _advance(team.notice, _NUMBER, number)
-    return number
-
-
-@kernel
-def next_job(team: Team, last: int) -> int:
-    """Wait for a job after the `last`, and return its number, or -1 if the leader has ended."""
-    while not _beyond(team.notice, _ENDED, 0):
-        ahead = _beyond(team.notice, _NUMBER, last)
-        if ahead:
-            return last + ahead
-    return -1
-
-
-@kernel
-def claim(team: Team, member: int, number: int, turn: int) -> int:
-    """Try for a piece of a job, and return it or -1. A member's first turns are its own pieces."""
-    count = len(team.pieces)
-    piece = (member * count // team.notice[_MEMBERS] + turn) % count
-    entry = team.pieces[piece]
-    return (
-        piece if _beyond(entry, _CLAIMED, number) < 0 and _advance(entry, _CLAIMED, number) else -1
-    )
-
-
-@kernel
-def finish(team: Team, piece: int, number: int) -> None:
-    """Say that a piece is done."""
-    _advance(team.pieces[piece], _DONE, number)
-
-
-@kernel
-def wait_for(team: Team, number: int) -> None:
-    """Wait until all pieces of a job are done."""
+    _work(team, shared, 0, number)
     for piece in range(len(team.pieces)):
         while _beyond(team.pieces[piece], _DONE, number):
             pass
+
+
+@kernel
+def help_out(team: Team, shared: Any, member: int) -> None:
+    """Work on the leader's jobs until it has ended."""
+    number = 0
+    while not _beyond(team.notice, _ENDED, 0):
+        ahead = _beyond(team.notice, _NUMBER, number)
+        if ahead:
+            number += ahead
+            _work(team, shared, member, number)

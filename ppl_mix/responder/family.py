@@ -4,13 +4,14 @@ from functools import partial
 
 from ppl_mix.distributions.ising import ENUMERATION_LIMIT
 from ppl_mix.families import Family, Methods
+from ppl_mix.responder.blocks.engine import tuned_engine
 from ppl_mix.responder.em.problem import ResponderProblem
 from ppl_mix.responder.joint_draws import upgrade
 from ppl_mix.responder.model import ResponderModel
 from ppl_mix.responder.nuts import summed_responder
 from ppl_mix.responder.report import responder_section, responder_tables
 from ppl_mix.responder.result import ResponderFit, finish
-from ppl_mix.responder.sampler import ResponderEngine, tuned_engine
+from ppl_mix.responder.sampler import ResponderEngine
 
 
 def _methods(model: ResponderModel, released: set[str]) -> Methods:

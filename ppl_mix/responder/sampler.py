@@ -1,17 +1,11 @@
 """The engine of the responder models."""
 
-from functools import partial
-
 import numpy as np
 from scipy.special import expit, logit
 
 from ppl_mix.data.packing import Packing
-from ppl_mix.numerics.team import new_team, run_team
-from ppl_mix.responder import block_arrays
 from ppl_mix.responder.arrays import kernel_data, kernel_ising, kernel_priors
 from ppl_mix.responder.kernels import sweep
-from ppl_mix.responder.kernels.blocks import sweep as block_sweep
-from ppl_mix.responder.kernels.blocks.layout import Blocks
 from ppl_mix.responder.kernels.chain import (
     NOISE,
     SPREAD,
@@ -48,6 +42,8 @@ class ResponderEngine(Engine):
     `released` names variables to leave to another step, and `classical` chooses the plain
     random-walk scheme.
     """
+
+    has_probabilities = True
 
     def __init__(self, spec: ResponderSpec, released: set[str], *, classical: bool = False) -> None:
         latent = ["u", "z"] + ["size"] * spec.options.additive
@@ -176,36 +172,3 @@ class ResponderEngine(Engine):
             "random_effect": (dims, means[1, :effects].T),
             "random_effect_square": (dims, means[2, :effects].T),
         }
-
-
-class BlockEngine(ResponderEngine):
-    """One chain of the block sampler, which has the same state and other moves."""
-
-    move, tune = "hamiltonian", 150
-
-    def __init__(self, spec: ResponderSpec, released: set[str]) -> None:
-        super().__init__(spec, released)
-        data, priors, ising, state, population = self.chain[:5]
-        wells = block_arrays.new_wells(data)
-        block = block_arrays.new_block(data, priors, ising.pairwise)
-        adapted = block_arrays.new_adapted(data, block, priors)
-        latent, room = block_arrays.new_latent(wells), block_arrays.new_room(wells, block)
-        team = new_team(len(room.totals))
-        self.blocks = Blocks(
-            wells, priors, ising, state, population, latent, block, adapted, room, team, self.stream
-        )
-        self.adapted = (population.tuner, population.metric, population.gradient_squares, *adapted)
-        per_well = 20 + 15 * data.overdispersed + 10 * data.additive
-        self.cost = 4000 * len(state.z) + per_well * latent.z.size * data.counts.shape[1]
-
-    def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
-        work = partial(
-            block_sweep.run, self.blocks, tuning, thin, self.kept_places, out, self._sums
-        )
-        run_team(self.blocks.team, self.threads if len(out) else 1, work)
-
-
-def tuned_engine(spec: ResponderSpec, released: set[str]) -> ResponderEngine:
-    """Make the block sampler where it applies, and the general one elsewhere."""
-    suited = block_arrays.suits_blocks(kernel_data(spec))
-    return BlockEngine(spec, released) if suited else ResponderEngine(spec, released)

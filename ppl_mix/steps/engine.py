@@ -68,6 +68,8 @@ class Engine(Stateful):
 
     thin = 1  # sweeps a draw, unless the user says
     tune = 500
+    least_draws = 1000  # of a run whose length is left open
+    has_probabilities = False  # whether `averages` has "prob"
     latent_draws = 100  # to keep from each chain, unless all are asked for
     threaded = True  # whether chains may run at the same time
     threads = 1  # that this one chain may use
@@ -82,6 +84,13 @@ class Engine(Stateful):
     @abstractmethod
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the parameters, the extras and the acceptance rate."""
+
+    def focus(self, times: np.ndarray) -> float:
+        """Shift effort toward the slow parameters, given all their autocorrelation times.
+
+        Returns how many times as fast the chain should be from now on.
+        """
+        return 1.0
 
     def kept(self, everything: bool) -> Labelled:
         """Return the per-subject variables to keep with this draw: all, or the needed ones."""

@@ -27,7 +27,7 @@ def _turned(name: str, values: np.ndarray) -> np.ndarray:
 class TrialEngine(Engine):
     """One chain of a trial model. `released` names variables to leave to another step."""
 
-    move, latent_draws = "random_walk", 50
+    move, latent_draws, has_probabilities = "random_walk", 50, True
     # The calls settle long before the slowest of several hundred parameters does.
     usual_work, most_work = 2.5e10, 6e11
 

@@ -11,8 +11,9 @@ Tuning moves the points at which the sites are taken toward the means.
 """
 
 from ppl_mix.numerics.jit import inline, kernel
+from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lane_functions import clip, exp
-from ppl_mix.numerics.lanes import Lanes, every, in_lanes, sqrt
+from ppl_mix.numerics.lanes import Lanes, every, sqrt
 from ppl_mix.responder.kernels.blocks.layout import (
     BASELINE_ANCHOR,
     BY_BASELINE,
@@ -23,6 +24,7 @@ from ppl_mix.responder.kernels.blocks.layout import (
     NU_MEAN,
     NU_SD,
     OWN,
+    RESIDUAL,
     RESPONSE_ANCHOR,
     ROOT,
     SIZE_LEVEL,
@@ -33,6 +35,7 @@ from ppl_mix.responder.kernels.blocks.layout import (
     TARGET,
     TOTAL,
     VARIANCE,
+    WEIGHT,
     Blocks,
 )
 from ppl_mix.responder.kernels.blocks.places import columns, first_root
@@ -41,7 +44,7 @@ from ppl_mix.responder.kernels.blocks.places import columns, first_root
 @kernel
 def predict(chain: Blocks, slab: int, chunk: int) -> Lanes:
     """Fill the room with X beta and T tau. Return the other effects' part of the row times nu."""
-    subset, at = chain.block.task[0], chain.block.position
+    subset, at = chain.block.task[0], chain.block.natural
     table, out = in_lanes(chain.wells.table)[subset, chunk], in_lanes(chain.room.predictors)[slab]
     for well in range(len(table)):
         baseline = response = every(0.0)
@@ -80,7 +83,7 @@ def approximate(chain: Blocks, slab: int, chunk: int, z: int, pull: Lanes) -> No
         b = sites[well, BY_RESPONSE] + shift * a
         weight = 1.0 / (sites[well, VARIANCE] + noise)
         residual = sites[well, TARGET] - a * predictors[well, 0] - b * predictors[well, 1]
-        weighted[well, 0], weighted[well, 1] = weight, residual
+        weighted[well, WEIGHT], weighted[well, RESIDUAL] = weight, residual
         of_nu, nu_sum = of_nu + weight * a * a, nu_sum + weight * a * residual
         if sized:
             of_size, size_sum = of_size + weight * b * b, size_sum + weight * b * residual

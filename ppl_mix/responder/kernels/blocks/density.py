@@ -4,7 +4,7 @@
     density = sum_z P(z | the other subsets) p(counts | nu, size, z) p(nu | the others) c_z sd_z
 
 With a response c_z is the size's prior density times its sd. Without one there is no size, and c_z
-is a logistic density of e' that keeps it ready for use (Carlin and Chib 1995).
+is the proposal density of e' that keeps it ready for use (Carlin and Chib 1995).
 
 The slopes hold e and e' fixed, so they include the way in which the normal law follows the block.
 """
@@ -12,9 +12,10 @@ The slopes hold e and e' fixed, so they include the way in which the normal law 
 import math
 
 from ppl_mix.numerics.jit import inline, kernel
+from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lane_counts import beta_binomial, binomial
 from ppl_mix.numerics.lane_functions import exp, log
-from ppl_mix.numerics.lanes import Lanes, every, in_lanes, larger, where
+from ppl_mix.numerics.lanes import Lanes, every, larger, where
 from ppl_mix.responder.kernels.blocks.approximation import added_odds, shift_of
 from ppl_mix.responder.kernels.blocks.layout import (
     BY_BASELINE,
@@ -30,6 +31,8 @@ from ppl_mix.responder.kernels.blocks.layout import (
     DESIGN,
     GATE,
     IDLE_NU,
+    IN_BASELINE,
+    IN_RESPONSE,
     LOG_GROWTH,
     LOG_ODDS,
     NOISE_VARIANCE,
@@ -37,6 +40,7 @@ from ppl_mix.responder.kernels.blocks.layout import (
     NU_MEAN,
     NU_SD,
     OWN,
+    RESIDUAL,
     ROOT,
     SHAPE,
     SHARE,
@@ -48,24 +52,14 @@ from ppl_mix.responder.kernels.blocks.layout import (
     STIMULATED,
     TOTAL,
     VALUE,
+    WEIGHT,
     Blocks,
 )
 from ppl_mix.responder.kernels.blocks.places import columns, first_field, own_field
 
+Standard = tuple[Lanes, Lanes, Lanes]  # e, e' and the proposal density of e'
 _NORMAL_HEIGHT = 1.0 / math.sqrt(2.0 * math.pi)
 _RULED_OUT = -1e30
-
-
-@inline
-def _add_slopes(
-    chain: Blocks, slab: int, chunk: int, z: int, well: int, baseline: Lanes, response: Lanes
-) -> None:
-    """Add to the slopes in the coefficients, given those in a well's two predictors."""
-    design = in_lanes(chain.wells.table)[chain.block.task[0], chunk, well]
-    slopes = in_lanes(chain.room.slopes)[slab, z]
-    for a in range(columns(chain)):
-        rate = baseline if a < chain.wells.baseline_columns else response
-        slopes[BY_COEFFICIENT + a] = slopes[BY_COEFFICIENT + a] + rate * design[DESIGN + a]
 
 
 @inline
@@ -75,7 +69,7 @@ def _counts(
     """The log-likelihood, and its slopes in nu, the size and log(1 / sigma^2)."""
     wells, shape = chain.wells, chain.block.derived[SHAPE]
     table = in_lanes(wells.table)[chain.block.task[0], chunk]
-    predictors = in_lanes(chain.room.predictors)[slab]
+    predictors, own = in_lanes(chain.room.predictors)[slab], in_lanes(chain.room.weighted)[slab, z]
     value = by_nu = by_size = by_shape = every(0.0)
     shift = shift_of(chain, chunk, z)
     for well in range(len(table)):
@@ -88,31 +82,31 @@ def _counts(
             a, b, log_odds = every(1.0), shift, baseline + shift * response
             inverse = exp(-log_odds) if wells.overdispersed else a
         if wells.overdispersed:
-            term, slope, own = beta_binomial(known[COUNT], known[TOTAL], shape, shape * inverse)
-            by_shape = by_shape + own
+            term, slope, part = beta_binomial(known[COUNT], known[TOTAL], shape, shape * inverse)
+            by_shape = by_shape + part
         else:
             gap = log_odds - known[LOG_ODDS]
             term, slope = binomial(known[COUNT], known[TOTAL], known[SHARE], gap)
         value, by_nu, by_size = value + term, by_nu + slope * a, by_size + slope * b
-        _add_slopes(chain, slab, chunk, z, well, slope * a, slope * b)
+        own[well, IN_BASELINE], own[well, IN_RESPONSE] = slope * a, slope * b
     return value, by_nu, by_size, by_shape
 
 
 @kernel
 def in_class(
-    chain: Blocks, slab: int, chunk: int, z: int, pull: Lanes, first: Lanes, second: Lanes
+    chain: Blocks, slab: int, chunk: int, z: int, pull: Lanes, standard: Standard, sloped: bool
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Evaluate class `z` at the standard values, after `approximate`. The room gets the slopes.
+    """Evaluate class `z` at the standard values, after `approximate`.
 
-    Returns the density as an exponent and a factor, and then nu and the size.
+    Returns the density as an exponent and a factor, and then nu and the size. If `sloped`, the room
+    gets the slopes.
     """
     derived, sized = chain.block.derived, chain.wells.additive and z == 1
+    first, second = standard[0], standard[1]
     normal, slopes = in_lanes(chain.room.normals)[slab, z], in_lanes(chain.room.slopes)[slab, z]
     root, sd, nu = derived[ROOT], normal[NU_SD], normal[NU_MEAN] + normal[NU_SD] * first
     level, tilt, size_sd = normal[SIZE_LEVEL], normal[SIZE_SLOPE], normal[SIZE_SD]
     size = level - tilt * nu + size_sd * second
-    for a in range(BY_SPREAD, len(slopes)):
-        slopes[a] = every(0.0)
     value, by_nu, by_size, by_shape = _counts(chain, slab, chunk, z, nu, size)
     error = root * nu + pull
     value, factor, by_nu = value - 0.5 * error * error, root * sd, by_nu - root * error
@@ -121,6 +115,8 @@ def in_class(
         value, by_size = value - 0.5 * precision * size * size, by_size - precision * size
         factor = factor * size_sd * (derived[SIZE_ROOT] * _NORMAL_HEIGHT)
         by_nu = by_nu - tilt * by_size
+    if not sloped:
+        return value, factor, nu, size
 
     # The chain rule, back to the sums that `approximate` formed. Each is named after its sum.
     nu_sum = by_nu * sd * sd
@@ -137,13 +133,28 @@ def in_class(
     slopes[BY_ROOT] = 1.0 + root * (2.0 * root * of_nu - error * nu - pull * nu_sum)
     sites = in_lanes(chain.adapted.sites)[chain.block.task[0], chunk, z]
     weighted, by_variance = in_lanes(chain.room.weighted)[slab, z], every(0.0)
+    shift, table = (
+        shift_of(chain, chunk, z),
+        in_lanes(chain.wells.table)[chain.block.task[0], chunk],
+    )
     for well in range(len(sites)):
-        a, weight = sites[well, BY_BASELINE], weighted[well, 0]
-        b = sites[well, BY_RESPONSE] + shift_of(chain, chunk, z) * a
+        a, weight = sites[well, BY_BASELINE], weighted[well, WEIGHT]
+        b = sites[well, BY_RESPONSE] + shift * a
         by_target = a * nu_sum + b * size_sum
-        by_weight = weighted[well, 1] * by_target + a * (a * of_nu + b * across) + b * b * of_size
+        by_weight = (
+            weighted[well, RESIDUAL] * by_target + a * (a * of_nu + b * across) + b * b * of_size
+        )
         by_variance = by_variance - weight * weight * by_weight
-        _add_slopes(chain, slab, chunk, z, well, -a * weight * by_target, -b * weight * by_target)
+        weighted[well, IN_BASELINE] = weighted[well, IN_BASELINE] - a * weight * by_target
+        weighted[well, IN_RESPONSE] = weighted[well, IN_RESPONSE] - b * weight * by_target
+    for column in range(columns(chain)):
+        part, slope = (
+            IN_BASELINE if column < chain.wells.baseline_columns else IN_RESPONSE,
+            every(0.0),
+        )
+        for well in range(len(sites)):
+            slope = slope + weighted[well, part] * table[well, DESIGN + column]
+        slopes[BY_COEFFICIENT + column] = slope
     slopes[BY_NOISE] = 2.0 * (derived[NOISE_VARIANCE] * by_variance - by_shape)
     return value, factor, nu, size
 
@@ -160,7 +171,7 @@ def _log_priors(chain: Blocks, chunk: int) -> tuple[Lanes, Lanes]:
     subset, z, derived = chain.block.task[0], in_lanes(chain.latent.z), chain.block.derived
     if chain.wells.by_subject:
         return _RULED_OUT * z[subset, chunk], _RULED_OUT * (1.0 - z[subset, chunk])
-    at, first, gated = chain.block.position, first_field(chain), alone(chain, chunk)
+    at, first, gated = chain.block.natural, first_field(chain), alone(chain, chunk)
     field = at[own_field(chain)] + derived[COUPLING] * in_lanes(chain.latent.active)[chunk]
     for other in range(len(z) if chain.ising.pairwise else 0):
         if other != subset:
@@ -177,17 +188,12 @@ def classes_of(chain: Blocks) -> range:
 
 @kernel
 def evaluate(
-    chain: Blocks,
-    slab: int,
-    chunk: int,
-    slot: int,
-    pull: Lanes,
-    standard: tuple[Lanes, Lanes, Lanes],
+    chain: Blocks, slab: int, chunk: int, slot: int, pull: Lanes, standard: Standard
 ) -> None:
-    """Fill one of the chunk's two points. `standard` is e, e' and the logistic density of e'."""
+    """Fill one of the chunk's two points."""
     point, slopes = in_lanes(chain.latent.points)[slot, chunk], in_lanes(chain.room.slopes)[slab]
     if classes_of(chain).start == OWN:
-        value, own, nu, _ = in_class(chain, slab, chunk, OWN, pull, standard[0], standard[1])
+        value, own, nu, _ = in_class(chain, slab, chunk, OWN, pull, standard, True)
         point[VALUE], point[IDLE_NU], point[NU] = value + log(own), nu, nu
         point[CHANCE] = shift_of(chain, chunk, OWN)
         for a in range(BY_PULL, len(point)):
@@ -196,7 +202,7 @@ def evaluate(
     without, within = _log_priors(chain, chunk)
     idle_factor = factor = every(1.0)
     for z in range(2):
-        value, own, nu, size = in_class(chain, slab, chunk, z, pull, standard[0], standard[1])
+        value, own, nu, size = in_class(chain, slab, chunk, z, pull, standard, True)
         if z == 0:
             without, idle_factor, point[IDLE_NU] = without + value, own * standard[2], nu
         else:

@@ -1,20 +1,28 @@
 """One Hamiltonian trajectory in a block, with the standard values held and z summed out.
 
-The mass matrix is the information in the block, estimated in tuning by the products of the subjects'
-scores. A trajectory is reflected where a coefficient meets the lower bound of its prior.
+    momentum += tan(angle / 2) force,    position += sin(angle) velocity,    and the first again
+
+These are leapfrog steps whose lengths make each one an exact rotation if the target is the normal
+law that the mass matrix describes. A large trial's block is nearly that, and needs only one leap.
 """
 
 import math
-import os
 
-from ppl_mix.numerics.adaptation import observe, scale_of
-from ppl_mix.numerics.arrays import add_scaled, cholesky, copy, dot, fill, solve_lower
+from ppl_mix.numerics.adaptation import LOG_SCALE, observe, scale_of
+from ppl_mix.numerics.arrays import add_scaled, copy, dot, fill
 from ppl_mix.numerics.jit import kernel
 from ppl_mix.numerics.random import accepts, normals, uniform
-from ppl_mix.responder.kernels.blocks.jobs import BEGIN, END, MOVE, share
-from ppl_mix.responder.kernels.blocks.layout import CURRENT, PROPOSED, Blocks
-from ppl_mix.responder.kernels.blocks.places import columns
-from ppl_mix.responder.kernels.blocks.subjects import ANCHORING, LEARNING, WALKING
+from ppl_mix.responder.kernels.blocks.jobs import share
+from ppl_mix.responder.kernels.blocks.layout import (
+    ANCHORING,
+    BEGIN,
+    CURRENT,
+    END,
+    MOVE,
+    PROPOSED,
+    WALKING,
+    Blocks,
+)
 from ppl_mix.responder.kernels.blocks.target import (
     add_row,
     derive,
@@ -24,103 +32,94 @@ from ppl_mix.responder.kernels.blocks.target import (
     write_block,
 )
 
-_ACCEPTANCE, _LENGTH, _MOST_LEAPS = (
-    float(os.environ.get("ACC", 0.8)),
-    float(os.environ.get("LEN", 2.0)),
-    8,
-)
-_WALKING_SHARE = 0.1
+_ACCEPTANCE, _MOST_LEAPS = 0.82, 10
+# The angle of a trajectory. A target that needs short leaps is far from normal, and has long tails.
+_TURN, _LONG_TURN, _SHORT_LEAP = 2.0, 2.7, 1.2
+_WALKING_SHARE, _CAUTIOUS_SHARE = 0.15, 0.15
 _CLIMBING = 15  # sweeps of tuning, in which any rise of the density is accepted
-_MOST_REFLECTIONS = 20
 
 
 @kernel
-def _learn(chain: Blocks) -> None:
-    """Take the latest scores into the information, and renew the mass matrix."""
-    block, adapted, subset = chain.block, chain.adapted, chain.block.task[0]
-    information, steepness = adapted.information[subset], adapted.steepness[subset]
-    factor, size = block.factor, block.position.size
-    rate = min(6.0 / (adapted.sweeps[0] + 1.0), 1.0)
-    for a in range(size):
-        for b in range(a + 1):
-            # Far from the mode the scores have a common part, which is no information.
-            seen = -block.scores[a] * block.scores[b] / (chain.state.z.shape[1] + 1.0)
-            for slab in range(len(chain.room.squares)):
-                seen += chain.room.squares[slab, a, b]
-            seen += block.curvature[a] if a == b else 0.0
-            information[a, b] += rate * (seen - information[a, b])
-            factor[a, b] = information[a, b] if block.free[a] and block.free[b] else 1.0 * (a == b)
-        # A posterior that is pressed against its bound is narrower than its curvature shows.
-        steepness[a] += max(rate, 0.1) * (block.gradient[a] ** 2 - steepness[a])
-        if block.lower[a] > -math.inf and adapted.sweeps[0] > _CLIMBING:
-            factor[a, a] = max(factor[a, a], 0.5 * steepness[a])
-        factor[a, a] *= 1.0 + 1e-4  # the products have rounding errors
-    if math.isfinite(cholesky(factor, size)):
-        for a in range(size):
-            row = adapted.roots[subset, a]
-            fill(row, 0.0)
-            row[a] = 1.0 if block.free[a] else 0.0
-            solve_lower(factor, row, size)
-
-
-@kernel
-def _kick(chain: Blocks, step: float) -> None:
+def _evaluate(chain: Blocks, job: int, argument: int) -> float:
+    """Return the log density at the block's position, and leave its gradient and the force."""
     block, roots = chain.block, chain.adapted.roots[chain.block.task[0]]
+    derive(chain)
+    derive_fields(chain)
+    share(chain, job, argument)
+    value = log_target(chain)
+    fill(block.force, 0.0)
     for a in range(len(roots)):
-        add_scaled(block.momentum, step * block.gradient[a], roots[a])
+        add_scaled(block.force, block.gradient[a], roots[a])
+    return value
 
 
 @kernel
-def _drift(chain: Blocks, step: float) -> bool:
-    """Move the position for a time `step`. Return False if it bounces too often to go on."""
-    block, roots = chain.block, chain.adapted.roots[chain.block.task[0]]
-    for _ in range(_MOST_REFLECTIONS):
-        time, wall = step, -1
-        for a in range(len(roots)):
-            block.velocity[a] = dot(roots[a], block.momentum) if block.free[a] else 0.0
-        for a in range(columns(chain)):
-            if block.position[a] + time * block.velocity[a] < block.lower[a]:
-                time, wall = (block.lower[a] - block.position[a]) / block.velocity[a], a
-        add_scaled(block.position, time, block.velocity)
-        if wall < 0:
-            return True
-        normal = roots[wall]
-        add_scaled(block.momentum, -2.0 * block.velocity[wall] / dot(normal, normal), normal)
-        step -= time
-    return False
+def _note_leap(chain: Blocks, time: float) -> None:
+    """Add the leap's changes in position and gradient to the sums that set the mass matrix."""
+    block, subset, secant = chain.block, chain.block.task[0], chain.block.secant
+    add_scaled(secant[0], -1.0, block.position)
+    add_scaled(secant[1], -1.0, block.gradient)
+    add_scaled(secant[2], -1.0, block.force)
+    # No leap has a large weight, or one that ran into a wall would decide the matrix.
+    size = time * time * dot(block.momentum, block.momentum) + dot(secant[2], secant[2])
+    if 0.0 < size < math.inf:
+        chain.adapted.seen[subset] += 1.0
+        for kind in range(2):
+            for a in range(block.position.size):
+                sums = chain.adapted.secants[subset, kind, a]
+                add_scaled(sums, secant[kind, a] / size, secant[kind])
+
+
+@kernel
+def _drift(chain: Blocks, time: float) -> bool:
+    """Move the position. Return False if a square root has left its range."""
+    block, roots, inside = chain.block, chain.adapted.roots[chain.block.task[0]], True
+    for a in range(len(roots)):
+        if block.free[a]:
+            block.position[a] += time * dot(roots[a], block.momentum)
+        inside &= block.position[a] > 0.0 or block.lower[a] == -math.inf
+    return inside
+
+
+@kernel
+def _travel(chain: Blocks, tuning: bool) -> float:
+    """Follow a trajectory from the block's position. Return the log density at its end."""
+    block, usual = chain.block, scale_of(chain.adapted.tuners[chain.block.task[0]])
+    # Now and then the steps are short, or a chain could stay long where the target is sharp.
+    cautious = uniform(chain.stream) < _CAUTIOUS_SHARE * (1.0 - usual / _TURN)
+    scatter = uniform(chain.stream)
+    angle = min(usual * (0.1 + 0.4 * scatter if cautious else 0.8 + 0.4 * scatter), _TURN)
+    turn = _LONG_TURN if usual < _SHORT_LEAP else _TURN
+    kick, time, value = math.tan(0.5 * angle), math.sin(angle), 0.0
+    for _ in range(min(int(turn / angle + uniform(chain.stream)), _MOST_LEAPS)):
+        add_scaled(block.momentum, kick, block.force)
+        copy(block.secant[0], block.position)
+        copy(block.secant[1], block.gradient)
+        copy(block.secant[2], block.force)
+        value = _evaluate(chain, MOVE, 0) if _drift(chain, time) else math.nan
+        if not math.isfinite(value):
+            return -math.inf
+        if tuning:
+            _note_leap(chain, time)
+        add_scaled(block.momentum, kick, block.force)
+    return value
 
 
 @kernel
 def update_block(chain: Blocks, subset: int, tuning: bool) -> float:
-    """Update a subset's parameters, nu, sizes and z. Return the trajectory's chance of acceptance."""
+    """Update a subset's parameters, nu, sizes and z. Return the chance of acceptance."""
     block, sweeps, tuner = chain.block, chain.adapted.sweeps[0], chain.adapted.tuners[subset]
-    learning = tuning and (sweeps < 2 * _CLIMBING or sweeps % 3 == 0)
+    anchoring = sweeps == 0 or (tuning and (sweeps < _CLIMBING or sweeps % 3 == 0))
     read_block(chain, subset)
     add_row(chain, -1.0)
-    derive(chain)
-    derive_fields(chain)
-    wanted = WALKING * (uniform(chain.stream) < _WALKING_SHARE) + LEARNING * learning
-    share(chain, BEGIN, wanted + ANCHORING * (learning or sweeps == 0))
-    before = after = log_target(chain)
-    if learning:
-        _learn(chain)
+    walking = uniform(chain.stream) < _WALKING_SHARE
+    before = _evaluate(chain, BEGIN, WALKING * walking + ANCHORING * anchoring)
     normals(chain.stream, block.momentum)
     ratio = 0.5 * dot(block.momentum, block.momentum)
-    leaps = min(math.ceil(_LENGTH / scale_of(tuner)), _MOST_LEAPS)
-    step = min(scale_of(tuner), _LENGTH / leaps) * (0.8 + 0.4 * uniform(chain.stream))
-    for leap in range(leaps):
-        _kick(chain, step if leap else 0.5 * step)
-        if not (_drift(chain, step) and math.isfinite(after)):
-            after = -math.inf
-            break
-        derive(chain)
-        derive_fields(chain)
-        share(chain, MOVE, 0)
-        after = log_target(chain)
-    _kick(chain, 0.5 * step)
-    ratio += after - before - 0.5 * dot(block.momentum, block.momentum)
+    rise = _travel(chain, tuning) - before
+    ratio += rise - 0.5 * dot(block.momentum, block.momentum)
     ratio = ratio if math.isfinite(ratio) else -math.inf
-    accepted = accepts(chain.stream, ratio) or (tuning and sweeps < _CLIMBING and after > before)
+    accepted = accepts(chain.stream, ratio) or (tuning and sweeps < _CLIMBING and rise > 0.0)
     if not accepted:
         copy(block.position, block.start)
         derive(chain)
@@ -130,5 +129,5 @@ def update_block(chain: Blocks, subset: int, tuning: bool) -> float:
     add_row(chain, 1.0)
     chance = math.exp(min(ratio, 0.0))
     observe(tuner, chance, _ACCEPTANCE, tuning)
-    tuner[0] = min(tuner[0], math.log(0.6 * _LENGTH))
+    tuner[LOG_SCALE] = min(tuner[LOG_SCALE], math.log(_TURN))
     return chance

@@ -5,25 +5,31 @@ Chunks are grouped in slabs, each of which one thread can work on. A block is th
 
     beta and tau,  log spread,  log sigma,  a row of Sigma's inverse root,  eta and gamma
 
-of one subset. In the row, the subset's own entry is the log of 1 / the conditional SD of its nu.
+of one subset. In the row, the subset's own entry is replaced by its inverse, the conditional SD of nu.
 """
 
 from typing import NamedTuple
 
 from ppl_mix.numerics.arrays import Flags, Floats, Integers
 from ppl_mix.numerics.ising import Ising
-from ppl_mix.numerics.lanes import LaneArray
+from ppl_mix.numerics.lane_arrays import LaneArray
 from ppl_mix.numerics.random import Stream
 from ppl_mix.numerics.team import Team
 from ppl_mix.responder.kernels.chain import Population, Priors, State
 
 SLAB = 8  # chunks
+# The jobs of `subjects` and `patterns`, and the bits of the first one's argument.
+BEGIN, MOVE, END, PAIR, WEIGH = range(5)
+WALKING, ANCHORING = 1, 2
+DRAWS_A_CHUNK = 4  # vectors of uniform draws that a job may use
 
 # What is known of a well. SHARE and LOG_ODDS are read off its count, and the design follows.
 COUNT, TOTAL, STIMULATED, SHARE, LOG_ODDS, DESIGN = range(6)
 # A well as a normal observation TARGET of BY_BASELINE baseline + BY_RESPONSE response, whose variance
 # is VARIANCE + sigma^2. It is the well's likelihood to first order at the two anchors.
 BY_BASELINE, BY_RESPONSE, TARGET, VARIANCE, BASELINE_ANCHOR, RESPONSE_ANCHOR = range(6)
+# What a site has at one value of the block, and the density's slopes in the well's two predictors.
+WEIGHT, RESIDUAL, IN_BASELINE, IN_RESPONSE = range(4)
 # nu ~ Normal(NU_MEAN, NU_SD) and size | nu ~ Normal(SIZE_LEVEL - SIZE_SLOPE nu, SIZE_SD)
 NU_MEAN, NU_SD, SIZE_LEVEL, SIZE_SLOPE, SIZE_SD = range(5)
 # A subject at one value of the block: the log density, the chance of a response, nu without one and
@@ -77,16 +83,18 @@ class Block(NamedTuple):
     free: Flags
     lower: Floats
     start: Floats
-    position: Floats
+    position: (
+        Floats  # a bounded entry stands here as the square root of its distance from the bound
+    )
+    natural: Floats  # the same without that change of scale
     gradient: Floats
-    scores: Floats  # the gradient without the priors
-    curvature: Floats  # of the priors
+    force: Floats  # the gradient in the momentum's units
+    secant: Floats  # [3, parameter]: a leap's change in position, gradient and force
     momentum: Floats
-    velocity: Floats
     derived: Floats  # [ROOT...]
-    change: Floats  # of eta and gamma since the start
+    origin: Floats  # eta and gamma when the subset's visit began
+    change: Floats  # since then
     moments: Floats  # the prior means of their statistics
-    factor: Floats  # [parameter, parameter]: scratch
 
 
 class Adapted(NamedTuple):
@@ -94,25 +102,23 @@ class Adapted(NamedTuple):
 
     sweeps: Floats  # [1]
     sites: LaneArray  # [subset, chunk, z, well, BY_BASELINE...]
-    information: Floats  # [subset, parameter, parameter]: the lower triangle
-    steepness: Floats  # [subset, parameter]: the mean square of the gradient
-    roots: Floats  # [subset, parameter, parameter]: the inverse of the information's factor
+    secants: Floats  # [subset, position or gradient, parameter, parameter]: products of changes
+    seen: Floats  # [subset]: the number of leaps in those sums
+    roots: Floats  # [subset, parameter, parameter]: a root of the inverse mass matrix
     tuners: Floats  # [subset, tuner]
+    repeats: Integers  # [subset]: updates in a sweep
 
 
 class Room(NamedTuple):
     """Scratch space. The first axis of each is the slab."""
 
     predictors: LaneArray  # [well, baseline or response]
-    weighted: LaneArray  # [z, well, weight or residual]
+    weighted: LaneArray  # [z, well, WEIGHT...]
     normals: LaneArray  # [z, NU_MEAN...]
     slopes: LaneArray  # [z, BY_PULL...], with unused rows before those
     guesses: LaneArray  # [subset, the log odds of a response or its chance], for `switches`
-    scores: LaneArray  # [parameter]
     sums: LaneArray  # [parameter, then the change in the log density]
-    products: LaneArray  # [parameter, parameter]
     totals: Floats  # the lanes of `sums` added up
-    squares: Floats  # and those of `products`
 
 
 class Blocks(NamedTuple):

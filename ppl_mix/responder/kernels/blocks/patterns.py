@@ -9,8 +9,9 @@ from a mean-field approximation q to the posterior, and the odds against it are 
 
 from ppl_mix.numerics.ising import pair_index, shared_coupling
 from ppl_mix.numerics.jit import inline, kernel
+from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lane_functions import exp, log
-from ppl_mix.numerics.lanes import Lanes, every, in_lanes, where
+from ppl_mix.numerics.lanes import Lanes, every, where
 from ppl_mix.responder.kernels.blocks.approximation import approximate, predict
 from ppl_mix.responder.kernels.blocks.density import in_class
 from ppl_mix.responder.kernels.blocks.layout import (
@@ -40,10 +41,10 @@ def pair(chain: Blocks, slab: int) -> None:
         predict(chain, slab, chunk)
         for z in range(2):
             approximate(chain, slab, chunk, z, pull)
-        first, second, density = standardise(chain, slab, chunk, range(2))
-        paired, evidence, ratio = in_lanes(chain.latent.paired)[subset, chunk], pull, density
+        standard = standardise(chain, slab, chunk, range(2))
+        paired, evidence, ratio = in_lanes(chain.latent.paired)[subset, chunk], pull, standard[2]
         for z in range(2):
-            value, factor, nu, size = in_class(chain, slab, chunk, z, pull, first, second)
+            value, factor, nu, size = in_class(chain, slab, chunk, z, pull, standard, False)
             evidence = value + 0.5 * root * root * nu * nu - evidence
             ratio = factor / ratio if z else factor * ratio
             paired[WITHIN if z else WITHOUT], paired[PAIRED_SIZE] = nu, size

@@ -4,36 +4,38 @@
     move:    evaluate a new value of the block, and add up the density's change and its gradient
     end:     draw z, and take the nu and the size that belong to it
 
-The new standard values are independent logistic draws, whose tails are heavier than the posterior's.
-In some sweeps they are a random walk instead, in case an approximation is far off.
+The new standard values are independent draws with heavier tails than the posterior's: logistic for
+nu, and Student's t with 2 degrees of freedom for the size, whose likelihood levels off where it is
+too small to see. In some sweeps nu takes a random walk instead, in case an approximation is far off.
 """
 
 from ppl_mix.numerics.jit import inline, kernel
-from ppl_mix.numerics.lane_functions import exp, log, log1p, uniform_lanes
-from ppl_mix.numerics.lanes import Lanes, every, in_lanes, sum_of, where
+from ppl_mix.numerics.lane_arrays import in_lanes
+from ppl_mix.numerics.lane_functions import exp, log, uniform_lanes
+from ppl_mix.numerics.lanes import Lanes, every, sqrt, sum_of, where
 from ppl_mix.responder.kernels.blocks.approximation import approximate, move_sites, predict
 from ppl_mix.responder.kernels.blocks.density import alone, classes_of, evaluate
 from ppl_mix.responder.kernels.blocks.layout import (
+    ANCHORING,
     BY_COEFFICIENT,
-    BY_NOISE,
     BY_PULL,
     BY_ROOT,
     BY_SPREAD,
     CHANCE,
-    COUNT,
     CURRENT,
+    DRAWS_A_CHUNK,
     IDLE_NU,
     NU,
     NU_MEAN,
     NU_SD,
     PROPOSED,
-    SHAPE,
     SIZE,
     SIZE_LEVEL,
     SIZE_SD,
     SIZE_SLOPE,
     SLAB,
     VALUE,
+    WALKING,
     Blocks,
 )
 from ppl_mix.responder.kernels.blocks.places import (
@@ -44,9 +46,7 @@ from ppl_mix.responder.kernels.blocks.places import (
     own_root,
 )
 
-DRAWS_A_CHUNK = 4  # vectors of uniform draws that a job may use
-WALKING, LEARNING, ANCHORING = 1, 2, 4  # the bits of `begin`'s argument
-_LOGISTIC_SCALE = 0.6
+_LOGISTIC_SCALE, _STUDENT_SCALE, _WALK = 0.58, 0.85, 2.0
 
 
 @inline
@@ -73,6 +73,18 @@ def _logistic_density(x: Lanes) -> Lanes:
     return small / (_LOGISTIC_SCALE * (1.0 + small) * (1.0 + small))
 
 
+@inline
+def _student(chain: Blocks, chunk: int, k: int) -> Lanes:
+    chance = draw(chain, chunk, k)
+    return _STUDENT_SCALE * (2.0 * chance - 1.0) / sqrt(2.0 * chance * (1.0 - chance))
+
+
+@inline
+def _student_density(x: Lanes) -> Lanes:
+    width = 2.0 + x * x * _STUDENT_SCALE**-2
+    return 1.0 / (_STUDENT_SCALE * width * sqrt(width))
+
+
 @kernel
 def standardise(chain: Blocks, slab: int, chunk: int, classes: range) -> tuple[Lanes, Lanes, Lanes]:
     """The present e, e' and the density of e'. Where there is no response, e' is drawn."""
@@ -85,22 +97,24 @@ def standardise(chain: Blocks, slab: int, chunk: int, classes: range) -> tuple[L
         return first, every(0.0), every(1.0)
     gap = in_lanes(latent.size)[subset, chunk] - normals[1, SIZE_LEVEL]
     gap = gap + normals[1, SIZE_SLOPE] * nu
-    second = where(z, gap / normals[1, SIZE_SD], _logistic(chain, chunk, 0))
-    return first, second, _logistic_density(second)
+    second = where(z, gap / normals[1, SIZE_SD], _student(chain, chunk, 0))
+    return first, second, _student_density(second)
 
 
 @kernel
 def _renew(chain: Blocks, slab: int, chunk: int, pull: Lanes, walking: bool) -> None:
     """Evaluate the present standard values and new ones, and keep one or the other."""
-    old, kept = standardise(chain, slab, chunk, classes_of(chain)), 1.0 if walking else 0.0
-    first, second, density = kept * old[0] + _logistic(chain, chunk, 1), old[1], old[2]
-    if chain.wells.additive:
-        second = kept * old[1] + _logistic(chain, chunk, 2)
-        density = _logistic_density(second)
-    new, threshold = (first, second, density), draw(chain, chunk, 3)
-    if not walking:
+    old, threshold = standardise(chain, slab, chunk, classes_of(chain)), draw(chain, chunk, 3)
+    second, density = old[1], old[2]
+    if walking:
+        first = old[0] + _WALK * _student(chain, chunk, 1)
+    else:
+        first = _logistic(chain, chunk, 1)
         threshold = threshold * (_logistic_density(first) / _logistic_density(old[0]))
-        threshold = threshold * (density / old[2])
+    if chain.wells.additive:
+        second = _student(chain, chunk, 2)
+        density = _student_density(second)
+    new, threshold = (first, second, density), threshold * (density / old[2])
     evaluate(chain, slab, chunk, CURRENT, pull, old)
     evaluate(chain, slab, chunk, PROPOSED, pull, new)
     points, standard = in_lanes(chain.latent.points), in_lanes(chain.latent.standard)[chunk]
@@ -114,56 +128,34 @@ def _renew(chain: Blocks, slab: int, chunk: int, pull: Lanes, walking: bool) -> 
 
 @kernel
 def _add_up(chain: Blocks, slab: int, chunk: int, slot: int) -> None:
-    """Put each subject's slopes in the block in the room's scores, and add them to its sums."""
+    """Add the subjects' slopes in the block, and the change in their density, to the room's sums."""
     latent, points = chain.latent, in_lanes(chain.latent.points)
-    point, scores = points[slot, chunk], in_lanes(chain.room.scores)[slab]
-    nu, z, moments = in_lanes(latent.nu), in_lanes(latent.z), chain.block.moments
+    point, sums = points[slot, chunk], in_lanes(chain.room.sums)[slab]
+    present, nu, z = in_lanes(chain.wells.present)[chunk], in_lanes(latent.nu), in_lanes(latent.z)
     count, roots, fields = columns(chain), first_root(chain), first_field(chain)
-    for a in range(count):
-        scores[a] = point[BY_COEFFICIENT + a]
-    scores[count], scores[count + 1] = point[BY_SPREAD], point[BY_NOISE]
-    for other in range(fields - roots):
-        scores[roots + other] = point[BY_PULL] * nu[other, chunk]
-    scores[own_root(chain)] = point[BY_ROOT]
-    chance, own = point[CHANCE], own_field(chain)
-    inside = where(alone(chain, chunk), chance, 1.0)
-    for other in range(moments.size):
-        statistic = chance if fields + other == own else chance * z[other, chunk]
-        scores[fields + other] = statistic - inside * moments[other]
-    sums, present = in_lanes(chain.room.sums)[slab], in_lanes(chain.wells.present)[chunk]
-    for a in range(len(scores)):
-        sums[a] = sums[a] + present * scores[a]
-    change = point[VALUE] - points[CURRENT, chunk, VALUE]
-    sums[len(scores)] = sums[len(scores)] + where(present, change, 0.0)
+    for a in range(count + 2):
+        row = BY_COEFFICIENT + a if a < count else BY_SPREAD + a - count
+        sums[a] = sums[a] + present * point[row]
+    own, by_pull = own_root(chain), point[BY_PULL]
+    for a in range(roots, fields):
+        sums[a] = sums[a] + present * (
+            point[BY_ROOT] if a == own else by_pull * nu[a - roots, chunk]
+        )
+    chance, own, last = present * point[CHANCE], own_field(chain), len(sums) - 1
+    inside = where(alone(chain, chunk), chance, present)
+    for a in range(fields, last):
+        statistic = chance if a == own else chance * z[a - fields, chunk]
+        sums[a] = sums[a] + statistic - inside * chain.block.moments[a - fields]
+    sums[last] = sums[last] + where(present, point[VALUE] - points[CURRENT, chunk, VALUE], 0.0)
 
 
 @kernel
-def _add_products(chain: Blocks, slab: int, chunk: int) -> None:
-    """Add the products of the subjects' scores, which estimate the information in the block."""
-    scores, products = in_lanes(chain.room.scores)[slab], in_lanes(chain.room.products)[slab]
-    table, noise = in_lanes(chain.wells.table)[chain.block.task[0], chunk], columns(chain) + 1
-    shape, present = chain.block.derived[SHAPE], in_lanes(chain.wells.present)[chunk]
-    # The gradient gets this part from `rising_sum`. Here a rough digamma function will do.
-    for well in range(len(table) if chain.wells.overdispersed else 0):
-        count = table[well, COUNT]
-        rise = shape * log1p(count / (shape + 0.5)) + count / (shape + count)
-        scores[noise] = scores[noise] - 2.0 * rise
-    for a in range(len(scores)):
-        for b in range(a + 1):
-            products[a, b] = products[a, b] + present * scores[a] * scores[b]
-
-
-@kernel
-def _hand_in(chain: Blocks, slab: int, learning: bool) -> None:
+def _hand_in(chain: Blocks, slab: int) -> None:
     """Add up the lanes of the slab's sums, and clear them for the next job."""
-    sums, products = in_lanes(chain.room.sums)[slab], in_lanes(chain.room.products)[slab]
+    sums = in_lanes(chain.room.sums)[slab]
     for a in range(len(sums)):
         chain.room.totals[slab, a] = sum_of(sums[a])
         sums[a] = every(0.0)
-    for a in range(len(products) if learning else 0):
-        for b in range(a + 1):
-            chain.room.squares[slab, a, b] = sum_of(products[a, b])
-            products[a, b] = every(0.0)
 
 
 @kernel
@@ -181,9 +173,7 @@ def begin(chain: Blocks, slab: int) -> None:
             approximate(chain, slab, chunk, z, pull)
         _renew(chain, slab, chunk, pull, wanted & WALKING > 0)
         _add_up(chain, slab, chunk, CURRENT)
-        if wanted & LEARNING:
-            _add_products(chain, slab, chunk)
-    _hand_in(chain, slab, wanted & LEARNING > 0)
+    _hand_in(chain, slab)
 
 
 @kernel
@@ -195,7 +185,7 @@ def move(chain: Blocks, slab: int) -> None:
             approximate(chain, slab, chunk, z, pull)
         evaluate(chain, slab, chunk, PROPOSED, pull, (held[0], held[1], held[2]))
         _add_up(chain, slab, chunk, PROPOSED)
-    _hand_in(chain, slab, False)
+    _hand_in(chain, slab)
 
 
 @kernel

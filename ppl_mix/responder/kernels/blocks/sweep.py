@@ -7,23 +7,22 @@ The blocks work on single-precision copies of nu, the sizes and z. The moves tha
 little, and reach along directions that no one subset's block has.
 """
 
-import os
-
 from ppl_mix.numerics.arrays import Floats, Integers, add_product, add_scaled, copy, fill
 from ppl_mix.numerics.covariance import draw_covariance, draw_mixing, refresh_precision
-from ppl_mix.numerics.ising import arrive, begin_visits, depart
+from ppl_mix.numerics.ising import begin_visits, depart
 from ppl_mix.numerics.jit import entry, kernel
 from ppl_mix.numerics.random import normals, uniform
 from ppl_mix.numerics.reference import by_reference
+from ppl_mix.numerics.team import help_out
 from ppl_mix.responder.kernels.blocks.hamiltonian import update_block
-from ppl_mix.responder.kernels.blocks.jobs import help_out
 from ppl_mix.responder.kernels.blocks.layout import Blocks
 from ppl_mix.responder.kernels.blocks.switches import switch_responders
+from ppl_mix.responder.kernels.blocks.target import begin_visit
 from ppl_mix.responder.kernels.chain import SPREAD
 from ppl_mix.responder.kernels.ising_parameters import update_ising
 from ppl_mix.responder.kernels.translation import translate_baseline
 
-_OVERSHOOT, _EXACT_SHARE = float(os.environ.get("OV", 0.0)), 0.1
+_OVERSHOOT, _EXACT_SHARE = 0.8, 0.1  # of the draws of Sigma
 _SWITCHING_SHARE = 0.2  # of the sweeps, where the prior has no weight of its own on no response
 
 
@@ -46,8 +45,9 @@ def _update_blocks(chain: Blocks, tuning: bool) -> float:
         begin_visits(ising, chain.state.ising_parameters)
     for subset in range(len(chain.state.z) - 1, -1, -1):
         if coupled:
-            arrive(ising, subset)
-        accepted += update_block(chain, subset, tuning)
+            begin_visit(chain, subset)
+        for _ in range(chain.adapted.repeats[subset]):
+            accepted += update_block(chain, subset, tuning) / chain.adapted.repeats[subset]
         if coupled:
             depart(ising, subset, chain.block.change)
     if chain.priors.covariance.free:
@@ -126,7 +126,7 @@ def _return_state(chain: Blocks) -> None:
 
 @entry
 def run(
-    whole: Blocks, tuning: bool, thin: int, kept: Integers, draws: Floats, sums: Floats, member: int
+    whole: Blocks, kept: Integers, sums: Floats, draws: Floats, tuning: bool, thin: int, member: int
 ) -> None:
     """Make a draw for each row of `draws`, each after `thin` sweeps, or help as another `member`.
 
@@ -134,7 +134,9 @@ def run(
     """
     chain = by_reference(whole)
     if member:
-        help_out(chain, member)
+        help_out(chain.team, chain, member)
+        return
+    if not len(draws):
         return
     _take_state(chain)
     theta = chain.state.theta

@@ -10,14 +10,17 @@ import math
 
 from ppl_mix.numerics.ising import normaliser
 from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lane_functions import exp, uniform_lanes
-from ppl_mix.numerics.lanes import every, in_lanes, sum_of, where
+from ppl_mix.numerics.lanes import every, sum_of, where
 from ppl_mix.numerics.random import reserve
-from ppl_mix.responder.kernels.blocks.jobs import PAIR, WEIGH, share
+from ppl_mix.responder.kernels.blocks.jobs import share
 from ppl_mix.responder.kernels.blocks.layout import (
+    PAIR,
     PAIRED_SIZE,
     PATTERN,
     ROOT,
+    WEIGH,
     WITHIN,
     WITHOUT,
     Blocks,

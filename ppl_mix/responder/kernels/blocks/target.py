@@ -1,9 +1,9 @@
 """A block's log density: its priors, and the sums over the subjects.
 
 With r the block's row and Q the marginal precision of the other effects, Sigma^-1 = Q + r r', and an
-inverse-Wishart prior gives (log r_l, the other r_k) the density
+inverse-Wishart prior gives (1 / r_l, the other r_k) the density
 
-    r_l^df exp(-r' S r / 2),    or  r_l^df prod_k (2 (Q_kk + r_k^2) + rate_k)^(-(df + 1) / 2)
+    r_l^(df + 1) exp(-r' S r / 2),    or  r_l^(df + 1) prod_k (2 (Q_kk + r_k^2) + rate_k)^(-(df + 1) / 2)
 
 The second is that of Huang and Wand, with its mixing variables integrated out. They must be drawn
 again before another move reads them.
@@ -13,7 +13,7 @@ import math
 
 from ppl_mix.numerics.arrays import add_scaled, fill
 from ppl_mix.numerics.elementary import log
-from ppl_mix.numerics.ising import LOG_SUM, field_place, shared_coupling, tilt
+from ppl_mix.numerics.ising import LOG_SUM, arrive, field_place, shared_coupling, tilt
 from ppl_mix.numerics.jit import inline, kernel
 from ppl_mix.numerics.lane_counts import rising_sum
 from ppl_mix.responder.kernels.blocks.layout import (
@@ -39,28 +39,40 @@ def row_effects(chain: Blocks) -> range:
 @inline
 def _entry(chain: Blocks, effect: int) -> float:
     subset, block = chain.block.task[0], chain.block
-    return block.derived[ROOT] if effect == subset else block.position[first_root(chain) + effect]
+    return block.derived[ROOT] if effect == subset else block.natural[first_root(chain) + effect]
+
+
+@kernel
+def begin_visit(chain: Blocks, subset: int) -> None:
+    """Note the subset's eta and gamma, from which the changes during its visit are measured."""
+    arrive(chain.ising, subset)
+    for k in range(chain.block.origin.size):
+        chain.block.origin[k] = chain.state.ising_parameters[field_place(chain.ising, subset, k)]
 
 
 @kernel
 def read_block(chain: Blocks, subset: int) -> None:
     """Take a subset's block from the state."""
     state, priors, block, count = chain.state, chain.priors, chain.block, columns(chain)
-    block.task[0], at, precision = subset, block.position, state.covariance.precision
+    block.task[0], at, precision = subset, block.natural, state.covariance.precision
+    fill(block.lower, -math.inf)
     for a in range(count):
-        at[a], block.lower[a] = state.coefficients[subset, a], priors.coefficient_lower[subset, a]
+        at[a] = state.coefficients[subset, a]
+        block.lower[a] = priors.coefficient_lower[subset, a]
     for kind in range(2):
-        at[count + kind] = math.log(state.scales[kind, subset])
+        at[count + kind] = log(state.scales[kind, subset])
     effects, root = row_effects(chain), math.sqrt(precision[subset, subset])
     for effect in effects:
         at[first_root(chain) + effect - effects.start] = precision[subset, effect] / root
-    at[own_root(chain)], block.derived[ROOT] = math.log(root), root
+    at[own_root(chain)], block.lower[own_root(chain)], block.derived[ROOT] = 1.0 / root, 0.0, root
     for k in range(block.change.size):
         place = field_place(chain.ising, subset, k)
         at[first_field(chain) + k] = state.ising_parameters[place]
         block.free[first_field(chain) + k] = priors.ising_free[place]
     for a in range(at.size):
-        block.start[a] = at[a]
+        bounded = block.lower[a] > -math.inf
+        block.position[a] = math.sqrt(max(at[a] - block.lower[a], 1e-24)) if bounded else at[a]
+        block.start[a] = block.position[a]
 
 
 @kernel
@@ -78,20 +90,25 @@ def write_block(chain: Blocks) -> None:
     """Put the block back in the state, but for its row."""
     state, block, count, subset = chain.state, chain.block, columns(chain), chain.block.task[0]
     for a in range(count):
-        state.coefficients[subset, a] = block.position[a]
+        if block.free[a]:
+            state.coefficients[subset, a] = block.natural[a]
     for kind in range(2):
         if block.free[count + kind]:
-            state.scales[kind, subset] = math.exp(block.position[count + kind])
+            state.scales[kind, subset] = math.exp(block.natural[count + kind])
     for k in range(block.change.size):
         place = field_place(chain.ising, subset, k)
-        state.ising_parameters[place] = block.position[first_field(chain) + k]
+        state.ising_parameters[place] = block.natural[first_field(chain) + k]
 
 
 @kernel
 def derive(chain: Blocks) -> None:
     """Compute what all subjects need of the block's position."""
-    at, derived, count = chain.block.position, chain.block.derived, columns(chain)
-    derived[ROOT], derived[SIZE_ROOT] = math.exp(at[own_root(chain)]), math.exp(-at[count])
+    block, count = chain.block, columns(chain)
+    at, derived = block.natural, block.derived
+    for a in range(at.size):
+        x = block.position[a]
+        at[a] = block.lower[a] + x * x if block.lower[a] > -math.inf else x
+    derived[ROOT], derived[SIZE_ROOT] = 1.0 / at[own_root(chain)], math.exp(-at[count])
     derived[SHAPE] = math.exp(-2.0 * at[count + 1])
     derived[NOISE_VARIANCE] = chain.wells.overdispersed / derived[SHAPE]
 
@@ -100,10 +117,10 @@ def derive(chain: Blocks) -> None:
 def derive_fields(chain: Blocks) -> None:
     """Do the same for the prior of z, during the subset's visit."""
     block, ising, fields = chain.block, chain.ising, first_field(chain)
-    at, derived, parameters = block.position, block.derived, chain.state.ising_parameters
+    at, derived, parameters = block.natural, block.derived, chain.state.ising_parameters
     if not chain.wells.by_subject:
         for k in range(block.change.size):
-            block.change[k] = at[fields + k] - block.start[fields + k]
+            block.change[k] = at[fields + k] - block.origin[k]
         derived[LOG_GROWTH] = tilt(ising, block.task[0], block.change, block.moments)
         derived[GATE] = parameters[parameters.size - 1] - ising.visit[LOG_SUM] - derived[LOG_GROWTH]
         derived[COUPLING] = 0.0 if ising.pairwise else shared_coupling(ising, parameters)
@@ -111,10 +128,9 @@ def derive_fields(chain: Blocks) -> None:
 
 @kernel
 def _normal_prior(chain: Blocks, a: int, mean: float, precision: float, rate: float) -> float:
-    """Add the slope and the curvature of a normal or a Laplace prior. Return its log density."""
-    gap = chain.block.position[a] - mean
+    """Add the slope of a normal or a Laplace prior. Return its log density."""
+    gap = chain.block.natural[a] - mean
     chain.block.gradient[a] -= precision * gap + math.copysign(rate, gap)
-    chain.block.curvature[a] = precision + rate * rate
     return -0.5 * precision * gap * gap - rate * abs(gap)
 
 
@@ -122,23 +138,22 @@ def _normal_prior(chain: Blocks, a: int, mean: float, precision: float, rate: fl
 def _row_prior(chain: Blocks) -> float:
     prior, block, subset = chain.priors.covariance, chain.block, chain.block.task[0]
     effects, own, df = row_effects(chain), own_root(chain), prior.df[subset]
-    value = df * block.position[own]
-    block.gradient[own] += df
+    value = -(df + 1.0) * log(block.natural[own])
+    block.gradient[own] += df + 1.0
     for effect in effects:
         entry, a = _entry(chain, effect), first_root(chain) + effect - effects.start
         if prior.mixed:
             rest = 0.0 if effect == subset else chain.state.covariance.precision[effect, effect]
             whole = prior.half_t_df * (rest + entry * entry) + prior.rate[effect]
             value -= 0.5 * (df + 1.0) * log(whole)
-            curvature = (df + 1.0) * prior.half_t_df / whole
-            pull = curvature * entry
+            pull = (df + 1.0) * prior.half_t_df * entry / whole
         else:
-            curvature, pull = prior.scale[effect, effect], 0.0
+            pull = 0.0
             for other in effects:
                 pull += prior.scale[effect, other] * _entry(chain, other)
             value -= 0.5 * entry * pull
         block.gradient[a] -= pull * entry if a == own else pull
-        block.curvature[a] = 1.0 if a == own else curvature
+    block.gradient[own] *= -block.derived[ROOT]  # so far it was the slope in log r_l
     return value
 
 
@@ -161,8 +176,6 @@ def log_target(chain: Blocks) -> float:
         )
         value += constant
         gradient[count + 1] -= 2.0 * slope
-    for a in range(gradient.size):
-        block.scores[a] = gradient[a]
     for a in range(count):
         mean, precision = (
             priors.coefficient_mean[subset, a],
@@ -180,5 +193,9 @@ def log_target(chain: Blocks) -> float:
         )
     value += _row_prior(chain)
     for a in range(gradient.size):
-        gradient[a] = gradient[a] if block.free[a] else 0.0
+        if not block.free[a]:
+            gradient[a] = 0.0
+        elif block.lower[a] > -math.inf:
+            x = block.position[a]
+            value, gradient[a] = value + log(x), 2.0 * x * gradient[a] + 1.0 / x
     return value

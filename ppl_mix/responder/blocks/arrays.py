@@ -4,7 +4,8 @@ import numpy as np
 from scipy.special import logit
 
 from ppl_mix.numerics.binomial import STIRLING_FROM
-from ppl_mix.numerics.lanes import LANES, by_lane, new_lanes
+from ppl_mix.numerics.lane_arrays import by_lane, new_lanes
+from ppl_mix.numerics.lanes import LANES
 from ppl_mix.responder.kernels.blocks import layout
 from ppl_mix.responder.kernels.blocks.layout import Adapted, Block, Latent, Room, Wells
 from ppl_mix.responder.kernels.chain import Data, Priors
@@ -13,12 +14,9 @@ _MOST_CELLS = 1e5
 
 
 def suits_blocks(data: Data) -> bool:
-    """Tell whether each subset has its own effect, and single precision is enough for the counts."""
-    return not data.shared and bool((data.counts <= _MOST_CELLS * (1.0 - _shares(data))).all())
-
-
-def _shares(data: Data) -> np.ndarray:
-    return (data.counts + 0.5) / (data.totals + 1.0)
+    """Tell whether each subset has its own effect, and single precision will do for the counts."""
+    rest = 1.0 if data.overdispersed else 1.0 - (data.counts + 0.5) / (data.totals + 1.0)
+    return not data.shared and bool((data.counts <= _MOST_CELLS * rest).all())
 
 
 def _chunked(values: np.ndarray) -> np.ndarray:
@@ -78,10 +76,11 @@ def new_block(data: Data, priors: Priors, pairwise: bool) -> Block:
         np.zeros(1, np.uint64),
         free,
         np.full(free.size, -np.inf),
-        *np.zeros((7, free.size)),
+        *np.zeros((5, free.size)),
+        np.zeros((3, free.size)),
+        np.zeros(free.size),
         np.zeros(layout.LOG_GROWTH + 1),
-        *np.zeros((2, fields)),
-        np.zeros((free.size, free.size)),
+        *np.zeros((3, fields)),
     )
 
 
@@ -109,10 +108,11 @@ def new_adapted(data: Data, block: Block, priors: Priors) -> Adapted:
     return Adapted(
         np.zeros(1),
         sites,
-        np.zeros((subsets, size, size)),
-        np.zeros((subsets, size)),
+        np.zeros((subsets, 2, size, size)),
+        np.zeros(subsets),
         information[:, None] ** -0.5 * np.eye(size),
         np.tile([np.log(0.5), 0.0], (subsets, 1)),
+        np.ones(subsets, np.int64),
     )
 
 
@@ -135,13 +135,10 @@ def new_room(wells: Wells, block: Block) -> Room:
     slabs, size, classes = -(-chunks // layout.SLAB), block.free.size, layout.OWN + 1
     return Room(
         new_lanes(slabs, count, 2),
-        new_lanes(slabs, classes, count, 2),
+        new_lanes(slabs, classes, count, layout.IN_RESPONSE + 1),
         new_lanes(slabs, classes, layout.SIZE_SD + 1),
         new_lanes(slabs, classes, layout.BY_COEFFICIENT + fields - layout.DESIGN),
         new_lanes(slabs, subsets, 2),
-        new_lanes(slabs, size),
         new_lanes(slabs, size + 1),
-        new_lanes(slabs, size, size),
         np.zeros((slabs, size + 1)),
-        np.zeros((slabs, size, size)),
     )

@@ -1,0 +1,81 @@
+"""The engine of the block sampler."""
+
+from functools import partial
+from typing import Any
+
+import numba
+import numpy as np
+
+from ppl_mix.numerics.jit import callback, compiling_aside
+from ppl_mix.numerics.reference import reference_to
+from ppl_mix.numerics.team import new_team, run_team
+from ppl_mix.responder.arrays import kernel_data
+from ppl_mix.responder.blocks import arrays
+from ppl_mix.responder.blocks.masses import renew_masses, sweeps_to_renewal
+from ppl_mix.responder.kernels.blocks import sweep
+from ppl_mix.responder.kernels.blocks.layout import Blocks
+from ppl_mix.responder.kernels.blocks.slabs import do_job
+from ppl_mix.responder.sampler import ResponderEngine
+from ppl_mix.responder.spec import ResponderSpec
+
+_MOST_REPEATS = 32
+_OTHER_MOVES = 0.3  # their cost in a sweep, as a share of that of all blocks
+_SLABS_A_THREAD = 2  # with fewer, threads would spend more on waiting than they save
+
+
+class BlockEngine(ResponderEngine):
+    """One chain of the block sampler, which has the same state as the general one."""
+
+    move, tune, least_draws = "hamiltonian", 150, 250
+
+    def __init__(self, spec: ResponderSpec, released: set[str]) -> None:
+        super().__init__(spec, released)
+        data, priors, ising, state, population = self.chain[:5]
+        wells, block = arrays.new_wells(data), arrays.new_block(data, priors, ising.pairwise)
+        adapted = arrays.new_adapted(data, block, priors)
+        latent, room = arrays.new_latent(wells), arrays.new_room(wells, block)
+        team = new_team(len(room.totals))
+        self.blocks = Blocks(
+            wells, priors, ising, state, population, latent, block, adapted, room, team, self.stream
+        )
+        self.adapted = (population.tuner, population.metric, population.gradient_squares, *adapted)
+        per_well = 40 + 35 * data.overdispersed + 25 * data.additive
+        self.cost = 8000 * len(state.z) + per_well * latent.z.size * data.counts.shape[1]
+        self._job: Any = None
+
+    def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
+        blocks = self.blocks
+        run = partial(sweep.run, blocks, self.kept_places, self._sums)
+        if self._job is None:
+            signature = numba.void(reference_to(blocks), numba.int64)
+            with compiling_aside(do_job, signature):
+                run(out[:0], False, 0, 0)
+            self._job = callback(do_job, signature)
+        threads = min(self.threads, len(blocks.room.totals) // _SLABS_A_THREAD)
+        while len(out):
+            due = sweeps_to_renewal(int(blocks.adapted.sweeps[0]))
+            rows, out = np.split(out, [-(-due // max(thin, 1)) if tuning else len(out)])
+            run_team(blocks.team, self._job, threads, partial(run, rows, tuning, thin))
+            if tuning and len(rows) * thin >= due:
+                renew_masses(blocks.adapted)
+
+    def focus(self, times: np.ndarray) -> float:
+        """Update the slowest subsets several times in a sweep, to bring them level with the rest."""
+        places, repeats = self.packing.places, self.blocks.adapted.repeats
+        own = [places[x] for x in ("beta", "tau", "spread", "sigma", "eta") if x in places]
+        slowest = times[np.column_stack([*own, np.diag(places["Sigma"])])].max(axis=1)
+        common = [times[places[x]] for x in ("gamma", "pi") if x in places and not places[x].ndim]
+        aim = max(1.3 * np.median(slowest), 2.0, *common)
+        new = np.clip((repeats * slowest / aim + 0.3).astype(np.int64), repeats, _MOST_REPEATS)
+        dearer = (new.mean() + _OTHER_MOVES) / (repeats.mean() + _OTHER_MOVES)
+        gain = max(slowest.max(), aim) / max((slowest * repeats / new).max(), aim) / dearer
+        if gain <= 1.0:
+            return 1.0
+        repeats[:], self.cost = new, self.cost * dearer
+        return float(gain)
+
+
+def tuned_engine(spec: ResponderSpec, released: set[str]) -> ResponderEngine:
+    """Make the block sampler where it applies, and the general one elsewhere."""
+    suited = arrays.suits_blocks(kernel_data(spec))
+    return BlockEngine(spec, released) if suited else ResponderEngine(spec, released)
