@@ -227,7 +227,7 @@ class _Chains:
                 return table
             if work > engine.most_work or longer * self.thin > DRAWS * _MOST_THINNING * first_thin:
                 return None
-            if restarts < _MOST_RESTARTS and self.focus(self.parameters()) > _WORTH_A_RESTART:
+            if self.focus(self.parameters()) > _WORTH_A_RESTART and restarts < _MOST_RESTARTS:
                 self.warm_up, restarts = self.warm_up + runs[0].sweeps // first_thin, restarts + 1
                 self.restart()
             if longer > DRAWS:

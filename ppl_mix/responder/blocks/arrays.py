@@ -108,6 +108,7 @@ def new_adapted(data: Data, block: Block, priors: Priors) -> Adapted:
     return Adapted(
         np.zeros(1),
         sites,
+        new_lanes(*anchors.shape[:2]),
         np.zeros((subsets, 2, size, size)),
         np.zeros(subsets),
         information[:, None] ** -0.5 * np.eye(size),
@@ -124,7 +125,7 @@ def new_latent(wells: Wells) -> Latent:
         new_lanes(chunks),
         new_lanes(chunks, 3),
         new_lanes(2, chunks, layout.BY_COEFFICIENT + fields - layout.DESIGN),
-        new_lanes(subsets, chunks, layout.EVIDENCE + 1),
+        new_lanes(subsets, chunks, layout.MARGINALS + 4),
         new_lanes(chunks),
     )
 

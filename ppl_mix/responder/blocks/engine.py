@@ -11,14 +11,14 @@ from ppl_mix.numerics.reference import reference_to
 from ppl_mix.numerics.team import new_team, run_team
 from ppl_mix.responder.arrays import kernel_data
 from ppl_mix.responder.blocks import arrays
-from ppl_mix.responder.blocks.masses import renew_masses, sweeps_to_renewal
+from ppl_mix.responder.blocks.tuning import renew_drags, renew_masses, sweeps_to_renewal
 from ppl_mix.responder.kernels.blocks import sweep
 from ppl_mix.responder.kernels.blocks.layout import Blocks
 from ppl_mix.responder.kernels.blocks.slabs import do_job
 from ppl_mix.responder.sampler import ResponderEngine
 from ppl_mix.responder.spec import ResponderSpec
 
-_MOST_REPEATS = 32
+_MOST_REPEATS = 128
 _OTHER_MOVES = 0.3  # their cost in a sweep, as a share of that of all blocks
 _SLABS_A_THREAD = 2  # with fewer, threads would spend more on waiting than they save
 
@@ -58,6 +58,8 @@ class BlockEngine(ResponderEngine):
             run_team(blocks.team, self._job, threads, partial(run, rows, tuning, thin))
             if tuning and len(rows) * thin >= due:
                 renew_masses(blocks.adapted)
+                if blocks.priors.covariance.correlated:
+                    renew_drags(blocks)
 
     def focus(self, times: np.ndarray) -> float:
         """Update the slowest subsets several times in a sweep, to bring them level with the rest."""

@@ -12,8 +12,8 @@ Tuning moves the points at which the sites are taken toward the means.
 
 from ppl_mix.numerics.jit import inline, kernel
 from ppl_mix.numerics.lane_arrays import in_lanes
-from ppl_mix.numerics.lane_functions import clip, exp
-from ppl_mix.numerics.lanes import Lanes, every, sqrt
+from ppl_mix.numerics.lane_functions import clip, exp, log
+from ppl_mix.numerics.lanes import Lanes, every, larger, sqrt
 from ppl_mix.responder.kernels.blocks.layout import (
     BASELINE_ANCHOR,
     BY_BASELINE,
@@ -39,6 +39,8 @@ from ppl_mix.responder.kernels.blocks.layout import (
     Blocks,
 )
 from ppl_mix.responder.kernels.blocks.places import columns, first_root
+
+_LEAST_EXCESS = 0.3
 
 
 @kernel
@@ -123,7 +125,9 @@ def move_sites(chain: Blocks, slab: int, chunk: int, z: int, rate: float) -> Non
             predictors[well, 0] + normal[NU_MEAN] + shift_of(chain, chunk, z) * predictors[well, 1]
         )
         baseline = site[BASELINE_ANCHOR] + rate * clip(aim - site[BASELINE_ANCHOR], 1.0)
-        aim = predictors[well, 1] + size
+        # A size too small to see is much like no response, so keep to the one that the count shows.
+        excess = table[well, COUNT] / (total + 1.0) - exp(baseline)
+        aim = larger(predictors[well, 1] + size, log(larger(_LEAST_EXCESS * excess, 1e-15)))
         response = site[RESPONSE_ANCHOR] + rate * clip(aim - site[RESPONSE_ANCHOR], 1.0)
         odds, a, b = added_odds(baseline, response, sized * table[well, STIMULATED])
         a, b, rest = a / odds, b / odds, 1.0 / (1.0 + odds)

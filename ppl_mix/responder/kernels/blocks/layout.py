@@ -38,9 +38,10 @@ VALUE, CHANCE, IDLE_NU, NU, SIZE, BY_PULL, BY_ROOT, BY_SPREAD, BY_NOISE, BY_COEF
 # What follows from the block, for all subjects alike.
 ROOT, SIZE_ROOT, NOISE_VARIANCE, SHAPE, COUPLING, GATE, LOG_GROWTH = range(7)
 CURRENT, PROPOSED = range(2)
-# A subject's two classes at the same standard values: nu in each, the size, the log-likelihood
-# ratio, and z if the subject responds at all.
-WITHOUT, WITHIN, PAIRED_SIZE, PATTERN, EVIDENCE = range(5)
+# For a switch. nu if no subset responds, if only others do, and if this one does. The size. The
+# log-likelihood ratios of those two steps. z if the subject responds at all. Then, for each class,
+# the mean and the SD of nu under its marginal prior.
+QUIET, WITHOUT, WITHIN, PAIRED_SIZE, BASE, EVIDENCE, PATTERN, MARGINALS = range(8)
 OWN = 2  # beside the classes z = 0 and 1: each subject's present class, under a logit shift
 
 
@@ -71,7 +72,7 @@ class Latent(NamedTuple):
     active: LaneArray  # [chunk]: the number of subsets that respond
     standard: LaneArray  # [chunk, nu or size or the latter's density], for the present subset
     points: LaneArray  # [current or proposed, chunk, VALUE...], likewise
-    paired: LaneArray  # [subset, chunk, WITHOUT...], for `switches`
+    paired: LaneArray  # [subset, chunk, QUIET...], for `switches`
     odds: LaneArray  # [chunk], likewise: against any response, before pi
 
 
@@ -102,6 +103,7 @@ class Adapted(NamedTuple):
 
     sweeps: Floats  # [1]
     sites: LaneArray  # [subset, chunk, z, well, BY_BASELINE...]
+    drags: LaneArray  # [subset, chunk]: how correlated effects move when a subject is switched on
     secants: Floats  # [subset, position or gradient, parameter, parameter]: products of changes
     seen: Floats  # [subset]: the number of leaps in those sums
     roots: Floats  # [subset, parameter, parameter]: a root of the inverse mass matrix

@@ -1,7 +1,10 @@
 """The jobs that weigh each subject's pattern of responses against no response at all.
 
-    pair:   find one subset's nu and size in both classes, at the same standard values
+    pair:   find one subset's nu and size in the states between which a subject may switch
     weigh:  find the odds between z = 0 and a pattern of responses
+
+An independent effect keeps its standard value in a switch. Correlated effects must move together, so
+they all shift by the drags that tuning has found.
 
 A subject who responds has the present z as the pattern. For one who does not, the pattern is drawn
 from a mean-field approximation q to the posterior, and the odds against it are P(0) q(z) / P(z).
@@ -13,11 +16,16 @@ from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lane_functions import exp, log
 from ppl_mix.numerics.lanes import Lanes, every, where
 from ppl_mix.responder.kernels.blocks.approximation import approximate, predict
-from ppl_mix.responder.kernels.blocks.density import in_class
+from ppl_mix.responder.kernels.blocks.density import Standard, in_class
 from ppl_mix.responder.kernels.blocks.layout import (
+    BASE,
     EVIDENCE,
+    MARGINALS,
+    NU_MEAN,
+    NU_SD,
     PAIRED_SIZE,
     PATTERN,
+    QUIET,
     ROOT,
     WITHIN,
     WITHOUT,
@@ -31,24 +39,51 @@ _ODDS, _CHANCE = range(2)
 
 
 @kernel
-def pair(chain: Blocks, slab: int) -> None:
-    """Do the first job. The evidence leaves out the prior of nu.
+def _at(
+    chain: Blocks, slab: int, chunk: int, z: int, nu: Lanes, standard: Standard
+) -> tuple[Lanes, Lanes]:
+    """Return the log density of class `z` at `nu`, without nu's prior, and the size."""
+    normal, root = in_lanes(chain.room.normals)[slab, z], chain.block.derived[ROOT]
+    moved = (nu - normal[NU_MEAN]) / normal[NU_SD], standard[1], standard[2]
+    value, factor, _, size = in_class(chain, slab, chunk, z, every(0.0), moved, False)
+    # Only the map at fixed standard values has a Jacobian.
+    factor = factor / normal[NU_SD] if chain.priors.covariance.correlated else factor
+    return value + 0.5 * root * root * nu * nu + log(factor if z else factor * standard[2]), size
 
-    The normal laws take nu's marginal prior, so that the pairing depends on no other subset's nu.
-    """
-    subset, root, pull = chain.block.task[0], chain.block.derived[ROOT], every(0.0)
+
+@kernel
+def pair(chain: Blocks, slab: int) -> None:
+    """Do the first job. The normal laws take nu's marginal prior, and so no other subset's nu."""
+    subset, latent, correlated = (
+        chain.block.task[0],
+        chain.latent,
+        chain.priors.covariance.correlated,
+    )
     for chunk in chunks_of(chain, slab):
+        paired, normals = in_lanes(latent.paired)[subset, chunk], in_lanes(chain.room.normals)[slab]
         predict(chain, slab, chunk)
         for z in range(2):
-            approximate(chain, slab, chunk, z, pull)
+            approximate(chain, slab, chunk, z, every(0.0))
+            paired[MARGINALS + 2 * z] = normals[z, NU_MEAN]
+            paired[MARGINALS + 2 * z + 1] = normals[z, NU_SD]
         standard = standardise(chain, slab, chunk, range(2))
-        paired, evidence, ratio = in_lanes(chain.latent.paired)[subset, chunk], pull, standard[2]
-        for z in range(2):
-            value, factor, nu, size = in_class(chain, slab, chunk, z, pull, standard, False)
-            evidence = value + 0.5 * root * root * nu * nu - evidence
-            ratio = factor / ratio if z else factor * ratio
-            paired[WITHIN if z else WITHOUT], paired[PAIRED_SIZE] = nu, size
-        paired[EVIDENCE], paired[PATTERN] = evidence + log(ratio), draw(chain, chunk, 1)
+        if correlated:
+            nu, drag = (
+                in_lanes(latent.nu)[subset, chunk],
+                in_lanes(chain.adapted.drags)[subset, chunk],
+            )
+            quiet = nu - where(in_lanes(latent.active)[chunk], drag, 0.0)
+            without = within = quiet + drag
+        else:
+            quiet = without = normals[0, NU_MEAN] + normals[0, NU_SD] * standard[0]
+            within = normals[1, NU_MEAN] + normals[1, NU_SD] * standard[0]
+        first = second = _at(chain, slab, chunk, 0, quiet, standard)[0]
+        if correlated and not chain.wells.by_subject:
+            second = _at(chain, slab, chunk, 0, without, standard)[0]
+        third, paired[PAIRED_SIZE] = _at(chain, slab, chunk, 1, within, standard)
+        paired[QUIET], paired[WITHOUT], paired[WITHIN] = quiet, without, within
+        paired[BASE], paired[EVIDENCE] = second - first, third - second
+        paired[PATTERN] = draw(chain, chunk, 1)
 
 
 @inline
@@ -114,9 +149,9 @@ def weigh(chain: Blocks, slab: int) -> None:
             both = paired[a, chunk]
             if chain.wells.by_subject:
                 both[PATTERN] = every(1.0)
-            value = value + where(both[PATTERN], both[EVIDENCE], 0.0)
-            step = where(both[PATTERN], both[WITHIN] - both[WITHOUT], 0.0)
-            steps[a, 0], steps[a, 1] = step, both[WITHOUT] + 0.5 * step
+            value = value + both[BASE] + where(both[PATTERN], both[EVIDENCE], 0.0)
+            step = where(both[PATTERN], both[WITHIN], both[WITHOUT]) - both[QUIET]
+            steps[a, 0], steps[a, 1] = step, both[QUIET] + 0.5 * step
         # The prior's quadratic form changes by the step times the pull halfway along it.
         for a in range(len(paired)):
             for b in range(len(paired)) if correlated else range(a, a + 1):

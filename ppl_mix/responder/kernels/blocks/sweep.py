@@ -71,7 +71,7 @@ def _sweep(chain: Blocks, tuning: bool, sums: Floats) -> float:
         switch_responders(chain)
     _add_summaries(chain, sums)
     if not chain.wells.by_subject:
-        if chain.ising.hurdle or uniform(chain.stream) < _SWITCHING_SHARE:
+        if tuning or chain.ising.hurdle or uniform(chain.stream) < _SWITCHING_SHARE:
             switch_responders(chain)
         _widen(state.z, latent.z)
         update_ising(chain, True, tuning)

@@ -19,6 +19,7 @@ from ppl_mix.responder.kernels.blocks.layout import (
     PAIR,
     PAIRED_SIZE,
     PATTERN,
+    QUIET,
     ROOT,
     WEIGH,
     WITHIN,
@@ -73,7 +74,8 @@ def switch_responders(chain: Blocks) -> None:
         for subset in range(len(z)):
             both = in_lanes(latent.paired)[subset, chunk]
             own = active[chunk] * both[PATTERN]
-            nu[subset, chunk] = where(present[chunk], where(own, both[WITHIN], both[WITHOUT]), 0.0)
+            moved = where(own, both[WITHIN], where(active[chunk], both[WITHOUT], both[QUIET]))
+            nu[subset, chunk] = where(present[chunk], moved, 0.0)
             size[subset, chunk] = where(present[chunk] * own, both[PAIRED_SIZE], 0.0)
             z[subset, chunk], count = own, count + own
         active[chunk] = count
