@@ -17,7 +17,7 @@ from scipy import special, stats
 
 import ppl_mix
 from ppl_mix.cli.main import main
-from ppl_mix.results.arviz_adapter import diagnose
+from ppl_mix.inference.diagnostics import diagnose
 from ppl_mix.steps.points import Points
 
 ROOT = Path(__file__).parents[1]

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
 
 from ppl_mix.assay.markers import score_weights
 from ppl_mix.errors import check_fdr
+from ppl_mix.lazy import module
+
+stats = module("scipy.stats")
 
 
 def q_values(prob: np.ndarray) -> np.ndarray:

@@ -4,12 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
-from ppl_mix.distributions.inverse_wishart import InverseWishart
-from ppl_mix.distributions.priors import Prior, number_text
+from ppl_mix.distributions.priors import Prior, distribution_class, number_text
 from ppl_mix.errors import InputError
+from ppl_mix.lazy import pm, pt
 
 HALF_T_DF = 2.0
 
@@ -122,7 +120,7 @@ class CovarianceBlock:
             if self.diagonal:
                 variable = pm.InverseGamma(self.variable, 0.5 * self.df, 0.5 * scale, dims=own_dims)
             else:
-                variable = InverseWishart(
+                variable = distribution_class("InverseWishart")(
                     self.name, self.df, scale * np.eye(len(rate)), dims=own_dims
                 )
         if self.diagonal:

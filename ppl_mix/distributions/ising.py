@@ -4,11 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
-from scipy.spatial.distance import squareform
 from scipy.special import expit, softmax
+
+from ppl_mix.lazy import pt, pytensor
 
 # Free couplings have an exact normaliser up to this many subsets.
 ENUMERATION_LIMIT = 12
@@ -73,7 +71,7 @@ def log_mean_gain(gain: Any, eta: Any, gamma: Any, pi: Any, subsets: int) -> Any
     prior = pt.special.softmax(energy(states, eta, gamma, subsets), axis=0)
     prior = prior if pi is None else pt.concatenate([[1.0 - pi], pi * prior])
     # exp(gain z) is a product over two halves of the subsets, each of which has few states.
-    half, top = subsets // 2, disconnected_grad(pt.maximum(gain, 0.0))
+    half, top = subsets // 2, pytensor.gradient.disconnected_grad(pt.maximum(gain, 0.0))
     low, high = (
         pt.exp(gain[:, part] @ all_states(size).T - top[:, part].sum(axis=1, keepdims=True))
         for part, size in [(slice(half), half), (slice(half, None), subsets - half)]
@@ -111,7 +109,9 @@ def _draw_by_gibbs(
     rng: np.random.Generator, subjects: int, eta: np.ndarray, gamma: np.ndarray, skip: int
 ) -> np.ndarray:
     """Approximate draws, for free couplings among too many subsets to list."""
-    couplings = squareform(gamma)
+    couplings = np.zeros((len(eta), len(eta)))
+    couplings[np.triu_indices(len(eta), 1)] = gamma
+    couplings += couplings.T
     z = rng.integers(0, 2, (subjects, len(eta)))
     for _ in range(200):
         for k, field in enumerate(eta):

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from ppl_mix.distributions.priors import Prior
 from ppl_mix.errors import InputError
+from ppl_mix.lazy import pm
 
 
 @dataclass(frozen=True)

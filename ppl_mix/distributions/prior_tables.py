@@ -5,17 +5,29 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
-from ppl_mix.distributions.inverse_wishart import InverseWishart
+from ppl_mix.distributions.priors import distribution_class
 from ppl_mix.errors import InputError, suggestion
 
-_NAMES = (
-    "Beta Cauchy Exponential Gamma HalfCauchy HalfNormal HalfStudentT InverseGamma Laplace "
-    "LogNormal Logistic Normal StudentT TruncatedNormal Uniform Weibull"
-)
-_DISTRIBUTIONS = {name: getattr(pm, name) for name in _NAMES.split()}
-_DISTRIBUTIONS["InverseWishart"] = InverseWishart
+_NAMES = [
+    "Beta",
+    "Cauchy",
+    "Exponential",
+    "Gamma",
+    "HalfCauchy",
+    "HalfNormal",
+    "HalfStudentT",
+    "InverseGamma",
+    "Laplace",
+    "LogNormal",
+    "Logistic",
+    "Normal",
+    "StudentT",
+    "TruncatedNormal",
+    "Uniform",
+    "Weibull",
+    "InverseWishart",
+]
 
 
 def _is_numbers(value: Any) -> bool:
@@ -31,10 +43,10 @@ def distribution(name: str, table: Any) -> Any:
             f"The prior of {name!r} must be a table, such as "
             '{ distribution = "Beta", alpha = 8, beta = 2 }.'
         )
-    if family not in _DISTRIBUTIONS:
-        hint = suggestion(family, _DISTRIBUTIONS)
+    if family not in _NAMES:
+        hint = suggestion(family, _NAMES)
         raise InputError(f"The prior of {name!r} cannot be a {family!r}. {hint}")
-    make, given = _DISTRIBUTIONS[family].dist, dict(table)
+    make, given = distribution_class(family).dist, dict(table)
     del given["distribution"]
     valid = inspect.signature(make).parameters.keys() - {"args", "kwargs"}
     for key, value in given.items():

@@ -6,37 +6,41 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import MeasurableOp
-from pymc.logprob.transforms import Transform
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import ancestors
 
-from ppl_mix.distributions.inverse_wishart import InverseWishart
 from ppl_mix.errors import InputError, suggestion
+from ppl_mix.lazy import module, pm, pt, traversal
 
 # The families whose parameters can be read, in the order that their ops hold them.
 _FAMILIES = {
-    "Normal": (pm.Normal, ("mu", "sigma")),
-    "TruncatedNormal": (pm.TruncatedNormal, ("mu", "sigma", "lower", "upper")),
-    "HalfNormal": (pm.HalfNormal, ("lower", "sigma")),
-    "LogNormal": (pm.LogNormal, ("mu", "sigma")),
-    "Laplace": (pm.Laplace, ("mu", "b")),
-    "Beta": (pm.Beta, ("alpha", "beta")),
-    "Gamma": (pm.Gamma, ("alpha", "scale")),
-    "InverseGamma": (pm.InverseGamma, ("alpha", "beta")),
-    "Dirichlet": (pm.Dirichlet, ("a",)),
-    "InverseWishart": (InverseWishart, ("df", "scale")),
+    "Normal": ("mu", "sigma"),
+    "TruncatedNormal": ("mu", "sigma", "lower", "upper"),
+    "HalfNormal": ("lower", "sigma"),
+    "LogNormal": ("mu", "sigma"),
+    "Laplace": ("mu", "b"),
+    "Beta": ("alpha", "beta"),
+    "Gamma": ("alpha", "scale"),
+    "InverseGamma": ("alpha", "beta"),
+    "Dirichlet": ("a",),
+    "InverseWishart": ("df", "scale"),
 }
 _POSITIVE = {"sigma", "b", "alpha", "beta", "a", "df"}
 _CANDIDATES = 1000
+_wishart = module("ppl_mix.distributions.inverse_wishart")
+
+
+def distribution_class(family: str) -> Any:
+    """Return PyMC's distribution of a name, or our inverse-Wishart."""
+    return getattr(_wishart if family == "InverseWishart" else pm, family)
+
+
+def _is_random(variable: Any) -> bool:
+    from pymc.logprob.abstract import MeasurableOp
+
+    return isinstance(getattr(getattr(variable, "owner", None), "op", None), MeasurableOp)
 
 
 def _constant(variable: Any) -> np.ndarray:
-    value = variable.data if isinstance(variable, Constant) else variable.eval(mode="FAST_COMPILE")
+    value = variable.data if hasattr(variable, "data") else variable.eval(mode="FAST_COMPILE")
     return np.asarray(value, dtype=float)
 
 
@@ -50,26 +54,17 @@ def number_text(value: Any) -> str:
     return "[" + ", ".join(map(number_text, value)) + "]" if value.size <= 12 else "[...]"
 
 
-class AboveWhereFinite(Transform):
-    """The log of the distance from a lower bound, for the entries that have one."""
+@dataclass(frozen=True)
+class Default:
+    """One of our default priors: a PyMC distribution's name and arguments, which needs no PyMC."""
 
-    name = "above"
+    family: str
+    arguments: dict[str, Any]
 
-    def __init__(self, lower: np.ndarray) -> None:
-        self.chosen = np.isfinite(lower)
-        self.lower = np.where(self.chosen, lower, 0.0)
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        """To the real line."""
-        return pt.where(self.chosen, pt.log(pt.where(self.chosen, value - self.lower, 1.0)), value)
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        """From the real line."""
-        return pt.where(self.chosen, self.lower + pt.exp(value * self.chosen), value)
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        """The log Jacobian of `backward`."""
-        return value * self.chosen
+def default(family: str, **arguments: Any) -> Default:
+    """State a default prior, with the arguments of ``getattr(pm, family).dist``."""
+    return Default(family, arguments)
 
 
 @dataclass(frozen=True)
@@ -77,22 +72,21 @@ class Prior:
     """The prior of one variable."""
 
     name: str
-    distribution: Any
+    stated: Any  # an unnamed PyMC distribution, or a `Default`
     shape: tuple[int, ...]
 
     def __post_init__(self) -> None:
-        owner = getattr(self.distribution, "owner", None)
-        if owner is None or not isinstance(owner.op, MeasurableOp) or self.distribution.name:
+        if isinstance(self.stated, Default):
+            return
+        if not _is_random(self.distribution) or self.distribution.name:
             raise InputError(
                 f"The prior of {self.name!r} must be an unnamed PyMC distribution, such as "
                 "pm.Normal.dist(0, 1)."
             )
         if not self.distribution.dtype.startswith("float"):
             raise InputError(f"The prior of {self.name!r} must be a continuous distribution.")
-        if self.family and any(
-            each.owner and isinstance(each.owner.op, MeasurableOp)
-            for each in ancestors(owner.op.dist_params(owner))
-        ):
+        owner = self.distribution.owner
+        if self.family and any(map(_is_random, traversal.ancestors(owner.op.dist_params(owner)))):
             raise InputError(f"The prior of {self.name!r} must have constants as its parameters.")
         given = tuple(size or 1 for size in self.distribution.type.shape)
         sizes = zip(given[::-1], self.shape[::-1], strict=False)
@@ -109,24 +103,38 @@ class Prior:
             if np.isnan(value).any() or (key in _POSITIVE and (value <= 0).any()):
                 raise InputError(f"The prior of {self.name!r} has an impossible {key}.")
 
-    @property
+    @cached_property
+    def distribution(self) -> Any:
+        """The prior as an unnamed PyMC distribution."""
+        if isinstance(self.stated, Default):
+            return distribution_class(self.stated.family).dist(**self.stated.arguments)
+        return self.stated
+
+    @cached_property
     def family(self) -> str | None:
         """The distribution's family, if it is one whose parameters can be read."""
+        if isinstance(self.stated, Default):
+            return self.stated.family
         op = self.distribution.owner.op
-        return next((name for name, (kind, _) in _FAMILIES.items() if isinstance(op, kind)), None)
+        return next((name for name in _FAMILIES if isinstance(op, distribution_class(name))), None)
 
     @cached_property
     def parameters(self) -> dict[str, np.ndarray]:
         """The family's parameters by name."""
         if self.family is None:
             return {}
+        if isinstance(self.stated, Default):
+            given = {"upper": np.inf} | self.stated.arguments
+            if self.family == "Gamma":
+                given["scale"] = 1.0 / given["beta"]
+            return {key: np.asarray(given[key], float) for key in _FAMILIES[self.family]}
         node = self.distribution.owner
         values = map(_constant, node.op.dist_params(node))
-        return dict(zip(_FAMILIES[self.family][1], values, strict=True))
+        return dict(zip(_FAMILIES[self.family], values, strict=True))
 
-    def full(self, key: str, default: float | None = None) -> np.ndarray:
+    def full(self, key: str, otherwise: float | None = None) -> np.ndarray:
         """A parameter, spread over the variable's shape."""
-        value = self.parameters[key] if default is None else self.parameters.get(key, default)
+        value = self.parameters[key] if otherwise is None else self.parameters.get(key, otherwise)
         return np.broadcast_to(value, self.shape).astype(float)
 
     def as_normal(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
@@ -139,9 +147,13 @@ class Prior:
     @property
     def bounded(self) -> bool:
         """Whether PyMC gives the variable a transform of its own."""
+        from pymc.distributions.transforms import _default_transform
+
         return _default_transform(self.distribution.owner.op, self.distribution) is not None
 
     def _sized(self, *leading: int) -> Any:
+        from pymc.distributions.shape_utils import change_dist_size
+
         batch = self.shape[: len(self.shape) - self.distribution.owner.op.ndim_supp]
         return change_dist_size(self.distribution, (*leading, *batch))
 
@@ -181,7 +193,7 @@ class Prior:
             op = self.distribution.owner.op
             name = getattr(op, "_print_name", [type(op).__name__])[0]
             values = op.dist_params(self.distribution.owner)
-            shown = [number_text(v.data) if isinstance(v, Constant) else "..." for v in values]
+            shown = [number_text(v.data) if hasattr(v, "data") else "..." for v in values]
             return f"{name}({', '.join(shown)})"
         finite = {key: value for key, value in self.parameters.items() if np.isfinite(value).any()}
         return f"{self.family}({', '.join(f'{k}={number_text(v)}' for k, v in finite.items())})"

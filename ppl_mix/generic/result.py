@@ -3,9 +3,9 @@
 from typing import Any
 
 import cloudpickle
-import pymc as pm
 
 from ppl_mix.errors import InputError
+from ppl_mix.lazy import Graph, pm
 from ppl_mix.results.arviz_adapter import to_idata
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.replicates import parameter_draws
@@ -26,7 +26,7 @@ class GraphFit(Fit):
     """
 
     family_name = "generic"
-    graph: pm.Model | None = None  # a saved fit has none, because a graph can run code
+    graph: Graph | None = None  # a saved fit has none, because a graph can run code
 
     def posterior_predictive(self, *, seed: int | None = None) -> Any:
         """Simulate the graph's observed variables again, given the fit.
@@ -70,6 +70,6 @@ class GraphFit(Fit):
         vars(self).update(state, graph=cloudpickle.loads(state["graph"]))
 
 
-def finish(fit: GraphFit, graph: pm.Model) -> None:
+def finish(fit: GraphFit, graph: Graph) -> None:
     """Let the fit keep its graph for as long as it is in memory."""
     fit.graph = graph

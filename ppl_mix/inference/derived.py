@@ -4,14 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
 
 from ppl_mix.data.packing import labelled
 from ppl_mix.inference.model import graph_of, has_graph
 from ppl_mix.inference.sampling import summarise
+from ppl_mix.lazy import Graph, pytensor, traversal
 from ppl_mix.results.fit import Fit
 from ppl_mix.steps.points import compile_function
 from ppl_mix.steps.variables import packing_of
@@ -23,10 +21,10 @@ def _added(model: Any) -> list[Any]:
     return [each for each in found if each.name not in own]
 
 
-def _sources(graph: pm.Model, variable: Any, known: Any = ()) -> list[Any]:
+def _sources(graph: Graph, variable: Any, known: Any = ()) -> list[Any]:
     """Find the nearest variables that a deterministic is computed from: known ones, or free."""
     ends = [x for name, x in graph.named_vars.items() if name in known or x in graph.free_RVs]
-    reached = set(ancestors(variable.owner.inputs, blockers=[*ends, *graph.observed_RVs]))
+    reached = set(traversal.ancestors(variable.owner.inputs, blockers=[*ends, *graph.observed_RVs]))
     return [each for each in ends if each in reached]
 
 
@@ -40,7 +38,7 @@ def needs_latent(model: Any) -> bool:
     return any(_is_latent(model, each) for each in _added(model))
 
 
-def _evaluate(graph: pm.Model, variable: Any, values: xr.Dataset) -> np.ndarray | None:
+def _evaluate(graph: Graph, variable: Any, values: xr.Dataset) -> np.ndarray | None:
     """Compute a deterministic for each chain and draw, unless `values` lack what it needs."""
     sources = _sources(graph, variable, values.data_vars)
     if any(each.name not in values or values[each.name].ndim != each.ndim + 2 for each in sources):
@@ -48,7 +46,7 @@ def _evaluate(graph: pm.Model, variable: Any, values: xr.Dataset) -> np.ndarray 
     inputs = [each.type() for each in sources]
     swaps = dict(zip(sources, inputs, strict=True))
     swaps |= {each: graph.rvs_to_values[each] for each in graph.observed_RVs}
-    function = compile_function(inputs, graph_replace(variable, swaps, strict=False))
+    function = compile_function(inputs, pytensor.graph_replace(variable, swaps, strict=False))
     arrays = [np.asarray(values[each.name], each.dtype, order="C") for each in sources]
     shape = values.sizes["chain"], values.sizes["draw"]
     found = np.array(

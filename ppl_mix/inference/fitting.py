@@ -4,8 +4,6 @@ import secrets
 import warnings
 from typing import Any
 
-import pymc as pm
-
 from ppl_mix.constants import DEFAULT_METHOD, VERSION
 from ppl_mix.errors import FitWarning, InputError, check_choice, check_count
 from ppl_mix.inference.derived import add_deterministics, needs_latent
@@ -152,7 +150,7 @@ def fit(
     result = family.result(**vars(result))
     family.finish(result, model)
     if "model" not in result.info:
-        result.info["model"] = model.str_repr() if isinstance(model, pm.Model) else str(model)
+        result.info["model"] = str(model) if isinstance(model, Model) else model.str_repr()
     add_deterministics(result, model)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)

@@ -5,17 +5,13 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
-import pymc as pm
-from pymc.step_methods.compound import BlockedStep
-
 from ppl_mix.constants import DEFAULT_METHOD, UnnamedMethod
 from ppl_mix.errors import InputError, check_choice, listing, suggestion
 from ppl_mix.families import Methods
 from ppl_mix.inference.model import family_of, graph_of, released_variables
+from ppl_mix.lazy import pm
 from ppl_mix.steps.em import EMEngine, Problem
 from ppl_mix.steps.engine import Engine
-from ppl_mix.steps.kernel_step import KernelStep
-from ppl_mix.steps.metropolis import AdaptiveMetropolis
 
 EM_METHODS = ("em", "sem", "mcem")
 DIRECT_METHODS = ("ml", "reml")  # whose function returns the fit itself
@@ -71,7 +67,7 @@ def _em_engine(new_problem: Callable[[], Problem]) -> Engine:
     return EMEngine(new_problem())
 
 
-def make_step(model: Any, method: str = DEFAULT_METHOD, **options: Any) -> BlockedStep:
+def make_step(model: Any, method: str = DEFAULT_METHOD, **options: Any) -> Any:
     """Make a PyMC step method that runs one of this package's methods on a model.
 
     Parameters
@@ -100,6 +96,9 @@ def make_step(model: Any, method: str = DEFAULT_METHOD, **options: Any) -> Block
     >>> idata.posterior["mu"].shape
     (2, 1000, 2)
     """
+    from ppl_mix.steps.kernel_step import KernelStep
+    from ppl_mix.steps.metropolis import AdaptiveMetropolis
+
     if (chosen := resolve(model, method, options)) != method:
         method = "mh" if chosen == "nuts" else chosen
     if method == "nuts":

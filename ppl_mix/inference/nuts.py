@@ -10,8 +10,6 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor
 
 from ppl_mix.errors import InputError
 from ppl_mix.inference import sampling
@@ -19,6 +17,7 @@ from ppl_mix.inference.chains import Run
 from ppl_mix.inference.machine import check_memory
 from ppl_mix.inference.progress import shown
 from ppl_mix.inference.sampling import Settings
+from ppl_mix.lazy import pm, pytensor
 from ppl_mix.results.fit import Fit
 from ppl_mix.steps.engine import Values
 from ppl_mix.steps.points import Points, jittered

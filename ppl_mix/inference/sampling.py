@@ -14,15 +14,12 @@ import xarray as xr
 from ppl_mix.data.packing import Packing, labelled
 from ppl_mix.inference import convergence, glances
 from ppl_mix.inference.chains import Run, probability_error, run_all
+from ppl_mix.inference.diagnostics import diagnose
 from ppl_mix.inference.machine import check_memory
 from ppl_mix.inference.model import graph_of, has_graph
 from ppl_mix.inference.progress import progress_bar
-from ppl_mix.results.arviz_adapter import diagnose
 from ppl_mix.results.fit import Fit
-from ppl_mix.steps.compound import CompoundEngine, GenericSteps
 from ppl_mix.steps.engine import Engine, Labelled
-from ppl_mix.steps.kernel_step import KernelStep
-from ppl_mix.steps.metropolis import AdaptiveMetropolis
 
 DRAWS, CHAINS = 1000, 4
 _LATENT_BYTES = 10**8
@@ -56,15 +53,10 @@ def _count_free(model: Any, engine: Engine) -> int:
 
 def _engines(model: Any, factory: Callable[[], Engine], seed: int, chains: int) -> list[Engine]:
     engines = [factory() for _ in range(chains)]
-    if not engines[0].owned:
-        graph = graph_of(model)
-        walk = [AdaptiveMetropolis(model=graph)] if graph.continuous_value_vars else []
-        generic = GenericSteps(graph, [], walk)
-        engines = [CompoundEngine(engine, generic) for engine in engines]
-    elif len(engines[0].owned) < _count_free(model, engines[0]):
-        graph = graph_of(model)
-        generic = GenericSteps(graph, [KernelStep.on(graph, factory)], [])
-        engines = [CompoundEngine(engine, generic) for engine in engines]
+    if not engines[0].owned or len(engines[0].owned) < _count_free(model, engines[0]):
+        from ppl_mix.steps.compound import with_generic_steps
+
+        engines = with_generic_steps(graph_of(model), factory, engines)
     for engine, rng in zip(engines, np.random.default_rng(seed).spawn(chains), strict=True):
         engine.begin(rng)
         engine.run(0, 1, True)

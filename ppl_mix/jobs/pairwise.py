@@ -12,7 +12,6 @@ from ppl_mix.data.cells import where
 from ppl_mix.data.counts import check_counts, check_replicates, require_columns
 from ppl_mix.errors import FitWarning, InputError, check_count
 from ppl_mix.inference.fitting import fit
-from ppl_mix.jobs.groups import group_seed
 from ppl_mix.mixed.model import MixedModel
 
 _FORMULA = "cbind(count, total - count) ~ subset * stimulated * arm + (0 + subset | subject)"
@@ -52,7 +51,7 @@ def pairwise_covariance(
     replicates : bool, str or list of str
         As in :class:`ResponderModel`.
     seed : int, optional
-        The same seed gives the same result.
+        Has no effect, because the likelihood is computed by quadrature.
 
     Returns
     -------
@@ -68,7 +67,7 @@ def pairwise_covariance(
     --------
     >>> import ppl_mix
     >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
-    >>> found = ppl_mix.pairwise_covariance(counts, "vaccine", seed=1)
+    >>> found = ppl_mix.pairwise_covariance(counts, "vaccine")
     >>> list(found.correlation.columns), found.positive_definite
     (['CD154', 'IFNg'], True)
     """
@@ -89,10 +88,7 @@ def pairwise_covariance(
         model = MixedModel(_FORMULA, rows.astype({"subset": pd.CategoricalDtype(pair)}), "binomial")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
-            own = None if seed is None else group_seed(seed, pair)
-            result = fit(model, "mcem", seed=own, tolerance=0.1, progress=False)
-        if result.interrupted:
-            raise KeyboardInterrupt
+            result = fit(model, "ml")
         for message in result.warnings:
             warnings.warn(f"{pair[0]} with {pair[1]}: {message}", FitWarning, stacklevel=2)
         matrix = result.estimates["Sigma"].to_numpy()

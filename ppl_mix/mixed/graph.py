@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 
-import pymc as pm
-import pytensor.tensor as pt
-
 from ppl_mix.data.grouped import Observations
-from ppl_mix.distributions.guard import guarded
+from ppl_mix.lazy import Graph, function, pm, pt
 from ppl_mix.mixed.spec import MixedSpec
+
+guarded = function("ppl_mix.distributions.guard.guarded")
 
 
 def latent_names(spec: MixedSpec) -> tuple[str, ...]:
@@ -15,7 +14,7 @@ def latent_names(spec: MixedSpec) -> tuple[str, ...]:
     return tuple(f"{u}{block.suffix}" for block in spec.data.blocks for u in ("u", "u_standard"))
 
 
-def build_mixed_graph(spec: MixedSpec, forms: Sequence[str] | None = None) -> pm.Model:
+def build_mixed_graph(spec: MixedSpec, forms: Sequence[str] | None = None) -> Graph:
     """Build the graph: the user's, or one for NUTS if each block's form is given.
 
     Effects may be "plain", "centred" on the fixed terms, or "whitened" to standard normals.

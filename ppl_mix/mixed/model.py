@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
-import pymc as pm
 
 from ppl_mix.inference.machine import one_thread
 from ppl_mix.inference.model import Model
+from ppl_mix.lazy import Graph
 from ppl_mix.mixed.coding import code_table
 from ppl_mix.mixed.graph import build_mixed_graph, latent_names
 from ppl_mix.mixed.outcomes import outcome_named
@@ -80,7 +80,7 @@ class MixedModel(Model):
             self.spec = MixedSpec(arrays, outcome, priors)
         self.latent_names = latent_names(self.spec)
 
-    def _build_graph(self) -> pm.Model:
+    def _build_graph(self) -> Graph:
         return build_mixed_graph(self.spec)
 
     def _equations(self) -> str:

@@ -12,7 +12,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import scipy.sparse
 from scipy.sparse.linalg import lsqr
 
@@ -20,7 +19,7 @@ from ppl_mix.data.grouped import Block, Grouped, whitener
 from ppl_mix.data.packing import Packing
 from ppl_mix.distributions.covariance import CovarianceBlock
 from ppl_mix.distributions.noise import NoiseBlock
-from ppl_mix.distributions.priors import Prior, check_names
+from ppl_mix.distributions.priors import Prior, check_names, default
 from ppl_mix.errors import InputError
 from ppl_mix.mixed.outcomes import Outcome
 
@@ -130,7 +129,7 @@ class MixedSpec:
         if "beta" in self._given:
             return Prior("beta", self._given["beta"], (terms,))
         sd = np.r_[10.0, np.full(terms - 1, 10.0 if self.outcome.normal else 2.5)]
-        return Prior("beta_standard", pm.Normal.dist(0.0, sd), (terms,))
+        return Prior("beta_standard", default("Normal", mu=0.0, sigma=sd), (terms,))
 
     def _declare(self, block: Block) -> Effects:
         given = self._given.get(f"Sigma{block.suffix}")

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from ppl_mix.errors import check_count
+from ppl_mix.lazy import pm
 from ppl_mix.mixture.spec import MixtureSpec
 from ppl_mix.steps.em import Expectation
 from ppl_mix.steps.engine import Labelled, Values

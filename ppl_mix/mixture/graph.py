@@ -4,26 +4,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
 from ppl_mix.errors import InputError
-from ppl_mix.mixture.spec import MixtureSpec, log_density
-
-
-def draw_component(component: Any, rng: np.random.Generator, draws: int) -> np.ndarray | None:
-    """Draw from a known component, or return None if it is only a density function."""
-    if isinstance(component, pt.TensorVariable):
-        sized = pm.distributions.shape_utils.change_dist_size(component, (draws,))
-        return pm.draw(sized, random_seed=rng, mode="FAST_COMPILE")
-    return component.rvs(size=draws, random_state=rng) if hasattr(component, "rvs") else None
-
-
-CANNOT_DRAW = (
-    "A component that is only a density function cannot be drawn from. Give a SciPy or PyMC "
-    "distribution in its place."
-)
+from ppl_mix.lazy import Graph, pm, pt
+from ppl_mix.mixture.spec import CANNOT_DRAW, MixtureSpec, draw_component, log_density
 
 
 class _LogDensities(Op):
@@ -48,7 +33,7 @@ def _draw_known(spec: MixtureSpec, weights: np.ndarray, rng: Any, size: Any) -> 
     return np.array(draws, float)[labels.ravel(), np.arange(labels.size)].reshape(labels.shape)
 
 
-def build_mixture_graph(spec: MixtureSpec) -> pm.Model:
+def build_mixture_graph(spec: MixtureSpec) -> Graph:
     """Build the model's graph."""
     dims, observed = ("component",), {"observed": spec.y, "dims": "observation"}
     with pm.Model(coords=dict(spec.packing.coords), model=None) as graph:

@@ -3,9 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import pymc as pm
-
 from ppl_mix.inference.model import Model
+from ppl_mix.lazy import Graph
 from ppl_mix.mixture.graph import build_mixture_graph
 from ppl_mix.mixture.spec import declare_mixture
 
@@ -52,7 +51,7 @@ class FiniteMixture(Model):
     ) -> None:
         self.spec = declare_mixture(y, components, sigma, priors)
 
-    def _build_graph(self) -> pm.Model:
+    def _build_graph(self) -> Graph:
         return build_mixture_graph(self.spec)
 
     def __repr__(self) -> str:

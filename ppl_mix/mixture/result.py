@@ -9,7 +9,7 @@ import xarray as xr
 
 from ppl_mix.data.packing import labelled
 from ppl_mix.errors import InputError
-from ppl_mix.mixture.graph import CANNOT_DRAW, draw_component
+from ppl_mix.mixture.spec import CANNOT_DRAW, draw_component
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.replicates import parameter_draws, predictive_data, thinned
 

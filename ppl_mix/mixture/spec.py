@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
 
 from ppl_mix.data.cells import where
 from ppl_mix.data.packing import Packing
 from ppl_mix.distributions.noise import NoiseBlock
 from ppl_mix.distributions.priors import Prior, check_names
 from ppl_mix.errors import InputError, check_count
+from ppl_mix.lazy import pm, pt
 
 _LOG_ZERO = -1e30
 
@@ -165,3 +164,17 @@ def declare_mixture(
         declared,
         noise,
     )
+
+
+def draw_component(component: Any, rng: np.random.Generator, draws: int) -> np.ndarray | None:
+    """Draw from a known component, or return None if it is only a density function."""
+    if isinstance(component, pt.TensorVariable):
+        sized = pm.distributions.shape_utils.change_dist_size(component, (draws,))
+        return pm.draw(sized, random_seed=rng, mode="FAST_COMPILE")
+    return component.rvs(size=draws, random_state=rng) if hasattr(component, "rvs") else None
+
+
+CANNOT_DRAW = (
+    "A component that is only a density function cannot be drawn from. Give a SciPy or PyMC "
+    "distribution in its place."
+)

@@ -27,6 +27,7 @@ def binomial_terms(
 
 @inline
 def stirling_tail(inverse: float) -> float:
+    """What Stirling's series for lgamma(x) adds to its leading terms, given 1 / x."""
     square = inverse * inverse
     return inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square * (1 / 1680))))
 

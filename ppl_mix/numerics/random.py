@@ -28,6 +28,7 @@ def new_stream(rng: np.random.Generator) -> Stream:
 
 @inline
 def reserve(stream: Stream, count: int) -> np.uint64:
+    """Set so many of the stream's numbers aside, and return the counter of the first."""
     start = stream[0]
     stream[0] = start + np.uint64(count) * INCREMENT
     return start

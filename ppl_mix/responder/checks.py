@@ -7,9 +7,7 @@ import xarray as xr
 
 from ppl_mix.data.packing import labelled
 from ppl_mix.errors import listing
-from ppl_mix.responder.em.integral import Integral
 from ppl_mix.responder.joint_draws import JointDraws
-from ppl_mix.responder.sampler import ResponderEngine
 from ppl_mix.responder.simulation import draw_counts, draw_latent, well_proportions
 from ppl_mix.results.replicates import predictive_data
 
@@ -43,6 +41,9 @@ def replicates(draws: JointDraws, seed: int | None) -> Any:
 
 def subject_log_likelihood(draws: JointDraws, seed: int | None) -> dict[str, xr.Dataset]:
     """Each subject's log-likelihood at each draw, with z, nu and the sizes integrated out."""
+    from ppl_mix.responder.em.integral import Integral
+    from ppl_mix.responder.sampler import ResponderEngine
+
     engine, rng = ResponderEngine(draws.spec, set()), np.random.default_rng(seed)
     integral, found = None, []
     for values in draws.each():

@@ -3,23 +3,22 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
 from ppl_mix.distributions import ising
 from ppl_mix.distributions.covariance import normal_effects
-from ppl_mix.distributions.guard import guarded
-from ppl_mix.distributions.ising_variable import Ising
-from ppl_mix.distributions.priors import AboveWhereFinite
+from ppl_mix.lazy import Graph, function, pm, pt
 from ppl_mix.responder.spec import ResponderSpec
 from ppl_mix.responder.start import starting_values
 
+guarded = function("ppl_mix.distributions.guard.guarded")
 _PAIR = ("subject", "subset")
 _WIDEST = 32
 LATENT = ("u", "z", "size")  # the variables that have values for each subject
 
 
 def _tau(spec: ResponderSpec) -> Any:
+    from ppl_mix.distributions.transforms import AboveWhereFinite
+
     prior, dims = spec.priors["tau"], spec.dims["tau"]
     normal = prior.as_normal()
     if normal is not None and np.isfinite(normal[2]).any():
@@ -76,6 +75,8 @@ def _continuous(
 
 def _indicators(spec: ResponderSpec, known: dict[str, Any]) -> Any:
     """Add z and its prior; return it with a column for each subset."""
+    from ppl_mix.distributions.ising_variable import Ising
+
     subsets = len(spec.coded.subsets)
     if spec.options.by_subject:
         return pt.repeat(pm.Bernoulli("z", known["pi"], dims="subject")[:, None], subsets, axis=1)
@@ -88,7 +89,7 @@ def _indicators(spec: ResponderSpec, known: dict[str, Any]) -> Any:
     return Ising("z", *prior, subsets=subsets, dims=_PAIR)
 
 
-def build_graph(spec: ResponderSpec) -> pm.Model:
+def build_graph(spec: ResponderSpec) -> Graph:
     """Build the model's graph, with the random effects in the centred form."""
     coded = spec.coded
     with pm.Model(coords=spec.coords, model=None) as graph:
@@ -104,7 +105,7 @@ def build_graph(spec: ResponderSpec) -> pm.Model:
     return graph
 
 
-def build_summed_graph(spec: ResponderSpec, centred: bool, centred_sizes: bool) -> pm.Model:
+def build_summed_graph(spec: ResponderSpec, centred: bool, centred_sizes: bool) -> Graph:
     """The graph for NUTS, with z summed out and without the binomial coefficients."""
     coded, subsets = spec.coded, len(spec.coded.subsets)
     with pm.Model(coords=spec.coords, model=None) as graph:

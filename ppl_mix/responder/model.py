@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
-import pymc as pm
 
 from ppl_mix.errors import FitWarning, check_choice
 from ppl_mix.inference.model import Model
+from ppl_mix.lazy import Graph
 from ppl_mix.responder.coding import code_counts
 from ppl_mix.responder.equations import describe
 from ppl_mix.responder.graph import LATENT, build_graph
@@ -102,7 +102,7 @@ class ResponderModel(Model):
         )
         self.spec = ResponderSpec(coded, options, *declare_priors(coded, options, priors))
 
-    def _build_graph(self) -> pm.Model:
+    def _build_graph(self) -> Graph:
         return build_graph(self.spec)
 
     def __repr__(self) -> str:

@@ -7,13 +7,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from ppl_mix.assay import screening
 from ppl_mix.data.formulas.design import INTERCEPT
 from ppl_mix.distributions.covariance import CovarianceBlock
 from ppl_mix.distributions.ising import ENUMERATION_LIMIT
-from ppl_mix.distributions.priors import Prior, check_names
+from ppl_mix.distributions.priors import Prior, check_names, default
 from ppl_mix.errors import InputError, check_choice
 from ppl_mix.responder.coding import CodedCounts
 
@@ -104,11 +103,13 @@ def _coefficient_sd(matrix: np.ndarray, typical: float) -> np.ndarray:
 def _default_beta(coded: CodedCounts) -> Any:
     x = coded.baseline
     if coded.baseline_terms[0] != INTERCEPT:
-        return pm.Normal.dist(0.0, 10.0 / np.sqrt((x**2).sum(axis=0) / (x != 0).sum(axis=0)))
+        return default(
+            "Normal", mu=0.0, sigma=10.0 / np.sqrt((x**2).sum(axis=0) / (x != 0).sum(axis=0))
+        )
     sd = _coefficient_sd(x, 2.5)
     # The intercept is the log odds where all columns are zero, which may be far from the data.
     sd[0] = np.sqrt(5.0**2 + ((sd * x.mean(axis=0))[1:] ** 2).sum())
-    return pm.Normal.dist(np.r_[-6.0, np.zeros(len(sd) - 1)], sd)
+    return default("Normal", mu=np.r_[-6.0, np.zeros(len(sd) - 1)], sigma=sd)
 
 
 def detection_limits(coded: CodedCounts) -> np.ndarray:
@@ -128,11 +129,13 @@ def _default_tau(coded: CodedCounts, options: Options) -> Any:
     centre = stimulated.mean(axis=0)
     sd[main] = np.sqrt(1.0 + ((sd * centre)[~main] ** 2).sum())
     if not options.additive:
-        return pm.Normal.dist(1.0 * main, sd)
+        return default("Normal", mu=1.0 * main, sigma=sd)
     # If the typical response could sink out of sight, z would mean nothing where nobody responds.
     limit = detection_limits(coded)[:, None]
     lower = np.where(main, limit, -np.inf)
-    return pm.TruncatedNormal.dist(main * (limit + 1.0), np.where(main, sd + 0.5, sd), lower=lower)
+    return default(
+        "TruncatedNormal", mu=main * (limit + 1.0), sigma=np.where(main, sd + 0.5, sd), lower=lower
+    )
 
 
 def _positive_tau(prior: Prior, main: np.ndarray) -> Prior:
@@ -141,7 +144,7 @@ def _positive_tau(prior: Prior, main: np.ndarray) -> Prior:
         return prior
     mean, sd, lower = normal
     lower = np.maximum(lower, np.where(main, 0.0, -np.inf))
-    return Prior("tau", pm.TruncatedNormal.dist(mean, sd, lower=lower), prior.shape)
+    return Prior("tau", default("TruncatedNormal", mu=mean, sigma=sd, lower=lower), prior.shape)
 
 
 def declare_priors(
@@ -154,28 +157,28 @@ def declare_priors(
         "tau": (_default_tau(coded, options), (subsets, len(coded.response_terms))),
     }
     if options.additive:
-        defaults["spread"] = pm.LogNormal.dist(0.0, 0.3), (subsets,)
+        defaults["spread"] = default("LogNormal", mu=0.0, sigma=0.3), (subsets,)
     if options.overdispersion:
-        defaults["sigma"] = pm.LogNormal.dist(np.log(0.25), 0.5), (subsets,)
+        defaults["sigma"] = default("LogNormal", mu=np.log(0.25), sigma=0.5), (subsets,)
     if options.by_subject or options.zero_inflated:
-        defaults["pi"] = pm.Beta.dist(1.0, 1.0), ()
+        defaults["pi"] = default("Beta", alpha=1.0, beta=1.0), ()
     if not options.by_subject and (subsets <= ENUMERATION_LIMIT or not options.pairwise):
         # Alone, a subset has no others to show who does not respond. Faint responses can then stand
         # in for the non-responders, and a narrower prior keeps the prevalence from running to one.
         alone = subsets == 1 and options.additive
-        defaults["eta"] = pm.Normal.dist(-1.5, 0.8 if alone else 1.5), (subsets,)
+        defaults["eta"] = default("Normal", mu=-1.5, sigma=0.8 if alone else 1.5), (subsets,)
         pairs = (subsets * (subsets - 1) // 2,)
         if options.coupling == "shared":
             # A subset feels the sum over all the others, so the prior narrows as they multiply.
-            defaults["gamma"] = pm.Normal.dist(0.0, 1.5 / (subsets - 1)), ()
+            defaults["gamma"] = default("Normal", mu=0.0, sigma=1.5 / (subsets - 1)), ()
         elif options.coupling == "full":
-            defaults["gamma"] = pm.Normal.dist(0.0, 1.0), pairs
+            defaults["gamma"] = default("Normal", mu=0.0, sigma=1.0), pairs
         elif options.coupling == "sparse":
-            defaults["gamma"] = pm.Laplace.dist(0.0, 0.4), pairs
+            defaults["gamma"] = default("Laplace", mu=0.0, b=0.4), pairs
     given = check_names(priors, [*defaults, "Sigma"])
     declared = {
-        name: Prior(name, given.get(name, default), shape)
-        for name, (default, shape) in defaults.items()
+        name: Prior(name, given.get(name, usual), shape)
+        for name, (usual, shape) in defaults.items()
     }
     if not options.additive:
         main = np.array(coded.response_terms) == "stimulated"

@@ -1,5 +1,7 @@
 """An engine together with generic PyMC steps, for the variables that it does not own."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
@@ -8,6 +10,8 @@ from pymc.step_methods.compound import BlockedStep
 
 from ppl_mix.data.packing import Packing
 from ppl_mix.steps.engine import Engine, Labelled, Values
+from ppl_mix.steps.kernel_step import KernelStep
+from ppl_mix.steps.metropolis import AdaptiveMetropolis
 from ppl_mix.steps.points import Points
 from ppl_mix.steps.variables import packing_of
 
@@ -103,3 +107,15 @@ class CompoundEngine(Engine):
     def averages(self) -> Labelled:
         """Means over all sweeps since tuning ended."""
         return self.inner.averages()
+
+
+def with_generic_steps(
+    graph: pm.Model, factory: Callable[[], Engine], engines: list[Engine]
+) -> list[Engine]:
+    """Give the chains generic steps for the variables that their engines do not own."""
+    if engines[0].owned:
+        generic = GenericSteps(graph, [KernelStep.on(graph, factory)], [])
+    else:
+        walk = [AdaptiveMetropolis(model=graph)] if graph.continuous_value_vars else []
+        generic = GenericSteps(graph, [], walk)
+    return [CompoundEngine(engine, generic) for engine in engines]

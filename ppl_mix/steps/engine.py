@@ -9,11 +9,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
 import numpy as np
-import pymc as pm
-from pytensor.graph.traversal import ancestors
 
 from ppl_mix.data.packing import Packing
 from ppl_mix.errors import InputError, listing
+from ppl_mix.lazy import Graph, traversal
 from ppl_mix.numerics.random import new_stream
 
 Values = dict[str, np.ndarray]
@@ -101,7 +100,7 @@ class Engine(Stateful):
         return self.run(1, 0, False)[0]
 
 
-def entangled(graph: pm.Model, declared: Iterable[str]) -> set[str]:
+def entangled(graph: Graph, declared: Iterable[str]) -> set[str]:
     """Name the model's own variables on which a user's added variables or potentials depend.
 
     The kernels know nothing of such an addition, so they must leave these variables to one of
@@ -109,7 +108,9 @@ def entangled(graph: pm.Model, declared: Iterable[str]) -> set[str]:
     """
     declared = set(declared)
     additions = [v for v in graph.basic_RVs + graph.potentials if v.name not in declared]
-    reached = set(ancestors(additions, blockers=[v for v in graph.basic_RVs if v.name in declared]))
+    reached = set(
+        traversal.ancestors(additions, blockers=[v for v in graph.basic_RVs if v.name in declared])
+    )
     return {variable.name for variable in graph.basic_RVs if variable in reached} & declared
 
 

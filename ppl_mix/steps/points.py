@@ -5,9 +5,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
-from pytensor.graph.replace import graph_replace
 
+from ppl_mix.lazy import Graph, pm, pytensor
 from ppl_mix.steps.engine import Values
 
 
@@ -32,7 +31,7 @@ def jittered(
 class Points:
     """The transforms of a graph's free variables, compiled when first used."""
 
-    def __init__(self, graph: pm.Model) -> None:
+    def __init__(self, graph: Graph) -> None:
         self._graph = graph
         self.variables = list(graph.free_RVs)
         self.value_variables = [graph.rvs_to_values[each] for each in self.variables]
@@ -51,7 +50,7 @@ class Points:
             transform = self._graph.rvs_to_transforms[variable]
             outputs.append(transform.forward(value, *variable.owner.inputs) if transform else value)
         swaps = dict(zip(self.variables, inputs, strict=True))
-        return compile_function(inputs, graph_replace(outputs, swaps, strict=False))
+        return compile_function(inputs, pytensor.graph_replace(outputs, swaps, strict=False))
 
     @cached_property
     def initial(self) -> dict[str, np.ndarray]:

@@ -1,8 +1,8 @@
 """The priors as a penalty, for EM that is asked for the posterior mode."""
 
 import numpy as np
-import pytensor.tensor as pt
 
+from ppl_mix.lazy import pt
 from ppl_mix.steps.em import Problem
 from ppl_mix.steps.points import compile_function
 

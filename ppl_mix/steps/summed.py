@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import pymc as pm
-
+from ppl_mix.lazy import Graph
 from ppl_mix.steps.engine import Engine, Values
 
 # The centred form suits effects about which the data say this many times what their prior does.
@@ -19,7 +18,7 @@ def _same(values: Values) -> Values:
 class Summed:
     """A graph for NUTS, and the engine that turns its draws into a fit's."""
 
-    graph: pm.Model
+    graph: Graph
     new_engine: Callable[[], Engine]
     enter: Callable[[Values], Values] = _same  # from the model's variables to the graph's
     leave: Callable[[Values], Values] = _same

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph.replace import graph_replace
 
 from ppl_mix.data.packing import Packing
+from ppl_mix.lazy import Graph, pt, pytensor
 
 
 class Block:
@@ -38,10 +36,10 @@ def on_vectors(outputs: list[Any], *blocks: Block, vectors: Sequence[Any] = ()) 
     for block, vector in zip(blocks, vectors or [each.tensor for each in blocks], strict=True):
         parts = block.unpack(vector)
         swaps |= {v: v.type.filter_variable(parts[v.name]) for v in block.variables}
-    return list(graph_replace(outputs, swaps, strict=False))
+    return list(pytensor.graph_replace(outputs, swaps, strict=False))
 
 
-def dimensions(graph: pm.Model, values: dict[str, np.ndarray]) -> tuple[dict, dict]:
+def dimensions(graph: Graph, values: dict[str, np.ndarray]) -> tuple[dict, dict]:
     """Return each variable's dimensions and their labels, inventing any that the graph lacks."""
     dims, coords = {}, {}
     for name, value in values.items():
@@ -52,7 +50,7 @@ def dimensions(graph: pm.Model, values: dict[str, np.ndarray]) -> tuple[dict, di
     return dims, coords
 
 
-def packing_of(graph: pm.Model, values: dict[str, np.ndarray], names: Sequence[str]) -> Packing:
+def packing_of(graph: Graph, values: dict[str, np.ndarray], names: Sequence[str]) -> Packing:
     """Make the packing of the named variables, with labels for the dimensions of all `values`."""
     dims, coords = dimensions(graph, values)
     packing = Packing(coords)

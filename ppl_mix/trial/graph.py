@@ -4,13 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
-from ppl_mix.distributions.guard import guarded
+from ppl_mix.lazy import Graph, function, pm, pt
 from ppl_mix.trial.kernels.chain import ABERRANT_CENTRE, ABERRANT_SCALE
 from ppl_mix.trial.spec import DIMS, LEAK, TrialSpec
 
+guarded = function("ppl_mix.distributions.guard.guarded")
 _ITEM, _BLOCK = ("specimen", "antigen", "feature"), ("specimen", "antigen", "parent")
 _ROW = ("sample", "antigen", "feature")  # the columns that place a row among the items
 LATENT = ("u", "factors", "w", "g", "h", "size", "z_sample", "z_block", "z_subset")
@@ -119,7 +118,7 @@ def _chances(spec: TrialSpec, known: dict[str, Any]) -> tuple[Any, Any]:
     return by_sample, pt.where(declared, LEAK, known.get("rho", np.float64(1.0)))
 
 
-def build_graph(spec: TrialSpec) -> pm.Model:
+def build_graph(spec: TrialSpec) -> Graph:
     """Build the model's graph. Its observations are the fitted rows, with each control once."""
     rows, dims = spec.structure.coded.fitted, latent_dims(spec)
     sample, antigen, feature = (rows[name].to_numpy() for name in _ROW)
@@ -146,7 +145,7 @@ def build_graph(spec: TrialSpec) -> pm.Model:
     return graph
 
 
-def build_summed_graph(spec: TrialSpec, centred: bool, centred_sizes: bool) -> pm.Model:
+def build_summed_graph(spec: TrialSpec, centred: bool, centred_sizes: bool) -> Graph:
     """Build the graph for NUTS, with the three levels of indicators summed out."""
     structure, rows = spec.structure, spec.structure.coded.fitted
     sample, antigen, feature, count, total = (rows[x].to_numpy() for x in (*_ROW, "count", "total"))

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
-import pymc as pm
 
 from ppl_mix.inference.model import Model
+from ppl_mix.lazy import Graph
 from ppl_mix.trial.coding import code_trial
 from ppl_mix.trial.equations import describe
 from ppl_mix.trial.graph import LATENT, build_graph
@@ -69,7 +69,7 @@ class TrialModel(Model):
         structure = Structure(coded)
         self.spec = TrialSpec(structure, set_aside, declare_priors(structure, priors))
 
-    def _build_graph(self) -> pm.Model:
+    def _build_graph(self) -> Graph:
         return build_graph(self.spec)
 
     def __repr__(self) -> str:

@@ -6,10 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from ppl_mix.assay.screening import detection_limits, typical_wells
-from ppl_mix.distributions.priors import Prior, check_names
+from ppl_mix.distributions.priors import Prior, check_names, default
 from ppl_mix.trial.coding import CodedTrial
 
 LEAK = 0.01  # the prior chance that a known negative responds to an antigen after all
@@ -149,34 +148,39 @@ def _default_priors(structure: Structure) -> dict[str, Any]:
     features, antigens, _ = structure.coded.shape
     limit, parents = structure.limits, len(structure.first_features) - 1
     priors = {
-        "beta": pm.Normal.dist(-6.0, 5.0),
-        "psi": pm.LogNormal.dist(np.log(0.5), 0.6),
-        "sigma_scale": pm.LogNormal.dist(np.log(0.2), 0.4),
+        "beta": default("Normal", mu=-6.0, sigma=5.0),
+        "psi": default("LogNormal", mu=np.log(0.5), sigma=0.6),
+        "sigma_scale": default("LogNormal", mu=np.log(0.2), sigma=0.4),
         # One noisy subset among quiet ones must be free to be noisy, or its noise becomes
         # responses.
-        "sigma_ratio": pm.LogNormal.dist(0.0, 0.7),
-        "well_scale": pm.LogNormal.dist(np.log(0.08), 1.0),
-        "aberrant": pm.Beta.dist(1.5, 120.0),
-        "pi": pm.Beta.dist(1.0, 1.0),
-        "tau": pm.Normal.dist(limit + 0.5, 1.5),
-        "background_slope": pm.Normal.dist(0.0, 0.4),
-        "spread": pm.LogNormal.dist(np.log(0.8), 0.3),
+        "sigma_ratio": default("LogNormal", mu=0.0, sigma=0.7),
+        "well_scale": default("LogNormal", mu=np.log(0.08), sigma=1.0),
+        "aberrant": default("Beta", alpha=1.5, beta=120.0),
+        "pi": default("Beta", alpha=1.0, beta=1.0),
+        "tau": default("Normal", mu=limit + 0.5, sigma=1.5),
+        "background_slope": default("Normal", mu=0.0, sigma=0.4),
+        "spread": default("LogNormal", mu=np.log(0.8), sigma=0.3),
     }
     if features > 1:
-        priors |= {"loadings": pm.Normal.dist(0.0, 0.5), "well_ratio": pm.LogNormal.dist(0.0, 0.25)}
+        priors |= {
+            "loadings": default("Normal", mu=0.0, sigma=0.5),
+            "well_ratio": default("LogNormal", mu=0.0, sigma=0.25),
+        }
     # A level with a single member cannot be told from the level above it.
     if antigens * parents > 1:
-        priors["rho"] = pm.Beta.dist(1.0, 1.0)
+        priors["rho"] = default("Beta", alpha=1.0, beta=1.0)
     if features > parents:
         priors["eta"], priors["kappa"] = (
-            pm.Normal.dist(0.3, 1.5),
-            pm.LogNormal.dist(np.log(1.5), 0.3),
+            default("Normal", mu=0.3, sigma=1.5),
+            default("LogNormal", mu=np.log(1.5), sigma=0.3),
         )
-        priors["strength_slope"] = pm.TruncatedNormal.dist(0.5, 0.5, lower=0.0)
+        priors["strength_slope"] = default("TruncatedNormal", mu=0.5, sigma=0.5, lower=0.0)
     if structure.shifted.any():
-        priors["shift"] = pm.Normal.dist(limit[np.nonzero(structure.shifted)[1]] - 2.5, 2.0)
-        priors["shift_added"] = pm.Beta.dist(1.0, 1.0)
-        priors["shift_spread"] = pm.LogNormal.dist(np.log(0.5), 0.6)
+        priors["shift"] = default(
+            "Normal", mu=limit[np.nonzero(structure.shifted)[1]] - 2.5, sigma=2.0
+        )
+        priors["shift_added"] = default("Beta", alpha=1.0, beta=1.0)
+        priors["shift_spread"] = default("LogNormal", mu=np.log(0.5), sigma=0.6)
     return {name: priors[name] for name in DIMS if name in priors}
 
 

@@ -8,9 +8,9 @@ from scipy.special import expit
 
 import ppl_mix
 from models import binomial_mixed, linear_mixed
+from ppl_mix.inference.diagnostics import diagnose
 from ppl_mix.inference.methods import choose
 from ppl_mix.numerics.random import new_stream
-from ppl_mix.results.arviz_adapter import diagnose
 from tests.geweke import LIMIT, draw_covariance, draw_prior, worst_change
 from tests.support import assert_near, data_file, gaps_in_errors, graph_density, pm_sample
 

@@ -8,14 +8,15 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
-from formulaic.errors import FormulaicError
 
 from ppl_mix.data.cells import where
 from ppl_mix.data.formulas.expressions import NAME, QUOTED, Expression, Memory
 from ppl_mix.data.formulas.functions import contrast_matrix
 from ppl_mix.data.labels import as_factor, as_numbers, is_quantity, label_text, match_labels
 from ppl_mix.errors import InputError
+from ppl_mix.lazy import module
+
+formulaic = module("formulaic")
 
 INTERCEPT = "(Intercept)"
 _MOST_ENTRIES = 2 * 10**8
@@ -46,7 +47,7 @@ def split(text: str, separator: str) -> list[str]:
 def _expand(algebra: str) -> tuple[tuple[int, ...], ...]:
     return tuple(
         tuple(sorted(int(f.expr[1:]) for f in term.factors if f.expr != "1"))
-        for term in Formula(algebra)
+        for term in formulaic.Formula(algebra)
     )
 
 
@@ -70,7 +71,7 @@ def _parse(formula: str) -> tuple[list[Expression], list[tuple[int, ...]]]:
         if not re.fullmatch(r"[v\d\s+\-*/:^()]+", algebra):
             raise ValueError
         terms = _expand(algebra)
-    except (FormulaicError, ValueError, SyntaxError, IndexError, StopIteration):
+    except (formulaic.errors.FormulaicError, ValueError, SyntaxError, IndexError, StopIteration):
         raise InputError(f"Cannot read the formula {formula!r}.") from None
     return variables, sorted(terms, key=len)
 

@@ -4,8 +4,8 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
+from ppl_mix.lazy import pm
 from ppl_mix.mixed.sampler import free_variables
 from ppl_mix.mixed.spec import MixedSpec
 from ppl_mix.steps.em import Problem

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 from scipy.special import gammaln, logsumexp
 
 from ppl_mix.data.cells import where
@@ -16,6 +15,7 @@ from ppl_mix.data.formulas.expressions import Expression
 from ppl_mix.data.grouped import Observations
 from ppl_mix.distributions.noise import NoiseBlock
 from ppl_mix.errors import InputError
+from ppl_mix.lazy import pm
 from ppl_mix.mixed.kernels import rows
 from ppl_mix.numerics.jit import callback
 

@@ -5,8 +5,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
 from scipy import special
 
 from ppl_mix.data.cells import where
@@ -14,6 +12,7 @@ from ppl_mix.data.formulas.expressions import Expression
 from ppl_mix.data.grouped import Observations
 from ppl_mix.data.labels import as_factor, as_numbers, is_quantity
 from ppl_mix.errors import InputError, listing
+from ppl_mix.lazy import pm, pt
 from ppl_mix.mixed.kernels.rows import Derivatives, store
 from ppl_mix.mixed.outcomes.base import Link, Outcome, counts_of, observations
 from ppl_mix.numerics.arrays import Floats

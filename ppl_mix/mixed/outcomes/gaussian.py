@@ -5,12 +5,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
 from ppl_mix.data.formulas.design import numbers_of
 from ppl_mix.data.formulas.expressions import Expression
 from ppl_mix.data.grouped import Observations
 from ppl_mix.distributions.noise import NoiseBlock
+from ppl_mix.distributions.priors import default
+from ppl_mix.lazy import pm
 from ppl_mix.mixed.kernels.rows import store
 from ppl_mix.mixed.outcomes.base import Link, Outcome, observations, single
 from ppl_mix.numerics.arrays import Floats
@@ -56,7 +57,7 @@ class Gaussian(Outcome):
 
     def declare(self, given: dict[str, Any], scale: float) -> NoiseBlock:
         """By default one observation's worth, of a size too small to add to the data's own."""
-        return NoiseBlock.declare(given, pm.Gamma.dist(0.5, 0.5 * scale**2), ())
+        return NoiseBlock.declare(given, default("Gamma", alpha=0.5, beta=0.5 * scale**2), ())
 
 
 OUTCOME = Gaussian

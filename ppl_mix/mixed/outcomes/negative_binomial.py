@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import pymc as pm
 
 from ppl_mix.data.grouped import Observations
 from ppl_mix.distributions.noise import NoiseBlock
-from ppl_mix.distributions.priors import Prior
+from ppl_mix.distributions.priors import Prior, default
+from ppl_mix.lazy import pm
 from ppl_mix.mixed.kernels.rows import store
 from ppl_mix.mixed.outcomes.base import Counts, Link
 from ppl_mix.numerics.arrays import Floats
@@ -75,7 +75,9 @@ class NegativeBinomial(Counts):
 
     def declare(self, given: dict[str, Any], scale: float) -> NoiseBlock:
         """By default a prior whose long tail leaves room for counts that are all but Poisson."""
-        return ThetaBlock(Prior("theta", given.get("theta", pm.InverseGamma.dist(0.4, 0.02)), ()))
+        return ThetaBlock(
+            Prior("theta", given.get("theta", default("InverseGamma", alpha=0.4, beta=0.02)), ())
+        )
 
 
 OUTCOME = NegativeBinomial

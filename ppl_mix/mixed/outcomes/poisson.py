@@ -3,9 +3,9 @@
 from typing import Any, ClassVar
 
 import numpy as np
-import pymc as pm
 
 from ppl_mix.data.grouped import Observations
+from ppl_mix.lazy import pm
 from ppl_mix.mixed.kernels.rows import store
 from ppl_mix.mixed.outcomes.base import Counts, Link
 from ppl_mix.numerics.arrays import Floats

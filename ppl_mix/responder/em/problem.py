@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from ppl_mix.errors import InputError, check_choice
+from ppl_mix.lazy import pm
 from ppl_mix.responder.em.draws import EStep, ImportanceSampler, NestedSampler, SiteSampler
 from ppl_mix.responder.em.integral import Integral
 from ppl_mix.responder.em.m_step import MStep, ising_moments
