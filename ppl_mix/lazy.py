@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 else:
     Graph = Any
 
-__all__ = ["Graph", "function", "module", "pm", "pt", "pytensor", "traversal"]
+__all__ = ["Graph", "function", "graph_replace", "module", "pm", "pt", "pytensor", "traversal"]
 
 
 class _Module:
@@ -41,3 +41,4 @@ def function(path: str) -> Callable[..., Any]:
 
 pm, pytensor, pt = module("pymc"), module("pytensor"), module("pytensor.tensor")
 traversal = module("pytensor.graph.traversal")
+graph_replace = function("pytensor.graph.replace.graph_replace")

@@ -100,6 +100,10 @@ class CovarianceBlock:
         """The degrees of freedom of the default prior."""
         return HALF_T_DF + (0 if self.diagonal else len(self.typical) - 1)
 
+    def square(self, effect: str) -> tuple[str, str]:
+        """Name the dimensions of the matrix, given that of the effects."""
+        return effect, f"{effect.removesuffix(self.suffix)}2{self.suffix}"
+
     def build(
         self,
         name: str,
@@ -108,8 +112,7 @@ class CovarianceBlock:
         centred: bool = True,
     ) -> Any:
         """Add ``Sigma`` and the effects `name`, with `dims` (group, effect), to the model."""
-        effect = dims[1]
-        square = effect, f"{effect.removesuffix(self.suffix)}2{self.suffix}"
+        effect, square = dims[1], self.square(dims[1])
         own_dims = (effect,) if self.diagonal else square
         if self.prior is not None:
             variable = self.prior.register(own_dims)

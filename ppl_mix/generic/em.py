@@ -13,6 +13,7 @@ from ppl_mix.errors import InputError, listing, suggestion
 from ppl_mix.generic.discrete import DiscreteSampler, category_count
 from ppl_mix.generic.hamiltonian import Hamiltonian
 from ppl_mix.generic.marginal import marginal_likelihood
+from ppl_mix.generic.transport import Transport, affordable, by_laplace
 from ppl_mix.steps.em import BURN_IN, GUARD_SD, Expectation, Problem
 from ppl_mix.steps.engine import Labelled, Values
 from ppl_mix.steps.exact import as_expectation
@@ -21,6 +22,7 @@ from ppl_mix.steps.variables import Block, dimensions, on_vectors, packing_of
 
 _HESSIAN_DRAWS, _KEPT_DRAWS = 8, 400
 _FORGETTING = 0.7
+_RENEWAL = 3  # iterations that one normal approximation lasts, once the iterates are close
 
 
 def _split_variables(graph: pm.Model, latent: Any) -> tuple[list[Any], list[Any]]:
@@ -98,9 +100,11 @@ class GraphProblem(Problem):
         self._set_supports()
         self._kept: list[tuple[np.ndarray, np.ndarray]] = []
         self._observed, self._weight = np.zeros((self.theta.size,) * 2), 0.0
-        self._drags, self._next_drags, self._slopes = np.zeros(
-            (3, self.theta.size, self.continuous.size)
-        )
+        self._slopes = np.zeros((self.theta.size, self.continuous.size))
+        self._transport, self._mean = Transport(self._slopes), self.continuous
+        self._laplace = not compiled.discrete and affordable(*self._slopes.shape)
+        # The share of each field that is used, and the sums from which it is learned.
+        self._shares, self._agreement = np.zeros(self.theta.size), np.zeros((2, self.theta.size))
 
     def _set_supports(self) -> None:
         compiled, block = self.compiled, self.compiled.blocks[0]
@@ -151,43 +155,53 @@ class GraphProblem(Problem):
         """The parameters on their own scales."""
         return self.packing.flatten(self.compiled.values(theta, self.continuous, self.discrete))
 
-    def _score(self, state: list[np.ndarray]) -> np.ndarray:
-        """The score when each parameter drags the continuous latent variables along."""
-        return np.asarray(state[2] + self._drags @ state[1])
-
-    def _along(self, step: np.ndarray) -> list[np.ndarray]:
-        moved = self.continuous + step @ self._drags
+    def _along(self, step: np.ndarray, fields: np.ndarray) -> list[np.ndarray]:
+        moved = self.continuous + step @ fields
         return list(self.compiled.density(self.theta + step, moved, self.discrete))
 
-    def _hessian(self, score: np.ndarray) -> np.ndarray:
+    def _hessian(self, state: list[np.ndarray], fields: np.ndarray) -> np.ndarray:
         """The negative Hessian of the complete data, by differences of the score."""
         nudges = 1e-6 * np.maximum(np.abs(self.theta), 1e-2)
-        slopes = np.array([score - self._score(self._along(row)) for row in np.diag(nudges)])
+        near = [self._along(row, fields) for row in np.diag(nudges)]
+        slopes = np.array([state[2] - x[2] + fields @ (state[1] - x[1]) for x in near])
         slopes /= nudges[:, None]
         return 0.5 * (slopes + slopes.T)
 
-    def _learn_drags(self, plain: np.ndarray, held_out: np.ndarray, products: np.ndarray) -> None:
-        """Any drag leaves the score's mean as it is, and the right one takes most of its noise.
+    def _renew_transport(self, iteration: int) -> None:
+        """Take the fields from the density's curvature, or else from the draws so far."""
+        found, lasting = None, self._transport.root is not None and iteration > BURN_IN // 2
+        if self._laplace and lasting and iteration % _RENEWAL and not self.thorough:
+            return
+        if self._laplace and iteration:
+            density, scales = self.compiled.density, self.hamiltonian.mass**-0.5
+            found = by_laplace(
+                lambda theta, x: density(theta, x, self.discrete)[1], self.theta, self._mean, scales
+            )
+        self._transport = found or Transport(self._slopes.copy())
+        self.hamiltonian.root = self._transport.root
 
-        That is the slope of the latent variables' posterior mean in theta, their covariance with
-        the score. Its estimate is shrunk by how well it did on draws that it had not seen.
-        """
-        useful = -((plain - plain.mean(axis=0)) * held_out).sum(axis=0) / (
-            (held_out**2).sum(axis=0) + 1e-300
-        )
-        self._next_drags = np.clip(useful, 0.0, 1.0)[:, None] * self._slopes * (len(plain) >= 30)
-        self._slopes += 0.3 * (products - self._slopes)
+    def _learn_shares(self, plain: np.ndarray, added: np.ndarray) -> None:
+        """Shrink each field by how well it did on draws that it had not seen."""
+        centred = added - added.mean(axis=0)
+        self._agreement *= 0.5
+        self._agreement += -(plain * centred).sum(axis=0), (centred**2).sum(axis=0)
+        useful = np.clip(self._agreement[0] / (self._agreement[1] + 1e-300), 0.0, 1.0)
+        # Learned from a few draws, the slopes are mostly noise.
+        self._shares = useful * (self._transport.root is not None or len(plain) >= 30)
 
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step at the current iterate, from `size` draws."""
         rng, compiled = self.generator(), self.compiled
         self.hamiltonian.renew_mass()
+        self._renew_transport(iteration)
         self.sampler.accepted, self._kept = [], []
         rate, lead = 0.5 if iteration < BURN_IN else 0.02, 4 + size // 50
         every = max(size // (_KEPT_DRAWS if self.thorough else _HESSIAN_DRAWS), 1)
-        self._drags, products = self._next_drags, np.zeros_like(self._drags)
-        scores, hessians, plain, held_out = [], [], [], []
-        origin, shift = self.continuous, np.zeros(self.continuous.size)
+        # With stretches the scores have little noise left, but the Hessians have more.
+        often = max(every // 4, 1) if self._transport.root is not None else every
+        (growth, bend), shares = self._transport.volume(), self._shares
+        hessians, plain, added = [], [], []
+        origin, shift, products = self.continuous, 0.0 * self.continuous, 0.0 * self._slopes
 
         def density(continuous: np.ndarray) -> list[np.ndarray]:
             return list(compiled.density(self.theta, continuous, self.discrete))
@@ -205,18 +219,22 @@ class GraphProblem(Problem):
                 )
             if draw < 0:
                 continue
-            scores.append(self._score(state))
+            fields = self._transport.fields(self.continuous)
             plain.append(state[2])
-            held_out.append(self._slopes @ state[1])
+            added.append(fields @ state[1] + growth)
             shift += (self.continuous - origin) / size
             products += np.outer(state[2], self.continuous - origin) / size
+            if draw % often == 0 or draw == size - 1:
+                hessians.append(self._hessian(state, shares[:, None] * fields))
             if draw % every == 0:
-                hessians.append(self._hessian(scores[-1]))
                 self._kept.append((self.continuous, self.discrete))
-        self._learn_drags(
-            np.array(plain), np.array(held_out), products - np.outer(np.mean(plain, axis=0), shift)
-        )
-        self._latest, true = (float(state[0]), scores[-1], hessians[-1]), np.mean(hessians, axis=0)
+        scores, used = np.array(plain) + shares * np.array(added), shares[:, None] * fields
+        self._latest = float(state[0]), state[2] + used @ state[1], hessians[-1], used
+        true = np.mean(hessians, axis=0) + bend * np.outer(shares, shares)
+        self._learn_shares(np.array(plain), np.array(added))
+        # The slope of the latent variables' posterior mean in theta is their covariance with the score.
+        self._slopes += 0.3 * (products - np.outer(np.mean(plain, axis=0), shift) - self._slopes)
+        self._mean = origin + shift
         # Late iterates are close together, so their E-steps can pool what they saw.
         self._weight = (iteration > BURN_IN) * _FORGETTING * self._weight + size
         observed = true - np.cov(scores, rowvar=False)
@@ -227,10 +245,10 @@ class GraphProblem(Problem):
 
     def stride(self, step: np.ndarray) -> float:
         """How far the complete-data density strays from its quadratic along a step."""
-        value, score, hessian = self._latest
+        value, score, hessian, fields = self._latest
         bend = 0.5 * step @ hessian @ step
         with np.errstate(all="ignore"):
-            error = abs(self._along(step)[0] - value - score @ step + bend) / (
+            error = abs(self._along(step, fields)[0] - value - score @ step + bend) / (
                 0.5 + 0.3 * abs(bend)
             )
         logs = max((np.abs(step[places]).max() for places, _ in self.guard), default=0.0)
@@ -244,7 +262,8 @@ class GraphProblem(Problem):
             return np.asarray(self.compiled.terms(self.theta, latent[:split], latent[split:]))
 
         draws = np.array([np.concatenate(each) for each in self._kept])
-        return marginal_likelihood(rng, terms, draws, self.sampler.categories)
+        guess = None if (root := self._transport.root) is None else root @ root.T
+        return marginal_likelihood(rng, terms, draws, self.sampler.categories, guess)
 
     def log_prior(self, theta: Any) -> Any:
         """The log prior density of theta, a tensor."""

@@ -8,11 +8,15 @@ _TARGET, _MOST_LEAPS = 0.8, 24
 
 
 class Hamiltonian:
-    """Short trajectories. The diagonal mass is the running mean square of the gradient."""
+    """Short trajectories. The mass is diagonal, and the running mean square of the gradient.
+
+    If `root` is set, it is a root of the inverse of a full mass matrix, which is used instead.
+    """
 
     def __init__(self, size: int) -> None:
         self.mass, self.log_step = np.ones(size), np.array([np.log(0.1)])
         self._squares, self._seen = np.zeros(size), 0
+        self.root: np.ndarray | None = None
         self.accepted: list[float] = []
 
     def move(
@@ -26,13 +30,16 @@ class Hamiltonian:
         """One transition. `density` returns the value, its gradient and more, as in `state`."""
         step = np.exp(self.log_step[0])
         leaps, step = min(int(np.ceil(1.5 / step)), _MOST_LEAPS), step * rng.uniform(0.6, 1.2)
-        root, momentum = np.sqrt(self.mass), rng.standard_normal(position.size)
+        root, times = (
+            (self.mass**-0.5, np.multiply) if self.root is None else (self.root, np.matmul)
+        )
+        momentum = rng.standard_normal(position.size)
         ratio, new, found = 0.5 * momentum @ momentum - state[0], position, state
         with np.errstate(all="ignore"):
             for leap in range(leaps):
-                momentum = momentum + (step if leap else 0.5 * step) * found[1] / root
-                found = density(new := new + step * momentum / root)
-            momentum = momentum + 0.5 * step * found[1] / root
+                momentum = momentum + (step if leap else 0.5 * step) * times(found[1], root)
+                found = density(new := new + step * times(root, momentum))
+            momentum = momentum + 0.5 * step * times(found[1], root)
             ratio += found[0] - 0.5 * momentum @ momentum
         chance = float(np.exp(min(ratio, 0.0))) if np.isfinite(ratio) else 0.0
         self.log_step += rate * (chance - _TARGET)

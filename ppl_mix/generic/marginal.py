@@ -27,16 +27,17 @@ def _components(terms: Terms, draws: np.ndarray, categories: np.ndarray) -> list
     return np.split(connected_components(graph, directed=False)[1], [len(touched)])
 
 
-def _root(draws: np.ndarray, component: np.ndarray) -> scipy.sparse.csr_array:
-    """A block-diagonal root of the draws' covariance, shrunk toward its diagonal."""
+def _root(
+    draws: np.ndarray, component: np.ndarray, guess: np.ndarray | None
+) -> scipy.sparse.csr_array:
+    """A block-diagonal root of the draws' covariance, shrunk toward a `guess` or its diagonal."""
     root = scipy.sparse.lil_array((len(component), len(component)))
     order = np.argsort(component, kind="stable")
     for own in np.split(order, np.flatnonzero(np.diff(component[order])) + 1) if len(order) else []:
-        covariance, trust = (
-            np.atleast_2d(np.cov(draws[:, own].T)),
-            len(draws) / (len(draws) + 5 * len(own)),
-        )
-        shrunk = trust * covariance + np.diag((1.0 - trust) * np.diag(covariance) + 1e-12)
+        covariance = np.atleast_2d(np.cov(draws[:, own].T))
+        target = np.diag(np.diag(covariance)) if guess is None else guess[np.ix_(own, own)]
+        trust = len(draws) / (len(draws) + len(own) * (5 if guess is None else len(own)))
+        shrunk = trust * covariance + (1.0 - trust) * target + 1e-12 * np.eye(len(own))
         root[np.ix_(own, own)] = np.linalg.cholesky(shrunk)
     return root.tocsr()
 
@@ -60,13 +61,20 @@ def _discrete(
 
 
 def marginal_likelihood(
-    rng: np.random.Generator, terms: Terms, draws: np.ndarray, categories: np.ndarray
+    rng: np.random.Generator,
+    terms: Terms,
+    draws: np.ndarray,
+    categories: np.ndarray,
+    guess: np.ndarray | None = None,
 ) -> tuple[float, float]:
-    """The log-likelihood and its error, from posterior draws whose last columns are discrete."""
+    """The log-likelihood and its error, from posterior draws whose last columns are discrete.
+
+    `guess` is an approximation to the covariance of the other columns.
+    """
     split = draws.shape[1] - len(categories)
     of_element, of_term = _components(terms, draws, np.r_[np.zeros(split, int), categories])
     count, continuous = 1 + max(of_element.max(), of_term.max()), of_element[:split]
-    mean, root = draws[:, :split].mean(axis=0), _root(draws[:, :split], continuous)
+    mean, root = draws[:, :split].mean(axis=0), _root(draws[:, :split], continuous, guess)
     order = np.argsort(continuous, kind="stable")
     rank, column = np.empty(split, int), np.unique(continuous, return_inverse=True)[1]
     rank[order] = np.arange(split) - np.searchsorted(continuous[order], continuous[order])

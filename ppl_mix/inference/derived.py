@@ -9,7 +9,7 @@ import xarray as xr
 from ppl_mix.data.packing import labelled
 from ppl_mix.inference.model import graph_of, has_graph
 from ppl_mix.inference.sampling import summarise
-from ppl_mix.lazy import Graph, pytensor, traversal
+from ppl_mix.lazy import Graph, graph_replace, traversal
 from ppl_mix.results.fit import Fit
 from ppl_mix.steps.points import compile_function
 from ppl_mix.steps.variables import packing_of
@@ -46,7 +46,7 @@ def _evaluate(graph: Graph, variable: Any, values: xr.Dataset) -> np.ndarray | N
     inputs = [each.type() for each in sources]
     swaps = dict(zip(sources, inputs, strict=True))
     swaps |= {each: graph.rvs_to_values[each] for each in graph.observed_RVs}
-    function = compile_function(inputs, pytensor.graph_replace(variable, swaps, strict=False))
+    function = compile_function(inputs, graph_replace(variable, swaps, strict=False))
     arrays = [np.asarray(values[each.name], each.dtype, order="C") for each in sources]
     shape = values.sizes["chain"], values.sizes["draw"]
     found = np.array(

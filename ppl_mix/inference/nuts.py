@@ -26,7 +26,7 @@ from ppl_mix.steps.summed import Summed
 Start = Callable[[int], Values]  # from a number that differs between chains to a starting point
 
 
-def _nutpie(summed: Summed, start: Start, settings: Settings, accept: float) -> Callable:
+def _nutpie(summed: Summed, start: Start, settings: Settings) -> Callable:
     import nutpie
 
     graph = summed.graph
@@ -37,7 +37,7 @@ def _nutpie(summed: Summed, start: Start, settings: Settings, accept: float) -> 
 
     compiled = dataclasses.replace(nutpie.compile_pymc_model(graph), initial_point_func=flat_start)
     lengths = {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
-    return lambda: nutpie.sample(
+    return lambda accept: nutpie.sample(
         compiled,
         **lengths,
         cores=settings.cores,
@@ -49,12 +49,14 @@ def _nutpie(summed: Summed, start: Start, settings: Settings, accept: float) -> 
     )
 
 
-def _pymc(summed: Summed, start: Start, settings: Settings, accept: float) -> Callable:
+def _pymc(summed: Summed, start: Start, settings: Settings) -> Callable:
     graph = summed.graph
-    step, logger = pm.NUTS(model=graph, target_accept=accept), logging.getLogger("pymc")
-    step.step(start(0))  # PyMC 6 compiles on the first call
+    logger, density = logging.getLogger("pymc"), graph.logp_dlogp_function(ravel_inputs=True)
+    density.trust_input = True
+    pm.NUTS(model=graph, logp_dlogp_func=density).step(start(0))  # PyMC 6 compiles on this call
 
-    def run() -> Any:
+    def run(accept: float) -> Any:
+        step = pm.NUTS(model=graph, logp_dlogp_func=density, target_accept=accept)
         level = logger.level
         logger.setLevel(logging.ERROR)
         try:
@@ -136,7 +138,8 @@ def sample_nuts(
     start: Callable[[np.random.Generator], Values] | None = None,
 ) -> Fit:
     """Sample the summed graph, from the data or from `start`, and recover what was summed out."""
-    if not 0 < (accept := target_accept or summed.target_accept) < 1:
+    targets = [target_accept] if target_accept else [summed.target_accept, *summed.retries]
+    if not 0 < targets[0] < 1:
         raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
     begun, engine = time.perf_counter(), summed.new_engine()
     tune = 1000 if settings.tune is None else settings.tune
@@ -147,9 +150,14 @@ def sample_nuts(
     backend = "nutpie" if find_spec("nutpie") else "pymc"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # overflows in trajectories that are then refused
-        run = (_nutpie if backend == "nutpie" else _pymc)(summed, point, settings, accept)
-        started, cpu = time.perf_counter(), time.process_time()
-        trace = run()
+        run = (_nutpie if backend == "nutpie" else _pymc)(summed, point, settings)
+        compiled = time.perf_counter()
+        for accept in targets:
+            started, cpu = time.perf_counter(), time.process_time()
+            trace = run(accept)
+            diverged = trace.sample_stats["diverging"].to_numpy().astype(bool)
+            if not diverged.any() or diverged.shape[1] < draws:
+                break
     times = {"cpu_seconds": time.process_time() - cpu, "run_seconds": time.perf_counter() - started}
     runs = _replay(summed, trace.posterior, settings.seed, keep_latent)
     kept, stats = runs[0].kept, trace.sample_stats
@@ -167,9 +175,10 @@ def sample_nuts(
         "chains": chains,
         "tune": tune,
         "backend": backend,
+        "target_accept": accept,
         "divergences": int(diverging.sum()),
     }
-    fit.info |= times | {"compile_seconds": started - begun}
+    fit.info |= times | {"compile_seconds": compiled - begun}
     if diverging.any():
         fit.converged = False
         fit.warnings.append(

@@ -39,6 +39,10 @@ def progress_bar(wanted: bool) -> Iterator[Callable[[str, float], None]]:
             bar.stop()
 
 
+def _is_ours(event: Any) -> bool:
+    return str(event.data["dispatcher"].py_func.__module__).startswith("ppl_mix.")
+
+
 class _CompilerWatch(Listener):
     """Says that kernels are being compiled: on one changing line in a terminal, and else once."""
 
@@ -47,7 +51,7 @@ class _CompilerWatch(Listener):
         self.live = Console(stderr=True).is_terminal
 
     def on_start(self, event: Any) -> None:
-        if not event.data["dispatcher"].py_func.__module__.startswith("ppl_mix."):
+        if not _is_ours(event):
             return
         self.depth, self.count = self.depth + 1, self.count + 1
         if self.live:
@@ -57,7 +61,7 @@ class _CompilerWatch(Listener):
             print(_COMPILING, file=sys.stderr, flush=True)
 
     def on_end(self, event: Any) -> None:
-        if event.data["dispatcher"].py_func.__module__.startswith("ppl_mix."):
+        if _is_ours(event):
             self.depth -= 1
             if self.live and not self.depth:
                 print("\r\x1b[K", end="", file=sys.stderr, flush=True)

@@ -15,6 +15,7 @@ from ppl_mix.inference.fitting import fit
 from ppl_mix.mixed.model import MixedModel
 
 _FORMULA = "cbind(count, total - count) ~ subset * stimulated * arm + (0 + subset | subject)"
+_POINTS = 5  # of the quadrature, for each effect
 
 
 class PairwiseCovariance(NamedTuple):
@@ -88,7 +89,9 @@ def pairwise_covariance(
         model = MixedModel(_FORMULA, rows.astype({"subset": pd.CategoricalDtype(pair)}), "binomial")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
-            result = fit(model, "ml")
+            result = fit(model, "ml", points=_POINTS)
+            if result.warnings:  # as where a variance is so large that it needs a finer rule
+                result = fit(model, "ml")
         for message in result.warnings:
             warnings.warn(f"{pair[0]} with {pair[1]}: {message}", FitWarning, stacklevel=2)
         matrix = result.estimates["Sigma"].to_numpy()

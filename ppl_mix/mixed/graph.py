@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 
 from ppl_mix.data.grouped import Observations
+from ppl_mix.distributions import separated
+from ppl_mix.distributions.covariance import CovarianceBlock
 from ppl_mix.lazy import Graph, function, pm, pt
 from ppl_mix.mixed.spec import MixedSpec
 
@@ -25,7 +27,9 @@ def build_mixed_graph(spec: MixedSpec, forms: Sequence[str] | None = None) -> Gr
         predictor, derived = spec.offset[rows] + spec.x[rows] @ b, dict[str, tuple]()
         for each, form in zip(spec.effects, forms or ["plain"] * len(data.blocks), strict=True):
             block, mean = each.block, each.absorbed_mean(b) if form == "centred" else 0.0
-            u = each.covariance.build(each.name, mean, block.dims, form != "whitened") - mean
+            apart = forms and separated.applies(each.covariance)
+            build = separated.build_effects if apart else CovarianceBlock.build
+            u = build(each.covariance, each.name, mean, block.dims, form != "whitened") - mean
             predictor = predictor + (u[block.group[rows]] * each.z[rows]).sum(axis=1)
             derived[f"u{block.suffix}"] = u @ each.z_map.T, block.dims
         natural = spec.natural(b, [graph[each.covariance.name] for each in spec.effects])

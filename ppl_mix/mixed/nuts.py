@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ppl_mix.distributions import separated
 from ppl_mix.distributions.covariance import whitened
 from ppl_mix.mixed.graph import build_mixed_graph
 from ppl_mix.mixed.spec import MixedSpec
@@ -19,8 +20,9 @@ def _forms(spec: MixedSpec, new_engine: Callable[[], Any], centred: bool | None)
         engine = new_engine()
         engine.begin(np.random.default_rng(0))
         engine.run(1, 100, True)
-        ratios = [(engine.run(1, 5, False), engine.informed())[1] for _ in range(10)]
-        chosen = (np.median(ratios, axis=0) > INFORMED).tolist()
+        ratios = [(engine.run(1, 5, False), engine.informed())[1] for _ in range(40)]
+        # A centred effect makes a funnel wherever in the posterior its variance is small.
+        chosen = (np.quantile(ratios, 0.1, axis=0) > INFORMED).tolist()
     # That is the one with the fewest groups, whose mean is the most uncertain.
     last = max((t for t, each in enumerate(chosen) if each), default=None)
     return ["centred" if t == last else "plain" if x else "whitened" for t, x in enumerate(chosen)]
@@ -43,7 +45,16 @@ def summed_mixed(
     def enter(values: Values) -> Values:
         found = shifted(values, 1.0)
         for each in spec.effects:
-            found |= whitened(each.name, values[each.name], each.covariance.matrix(values))
+            matrix = each.covariance.matrix(values)
+            found |= whitened(each.name, values[each.name], matrix)
+            if separated.applies(each.covariance):
+                found |= separated.separated_values(each.covariance, matrix)
         return found
 
-    return Summed(build_mixed_graph(spec, forms), new_engine, enter, lambda x: shifted(x, -1.0))
+    return Summed(
+        build_mixed_graph(spec, forms),
+        new_engine,
+        enter,
+        lambda x: shifted(x, -1.0),
+        retries=(0.95, 0.99),
+    )

@@ -103,9 +103,12 @@ class MixedEngine(Engine):
         return values | (spec.noise.values(chain.precision[0] ** -0.5) if spec.noise else {})
 
     def informed(self) -> list[float]:
-        """Find how many times the prior's precision the data give a typical group."""
-        ratios = np.einsum("aag,aa->ag", self.chain.products.zz, self.chain.covariance.matrix)
-        return [float(np.median(ratios) * self.chain.precision[0])]
+        """Find how many times the prior's precision the data give a typical group.
+
+        Of several effects, the combination that is the least informed counts.
+        """
+        typical = np.median(self.chain.products.zz, axis=2) * self.chain.precision[0]
+        return [float(np.linalg.eigvals(typical @ self.chain.covariance.matrix).real.min())]
 
     @abstractmethod
     def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl_mix.lazy import Graph, pm, pytensor
+from ppl_mix.lazy import Graph, graph_replace, pm
 from ppl_mix.steps.engine import Values
 
 
@@ -50,7 +50,7 @@ class Points:
             transform = self._graph.rvs_to_transforms[variable]
             outputs.append(transform.forward(value, *variable.owner.inputs) if transform else value)
         swaps = dict(zip(self.variables, inputs, strict=True))
-        return compile_function(inputs, pytensor.graph_replace(outputs, swaps, strict=False))
+        return compile_function(inputs, graph_replace(outputs, swaps, strict=False))
 
     @cached_property
     def initial(self) -> dict[str, np.ndarray]:

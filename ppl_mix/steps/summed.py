@@ -23,4 +23,5 @@ class Summed:
     enter: Callable[[Values], Values] = _same  # from the model's variables to the graph's
     leave: Callable[[Values], Values] = _same
     target_accept: float = 0.8
+    retries: tuple[float, ...] = ()  # higher targets, to try in turn after a divergence
     least_depth: int = 0  # of nutpie's trees

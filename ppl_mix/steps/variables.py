@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ppl_mix.data.packing import Packing
-from ppl_mix.lazy import Graph, pt, pytensor
+from ppl_mix.lazy import Graph, graph_replace, pt
 
 
 class Block:
@@ -36,7 +36,7 @@ def on_vectors(outputs: list[Any], *blocks: Block, vectors: Sequence[Any] = ()) 
     for block, vector in zip(blocks, vectors or [each.tensor for each in blocks], strict=True):
         parts = block.unpack(vector)
         swaps |= {v: v.type.filter_variable(parts[v.name]) for v in block.variables}
-    return list(pytensor.graph_replace(outputs, swaps, strict=False))
+    return list(graph_replace(outputs, swaps, strict=False))
 
 
 def dimensions(graph: Graph, values: dict[str, np.ndarray]) -> tuple[dict, dict]:
