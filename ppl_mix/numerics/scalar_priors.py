@@ -49,15 +49,34 @@ def assign(priors: ScalarPriors, theta: Floats, k: int, value: float) -> float:
 
 
 @kernel
+def stepped(family: int, now: float, step: float) -> float:
+    """Return the value that a step on the family's scale leads to."""
+    if family == NORMAL:
+        return now + step
+    moved = now * math.exp(step)
+    return moved / (1.0 - now + moved) if family == BETA else moved
+
+
+@kernel
+def slope_on_steps(priors: ScalarPriors, k: int, value: float, slope: float) -> float:
+    """Put a log-likelihood's `slope` on the scale of parameter k's steps, and add its prior's."""
+    family, first, second = priors.family[k], priors.first[k], priors.second[k]
+    if family == NORMAL:
+        return slope - (value - first) / (second * second)
+    if family == LOG_NORMAL:
+        return slope * value - (math.log(value) - first) / (second * second)
+    if family == GAMMA:
+        return slope * value + first - value / second
+    return (slope * value + first) * (1.0 - value) - second * value
+
+
+@kernel
 def take_step(priors: ScalarPriors, theta: Floats, k: int, step: float) -> float:
     """Move parameter k on its own scale, and return the change in its log prior."""
     family, now = priors.family[k], theta[k]
     if family == FIXED:
         return 0.0
-    if family == NORMAL:
-        return assign(priors, theta, k, now + step)
-    moved = now * math.exp(step)
-    return assign(priors, theta, k, moved / (1.0 - now + moved) if family == BETA else moved)
+    return assign(priors, theta, k, stepped(family, now, step))
 
 
 @kernel

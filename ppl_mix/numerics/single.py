@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from ppl_mix.numerics.arrays import Floats
 from ppl_mix.numerics.elementary import bit_cast, polynomial
 from ppl_mix.numerics.jit import inline, kernel
+from ppl_mix.numerics.lanes import LANES
 
 Singles = NDArray[np.float32]
 single: Any = np.float32
@@ -22,7 +23,6 @@ ZERO, ONE = single(0.0), single(1.0)
 
 _as_single = bit_cast(types.int32, types.float32, ir.FloatType())
 _as_bits = bit_cast(types.float32, types.int32, ir.IntType(32))
-_LANES = 8
 _LN2, _BY_LN2 = single(math.log(2.0)), single(1.0 / math.log(2.0))
 _LN2_HIGH, _LN2_LOW = single(0.693359375), single(math.log(2.0) - 0.693359375)
 _ROUNDER = single(1.5 * 2.0**23)  # adding it leaves the nearest integer in the low bits
@@ -34,7 +34,7 @@ _ATANH = tuple(single(2.0 / (2 * k + 1)) for k in range(4))
 
 def padded(length: int) -> int:
     """Round a length up to a whole number of vectors."""
-    return -(-length // _LANES) * _LANES
+    return -(-length // LANES) * LANES
 
 
 @inline

@@ -7,6 +7,7 @@ a helper that has no core, and the result does not depend on who did what.
 
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +17,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ppl_mix.numerics.arrays import Integers
-from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.jit import callback, compiling_aside, kernel
+from ppl_mix.numerics.reference import reference_to
 
 _NUMBER, KIND, _MEMBERS, _ENDED, _ADDRESS = range(5)
 _CLAIMED, _DONE = range(2)
+_PIECES_A_MEMBER = 2  # with fewer, threads would spend more on waiting than they save
 _LINE = 16  # words between two pieces' entries, so that they do not share a cache line
 
 
@@ -35,25 +38,38 @@ def new_team(pieces: int) -> Team:
     return Team(np.zeros(_LINE, np.int64), np.zeros((pieces, _LINE), np.int64))
 
 
-def run_team(team: Team, job: Any, members: int, work: Callable[[int], None]) -> None:
-    """Call `work` with each member's number. Member 0 leads, in this thread.
+class TeamKernel:
+    """Calls an entry whose team shares a job. The entry's last argument is the member's number.
 
-    `job` is a `jit.callback` that does one piece, given a reference to what the members share.
+    `job` does one piece, given a reference to `shared`. `example` is some value of the entry's
+    other arguments, for which it is compiled while another process compiles the job.
     """
-    if config.DISABLE_JIT:
-        _PLAIN_JOBS[id(job)], members = job, 1
-    members, team.notice[_ADDRESS] = max(members, 1), getattr(job, "address", id(job))
-    team.notice[_MEMBERS], team.notice[_ENDED] = members, 0
-    helpers = [threading.Thread(target=work, args=(k,)) for k in range(1, members)]
-    try:
-        for helper in helpers:
-            helper.start()
-        work(0)
-    finally:
-        team.notice[_ENDED] = 1
-        for helper in helpers:
-            if helper.is_alive():
-                helper.join()
+
+    def __init__(self, entry: Any, job: Any, shared: Any, team: Team, *example: Any) -> None:
+        self.entry, self.shared, self.team = entry, shared, team
+        signature = types.void(reference_to(shared), types.int64)
+        with compiling_aside(job, signature):
+            team.notice[_ENDED] = 1
+            entry(shared, *example, 1)  # as a helper, who finds that the work has ended
+        self.job = callback(job, signature)
+        team.notice[_ADDRESS] = getattr(self.job, "address", id(job))
+        _PLAIN_JOBS[id(job)] = job
+
+    def __call__(self, threads: int, *arguments: Any) -> None:
+        """Lead in this thread, with helpers if there are `threads` and enough pieces for them."""
+        most = 1 if config.DISABLE_JIT else len(self.team.pieces) // _PIECES_A_MEMBER
+        notice, work = self.team.notice, partial(self.entry, self.shared, *arguments)
+        notice[_MEMBERS], notice[_ENDED] = max(min(threads, most), 1), 0
+        helpers = [threading.Thread(target=work, args=(k,)) for k in range(1, notice[_MEMBERS])]
+        try:
+            for helper in helpers:
+                helper.start()
+            work(0)
+        finally:
+            notice[_ENDED] = 1
+            for helper in helpers:
+                if helper.is_alive():
+                    helper.join()
 
 
 def _atomic(plain: Callable[..., Any], result: Any, emit: Callable[..., Any]) -> Any:

@@ -9,7 +9,6 @@ from ppl_mix.steps.engine import Values
 from ppl_mix.steps.summed import INFORMED, Summed
 from ppl_mix.trial.graph import build_summed_graph, derived
 from ppl_mix.trial.indicators import set_offsets
-from ppl_mix.trial.kernels import sweep
 from ppl_mix.trial.sampler import TrialEngine
 from ppl_mix.trial.simulation import indicator_chances, row_means
 from ppl_mix.trial.spec import Structure, TrialSpec
@@ -60,7 +59,7 @@ class _TrialReplay(TrialEngine):
         values = values | derived(values)
         self.load_continuous(values)
         if not self.settled:
-            sweep.run(self.chains, True, 0, np.empty((_SETTLING, self.chain.theta.size + 1)))
+            self.kernel(1, True, 0, np.empty((_SETTLING, self.chain.theta.size + 1)))
             self.settled = True
         z = _draw_responses(self.generator(), self.spec.structure, values)
         set_offsets(self.chain, values["size"].T, z.T, self.generator())

@@ -1,17 +1,21 @@
 """The engine of the trial model."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ppl_mix.data.packing import Packing
+from ppl_mix.numerics.team import TeamKernel
 from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
 from ppl_mix.trial import arrays, start
 from ppl_mix.trial.directions import Directions
+from ppl_mix.trial.flow import new_flow
 from ppl_mix.trial.graph import derived, latent_dims
 from ppl_mix.trial.indicators import draw_indicators, set_offsets
 from ppl_mix.trial.kernels import sweep
 from ppl_mix.trial.kernels.chain import Chains
+from ppl_mix.trial.kernels.leaps import leap
 from ppl_mix.trial.spec import DIMS, TrialSpec
 
 # These are identified only through the quantities that `graph.derived` makes of them.
@@ -27,7 +31,7 @@ def _turned(name: str, values: np.ndarray) -> np.ndarray:
 class TrialEngine(Engine):
     """One chain of a trial model. `released` names variables to leave to another step."""
 
-    move, latent_draws, has_probabilities = "random_walk", 50, True
+    move, latent_draws, has_probabilities = "hamiltonian", 50, True
     # The calls settle long before the slowest of several hundred parameters does.
     usual_work, most_work = 2.5e10, 6e11
 
@@ -41,9 +45,11 @@ class TrialEngine(Engine):
         )
         self.directions = Directions(data, places, priors)
         shared = *arrays.new_theta(places), places, priors, self.directions.walks, self.stream
-        self.chains = Chains(*arrays.new_chain(data, *shared), *arrays.new_chain(again, *shared))
+        own = arrays.new_chain(data, *shared)
+        flow = new_flow(own[0])
+        self.chains = Chains(*own, *arrays.new_chain(again, *shared), flow)
         self.chain, self.owned, self._sweeps = self.chains.chain, [*owned, *self._latent], 0
-        self.adapted = self.directions.adapted
+        self.adapted = (*self.directions.adapted, flow.squares, flow.masses, flow.tuner)
         for chain in (self.chain, self.chains.shadow):
             start.prepare(chain)
             tuning = chain.tuning
@@ -61,6 +67,12 @@ class TrialEngine(Engine):
             name: getattr(places, name)[structure.mask(name)].reshape(prior.shape)
             for name, prior in spec.priors.items()
         }
+
+    @cached_property
+    def kernel(self) -> TeamKernel:
+        """The compiled sweeps."""
+        example = False, 0, np.empty((0, 0))
+        return TeamKernel(sweep.run, leap, self.chains, self.chains.flow.team, *example)
 
     def _parameters(self, theta: np.ndarray) -> Values:
         """Name the parameters as the graph does. `theta` may have further axes in front."""
@@ -128,7 +140,7 @@ class TrialEngine(Engine):
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the parameters, the extras and the acceptance rate."""
         out = np.empty((draws, self.chain.theta.size + 1))
-        sweep.run(self.chains, tuning, thin, out)
+        self.kernel(self.threads, tuning, thin, out)
         if tuning:
             self.directions.learn(out[:, :-1])
         else:

@@ -1,14 +1,10 @@
 """The engine of the block sampler."""
 
-from functools import partial
-from typing import Any
+from functools import cached_property
 
-import numba
 import numpy as np
 
-from ppl_mix.numerics.jit import callback, compiling_aside
-from ppl_mix.numerics.reference import reference_to
-from ppl_mix.numerics.team import new_team, run_team
+from ppl_mix.numerics.team import TeamKernel, new_team
 from ppl_mix.responder.arrays import kernel_data
 from ppl_mix.responder.blocks import arrays
 from ppl_mix.responder.blocks.tuning import renew_drags, renew_masses, sweeps_to_renewal
@@ -20,7 +16,6 @@ from ppl_mix.responder.spec import ResponderSpec
 
 _MOST_REPEATS = 128
 _OTHER_MOVES = 0.3  # their cost in a sweep, as a share of that of all blocks
-_SLABS_A_THREAD = 2  # with fewer, threads would spend more on waiting than they save
 
 
 class BlockEngine(ResponderEngine):
@@ -41,21 +36,18 @@ class BlockEngine(ResponderEngine):
         self.adapted = (population.tuner, population.metric, population.gradient_squares, *adapted)
         per_well = 40 + 35 * data.overdispersed + 25 * data.additive
         self.cost = 8000 * len(state.z) + per_well * latent.z.size * data.counts.shape[1]
-        self._job: Any = None
+
+    @cached_property
+    def _kernel(self) -> TeamKernel:
+        example = self.kept_places, self._sums, np.empty((0, 0)), False, 0
+        return TeamKernel(sweep.run, do_job, self.blocks, self.blocks.team, *example)
 
     def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
-        blocks = self.blocks
-        run = partial(sweep.run, blocks, self.kept_places, self._sums)
-        if self._job is None:
-            signature = numba.void(reference_to(blocks), numba.int64)
-            with compiling_aside(do_job, signature):
-                run(out[:0], False, 0, 0)
-            self._job = callback(do_job, signature)
-        threads = min(self.threads, len(blocks.room.totals) // _SLABS_A_THREAD)
+        blocks, run = self.blocks, self._kernel
         while len(out):
             due = sweeps_to_renewal(int(blocks.adapted.sweeps[0]))
             rows, out = np.split(out, [-(-due // max(thin, 1)) if tuning else len(out)])
-            run_team(blocks.team, self._job, threads, partial(run, rows, tuning, thin))
+            run(self.threads, self.kept_places, self._sums, rows, tuning, thin)
             if tuning and len(rows) * thin >= due:
                 renew_masses(blocks.adapted)
                 if blocks.priors.covariance.correlated:

@@ -120,8 +120,8 @@ def put_back(chain: Chain, scope: Scope) -> None:
 
 
 @kernel
-def update_background(chain: Chain, feature: int, factor: float, tuning: bool) -> float:
-    """Take a random-walk step in one feature's u. Return the share of samples that moved."""
+def update_background(chain: Chain, feature: int, factor: float, tuning: bool) -> None:
+    """Take a random-walk step in one feature's u."""
     room, u, scales = chain.scratch, chain.samples.u[feature], chain.tuning.scales.u[feature]
     step_each(chain, u, scales, factor)
     prior_mean(chain, feature, room.prior_mean)
@@ -134,4 +134,4 @@ def update_background(chain: Chain, feature: int, factor: float, tuning: bool) -
     for s in range(u.size):
         change[s] = half * (old[s] - u[s]) * (old[s] + u[s] - 2.0 * mean[s])
     scope = Scope(feature, feature + 1, 0, chain.data.slots.size - 1, COUNTS)
-    return decide_each(chain, scope, u, scales, tuning)
+    decide_each(chain, scope, u, scales, tuning)

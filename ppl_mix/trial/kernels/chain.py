@@ -8,11 +8,14 @@ Arrays in single precision are padded with further samples, which have no cells.
 from typing import NamedTuple
 
 from ppl_mix.numerics.arrays import Flags, Floats, Integers
+from ppl_mix.numerics.lane_arrays import LaneArray
 from ppl_mix.numerics.random import Stream
 from ppl_mix.numerics.scalar_priors import ScalarPriors
 from ppl_mix.numerics.single import Singles
+from ppl_mix.numerics.team import Team
 
-POINTS = 3  # of the lattice over which a response's size is summed
+SLAB = 4  # chunks of samples that one thread takes at a time
+POINTS = 5  # of the lattice over which a response's size is summed
 # An aberrant well's effect has this logistic law. It leans upward, because contamination and
 # activation add cells more often than anything removes them.
 ABERRANT_CENTRE, ABERRANT_SCALE = 0.5, 1.0
@@ -218,6 +221,47 @@ class Sums(NamedTuple):
     w: Floats  # [slot, sample]: the sum of the wells' effects themselves
 
 
+class Flow(NamedTuple):
+    """What a Hamiltonian trajectory needs. Samples are in chunks of lanes, and chunks in slabs.
+
+    The rows of the samples' unknowns are u in standard units, the factors, w, g and h.
+    """
+
+    firsts: Integers  # the first row of each of those
+    position: LaneArray  # [row, chunk], like the next five
+    momentum: LaneArray
+    force: LaneArray
+    scale: LaneArray  # 1 / the root of the mass
+    squares: LaneArray  # the mean square of the force; adapted in tuning
+    moves: LaneArray  # 0 where there is no such unknown
+    u: LaneArray  # [feature, chunk]
+    guide: LaneArray  # [3, feature, chunk]: the tuning's information, target and wells
+    well_weights: LaneArray  # [slot, chunk]: in the mean of a sample's w
+    visits: LaneArray  # as in `Data`, like the next
+    declared: LaneArray
+    real: LaneArray  # [chunk]: 0 in the padding
+    start: LaneArray  # [chunk]: the log density less the kinetic energy, at the start
+    by_centre: Floats  # [feature]: exp(-centre)
+    features: LaneArray  # [slab, feature, ...]: scratch for `gradient`, like the next five
+    wells: LaneArray  # [slab, feature, slot, ...]
+    items: LaneArray  # [slab, feature, antigen, ...]
+    points: (
+        LaneArray  # [slab, point, the log ratio, its slope in the shape, and in each slot's rate]
+    )
+    blocks: LaneArray  # [slab, antigen, parent]
+    sums: LaneArray  # [slab, theta and then the features' shapes]
+    totals: Floats  # those added up, and then the change in the samples' energy
+    slopes: Floats  # and added up over the slabs
+    free: Integers  # the entries of theta that move
+    links: Integers  # [theta]: 1 where `gradient` works with the log, and 2 with the logit
+    masses: Floats  # [theta]; adapted in tuning
+    impulse: Floats  # [free]: the parameters' momentum
+    paces: Floats  # [free]: the step over the root of the mass
+    settings: Floats  # the present step, the rate at which the masses are adapted, and the leaps
+    tuner: Floats
+    team: Team
+
+
 class Chains(NamedTuple):
     """A chain, and its shadow of the known negatives, which shares its parameters."""
 
@@ -225,3 +269,4 @@ class Chains(NamedTuple):
     sums: Sums
     shadow: Chain
     shadow_sums: Sums
+    flow: Flow

@@ -30,7 +30,10 @@ from ppl_mix.numerics.arrays import (
 )
 from ppl_mix.numerics.binomial import add_beta_binomial_constant
 from ppl_mix.numerics.jit import inline, kernel
-from ppl_mix.numerics.single import ONE, ZERO, exp32, log32, narrow, single
+from ppl_mix.numerics.lane_arrays import in_lanes
+from ppl_mix.numerics.lane_functions import exp, log
+from ppl_mix.numerics.lanes import every, larger
+from ppl_mix.numerics.single import ONE, ZERO, Singles, exp32, log32, narrow, single
 from ppl_mix.trial.kernels.chain import (
     COUNTS,
     FIELDS,
@@ -159,11 +162,19 @@ def evaluate_counts(chain: Chain, feature: int, antigen: int) -> None:
                 )
     if stimulated:
         gain, measured = chain.terms.gain[feature, antigen], data.measured[feature, antigen]
-        first, second, third = room.ratios[0], room.ratios[1], room.ratios[2]
-        for s in range(gain.size):
-            low, high = _ordered(first[s], second[s])
-            middle, top = _ordered(high, third[s])
-            gain[s] = measured[s] * (top + log32(ONE + exp32(low - top) + exp32(middle - top)))
+        _sum_points(chain, gain, measured)
+
+
+@kernel
+def _sum_points(chain: Chain, gain: Singles, measured: Singles) -> None:
+    ratios, out = in_lanes(chain.singles.ratios), in_lanes(gain)
+    for chunk in range(len(out)):
+        top, mass = ratios[0, chunk], every(0.0)
+        for k in range(1, POINTS):
+            top = larger(top, ratios[k, chunk])
+        for k in range(POINTS):
+            mass = mass + exp(ratios[k, chunk] - top)
+        out[chunk] = in_lanes(measured)[chunk] * (top + log(mass))
 
 
 @inline
@@ -217,11 +228,6 @@ def block_chance(chain: Chain, antigen: int, parent: int) -> None:
     rho = chain.parameters.rho[antigen, parent]
     fill(chain.scratch.chance, rho)
     add_scaled(chain.scratch.chance, chain.data.leak - rho, chain.data.declared[antigen, parent])
-
-
-@inline
-def _ordered(a: Any, b: Any) -> tuple[Any, Any]:
-    return (a if a < b else b), (b if a < b else a)
 
 
 @kernel

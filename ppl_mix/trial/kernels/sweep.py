@@ -1,6 +1,7 @@
 """The order of the moves: one sweep, and a run of many.
 
-    one sweep:  sizes' lattice, u, w, g, h, factors | the parameters;  the parameters | those
+    one sweep:  a trajectory in nearly all,  the samples' lattice and jumps | the parameters,
+                the parameters | the samples
 
 The known negatives take part twice. In the chain itself they teach the parameters what no response
 looks like. A shadow chain holds them again as undeclared samples: it reads the same parameters and
@@ -9,6 +10,7 @@ never changes them, and gives the probability that each would have had.
 
 import math
 
+from ppl_mix.numerics.adaptation import scale_of
 from ppl_mix.numerics.arrays import (
     Floats,
     add_product,
@@ -20,6 +22,7 @@ from ppl_mix.numerics.jit import entry, kernel
 from ppl_mix.numerics.random import uniform
 from ppl_mix.numerics.reference import by_reference
 from ppl_mix.numerics.scalar_priors import log_prior
+from ppl_mix.numerics.team import help_out
 from ppl_mix.trial.kernels.backgrounds import prior_mean, update_background
 from ppl_mix.trial.kernels.chain import (
     Chain,
@@ -27,6 +30,7 @@ from ppl_mix.trial.kernels.chain import (
     Sums,
 )
 from ppl_mix.trial.kernels.factors import draw_factors, draw_regressions, update_factor
+from ppl_mix.trial.kernels.hamiltonian import follow_trajectory
 from ppl_mix.trial.kernels.likelihood import noise_constant, refresh
 from ppl_mix.trial.kernels.rereading import reread
 from ppl_mix.trial.kernels.responses import update_offsets, update_strengths
@@ -42,44 +46,60 @@ from ppl_mix.trial.kernels.wells import (
 )
 
 _LONG_SHARE = 0.15  # of the sweeps in which the samples' walks take steps of another length
+_LEAST_WALKING, _SHORT_LEAP = 0.08, 0.02
 
 
 @kernel
-def _update_samples(chain: Chain, tuning: bool) -> float:
-    """Move all that belongs to single samples. Return the acceptance rate of the backgrounds."""
-    slots, features, accepted = chain.data.slots, len(chain.samples.u), 0.0
-    antigens, parents, _ = chain.samples.g.shape
+def _walk_samples(chain: Chain, tuning: bool) -> None:
+    """Take short steps in all that belongs to single samples, as a trajectory does too."""
+    slots, (antigens, parents, _) = chain.data.slots, chain.samples.g.shape
     # Steps of one length could not reach a second mode, nor settle in a narrow one.
     unusual = uniform(chain.stream) < _LONG_SHARE
     factor = math.exp(3.0 * uniform(chain.stream) - 1.5) if unusual else 1.0
-    for feature in range(features):
-        for antigen in range(antigens):
-            update_offsets(chain, feature, antigen)
-        accepted += update_background(chain, feature, factor, tuning and not unusual)
+    for feature in range(len(chain.samples.u)):
+        update_background(chain, feature, factor, tuning and not unusual)
     for antigen in range(antigens + 1):
         for slot in range(slots[antigen], slots[antigen + 1]):
             update_well(chain, antigen, slot, False, tuning)
-            update_well(chain, antigen, slot, True, tuning)
         for parent in range(parents if antigen < antigens else 0):
             update_strengths(chain, antigen, parent, factor, tuning and not unusual)
     update_level(chain, -1, tuning)
-    update_level(chain, int(uniform(chain.stream) * len(chain.samples.w)), tuning)
-    reread(chain, int(uniform(chain.stream) * slots[antigens]))
     if len(chain.samples.factors):
         update_factor(chain, int(uniform(chain.stream) * len(chain.samples.factors)), tuning)
-    draw_factors(chain)
-    return accepted / features
 
 
 @kernel
-def _update_population(chain: Chain, tuning: bool) -> None:
+def _jump_samples(chain: Chain, tuning: bool) -> None:
+    """Make the samples' moves that no trajectory can: the lattice's, and those between modes."""
+    slots, antigens = chain.data.slots, len(chain.samples.g)
+    for feature in range(len(chain.samples.u)):
+        for antigen in range(antigens):
+            update_offsets(chain, feature, antigen)
+    for antigen in range(antigens + 1):
+        for slot in range(slots[antigen], slots[antigen + 1]):
+            update_well(chain, antigen, slot, True, tuning)
+    update_level(chain, int(uniform(chain.stream) * len(chain.samples.w)), tuning)
+    reread(chain, int(uniform(chain.stream) * slots[antigens]))
+    draw_factors(chain)
+
+
+@kernel
+def _sweep(chains: Chains, tuning: bool) -> float:
+    chain = chains.chain
+    accepted = follow_trajectory(chains, tuning)
+    # The shorter the leaps that tuning has come to, the more is left for the walks to do.
+    share = max(_LEAST_WALKING, _SHORT_LEAP / scale_of(chains.flow.tuner))
+    if uniform(chain.stream) < 2.0 * share:
+        _walk_samples(chain, tuning)
+    _jump_samples(chain, tuning)
     draw_regressions(chain)
     update_well_prior(chain)
     stretch_wells(chain, tuning)
     move_along_symmetries(chain)
     for number in range(chain.walks.scales.size):
-        if uniform(chain.stream) < chain.walks.chances[number]:
+        if uniform(chain.stream) < min(share, 1.0) * chain.walks.chances[number]:
             walk(chain, number, tuning)
+    return accepted
 
 
 @kernel
@@ -92,24 +112,28 @@ def _finish_sweep(chain: Chain, sums: Sums, tuning: bool) -> None:
 
 
 @entry
-def run(both: Chains, tuning: bool, thin: int, draws: Floats) -> None:
+def run(both: Chains, tuning: bool, thin: int, draws: Floats, member: int) -> None:
     """Fill each row of `draws` with theta and an acceptance rate, after `thin` more sweeps.
 
-    With a `thin` of 0 the chain stays where it is, and only the shadow moves.
+    With a `thin` of 0 the chain stays where it is, and only the shadow moves. Any `member` but 0
+    only helps with the trajectories.
     """
     chains = by_reference(both)
+    if member:
+        help_out(chains.flow.team, chains, member)
+        return
     chain, shadow = chains.chain, chains.shadow
     refresh(chain)
     for draw in range(len(draws)):
         accepted = 0.0
         for _ in range(max(thin, 1)):
             if thin:
-                accepted += _update_samples(chain, tuning) / thin
-                _update_population(chain, tuning)
+                accepted += _sweep(chains, tuning) / thin
             _finish_sweep(chain, chains.sums, tuning)
             if shadow.scratch.ones.size:
                 refresh(shadow)
-                _update_samples(shadow, tuning)
+                _walk_samples(shadow, tuning)
+                _jump_samples(shadow, tuning)
                 _finish_sweep(shadow, chains.shadow_sums, tuning)
         copy(draws[draw, : chain.theta.size], chain.theta)
         draws[draw, chain.theta.size] = accepted

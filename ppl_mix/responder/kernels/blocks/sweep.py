@@ -136,8 +136,6 @@ def run(
     if member:
         help_out(chain.team, chain, member)
         return
-    if not len(draws):
-        return
     _take_state(chain)
     theta = chain.state.theta
     for draw in range(len(draws)):
