@@ -1,7 +1,5 @@
 """Allocate what the Hamiltonian trajectories of a trial model's chain need."""
 
-import os
-
 import numpy as np
 
 from ppl_mix.numerics.lane_arrays import LaneArray, new_lanes
@@ -63,9 +61,7 @@ def new_flow(chain: Chain) -> Flow:
         links,
         np.full(size, 10.0 * samples),
         *np.zeros((2, moving.sum())),
-        np.array(
-            [0.0, 0.0, float(os.environ.get("LEAPS", 32)), float(os.environ.get("WALK", 0.3))]
-        ),
+        np.zeros(2),
         np.array([np.log(0.05), 0.0]),
         new_team(slabs),
     )

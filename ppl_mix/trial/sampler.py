@@ -54,7 +54,7 @@ class TrialEngine(Engine):
             start.prepare(chain)
             tuning = chain.tuning
             self.adapted += (tuning.sweeps, *tuning.scales, *tuning[2:], *chain.lattice[:2])
-        self.cost = 5e4 + 800.0 * (data.counts.size + 0.5 * again.counts.size)
+        self.cost = 2e5 + 800.0 * (data.counts.size + 0.4 * again.counts.size)
 
         self.packing, self.extras = Packing(structure.coords), Packing(structure.coords)
         self.packing.add("beta", DIMS["beta"])

@@ -15,7 +15,7 @@ from ppl_mix.numerics.single import Singles
 from ppl_mix.numerics.team import Team
 
 SLAB = 4  # chunks of samples that one thread takes at a time
-POINTS = 5  # of the lattice over which a response's size is summed
+POINTS = 3  # of the lattice over which a response's size is summed
 # An aberrant well's effect has this logistic law. It leans upward, because contamination and
 # activation add cells more often than anything removes them.
 ABERRANT_CENTRE, ABERRANT_SCALE = 0.5, 1.0
@@ -257,7 +257,7 @@ class Flow(NamedTuple):
     masses: Floats  # [theta]; adapted in tuning
     impulse: Floats  # [free]: the parameters' momentum
     paces: Floats  # [free]: the step over the root of the mass
-    settings: Floats  # the present step, the rate at which the masses are adapted, and the leaps
+    settings: Floats  # the present step, and the rate at which the masses are adapted
     tuner: Floats
     team: Team
 

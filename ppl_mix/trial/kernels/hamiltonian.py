@@ -21,7 +21,7 @@ from ppl_mix.numerics.team import lead
 from ppl_mix.trial.kernels.chain import Chains
 from ppl_mix.trial.kernels.likelihood import noise_constant, noise_shape, refresh
 
-_ACCEPTANCE = 0.75
+_ACCEPTANCE, _LEAPS = 0.75, 24
 _LEAST_MASS = 0.5  # of a sample's unknown, which has a standard normal prior or nearly so
 
 
@@ -165,7 +165,7 @@ def follow_trajectory(chains: Chains, tuning: bool) -> float:
     copy(chain.scratch.old_theta, chain.theta)
     flow.settings[1] = max(1.0 / (1.0 + 0.25 * flow.tuner[1]), 0.01) if tuning else 0.0
     step = scale_of(flow.tuner) * (0.7 + 0.6 * uniform(chain.stream))
-    ratio = _travel(chains, step, 1 + int(flow.settings[2] * (0.5 + uniform(chain.stream))))
+    ratio = _travel(chains, step, 1 + int(_LEAPS * (0.5 + uniform(chain.stream))))
     ratio = ratio if math.isfinite(ratio) else -math.inf
     if accepts(chain.stream, ratio):
         _exchange_all(chains, True)
