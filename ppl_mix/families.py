@@ -2,8 +2,8 @@
 
 A family is a package, such as ``ppl_mix.responder``, whose module ``family`` defines one
 :class:`Family` called ``FAMILY``. Models and fits carry the package's name, so the core needs no
-list of families, and adding one changes no file here. Loading a saved fit imports ``family``, so that
-module leaves its samplers and its plots to be imported when they are called.
+list of families, and adding one changes no file here. Loading a saved fit imports ``family``, so
+that module leaves its samplers and its plots to be imported when they are called.
 """
 
 from collections.abc import Callable

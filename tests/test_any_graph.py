@@ -63,10 +63,11 @@ def test_em_with_categories_and_a_simplex():
 
 @pytest.mark.long
 def test_a_log_likelihood_from_collapsed_weights_is_called_rough():
+    """There are too many states for the normal approximation that would guide the weights."""
     rng = np.random.default_rng(1)
-    y = np.cumsum(rng.normal(0, 0.5, 300)) + rng.normal(size=300)
+    y = np.cumsum(rng.normal(0, 0.5, 1100)) + rng.normal(size=1100)
     with pm.Model() as model:
-        steps = pm.Normal("steps", 0, pm.HalfNormal("sd"), shape=300)
+        steps = pm.Normal("steps", 0, pm.HalfNormal("sd"), shape=1100)
         pm.Normal("y", steps.cumsum(), observed=y)
     with pytest.warns(ppl_mix.FitWarning):
         result = ppl_mix.fit(model, "mcem", latent=["steps"], seed=1, max_iterations=5)
@@ -166,3 +167,27 @@ def test_pymc_assigns_its_steps_as_before():
     assert not [
         each for each in pm.step_methods.STEP_METHODS if each.__module__.startswith("ppl_mix")
     ]
+
+
+@pytest.mark.parametrize("step", [0.15, 1.0])
+@pytest.mark.long
+def test_em_on_a_random_walk_with_noise_finds_the_kalman_filters_maximum(step):
+    rng = np.random.default_rng(5)
+    y = np.cumsum(rng.normal(0, step, 100)) + rng.normal(0, 1, 100)
+    with pm.Model() as model:
+        q, r = pm.HalfNormal("q", 1), pm.HalfNormal("r", 1)
+        x = pm.GaussianRandomWalk("x", sigma=q, init_dist=pm.Normal.dist(0, 10), shape=100)
+        pm.Normal("y", x, r, observed=y)
+
+    def kalman(theta):
+        value, mean, variance = 0.0, 0.0, 100.0
+        for each in y:
+            total = variance + theta[1] ** 2
+            value -= 0.5 * (np.log(2 * np.pi * total) + (each - mean) ** 2 / total)
+            mean += variance / total * (each - mean)
+            variance += theta[0] ** 2 - variance**2 / total
+        return value
+
+    result = ppl_mix.fit(model, "mcem", latent=["x"], seed=1)
+    assert result.converged
+    assert_at_maximum(result, *maximum(kalman, np.r_[step, 1.0], np.r_[0.3 * step, 0.1]))

@@ -1,18 +1,18 @@
 """Joint-distribution tests of the responder sampler, for each option."""
 
-import numba
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytest
-from ppl_mix.responder.kernels.revisits import revisit
 from scipy import special
 
 import ppl_mix
 from ppl_mix.distributions import ising
 from ppl_mix.numerics.random import new_stream
-from ppl_mix.numerics.reference import by_reference
 from ppl_mix.responder.arrays import well_numbers
-from ppl_mix.responder.kernels.likelihood import refresh
+from ppl_mix.responder.blocks import arrays
+from ppl_mix.responder.blocks.engine import BlockEngine, tuned_engine
 from ppl_mix.responder.sampler import ResponderEngine
 from ppl_mix.responder.simulation import draw_counts, draw_latent, well_proportions
 from tests.geweke import LIMIT, draw_covariance, draw_prior, worst_change
@@ -39,6 +39,9 @@ CASES = {
     "overdispersed": (2, {"coupling": "full", "random": "correlated", "overdispersion": True}),
     "additive": (2, {"level": "subject", "random": "shared", "effect": "additive", **FORMULAS}),
     "real": (3, {"coupling": "shared", "random": "independent", "zero_inflated": True, **REAL}),
+    "subject, real": (2, {"level": "subject", "random": "correlated", **REAL}),
+    "default": (3, {"coupling": "shared", "random": "correlated", "zero_inflated": True, **REAL}),
+    "added, binomial": (2, {"coupling": "none", "random": "independent", "effect": "additive"}),
     "real, correlated": (3, {"coupling": "full", "random": "correlated", **REAL, **FORMULAS}),
 }
 
@@ -112,12 +115,22 @@ def statistics(engine, counts):
     return np.concatenate([plain, plain**2, *covariance, *effects, fit, links, extra])
 
 
-def worst_score(case, *, classical=False, sweep=None, replicates=2000):
+def give_counts(engine, rng):
+    """Let the block sampler see new counts. What it adapts may depend on them, and is arbitrary."""
+    data, blocks = engine.chain.data, engine.blocks
+    data.background[:] = special.logit((data.counts[:, 0] + 0.5) / (data.totals[:, 0] + 10.0))
+    adapted = arrays.new_adapted(data, blocks.block, blocks.priors)
+    adapted.drags[:] = rng.normal(-0.1, 0.1, adapted.drags.shape)
+    adapted.repeats[0], adapted.tuners[:, 0] = 2, np.log(0.8)
+    engine.blocks = blocks._replace(wells=arrays.new_wells(data), adapted=adapted)
+    engine._kernel.shared = engine.blocks
+
+
+def worst_score(case, new_engine=tuned_engine, sweep=None, replicates=2000):
     spec, rng = declare(*CASES[case]), np.random.default_rng(7)
-    engine = ResponderEngine(spec, set(), classical=classical)
+    engine = new_engine(spec, set())
     engine.stream[:] = new_stream(rng)
     wells = spec.coded.subset, well_numbers(spec), spec.coded.subject
-    engine.chain.tuning.doubt[0] = 1.0
     changes = []
     while len(changes) < replicates:
         values, counts = draw_unknowns(rng, spec)
@@ -125,10 +138,12 @@ def worst_score(case, *, classical=False, sweep=None, replicates=2000):
         if (counts > 0.9 * spec.coded.total).any():
             continue
         engine.chain.data.counts[wells] = counts
+        if in_blocks := isinstance(engine, BlockEngine):
+            give_counts(engine, rng)
         engine.load(values)
         engine.chain.tuning.headings[:] = rng.choice([-1, 1])
         before = statistics(engine, counts)
-        sweep(engine) if sweep else engine.run(1, 25, False)
+        sweep(engine) if sweep else engine.run(1, 8 if in_blocks else 25, False)
         changes.append(statistics(engine, counts) - before)
     return worst_change(changes)
 
@@ -139,25 +154,16 @@ def test_sweeps_keep_the_joint_distribution(case):
     assert worst_score(case) < LIMIT
 
 
+@pytest.mark.parametrize("case", ["subject, correlated", "hurdle", "real", "real, correlated"])
+@pytest.mark.long
+def test_the_general_sampler_keeps_it_where_blocks_usually_serve(case):
+    assert worst_score(case, ResponderEngine) < LIMIT
+
+
 @pytest.mark.parametrize("case", ["subject, shared", "full, correlated", "real"])
 @pytest.mark.long
 def test_the_classical_scheme_keeps_it_too(case):
-    assert worst_score(case, classical=True) < LIMIT
-
-
-@numba.njit(error_model="numpy")
-def only_revisits(whole):
-    chain = by_reference(whole)
-    refresh(chain)
-    chain.tuning.doubt[:] = 1.0
-    for _ in range(25):
-        revisit(chain, False)
-
-
-@pytest.mark.long
-def test_revisits_keep_it_with_no_other_move_to_hide_behind():
-    for case in ("hurdle", "full, correlated"):
-        assert worst_score(case, sweep=lambda engine: only_revisits(engine.chain)) < LIMIT
+    assert worst_score(case, partial(ResponderEngine, classical=True)) < LIMIT
 
 
 def stale_effects(engine):
@@ -170,21 +176,29 @@ def stale_effects(engine):
 
 def extra_degree_of_freedom(engine):
     engine.chain.priors.covariance.df[:] = engine.spec.covariance.prior.parameters["df"] + 1
-    engine.run(1, 25, False)
+    engine.run(1, 8, False)
 
 
 def lost_coupling(engine):
     engine.chain.ising.pair_states[0] = engine.chain.ising.pair_states[1]
-    engine.run(1, 25, False)
+    engine.run(1, 8, False)
 
 
-@pytest.mark.parametrize("broken", [stale_effects, extra_degree_of_freedom, lost_coupling])
+def miscounted_noise(engine):
+    """Get the part of the likelihood that depends only on sigma wrong by a twentieth."""
+    engine.blocks.wells.above[:] *= 0.95
+    engine.run(1, 8, False)
+
+
+@pytest.mark.parametrize(
+    ("broken", "case"),
+    [
+        (stale_effects, "full, correlated"),
+        (extra_degree_of_freedom, "sparse, own Sigma"),
+        (lost_coupling, "full, correlated"),
+        (miscounted_noise, "real"),
+    ],
+)
 @pytest.mark.long
-def test_a_broken_kernel_fails(broken):
-    assert (
-        worst_score(
-            "sparse, own Sigma" if "freedom" in broken.__name__ else "full, correlated",
-            sweep=broken,
-        )
-        > LIMIT
-    )
+def test_a_broken_kernel_fails(broken, case):
+    assert worst_score(case, sweep=broken, replicates=1000) > LIMIT

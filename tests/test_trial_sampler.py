@@ -210,6 +210,22 @@ def test_sweeps_keep_the_joint_distribution(case, monkeypatch):
     assert worst_score(case, monkeypatch) < LIMIT
 
 
+@pytest.mark.parametrize("broken", [False, True])
+@pytest.mark.long
+def test_trajectories_keep_it_and_a_wrong_momentum_does_not(broken, monkeypatch):
+    def travel(engine):
+        flow, moved = engine.chains.flow, engine.chain.theta.copy()
+        flow.masses[:], flow.squares[:], flow.tuner[0] = 30.0, 10.0, np.log(0.15)
+        # The momenta are drawn times `moves`, and the test takes them for standard normals.
+        flow.moves[:] = (1.3 if broken else 1.0) * (flow.moves > 0)
+        accepted.append(engine.run(1, 4, False)[0, -1])
+        assert (engine.chain.theta != moved).any()
+
+    accepted = []
+    assert (worst_score("everything", monkeypatch, travel, 400) > LIMIT) == broken
+    assert np.mean(accepted) > 0.2
+
+
 def forgotten_offsets(engine):
     """Treat the lattice as a fixed quadrature rule, and not as a part of the state."""
     for _ in range(6):

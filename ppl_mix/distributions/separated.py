@@ -2,8 +2,8 @@
 
 Under the prior as it is stated, a small variance pins its mixing variable and its row of the
 Cholesky factor, and trajectories diverge in that funnel. Here the matrix is split into log SDs and
-the inverse hyperbolic tangents of its partial correlations. The mixing variables are integrated out,
-and each is put back as a standard gamma variable over the rate of its conditional.
+the inverse hyperbolic tangents of its partial correlations. The mixing variables are integrated
+out, and each is put back as a standard gamma variable over the rate of its conditional.
 """
 
 from typing import Any

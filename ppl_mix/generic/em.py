@@ -232,7 +232,8 @@ class GraphProblem(Problem):
         self._latest = float(state[0]), state[2] + used @ state[1], hessians[-1], used
         true = np.mean(hessians, axis=0) + bend * np.outer(shares, shares)
         self._learn_shares(np.array(plain), np.array(added))
-        # The slope of the latent variables' posterior mean in theta is their covariance with the score.
+        # The slope of the latent variables' posterior mean in theta is their covariance with the
+        # score.
         self._slopes += 0.3 * (products - np.outer(np.mean(plain, axis=0), shift) - self._slopes)
         self._mean = origin + shift
         # Late iterates are close together, so their E-steps can pool what they saw.

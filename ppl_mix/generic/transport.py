@@ -1,7 +1,8 @@
 """Carry a graph's continuous latent variables along with its parameters.
 
-EM is slow and noisy where the latent variables would say much more than the data do, as the states of
-a random walk would about its step size. Let each parameter move them by a vector field v. That adds
+EM is slow and noisy where the latent variables would say much more than the data do, as the states
+of a random walk would about its step size. Let each parameter move them by a vector field v. That
+adds
 
     v . gradient + div v
 

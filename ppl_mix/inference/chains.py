@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,22 +13,32 @@ from ppl_mix.steps.engine import Engine, Labelled
 
 # Between two looks at the stop flag: the work in rough nanoseconds, and the sweeps of tuning.
 _STEP_WORK, _TUNING_SWEEPS = 3e7, 100
-_BATCH = 48  # draws
+_FIRST_BATCH, _MOST_BATCHES = 40, 12  # the first is in sweeps
 
 
-@dataclass
 class Batches:
-    """The probabilities of response in successive stretches of one chain."""
+    """The probabilities of response in successive stretches of one chain.
 
-    count: int = 0
-    sweeps: int = 0
-    sums: Any = 0.0
-    squares: Any = 0.0  # of each stretch's mean, times its length
+    The stretches grow with the run, or a probability that mixes slowly would seem precise.
+    """
+
+    def __init__(self) -> None:
+        self.length = _FIRST_BATCH
+        self.ends: list[tuple[int, Any]] = [(0, 0.0)]  # the sweeps so far, and the sums over them
+
+    def due(self, sweeps: int) -> bool:
+        """Tell whether a stretch is complete after so many sweeps."""
+        return sweeps >= self.length * len(self.ends)
 
     def add(self, means: np.ndarray, sweeps: int) -> None:
         """End a stretch, given the means over all `sweeps` so far."""
-        self.squares += (means * sweeps - self.sums) ** 2 / (sweeps - self.sweeps)
-        self.count, self.sweeps, self.sums = self.count + 1, sweeps, means * sweeps
+        self.ends.append((sweeps, means * sweeps))
+        if len(self.ends) > _MOST_BATCHES:
+            self.ends, self.length = self.ends[::2], 2 * self.length
+
+    def stretches(self) -> list[tuple[int, np.ndarray]]:
+        """Return each stretch's length and means."""
+        return [(b - a, (y - x) / (b - a)) for (a, x), (b, y) in pairwise(self.ends)]
 
 
 class Run:
@@ -73,7 +83,7 @@ class Run:
         self.sweeps += len(block) * thin
         if self.kept % self.stride == 0:
             self.latent.append(self.engine.kept(self.everything))
-        if self.engine.has_probabilities and self.sweeps - self.batches.sweeps >= _BATCH * thin:
+        if self.engine.has_probabilities and self.batches.due(self.sweeps):
             self.batches.add(self.engine.averages()["prob"][1], self.sweeps)
 
     def halve(self) -> None:
@@ -92,12 +102,13 @@ class Run:
 
 def probability_error(runs: list[Run]) -> float:
     """Estimate the largest Monte Carlo error of a probability of response, by batch means."""
-    parts = [run.batches for run in runs]
-    count, sweeps = sum(each.count for each in parts), sum(each.sweeps for each in parts)
-    if count < 2:
+    parts = [each for run in runs for each in run.batches.stretches()]
+    if len(parts) < 2:
         return math.nan
-    between = sum(x.squares for x in parts) - sum(x.sums for x in parts) ** 2 / sweeps
-    return float(np.sqrt(np.max(between, initial=0.0) / ((count - 1) * sweeps)))
+    sweeps = sum(length for length, _ in parts)
+    overall = sum(length * means for length, means in parts) / sweeps
+    between = sum(length * (means - overall) ** 2 for length, means in parts)
+    return float(np.sqrt(np.max(between, initial=0.0) / ((len(parts) - 1) * sweeps)))
 
 
 def run_all(

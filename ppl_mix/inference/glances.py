@@ -31,8 +31,9 @@ def largest_r_hat(draws: np.ndarray) -> float:
     """Estimate the largest R-hat among the parameters that are not discrete."""
     smooth = draws[..., (draws % 1 != 0).any(axis=(0, 1))]
     folded, length = np.abs(smooth - np.median(smooth, axis=(0, 1))), draws.shape[1] // 2
-    between = [_batch_variance(_normal_scores(x), 2).max(initial=0.0) for x in (smooth, folded)]
-    return float(np.sqrt(1.0 + max(between) - 1.0 / length))
+    between = max(_batch_variance(_normal_scores(x), 2).max(initial=0.0) for x in (smooth, folded))
+    within = 1.0 - between * (1.0 - 0.5 / len(draws))
+    return float(np.sqrt(1.0 + between / max(within, 1e-9) - 1.0 / length))
 
 
 def autocorrelation_times(draws: np.ndarray) -> np.ndarray:

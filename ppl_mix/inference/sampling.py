@@ -206,11 +206,12 @@ class _Chains:
         """Lengthen the run until the chains agree, and return its summary if they came to."""
         engine, runs, first_thin, restarts = self.engine, self.runs, self.thin, 0
         length = engine.least_draws
+        most_latent = 1.5 * (length // runs[0].stride)
         while True:
             stage = f"Sampling, to {length * self.thin} sweeps"
             self.advance(stage, length - runs[0].kept, False)
             for run in runs:
-                run.limit_latent(1.5 * engine.latent_draws)
+                run.limit_latent(most_latent)
             longer = next((x for x in _LENGTHS if x > length), 2 * _LENGTHS[-2])
             work = self.thin * longer * len(runs) * engine.cost
             # Past the usual budget, go on only with a run that would otherwise have failed.
@@ -219,13 +220,14 @@ class _Chains:
                 return table
             if work > engine.most_work or longer * self.thin > DRAWS * _MOST_THINNING * first_thin:
                 return None
-            if self.focus(self.parameters()) > _WORTH_A_RESTART and restarts < _MOST_RESTARTS:
-                self.warm_up, restarts = self.warm_up + runs[0].sweeps // first_thin, restarts + 1
-                self.restart()
+            gain = self.focus(self.parameters())
             if longer > DRAWS:
                 for run in runs:
                     run.halve()
                 self.thin, longer = 2 * self.thin, longer // 2
+            if gain > _WORTH_A_RESTART and restarts < _MOST_RESTARTS:
+                self.warm_up, restarts = self.warm_up + runs[0].sweeps // first_thin, restarts + 1
+                self.restart()
             length = longer
 
 
@@ -243,7 +245,9 @@ def sample(
     engines = _engines(model, factory, settings.seed, settings.chains or CHAINS)
     first, open_ended = engines[0], settings.draws is None and thin is None
     draws = first.least_draws if open_ended else settings.draws or DRAWS
-    stride = latent_stride(first, draws, len(engines), keep_latent)
+    stride = latent_stride(first, settings.draws or DRAWS, len(engines), keep_latent)
+    # The latent draws are thinned as an open run grows, so that about as many are kept.
+    stride = max(stride * draws // (settings.draws or DRAWS), 1)
     runs, cores = (
         [Run(x, stride, keep_latent) for x in engines],
         settings.cores if first.threaded else 1,

@@ -220,8 +220,8 @@ def field_place(ising: Ising, subset: int, k: int) -> int:
 def begin_visits(ising: Ising, parameters: Floats) -> None:
     """Prepare to change one subset's row at a time, from the last subset to the first.
 
-    A visit is `arrive`, any number of calls of `tilt`, and `depart`. Together the visits cost no more
-    than one `normaliser` under a shared coupling.
+    A visit is `arrive`, any number of calls of `tilt`, and `depart`. Together the visits cost no
+    more than one `normaliser` under a shared coupling.
     """
     if ising.pairwise:
         ising.visit[LOG_SUM] = _by_enumeration(ising, parameters)

@@ -168,7 +168,7 @@ def compiling_aside(function: Any, signature: Any) -> Iterator[None]:
     kept = f"{_fingerprint(function.__module__)}/*/*{function.__name__}*.py{_PYTHON}.nbi"
     if root and not numba.config.DISABLE_JIT and not any(root.glob(kept)):
         with suppress(OSError):
-            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
             helper = subprocess.Popen(
                 [sys.executable, "-P", "-c", _ASIDE], stdin=subprocess.PIPE, **quiet
             )

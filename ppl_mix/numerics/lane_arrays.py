@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from ppl_mix.numerics.lanes import LANES, LANES_TYPE
 
-LaneArray = NDArray[np.float32]  # whose last axis is a whole number of vectors long
+LaneArray = NDArray[Any]  # in single precision; the last axis is a whole number of vectors long
 _LINE = 64  # bytes: a vector that straddles two cache lines is slow to load
 
 

@@ -10,11 +10,11 @@ from ppl_mix.numerics.arrays import Floats
 from ppl_mix.numerics.binomial import STIRLING_FROM, rising, rising_large, stirling_tail
 from ppl_mix.numerics.elementary import log
 from ppl_mix.numerics.jit import inline, kernel, reduction
-from ppl_mix.numerics.lane_functions import expm1, lane, log1p, with_lane
+from ppl_mix.numerics.lane_functions import WIDEST, expm1, lane, log1p, with_lane
 from ppl_mix.numerics.lanes import LANES, Lanes, any_of, larger
 
-# The series are in half the number of factors in a rising product, over the middle factor. Up to the
-# first of these values, one term is enough.
+# The series are in half the number of factors in a rising product, over the middle factor. Up to
+# the first of these values, one term is enough.
 _RARE, _SERIES_LIMIT = 0.02, 0.3
 _FEWEST_CELLS = 1e-9
 
@@ -23,7 +23,10 @@ _FEWEST_CELLS = 1e-9
 def binomial(count: Lanes, total: Lanes, share: Lanes, gap: Lanes) -> tuple[Lanes, Lanes]:
     """Return the log-likelihood and its slope, at log odds `gap` above those of `share`."""
     growth = share * expm1(gap)
-    return count * gap - total * log1p(growth), count - total * (share + growth) / (1.0 + growth)
+    beyond = larger(gap - WIDEST, 0.0)  # where `expm1` stops growing
+    return count * gap - total * (log1p(growth) + beyond), count - total * (share + growth) / (
+        1.0 + growth
+    )
 
 
 @inline

@@ -24,7 +24,7 @@ from ppl_mix.numerics.random import INCREMENT, MIXERS
 COUNTERS = LANES // 2  # of a stream, that one vector of draws uses
 _LN2 = math.log(2.0)
 _LN2_HIGH = 0.693359375  # short enough for its product with an exponent to be exact
-_WIDEST = 40.0  # so that no product of two exponentials is denormal
+WIDEST = 40.0  # so that no product of two exponentials is denormal
 
 
 @inline
@@ -48,7 +48,7 @@ def clip(x: Lanes, limit: float) -> Lanes:
 @inline
 def _reduced(x: Lanes) -> tuple[Lanes, Lanes]:
     """Find the power of two p and the small q for which exp(x) = p (1 + q)."""
-    x = clip(x, _WIDEST)
+    x = clip(x, WIDEST)
     whole = nearest(x * (1.0 / _LN2))
     r = x - whole * _LN2_HIGH - whole * (_LN2 - _LN2_HIGH)
     square = r * r

@@ -1,9 +1,9 @@
 """A vector of single-precision numbers that kernels handle as if it were one number.
 
 The compiler vectorises only short and simple loops, and each of them costs more to enter than a few
-dozen subjects cost to compute. With `Lanes` a long calculation is written once, for `LANES` subjects
-at a time, and stays in the processor's vector registers. A plain number in an expression is rounded
-to single precision and repeated. A comparison gives 1 or 0 in each lane.
+dozen subjects cost to compute. With `Lanes` a long calculation is written once, for `LANES`
+subjects at a time, and stays in the processor's vector registers. A plain number in an expression
+is rounded to single precision and repeated. A comparison gives 1 or 0 in each lane.
 
 Without the compiler a `Lanes` is a NumPy array, so kernels must not change one in place.
 """
@@ -132,7 +132,7 @@ def every(x: float) -> Lanes:
 @_compiled(lambda builder, chosen, a, b: builder.select(_nonzero(builder, chosen), a, b))
 def where(chosen: Lanes, a: Lanes, b: Lanes) -> Lanes:
     """Take `a` where `chosen` is not zero, and `b` elsewhere."""
-    return np.where(chosen, a, b).astype(np.float32)
+    return np.asarray(np.where(chosen, a, b), np.float32)
 
 
 @_compiled(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, a), b, a))

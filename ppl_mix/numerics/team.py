@@ -1,8 +1,8 @@
 """Share the pieces of a short job among threads that stay inside compiled code.
 
 A job takes microseconds, far less than it takes to wake a thread, so the helpers watch a board on
-which the leader posts each job. Any member may claim any piece. The leader therefore never waits for
-a helper that has no core, and the result does not depend on who did what.
+which the leader posts each job. Any member may claim any piece. The leader therefore never waits
+for a helper that has no core, and the result does not depend on who did what.
 """
 
 import threading

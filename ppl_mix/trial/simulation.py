@@ -9,9 +9,11 @@ import xarray as xr
 from scipy.special import expit
 
 from ppl_mix.errors import InputError, check_count
+from ppl_mix.lazy import module
 from ppl_mix.results.replicates import predictive_data, thinned
-from ppl_mix.trial.kernels.chain import ABERRANT_CENTRE, ABERRANT_SCALE
 from ppl_mix.trial.spec import LEAK, Structure
+
+_chain = module("ppl_mix.trial.kernels.chain")  # which imports the compiler
 
 
 def indicator_chances(structure: Structure, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -37,7 +39,7 @@ def draw_latent(
     u = rng.normal(known["beta"] + factors @ loadings, known["psi"])
     aberrant = rng.random(wells) < known["aberrant"]
     w = rng.normal(0.0, known["well_scale"], wells)
-    w[aberrant] = rng.logistic(ABERRANT_CENTRE, ABERRANT_SCALE, aberrant.sum())
+    w[aberrant] = rng.logistic(_chain.ABERRANT_CENTRE, _chain.ABERRANT_SCALE, aberrant.sum())
     g = rng.normal(size=(samples, antigens, parent[-1] + 1))
     h = rng.normal(size=(samples, structure.shifted_blocks.sum()))
     mean = known["tau"] + known["background_slope"][:, None] * (u - structure.centre)[:, None]

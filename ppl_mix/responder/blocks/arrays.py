@@ -9,6 +9,7 @@ from ppl_mix.numerics.lanes import LANES
 from ppl_mix.responder.kernels.blocks import layout
 from ppl_mix.responder.kernels.blocks.layout import Adapted, Block, Latent, Room, Wells
 from ppl_mix.responder.kernels.chain import Data, Priors
+from ppl_mix.responder.kernels.scratch import room
 
 _MOST_CELLS = 1e5
 
@@ -71,17 +72,9 @@ def new_block(data: Data, priors: Priors, pairwise: bool) -> Block:
     free = np.r_[
         priors.coefficient_free, priors.scale_free, [covariance.free] * row, [True] * fields
     ]
-    return Block(
-        np.zeros(2, np.int64),
-        np.zeros(1, np.uint64),
-        free,
-        np.full(free.size, -np.inf),
-        *np.zeros((5, free.size)),
-        np.zeros((3, free.size)),
-        np.zeros(free.size),
-        np.zeros(layout.LOG_GROWTH + 1),
-        *np.zeros((3, fields)),
-    )
+    shapes = dict.fromkeys(["origin", "change", "moments"], fields)
+    block = room(Block, free.size, secant=(3, free.size), derived=layout.LOG_GROWTH + 1, **shapes)
+    return block._replace(task=np.zeros(2, np.int64), counter=np.zeros(1, np.uint64), free=free)
 
 
 def _anchors(data: Data) -> np.ndarray:
@@ -121,12 +114,12 @@ def new_latent(wells: Wells) -> Latent:
     """Allocate the single-precision state."""
     subsets, chunks, _, fields = by_lane(wells.table).shape[:-1]
     return Latent(
-        *(new_lanes(subsets, chunks) for _ in range(4)),
-        new_lanes(chunks),
-        new_lanes(chunks, 3),
-        new_lanes(2, chunks, layout.BY_COEFFICIENT + fields - layout.DESIGN),
-        new_lanes(subsets, chunks, layout.MARGINALS + 4),
-        new_lanes(chunks),
+        **{name: new_lanes(subsets, chunks) for name in ("nu", "size", "z", "chance")},
+        active=new_lanes(chunks),
+        standard=new_lanes(chunks, 3),
+        points=new_lanes(2, chunks, layout.BY_COEFFICIENT + fields - layout.DESIGN),
+        paired=new_lanes(subsets, chunks, layout.MARGINALS + 4),
+        odds=new_lanes(chunks),
     )
 
 

@@ -54,7 +54,7 @@ class BlockEngine(ResponderEngine):
                     renew_drags(blocks)
 
     def focus(self, times: np.ndarray) -> float:
-        """Update the slowest subsets several times in a sweep, to bring them level with the rest."""
+        """Update the slowest subsets several times in a sweep, so that they keep up."""
         places, repeats = self.packing.places, self.blocks.adapted.repeats
         own = [places[x] for x in ("beta", "tau", "spread", "sigma", "eta") if x in places]
         slowest = times[np.column_stack([*own, np.diag(places["Sigma"])])].max(axis=1)

@@ -42,7 +42,7 @@ def renew_masses(adapted: Adapted) -> None:
 
 
 def renew_drags(blocks: Blocks) -> None:
-    """Find how far each subject's correlated effects move, from no response to a typical pattern."""
+    """Find how far each subject's effects move, from no response to a typical pattern."""
     z, covariance = blocks.state.z, blocks.state.covariance
     laws = np.moveaxis(by_lane(blocks.latent.paired)[:, :, MARGINALS:], 2, 0).astype(float)
     means, sds = (x.reshape(2, len(z), -1).mT for x in (laws[::2], laws[1::2]))

@@ -2,9 +2,9 @@
 
     logit P(z_il = 1 | the rest) = eta_l + sum_k gamma_kl z_ik + evidence_il
 
-The evidence is the log ratio of the two paired states' densities, without the prior of z. These moves
-read the prepared flip, and change z, the nu that is paired with it, and ``work.probability``. With one
-indicator a subject they also draw pi from its beta conditional.
+The evidence is the log ratio of the two paired states' densities, without the prior of z. These
+moves read the prepared flip, and change z, the nu that is paired with it, and ``work.probability``.
+With one indicator a subject they also draw pi from its beta conditional.
 """
 
 from ppl_mix.numerics.arrays import Floats, add_scaled, copy, total

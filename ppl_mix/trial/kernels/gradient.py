@@ -1,8 +1,8 @@
 """The log density of `likelihood` and its gradient, for one slab of samples in a trajectory.
 
-The way up computes the terms from the wells to the sample, and keeps each one's slopes. The way down
-weights the slopes of a response by its posterior probability. The backgrounds enter through their
-standard values, as in `backgrounds`.
+The way up computes the terms from the wells to the sample, and keeps each one's slopes. The way
+down weights the slopes of a response by its posterior probability. The backgrounds enter through
+their standard values, as in `backgrounds`.
 
 The slopes in psi, the spread and the shape are with respect to logs, and those in rho and pi with
 respect to logits.
@@ -82,7 +82,7 @@ def _backgrounds(chains: Chains, slab: int, chunk: int, level: Lanes, starting: 
 
 @kernel
 def _counts(chains: Chains, slab: int, chunk: int, feature: int, antigen: int) -> Lanes:
-    """Return the log-likelihood without a response, and add to the ratios of the lattice's sizes."""
+    """Return the log-likelihood without a response, and add to the lattice's ratios."""
     chain, flow = chains.chain, chains.flow
     data, p, shape = chain.data, chain.parameters, noise_shape(chain, feature)
     stimulated, u = antigen < len(p.tau), in_lanes(flow.u)[feature, chunk]

@@ -2,8 +2,8 @@
 
 The strengths g, the wells' effects and the parameters hold one another in place, so that a walk on
 one of them at a time needs hundreds of sweeps to cross the posterior. A trajectory moves them all,
-with the indicators and the sizes summed out. It leaves the lattice as it is, and also well_scale and
-the share of aberrant wells, whose funnel the other moves deal with.
+with the indicators and the sizes summed out. It leaves the lattice as it is, and also well_scale
+and the share of aberrant wells, whose funnel the other moves deal with.
 
 The masses are the mean squares of the gradient in tuning. A trajectory is reflected where a
 parameter meets the lower bound of its prior.
@@ -123,7 +123,7 @@ def _evaluate(chains: Chains, step: float) -> float:
 
 @kernel
 def _own_density(chains: Chains) -> float:
-    """The part of the log density that belongs to no sample, less the parameters' kinetic energy."""
+    """The log density that belongs to no sample, less the parameters' kinetic energy."""
     chain, value = chains.chain, -0.5 * dot(chains.flow.impulse, chains.flow.impulse)
     for k in chains.flow.free:
         value += log_prior(chain.priors, k, chain.theta[k])

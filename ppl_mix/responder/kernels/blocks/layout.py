@@ -1,11 +1,12 @@
 """The arrays of the block sampler.
 
-Subjects are held in chunks of `LANES`, and the last chunk is padded with subjects who have no cells.
-Chunks are grouped in slabs, each of which one thread can work on. A block is the vector
+Subjects are held in chunks of `LANES`, and the last chunk is padded with subjects who have no
+cells. Chunks are grouped in slabs, each of which one thread can work on. A block is the vector
 
     beta and tau,  log spread,  log sigma,  a row of Sigma's inverse root,  eta and gamma
 
-of one subset. In the row, the subset's own entry is replaced by its inverse, the conditional SD of nu.
+of one subset. In the row, the subset's own entry is replaced by its inverse, the conditional SD of
+nu.
 """
 
 from typing import NamedTuple
@@ -25,8 +26,8 @@ DRAWS_A_CHUNK = 4  # vectors of uniform draws that a job may use
 
 # What is known of a well. SHARE and LOG_ODDS are read off its count, and the design follows.
 COUNT, TOTAL, STIMULATED, SHARE, LOG_ODDS, DESIGN = range(6)
-# A well as a normal observation TARGET of BY_BASELINE baseline + BY_RESPONSE response, whose variance
-# is VARIANCE + sigma^2. It is the well's likelihood to first order at the two anchors.
+# A well as a normal observation TARGET of BY_BASELINE baseline + BY_RESPONSE response, whose
+# variance is VARIANCE + sigma^2. It is the well's likelihood to first order at the two anchors.
 BY_BASELINE, BY_RESPONSE, TARGET, VARIANCE, BASELINE_ANCHOR, RESPONSE_ANCHOR = range(6)
 # What a site has at one value of the block, and the density's slopes in the well's two predictors.
 WEIGHT, RESIDUAL, IN_BASELINE, IN_RESPONSE = range(4)

@@ -3,8 +3,8 @@
     pair:   find one subset's nu and size in the states between which a subject may switch
     weigh:  find the odds between z = 0 and a pattern of responses
 
-An independent effect keeps its standard value in a switch. Correlated effects must move together, so
-they all shift by the drags that tuning has found.
+An independent effect keeps its standard value in a switch. Correlated effects must move together,
+so they all shift by the drags that tuning has found.
 
 A subject who responds has the present z as the pattern. For one who does not, the pattern is drawn
 from a mean-field approximation q to the posterior, and the odds against it are P(0) q(z) / P(z).

@@ -6,7 +6,8 @@
 
 The new standard values are independent draws with heavier tails than the posterior's: logistic for
 nu, and Student's t with 2 degrees of freedom for the size, whose likelihood levels off where it is
-too small to see. In some sweeps nu takes a random walk instead, in case an approximation is far off.
+too small to see. In some sweeps nu takes a random walk instead, in case an approximation is far
+off.
 """
 
 from ppl_mix.numerics.jit import inline, kernel
@@ -128,7 +129,7 @@ def _renew(chain: Blocks, slab: int, chunk: int, pull: Lanes, walking: bool) -> 
 
 @kernel
 def _add_up(chain: Blocks, slab: int, chunk: int, slot: int) -> None:
-    """Add the subjects' slopes in the block, and the change in their density, to the room's sums."""
+    """Add the subjects' slopes in the block, and the change in their density, to the sums."""
     latent, points = chain.latent, in_lanes(chain.latent.points)
     point, sums = points[slot, chunk], in_lanes(chain.room.sums)[slab]
     present, nu, z = in_lanes(chain.wells.present)[chunk], in_lanes(latent.nu), in_lanes(latent.z)

@@ -1,9 +1,10 @@
 """A block's log density: its priors, and the sums over the subjects.
 
-With r the block's row and Q the marginal precision of the other effects, Sigma^-1 = Q + r r', and an
-inverse-Wishart prior gives (1 / r_l, the other r_k) the density
+With r the block's row and Q the marginal precision of the other effects, Sigma^-1 = Q + r r', and
+an inverse-Wishart prior gives (1 / r_l, the other r_k) the density
 
-    r_l^(df + 1) exp(-r' S r / 2),    or  r_l^(df + 1) prod_k (2 (Q_kk + r_k^2) + rate_k)^(-(df + 1) / 2)
+    r_l^(df + 1) exp(-r' S r / 2),    or
+    r_l^(df + 1) prod_k (2 (Q_kk + r_k^2) + rate_k)^(-(df + 1) / 2)
 
 The second is that of Huang and Wand, with its mixing variables integrated out. They must be drawn
 again before another move reads them.
