@@ -23,6 +23,8 @@ PRIVATE = [
     ("numba.core.codegen", "JITCodeLibrary._finalize_final_module", ["self"]),
     ("numba.core.codegen", "JITCodeLibrary._finalize_dynamic_globals", ["self"]),
     ("numba.core.codegen", "JITCPUCodegen.set_env", ["self", "env_name", "env"]),
+    ("numba.core.codegen", "JITCodeLibrary._optimize_functions", ["self", "ll_module"]),
+    ("numba.core.codegen", "JITCPUCodegen._function_pass_manager", ["self"]),
     ("numba.core.compiler", "Compiler.define_pipelines", ["self"]),
     ("numba.core.dispatcher", "Dispatcher.get_call_template", ["self", "args", "kws"]),
     ("numba.core.imputils", "impl_ret_borrowed", ["ctx", "builder", "retty", "ret"]),

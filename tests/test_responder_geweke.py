@@ -201,4 +201,4 @@ def miscounted_noise(engine):
 )
 @pytest.mark.long
 def test_a_broken_kernel_fails(broken, case):
-    assert worst_score(case, sweep=broken, replicates=1000) > LIMIT
+    assert worst_score(case, sweep=broken) > LIMIT

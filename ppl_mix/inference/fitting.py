@@ -90,16 +90,18 @@ def fit(
         The same seed gives the same result on any number of cores. Without one, the seed that was
         drawn is in ``fit.info``.
     draws : int, optional
-        Draws to keep from each chain. By default 1000 are kept, and the run is lengthened and
-        thinned until R-hat is under 1.01 and the bulk effective sample size is at least 400.
+        Draws to keep from each chain. By default 250 to 1000 are kept, and the run goes on until
+        R-hat is under 1.01, the bulk effective sample size is at least 400, and the Monte Carlo
+        error of each probability of response is under 0.02.
     tune : int, optional
         Draws of warm-up for each chain. By default up to 500, and 1000 for NUTS.
     chains : int, optional
         4 by default.
     cores : int, optional
-        Threads to run chains in. By default one for each core.
+        Threads to use, by default one for each core. The chains run side by side, and a large
+        responder or trial model also shares each chain among the threads that are left.
     progress : bool
-        Whether a long run shows a progress bar.
+        Whether to show a progress bar in a long run, and a line while kernels are compiled.
     **options
         - Samplers: ``thin`` (sweeps a draw), ``keep_latent`` (put every draw of the per-subject
           variables in the posterior, as PyMC's predictive and likelihood tools need).

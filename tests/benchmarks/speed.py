@@ -1,34 +1,26 @@
-"""Our samplers against NUTS, how they scale, and how fast the command starts.
+"""Our samplers against NUTS, and how they scale with the data and with the cores.
 
-python -m tests.benchmarks.speed [nuts] [wrong-mode] [scaling] [start-up] [vectors] [profile]
+python -m tests.benchmarks.speed [nuts] [wrong-mode] [scaling] [cores] [CASE...]
 """
 
 import dataclasses
 import functools
-import itertools
-import os
-import re
 import resource
-import subprocess
 import sys
-import tempfile
 import time
-import timeit
 import warnings
 
-import numba
 import numpy as np
 import nutpie
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import ppl_mix
 from ppl_mix.inference.methods import choose
 from ppl_mix.inference.nuts import sample_nuts
 from ppl_mix.inference.sampling import Settings
-from ppl_mix.numerics import binomial, random
-from ppl_mix.numerics.reference import by_reference
-from ppl_mix.responder.kernels import sweep
 from ppl_mix.steps.points import Points
+from tests.benchmarks.waiting import spread
 from tests.mixed.test_em import reference, simulate
 from tests.support import DATA, logit_model
 
@@ -42,69 +34,81 @@ def mixed(name, family):
     return ppl_mix.MixedModel(known["formula"], data, family)
 
 
-def real():
-    rows = "antigen == 'eOD-GT8' and parent == 'CD4' and not subset.str.contains('_or_')"
-    return ppl_mix.ResponderModel(read("g001.csv").query(rows))
+def real(name, rows, model=ppl_mix.ResponderModel):
+    return lambda: model(read(name).query(f"{rows} and not subset.str.contains('_or_')"))
+
+
+def crossed():
+    table = pd.read_csv(DATA / "lme4" / "penicillin.csv.gz")
+    return ppl_mix.MixedModel("diameter ~ 1 + (1 | plate) + (1 | sample)", table)
 
 
 # The model, the draws a chain, and the forms to try. With hundreds of cells a well, the non-centred
 # form runs into the limit of the tree depth.
+BOTH = [True, False]
 CASES = {
-    "subject": (lambda: logit_model(read("sim_subject.csv"), level="subject"), 2000, [True]),
-    "full": (lambda: logit_model(read("sim_subset.csv"), coupling="full"), 2000, [True]),
-    "g001": (real, 2000, [True, False]),
-    "sleepstudy": (lambda: mixed("sleepstudy", "gaussian"), 40_000, [True, False]),
-    "cbpp": (lambda: mixed("cbpp", "binomial"), 40_000, [True, False]),
+    "subject": (lambda: logit_model(read("sim_subject.csv"), level="subject"), 1000, [True]),
+    "full": (lambda: logit_model(read("sim_subset.csv"), coupling="full"), 1000, [True]),
+    "g001": (real("g001.csv", "antigen == 'eOD-GT8' and parent == 'CD4'"), 2000, BOTH),
+    "g001-faint": (real("g001.csv", "antigen == 'eOD-GT8' and parent == 'CD8'"), 2000, BOTH),
+    "rv144": (real("rv144.csv", "antigen == 'Env' and parent == 'CD4'"), 1000, BOTH),
+    "trial": (real("g001.csv", "total > 0", ppl_mix.TrialModel), 1000, BOTH),
+    "sleepstudy": (lambda: mixed("sleepstudy", "gaussian"), 20_000, BOTH),
+    "cbpp": (lambda: mixed("cbpp", "binomial"), 20_000, BOTH),
+    "penicillin": (crossed, 10_000, BOTH),
 }
+SEEDS = range(1, 6)
 
 
 def rate(result):
     return result.summary()["ess_bulk"].min() / result.info["cpu_seconds"]
 
 
-def nuts_rates(model, draws, forms):
-    """A rate for each of some settings, started at draws of the posterior: as good as the truth."""
+def run_nuts(model, summed, draws, seed):
+    """NUTS is started at a draw of the posterior, which is as good as starting at the truth."""
     engine = choose(model, "gibbs", {})()
 
     def start(rng):
         engine.begin(rng)
-        engine.run(1, 200, True)
+        engine.run(200, 1, True)
         return engine.values()
 
-    settings = Settings(1, draws, 400, 1, 1, False)
-    for centred in forms:
-        summed = choose(model, "nuts", {"centred": centred})()
-        for depth, accept in itertools.product({0, summed.least_depth}, (0.65, 0.8)):
-            with threadpool_limits(1):  # as in `fit`: idle threads would count as CPU time
-                result = sample_nuts(
-                    dataclasses.replace(summed, least_depth=depth),
-                    settings,
-                    keep_latent=False,
-                    target_accept=accept,
-                    start=start,
-                )
-            label = f"centred {centred}, least depth {depth}, target {accept}"
-            yield f"{label}, {result.info['divergences']} divergent", rate(result)
+    with threadpool_limits(1):  # as in `fit`: idle threads would count as CPU time
+        settings = Settings(seed, draws, 400, 1, 1, False)
+        return sample_nuts(summed, settings, keep_latent=False, target_accept=None, start=start)
+
+
+def best_nuts(model, draws, forms):
+    """Choose the form and then the settings, by runs of half the length with their own seed."""
+
+    def best(candidates):
+        for each in candidates:
+            if id(each) not in rates:
+                rates[id(each)] = each, rate(run_nuts(model, each, draws // 2, 0))
+        return max(candidates, key=lambda each: rates[id(each)][1])
+
+    rates, shapes = {}, [choose(model, "nuts", {"centred": each})() for each in forms]
+    form = best([dataclasses.replace(each, retries=()) for each in shapes])
+    other = 0.8 if form.target_accept < 0.7 else 0.65
+    changes = [{"target_accept": other}, {"least_depth": 0 if form.least_depth else 3}]
+    return best([form, *(dataclasses.replace(form, **change) for change in changes)])
 
 
 def against_nuts(names=CASES):
     nutpie.compile_pymc_model = functools.cache(nutpie.compile_pymc_model)
     for name in names:
         declare, draws, forms = CASES[name]
-        model, ours, nuts = declare(), [], {}
-        # Our runs are short, so they go between NUTS's, to meet the same load on the machine.
-        for label, each in nuts_rates(model, draws, forms):
-            nuts[label] = each
-            for _ in range(2):
-                fit = ppl_mix.fit(model, seed=len(ours), draws=draws, tune=400, cores=1)
-                ours.append(rate(fit))
-        slowest, (low, middle, high) = fit.summary()["ess_bulk"], np.quantile(ours, [0, 0.5, 1])
-        print(f"{name}: {slowest.idxmin()} has an ESS of {slowest.min() / (4 * draws):.2f} a sweep")
+        summed, found = best_nuts(model := declare(), draws, forms), []
+        for seed in SEEDS:
+            ours = ppl_mix.fit(model, seed=seed, draws=draws, tune=400, chains=1, cores=1)
+            found.append([rate(ours), rate(run_nuts(model, summed, draws, seed))])
+        slowest, (own, theirs) = ours.summary()["ess_bulk"], np.transpose(found)
         print(
-            f"{name}: {middle:.0f} a second ({low:.0f} to {high:.0f}), "
-            f"{middle / max(nuts.values()):.0f} times NUTS"
+            f"{name}: {spread(own)} a second, NUTS {spread(theirs)}, ratio {spread(own / theirs)}; "
+            f"{slowest.idxmin()} has an ESS of {slowest.min() / draws:.2f} a sweep; NUTS had "
+            f"target {summed.target_accept} and least depth {summed.least_depth}",
+            flush=True,
         )
-        print(*(f"  NUTS, {label}: {each:.1f}" for label, each in nuts.items()), sep="\n")
 
 
 def wrong_mode():
@@ -156,96 +160,31 @@ def scaling():
     print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
 
-def start_up():
-    with tempfile.TemporaryDirectory() as cache:
-        for label, argument in [
-            ("help", "--help"),
-            ("first demo", "demo"),
-            ("second demo", "demo"),
-        ]:
-            settings, begun = (
-                os.environ | {"NUMBA_CACHE_DIR": cache, "NUMBA_DEBUG_CACHE": "1"},
-                time.perf_counter(),
-            )
-            out = subprocess.check_output(
-                [sys.executable, "-m", "ppl_mix", argument], env=settings, text=True
-            )
-            compiled = len(re.findall("data saved", out))
-            print(f"{label}: {time.perf_counter() - begun:.2f} s, {compiled} functions compiled")
-
-
-def vectors():
-    @numba.njit(error_model="numpy")
-    def of_binomial(a, b, c, d, e):
-        binomial.binomial_terms(a, b, c, d, e)
-
-    @numba.njit(error_model="numpy")
-    def of_beta_binomial(a, b, c, d, e):
-        binomial.beta_binomial_terms(a, b, 20.0, c, d, e)
-
-    @numba.njit(error_model="numpy")
-    def of_normals(a, b, c, d, e):
-        random.normals(a.view(np.uint64), c)
-
-    for function in (of_binomial, of_beta_binomial, of_normals):
-        arrays = [np.full(1000, x) for x in (10.0, 50_000.0, -8.0, 0.0, 0.0)]
-        function(*arrays)
-        assembly, begun = function.inspect_asm(function.signatures[0]), time.perf_counter()
-        for _ in range(2000):
-            arrays[2][:] = -8.0
-            function(*arrays)
-        each, packed = (
-            (time.perf_counter() - begun) / 2e-3,
-            len(re.findall(r"vfn?m\w+pd.*[yz]mm", assembly)),
-        )
-        print(f"{function.__name__}: {packed} packed multiply-adds, {each:.1f} ns an element")
-
-
-MOVES = ["whole sweep", "effects", "revisits", "flips", "population", "table", "Ising", "draw of z"]
-
-
-@numba.njit(error_model="numpy", fastmath={"contract"})
-def repeat_move(whole, move, times):
-    chain = by_reference(whole)
-    sweep.refresh(chain)
-    subsets = range(len(chain.state.z))
-    for _ in range(times):
-        if move == 0:
-            sweep._sweep(chain, False, False)
-        elif move == 1:
-            for effect in subsets:
-                sweep.update_effect(chain, effect, sweep.NEWTON, False)
-        elif move == 2:
-            sweep.revisit(chain, False)
-        elif move == 3:
-            sweep.prepare_flips(chain, True)
-            sweep.draw_sites(chain, subsets)
-            sweep.settle(chain, subsets)
-        elif move == 4:
-            sweep._update_population(chain, False, False, False)
-        elif move == 5:
-            sweep.tabulate(chain)
-        elif move == 6:
-            sweep.update_ising(chain, True, True, False)
-        else:
-            sweep.draw_from_table(chain)
-
-
-def profile():
-    """Where a sweep under full couplings spends its time."""
-    engine = choose(CASES["full"][0](), "gibbs", {})()
-    engine.begin(np.random.default_rng(1))
-    engine.run(400, 1, True)
-    for move, name in enumerate(MOVES):
-        times = timeit.repeat(functools.partial(repeat_move, engine.chain, move, 200), number=1)
-        print(f"{name}: {min(times) / 200e-6:.0f} microseconds")
+def serial_share():
+    """One chain in one thread and in two, from which Amdahl's law gives the serial share."""
+    for name, model in [
+        ("responder", ppl_mix.ResponderModel(ppl_mix.simulate_trial(2620, seed=1))),
+        ("whole trial", ppl_mix.TrialModel(ppl_mix.simulate_whole_trial(400, seed=1))),
+    ]:
+        settings = {"seed": 1, "draws": 100, "tune": 50, "chains": 1}
+        times = [
+            [ppl_mix.fit(model, cores=n, **settings).info["run_seconds"] for n in (1, 2)]
+            for _ in range(3)
+        ]
+        one, two = np.min(times, axis=0)
+        print(f"{name}: two threads make a chain {one / two:.2f} times as fast")
+        print(f"  which makes the serial share of a sweep {2 * two / one - 1:.2f}")
+    begun = time.perf_counter()
+    result = ppl_mix.fit(
+        ppl_mix.ResponderModel(ppl_mix.simulate_trial(2620, seed=1)), seed=1, cores=1
+    )
+    whole, inside = time.perf_counter() - begun, result.info["run_seconds"]
+    print(f"of a default fit's {whole:.1f} s, {whole - inside:.1f} s are outside the chains")
 
 
 PARTS = {
-    "vectors": vectors,
     "scaling": scaling,
-    "profile": profile,
-    "start-up": start_up,
+    "cores": serial_share,
     "nuts": against_nuts,
     "wrong-mode": wrong_mode,
 }
