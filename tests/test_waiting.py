@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from numba.core.event import trigger_event
 
@@ -71,12 +72,14 @@ def test_latent_draws_stay_with_their_parameters_through_thinning(stride):
 
 
 def test_a_run_can_start_again_at_any_length(monkeypatch):
-    gains = iter([1.0] * 5 + [3.0])  # after tuning and four lengths, so at a thousand draws
-    monkeypatch.setattr(BlockEngine, "focus", lambda *_: next(gains, 1.0))
-    monkeypatch.setattr(convergence, "GOALS", (1.01, 1200))
+    gains = [1.0, 3.0] + [1.0] * 5  # from the end: after tuning, and after each of five lengths
+    monkeypatch.setattr(BlockEngine, "focus", lambda *_: gains.pop())
+    monkeypatch.setattr(convergence, "meets", lambda *_: len(gains) == 1)
+    monkeypatch.setattr(glances, "largest_r_hat", lambda _: 1.0)
+    monkeypatch.setattr(convergence, "PROBABILITY_ERROR", 1.0)
     fit = ppl_mix.fit(small_model(), seed=1, chains=1)
-    assert fit.info["tune"] == 1150
-    assert fit.summary()["ess_bulk"].min() >= 1200
+    assert (fit.info["tune"], fit.info["thin"]) == (1150, 2)
+    assert fit.idata.posterior.sizes["draw"] == 700
 
 
 def test_the_error_of_a_probability_that_seldom_changes_is_not_understated():
@@ -91,6 +94,19 @@ def test_the_error_of_a_probability_that_seldom_changes_is_not_understated():
         errors.append(chains.probability_error(runs))
         means.append(states.mean())
     assert np.mean(errors) == pytest.approx(np.std(means), rel=0.3)
+
+
+@pytest.mark.parametrize(
+    "priors",
+    [
+        {"Sigma": ppl_mix.InverseWishart.dist(1e7, 0.6e7 * np.eye(3))},
+        {"sigma": pm.LogNormal.dist(-1.5, 1e-4), "eta": pm.Normal.dist(0.0, 1e-3)},
+        {"tau": pm.Normal.dist(-7.0, 1e-4), "beta": pm.Normal.dist(0.0, 1e3)},
+    ],
+)
+def test_a_narrow_prior_does_not_slow_the_other_parameters(priors):
+    model = ppl_mix.ResponderModel(ppl_mix.simulate_trial(40, subsets=3, seed=1), priors=priors)
+    assert ppl_mix.fit(model, seed=1, draws=1000).summary()["ess_bulk"].min() > 200
 
 
 def test_a_slow_subset_is_updated_more_often():

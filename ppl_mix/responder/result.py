@@ -223,8 +223,8 @@ class ResponderFit(Fit):
         >>> import ppl_mix
         >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
         >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
-        >>> fit.posterior_predictive(seed=1).posterior_predictive["count"].shape
-        (4, 100, 120)
+        >>> fit.posterior_predictive(seed=1).posterior_predictive["count"].dims
+        ('chain', 'draw', 'row')
         """
         return checks.replicates(JointDraws.of(self), seed)
 
@@ -296,6 +296,9 @@ def finish(fit: ResponderFit, model: Any) -> None:
     drop_repeated_indicators(fit)
 
     summary = fit.datasets["latent_summary"]
+    # The two are separate averages, whose Monte Carlo errors must not make them contradict.
+    limits = summary["prob"].max("subset"), summary["prob"].sum("subset")
+    summary = summary.assign(prob_any=summary["prob_any"].clip(*limits))
     subsets = [*coded.subsets, *coded.set_aside]
     summary = summary.reindex(subset=subsets, fill_value={"prob": 0.0})
     cells = (

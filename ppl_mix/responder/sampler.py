@@ -52,7 +52,7 @@ class ResponderEngine(Engine):
         data, ising = kernel_data(spec), kernel_ising(spec)
         priors, owned = kernel_priors(spec, ising, released)
         state, tuning = new_state(data, ising), new_tuning(data)
-        population = new_population(data, ising)
+        population = new_population(data, priors, ising)
         self.stream = np.zeros(1, np.uint64)
         work, scratch = new_work(data), new_scratch(*spec.coded.shape, data.design.shape[1])
         self.chain = Chain(

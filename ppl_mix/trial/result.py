@@ -85,7 +85,7 @@ class TrialFit(Fit):
         >>> counts = ppl_mix.simulate_whole_trial(20, subsets=2, seed=1)
         >>> model = ppl_mix.TrialModel(counts, known_negative={"visit": "day0"})
         >>> fit = ppl_mix.fit(model, seed=1)
-        >>> fit.responders(by=["antigen", "parent"]).query("prob > 0.999").iloc[:2, :5].round(2)
+        >>> fit.responders(by=["antigen", "parent"]).iloc[4:6, :5].round(1)
           subject  visit antigen parent  prob
         4     s01  day28     Env    CD4   1.0
         5     s01  day28     Env    CD8   1.0

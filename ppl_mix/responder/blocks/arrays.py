@@ -98,6 +98,11 @@ def new_adapted(data: Data, block: Block, priors: Priors) -> Adapted:
     information = np.full((subsets, size), subjects + 4.0)
     squares = (data.design**2).sum(axis=(2, 3))
     information[:, : squares.shape[1]] = 4.0 * squares + priors.coefficient_precision + 1e-9
+    # A narrow prior must not make the first steps far too long.
+    columns, fields = squares.shape[1], block.change.size
+    information[:, columns : columns + 2] += priors.scale_precision.T
+    information[:, columns + 2 : -fields] += 4.0 * priors.covariance.df[:, None]
+    information[:, -fields:] += priors.ising_precision.max()
     return Adapted(
         np.zeros(1),
         sites,

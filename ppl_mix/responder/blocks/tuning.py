@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ppl_mix.numerics.adaptation import LOG_SCALE
 from ppl_mix.numerics.lane_arrays import by_lane
 from ppl_mix.responder.kernels.blocks.layout import MARGINALS, Adapted, Blocks
 
-_FIRST, _GROWTH = 2, 1.4
+_FIRST, _GROWTH, _SETTLED = 2, 1.4, 60
 _MEMORY = 0.6  # the share of the sums that outlasts a renewal
 
 
@@ -37,6 +38,9 @@ def renew_masses(adapted: Adapted) -> None:
     half = roots @ factor @ vectors / values[:, None] ** 0.25
     # This root keeps the parameters that never move apart from the others.
     adapted.roots[used] = np.linalg.cholesky(half @ half.mT)
+    if adapted.sweeps[0] < _SETTLED:
+        # Leaps that were cut short under a wrong matrix would take too long to grow back.
+        adapted.tuners[:, LOG_SCALE] = np.maximum(adapted.tuners[:, LOG_SCALE], np.log(0.2))
     adapted.secants[:] *= _MEMORY
     adapted.seen[:] *= _MEMORY
 

@@ -164,13 +164,14 @@ def new_tuning(data: Data) -> Tuning:
     )
 
 
-def new_population(data: Data, ising: Ising) -> Population:
+def new_population(data: Data, priors: Priors, ising: Ising) -> Population:
     """Allocate the room for the moves of the parameters, with a rough mass matrix."""
     subsets, _, _, subjects = data.design.shape
     parameters = ising.moments.size if ising.probability.size or not ising.pairwise else 0
     information = np.full(parameters, 0.25 * subjects + 1.0)
     if not ising.pairwise and parameters > subsets + 1:
         information[subsets] *= max(subsets**3 / 8, 1.0)
+    information += (priors.ising_precision + priors.ising_rate**2)[:parameters]
     return Population(
         data.between,
         bool(data.is_between[0]),
