@@ -15,6 +15,7 @@ from ppl_mix.responder.sampler import ResponderEngine
 from ppl_mix.responder.spec import ResponderSpec
 
 _MOST_REPEATS = 128
+_LEAST_GAIN = 1.5  # a smaller one is within the noise of the autocorrelation times
 _OTHER_MOVES = 0.3  # their cost in a sweep, as a share of that of all blocks
 
 
@@ -63,7 +64,7 @@ class BlockEngine(ResponderEngine):
         new = np.clip((repeats * slowest / aim + 0.3).astype(np.int64), repeats, _MOST_REPEATS)
         dearer = (new.mean() + _OTHER_MOVES) / (repeats.mean() + _OTHER_MOVES)
         gain = max(slowest.max(), aim) / max((slowest * repeats / new).max(), aim) / dearer
-        if gain <= 1.0:
+        if gain < _LEAST_GAIN:
             return 1.0
         repeats[:], self.cost = new, self.cost * dearer
         return float(gain)
