@@ -13,7 +13,7 @@ import pytest
 
 import ppl_mix
 from ppl_mix import FitWarning, InputError
-from ppl_mix.jobs import workers
+from ppl_mix.jobs import drafts, workers
 from tests.support import LOGIT, logit_model, logit_trial, run, started
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
@@ -88,6 +88,18 @@ def test_a_killed_run_keeps_the_groups_that_finished(tmp_path):
     assert {each: each.stat().st_mtime_ns for each in finished} == finished
     assert run(*command, "--out", tmp_path / "whole", "--model", out / "declaration.toml") == 0
     assert (out / "summary.csv").read_text() == (tmp_path / "whole" / "summary.csv").read_text()
+
+
+@pytest.mark.long
+def test_figures_drawn_by_a_helper_process_make_the_same_report(tmp_path, monkeypatch):
+    study(3).to_csv(path := tmp_path / "study.csv", index=False)
+    made_here, entry_of = [], drafts.entry_of
+    monkeypatch.setattr(drafts, "entry_of", lambda *x: made_here.append(x) or entry_of(*x))
+    for cores in (1, 2):
+        flags = [*FLAGS[:-1], 2, "--seed", 1, "--draws", 200, "--cores", cores]
+        assert run("fit", path, *flags, "--out", tmp_path / str(cores)) == 0
+    assert [choices.detailed for _, choices in made_here] == [False, True, True, False]
+    assert (tmp_path / "1/report.html").read_bytes() == (tmp_path / "2/report.html").read_bytes()
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections import defaultdict
+from contextlib import closing
 from pathlib import Path
 
 import pandas as pd
@@ -18,11 +19,13 @@ from ppl_mix.constants import FDR
 from ppl_mix.data.writing import write_csv
 from ppl_mix.errors import FitWarning, InputError, check_count
 from ppl_mix.families import family_named
+from ppl_mix.inference.machine import available_cores
 from ppl_mix.jobs import count_models
 from ppl_mix.jobs.declaration import Declaration
+from ppl_mix.jobs.drafts import Drafts
 from ppl_mix.jobs.groups import split
 from ppl_mix.jobs.saved_groups import fit_path, saved_paths
-from ppl_mix.report.page import write_report
+from ppl_mix.report.page import write_page
 from ppl_mix.report.parts import Choices
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits, group_name, led_by
@@ -78,9 +81,9 @@ def _check_labels(table: pd.DataFrame, declared: Declaration) -> None:
                 truth_of(rows, declared["truth"], count_models.keys_of(rows, declared))
 
 
-def _fit(declared: Declaration, table: pd.DataFrame, out: Path, arguments: Namespace) -> GroupFits:
+def _fit(declared: Declaration, table: pd.DataFrame, out: Path, where: dict) -> GroupFits:
     """Fit, with the declaration in the folder from the start, so that a killed run is known."""
-    path, where = out / folder.DECLARATION, given(arguments, ["cores", "scheduler"])
+    path = out / folder.DECLARATION
     before, created = path.read_bytes() if path.exists() else None, not out.exists()
     declared.save(path, overwrite=True)
     try:
@@ -95,6 +98,14 @@ def _fit(declared: Declaration, table: pd.DataFrame, out: Path, arguments: Names
         raise
 
 
+def _remove_stale(fits: GroupFits, out: Path) -> None:
+    """Remove whatever is left of another run, which would pass for a result of this one."""
+    current = {fit_path(out / folder.FITS, key) for key in fits}
+    stale = set() if fits.interrupted else set(saved_paths(out / folder.FITS)) - current
+    for path in [*folder.results(out), *stale]:
+        path.unlink(missing_ok=True)
+
+
 def run(arguments: Namespace) -> int:
     """Fit each group, and write the tables and the report of all that could be fitted."""
     check_count("--detailed", arguments.detailed, 0)
@@ -107,23 +118,23 @@ def run(arguments: Namespace) -> int:
     if resumed:
         kept = len(saved_paths(out / folder.FITS))
         print(f"{out} holds this run: {kept} saved fits are kept, and the tables are written anew.")
-    fits = _fit(declared, table, out, arguments)
-    # Whatever is left of another run would pass for a result of this one.
-    current = {fit_path(out / folder.FITS, key) for key in fits}
-    stale = set() if fits.interrupted else set(saved_paths(out / folder.FITS)) - current
-    for path in [*folder.results(out), *stale]:
-        path.unlink(missing_ok=True)
-    fdr, arm, record = declared.get("fdr", FDR), declared.get("arm"), declared["record"]
-    _write_tables(fits, out, Choices(fdr, arm, None, detailed=False))
-    write_report(
+    choices = Choices(declared.get("fdr", FDR), declared.get("arm"), declared.get("truth"))
+    # Starting a helper takes as long as the figures of a group or two.
+    several = sum(1 for _ in split(table, declared.get("by", []))) > 2
+    helpers = several * ((arguments.cores or available_cores()) - 1)
+    with closing(Drafts(out / folder.FITS, choices, arguments.detailed, helpers)) as drafts:
+        where = given(arguments, ["cores", "scheduler"]) | {"when_done": drafts.begin}
+        fits = _fit(declared, table, out, where)
+        _remove_stale(fits, out)
+        _write_tables(fits, out, Choices(choices.fdr, choices.arm, None, detailed=False))
+        entries = drafts.entries(fits)
+    record = declared["record"]
+    write_page(
         fits,
+        entries,
         out / folder.REPORT,
-        fdr=fdr,
-        arm=arm,
-        truth=declared.get("truth"),
         title=f"{'Mixed model of' if 'formula' in declared else 'Responders in'} {record['file']}",
         notes=[" ".join([f"Data: {record['file']}, SHA-256 {record['sha256']}.", *notes])],
-        detailed=arguments.detailed,
     )
     print(f"Wrote the tables, the fits and {out / folder.REPORT} (seed {fits.seed}).")
     if fits.interrupted:

@@ -30,7 +30,7 @@ def where(table: pd.DataFrame | pd.Series, faulty: np.ndarray | pd.Series) -> st
     return f"{kind} {table.index[places[0]]}{others}"
 
 
-def refuse(column: pd.Series, faulty: pd.Series, problem: str) -> None:
+def refuse(column: pd.Series, faulty: np.ndarray | pd.Series, problem: str) -> None:
     """Raise for the first faulty cell, whose text replaces ``{value}`` in `problem`."""
     if faulty.any():
         problem = problem.replace("{value}", repr(str(column[np.asarray(faulty)].iloc[0])[:80]))
@@ -76,6 +76,9 @@ def to_numbers(column: pd.Series, decimal: str = ".") -> pd.Series:
     if pd.api.types.is_numeric_dtype(column):
         return column.astype(float)
     codes, distinct = pd.factorize(column.astype(str), use_na_sentinel=False)
+    if all(isinstance(x, str) and x.isascii() and x.isdigit() for x in distinct.tolist()):
+        # The usual case, and an export has hundreds of such columns.
+        return pd.Series(np.array(distinct.tolist(), float)[codes], column.index, name=column.name)
     text = pd.Series(distinct).str.translate(_WIDE_DIGITS).str.strip().str.replace("\u2212", "-")
     grouped = grouped_by(text, OTHER_MARK[decimal])
     text = text.mask(grouped, text[grouped].str.replace(rf"[^\d{decimal}-]", "", regex=True))

@@ -34,7 +34,7 @@ def check_names(column: pd.Series) -> pd.Series:
 
 def cell_counts(column: pd.Series, decimal: str = ".") -> pd.Series:
     """A column of counts as whole numbers."""
-    numbers = to_numbers(column, decimal)
+    numbers = to_numbers(column, decimal).to_numpy()
     if not np.isfinite(numbers).all():
         remedy = "If the well failed, delete its row, or give 0 as its count and total"
         refuse(column, is_missing(column), f"the value is missing. {remedy}")
@@ -46,7 +46,7 @@ def cell_counts(column: pd.Series, decimal: str = ".") -> pd.Series:
         column, numbers % 1 != 0, "{value} is not a whole number. Give cell counts, not percentages"
     )
     refuse(column, numbers > _LARGEST_COUNT, "{value} is too large to be a count of cells")
-    return numbers.astype(np.int64)
+    return pd.Series(numbers.astype(np.int64), column.index, name=column.name)
 
 
 def zero_or_one(column: pd.Series, words: dict[str, int] = YES_NO, decimal: str = ".") -> pd.Series:

@@ -20,10 +20,12 @@ _ROW_NUMBERS = {"x", "row", "index", "no", "rownumber"}
 
 def _whole_number_mark(totals: pd.Series, counts: pd.Series, decimal: str) -> str:
     """Counts are whole, so a mark that always has three digits after it is for thousands."""
+    if decimal not in "".join(map(str, totals.tolist())):
+        return decimal
     marked = [
         each[each.astype(str).str.contains(decimal, regex=False)] for each in (totals, counts)
     ]
-    if len(marked[0]) and all(grouped_by(each.astype(str), decimal).all() for each in marked):
+    if all(grouped_by(each.astype(str), decimal).all() for each in marked):
         return OTHER_MARK[decimal]
     return decimal
 

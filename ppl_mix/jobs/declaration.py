@@ -361,8 +361,8 @@ class Declaration(Mapping[str, Any]):
         table : pandas.DataFrame
             As `read` gives it.
         **where
-            ``cores``, ``scheduler``, ``folder``, ``overwrite`` and ``progress``, as in
-            :func:`fit_by`.
+            ``cores``, ``scheduler``, ``folder``, ``overwrite``, ``progress`` and ``when_done``, as
+            in :func:`fit_by`.
 
         Returns
         -------

@@ -105,6 +105,7 @@ def fit_by(
     folder: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    when_done: Callable[[tuple], object] | None = None,
     **options: Any,
 ) -> GroupFits:
     """Fit each group of a table by itself, on this machine's cores or on a Dask cluster.
@@ -134,6 +135,8 @@ def fit_by(
         Whether to replace fits of other data or options in `folder`.
     progress : bool
         Whether a long run shows a progress bar.
+    when_done : callable, optional
+        It is called with a group's key as soon as that group has been fitted and saved.
     **options
         Those of :func:`fit` and, if `model` is :class:`ResponderModel` or :class:`TrialModel`,
         those of that class.
@@ -186,6 +189,8 @@ def fit_by(
         with progress_bar(progress and not single) as report, notice, closing(outcomes):
             for task, outcome in outcomes:
                 ledger.enter(task.key, outcome)
+                if when_done and task.key in fits.members:
+                    when_done(task.key)
                 done = len(fits) + len(fits.failures)
                 report(f"{done} of {len(groups)} groups", done / len(groups))
     except KeyboardInterrupt:

@@ -101,9 +101,13 @@ def _ignore_ctrl_c() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
+def start_pool(workers: int) -> loky.ProcessPoolExecutor:
+    """Make a pool whose processes, unlike the standard library's, do not rerun the script."""
+    return loky.ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS, initializer=_ignore_ctrl_c)
+
+
 def _in_pool(tasks: Iterator[Task], workers: int, cores: int, lost: list[Task]) -> Outcomes:
-    # Unlike the standard library's, loky's processes do not run the caller's script again.
-    pool = loky.ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS, initializer=_ignore_ctrl_c)
+    pool = start_pool(workers)
     try:
         yield from _submitted(pool, tasks, max(cores // workers, 1), workers + 1, lost)
     finally:

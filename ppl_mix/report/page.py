@@ -14,11 +14,12 @@ from ppl_mix.errors import InputError, check_count, check_fdr
 from ppl_mix.families import family_named
 from ppl_mix.report import estimates
 from ppl_mix.report.parts import Choices
-from ppl_mix.results.fit import Fit
+from ppl_mix.results.fit import Fit, load
 from ppl_mix.results.group_fits import GroupFits, group_name
 
 
-def _entry(fit: Fit, choices: Choices) -> dict:
+def entry_of(fit: Fit, choices: Choices) -> dict[str, Any]:
+    """Make all that the page shows of one fit."""
     section = family_named(fit.family_name).section(fit, choices)
     calls = "counts" in fit.tables
     if not calls and (choices.arm is not None or choices.truth is not None):
@@ -35,6 +36,11 @@ def _entry(fit: Fit, choices: Choices) -> dict:
         "model": fit.info["model"],
         "methods": f"{section.methods} {estimates.method_sentence(fit)}",
     }
+
+
+def entry_of_file(path: Path, choices: Choices) -> dict[str, Any]:
+    """Make the entry of a saved fit, which a process can do without importing PyMC."""
+    return entry_of(load(path), choices)
 
 
 def write_report(
@@ -95,10 +101,25 @@ def write_report(
     check_count("detailed", detailed, 0)
     check_free([Path(path)], overwrite)
     groups = GroupFits([], 0, members={(): fits}) if isinstance(fits, Fit) else fits
-    entries: list[dict[str, Any]] = [
-        _entry(fit, Choices(fdr, arm, truth, k < detailed))
-        | {"key": key, "name": group_name(groups.by, key)}
-        for k, (key, fit) in enumerate(groups.items())
+    entries = [
+        entry_of(fit, Choices(fdr, arm, truth, k < detailed))
+        for k, fit in enumerate(groups.values())
+    ]
+    write_page(groups, entries, path, title, notes, overwrite)
+
+
+def write_page(
+    groups: GroupFits,
+    entries: list[dict[str, Any]],
+    path: str | os.PathLike[str],
+    title: str | None,
+    notes: Sequence[str],
+    overwrite: bool = False,
+) -> None:
+    """Lay out the groups' entries, and write the page."""
+    entries = [
+        entry | {"key": key, "name": group_name(groups.by, key)}
+        for key, entry in zip(groups, entries, strict=True)
     ]
     sections = [entry["section"] for entry in entries]
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)

@@ -1,4 +1,4 @@
-"""From a file to a report: the whole real trial, and a table of a million rows.
+"""The time and memory that reading a table of a million rows takes.
 
 python -m tests.benchmarks.lab_files
 """
@@ -10,8 +10,6 @@ import time
 
 import numpy as np
 import pandas as pd
-
-from tests.support import DATA
 
 READ = """
 import re, sys, ppl_mix
@@ -39,7 +37,3 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         million_rows().to_csv(f"{folder}/million.csv", index=False)
         timed("a million rows", "-c", READ, f"{folder}/million.csv")
-        timed("warming up", "-m", "ppl_mix", "demo")
-        flags = ["--by", "antigen,parent", "--arm", "vaccine", "--truth", "vaccine", "--seed", "1"]
-        command = ["-m", "ppl_mix", "fit", DATA / "g001.csv", "--out", f"{folder}/out", *flags]
-        timed("ten fits of G001, with the report", *command)
