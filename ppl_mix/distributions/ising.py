@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, softmax
 
-from ppl_mix.lazy import pt, pytensor
+from ppl_mix.lazy import function, pt, pytensor
+
+squareform = function("scipy.spatial.distance.squareform")
 
 # Free couplings have an exact normaliser up to this many subsets.
 ENUMERATION_LIMIT = 12
@@ -109,9 +111,7 @@ def _draw_by_gibbs(
     rng: np.random.Generator, subjects: int, eta: np.ndarray, gamma: np.ndarray, skip: int
 ) -> np.ndarray:
     """Approximate draws, for free couplings among too many subsets to list."""
-    couplings = np.zeros((len(eta), len(eta)))
-    couplings[np.triu_indices(len(eta), 1)] = gamma
-    couplings += couplings.T
+    couplings = squareform(gamma)
     z = rng.integers(0, 2, (subjects, len(eta)))
     for _ in range(200):
         for k, field in enumerate(eta):

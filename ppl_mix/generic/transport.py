@@ -70,13 +70,14 @@ def by_laplace(
             return None
         root = np.linalg.inv(np.linalg.cholesky(precision)).T
         covariance = root @ root.T
-        centre = near + covariance @ gradient(theta, near)
+        slope = gradient(theta, near)
+        centre = near + covariance @ slope
         shifts, stretches = [], []
         for step in _NUDGE * np.eye(theta.size):
             change = (
                 _precision(gradient, theta + step, near, 10 * _NUDGE * scales) - precision
             ) / _NUDGE
-            pull = (gradient(theta + step, near) - gradient(theta, near)) / _NUDGE
+            pull = (gradient(theta + step, near) - slope) / _NUDGE
             shifts.append(covariance @ (pull - change @ (centre - near)))
             stretches.append(-0.5 * covariance @ change)
     found = Transport(np.array(shifts), np.array(stretches), centre, root)

@@ -248,10 +248,8 @@ def sample(
     stride = latent_stride(first, settings.draws or DRAWS, len(engines), keep_latent)
     # The latent draws are thinned as an open run grows, so that about as many are kept.
     stride = max(stride * draws // (settings.draws or DRAWS), 1)
-    runs, cores = (
-        [Run(x, stride, keep_latent) for x in engines],
-        settings.cores if first.threaded else 1,
-    )
+    runs = [Run(each, stride, keep_latent) for each in engines]
+    cores = settings.cores if first.threaded else 1
     compiling, interrupted, table = time.perf_counter() - declared, False, None
     with progress_bar(settings.progress) as report:
         chains = _Chains(runs, thin or first.thin, cores, report)
