@@ -13,9 +13,11 @@ ROLES = {
     "stimulated": "0 for a control well and 1 for a stimulated one",
     "antigen": "the stimulation's name, one of which is the control",
     "count": "the cells in the subset",
+    "percent": "the subset's percentage of the parent cells, in place of a count",
     "total": "all parent cells",
     "negative": "the parent cells outside the subset",
     "control_count": "the control's cells in the subset",
+    "control_percent": "the control's percentage of its parent cells",
     "control_total": "all the control's parent cells",
     "control_negative": "the control's parent cells outside the subset",
 }

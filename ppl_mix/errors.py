@@ -45,6 +45,16 @@ def listing(names: Iterable[Any], most: int = 8) -> str:
     return ", ".join(quoted[:most]) + rest
 
 
+def counted(number: int, noun: str) -> str:
+    """Write a number with its noun, which is plural unless the number is one."""
+    return f"{number:,} {noun}{'s' * int(number != 1)}"
+
+
+def needs_extra(purpose: str, extra: str) -> str:
+    """Word the hint for an optional dependency that is not installed."""
+    return f"{purpose} needs the extra {extra!r}: pip install '.[{extra}]' in ppl_mix's checkout."
+
+
 def suggestion(name: Any, valid: Iterable[Any]) -> str:
     """A sentence that offers the valid name nearest to `name`, or else all of them."""
     names = {str(each).lower(): each for each in valid}

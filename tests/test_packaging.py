@@ -11,7 +11,7 @@ import pytest
 import ppl_mix
 from ppl_mix.cli.arguments import make_parser
 from ppl_mix.inference.model import Model
-from ppl_mix.jobs.declaration import KEYS
+from ppl_mix.jobs.keys import KEYS
 from ppl_mix.results.forwarders import Forwarders
 from tests.support import ROOT
 

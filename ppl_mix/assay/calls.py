@@ -1,14 +1,16 @@
 """From probabilities of response to calls at a false discovery rate."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ppl_mix.assay.markers import score_weights
 from ppl_mix.errors import check_fdr
 from ppl_mix.lazy import module
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 stats = module("scipy.stats")
 
@@ -20,7 +22,7 @@ def q_values(prob: np.ndarray) -> np.ndarray:
     return (np.cumsum(false) / np.cumsum(times))[place]
 
 
-def responder_table(subjects: xr.Dataset, fdr: float) -> pd.DataFrame:
+def responder_table(subjects: "xr.Dataset", fdr: float) -> pd.DataFrame:
     """A row for each subject and subset that was measured."""
     check_fdr(fdr)
     pairs = subjects[["prob", "measured", "tested"]].to_dataframe(["subject", "subset"])
@@ -30,7 +32,7 @@ def responder_table(subjects: xr.Dataset, fdr: float) -> pd.DataFrame:
     return pairs[["subject", "subset", "prob"]].assign(q_value=q, responder=tested & (q <= fdr))
 
 
-def subject_table(subjects: xr.Dataset) -> pd.DataFrame:
+def subject_table(subjects: "xr.Dataset") -> pd.DataFrame:
     """A row for each subject."""
     prob, measured = subjects["prob"].to_numpy(), subjects["measured"].to_numpy()
     weights = score_weights(list(subjects["subset"].to_numpy()), measured)

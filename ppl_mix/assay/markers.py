@@ -5,6 +5,8 @@ from math import comb
 
 import numpy as np
 
+_ABOVE = re.compile(r"(CD[348][+-]\s*)+|.*[^+-]")  # a lineage, or a gate such as "Live"
+
 
 def _signed(name: str) -> dict[str, bool] | None:
     """Read ``IFNg+IL2-TNFa+`` or ``IFNg&!IL2&TNFa``."""
@@ -22,31 +24,56 @@ def _signed_with_hyphens(names: list[str]) -> list[dict[str, bool]] | None:
     pieces = [re.findall(r"([^+-]+)([+-])", name) for name in names]
     if len({tuple(text for text, _ in each) for each in pieces}) > 1:
         return None
+    texts = [text.strip(" /,_") for text, _ in pieces[0]]
     hyphens = {
         k
-        for k, (text, _) in enumerate(pieces[0][:-1])
+        for k, text in enumerate(texts[:-1])
         if all(each[k][1] == "-" for each in pieces)
         and re.fullmatch(r"\d+[a-zA-Z]?|[^\W\d]|alpha|beta|gamma|CSF", pieces[0][k + 1][0])
-        and not text.strip().isdigit()
+        and len(text) > 1
+        and not text.isdigit()
     }
+    for k in sorted(hyphens):
+        texts[k + 1] = f"{texts[k]}-{texts[k + 1]}"
     return [
-        {str(k): sign == "+" for k, (_, sign) in enumerate(each) if k not in hyphens}
+        {texts[k]: sign == "+" for k, (_, sign) in enumerate(each) if k not in hyphens}
         for each in pieces
     ]
 
 
-def degrees(subsets: list[object]) -> tuple[np.ndarray, int] | None:
-    """How many markers are positive in each subset, and how many markers there are.
+def _own_steps(names: list[str]) -> list[str]:
+    """Take off the gates above the subsets, as in ``CD4+/G+T-2+17-`` or ``CD4+G+T-``."""
+    while all("/" in name for name in names):
+        heads, rests = zip(*(name.split("/", 1) for name in names), strict=True)
+        # A slash may also stand between the markers, as in IFNg+/IL2-.
+        combined = (
+            len(re.findall("[+&-]", rests[0].rpartition("/")[2])) > 1 and len(set(heads)) == 1
+        )
+        if not combined and not all(_ABOVE.fullmatch(head.strip()) for head in heads):
+            break
+        names = list(rests)
+    parent = re.match(r"(CD[348][+-]\s*)+(?=.)", names[0])
+    shared = parent[0] if parent and all(x.startswith(parent[0]) for x in names) else ""
+    return [name.removeprefix(shared).strip() for name in names]
 
-    None unless all the subsets are boolean combinations of the same markers.
+
+def markers(subsets: list[object]) -> list[dict[str, bool]] | None:
+    """Return each subset's markers, and whether it is positive for each.
+
+    None unless the subsets are different boolean combinations of the same markers.
     """
-    names = [str(name).strip() for name in subsets]
+    names = _own_steps([str(name).strip() for name in subsets])
     read = [signs for name in names if (signs := _signed(name))]
-    if len(read) < len(names):
+    if len(read) < len(names) or len(set(names)) < len(names):
         return None
     if not any("&" in name for name in names):
         read = _signed_with_hyphens(names) or read
-    if any(signs.keys() != read[0].keys() for signs in read):
+    return None if any(signs.keys() != read[0].keys() for signs in read) else read
+
+
+def degrees(subsets: list[object]) -> tuple[np.ndarray, int] | None:
+    """Count the positive markers of each subset, and all the markers, if `markers` finds them."""
+    if (read := markers(subsets)) is None:
         return None
     return np.array([sum(signs.values()) for signs in read]), len(read[0])
 

@@ -60,10 +60,31 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_file(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="CSV or tab-separated text (also gzipped), xlsx or Parquet")
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="CSV or other delimited text, xlsx, Parquet, rds, RData, sas7bdat or xpt; several "
+        "files, such as one for each plate, make one table",
+    )
+    samples = parser.add_argument_group("who and what each sample is")
+    samples.add_argument(
+        "--sample-pattern",
+        metavar="PATTERN",
+        help='how the sample files are named, such as "{subject} {visit}_{antigen}.fcs"',
+    )
+    samples.add_argument(
+        "--samples",
+        action="append",
+        metavar="FILE",
+        help="a table of samples or subjects, such as a list of the arms, which is joined on the "
+        "columns that it shares with the data; may be repeated",
+    )
     file = parser.add_argument_group("file (recognised where that is certain)")
     file.add_argument("--encoding", help="if not UTF-8, UTF-16 or Windows-1252")
-    file.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    file.add_argument(
+        "--sheet", metavar="NAME", help="the sheet of a workbook, or an R file's data frame"
+    )
     file.add_argument("--decimal", metavar="MARK", help="the decimal mark: a point or a comma")
     file.add_argument("--layout", choices=LAYOUTS, help="of the counts")
     file.add_argument(
@@ -73,7 +94,12 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
         file.add_argument(flag(role), metavar="COL", help=meaning)
 
 
-def _add_model(parser: argparse.ArgumentParser) -> None:
+def _add_check(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--arm", metavar="COL", help="count the subjects in each arm of the trial")
+    _add_model(parser, fitted=False)
+
+
+def _add_model(parser: argparse.ArgumentParser, fitted: bool = True) -> None:
     parser.add_argument(
         "--by", type=_names, action="extend", metavar="COL,COL", help="one fit for each group"
     )
@@ -133,6 +159,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     mixed.add_argument("--weights", metavar="COL", help="prior weights, or a proportion's trials")
     mixed.add_argument("--points", type=int, help="of the quadrature of ml; 1 is Laplace's method")
 
+    if fitted:
+        _add_run(parser)
+
+
+def _add_run(parser: argparse.ArgumentParser) -> None:
     run = parser.add_argument_group("method")
     run.add_argument("--seed", type=int, help="the same seed gives the same result")
     run.add_argument("--draws", type=int, help="draws a chain; by default until the chains agree")
@@ -152,10 +183,17 @@ def _add_whole_trial(parser: argparse.ArgumentParser) -> None:
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="FILE", help="the CSV file to write")
+    parser.add_argument(
+        "--lab-files",
+        action="store_true",
+        help="make --out a folder, with a whole trial as FlowJo exports and a table of the arms",
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
     _add_whole_trial(parser)
     parser.add_argument("--subjects", type=int, help="number of subjects (262; whole trial 40)")
-    parser.add_argument("--subsets", type=int, help="number of cell subsets (7; whole trial 4)")
+    parser.add_argument(
+        "--subsets", type=int, help="number of cell subsets (7; whole trial 4; lab files 3)"
+    )
     parser.add_argument("--vaccinees", type=float, help="share of subjects vaccinated (0.86; 0.75)")
     parser.add_argument("--seed", type=int, help="the same seed gives the same file")
     _add_switches(parser)
@@ -175,6 +213,7 @@ def make_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     _add_whole_trial(command("demo", "simulate a trial, fit it and show the result"))
+    _add_check(command("check", "show how the files are understood, and fit nothing"))
     _add_fit(command("fit", "fit a table, and write the results and a report"))
     _add_compare(command("compare", "fit a table by several methods, and compare them"))
     _add_simulate(command("simulate", "write a simulated trial"))

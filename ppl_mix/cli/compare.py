@@ -6,11 +6,11 @@ from typing import Any
 from ppl_mix.cli.arguments import given
 from ppl_mix.cli.declared import declaration_of, read
 from ppl_mix.cli.main import NOT_CONVERGED
+from ppl_mix.data.labels import group_name
 from ppl_mix.errors import InputError
 from ppl_mix.inference.comparison import compare
 from ppl_mix.inference.model import family_of
 from ppl_mix.jobs.groups import split
-from ppl_mix.results.group_fits import group_name
 from ppl_mix.trial.model import TrialModel
 
 
@@ -22,10 +22,11 @@ def _maximiser(model: Any) -> str:
 
 def run(arguments: Namespace) -> int:
     """Print the comparison of each group."""
-    declared = declaration_of(arguments)
+    declared, sheet = read(declaration_of(arguments), arguments.files)
+    sheet.warn_of_doubts()
     by, options = declared.get("by", []), declared.run_options() | given(arguments, ["cores"])
     converged = True
-    for key, rows in split(read(declared, arguments.file)[0], by):
+    for key, rows in split(sheet.table, by):
         model = declared.model(rows)
         em = [] if isinstance(model, TrialModel) else [_maximiser(model)]
         found = compare(model, arguments.methods or ["gibbs", *em, "nuts"], **options)

@@ -2,12 +2,16 @@
 
 from argparse import Namespace
 
-import pandas as pd
-
 from ppl_mix.cli.arguments import given
 from ppl_mix.constants import ROLES, TRIAL_ROLES
-from ppl_mix.errors import InputError
-from ppl_mix.jobs.declaration import KEYS, Declaration
+from ppl_mix.data.cells import fold
+from ppl_mix.data.tables import Sheet
+from ppl_mix.errors import InputError, counted
+from ppl_mix.jobs.declaration import Declaration
+from ppl_mix.jobs.inputs import read_inputs
+from ppl_mix.jobs.keys import KEYS
+
+_ARMS = ("arm", "treatment", "treatmentarm", "trt")
 
 
 def _known_negative(flags: list[str]) -> dict[str, list[str]] | str:
@@ -37,12 +41,31 @@ def declaration_of(arguments: Namespace) -> Declaration:
     return Declaration(**keys)
 
 
-def read(declaration: Declaration, path: str) -> tuple[pd.DataFrame, list[str]]:
-    """Read the file, and say what was understood."""
-    table, notes = declaration.read_with_notes(path)
-    size = f"{len(table)} rows"
-    if "formula" not in declaration:
-        size = f"{len(table)} counts of {table['subject'].nunique()} subjects"
-        size += f" in {table['subset'].nunique()} subsets"
-    print(f"Read {size} from {path}.", *(f"  {note}" for note in notes), sep="\n", flush=True)
-    return table, notes
+def _with_arm(declared: Declaration, sheet: Sheet) -> Declaration:
+    """Take a column of arms that a table of samples has brought, which is what it is there for."""
+    if "samples" not in declared or declared.keys() & {"arm", "formula"}:
+        return declared
+    arms = [name for name in sheet.joined if fold(name) in _ARMS and name in sheet.table]
+    if len(arms) != 1 or sheet.table.groupby("subject", observed=True)[arms[0]].nunique().max() > 1:
+        return declared
+    sheet.notes.append(f"The results are split by the arm in {arms[0]!r} (--arm).")
+    return Declaration(**declared, arm=arms[0])
+
+
+def read(declared: Declaration, paths: list[str]) -> tuple[Declaration, Sheet]:
+    """Read the files and say what was understood. The declaration may gain an arm from them."""
+    sheet = read_inputs(declared, paths)
+    declared, table = _with_arm(declared, sheet), sheet.table
+    size = counted(len(table), "row")
+    if "formula" not in declared:
+        size = f"the counts of {counted(table['subject'].nunique(), 'subject')}"
+        size += f" in {counted(table['subset'].nunique(), 'subset')}"
+    print(f"Read {size} from {', '.join(paths)}.")
+    show([note for note in sheet.notes if note not in sheet.doubts])
+    return declared, sheet
+
+
+def show(sentences: list[str]) -> None:
+    """Print indented sentences."""
+    for sentence in sentences:
+        print(f"  {sentence}", flush=True)

@@ -16,19 +16,22 @@ from ppl_mix.cli.arguments import given
 from ppl_mix.cli.declared import declaration_of, read
 from ppl_mix.cli.main import INTERRUPTED, NOT_CONVERGED, SOME_FAILED
 from ppl_mix.constants import FDR
+from ppl_mix.data.labels import group_name
+from ppl_mix.data.sources import listed
 from ppl_mix.data.writing import write_csv
-from ppl_mix.errors import FitWarning, InputError, check_count
+from ppl_mix.errors import FitWarning, InputError, check_count, counted
 from ppl_mix.families import family_named
 from ppl_mix.inference.machine import available_cores
 from ppl_mix.jobs import count_models
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.drafts import Drafts
 from ppl_mix.jobs.groups import split
+from ppl_mix.jobs.inputs import input_files
 from ppl_mix.jobs.saved_groups import fit_path, saved_paths
 from ppl_mix.report.page import write_page
 from ppl_mix.report.parts import Choices
 from ppl_mix.results.fit import Fit
-from ppl_mix.results.group_fits import GroupFits, group_name, led_by
+from ppl_mix.results.group_fits import GroupFits, led_by
 
 
 def _status(converged: bool, interrupted: bool, messages: list[str]) -> pd.DataFrame:
@@ -109,12 +112,15 @@ def _remove_stale(fits: GroupFits, out: Path) -> None:
 def run(arguments: Namespace) -> int:
     """Fit each group, and write the tables and the report of all that could be fitted."""
     check_count("--detailed", arguments.detailed, 0)
-    declared, out = declaration_of(arguments), Path(arguments.out)
-    table, notes = read(declared, arguments.file)
-    _check_labels(table, declared)
-    if Path(arguments.file).resolve() in [path.resolve() for path in folder.results(out)]:
-        raise InputError(f"The results would replace {arguments.file}. Choose another --out.")
-    declared, resumed = folder.claim(out, declared.with_record(arguments.file), arguments.overwrite)
+    (declared, sheet), out = read(declaration_of(arguments), arguments.files), Path(arguments.out)
+    sheet.warn_of_doubts()
+    _check_labels(table := sheet.table, declared)
+    for path in input_files(declared, arguments.files):
+        if Path(path).resolve() in [each.resolve() for each in folder.results(out)]:
+            raise InputError(f"The results would replace {path}. Choose another --out.")
+    declared, resumed = folder.claim(
+        out, declared.with_record(arguments.files), arguments.overwrite
+    )
     if resumed:
         kept = len(saved_paths(out / folder.FITS))
         print(f"{out} holds this run: {kept} saved fits are kept, and the tables are written anew.")
@@ -128,13 +134,16 @@ def run(arguments: Namespace) -> int:
         _remove_stale(fits, out)
         _write_tables(fits, out, Choices(choices.fdr, choices.arm, None, detailed=False))
         entries = drafts.entries(fits)
-    record = declared["record"]
+    names, checksums = (listed(declared["record"][key]) for key in ("file", "sha256"))
+    origin = [f"Data: {x}, SHA-256 {y}." for x, y in zip(names, checksums, strict=True)]
+    others = len(arguments.files) - 1
+    data = names[0] + f" and {counted(others, 'other file')}" * bool(others)
     write_page(
         fits,
         entries,
         out / folder.REPORT,
-        title=f"{'Mixed model of' if 'formula' in declared else 'Responders in'} {record['file']}",
-        notes=[" ".join([f"Data: {record['file']}, SHA-256 {record['sha256']}.", *notes])],
+        title=f"{'Mixed model of' if 'formula' in declared else 'Responders in'} {data}",
+        notes=[" ".join([*origin, *sheet.notes])],
     )
     print(f"Wrote the tables, the fits and {out / folder.REPORT} (seed {fits.seed}).")
     if fits.interrupted:

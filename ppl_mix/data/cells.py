@@ -71,6 +71,14 @@ def grouped_by(text: pd.Series, mark: str) -> pd.Series:
     return text.str.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}{_SPACES}]\d{{3}})+(?:[{point}]\d+)?")
 
 
+def plain_numbers(text: pd.Series, decimal: str) -> pd.Series:
+    """Rewrite numbers with a decimal point and without thousands separators, digit for digit."""
+    text = text.str.translate(_WIDE_DIGITS).str.strip().str.replace("\u2212", "-")
+    grouped = grouped_by(text, OTHER_MARK[decimal])
+    text = text.mask(grouped, text[grouped].str.replace(rf"[^\d{decimal}-]", "", regex=True))
+    return text.str.replace(decimal, ".")
+
+
 def to_numbers(column: pd.Series, decimal: str = ".") -> pd.Series:
     """Parse numbers, thousands separators included. What is not a number becomes NaN."""
     if pd.api.types.is_numeric_dtype(column):
@@ -79,10 +87,8 @@ def to_numbers(column: pd.Series, decimal: str = ".") -> pd.Series:
     if all(isinstance(x, str) and x.isascii() and x.isdigit() for x in distinct.tolist()):
         # The usual case, and an export has hundreds of such columns.
         return pd.Series(np.array(distinct.tolist(), float)[codes], column.index, name=column.name)
-    text = pd.Series(distinct).str.translate(_WIDE_DIGITS).str.strip().str.replace("\u2212", "-")
-    grouped = grouped_by(text, OTHER_MARK[decimal])
-    text = text.mask(grouped, text[grouped].str.replace(rf"[^\d{decimal}-]", "", regex=True))
-    numbers = pd.to_numeric(text.str.replace(decimal, "."), errors="coerce").to_numpy(float)
+    text = plain_numbers(pd.Series(distinct), decimal)
+    numbers = pd.to_numeric(text, errors="coerce").to_numpy(float)
     return pd.Series(numbers[codes], column.index, name=column.name)
 
 
@@ -94,7 +100,7 @@ def decimal_mark(table: pd.DataFrame, usual: str) -> str:
         mark
         for mark in ".,"
         if (
-            cells.str.fullmatch(rf"[+-]?[\d{OTHER_MARK[mark]}]*\d[{mark}]\d+")
+            cells.str.fullmatch(rf"[+-]?[\d{OTHER_MARK[mark]}]*\d[{mark}]\d+(?:[eE][+-]?\d+)? ?%?")
             & ~grouped_by(cells, mark)
         ).any()
     ]

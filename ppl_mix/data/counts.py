@@ -13,6 +13,11 @@ COLUMNS = ("subject", "subset", "stimulated", "count", "total")
 YES_NO = {"false": 0, "f": 0, "no": 0, "n": 0, "true": 1, "t": 1, "yes": 1, "y": 1}
 _CONDITIONS = YES_NO | {"control": 0, "unstimulated": 0, "unstim": 0, "stimulated": 1, "stim": 1}
 _LARGEST_COUNT = 10**12
+_SHARES = (
+    "Give cell counts, not percentages. Only the subset's own count can be recovered from a "
+    "percentage: name its column with --percent COL, or in read_counts with "
+    "columns={'percent': ...}"
+)
 
 
 def require_columns(table: pd.DataFrame, names: Collection[str]) -> None:
@@ -39,12 +44,10 @@ def cell_counts(column: pd.Series, decimal: str = ".") -> pd.Series:
         remedy = "If the well failed, delete its row, or give 0 as its count and total"
         refuse(column, is_missing(column), f"the value is missing. {remedy}")
         percent = column.astype(str).str.endswith("%")
-        refuse(column, percent, "{value} is a share. Give cell counts, not percentages")
+        refuse(column, percent, f"{{value}} is a percentage. {_SHARES}")
         refuse(column, ~np.isfinite(numbers), f"{{value}} is not a number. {remedy}")
     refuse(column, numbers < 0, "{value} is negative")
-    refuse(
-        column, numbers % 1 != 0, "{value} is not a whole number. Give cell counts, not percentages"
-    )
+    refuse(column, numbers % 1 != 0, f"{{value}} is not a whole number. {_SHARES}")
     refuse(column, numbers > _LARGEST_COUNT, "{value} is too large to be a count of cells")
     return pd.Series(numbers.astype(np.int64), column.index, name=column.name)
 

@@ -32,7 +32,7 @@ def _readings(text: pd.Series) -> list[pd.Series]:
 def with_dates(table: pd.DataFrame, names: Iterable[str], notes: list[str]) -> pd.DataFrame:
     """Convert those of the named columns that hold dates, and add a note of them."""
     dates = {}
-    for name in (x for x in names if isinstance(table[x].dtype, pd.StringDtype)):
+    for name in (x for x in names if pd.api.types.infer_dtype(table[x]) == "string"):
         readings = _readings(table[name][~is_missing(table[name])])
         if len(readings) == 1:
             dates[name] = readings[0]

@@ -1,10 +1,12 @@
 """The rows of a file as text, whatever it was saved as, within stated limits."""
 
+import bz2
 import codecs
 import csv
 import datetime
 import gzip
 import io
+import lzma
 import re
 import warnings
 import zipfile
@@ -23,7 +25,8 @@ from ppl_mix.errors import InputError, listing, suggestion
 
 MOST_BYTES, MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 500_000_000, 5_000_000, 20_000, 100_000_000
 WORKBOOK, PARQUET = b"PK\3\4", b"PAR1"
-_GZIP, _OLD_WORKBOOK = b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_PACKED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 _SAMPLE = 5_000_000  # bytes
 _DELIMITERS = ",\t;|"
 _MARKS = {
@@ -49,23 +52,29 @@ def check_size(path: Path, size: int = 0, rows: int = 0, columns: int = 0) -> No
 
 
 def read_bytes(path: Path) -> bytes:
-    """A file's content, unpacked if it is gzipped."""
+    """A file's content, unpacked if gzip, bzip2 or xz compressed it."""
     try:
         check_size(path, path.stat().st_size)
         with path.open("rb") as file:
-            source = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
+            packers = [each for mark, each in _PACKED.items() if re.match(mark, file.peek(8))]
+            source = packers[0].open(file) if packers else file
             parts, size = [], 0
             while part := source.read(2**24):
                 parts.append(part)
                 check_size(path, size := size + len(part))
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is a damaged gzip file: {error}.") from None
+    except (gzip.BadGzipFile, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"{path} is a damaged {packers[0].__name__} file: {error}.") from None
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
     raw = b"".join(parts)
     if raw.startswith(_OLD_WORKBOOK):
         raise InputError(f"{path} is an old or locked Excel workbook. Save it as xlsx or CSV.")
     return raw
+
+
+def is_unicode(raw: bytes) -> bool:
+    """Tell whether text is marked as Unicode, or is valid UTF-8."""
+    return raw.startswith(tuple(_MARKS)) or raw.decode(errors="ignore").encode() == raw
 
 
 def decode(raw: bytes, path: Path, encoding: str | None = None) -> str:

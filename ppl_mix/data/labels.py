@@ -59,6 +59,11 @@ def label_text(label: object) -> str:
     return str(label)
 
 
+def group_name(by: Sequence[str], key: tuple) -> str:
+    """Write a group in words, such as ``antigen=Env, parent=CD4``."""
+    return ", ".join(f"{column}={value}" for column, value in zip(by, key, strict=True))
+
+
 def _loosely(label: object) -> str:
     """A spelling that a label keeps when its column changes type, as from 308 to "308.0"."""
     if isinstance(label, numbers.Real) and not isinstance(label, numbers.Integral) and label % 1:

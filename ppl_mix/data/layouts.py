@@ -1,6 +1,5 @@
 """From a lab's layout of cell counts to the tidy one."""
 
-import os
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 
@@ -9,43 +8,21 @@ import pandas as pd
 
 from ppl_mix.constants import LAYOUTS
 from ppl_mix.data import flowjo
-from ppl_mix.data.cells import OTHER_MARK, fold, grouped_by, refuse
-from ppl_mix.data.counts import COLUMNS, cell_counts, check_counts, check_names, conditions
+from ppl_mix.data.cells import fold, refuse
+from ppl_mix.data.counts import COLUMNS, check_counts, check_names, conditions
 from ppl_mix.data.roles import Roles, is_control, names_a_replicate
-from ppl_mix.data.tables import Sheet, pass_over_extra_rows, read_sheet, with_types
+from ppl_mix.data.sources import Source, gather
+from ppl_mix.data.tables import Sheet, with_types
+from ppl_mix.data.well_counts import gate_wells, well
 from ppl_mix.errors import InputError, check_choice, listing, suggestion
 
 _ROW_NUMBERS = {"x", "row", "index", "no", "rownumber"}
 
 
-def _whole_number_mark(totals: pd.Series, counts: pd.Series, decimal: str) -> str:
-    """Counts are whole, so a mark that always has three digits after it is for thousands."""
-    if decimal not in "".join(map(str, totals.tolist())):
-        return decimal
-    marked = [
-        each[each.astype(str).str.contains(decimal, regex=False)] for each in (totals, counts)
-    ]
-    if all(grouped_by(each.astype(str), decimal).all() for each in marked):
-        return OTHER_MARK[decimal]
-    return decimal
-
-
-def _well(sheet: Sheet, count: str, parent: str, negative: bool) -> dict[str, pd.Series]:
-    """The ``count`` and ``total`` that two columns give."""
-    table = sheet.table
-    decimal = _whole_number_mark(table[parent], table[count], sheet.decimal)
-    counts, others = (cell_counts(table[name], decimal) for name in (count, parent))
-    totals = others + counts * negative
-    refuse(table[count], counts > totals, "{value} is above its total")
-    if (totals == 100).all():
-        raise InputError(f"Every total in {parent!r} is 100: give cell counts, not percentages.")
-    return {"count": counts, "total": totals}
-
-
 def _control_rows(sheet: Sheet, column: str, control: Sequence[str]) -> pd.Series:
     """Which rows are of the negative control, by the names in a column of stimulations."""
     cells = sheet.table[column].astype(str)
-    refuse(cells, cells == "", "the stimulation is missing")
+    refuse(cells, sheet.table[column].isna() | (cells == ""), "the stimulation is missing")
     names = list(cells.unique())
     for name in control:
         if fold(name) not in map(fold, names):
@@ -120,36 +97,29 @@ def _others(sheet: Sheet, used: Collection[str], labels: Collection[str]) -> pd.
     return table.rename(columns={name: f"{name}_in_file" for name in COLUMNS})
 
 
-def _require_keywords(roles: Roles) -> None:
+def _require_keywords(roles: Roles, gates: Collection[str]) -> None:
     """Refuse an export that says whose sample a row is only in the names of its files."""
-    if len(set(roles.columns) - set(flowjo.statistics(roles.columns))) < 2:
+    if not any(map(roles.candidates, ["subject", "antigen", "stimulated"])) and (
+        len(set(roles.columns) - {*gates, *roles.given.values(), "file", "$FIL"}) < 2
+    ):
         raise InputError(
-            "The FlowJo export needs a column for the subject and one for the stimulation. Add "
-            "them as keywords in FlowJo's table editor, or by hand as 'Subject' and 'Stimulation'."
+            "The export has no columns for the subject and the stimulation. Take them from the "
+            "samples' names with a pattern, such as --sample-pattern \"{subject} {visit}_{antigen}"
+            '.fcs" (or sample_pattern=), or from a table of the samples with --samples FILE (or '
+            "samples=)."
         )
 
 
-def _flowjo_wells(sheet: Sheet, roles: Roles) -> tuple[list[dict], list[str]]:
-    """Each gate as a block of rows, and the columns that they came from."""
-    every = flowjo.statistics(sheet.table.columns)
-    gates = flowjo.gates(every, roles.given.get("total"))
-    parents = list(dict.fromkeys(gate.parent for gate in gates))
-    named = "gate" if "parent" in map(fold, sheet.table.columns) else "parent"
-    sheet.notes.append(f"{len(gates)} gates are subsets of {listing(parents)}, in {named!r}.")
-    used = dict.fromkeys(name for gate in gates for name in (gate.column, gate.total))
-    if unused := [name for name in every if name not in used]:
-        sheet.notes.append(f"Not used: {listing(unused, 3)}.")
-    return [
-        {"subset": gate.subset, named: gate.parent, **_well(sheet, gate.column, gate.total, False)}
-        for gate in gates
-    ], [*used, *unused]
-
-
-def _layout(roles: Roles, control: Sequence[str]) -> str:
-    if len(flowjo.statistics(roles.columns)) > 1 and not roles.candidates("subset"):
+def _layout(sheet: Sheet, roles: Roles, control: Sequence[str]) -> str:
+    if not roles.candidates("subset") and len(flowjo.statistics(sheet.table, sheet.decimal)) > 1:
         return "flowjo"
-    if not control and roles.candidates("control_count") and "stimulated" not in roles.given:
-        if not roles.candidates("stimulated") or "control_count" in roles.given:
+    named = roles.given.keys() & {"control_count", "control_percent"}
+    shares = all(map(roles.candidates, ["control_percent", "control_total"]))
+    paired = (
+        named or roles.candidates("control_count") or (shares and not roles.candidates("count"))
+    )
+    if not control and paired and "stimulated" not in roles.given:
+        if named or not roles.candidates("stimulated"):
             return "paired"
         raise InputError(
             "The table has both a column 'stimulated' and one of control counts. Say which to use "
@@ -177,22 +147,22 @@ def to_tidy(
     check_choice("layout", layout, [*LAYOUTS, None])
     table, roles = sheet.table, Roles(sheet.table.columns, columns)
     control = [] if control is None else [str(name) for name in np.atleast_1d(control)]
-    layout, first_note = layout or _layout(roles, control), len(sheet.notes)
+    layout, first_note = layout or _layout(sheet, roles, control), len(sheet.notes)
     if layout == "flowjo":
-        _require_keywords(roles)
+        _require_keywords(roles, flowjo.statistics(table, sheet.decimal))
     shared = {"subject": check_names(table[roles.take("subject")])}
     used: list[str] = []
     if layout == "flowjo":
-        blocks, used = _flowjo_wells(sheet, roles)
+        blocks, used = gate_wells(sheet, roles)
     else:
         shared["subset"] = check_names(table[roles.take("subset")])
-        blocks = [_well(sheet, roles.take("count"), *roles.take_parent(""))]
+        blocks = [well(sheet, roles)]
     if layout == "paired":
         if control:
             raise InputError(
                 "In the paired layout the control has columns, not a name (--control)."
             )
-        beside = _well(sheet, roles.take("control_count"), *roles.take_parent("control_"))
+        beside = well(sheet, roles, "control_")
         blocks = [{**beside, "stimulated": 0}, {**blocks[0], "stimulated": 1}]
     else:
         coded = layout == "tidy" or (layout == "flowjo" and bool(roles.candidates("stimulated")))
@@ -202,7 +172,12 @@ def to_tidy(
     antigen = roles.used.get("antigen")
     used += [name for name in roles.used.values() if name != antigen]
     others = _others(sheet, used, [*labels, antigen or ""]).assign(**shared)
-    tidy = pd.concat([others.assign(**block) for block in blocks]).sort_index(kind="stable")
+    # A gate that only some of the files have is left out for the others.
+    rows = [
+        others if len(x["count"]) == len(others) else others.loc[x["count"].index] for x in blocks
+    ]
+    tidy = pd.concat([own.assign(**block) for own, block in zip(rows, blocks, strict=True)])
+    tidy = tidy.sort_index(kind="stable")
     if antigen:
         tidy = _name_wells(tidy, antigen)
         _warn_of_twins(tidy.loc[tidy["stimulated"] == 1, antigen])
@@ -215,7 +190,7 @@ def to_tidy(
 
 
 def read_counts(
-    path: str | os.PathLike[str] | pd.DataFrame,
+    path: Source | Sequence[Source],
     *,
     layout: str | None = None,
     columns: Mapping[str, str] | None = None,
@@ -223,6 +198,8 @@ def read_counts(
     encoding: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    samples: Source | Sequence[Source] | None = None,
+    sample_pattern: str | None = None,
 ) -> pd.DataFrame:
     """Read cell counts from a lab's file.
 
@@ -231,25 +208,33 @@ def read_counts(
 
     Parameters
     ----------
-    path : str, path or pandas.DataFrame
-        Text separated by commas, tabs or semicolons, which may be gzipped; xlsx; or Parquet. Or a
-        table that is already in memory.
+    path : str, path or pandas.DataFrame, or a list of them
+        The file may be text separated by commas, tabs or semicolons, an xlsx workbook, Parquet, an
+        R data frame (``.rds`` or ``.RData``) or a SAS data set (``.sas7bdat`` or ``.xpt``). Several
+        files, such as one for each plate, are put together, and a column ``file`` tells them apart.
     layout : {"tidy", "paired", "flowjo", "mimosa"}, optional
         A row for each well and subset; the control beside the stimulated count; a column for each
         gate; or the control as one of the antigens.
     columns : dict, optional
         The file's columns by part, such as ``{"subject": "PTID", "negative": "NSUB"}``. The parts
-        are ``subject``, ``subset``, ``stimulated`` or ``antigen``, ``count``, and ``total`` or
-        ``negative`` (the parent cells outside the subset). The paired layout also has
-        ``control_count``, and ``control_total`` or ``control_negative``.
+        are ``subject``, ``subset``, ``stimulated`` or ``antigen``, ``count`` or ``percent``, and
+        ``total`` or ``negative`` (the parent cells outside the subset). The paired layout has each
+        of the last four once more, as in ``control_count``. Counts are recovered from percentages
+        only if the rounding leaves no doubt about them.
     control : str or list of str, optional
         The stimulation that is the negative control.
     encoding : str, optional
         Of a text file. By default UTF-8 or UTF-16, or else Windows-1252 with a warning.
     sheet : str, optional
-        Of a workbook in which several hold a table.
+        The sheet of a workbook, or the data frame of an R file, if there are several.
     decimal : {".", ","}, optional
         The decimal mark. By default the one that the numbers show.
+    samples : str, path or pandas.DataFrame, or a list of them, optional
+        A table of the samples or of the subjects, such as a list of the arms. It is joined on the
+        columns that it shares with the data, and rows that match nothing give a warning.
+    sample_pattern : str, optional
+        How the sample files are named, such as ``"{subject} {visit}_{antigen}.fcs"``. Each field
+        becomes a column, and ``{}`` skips a part of the name.
 
     Returns
     -------
@@ -275,11 +260,7 @@ def read_counts(
     0      p1    IL2           0      3  50000  Env
     1      p1    IL2           1     41  48000  Env
     """
-    if isinstance(path, pd.DataFrame):
-        found = Sheet(path.astype(str).fillna("").rename(columns=str).reset_index(drop=True))
-        pass_over_extra_rows(found)
-    else:
-        found = read_sheet(path, encoding, sheet, decimal)
-    for note in found.left_out:
-        warnings.warn(note, UserWarning, stacklevel=2)
+    options = {"encoding": encoding, "sheet": sheet, "decimal": decimal}
+    found = gather(path, **options, samples=samples, sample_pattern=sample_pattern)
+    found.warn_of_doubts()
     return to_tidy(found, layout, columns, control).reset_index(drop=True)

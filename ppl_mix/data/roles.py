@@ -1,7 +1,7 @@
 """Which column of a lab's table plays which part."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ppl_mix.constants import ROLES, flag
@@ -20,6 +20,8 @@ _NAMES = {
     "control_count": "countbg cytnumneg controlcount countcontrol",
     "control_total": "controltotal totalcontrol totalbg parentcountbg totalcountbg",
 }
+# The names in SAS data sets, which count only where none of those above is found.
+_CDISC = {"subject": ["usubjid", "subjid"]}
 # Some labs put all parent cells under these names, and others only the negative ones.
 _TWO_FACED = {"": "nsub", "control_": "nsubneg"}
 # The columns that place a count within a whole trial. A table may lack any of them.
@@ -29,7 +31,9 @@ _PLACES = {
     "parent": "parent gate tcellsubset tcellsub parentpopulation",
     "well": "well wellid wellno wellnumber replicate rep replicateid replicateno repno",
 }
-_PERCENT = re.compile(r"%|percent|pct|freq|^prop", re.IGNORECASE)
+_PERCENT = re.compile(r"%|percent|pct|freq|^prop|^frac", re.IGNORECASE)
+_OF_CONTROL = re.compile(r"bg|background|neg|control|ctrl|unstim")
+_NET = re.compile(r"(?i)(^|[\W_])(net|adj(usted)?|(bg)?sub(tracted)?|diff|corrected)($|[\W_])")
 _CONTROL = re.compile(
     r"(un|non|no|not)stim(ulated|ulation)?|neg(ative)?(ctrl|control)?|control|ctrl|dmso|"
     r"medi(a|um)|mock|nil|uns|background|noantigen|nopeptide"
@@ -90,12 +94,26 @@ def names_a_replicate(column: object) -> bool:
     return bool(re.fullmatch(r"(rep(licate)?|well)(id|no|number)?", fold(column)))
 
 
-def refuse_percentages(columns: Iterable[str]) -> None:
-    """Refuse a table that has shares where it should have counts."""
-    if shares := [name for name in columns if _PERCENT.search(name)]:
+def usual_role(column: object) -> str | None:
+    """Say whether a column's name is a usual one for the subject, the visit or the antigen."""
+    subject = " ".join([_NAMES["subject"], *_CDISC["subject"]])
+    names = {"subject": subject, "visit": _PLACES["visit"], "antigen": _NAMES["antigen"]}
+    return next((role for role in names if fold(column) in names[role].split()), None)
+
+
+def names_a_share(column: object) -> bool:
+    """Tell whether a column's name suggests percentages or proportions."""
+    return bool(_PERCENT.search(str(column)))
+
+
+def refuse_percentages(shares: Sequence[str]) -> None:
+    """Refuse a table that has these columns of percentages, and no count to take them of."""
+    if shares:
         raise InputError(
-            f"The table has percentages ({listing(shares, 2)}) but no counts. Export the numbers "
-            "of cells: a percentage does not say how many cells it rests on."
+            f"The table has percentages ({listing(shares, 2)}) but not the count of their parent, "
+            "and a percentage does not say how many cells it rests on. Export the number of cells "
+            "in each gate (in FlowJo, the statistic Count), or at least in the parent gate. If a "
+            "column already has that number, name it with --total COL (or columns={'total': ...})."
         )
 
 
@@ -121,8 +139,13 @@ class Roles:
         """The columns that could play a part."""
         if role in self.given:
             return [self.given[role]]
+        if role.endswith("percent"):
+            free = [x for x in self.columns if x not in self.given.values() and not _NET.search(x)]
+            shares, of_control = filter(names_a_share, free), role.startswith("control")
+            return [x for x in shares if bool(_OF_CONTROL.search(fold(x))) == of_control]
         names = _NAMES.get(role, "").split()
-        return self._called(names[:1]) or self._called(names)
+        later = _CDISC.get(role, [])
+        return self._called(names[:1]) or self._called(names) or self._called(later)
 
     def take(self, role: str) -> str:
         """The one column that plays a part."""
@@ -131,8 +154,6 @@ class Roles:
         if len(found) > 1:
             raise InputError(f"Any of {listing(found)} could be the column {role!r}. {settle}")
         if not found:
-            if "count" in role:
-                refuse_percentages(self.columns)
             missing = no_column(self.columns, role, self.used.values())
             if role == "stimulated":
                 settle += " If the stimulations are named, give their column with --antigen COL."
@@ -140,8 +161,21 @@ class Roles:
         self.used[role] = found[0]
         return found[0]
 
-    def take_parent(self, prefix: str) -> tuple[str, bool]:
-        """The column of a well's parent cells, and whether it counts only the negative ones."""
+    def take_amount(self, prefix: str) -> tuple[str, str]:
+        """Return the role and the column of a well's count, or failing that of its percentage."""
+        count, percent = f"{prefix}count", f"{prefix}percent"
+        if count in self.given and percent in self.given:
+            raise InputError(f"Give {flag(count)} or {flag(percent)}, not both.")
+        by_share = percent in self.given or (
+            self.candidates(percent) and not self.candidates(count)
+        )
+        return (role := percent if by_share else count), self.take(role)
+
+    def take_parent(self, prefix: str, shares: str | None = None) -> tuple[str, bool]:
+        """Return the column of a well's parent cells, and whether it has only the negative ones.
+
+        `shares` is the column of percentages, if the counts must be recovered from those.
+        """
         total, negative = f"{prefix}total", f"{prefix}negative"
         if total in self.given and negative in self.given:
             raise InputError(f"Give {flag(total)} or {flag(negative)}, not both.")
@@ -155,4 +189,6 @@ class Roles:
                     )
                 self.given[negative if "negative" in self.used else total] = name
         role = negative if negative in self.given else total
+        if shares and (role == negative or not self.candidates(total)):
+            refuse_percentages([shares])
         return self.take(role), role == negative

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ppl_mix.data import formats
+from ppl_mix.data import formats, typed
 from ppl_mix.data.cells import decimal_mark, fold, infer_type, is_missing, to_numbers
 from ppl_mix.data.formats import Rows, filled
 from ppl_mix.errors import InputError, check_choice, listing
@@ -30,7 +31,39 @@ class Sheet:
     table: pd.DataFrame
     decimal: str = "."
     notes: list[str] = field(default_factory=list)
-    left_out: list[str] = field(default_factory=list)  # the notes on rows that might have been data
+    doubts: list[str] = field(default_factory=list)  # those notes that deserve a warning
+    files: pd.Series | None = None  # each row's file, if there are several
+    lacking: dict[str, list[str]] = field(default_factory=dict)  # the columns that a file lacks
+    joined: list[str] = field(default_factory=list)  # the columns from tables of samples
+
+    def doubt(self, note: str) -> None:
+        """Add a note on something that the user should look into."""
+        self.notes.append(note)
+        self.doubts.append(note)
+
+    def warn_of_doubts(self) -> None:
+        """Raise those notes as warnings."""
+        for note in self.doubts:
+            warnings.warn(note, UserWarning, stacklevel=3)
+
+    def column(self, name: str) -> pd.Series:
+        """Return a column in the rows of those files that have it."""
+        without = [file for file, columns in self.lacking.items() if name in columns]
+        return (
+            self.table[name] if self.files is None else self.table[name][~self.files.isin(without)]
+        )
+
+    def with_mark(self, decimal: str) -> pd.DataFrame:
+        """Return the table with its numbers written for another decimal mark."""
+        if decimal == self.decimal:
+            return self.table
+        swapped = {}
+        for name, column in self.table.select_dtypes(exclude="category").items():
+            if (
+                to_numbers(column.str.rstrip("% "), self.decimal).notna() | is_missing(column)
+            ).all():
+                swapped[name] = column.str.translate(str.maketrans(".,", ",."))
+        return self.table.assign(**swapped)
 
 
 def _header_place(rows: list[list[str]]) -> int:
@@ -110,15 +143,14 @@ def _is_units(table: pd.DataFrame) -> bool:
     return bool(worded)
 
 
-def pass_over_extra_rows(sheet: Sheet) -> None:
+def _pass_over_extra_rows(sheet: Sheet) -> None:
     """Take out a row of units under the header and a closing total, with a note of each."""
     kind = "Line" if sheet.table.index.name == "line" else "Row"
     for test, place, what in [(_is_total, -1, "is a total"), (_is_units, 0, "gives units")]:
         if len(sheet.table) > 2 and test(sheet.table):
             label = sheet.table.index[place]
-            sheet.left_out.append(f"{kind} {label} {what}, and is left out.")
+            sheet.doubt(f"{kind} {label} {what}, and is left out.")
             sheet.table = sheet.table.drop(index=label)
-    sheet.notes += sheet.left_out
 
 
 def _named_columns(table: pd.DataFrame) -> pd.DataFrame:
@@ -147,10 +179,14 @@ def read_sheet(
     raw, delimiter = formats.read_bytes(path := Path(path)), None
     if raw.startswith(formats.WORKBOOK):
         table = _frame(formats.workbook_rows(raw, path, sheet), path)
+    elif typed.R_FILE.match(raw):
+        table = typed.r_table(raw, path, sheet, encoding)
     elif sheet is not None:
         raise InputError(f"{path} is not a workbook, so it has no sheet {sheet!r}.")
     elif raw.startswith(formats.PARQUET):
         table = formats.parquet_table(raw, path)
+    elif raw.startswith(typed.SAS_FILE):
+        table = typed.sas_table(raw, path, encoding)
     else:
         rows, delimiter = formats.text_rows(raw, path, encoding)
         table = _frame(rows, path)
@@ -164,7 +200,19 @@ def read_sheet(
         found.notes += ["A comma is the decimal mark (--decimal)."] * (found.decimal == ",")
     if footer:
         found.notes.append(f"The last rows, {listing(footer)}, are summaries and are left out.")
-    pass_over_extra_rows(found)
+    _pass_over_extra_rows(found)
+    return found
+
+
+def frame_sheet(frame: pd.DataFrame, decimal: str | None = None) -> Sheet:
+    """Take a table that is already in memory as if it came from a file."""
+    if frame.empty:
+        raise InputError("The table is empty: it has no rows.")
+    if (repeated := frame.columns.astype(str).duplicated()).any():
+        raise InputError(f"More than one column is called {listing(frame.columns[repeated])}.")
+    numeric = any(dtype.kind == "f" for dtype in frame.dtypes)
+    found = Sheet(typed.as_text(frame), "." if numeric else decimal or ".")
+    _pass_over_extra_rows(found)
     return found
 
 

@@ -5,20 +5,20 @@ from typing import Any
 
 import pandas as pd
 
+from ppl_mix import lazy
 from ppl_mix.constants import RESPONDER_OPTIONS, TRIAL_OPTIONS, TRIAL_ROLES
 from ppl_mix.data.counts import COLUMNS, telling_columns
 from ppl_mix.data.roles import names_a_group, trial_columns
-from ppl_mix.responder.model import ResponderModel
-from ppl_mix.trial.model import TrialModel
+from ppl_mix.jobs.keys import only, trial_names
+
+# To tell which model suits a table, neither has to be imported.
+_responder_model = lazy.function("ppl_mix.responder.model.ResponderModel")
+_trial_model = lazy.function("ppl_mix.trial.model.TrialModel")
 
 
-def trial_names(declared: Mapping[str, Any]) -> dict[str, str]:
-    """Return the declared names of the columns that only a model of the whole trial uses."""
-    return {k: name for k, name in declared.get("columns", {}).items() if k in TRIAL_ROLES}
-
-
-def _columns(declared: Mapping[str, Any]) -> dict[str, str]:
-    return {k: x for k, x in declared.get("columns", {}).items() if k in (*TRIAL_ROLES, "antigen")}
+def trial_roles(declared: Mapping[str, Any]) -> dict[str, str]:
+    """Return the declared names of all the columns that a model of the whole trial is told of."""
+    return only(declared.get("columns", {}), [*TRIAL_ROLES, "antigen"])
 
 
 def is_whole_trial(table: pd.DataFrame, declared: Mapping[str, Any]) -> bool:
@@ -27,23 +27,19 @@ def is_whole_trial(table: pd.DataFrame, declared: Mapping[str, Any]) -> bool:
         return True
     if declared.keys() & set(RESPONDER_OPTIONS):
         return False
-    places = [x for x in table if names_a_group(x) or x in _columns(declared).values()]
+    places = [x for x in table if names_a_group(x) or x in trial_roles(declared).values()]
     return bool(telling_columns(table[[*COLUMNS[:3], *places]], COLUMNS[:3]))
 
 
 def keys_of(table: pd.DataFrame, declared: Mapping[str, Any]) -> list[Any]:
     """Name the columns that identify a call."""
-    places = trial_columns(table, _columns(declared)) if is_whole_trial(table, declared) else {}
+    places = trial_columns(table, trial_roles(declared)) if is_whole_trial(table, declared) else {}
     return ["subject", *(name for role, name in places.items() if role != "well"), "subset"]
 
 
-def count_model(
-    table: pd.DataFrame, declared: Mapping[str, Any], priors: Mapping[str, Any]
-) -> ResponderModel | TrialModel:
+def count_model(table: pd.DataFrame, declared: Mapping[str, Any], priors: Mapping[str, Any]) -> Any:
     """Make the model that suits a table of counts and the declared options."""
-    options = {
-        key: declared[key] for key in (*RESPONDER_OPTIONS, *TRIAL_OPTIONS) if key in declared
-    }
+    options = only(declared, [*RESPONDER_OPTIONS, *TRIAL_OPTIONS])
     if is_whole_trial(table, declared):
-        return TrialModel(table, **options, columns=_columns(declared), priors=priors)
-    return ResponderModel(table, **options, priors=priors)
+        return _trial_model(table, **options, columns=trial_roles(declared), priors=priors)
+    return _responder_model(table, **options, priors=priors)

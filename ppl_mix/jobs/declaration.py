@@ -1,95 +1,31 @@
 """A whole analysis as plain data, which TOML can hold and which cannot run code."""
 
-import hashlib
 import os
-import platform
-import tomllib
-import warnings
-from collections.abc import Iterator, Mapping
-from importlib.metadata import version
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import tomli_w
 
-from ppl_mix.constants import FDR, RESPONDER_OPTIONS, ROLES, TRIAL_OPTIONS, TRIAL_ROLES, flag
-from ppl_mix.data import formats
-from ppl_mix.data.cells import respell, warn_of_stray_text
-from ppl_mix.data.dates import with_dates
-from ppl_mix.data.formulas.design import Terms
-from ppl_mix.data.formulas.mixed import MixedFormula
-from ppl_mix.data.layouts import to_tidy
-from ppl_mix.data.tables import read_sheet, with_types
+from ppl_mix import lazy
+from ppl_mix.data.sources import File
 from ppl_mix.data.writing import replacing
 from ppl_mix.distributions.prior_tables import distribution
-from ppl_mix.errors import InputError, check_fdr, suggestion
-from ppl_mix.jobs.count_models import count_model, trial_names
-from ppl_mix.jobs.fit_by import fit_by
-from ppl_mix.mixed.model import MixedModel
-from ppl_mix.mixed.outcomes import outcome_named
-from ppl_mix.responder.model import ResponderModel
-from ppl_mix.results.group_fits import GroupFits
-from ppl_mix.trial.model import TrialModel
+from ppl_mix.jobs.count_models import count_model
+from ppl_mix.jobs.inputs import read_inputs, record_of
+from ppl_mix.jobs.keys import FOR_FORMULAS, KEYS, RUN, checked_keys, only, read_keys
 
-_NUMBER, _NAMES = (float, int), (str, list)
-_FILE = {"encoding": str, "sheet": str, "decimal": str}
-_LAYOUT = {"layout": str, "columns": dict, "control": _NAMES}
-_COLUMNS = ROLES | TRIAL_ROLES
-_FOR_FORMULAS = ("family", "link", "weights")
-_RUN = {
-    **dict.fromkeys(["draws", "tune", "chains", "thin", "max_iterations", "points"], int),
-    **dict.fromkeys(["keep_latent", "centred", "posterior_mode", "blocked", "reweight"], bool),
-    **dict.fromkeys(["target_accept", "tolerance"], _NUMBER),
-    **dict.fromkeys(["e_step", "covariance_update"], str),
-}
-KEYS: dict[str, Any] = {
-    **_FILE,
-    **_LAYOUT,
-    "by": _NAMES,
-    **dict.fromkeys(RESPONDER_OPTIONS, str),
-    **dict.fromkeys(["overdispersion", "zero_inflated", "screen"], bool),
-    "replicates": (bool, *_NAMES),
-    "known_negative": (dict, str),
-    "positive_control": (bool, *_NAMES),
-    **dict.fromkeys(["formula", *_FOR_FORMULAS], str),
-    **{"priors": dict, "method": str, "seed": int},
-    **_RUN,
-    **{"fdr": _NUMBER, "arm": str, "truth": str, "record": dict},
-}
-_FOR_RESPONDERS = (*_LAYOUT, *RESPONDER_OPTIONS, *TRIAL_OPTIONS, "arm", "truth")
-_WORDS = {
-    str: "text",
-    int: "a whole number",
-    float: "a number",
-    bool: "true or false",
-    list: "a list of names",
-    dict: "a table",
-}
-_PACKAGES = ("ppl-mix", "pymc", "pytensor", "arviz", "numba", "numpy", "scipy", "pandas")
-_LARGEST = 10**6  # bytes
+if TYPE_CHECKING:
+    from ppl_mix.mixed.model import MixedModel
+    from ppl_mix.responder.model import ResponderModel
+    from ppl_mix.results.group_fits import GroupFits
+    from ppl_mix.trial.model import TrialModel
 
-
-def _checked(key: str, value: Any) -> Any:
-    if key not in KEYS:
-        hint = "It belongs under [columns]." if key in _COLUMNS else suggestion(key, KEYS)
-        raise InputError(f"A declaration has no key {key!r}. {hint}")
-    value = list(value) if isinstance(value, tuple) else value
-    kinds = KEYS[key] if isinstance(KEYS[key], tuple) else (KEYS[key],)
-    names = list(value.values()) if key == "columns" and isinstance(value, dict) else []
-    names = value if isinstance(value, list) else names
-    if isinstance(value, dict) and key in ("columns", "priors"):
-        for stray in value.keys() & KEYS.keys():
-            raise InputError(f"{stray} stands under [{key}]. Move it above the first heading.")
-    if type(value) not in kinds or not all(isinstance(each, str) for each in names):
-        wanted = "names of columns" if key == "columns" else " or ".join(_WORDS[x] for x in kinds)
-        raise InputError(f"In a declaration, {key} must be {wanted}, not {value!r}.")
-    return [value] if list in kinds and isinstance(value, str) else value
-
-
-def _checksum(path: str | os.PathLike[str]) -> str:
-    with Path(path).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+# Reading and checking a file need no model, and the models take seconds to import.
+_mixed_model = lazy.function("ppl_mix.mixed.model.MixedModel")
+_outcome_named = lazy.function("ppl_mix.mixed.outcomes.outcome_named")
+_fit_by = lazy.function("ppl_mix.jobs.fit_by.fit_by")
 
 
 class Declaration(Mapping[str, Any]):
@@ -120,21 +56,9 @@ class Declaration(Mapping[str, Any]):
     """
 
     def __init__(self, /, **keys: Any) -> None:
-        self._keys = {key: _checked(key, x) for key, x in keys.items() if x is not None}
-        for key in self._only(_FOR_RESPONDERS) if "formula" in self else ():
-            raise InputError(f"{key} ({flag(key)}) is for responder models, not for a formula.")
-        for key in () if "formula" in self else self._only(_FOR_FORMULAS):
-            raise InputError(f"{key} ({flag(key)}) needs a formula (--formula).")
-        outcome_named(self.get("family", "gaussian"), self.get("link"))
-        for role in self.get("columns", {}).keys() - _COLUMNS:
-            raise InputError(f"[columns] has no key {role!r}. {suggestion(role, _COLUMNS)}")
-        for other in [*self._only(TRIAL_OPTIONS), *trial_names(self)]:
-            for key in self._only(RESPONDER_OPTIONS):
-                raise InputError(
-                    f"{key} ({flag(key)}) is for a model of one antigen, and {other} "
-                    f"({flag(other)}) for a model of the whole trial. Leave one of them out."
-                )
-        check_fdr(self.get("fdr", FDR))
+        self._keys = checked_keys(keys)
+        if only(self, ["family", "link"]):
+            _outcome_named(self.get("family", "gaussian"), self.get("link"))
         self._priors = {k: distribution(k, table) for k, table in self.get("priors", {}).items()}
 
     def __getitem__(self, key: str) -> Any:
@@ -147,10 +71,7 @@ class Declaration(Mapping[str, Any]):
         return len(self._keys)
 
     def __repr__(self) -> str:
-        return tomli_w.dumps(self._only(KEYS))
-
-    def _only(self, keys: Any) -> dict[str, Any]:
-        return {key: self[key] for key in keys if key in self}
+        return tomli_w.dumps(only(self, KEYS))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Declaration":
@@ -173,12 +94,7 @@ class Declaration(Mapping[str, Any]):
         >>> ppl_mix.Declaration.load("model.toml")["level"]
         'subject'
         """
-        if len(raw := formats.read_bytes(path := Path(path))) > _LARGEST:
-            raise InputError(f"{path} is too large to be a declaration: the limit is 1 MB.")
-        try:
-            return cls(**tomllib.loads(formats.decode(raw, path)))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise InputError(f"{path} is not valid TOML: {error}.") from None
+        return cls(**read_keys(Path(path)))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the declaration to a TOML file.
@@ -206,19 +122,19 @@ class Declaration(Mapping[str, Any]):
         with replacing(path, overwrite) as partial:
             partial.write_text(repr(self), "utf-8")
 
-    def with_record(self, path: str | os.PathLike[str]) -> "Declaration":
+    def with_record(self, path: File | Sequence[File]) -> "Declaration":
         """Record which data file and which software an analysis uses.
 
         Parameters
         ----------
-        path : str or path
-            The data file.
+        path : str or path, or a list of them
+            The data file, or several files that make up one table.
 
         Returns
         -------
         Declaration
-            A copy whose key ``record`` holds the file's name and checksum and the packages'
-            versions.
+            A copy whose key ``record`` holds the names and checksums of the files, tables of
+            samples included, and the packages' versions.
 
         Examples
         --------
@@ -228,18 +144,15 @@ class Declaration(Mapping[str, Any]):
         >>> declared.with_record("trial.csv")["record"]["file"]
         'trial.csv'
         """
-        versions = {"python": platform.python_version()} | {x: version(x) for x in _PACKAGES}
-        name = os.fsencode(Path(path).name).decode(errors="replace")
-        record = {"file": name, "sha256": _checksum(path), "versions": versions}
-        return Declaration(**{**self, "record": record})
+        return Declaration(**{**self, "record": record_of(self, path)})
 
-    def read_with_notes(self, path: str | os.PathLike[str]) -> tuple[pd.DataFrame, list[str]]:
+    def read_with_notes(self, path: File | Sequence[File]) -> tuple[pd.DataFrame, list[str]]:
         """Read a data file, and say how it was understood.
 
         Parameters
         ----------
-        path : str or path
-            The data file.
+        path : str or path, or a list of them
+            The data file, or several files that make up one table.
 
         Returns
         -------
@@ -257,41 +170,16 @@ class Declaration(Mapping[str, Any]):
         >>> notes[0].split(":")[0]
         'Layout tidy'
         """
-        sheet = read_sheet(path, **self._only(_FILE))
-        if self.get("record", {}).get("sha256") not in (None, _checksum(path)):
-            warnings.warn(f"{path} is not the file that this declaration was run on.", stacklevel=3)
-        labels = [*self.get("by", []), *self._only(["arm"]).values()]
-        if "formula" in self:
-            formula = MixedFormula(self["formula"])
-            labels += [name for each in formula.grouping for name in each.columns]
-            named = [x for each in formula.expressions for x in each.columns if x != "."]
-            named += self._only(["weights"]).values()
-            table = with_types(sheet.table, sheet.decimal, labels)
-        else:
-            layout = self._only(_LAYOUT)
-            layout["columns"] = {k: x for k, x in self.get("columns", {}).items() if k in ROLES}
-            table = to_tidy(sheet, **layout, labels=[*labels, *trial_names(self).values()])
-            formulas = self._only(["baseline", "response"]).values()
-            named = [name for text in formulas for name in Terms(text).columns]
-            named += self._only(["truth"]).values()
-            named += self["replicates"] if isinstance(self.get("replicates"), list) else []
-        table = respell(table, [*labels, *named])
-        if "formula" in self:
-            used = [x for each in formula.with_dot(table).predictors for x in each.columns]
-            table = with_dates(
-                table, dict.fromkeys(x for x in used if x not in labels), sheet.notes
-            )
-        for name in dict.fromkeys(x for x in named if x not in labels):
-            warn_of_stray_text(table[name], sheet.decimal)
-        return table, sheet.notes
+        sheet = read_inputs(self, path)
+        return sheet.table, sheet.notes
 
-    def read(self, path: str | os.PathLike[str]) -> pd.DataFrame:
+    def read(self, path: File | Sequence[File]) -> pd.DataFrame:
         """Read a data file with the declared layout, columns and encoding.
 
         Parameters
         ----------
-        path : str or path
-            The data file.
+        path : str or path, or a list of them
+            The data file, or several files that make up one table.
 
         Returns
         -------
@@ -306,9 +194,10 @@ class Declaration(Mapping[str, Any]):
         >>> declared.read("trial.csv").shape
         (120, 7)
         """
-        return self.read_with_notes(path)[0]
+        (sheet := read_inputs(self, path)).warn_of_doubts()
+        return sheet.table
 
-    def model(self, table: pd.DataFrame) -> ResponderModel | TrialModel | MixedModel:
+    def model(self, table: pd.DataFrame) -> "ResponderModel | TrialModel | MixedModel":
         """Make the declared model for a table.
 
         Parameters
@@ -331,8 +220,8 @@ class Declaration(Mapping[str, Any]):
         'ResponderModel'
         """
         if "formula" in self:
-            return MixedModel(
-                self["formula"], table, **self._only(_FOR_FORMULAS), priors=self._priors
+            return _mixed_model(
+                self["formula"], table, **only(self, FOR_FORMULAS), priors=self._priors
             )
         return count_model(table, self, self._priors)
 
@@ -351,9 +240,9 @@ class Declaration(Mapping[str, Any]):
         >>> declared.run_options()
         {'seed': 1}
         """
-        return self._only(["seed", *_RUN])
+        return only(self, ["seed", *RUN])
 
-    def fit(self, table: pd.DataFrame, **where: Any) -> GroupFits:
+    def fit(self, table: pd.DataFrame, **where: Any) -> "GroupFits":
         """Fit each declared group of a table. Without ``by``, the one fit's key is ``()``.
 
         Parameters
@@ -376,5 +265,5 @@ class Declaration(Mapping[str, Any]):
         >>> fits[()].converged
         True
         """
-        options = self.run_options() | self._only(["method"]) | where
-        return fit_by(table, self.get("by", []), self.model, **options)
+        options = self.run_options() | only(self, ["method"]) | where
+        return _fit_by(table, self.get("by", []), self.model, **options)

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ppl_mix.constants import DEFAULT_METHOD, RESPONDER_OPTIONS, TRIAL_OPTIONS
+from ppl_mix.data.labels import group_name
 from ppl_mix.errors import FitWarning, InputError, check_count, reason
 from ppl_mix.inference.fitting import choose_seed
 from ppl_mix.inference.machine import available_cores
@@ -20,7 +21,7 @@ from ppl_mix.jobs.groups import group_seed, split
 from ppl_mix.jobs.workers import Task
 from ppl_mix.responder.model import ResponderModel
 from ppl_mix.results.fit import Fit
-from ppl_mix.results.group_fits import GroupFits, group_name
+from ppl_mix.results.group_fits import GroupFits
 from ppl_mix.trial.model import TrialModel
 
 _IN_MEMORY = 12  # saved fits, past which they are read back when they are needed

@@ -23,7 +23,7 @@ from typing import Any
 import cloudpickle
 import loky
 
-from ppl_mix.errors import FitWarning, InputError, reason
+from ppl_mix.errors import FitWarning, InputError, needs_extra, reason
 from ppl_mix.inference.fitting import fit
 from ppl_mix.results.fit import Fit
 
@@ -159,9 +159,7 @@ def _client(scheduler: Any) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError(
-            "A scheduler needs the extra 'dask': pip install '.[dask]' in the checkout of ppl_mix."
-        ) from None
+        raise InputError(needs_extra("A scheduler", "dask")) from None
     try:
         client = Client(scheduler, timeout=15, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -9,13 +9,14 @@ from typing import Any
 import jinja2
 
 from ppl_mix.constants import DETAILED_GROUPS, FDR
+from ppl_mix.data.labels import group_name
 from ppl_mix.data.writing import check_free, replacing
 from ppl_mix.errors import InputError, check_count, check_fdr
 from ppl_mix.families import family_named
 from ppl_mix.report import estimates
 from ppl_mix.report.parts import Choices
 from ppl_mix.results.fit import Fit, load
-from ppl_mix.results.group_fits import GroupFits, group_name
+from ppl_mix.results.group_fits import GroupFits
 
 
 def entry_of(fit: Fit, choices: Choices) -> dict[str, Any]:

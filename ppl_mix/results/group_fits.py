@@ -9,13 +9,9 @@ from typing import Any
 import pandas as pd
 
 from ppl_mix.constants import FDR
+from ppl_mix.data.labels import group_name
 from ppl_mix.errors import InputError
 from ppl_mix.results.fit import Fit, load
-
-
-def group_name(by: Sequence[str], key: tuple) -> str:
-    """A group in words, such as ``antigen=Env, parent=CD4``."""
-    return ", ".join(f"{column}={value}" for column, value in zip(by, key, strict=True))
 
 
 def led_by(by: Sequence[str], key: tuple, table: pd.DataFrame) -> pd.DataFrame:

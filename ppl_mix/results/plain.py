@@ -85,6 +85,7 @@ def unpack_table(arrays: xr.Dataset, about: dict[str, Any]) -> pd.DataFrame:
             coded = pd.Categorical.from_codes(column, labels, each.get("ordered", False))
             column = pd.Series(coded, name=each["name"])
             if each["dtype"] != "category":
-                column = column.astype(object).astype(each["dtype"])
+                # pandas 2 has no type "str", and would write a missing label as "nan".
+                column = column.astype(object).astype(each["dtype"]).where(column.notna())
         columns.append(column)
     return pd.concat(columns[1:], axis=1).set_axis(pd.Index(columns[0]))

@@ -1,17 +1,19 @@
 """From a trial's probabilities of response to calls, by subset or by any response in a group."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ppl_mix.assay.calls import q_values
 from ppl_mix.assay.markers import score_weights
 from ppl_mix.constants import FDR
 from ppl_mix.errors import InputError, check_fdr, listing
 from ppl_mix.trial.coding import CONTROL, CodedTrial
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 LEAST_PROBABILITY = 0.5
 _ITEM = ["sample", "antigen", "parent", "feature"]
@@ -48,7 +50,7 @@ def comparisons(coded: CodedTrial) -> pd.DataFrame:
     return items.assign(fitted=fitted, tested=tested, above=tested & above)
 
 
-def lookup(values: xr.DataArray, items: pd.DataFrame, absent: float = 0.0) -> np.ndarray:
+def lookup(values: "xr.DataArray", items: pd.DataFrame, absent: float = 0.0) -> np.ndarray:
     """Read a fit's array at the rows of `items`. What was set aside lies past its end."""
     index = np.array([items["sample" if dim == "specimen" else dim] for dim in values.dims])
     inside = np.less(index.T, values.shape).all(axis=1)
@@ -101,7 +103,7 @@ def _grouped(items: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     return pd.DataFrame(flags).groupby(groups).any().reset_index()
 
 
-def call(coded: CodedTrial, summary: xr.Dataset, fdr: float, by: Any = None) -> pd.DataFrame:
+def call(coded: CodedTrial, summary: "xr.Dataset", fdr: float, by: Any = None) -> pd.DataFrame:
     """Make the calls, in a table whose rows are still identified by numbers.
 
     Only rows above their own control can be called, and the q-values are computed among those that
@@ -125,7 +127,7 @@ def call(coded: CodedTrial, summary: xr.Dataset, fdr: float, by: Any = None) -> 
     return items.assign(prob=prob, q_value=q, responder=responder, known_negative=declared)
 
 
-def scores(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
+def scores(coded: CodedTrial, summary: "xr.Dataset") -> pd.DataFrame:
     """Return each block's probability of any response, with its two scores of breadth."""
     items, blocks = call(coded, summary, FDR), call(coded, summary, FDR, _ITEM[1:3])
     subsets, parts = coded.labels("feature", ["subset"])["subset"].to_numpy(), []

@@ -52,6 +52,13 @@ class CodedTrial:
         return rows[(rows["feature"] < self.fitted_features) & (rows["antigen"] != POSITIVE)]
 
     @cached_property
+    def positive_controls(self) -> list[str]:
+        """The names of the positive controls."""
+        rows = self.rows.loc[self.rows["antigen"] == POSITIVE, "row"]
+        names = self.table[self.columns["antigen"]].iloc[rows].unique() if len(rows) else []
+        return list(map(str, names))
+
+    @cached_property
     def shape(self) -> tuple[int, int, int]:
         """The numbers of fitted features, of antigens and of samples."""
         return self.fitted_features, self.rows["antigen"].max() + 1, self.rows["sample"].max() + 1

@@ -1,19 +1,8 @@
 """A trial model in equations."""
 
 from ppl_mix.errors import listing
-from ppl_mix.trial.coding import POSITIVE, CodedTrial
 from ppl_mix.trial.kernels.chain import ABERRANT_CENTRE, ABERRANT_SCALE
 from ppl_mix.trial.spec import LEAK, TrialSpec
-
-
-def positive_controls(coded: CodedTrial) -> list[str]:
-    """Name the positive controls."""
-    rows = coded.rows.loc[coded.rows["antigen"] == POSITIVE, "row"]
-    return (
-        list(map(str, coded.table[coded.columns["antigen"]].iloc[rows].unique()))
-        if len(rows)
-        else []
-    )
 
 
 def _equations(spec: TrialSpec) -> list[str]:
@@ -67,7 +56,7 @@ def describe(spec: TrialSpec) -> str:
         "columns": ", ".join(f"{role}={name!r}" for role, name in coded.columns.items()),
         "known negatives": f"{coded.declared.any(axis=(0, 1)).sum()} samples"
         * int(coded.declared.any()),
-        "positive controls, kept out of the fit": ", ".join(positive_controls(coded)),
+        "positive controls, kept out of the fit": ", ".join(coded.positive_controls),
     }
     for reason in dict.fromkeys(spec.set_aside.values()):
         names = [name for name, own in spec.set_aside.items() if own == reason]

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ppl_mix.assay.table_checks import cannot_know, nearly_all_above
 from ppl_mix.constants import FDR
 from ppl_mix.errors import listing
 from ppl_mix.trial import calls
 from ppl_mix.trial.spec import FEWEST_NEGATIVES, Structure
+from ppl_mix.trial.table_checks import unexplained_rises
 
 _BLOCK = ["antigen", "parent"]
 _FEWEST_CALLS = 10  # of known negatives, from which their share says something
@@ -73,14 +73,8 @@ def negative_controls(
 
 def negative_warnings(structure: Structure, summary: xr.Dataset) -> list[str]:
     """Say where the negatives are lacking, too few, or called too often."""
-    coded, items = structure.coded, calls.comparisons(structure.coded)
-    items, found = items[items["tested"]], []
-    items = items[~structure.shifted[items["antigen"], items["feature"]]]
-    antigens, features = structure.coords["antigen"], structure.coords["feature"]
-    shares = nearly_all_above(items, ["antigen", "feature"])
-    for antigen, own in shares.groupby("antigen"):
-        named = {features[k]: share for (_, k), share in own.items()}
-        found.append(cannot_know(named, antigens[antigen] if "antigen" in coded.columns else None))
+    coded, antigens = structure.coded, structure.coords["antigen"]
+    found = unexplained_rises(coded, structure.shifted)
     few = (coded.declared & structure.blocks).any(axis=2) & ~structure.shifted_blocks
     if few.any():
         parents = structure.coords["parent"]

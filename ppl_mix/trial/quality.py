@@ -1,10 +1,14 @@
 """The wells that a reader of the results should look at. None of them is left out of the fit."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ppl_mix.trial.coding import CONTROL, POSITIVE, CodedTrial
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _FEW_CELLS = 0.2  # of the median number in the parent
 _WEAK = 0.1  # of the median net response to the positive control
@@ -49,7 +53,7 @@ def _failed_positive_controls(coded: CodedTrial) -> pd.DataFrame:
     return wells.assign(reason=reasons)[_COLUMNS]
 
 
-def _aberrant(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
+def _aberrant(coded: CodedTrial, summary: "xr.Dataset") -> pd.DataFrame:
     wells = coded.fitted.drop_duplicates("well")
     at = wells["slot"].to_numpy(), wells["sample"].to_numpy()
     wells = wells.assign(effect=summary["well_effect"].to_numpy()[at])
@@ -62,7 +66,7 @@ def _aberrant(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
     return wells.assign(reason=reasons)[_COLUMNS]
 
 
-def _responding_negatives(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
+def _responding_negatives(coded: CodedTrial, summary: "xr.Dataset") -> pd.DataFrame:
     rows = coded.fitted[coded.fitted["declared"]].drop_duplicates(["well", "parent"])
     prob = summary["prob_as_declared"].to_numpy()[rows["antigen"], rows["parent"], rows["sample"]]
     rows, parents = rows[prob > 0.5], coded.names("parent", ["parent"], "parent")
@@ -70,7 +74,7 @@ def _responding_negatives(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFram
     return rows.assign(reason=reasons)[_COLUMNS]
 
 
-def _well_labels(coded: CodedTrial) -> pd.DataFrame:
+def well_labels(coded: CodedTrial) -> pd.DataFrame:
     """Name every well as the table does. A control that is listed under an antigen is "control"."""
     labels = coded.labels("well", ["subject", "visit", "antigen", "well"])
     control = (coded.rows.groupby("well")["antigen"].first() == CONTROL).to_numpy()
@@ -84,15 +88,12 @@ def _well_labels(coded: CodedTrial) -> pd.DataFrame:
     return labels.assign(antigen=names.mask(borrowed, "control"))
 
 
-def flagged_wells(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
-    """Return a row for each well that has a reason to be looked at."""
-    parts = [
-        _failed_positive_controls(coded),
-        _few_cells(coded),
-        _aberrant(coded, summary),
-        _responding_negatives(coded, summary),
-    ]
+def flagged_wells(coded: CodedTrial, summary: "xr.Dataset | None") -> pd.DataFrame:
+    """Return a row for each well that has a reason to be looked at. Two reasons need a fit."""
+    parts = [_failed_positive_controls(coded), _few_cells(coded)]
+    if summary is not None:
+        parts += [_aberrant(coded, summary), _responding_negatives(coded, summary)]
     flags = pd.DataFrame([row for part in parts for row in part.to_numpy()], columns=_COLUMNS)
     reasons = flags.groupby("well", sort=False)["reason"].agg("; ".join)
-    labels = _well_labels(coded).iloc[reasons.index.to_numpy(np.int64)]
+    labels = well_labels(coded).iloc[reasons.index.to_numpy(np.int64)]
     return labels.assign(reason=reasons.to_numpy()).reset_index(drop=True)

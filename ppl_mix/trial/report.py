@@ -10,7 +10,6 @@ from ppl_mix.assay.evaluation import truth_of
 from ppl_mix.assay.sections import add_set_aside, add_truth
 from ppl_mix.report.parts import HALF, Choices, Picture, Section, Table, number, picture
 from ppl_mix.trial import calls, plots
-from ppl_mix.trial.equations import positive_controls
 from ppl_mix.trial.negative_check import implied_fdr
 from ppl_mix.trial.result import TrialFit, structure_of
 
@@ -140,7 +139,7 @@ def _negatives(fit: TrialFit, fdr: float) -> Table:
 
 
 def _quality(fit: TrialFit) -> Table:
-    flagged, positive = fit.quality(), positive_controls(structure_of(fit).coded)
+    flagged, positive = fit.quality(), structure_of(fit).coded.positive_controls
     note = (
         f"The positive controls ({', '.join(positive)}) were kept out of the fit."
         if positive
@@ -219,7 +218,7 @@ def trial_section(fit: TrialFit, choices: Choices) -> Section:
         )
         section.answer, section.summary = f"{answer} {check}.", f"{section.summary}. {check}."
     read = [f"{role} = {name!r}" for role, name in coded.columns.items()]
-    read += [f"positive control {name!r} kept out" for name in positive_controls(coded)]
+    read += [f"positive control {name!r} kept out" for name in coded.positive_controls]
     section.summary += f"\n  Understood: {', '.join(read)}." * bool(read)
     section.preface = (
         f"A sample is one subject at one visit. The false discovery rate (FDR) is {100 * fdr:g}%: "

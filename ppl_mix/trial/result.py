@@ -4,18 +4,17 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ppl_mix.assay.calls import fisher_columns
-from ppl_mix.assay.table_checks import pasted_twice, swapped
 from ppl_mix.constants import FDR
-from ppl_mix.errors import InputError, listing
+from ppl_mix.errors import InputError
 from ppl_mix.results.fit import Fit
 from ppl_mix.trial import calls, negative_check, quality, rates, simulation
 from ppl_mix.trial.coding import CodedTrial
 from ppl_mix.trial.spec import Structure
+from ppl_mix.trial.table_checks import table_warnings
 
 _CALL = ["prob", "q_value", "responder", "known_negative"]
 
@@ -297,21 +296,6 @@ def structure_of(fit: TrialFit) -> Structure:
     return Structure(CodedTrial(fit.counts, columns, rows, about["fitted_features"]))
 
 
-def _table_warnings(coded: CodedTrial) -> list[str]:
-    items = calls.comparisons(coded)
-    places = [coded.columns[role] for role in ("visit", "antigen") if role in coded.columns]
-    found = [*swapped(items), *pasted_twice(coded.table[coded.table["stimulated"] == 1], places)]
-    alone = items[items["fitted"] & ~items["tested"]]["sample"].unique()
-    if len(alone):
-        names = np.array(coded.names("sample", ["subject", "visit"]))[alone]
-        found.append(
-            f"{len(alone)} samples lack control cells for some subset: {listing(names, 3)}. They "
-            "are not called there, since a call must be above its own control, and count in no "
-            "rate."
-        )
-    return found
-
-
 def finish(fit: TrialFit, model: Any) -> None:
     """Give the fit its table and the table's coding, and check it against the counts."""
     structure, coded = model.spec.structure, model.spec.structure.coded
@@ -326,5 +310,5 @@ def finish(fit: TrialFit, model: Any) -> None:
         fit.datasets["latent_summary"] = fit.datasets["latent_summary"].assign(nets)
         if len(fit.datasets["latent"]) == 1:  # the draws were kept only for this
             del fit.datasets["latent"]
-    fit.warnings += _table_warnings(coded)
+    fit.warnings += table_warnings(coded)
     fit.warnings += negative_check.negative_warnings(structure, fit.datasets["latent_summary"])

@@ -71,8 +71,8 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(tmp_path, text, encodin
         ("\x89PNG\0\0\0", "not a text file"),
         ("PK\3\4\0\0\0", "not an xlsx workbook"),
         ("PAR1\0\0\0", "not a Parquet file"),
-        (CLEAN.replace("1040", "7%"), "line 3: '7%' is a share"),
-        (CLEAN.replace("count", "percent_positive"), "has percentages"),
+        (CLEAN.replace("1040", "7%"), "line 3: '7%' is a percentage"),
+        (CLEAN.replace("count", "percent_positive"), "is more than 100 percent"),
         (CLEAN.replace("31.5", '"31.5', 1), "line 2 .* quote left open"),
     ],
 )

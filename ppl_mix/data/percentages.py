@@ -1,0 +1,130 @@
+"""Recover counts of cells from their percentages of a counted parent.
+
+A rounded percentage stands for an interval, and so for a range of counts. A count is recovered only
+if that range holds exactly one whole number.
+"""
+
+from collections.abc import Mapping
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.data.cells import is_missing, plain_numbers, refuse, to_numbers, where
+from ppl_mix.errors import InputError
+
+_SINGLE_PRECISION = 1.2e-7  # the relative error of a value that was once held in 32 bits
+_MOST_DIGITS = 12  # beyond these, digits are the noise of binary arithmetic
+_TELLING = 5  # so many digits are all zero by chance only once in 100,000 times
+
+
+def _digits(text: str) -> tuple[float, int, int]:
+    """Return an entry's value and the powers of ten of its first and last digits."""
+    number = Decimal(text)
+    if len(number.as_tuple().digits) > _MOST_DIGITS:
+        number = Decimal(f"{float(number):.{_MOST_DIGITS}g}")
+    elif number == number.to_integral() and number.as_tuple().exponent == -1:
+        number = number.to_integral()  # many programs write every whole number as 5.0
+    return float(number), number.adjusted(), min(int(number.as_tuple().exponent), 0)
+
+
+def _entries(column: pd.Series, totals: pd.Series, decimal: str) -> pd.DataFrame:
+    """Check a column of percentages, and describe each entry as `_digits` does."""
+    text = plain_numbers(column.astype(str).str.rstrip("% \u00a0\u202f"), decimal)
+    text = text.mask((totals == 0) & is_missing(column), "0")  # there is no share of no cells
+    numbers = to_numbers(text)
+    remedy = "If the well failed, delete its row, or give 0 as the count of its parent"
+    refuse(column, is_missing(text), f"the value is missing. {remedy}")
+    refuse(column, ~np.isfinite(numbers), f"{{value}} is not a number. {remedy}")
+    refuse(
+        column, numbers < 0, "{value} is negative. Give percentages with no background taken off"
+    )
+    refuse(column, numbers > 100, "{value} is more than 100 percent")
+    codes, distinct = pd.factorize(text)
+    described = pd.DataFrame(map(_digits, distinct), columns=["value", "first", "last"])
+    return described.iloc[codes].set_axis(column.index)
+
+
+def _last_places(entries: pd.DataFrame, longest: pd.DataFrame) -> pd.Series:
+    """Find the place to which each entry was rounded, going by the `longest` entries.
+
+    They may show a number of decimals or one of significant digits, and the coarser of the two
+    readings is right in either case. The entries themselves may have lost their closing zeros.
+    """
+    shown, decimals = longest[longest["value"] > 0].drop_duplicates(), longest["last"].min()
+    significant = (shown["first"] - shown["last"]).max() if len(shown) else np.inf
+    # Had the digits been significant ones, the small entries would show more decimals than they do.
+    if (decimals - (shown["first"] - significant)).clip(lower=0).sum() >= _TELLING:
+        significant = np.inf
+    by_digits = (entries["first"] - significant).where(entries["value"] > 0, -np.inf)
+    return np.maximum(by_digits, decimals)
+
+
+def _range(value: pd.Series, last: pd.Series, cells: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Return the least and the greatest count that round to each value. `cells` make one unit."""
+    half = 0.5 * 10.0**last + _SINGLE_PRECISION * value
+    return np.ceil((value - half) * cells).clip(lower=0), np.floor((value + half) * cells)
+
+
+def _recover(
+    column: pd.Series, own: pd.DataFrame, table: pd.DataFrame, totals: pd.Series, whole: float
+) -> pd.Series:
+    """Recover one column of one file. `table` has the distinct entries of all its columns."""
+    # FlowJo writes 5.23 and 5.23E-3, but 0.052, so each order of magnitude is also looked at alone.
+    decades = table[table["value"] > 0].groupby("first")["last"].agg(["min", "size"])
+    floor = own["first"].map(decades["min"][decades["size"] >= _TELLING]).where(own["value"] > 0)
+    # A column with hardly any cells shows no precision of its own.
+    sparse = own["value"][own["value"] > 0].nunique() < 3
+    sparse &= bool((own["last"][own["value"] == 0] == 0).all())
+    readings = [_last_places(own, longest) for longest in [table] * sparse + [own]]
+    readings.append(own["last"].where(own["value"] > 0, readings[-1]))
+    for last in readings:
+        least, most = _range(own["value"], np.fmax(last, floor), totals / whole)
+        most = np.minimum(most, totals).where((totals > 0) | (own["value"] == 0), -1)
+        if (least <= most).all():
+            break
+    else:
+        total = totals[least > most].iloc[0]
+        refuse(
+            column,
+            least > most,
+            f"no whole number of cells out of {total:,} gives {{value}} as a percentage. Check "
+            f"that these are percentages of {totals.name!r}, with no background taken off",
+        )
+    if (doubt := least < most).any():
+        first = np.argmax(doubt)
+        raise InputError(
+            f"Column {column.name!r}, {where(column, doubt)}: the percentage "
+            f"{str(column.iloc[first])!r} is rounded so far that it could be any count from "
+            f"{least.iloc[first]:,.0f} to {most.iloc[first]:,.0f} of the {totals.iloc[first]:,} "
+            "parent cells. Export the counts of cells, or the percentages with more digits, or "
+            "leave this subset out of the file."
+        )
+    return least.astype(np.int64)
+
+
+def recover_counts(
+    columns: Mapping[str, tuple[pd.Series, pd.Series]],
+    decimal: str,
+    files: pd.Series | None = None,
+    whole: float = 100.0,
+) -> dict[str, pd.Series]:
+    """Turn columns of percentages, each given with its totals, into counts.
+
+    `files` names the file of each row, since files may differ in their precision. `whole` is the
+    value that stands for all of the parent's cells.
+    """
+    entries = {name: _entries(*pair, decimal) for name, pair in columns.items()}
+    counts = {name: pd.Series(0, each.index, np.int64, name) for name, each in entries.items()}
+    for file in [None] if files is None else files.unique():
+        rows = {
+            name: np.ones(len(each), bool) if files is None else (files[each.index] == file).values
+            for name, each in entries.items()
+        }
+        table = pd.concat([entries[name][own].drop_duplicates() for name, own in rows.items()])
+        table = table.drop_duplicates()
+        for name, own in rows.items():
+            if own.any():
+                column, totals = (each[own] for each in columns[name])
+                counts[name][own] = _recover(column, entries[name][own], table, totals, whole)
+    return counts

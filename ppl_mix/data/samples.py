@@ -1,0 +1,109 @@
+"""Join a table of samples or of subjects, such as a list of the arms, to an export."""
+
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.data.cells import fold, where
+from ppl_mix.data.labels import label_text
+from ppl_mix.data.roles import usual_role
+from ppl_mix.data.sample_names import bare, file_name_columns
+from ppl_mix.data.tables import Sheet
+from ppl_mix.errors import InputError, counted, listing
+
+
+def _shared_columns(table: pd.DataFrame, samples: pd.DataFrame) -> dict[str, str]:
+    """Pair the export's columns with the samples': by name, or else by the part that they play."""
+    theirs = {fold(name): name for name in samples}
+    pairs = {name: theirs[fold(name)] for name in table if fold(name) in theirs}
+    for role in ("subject", "visit", "antigen", "file"):
+        ours, others = (
+            file_name_columns(each)
+            if role == "file"
+            else [x for x in each if usual_role(x) == role]
+            for each in (table, samples)
+        )
+        # FlowJo lists a file's name twice, as the sample and as the keyword $FIL.
+        ours = ours[:1] if role == "file" else ours
+        if len(ours) == len(others) == 1 and ours[0] not in pairs:
+            pairs |= {} if others[0] in pairs.values() else {ours[0]: others[0]}
+    return pairs
+
+
+def _loosely(label: str) -> str:
+    """Spell a label as it survives a spreadsheet, which drops the zeros of 007 and adds ``.0``."""
+    text = bare(label).casefold().strip()
+    return (
+        label_text(float(text)) if text.removesuffix(".0").isdecimal() and len(text) < 16 else text
+    )
+
+
+def _respelled(ours: pd.Series, theirs: pd.Series, key: Callable[[str], str]) -> dict[str, str]:
+    """Match labels that differ only in spelling, where that leaves no doubt which is meant."""
+    own, other = set(ours), set(theirs)
+    rivals = Counter(map(key, other))
+    known = {key(label): label for label in other - own if rivals[key(label)] == 1}
+    # Several wells may share one file's name, but 7 and 007 could be two subjects.
+    spellings = Counter(map(key, set(map(bare, own))))
+    return {x: known[key(x)] for x in own - other if key(x) in known and spellings[key(x)] == 1}
+
+
+def _labels(keys: pd.DataFrame) -> str:
+    return listing(keys.drop_duplicates().agg(", ".join, axis=1), 5)
+
+
+def join_samples(sheet: Sheet, samples: Sheet, source: str) -> None:
+    """Add the columns of `samples` to a sheet, and report the rows that match nothing."""
+    table, extra = sheet.table, samples.table
+    if not (pairs := _shared_columns(table, extra)):
+        raise InputError(
+            f"{source} shares no column with the data. Its columns are {listing(extra)}, and the "
+            f"data have {listing(table, 5)}. Give the column that links them the same name in "
+            "both, or take the subject from the samples' names with --sample-pattern (or "
+            "sample_pattern=)."
+        )
+    extra = extra.drop_duplicates()
+    ours, theirs = table[list(pairs)].astype(str), extra[list(pairs.values())].astype(str)
+    ours, theirs, on = ours.fillna(""), theirs.fillna(""), listing(pairs.values())
+    if (twice := theirs.duplicated(keep=False)).any():
+        raise InputError(
+            f"{source}, {where(extra, twice)}: the rows for {_labels(theirs[twice])} disagree. The "
+            f"tables are joined on {on}, so there must be one row for each."
+        )
+    for name, other in pairs.items():
+        if spelled := _respelled(ours[name], theirs[other], _loosely):
+            ours[name] = ours[name].map(spelled).fillna(ours[name])
+            for label in sorted(x for x in spelled if bare(x) != bare(spelled[x]))[:1]:
+                sheet.notes.append(f"{label!r} is taken to be {spelled[label]!r} of {source}.")
+    place = pd.MultiIndex.from_frame(theirs).get_indexer(pd.MultiIndex.from_frame(ours))
+    added, lost = extra.drop(columns=list(pairs.values())), place < 0
+    if lost.all():
+        raise InputError(
+            f"No row of the data matches {source} in {on}. The data have {_labels(ours)}, and "
+            f"{source} has {_labels(theirs)}."
+        )
+    if lost.any():
+        problem = (
+            f"{source} has no row for {_labels(ours[lost])}, in {where(table, lost)} of the data."
+        )
+        if needed := [
+            x for x in added if usual_role(x) and usual_role(x) not in map(usual_role, table)
+        ]:
+            raise InputError(
+                f"{problem} Those rows cannot be placed without {listing(needed)}. Add them to "
+                f"{source}, or delete them from the data."
+            )
+        sheet.doubt(f"{problem} Those rows are kept, with nothing in {listing(added)}.")
+    if (spare := ~np.isin(np.arange(len(extra)), place)).any():
+        sheet.doubt(
+            f"The data have nothing for {counted(int(spare.sum()), 'row')} of {source}: "
+            f"{_labels(theirs[spare])}."
+        )
+    added = samples.with_mark(sheet.decimal)[added.columns][~samples.table.duplicated()]
+    added = added.reset_index(drop=True).reindex(place).set_axis(table.index)
+    added = added.fillna({name: "" for name in added if added[name].dtype != "category"})
+    sheet.table = pd.concat([table, added], axis=1)
+    sheet.joined += list(added)
+    sheet.notes.append(f"{source} is joined on {on}, and adds {listing(added) or 'no column'}.")

@@ -1,0 +1,82 @@
+"""Read the files of a declared analysis, and record which files they were."""
+
+import hashlib
+import platform
+import warnings
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ppl_mix.constants import ROLES
+from ppl_mix.data.cells import respell, warn_of_stray_text
+from ppl_mix.data.dates import with_dates
+from ppl_mix.data.formulas.design import Terms
+from ppl_mix.data.formulas.mixed import MixedFormula
+from ppl_mix.data.layouts import to_tidy
+from ppl_mix.data.sources import File, file_names, gather, listed
+from ppl_mix.data.tables import Sheet, with_types
+from ppl_mix.jobs.keys import FILE, LAYOUT, only, trial_names
+
+_PACKAGES = ("ppl-mix", "pymc", "pytensor", "arviz", "numba", "numpy", "scipy", "pandas")
+
+
+def _checksum(path: File) -> str:
+    with Path(path).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def input_files(declared: Mapping[str, Any], paths: File | Sequence[File]) -> list[File]:
+    """List the data files, and then the tables of samples."""
+    return [*listed(paths), *declared.get("samples", [])]
+
+
+def record_of(declared: Mapping[str, Any], paths: File | Sequence[File]) -> dict[str, Any]:
+    """Name the input files and the software. Several files give lists of names and checksums."""
+    files = input_files(declared, paths)
+    record = {"file": file_names(files), "sha256": list(map(_checksum, files))}
+    versions = {"python": platform.python_version()} | {x: version(x) for x in _PACKAGES}
+    return {key: x if len(x) > 1 else x[0] for key, x in record.items()} | {"versions": versions}
+
+
+def _for_formula(sheet: Sheet, declared: Mapping[str, Any], labels: list[str]) -> pd.DataFrame:
+    formula = MixedFormula(declared["formula"])
+    labels = [*labels, *(name for each in formula.grouping for name in each.columns)]
+    named = [x for each in formula.expressions for x in each.columns if x != "."]
+    named += only(declared, ["weights"]).values()
+    table = respell(with_types(sheet.table, sheet.decimal, labels), [*labels, *named])
+    used = [x for each in formula.with_dot(table).predictors for x in each.columns]
+    table = with_dates(table, dict.fromkeys(x for x in used if x not in labels), sheet.notes)
+    for name in dict.fromkeys(x for x in named if x not in labels):
+        warn_of_stray_text(table[name], sheet.decimal)
+    return table
+
+
+def _for_counts(sheet: Sheet, declared: Mapping[str, Any], labels: list[str]) -> pd.DataFrame:
+    columns = {k: x for k, x in declared.get("columns", {}).items() if k in ROLES}
+    layout: dict[str, Any] = only(declared, LAYOUT) | {"columns": columns}
+    table = to_tidy(sheet, **layout, labels=[*labels, *trial_names(declared).values()])
+    formulas = only(declared, ["baseline", "response"]).values()
+    named = [name for text in formulas for name in Terms(text).columns]
+    named += only(declared, ["truth"]).values()
+    named += declared["replicates"] if isinstance(declared.get("replicates"), list) else []
+    table = respell(table, [*labels, *named])
+    for name in dict.fromkeys(x for x in named if x not in labels):
+        warn_of_stray_text(table[name], sheet.decimal)
+    return table
+
+
+def read_inputs(declared: Mapping[str, Any], paths: File | Sequence[File]) -> Sheet:
+    """Read the files into the table that the declared model takes, with notes on the way there."""
+    sheet, files = gather(paths, **only(declared, FILE)), input_files(declared, paths)
+    if (known := declared.get("record", {}).get("sha256")) is not None:
+        known = known if isinstance(known, list) else [known]
+        for path in [path for path in files if _checksum(path) not in known]:
+            warnings.warn(f"{path} is not the file that this declaration was run on.", stacklevel=4)
+        if len(files) < len(known):
+            warnings.warn(f"This declaration was run on {len(known)} files.", stacklevel=4)
+    labels = [*declared.get("by", []), *only(declared, ["arm"]).values()]
+    sheet.table = (_for_formula if "formula" in declared else _for_counts)(sheet, declared, labels)
+    return sheet

@@ -1,0 +1,160 @@
+"""Counts from percentages: exactly right, or refused."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ppl_mix import InputError, read_counts
+
+
+def flowjo(percent):
+    """FlowJo 10 shows two significant digits from 0.01 to 1, and three elsewhere."""
+    return f"{percent:.2E}" if 0 < percent < 0.01 else f"{percent:.{2 if percent < 1 else 3}g}"
+
+
+WRITERS = {
+    "every digit": repr,
+    "single precision": lambda x: repr(float(np.float32(x))),
+    "flowjo": flowjo,
+    **{f"{k} decimals": lambda x, k=k: f"{x:.{k}f}" for k in (2, 3, 6)},
+    **{f"{k} decimals, trimmed": lambda x, k=k: str(round(x, k)) for k in (2, 3, 6)},
+    **{f"{k} digits": lambda x, k=k: f"{x:.{k}g}" for k in (2, 3, 7)},
+}
+
+
+def wells(seed=1, cells=60_000, largest=300, rows=24):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"ptid": np.arange(rows) // 2, "stim": ["DMSO", "Env"] * (rows // 2)})
+    table["total"] = rng.integers(cells // 2, cells, rows)
+    table["count"] = (largest ** rng.random(rows) - 1).astype(int)
+    return table
+
+
+def percents(table, write="{:.5f}".format):
+    return [write(x) for x in (100 * table["count"] / table["total"]).tolist()]
+
+
+def long(table, write="{:.5f}".format, name="pct"):
+    return table.drop(columns="count").assign(subset="IL2", **{name: percents(table, write)})
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+def test_a_count_is_never_recovered_wrongly_nor_refused_without_cause(writer):
+    write, outcomes = WRITERS[writer], []
+    for seed, (cells, largest) in enumerate([(c, m) for c in (4e3, 6e4, 4e5) for m in (15, 1500)]):
+        table = wells(seed, int(cells), largest, rows=60)
+        shown = np.array(percents(table, write), float)
+        neighbours = (table.assign(count=table["count"] + k) for k in (-1, 1))
+        doubt = any((np.array(percents(x, write), float) == shown).any() for x in neighbours)
+        if doubt:
+            with pytest.raises(InputError, match=r"'pct', row \d+.*any count from"):
+                read_counts(long(table, write))
+        else:
+            assert list(read_counts(long(table, write))["count"]) == list(table["count"])
+        outcomes.append(doubt)
+    assert not outcomes[0]
+
+
+def test_an_entry_that_lost_its_zeros_has_the_precision_of_its_column():
+    table = wells().assign(total=200_000, count=[1000, 0, 20, *range(1, 12), *range(101, 111)])
+    assert list(read_counts(long(table, "{:g}".format))["count"]) == list(table["count"])
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("Freq. of Parent", "{:.4f} %".format),
+        ("count", "{:.4f}%".format),
+        ("proportion", lambda x: f"{x / 100:.7f}"),
+        ("Percent", lambda x: f"{x:.3E}".replace(".", ",")),
+    ],
+)
+def test_percentages_as_people_write_them(tmp_path, name, write):
+    long(wells(), write, name).to_csv(tmp_path / "lab.txt", sep="\t", index=False)
+    assert list(read_counts(tmp_path / "lab.txt")["count"]) == list(wells()["count"])
+
+
+def test_the_control_may_stand_beside_and_net_percentages_are_not_taken():
+    control, stimulated = (long(wells(k)).iloc[::2].drop(columns="stim") for k in (1, 2))
+    table = stimulated.assign(pct_bg=control["pct"], total_bg=control["total"], pct_net=-0.1)
+    counts = read_counts(table).groupby("stimulated")["count"].agg(list)
+    assert list(counts) == [list(wells(k)["count"][::2]) for k in (1, 2)]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x: x.drop(columns="total"), "not the count of their parent.*statistic Count"),
+        (lambda x: x.assign(total=x["total"] + 777), "no whole number of cells"),
+        (lambda x: x.assign(pct="-0.01"), "background"),
+        (lambda x: x.assign(pct="100.5"), "more than 100"),
+        (lambda x: x.assign(pct=["", *x["pct"][1:]]), "row 0: the value is missing"),
+        (lambda x: x.assign(pct="0.00"), "any count from 0 to"),
+    ],
+)
+def test_what_cannot_be_recovered_is_refused(change, message):
+    with pytest.raises(InputError, match=message):
+        read_counts(change(long(wells())))
+
+
+def test_a_well_without_cells_needs_no_percentage():
+    table = long(wells())
+    table.loc[3, ["total", "pct"]] = 0, "n/a"
+    assert read_counts(table).loc[3, ["count", "total"]].tolist() == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("parent", "gate", "total"),
+    [
+        ("L/CD4+ | Count", "L/CD4+/{} | Freq. of Parent (%)", None),
+        ("L/CD4+,Count", "L/CD4+/{},Freq. of Parent", None),
+        ("L/CD4+ | Count", "L/CD4+/{} | Freq. of CD4+", None),
+        ("CD4+", "CD4+/{}", None),
+        ("CD4 count", "CD4+/{}", None),
+        ("parent_count", "{}", None),
+        ("CD4+", "{}", "CD4+"),
+        ("cells", "L/CD4+/{} | Freq. of Parent", "cells"),
+    ],
+)
+def test_a_column_for_each_gate(parent, gate, total):
+    table = wells()
+    shares = {gate.format("G+T-2+17-"): percents(table), gate.format("G-T-2+17+"): "0"}
+    export = table[["ptid", "stim"]].assign(**{parent: table["total"]}, **shares)
+    counts = read_counts(export, columns=total and {"total": total})
+    assert counts.groupby("subset")["count"].agg(list).to_dict() == {
+        "G+T-2+17-": list(table["count"]),
+        "G-T-2+17+": [0] * len(table),
+    }
+    with pytest.raises(InputError, match="not the count of their parent"):
+        read_counts(export.drop(columns=parent))
+
+
+def test_a_parent_may_itself_be_a_percentage_of_a_counted_gate():
+    table = wells()
+    outer = table.assign(count=table["total"], total=2 * table["total"] + 13)
+    export = table[["ptid", "stim"]].assign(
+        **{
+            "T | Count": outer["total"],
+            "T/CD4 | Freq. of Parent": percents(outer),
+            "T/CD4/IL2 | Freq. of Parent": percents(table),
+        }
+    )
+    assert read_counts(export)[["count", "total"]].equals(table[["count", "total"]])
+    export["T/CD4 | Freq. of Parent"] = percents(outer, "{:.1f}".format)
+    with pytest.raises(InputError, match=r"'T/CD4 \| Freq. of Parent'.*any count from"):
+        read_counts(export)
+
+
+def test_a_counted_outer_gate_does_not_hide_subsets_that_are_percentages():
+    table = wells()
+    columns = {"T | Count": 10**6, "T/CD4 | Count": table["total"]}
+    export = table[["ptid", "stim"]].assign(
+        **columns, **{"T/CD4/IL2 | Freq. of Parent": percents(table)}
+    )
+    assert read_counts(export)[["count", "total"]].equals(table[["count", "total"]])
+
+
+def test_a_coarse_file_does_not_borrow_the_precision_of_a_fine_one():
+    coarse = long(wells(2).assign(count=0, ptid=lambda x: x["ptid"] + 50), "{:.2f}".format)
+    with pytest.raises(InputError, match=r"row 0 of table 2.*any count from 0"):
+        read_counts([long(wells()), coarse])

@@ -1,0 +1,84 @@
+"""The files of R and SAS, and DataFrames with factors and missing values."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ppl_mix
+from ppl_mix import InputError, read_counts
+from tests.support import ROOT
+
+FOLDER = ROOT / "tests" / "fixtures" / "formats"
+R_FILES = ["counts.rds", "tibble_xz.rds", "ascii.rds", "counts.RData"]
+SAS_FILES = ["counts.sas7bdat", "counts_5.xpt", "counts_8.xpt"]
+
+
+@pytest.mark.parametrize("name", R_FILES + SAS_FILES)
+def test_each_format_gives_the_counts_that_were_saved(name):
+    counts = read_counts(FOLDER / name)
+    assert counts[["subject", "stimulated", "count", "total", "visit"]].values.tolist() == [
+        ["007", 0, 0, 52000, 28],
+        ["007", 1, 41, 48000, 28],
+        ["Zoë", 0, 3, 100000, 28],
+        ["Zoë", 1, 1040, 15200, 28],
+    ]
+    np.testing.assert_array_equal(counts["age"], [31.5, 31.5, np.nan, np.nan])
+    assert list(counts["arm"].isna()) == [False, False, True, True]
+
+
+@pytest.mark.parametrize("name", ["counts.rds", "counts.sas7bdat", "counts_5.xpt"])
+def test_a_mixed_model_gets_dates_as_dates(name):
+    table = ppl_mix.Declaration(formula="count ~ drawn + (1 | ptid)").read(FOLDER / name)
+    assert (table["drawn"].iloc[2] - table["drawn"].iloc[0]).days == 30
+
+
+@pytest.mark.parametrize("name", R_FILES)
+def test_factors_keep_their_levels_and_no_code_is_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    counts = read_counts(FOLDER / name)
+    assert list(counts["arm"].cat.categories) == ["vaccine", "placebo"]
+    assert list(counts["fresh"].fillna("")) == ["TRUE", "TRUE", "", ""]
+    assert not list(tmp_path.iterdir())
+
+
+def test_one_of_several_data_frames_must_be_named():
+    with pytest.raises(InputError, match=r"'counts', 'arms'. Choose one with --sheet"):
+        read_counts(FOLDER / "two.RData")
+    assert len(read_counts(FOLDER / "two.RData", sheet="counts")) == 4
+
+
+@pytest.mark.parametrize(("name", "why"), [("code.rds", "no data frame"), ("endless.rds", "large")])
+def test_what_is_no_table_is_refused(name, why):
+    with pytest.raises(InputError, match=why):
+        read_counts(FOLDER / name)
+
+
+@pytest.mark.parametrize("name", R_FILES + SAS_FILES)
+def test_a_file_that_was_cut_short_is_refused(name, tmp_path):
+    raw = (FOLDER / name).read_bytes()
+    (tmp_path / name).write_bytes(raw[: len(raw) * 9 // 10 - 1])
+    with pytest.raises(InputError, match="damaged"):
+        read_counts(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("name", "library"), [("counts.rds", "rdata"), ("counts_5.xpt", "pyreadstat")]
+)
+def test_a_missing_extra_gives_a_hint_in_one_line(name, library, monkeypatch):
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(InputError, match=r"^[^\n]*pip install '\.\[formats\]'[^\n]*$"):
+        read_counts(FOLDER / name)
+
+
+def test_a_frame_keeps_its_factors_and_its_whole_numbers():
+    frame = pd.DataFrame({"ptid": [7.0, 7.0, 8.0, 8.0], "stim": ["DMSO", "Env"] * 2, "count": 1.0})
+    arm = pd.Categorical(["b", "b", None, None], ["b", "a"])
+    counts = read_counts(frame.assign(subset="IL2", total=1e5, arm=arm))
+    assert list(counts["subject"]) == ["7", "7", "8", "8"]
+    assert counts["arm"].array.equals(arm)
+    with pytest.raises(InputError, match="row 1: the stimulation is missing"):
+        read_counts(
+            frame.assign(subset="x", total=9, stim=pd.Categorical(["DMSO", None, "a", "a"]))
+        )
