@@ -7,16 +7,17 @@ validation:
 nav:
   - index.md
   - trial-model.md
-  - responders.md
   - files.md
+  - from-r.md
+  - responders.md
   - many-fits.md
+  - repeating.md
   - plots.md
   - mixed-models.md
-  - models.md
   - pymc.md
-  - algorithms.md
   - diagnostics.md
-  - from-r.md
+  - models.md
+  - algorithms.md
   - benchmarks.md
   - reference.md
   - architecture.md

@@ -3,6 +3,7 @@
 A model becomes a PyMC graph, a method runs on it, and a :class:`Fit` comes back.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -103,6 +104,9 @@ _HOMES = {
     "simulate_trial": "responder.simulation",
     "write_report": "report.page",
 }
+
+if "rpytools" in sys.modules:  # R has started this Python
+    import_module("ppl_mix.data.reticulate").hold_text_as_r_can_read_it()
 
 
 def __getattr__(name: str) -> Any:

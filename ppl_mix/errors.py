@@ -72,11 +72,14 @@ def check_choice(option: str, value: Any, valid: Iterable[Any]) -> None:
         raise InputError(f"{option} cannot be {value!r}. It takes {choices}.")
 
 
-def check_count(option: str, value: Any, least: int) -> None:
-    """Refuse anything but None or a whole number of at least `least`."""
+def check_count(option: str, value: Any, least: int) -> Any:
+    """Refuse anything but None or a whole number of at least `least`, and return it."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)  # every number that is typed in R arrives as a float
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if value is not None and not (whole and value >= least):
         raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    return value
 
 
 def reason(error: BaseException) -> str:

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -23,6 +24,10 @@ from ppl_mix.steps.points import Points
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("PPL_MIX_DATA", ROOT.parent / "shared" / "data")).resolve()
 LOGIT = {"effect": "logit", "overdispersion": False}
+# Patterns for the mark `warns`.
+ALL_ABOVE = "Nearly every sample is above its control"
+MISFIT = "more dispersed than the model allows|high or low in many subsets"
+SHORT_RUN = "chains disagree|effective sample size|chain is stuck|too few draws|NUTS diverged"
 
 
 def data_file(name):
@@ -30,6 +35,11 @@ def data_file(name):
         reason = f"{name} is not in {DATA}; set PPL_MIX_DATA to the folder of reference data"
         (pytest.fail if os.environ.get("PPL_MIX_REQUIRE_DATA") == "1" else pytest.skip)(reason)
     return DATA / name
+
+
+def require_program(name, switch):
+    if not shutil.which(name):
+        (pytest.fail if os.environ.get(switch) == "1" else pytest.skip)(f"{name} is not installed")
 
 
 def run(*arguments):

@@ -1,102 +1,74 @@
-"""Every example and command of the README, the manual and the notebooks runs."""
+"""Every example of the README, the manual and the notebooks runs, and prints what is shown."""
 
-import re
 import shlex
-import socket
 import subprocess
 import sys
-from contextlib import ExitStack
 
-import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
 
 import ppl_mix
-from tests.support import ROOT, data_file, run, started
+from tests.manual import PAGES, R_PAGE, comparable, every_command, follow
+from tests.support import ROOT, data_file, require_program, run
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAB_FILES = {"g001_lab_export.csv", "tb_flowjo_wide.csv", "mimosa_layout.csv"}
-# The commands are run in short, since other tests judge their results.
-SHORT = ["--draws", 60, "--tune", 60, "--chains", 2]
-
-
-def blocks(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+REWRITE = "If the new output is right, run python -m tests.manual."
+NOTEBOOK_MARKS = {"4_against_nuts": pytest.mark.slow}
 
 
-def commands(text):
-    return [words for line in text.splitlines() if (words := shlex.split(line, comments=True))]
+def assert_as_shown(page):
+    for example, output in follow(page):
+        assert comparable(example, output) == comparable(example, example[3] or ""), (
+            f"In {page.name},\n{example[2]}\nprints\n{output}\n{REWRITE}"
+        )
 
 
-def every_command(start):
-    found = [
-        words for page in PAGES for kind, x in blocks(page) if kind == "sh" for words in commands(x)
-    ]
-    return [words for words in found if " ".join(words).startswith(start)]
-
-
-def on_lab_file(words):
-    return bool(LAB_FILES.intersection(words))
-
-
-def run_command(words, stack):
-    if words[0] == "dask":
-        stack.enter_context(started(*words[:-1]))
-    elif words[0] == "ppl-mix":
-        short = {"fit": [*SHORT, "--detailed", 1], "compare": SHORT}.get(words[1], [])
-        assert on_lab_file(words) or run(*words[1:], *short) == 0
-    else:  # the tests below run these
-        assert re.match(r"python3 -m venv|python -m (mkdocs|tests\.benchmarks)", " ".join(words))
-
-
-@pytest.mark.long
-@pytest.mark.parametrize(
-    "page",
-    [x for x in PAGES if re.search("^```python|^ppl-mix", x.read_text(), re.M)],
-    ids=lambda x: x.name,
-)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+@pytest.mark.proof
+def test_a_reader_can_follow_every_page_in_order_in_one_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port, names = str(probe.getsockname()[1]), {}
-    with ExitStack() as stack:
-        stack.callback(plt.close, "all")
-        for kind, text in blocks(page):
-            if kind == "python":
-                exec(compile(text, page.name, "exec"), names)
-            elif kind == "toml":
-                (tmp_path / "model.toml").write_text(text)
-            elif kind == "sh":
-                for words in commands(text.replace("8786", port)):
-                    run_command(words, stack)
+    for page in PAGES:
+        if page != R_PAGE:
+            assert_as_shown(page)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize(
-    "words", list(filter(on_lab_file, every_command("ppl-mix"))), ids=lambda x: x[2]
-)
-def test_each_lab_file_goes_to_a_report_in_one_command(words, tmp_path, monkeypatch):
+@pytest.mark.proof
+def test_the_session_in_r_runs_in_a_real_r(tmp_path, monkeypatch):
+    require_program("Rscript", "PPL_MIX_REQUIRE_R")
     monkeypatch.chdir(tmp_path)
-    assert run("fit", data_file(words[2]), *words[3:], *SHORT, "--detailed", 1) == 0
-    assert "subjects responded" in next(tmp_path.glob("*/report.html")).read_text()
+    assert_as_shown(R_PAGE)
 
 
-@pytest.mark.long
+@pytest.mark.proof
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [
+        ("g001_lab_export.csv", "--by antigen,parent --arm treat"),
+        ("tb_flowjo_wide.csv", "--arm GROUP"),
+        ("mimosa_layout.csv", "--negative NSUB --by ANTIGEN,TCELLSUBSET"),
+    ],
+)
+def test_each_lab_file_goes_to_a_report_in_one_command(name, flags, tmp_path):
+    short = ["--draws", 60, "--tune", 60, "--chains", 2, "--detailed", 1, "--out", tmp_path]
+    assert run("fit", data_file(name), *flags.split(), *short) == 0
+    assert "subjects responded" in (tmp_path / "report.html").read_text()
+
+
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * ("nuts" in path.stem))
+        pytest.param(path, id=path.stem, marks=NOTEBOOK_MARKS.get(path.stem, pytest.mark.proof))
         for path in sorted(ROOT.glob("notebooks/*.ipynb"))
     ],
 )
-def test_the_notebooks_are_stored_with_their_output_and_run(path, tmp_path):
+def test_the_notebooks_are_stored_with_their_output_and_run(path, tmp_path, monkeypatch):
     book = nbformat.read(path, 4)
     assert all(cell.execution_count for cell in book.cells if cell.cell_type == "code")
+    if "rv144" in path.stem:
+        monkeypatch.setenv("RV144", str(data_file("rv144.csv")))
     nbclient.NotebookClient(book, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
 
 
+@pytest.mark.long
 def test_the_manual_builds_without_warnings_and_has_every_public_name(tmp_path):
     [words] = every_command("python -m mkdocs")
     subprocess.run([sys.executable, *words[1:], "--site-dir", tmp_path], cwd=ROOT, check=True)
@@ -114,7 +86,7 @@ def test_the_set_up_commands_work_in_a_fresh_clone(words, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("words", every_command("python -m tests"), ids=lambda x: x[2])
+@pytest.mark.parametrize("words", every_command("python -m tests.benchmarks"), ids=lambda x: x[2])
 def test_the_benchmarks_run(words):
     data_file("g001.csv")
     subprocess.run([sys.executable, *words[1:]], cwd=ROOT, check=True)

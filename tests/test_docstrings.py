@@ -50,7 +50,6 @@ def test_the_sections_are_there(name):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-@pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
 @pytest.mark.long
 def test_the_example_runs_and_prints_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -16,7 +16,6 @@ from ppl_mix import FitWarning, InputError
 from ppl_mix.jobs import drafts, workers
 from tests.support import LOGIT, logit_model, logit_trial, run, started
 
-pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
 QUICK = {"seed": 1, "draws": 200, "chains": 2}
 FLAGS = ["--by", "antigen", "--effect", "logit", "--no-overdispersion", "--detailed", 0]
 

@@ -86,7 +86,6 @@ estimate = ppl_mix.fit(model, seed=1, draws=4, tune=2, chains=1).summary()["esti
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore")
 def test_without_the_compiler_the_kernels_make_the_same_draws():
     command = [sys.executable, "-c", SHORT_FIT + "print(estimate)"]
     settings = os.environ | {"NUMBA_DISABLE_JIT": "1"}

@@ -18,8 +18,6 @@ from ppl_mix.mixture import sampler as mixture
 from tests.quadrature import assert_at_maximum
 from tests.support import assert_near, data_file, graph_density, pm_sample
 
-pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
-
 
 def classical(size, seed=1, gap=2.0):
     rng = np.random.default_rng(seed)

@@ -23,8 +23,6 @@ from tests.mixed.test_em import simulate
 from tests.support import gaps_in_errors, graph_density, logit_model, logit_trial
 from tests.test_responder_geweke import CASES, declare, draw_unknowns
 
-pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
-
 
 @pytest.mark.parametrize("centred", [True, False])
 @pytest.mark.parametrize(

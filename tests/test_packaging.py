@@ -60,12 +60,12 @@ def test_the_public_names_and_flags_are_those_that_were_promised():
     assert list(interface()) == (ROOT / "tests" / "public_interface.txt").read_text().splitlines()
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
-def test_an_install_without_extras_runs_the_demo_and_writes_a_report(source, tmp_path):
+@pytest.mark.proof
+def test_a_plain_install_from_a_wheel_or_from_git_runs_a_whole_trial(tmp_path):
     # Bytecode is written as modules are imported, which is far less than all that is installed.
     unset = ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE", "UV_COMPILE_BYTECODE")
     settings = {k: v for k, v in os.environ.items() if k not in unset}
+    settings["NUMBA_CACHE_DIR"] = str(tmp_path / "kernels")
 
     def call(*command, status=0):
         done = subprocess.run(command, cwd=tmp_path, env=settings, capture_output=True, text=True)
@@ -73,20 +73,47 @@ def test_an_install_without_extras_runs_the_demo_and_writes_a_report(source, tmp
         return done.stdout + done.stderr
 
     uv, python = [sys.executable, "-m", "uv"], tmp_path / "env" / "bin" / "python"
-    if source == "wheel":
-        call(*uv, "build", "--wheel", "--out-dir", "dist", ROOT)
-        package = next(tmp_path.glob("dist/*.whl"))
-    elif (ROOT / ".git").exists() and shutil.which("git"):
-        package = f"git+{ROOT.as_uri()}"
-    else:
-        pytest.skip("this copy is not a git repository")
+    call(*uv, "build", "--wheel", "--out-dir", "dist", ROOT)
     call(*uv, "venv", "--python", sys.executable, "env")
-    call(*uv, "pip", "install", "--python", python, package)
-    assert list(tmp_path.glob("env/lib/*/site-packages/ppl_mix/py.typed"))
-    command = python.with_name("ppl-mix")
-    assert "The fit converged" in call(command, "demo")
-    call(command, "simulate", "--out", "trial.csv", "--subjects", "30", "--subsets", "2")
-    call(command, "fit", "trial.csv", "--out", "results")
-    assert "<figure" in (tmp_path / "results" / "report.html").read_text()
+    sources, command = [*tmp_path.glob("dist/*.whl")], python.with_name("ppl-mix")
+    sources += [f"git+{ROOT.as_uri()}"] * ((ROOT / ".git").exists() and bool(shutil.which("git")))
+    for k, source in enumerate(sources):
+        call(*uv, "pip", "install", "--python", python, "--reinstall-package", "ppl-mix", source)
+        [package] = tmp_path.glob("env/lib/*/site-packages/ppl_mix")
+        assert (package / "py.typed").exists()
+        for path in package.rglob("*.py"):
+            os.utime(path, (1e9, 1e9))  # or Numba would compile the same source a second time
+        call(
+            command,
+            "simulate",
+            "--lab-files",
+            "--out",
+            f"lab{k}",
+            "--subjects",
+            "10",
+            "--seed",
+            "1",
+        )
+        files = [f"lab{k}/plate1.csv", f"lab{k}/plate2.csv", "--samples", f"lab{k}/arms.csv"]
+        files += ["--sample-pattern", "{subject} {visit}_{antigen}.fcs"]
+        call(
+            command,
+            "fit",
+            *files,
+            "--known-negative",
+            "visit=D0",
+            "--out",
+            f"out{k}",
+            "--draws",
+            "100",
+            "--tune",
+            "100",
+        )
+        report = (tmp_path / f"out{k}" / "report.html").read_text()
+        assert "<figure" in report
+        assert "vaccine less placebo" in report
     flags = ["--out", "other", "--scheduler", "tcp://127.0.0.1:1"]
-    assert "[dask]" in call(command, "fit", "trial.csv", *flags, status=2)
+    assert "[dask]" in call(command, "fit", *files, *flags, status=2)
+    assert "[formats]" in call(
+        command, "check", ROOT / "tests/fixtures/formats/counts.rds", status=2
+    )

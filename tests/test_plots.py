@@ -11,7 +11,6 @@ import ppl_mix
 from ppl_mix import InputError, plots
 from tests.support import example_fit, grouped_table
 
-pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
 OF_A_TRIAL = [
     plots.proportions,
     plots.probabilities,

@@ -19,7 +19,6 @@ from tests.support import LOGIT, grouped_table, pm_sample
 
 pytestmark = [
     pytest.mark.long,
-    pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning"),
     pytest.mark.filterwarnings("ignore:Numba will use object mode"),
 ]
 COUNTS = ppl_mix.simulate_trial(20, subsets=3, vaccinees=0.7, seed=1)

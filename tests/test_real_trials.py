@@ -17,8 +17,6 @@ from tests.benchmarks.generators import Generator
 from tests.quadrature import assert_at_maximum, maximum
 from tests.support import auc, data_file, logit_model
 
-pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
-
 
 @functools.cache
 def fitted():

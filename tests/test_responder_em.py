@@ -21,8 +21,6 @@ from ppl_mix.responder.simulation import COVARIANCE, SUBSETS, draw_counts, draw_
 from tests.quadrature import assert_at_maximum, maximum, responder_likelihood
 from tests.support import auc, data_file, gaps_in_errors, logit_model, logit_trial
 
-pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
-
 
 def simulate(subjects, seed, total=30_000, **parameters):
     """A trial from the logit-shift model with the parameters given."""

@@ -16,7 +16,7 @@ from ppl_mix import InputError
 from ppl_mix.families import family_named
 from tests.support import example_fit, logit_model, logit_trial
 
-pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")]
+pytestmark = pytest.mark.long
 FIXTURES = Path(__file__).parent / "fixtures"
 TRIAL_TABLES = ["responders", "subjects", "net_responses", "scores", "coupling_network"]
 

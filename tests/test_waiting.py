@@ -18,8 +18,6 @@ from ppl_mix.numerics import team
 from ppl_mix.responder.blocks.engine import BlockEngine, tuned_engine
 from tests.support import ROOT, logit_model, logit_trial
 
-pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
-
 
 def small_model():
     return ppl_mix.ResponderModel(ppl_mix.simulate_trial(40, subsets=3, seed=1))

@@ -14,6 +14,7 @@ def run(arguments: Namespace) -> int:
     """Print how the files were understood, what a fit would do with them, and what is odd."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("always", UnicodeWarning)
         declared, sheet = read(declaration_of(arguments), arguments.files)
     odd, by = [*sheet.doubts, *(str(each.message) for each in caught)], declared.get("by", [])
     refused = None

@@ -124,7 +124,7 @@ def infer_type(column: pd.Series, decimal: str = ".", *, label: bool = False) ->
 
     A `label` is a number only if that is written the same way, so that 1.10 stays apart from 1.1.
     """
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "b":
         return column
     text, missing = column.mask(column == ""), is_missing(column)
     if missing.all() or to_numbers(column[~missing].iloc[:100], decimal).isna().any():

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.data.cells import fold, is_missing, no_column, refuse, to_numbers
+from ppl_mix.data.reticulate import with_r_missing
 from ppl_mix.data.roles import names_a_group, names_a_replicate
 from ppl_mix.errors import InputError, listing
 
@@ -82,7 +83,9 @@ def check_counts(table: pd.DataFrame) -> pd.DataFrame:
         raise InputError(f"{error} read_counts(table) reads other layouts and names.") from None
     if table.empty:
         raise InputError("The table is empty: it has no rows.")
-    counts = table[[*COLUMNS, *(name for name in table if name not in COLUMNS)]].copy()
+    counts = with_r_missing(table)[
+        [*COLUMNS, *(name for name in table if name not in COLUMNS)]
+    ].copy()
     for name in ("subject", "subset"):
         check_names(counts[name])
     counts["stimulated"] = conditions(counts["stimulated"])

@@ -10,6 +10,7 @@ from ppl_mix.constants import LAYOUTS
 from ppl_mix.data import flowjo
 from ppl_mix.data.cells import fold, refuse
 from ppl_mix.data.counts import COLUMNS, check_counts, check_names, conditions
+from ppl_mix.data.labels import is_quantity
 from ppl_mix.data.roles import Roles, is_control, names_a_replicate
 from ppl_mix.data.sources import Source, gather
 from ppl_mix.data.tables import Sheet, with_types
@@ -182,8 +183,9 @@ def to_tidy(
         tidy = _name_wells(tidy, antigen)
         _warn_of_twins(tidy.loc[tidy["stimulated"] == 1, antigen])
         tidy = _share_controls(tidy, antigen, sheet.notes)
-    for name in ("subject", "subset"):
-        _warn_of_twins(tidy[name])
+    joined = [x for x in sheet.joined if x in tidy and x != antigen and not is_quantity(tidy[x])]
+    for name in dict.fromkeys(["subject", "subset", *joined]):
+        _warn_of_twins(tidy[name].dropna())
     parts = ", ".join(f"{role.replace('_', ' ')} = {name!r}" for role, name in roles.used.items())
     sheet.notes.insert(first_note, f"Layout {layout}: {parts}.")
     return check_counts(tidy)

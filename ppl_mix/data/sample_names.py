@@ -23,7 +23,7 @@ def bare(name: str) -> str:
 
 def file_name_columns(table: pd.DataFrame) -> list[str]:
     """Name the columns that hold the names of sample files, by their headings or their content."""
-    first = table.iloc[0].astype(str).str.lower()
+    first = {name: str(cell).lower() for name, cell in table.iloc[0].items()}
     return [x for x in table if _USUAL.fullmatch(fold(x)) or first[x].endswith(".fcs")]
 
 
@@ -31,8 +31,10 @@ class _Pattern:
     """Fixed pieces of text, with a field between each two. A field without a name is skipped."""
 
     def __init__(self, text: str) -> None:
-        pieces = re.split(r"\{([^{}]*)\}", bare(text))
-        self.fixed = [re.compile(re.escape(x), re.IGNORECASE) for x in pieces[::2]]
+        pieces = re.split(r"\{([^{}]*)\}", bare(text).replace("\u00a0", " "))
+        self.fixed = [
+            re.compile(re.escape(x).replace(r"\ ", r"\s"), re.IGNORECASE) for x in pieces[::2]
+        ]
         self.fields = [name.strip() for name in pieces[1::2]]
         self.named = [name for name in self.fields if name]
         if not self.named or any(set(piece) & set("{}") for piece in pieces):

@@ -102,8 +102,11 @@ def join_samples(sheet: Sheet, samples: Sheet, source: str) -> None:
             f"{_labels(theirs[spare])}."
         )
     added = samples.with_mark(sheet.decimal)[added.columns][~samples.table.duplicated()]
+    added = added.astype(dict.fromkeys(added.select_dtypes(bool), "boolean"))
     added = added.reset_index(drop=True).reindex(place).set_axis(table.index)
-    added = added.fillna({name: "" for name in added if added[name].dtype != "category"})
+    added = added.fillna(
+        {name: "" for name in added if added[name].dtype not in ("category", "boolean")}
+    )
     sheet.table = pd.concat([table, added], axis=1)
     sheet.joined += list(added)
     sheet.notes.append(f"{source} is joined on {on}, and adds {listing(added) or 'no column'}.")

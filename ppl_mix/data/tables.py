@@ -16,6 +16,7 @@ import pyarrow as pa
 from ppl_mix.data import formats, typed
 from ppl_mix.data.cells import decimal_mark, fold, infer_type, is_missing, to_numbers
 from ppl_mix.data.formats import Rows, filled
+from ppl_mix.data.reticulate import with_r_missing
 from ppl_mix.errors import InputError, check_choice, listing
 
 _NUMBER = re.compile(r"\s*[+-]?\d[\d.,]*\s*")
@@ -58,7 +59,9 @@ class Sheet:
         if decimal == self.decimal:
             return self.table
         swapped = {}
-        for name, column in self.table.select_dtypes(exclude="category").items():
+        for name, column in self.table.select_dtypes(
+            exclude=["category", "bool", "boolean"]
+        ).items():
             if (
                 to_numbers(column.str.rstrip("% "), self.decimal).notna() | is_missing(column)
             ).all():
@@ -111,8 +114,8 @@ def _frame(rows: Rows, path: Path) -> pd.DataFrame:
 def _footer(table: pd.DataFrame) -> list[str]:
     """The names of the last rows if they are summaries, as FlowJo's Mean and SD are."""
     names: list[str] = []
-    for row in table.iloc[:0:-1][: len(_FOOTERS)].to_numpy():
-        place = next((k for k, cell in enumerate(row) if cell), 0)
+    for row in table.iloc[:0:-1][: len(_FOOTERS)].to_numpy(object):
+        place = next((k for k, cell in enumerate(row) if str(cell)), 0)
         # A subject called SD has other rows, and no Mean beside it.
         if fold(row[place]) not in _FOOTERS or (table.iloc[:, place] == row[place]).sum() > 1:
             break
@@ -122,15 +125,15 @@ def _footer(table: pd.DataFrame) -> list[str]:
 
 def _is_total(table: pd.DataFrame) -> bool:
     """Tell whether the last row is a spreadsheet's total, whose name no other row has."""
-    row = table.iloc[-1].astype(str).tolist()
+    row = list(map(str, table.iloc[-1]))
     place = next((k for k, cell in enumerate(row) if cell), 0)
-    alone = (table.iloc[:, place] == row[place]).sum() == 1
+    alone = (table.iloc[:, place].astype(str) == row[place]).sum() == 1
     return fold(row[place]).rstrip(":") in _TOTALS and bool(alone)
 
 
 def _is_units(table: pd.DataFrame) -> bool:
     """Tell whether the first row has words above every column of numbers, and is like no other."""
-    row, worded = table.iloc[0].astype(str), False
+    row, worded = pd.Series(list(map(str, table.iloc[0]))), False
     if row.str.fullmatch(_NUMBER.pattern).any():
         return False
     for place, (cell, missing) in enumerate(zip(row, is_missing(row), strict=True)):
@@ -168,6 +171,10 @@ def _named_columns(table: pd.DataFrame) -> pd.DataFrame:
     return table.iloc[:, kept].set_axis(names, axis=1)
 
 
+def _has_points(table: pd.DataFrame) -> bool:
+    return any(column.str.fullmatch(r"-?\d*\.\d+(e.*)?%?").any() for _, column in table.items())
+
+
 def read_sheet(
     path: str | os.PathLike[str],
     encoding: str | None = None,
@@ -195,7 +202,9 @@ def read_sheet(
     if table.empty:
         raise InputError(f"{path} is empty: it has no rows.")
     found = Sheet(table, decimal or ".")
-    if delimiter and not decimal:
+    # A workbook's true numbers are written here with a point, but its numbers may all be text.
+    typed_in = raw.startswith(formats.WORKBOOK) and not _has_points(table)
+    if (delimiter or typed_in) and not decimal:
         found.decimal = decimal_mark(table, "," if delimiter == ";" else ".")
         found.notes += ["A comma is the decimal mark (--decimal)."] * (found.decimal == ",")
     if footer:
@@ -211,7 +220,7 @@ def frame_sheet(frame: pd.DataFrame, decimal: str | None = None) -> Sheet:
     if (repeated := frame.columns.astype(str).duplicated()).any():
         raise InputError(f"More than one column is called {listing(frame.columns[repeated])}.")
     numeric = any(dtype.kind == "f" for dtype in frame.dtypes)
-    found = Sheet(typed.as_text(frame), "." if numeric else decimal or ".")
+    found = Sheet(typed.as_text(with_r_missing(frame)), "." if numeric else decimal or ".")
     _pass_over_extra_rows(found)
     return found
 

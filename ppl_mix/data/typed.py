@@ -24,6 +24,8 @@ SAS_FILE = (_TRANSPORT, _DATA_SET, b"**COMPRESSED**")
 
 
 def _text(column: pd.Series) -> pd.Series:
+    if column.dtype.kind == "b":
+        return column
     if isinstance(column.dtype, pd.CategoricalDtype):
         names = [label_text(level).strip() for level in column.cat.categories]
         if len(set(names)) == len(names):
@@ -34,7 +36,7 @@ def _text(column: pd.Series) -> pd.Series:
 
 
 def as_text(frame: pd.DataFrame) -> pd.DataFrame:
-    """Write a table as text, with nothing for a missing value. Factors stay factors."""
+    """Write a table as text, with nothing for a missing value. Factors and logicals stay."""
     columns = {
         k: _text(column) for k, (_, column) in enumerate(frame.reset_index(drop=True).items())
     }
@@ -57,8 +59,8 @@ def _r_frame(columns: Mapping[str, Any], about: Mapping[str, Any]) -> pd.DataFra
         if not isinstance(values, np.ndarray | pd.Categorical | pd.Index) or values.ndim != 1:
             raise InputError(f"The cells of the column {str(name)!r} hold lists or matrices.")
         if isinstance(values, np.ndarray) and values.dtype.kind in "bi":
-            text = np.char.upper(np.asarray(values).astype(str))
-            values = np.where(np.ma.getmaskarray(values), "", text)
+            masked = pd.arrays.BooleanArray if values.dtype.kind == "b" else pd.arrays.IntegerArray
+            values = masked(np.asarray(values, values.dtype.type), np.ma.getmaskarray(values))
         made[str(name)] = values
     return pd.DataFrame(made)
 
@@ -151,7 +153,9 @@ def sas_table(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame:
             size = rows * sum(about.variable_storage_width.values())
             check_size(path, size, rows, about.number_columns)
             frame = read(str(unpacked), encoding=encoding)[0]
-        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
+        except InputError:
+            raise
+        except Exception as error:  # the kinds differ between the releases of pyreadstat
             raise InputError(
                 f"Cannot read the SAS file {path}: {error}. It may be damaged, or its text may "
                 "need an encoding such as --encoding latin1 (or encoding=)."

@@ -46,7 +46,7 @@ def _run(model: Any, method: str, settings: Settings, options: dict[str, Any]) -
         if isinstance(defaults[name], bool):
             check_choice(name, value, [True, False])
         elif name not in ("tolerance", "target_accept"):
-            check_count(name, value, 1)
+            loop[name] = check_count(name, value, 1)
         elif value is not None and not (isinstance(value, int | float) and value > 0):
             raise InputError(f"{name} must be a positive number, not {value!r}.")
     factory = choose(model, method, options, loop)
@@ -139,9 +139,8 @@ def fit(
     >>> fit.method, fit.converged
     ('gibbs', True)
     """
-    for name, value in [("draws", draws), ("chains", chains), ("cores", cores)]:
-        check_count(name, value, 1)
-    check_count("tune", tune, 0)
+    draws, tune = check_count("draws", draws, 1), check_count("tune", tune, 0)
+    chains, cores = check_count("chains", chains, 1), check_count("cores", cores, 1)
     seed, method = choose_seed(seed), resolve(model, method, options)
     settings = Settings(seed, draws, tune, chains, cores or available_cores(), progress)
     # Our matrices are small, and threaded sums would make results depend on the number of cores.

@@ -2,10 +2,12 @@
 
 import dataclasses
 import logging
+import re
 import threading
 import time
 import warnings
 from collections.abc import Callable
+from importlib.metadata import version
 from importlib.util import find_spec
 from typing import Any
 
@@ -23,7 +25,15 @@ from ppl_mix.steps.engine import Values
 from ppl_mix.steps.points import Points, jittered
 from ppl_mix.steps.summed import Summed
 
+_OLDEST_NUTPIE = (0, 16, 3)  # the first with a least tree depth
 Start = Callable[[int], Values]  # from a number that differs between chains to a starting point
+
+
+def _has_nutpie() -> bool:
+    """Tell whether nutpie is there. Another package may have brought one that is too old for us."""
+    if not find_spec("nutpie"):
+        return False
+    return tuple(map(int, re.findall(r"\d+", version("nutpie"))[:3])) >= _OLDEST_NUTPIE
 
 
 def _nutpie(summed: Summed, start: Start, settings: Settings) -> Callable:
@@ -147,7 +157,7 @@ def sample_nuts(
     settings = dataclasses.replace(settings, draws=draws, tune=tune, chains=chains)
     point = _starts(summed, start or engine.start, settings.seed)
     check_memory(chains, draws, 3 * sum(each.nbytes for each in point(0).values()))
-    backend = "nutpie" if find_spec("nutpie") else "pymc"
+    backend = "nutpie" if _has_nutpie() else "pymc"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # overflows in trajectories that are then refused
         run = (_nutpie if backend == "nutpie" else _pymc)(summed, point, settings)

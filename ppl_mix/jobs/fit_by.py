@@ -166,7 +166,7 @@ def fit_by(
     >>> list(fits)
     [('north',), ('south',)]
     """
-    check_count("cores", cores, 1)
+    cores = check_count("cores", cores, 1)
     if not callable(model):
         raise InputError("model must be a function from a group's rows to its model.")
     if model in (ResponderModel, TrialModel):

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from ppl_mix.data.counts import require_columns
+from ppl_mix.data.reticulate import with_r_missing
 from ppl_mix.errors import InputError
 
 
@@ -16,7 +17,9 @@ def split(table: pd.DataFrame, by: Sequence[str]) -> Iterator[tuple[tuple, pd.Da
     require_columns(table, by)
     if len(set(by)) < len(by):
         raise InputError(f"A column is named twice among those to split by: {','.join(by)}.")
-    yield from table.groupby(list(by), sort=False, dropna=False) if by else [((), table)]
+    yield from (
+        with_r_missing(table).groupby(list(by), sort=False, dropna=False) if by else [((), table)]
+    )
 
 
 def group_seed(seed: int, key: tuple) -> int:

@@ -72,7 +72,7 @@ def pairwise_covariance(
     >>> list(found.correlation.columns), found.positive_definite
     (['CD154', 'IFNg'], True)
     """
-    check_count("seed", seed, 0)
+    seed = check_count("seed", seed, 0)
     table = check_counts(counts)
     require_columns(table, [treatment])
     check_replicates(table, [treatment], replicates)

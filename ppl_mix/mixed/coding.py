@@ -15,6 +15,7 @@ from ppl_mix.data.formulas.mixed import Bar, MixedFormula
 from ppl_mix.data.formulas.rank import check_rank, find_aliasing
 from ppl_mix.data.grouped import Block, Grouped, sort_rows
 from ppl_mix.data.labels import as_factor, as_numbers
+from ppl_mix.data.reticulate import with_r_missing
 from ppl_mix.errors import FitWarning, InputError, listing
 from ppl_mix.mixed.outcomes import Outcome, outcome_named
 
@@ -187,6 +188,7 @@ def code_table(
     formula, notes = MixedFormula(text), list[str]()
     if not isinstance(data, pd.DataFrame):
         raise InputError(f"The data must be a DataFrame, not {type(data).__name__}.")
+    data = with_r_missing(data)
     if data.index.nlevels > 1:
         aligned = isinstance(weights, pd.Series) and weights.index.equals(data.index)
         data, weights = data.reset_index(drop=True), weights.to_numpy() if aligned else weights

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ppl_mix.data.cells import where
 from ppl_mix.data.labels import match_labels
+from ppl_mix.data.reticulate import with_r_missing
 from ppl_mix.errors import FitWarning, InputError, check_choice, suggestion
 from ppl_mix.mixed.coding import Coding
 from ppl_mix.mixed.kernels.rows import VALUE
@@ -94,7 +95,7 @@ def predict(fit: Fit, table: pd.DataFrame | None, scale: str, chosen: Chosen) ->
     elif isinstance(table, pd.DataFrame):
         for block in () if isinstance(chosen, bool | np.bool_) else blocks:
             coding.grouping(block).groups(table[:0])  # a named one must be there
-        value, index = _for_new_rows(fit, coding, blocks, table), table.index
+        value, index = _for_new_rows(fit, coding, blocks, with_r_missing(table)), table.index
     else:
         raise InputError(f"The new rows must be a DataFrame, not {type(table).__name__}.")
     value = coding.outcome.link.inverse(value) if scale == "response" else value

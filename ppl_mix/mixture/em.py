@@ -73,7 +73,7 @@ class MixtureProblem(ExactProblem):
     """theta is the log odds of the weights against the last, then standardised mu and log sigma."""
 
     def __init__(self, spec: MixtureSpec, exact: bool, *, starts: int = 10) -> None:
-        check_count("starts", starts, 1)
+        starts = check_count("starts", starts, 1)
         self.spec, self.packing, self.exact, self.starts = spec, spec.packing, exact, starts
         self.owned = list(spec.graph_values(spec.quantile_start()))
         self.observations, self.stream = len(spec.y), np.zeros(1, np.uint64)

@@ -28,7 +28,7 @@ class MixtureEngine(Engine):
     move, threaded = "gibbs", False
 
     def __init__(self, spec: MixtureSpec, released: set[str], *, imputations: int = 10) -> None:
-        check_count("imputations", imputations, 1)
+        imputations = int(check_count("imputations", imputations, 1))
         refuse_entangled(released, ["y"])
         self.spec, self.packing, self.stream = spec, spec.packing, np.zeros(1, np.uint64)
         conjugate = {"weights": "Dirichlet", "mu": "Normal"}

@@ -127,7 +127,7 @@ def declare_mixture(
         if len(known) and (impossible := known.max(axis=0) <= _LOG_ZERO).any():
             raise InputError(f"No component can give the y in {where(observations, impossible)}.")
     count = components if known is None else len(known)
-    check_count("components", count or 0, 1 if known is None else 2)
+    count = check_count("components", count or 0, 1 if known is None else 2)
     fixed = (
         isinstance(sigma, numbers.Real)
         and not isinstance(sigma, bool)

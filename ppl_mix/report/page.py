@@ -99,7 +99,7 @@ def write_report(
     if not isinstance(fits, Fit | GroupFits):
         raise InputError(f"A report needs a Fit or GroupFits, not {type(fits).__name__}.")
     check_fdr(fdr)
-    check_count("detailed", detailed, 0)
+    detailed = check_count("detailed", detailed, 0)
     check_free([Path(path)], overwrite)
     groups = GroupFits([], 0, members={(): fits}) if isinstance(fits, Fit) else fits
     entries = [

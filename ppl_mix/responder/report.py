@@ -8,6 +8,7 @@ from ppl_mix.assay import evaluation
 from ppl_mix.assay.arms import arm_name, members_of
 from ppl_mix.assay.markers import degrees
 from ppl_mix.assay.sections import add_set_aside, add_truth
+from ppl_mix.errors import counted
 from ppl_mix.report.parts import HALF, WHOLE, Choices, Picture, Section, Table, picture
 from ppl_mix.report.plots import correlations
 from ppl_mix.report.style import height_for
@@ -162,8 +163,8 @@ def _answer(
     )
     every = fit.responders(fdr)
     section.summary = (
-        f"{len(called)} of {len(every)} pairs of subject and subset called at FDR {fdr:g}, in "
-        f"{len(surest)} of {every['subject'].nunique()} subjects"
+        f"At an FDR of {fdr:g}, {len(called)} of {len(every)} pairs of subject and subset are "
+        f"called, in {len(surest)} of {counted(every['subject'].nunique(), 'subject')}."
     )
     for name, members in arms.items():
         if own := sorted(members[members.isin(surest.index)], key=str):

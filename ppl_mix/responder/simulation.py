@@ -111,9 +111,9 @@ def simulate_trial(
     0     s01  CD154           0      1        1
     1     s01  CD154           1      1        1
     """
-    check_count("subjects", subjects, 1)
-    check_count("subsets", subsets, 1)
-    check_count("seed", seed, 0)
+    subjects = check_count("subjects", subjects, 1)
+    subsets = check_count("subsets", subsets, 1)
+    seed = check_count("seed", seed, 0)
     check_choice("level", level, ["subset", "subject"])
     check_choice("effect", effect, ["additive", "logit"])
     if not 0 <= vaccinees <= 1:

@@ -8,6 +8,7 @@ import pandas as pd
 from ppl_mix.assay.arms import arm_name, members_of
 from ppl_mix.assay.evaluation import truth_of
 from ppl_mix.assay.sections import add_set_aside, add_truth
+from ppl_mix.errors import listing
 from ppl_mix.report.parts import HALF, Choices, Picture, Section, Table, number, picture
 from ppl_mix.trial import calls, plots
 from ppl_mix.trial.negative_check import implied_fdr
@@ -207,7 +208,9 @@ def trial_section(fit: TrialFit, choices: Choices) -> Section:
     )
     headline = {"Responses": f"{blocks['responder'].sum()} of {len(blocks)}", "Calls": str(found)}
     section = Section(answer, headline, _methods(fit, fdr), "Responders")
-    section.summary = f"{found} of {tests} tests of a subset called at FDR {fdr:g} by a TrialModel"
+    section.summary = (
+        f"A TrialModel called {found} responses in {tests} tests of a subset, at an FDR of {fdr:g}."
+    )
     if coded.declared.any():
         called, among, rate = implied_fdr(structure, summary, fdr)
         everywhere = coded.declared.any(axis=2).all()
@@ -216,15 +219,17 @@ def trial_section(fit: TrialFit, choices: Choices) -> Section:
         check += f", which implies an FDR of {rate:.1%}{where} (an optimistic figure)" * int(
             np.isfinite(rate) and among >= _FEWEST_TESTS
         )
-        section.answer, section.summary = f"{answer} {check}.", f"{section.summary}. {check}."
-    read = [f"{role} = {name!r}" for role, name in coded.columns.items()]
-    read += [f"positive control {name!r} kept out" for name in coded.positive_controls]
-    section.summary += f"\n  Understood: {', '.join(read)}." * bool(read)
+        section.answer, section.summary = f"{answer} {check}.", f"{section.summary} {check}."
+    read = ", ".join(f"{role} = {name!r}" for role, name in coded.columns.items())
+    section.summary += f"\n  The columns of the design are {read}." * bool(read)
+    if positive := coded.positive_controls:
+        section.summary += (
+            f"\n  The positive control, {listing(positive)}, was kept out of the fit."
+        )
     section.preface = (
         f"A sample is one subject at one visit. The false discovery rate (FDR) is {100 * fdr:g}%: "
         "at most about that share of the calls is expected to be wrong. It holds over the whole "
-        "trial, "
-        "and may be higher within one antigen, visit or arm."
+        "trial, and may be higher within one antigen, visit or arm."
     )
     if choices.detailed:
         section.tables = [

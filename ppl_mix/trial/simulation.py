@@ -156,9 +156,9 @@ def simulate_whole_trial(
     0     s01  day0  negctrl 1    CD4   IFNg     33  63382
     1     s01  day0  negctrl 1    CD4    IL2     27  63382
     """
-    check_count("subjects", subjects, 1)
-    check_count("subsets", subsets, 1)
-    check_count("seed", seed, 0)
+    subjects = check_count("subjects", subjects, 1)
+    subsets = check_count("subsets", subsets, 1)
+    seed = check_count("seed", seed, 0)
     if not 0 <= vaccinees <= 1:
         raise InputError(f"vaccinees is a share between 0 and 1, not {vaccinees!r}.")
     rng, shape = np.random.default_rng(seed), (subjects, 2, len(_WELLS), 2, subsets)

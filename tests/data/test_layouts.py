@@ -15,8 +15,6 @@ from ppl_mix.data import formats
 from ppl_mix.data.counts import COLUMNS
 from tests.support import data_file
 
-pytestmark = pytest.mark.filterwarnings("ignore::UnicodeWarning")
-
 # Subject, subset, then the count and total of the control and of the stimulated well.
 PAIRS = [
     ("007", "NA", 3, 12000, 1040, 15200),

@@ -8,7 +8,7 @@ import pytest
 
 import ppl_mix
 from ppl_mix import InputError, read_counts
-from tests.support import ROOT
+from tests.support import ROOT, grouped_table
 
 FOLDER = ROOT / "tests" / "fixtures" / "formats"
 R_FILES = ["counts.rds", "tibble_xz.rds", "ascii.rds", "counts.RData"]
@@ -39,7 +39,7 @@ def test_factors_keep_their_levels_and_no_code_is_run(name, tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     counts = read_counts(FOLDER / name)
     assert list(counts["arm"].cat.categories) == ["vaccine", "placebo"]
-    assert list(counts["fresh"].fillna("")) == ["TRUE", "TRUE", "", ""]
+    assert counts["fresh"].array.equals(pd.array([True, True, None, None]))
     assert not list(tmp_path.iterdir())
 
 
@@ -82,3 +82,19 @@ def test_a_frame_keeps_its_factors_and_its_whole_numbers():
         read_counts(
             frame.assign(subset="x", total=9, stim=pd.Categorical(["DMSO", None, "a", "a"]))
         )
+
+
+def test_the_missing_integers_and_whole_floats_that_come_from_r_are_understood():
+    table = grouped_table().assign(k=np.int32([-(2**31), *range(95)]))
+    with pytest.warns(ppl_mix.FitWarning, match="Dropped 1 of 96 rows .* 'k'"):
+        model = ppl_mix.MixedModel("y ~ k + (1 | g)", table)
+    fit = ppl_mix.fit(model, "reml", seed=1.0, max_iterations=50.0)
+    assert list(np.isnan(fit.predict(table[:2]))) == [True, False]
+    assert table["k"].dtype == np.int32
+
+
+def test_a_workbooks_text_may_have_decimal_commas_unless_it_has_true_numbers(tmp_path):
+    declared = ppl_mix.Declaration(formula="y ~ (1 | g)")
+    for y, meant in [(["1,5", "2,25"], [1.5, 2.25]), ([1.125, 2.375], [1.125, 2.375])]:
+        pd.DataFrame({"g": [1, 2], "y": y, "dose": "0,5"}).to_excel(tmp_path / "a.xlsx")
+        assert list(declared.read(tmp_path / "a.xlsx")["y"]) == meant

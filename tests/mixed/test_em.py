@@ -17,8 +17,6 @@ from ppl_mix.mixed.em.logistic import LogisticProblem
 from tests.quadrature import assert_at_maximum, intercept_likelihood, maximum
 from tests.support import data_file, logit_trial, pm_sample
 
-pytestmark = pytest.mark.filterwarnings("ignore::ppl_mix.FitWarning")
-
 
 def simulate(groups, rows, seed, sds=(1.0, 0.5)):
     rng, group = np.random.default_rng(seed), np.repeat(np.arange(groups), rows)

@@ -156,8 +156,8 @@ def _datasets(found: Minimum, table: pd.DataFrame, covariance: np.ndarray) -> di
 
 
 def _maximise(spec: MixedSpec, method: str, points: int | None, most: int | None) -> Fit:
-    check_count("points", points, 1)
-    check_count("max_iterations", most, 1)
+    points = check_count("points", points, 1)
+    most = check_count("max_iterations", most, 1)
     data, most = spec.data, most or MOST_STEPS
     found = search(data, spec.outcome, method == "reml", points, most)
     if not np.isfinite(found.state.value):
