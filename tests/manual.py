@@ -85,12 +85,12 @@ def _in_r(examples):
 
 
 def _tidied(printed):
-    """Wrap long sentences as a terminal would, and drop what only a first run prints."""
+    """Wrap long sentences as a terminal would, and drop what depends on the moment."""
     lines = []
     for line in printed.splitlines():
         line = re.sub(r"^(sys|<sys>|<string>):\d+: ", "", line).rstrip()
         indent = " " * (len(line) - len(line.lstrip()) + 2)
-        if not line.startswith("Compiling for this machine"):
+        if not re.search("^Compiling for this machine|The scheduler has no workers yet", line):
             wrapped = textwrap.wrap(line, 100, subsequent_indent=indent, break_on_hyphens=False)
             lines += wrapped if len(line) > 100 else [line]
     return "\n".join(lines).strip("\n")

@@ -27,6 +27,7 @@ LOGIT = {"effect": "logit", "overdispersion": False}
 # Patterns for the mark `warns`.
 ALL_ABOVE = "Nearly every sample is above its control"
 MISFIT = "more dispersed than the model allows|high or low in many subsets"
+AT_AN_EDGE = "ended on a boundary|ended singular|ended at zero|put no limit on|nearly flat along"
 SHORT_RUN = "chains disagree|effective sample size|chain is stuck|too few draws|NUTS diverged"
 
 

@@ -14,8 +14,8 @@ from tests.support import assert_near, pm_sample
 pytestmark = pytest.mark.usefixtures("compiled_graphs")
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("centred", [True, False])
-@pytest.mark.long
 def test_em_on_a_poisson_lognormal_model_with_wrong_priors(centred):
     rng, group = np.random.default_rng(1), np.repeat(np.arange(40), 3)
     x = rng.normal(size=120)
@@ -47,7 +47,7 @@ def test_em_with_discrete_latent_variables():
     assert_at_maximum(result, *maximum(likelihood, np.r_[0.7, 4], np.r_[0.04, 0.2]))
 
 
-@pytest.mark.long
+@pytest.mark.proof
 def test_em_with_categories_and_a_simplex():
     rng = np.random.default_rng(3)
     y = rng.normal(rng.choice([-4, 0, 4], 200, p=[0.2, 0.3, 0.5]))
@@ -61,7 +61,7 @@ def test_em_with_categories_and_a_simplex():
     )
 
 
-@pytest.mark.long
+@pytest.mark.proof
 def test_a_log_likelihood_from_collapsed_weights_is_called_rough():
     """There are too many states for the normal approximation that would guide the weights."""
     rng = np.random.default_rng(1)
@@ -119,8 +119,8 @@ def test_bad_latent_lists_are_refused(latent, message):
         ppl_mix.fit(model, "mcem", latent=latent)
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("size", [1, 4])
-@pytest.mark.long
 def test_adaptive_metropolis_learns_scales_and_correlations(size):
     scales = np.array([1e3, 1e-3, 1, 30])[:size]
     correlation = 0.95 + 0.05 * np.eye(size)
@@ -169,8 +169,8 @@ def test_pymc_assigns_its_steps_as_before():
     ]
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("step", [0.15, 1.0])
-@pytest.mark.long
 def test_em_on_a_random_walk_with_noise_finds_the_kalman_filters_maximum(step):
     rng = np.random.default_rng(5)
     y = np.cumsum(rng.normal(0, step, 100)) + rng.normal(0, 1, 100)

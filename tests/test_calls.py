@@ -63,7 +63,9 @@ def test_the_tables_of_a_fit():
     tau = result.idata.posterior["tau"].sel(subset="IL2")
     row = summary.loc["tau[IL2, stimulated]"]
     assert row["estimate"] == pytest.approx(tau.mean().item())
-    assert row["r_hat"] == pytest.approx(az.rhat(result.idata)["tau"].sel(subset="IL2").item())
+    assert row["r_hat"] == pytest.approx(
+        az.rhat(result.idata, var_names=["tau"])["tau"].sel(subset="IL2").item()
+    )
     assert len(result.group_effects()) == 90
     with pytest.raises(ppl_mix.InputError, match="between 0 and 1"):
         result.responders(5)

@@ -32,6 +32,41 @@ def test_it_shows_the_design_and_what_is_odd(capsys):
         assert part in odd
 
 
+def _pasted(plate):
+    first, other = (plate["Sample"].str.contains(f"00{k} D0") for k in (1, 4))
+    plate.loc[other, plate.columns[1:]] = plate.loc[first].iloc[:, 1:].to_numpy()
+    return plate
+
+
+def _with_a_sum(plate):
+    return plate.assign(**{"CD4+/IFNg+ | Freq. of Parent": plate.iloc[:, 2]})
+
+
+@pytest.mark.parametrize(
+    ("slip", "flags", "said"),
+    [
+        (lambda x: x.replace("(00[12]) D0", r"\1 Day0", regex=True), [], "two spellings of one"),
+        (
+            lambda x: x.replace("4 D28_Env", "4 D28_EnvB", regex=True),
+            [],
+            "only 1 of the 24 samples",
+        ),
+        (lambda x: x.replace("SEB", "CMV", regex=True), [], "If it is a positive control"),
+        (lambda x: x.replace("negctrl2", "negctl2", regex=True), [], "like a control's"),
+        (_pasted, [], "'001 / D0', '004 / D0' have the very same counts"),
+        (_with_a_sum, [], "'IFNg+' seem to overlap"),
+        (lambda x: x, ["--known-negative", "visit=D28"], "Were the right samples declared"),
+    ],
+)
+def test_a_labs_slips_are_pointed_out_and_only_then(slip, flags, said, capsys):
+    assert run("check", *FILES, "--known-negative", "visit=D0") == 0
+    assert said not in capsys.readouterr().out
+    for name in FILES[:2]:
+        slip(pd.read_csv(name)).to_csv(name, index=False)
+    assert run("check", *FILES, *flags) == 0
+    assert said in capsys.readouterr().out
+
+
 def test_it_imports_no_model_and_writes_nothing(tmp_path):
     before = set(tmp_path.iterdir())
     code = (

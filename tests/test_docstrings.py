@@ -8,6 +8,7 @@ import pytest
 
 import ppl_mix
 from ppl_mix.results.forwarders import Forwarders
+from tests.support import ALL_ABOVE
 
 PYMC_PROTOCOL = {"step", "reset_tuning", "logp", "support_point"}
 
@@ -51,6 +52,7 @@ def test_the_sections_are_there(name):
 
 @pytest.mark.parametrize("name", PUBLIC)
 @pytest.mark.long
+@pytest.mark.warns(maybe=ALL_ABOVE)
 def test_the_example_runs_and_prints_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(ppl_mix, "fit", fit_a_trial_once)

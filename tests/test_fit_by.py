@@ -14,7 +14,16 @@ import pytest
 import ppl_mix
 from ppl_mix import FitWarning, InputError
 from ppl_mix.jobs import drafts, workers
-from tests.support import LOGIT, logit_model, logit_trial, run, started
+from tests.support import (
+    ALL_ABOVE,
+    LOGIT,
+    MISFIT,
+    SHORT_RUN,
+    logit_model,
+    logit_trial,
+    run,
+    started,
+)
 
 QUICK = {"seed": 1, "draws": 200, "chains": 2}
 FLAGS = ["--by", "antigen", "--effect", "logit", "--no-overdispersion", "--detailed", 0]
@@ -38,7 +47,8 @@ class Fatal(ppl_mix.ResponderModel):
         return os._exit, (1,)
 
 
-@pytest.mark.long
+@pytest.mark.proof
+@pytest.mark.warns(ALL_ABOVE)
 def test_results_depend_on_neither_worker_nor_order_and_a_crash_loses_no_other(monkeypatch):
     table = study(5)
     here = ppl_mix.fit_by(table, "antigen", logit_model, cores=1, **QUICK)
@@ -58,6 +68,7 @@ def test_results_depend_on_neither_worker_nor_order_and_a_crash_loses_no_other(m
 
 
 @pytest.mark.long
+@pytest.mark.warns(ALL_ABOVE, maybe=f"{SHORT_RUN}|{MISFIT}")
 def test_a_folder_keeps_finished_fits_and_guards_those_of_other_models(tmp_path):
     def fit(alpha, **options):
         def declare(rows):
@@ -74,7 +85,7 @@ def test_a_folder_keeps_finished_fits_and_guards_those_of_other_models(tmp_path)
     assert [each.info["cpu_seconds"] for each in fit(2.0001, overwrite=True).values()] != times
 
 
-@pytest.mark.long
+@pytest.mark.proof
 def test_a_killed_run_keeps_the_groups_that_finished(tmp_path):
     study(10).to_csv(path := tmp_path / "study.csv", index=False)
     out, command = tmp_path / "out", ["fit", path, *FLAGS, "--cores", 1]
@@ -89,7 +100,7 @@ def test_a_killed_run_keeps_the_groups_that_finished(tmp_path):
     assert (out / "summary.csv").read_text() == (tmp_path / "whole" / "summary.csv").read_text()
 
 
-@pytest.mark.long
+@pytest.mark.proof
 def test_figures_drawn_by_a_helper_process_make_the_same_report(tmp_path, monkeypatch):
     study(3).to_csv(path := tmp_path / "study.csv", index=False)
     made_here, entry_of = [], drafts.entry_of

@@ -16,7 +16,7 @@ from ppl_mix import FiniteMixture, InputError
 from ppl_mix.mixture import em
 from ppl_mix.mixture import sampler as mixture
 from tests.quadrature import assert_at_maximum
-from tests.support import assert_near, data_file, graph_density, pm_sample
+from tests.support import AT_AN_EDGE, assert_near, data_file, graph_density, pm_sample
 
 
 def classical(size, seed=1, gap=2.0):
@@ -47,6 +47,7 @@ def test_old_faithful(name, sigma, method):
 
 @settings(derandomize=True, deadline=None, max_examples=30)
 @given(st.integers(0, 10**6), st.integers(2, 4), st.sampled_from([1.0, "common", "separate"]))
+@pytest.mark.warns(maybe=f"{AT_AN_EDGE}|component collapsed")
 def test_exact_em_never_lowers_the_likelihood(seed, components, sigma):
     y = classical(60, seed)
     result = ppl_mix.fit(FiniteMixture(y, components, sigma=sigma), "em", seed=seed, starts=1)
@@ -116,13 +117,13 @@ def assert_matches_the_grid(method):
     assert_near(with_squares(draws), grid_moments(log_density, *axes))
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("method", ["da", "gibbs", "pm.sample"])
-@pytest.mark.long
 def test_unknown_means_and_sigma_match_a_grid_posterior(method):
     assert_matches_the_grid(method)
 
 
-@pytest.mark.long
+@pytest.mark.proof
 def test_means_drawn_too_widely_do_not_match_it(monkeypatch):
     sound = mixture._normal_between
     monkeypatch.setattr(
@@ -139,6 +140,7 @@ def test_several_starts_find_small_distant_components():
     np.testing.assert_allclose(result.estimates["mu"], [0, 20, 30], atol=1)
 
 
+@pytest.mark.warns("component collapsed", maybe=AT_AN_EDGE)
 def test_a_collapse_is_avoided_or_reported():
     outlier = ppl_mix.fit(
         FiniteMixture(np.r_[classical(200, gap=5), 9.0], sigma="separate"), "em", seed=1
@@ -171,6 +173,7 @@ def test_bad_input_is_refused(y, options, message):
 
 
 @pytest.mark.parametrize("method", ["em", "mcem"])
+@pytest.mark.warns(maybe=f"EM did not converge|{AT_AN_EDGE}")
 def test_an_e_step_that_forgets_the_weights_misses_the_maximum(method, monkeypatch):
     y, sound = classical(500), em.memberships
     exact = ppl_mix.fit(FiniteMixture(y), "em", seed=1)
@@ -185,8 +188,8 @@ def test_an_e_step_that_forgets_the_weights_misses_the_maximum(method, monkeypat
         assert_at_maximum(ppl_mix.fit(FiniteMixture(y), method, seed=2), *known)
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("method", ["da", "gibbs"])
-@pytest.mark.long
 def test_labels_drawn_without_the_weights_do_not_match_the_grid(method, monkeypatch):
     sound = mixture.memberships
     monkeypatch.setattr(

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import ppl_mix
 from ppl_mix import InputError, plots
-from tests.support import example_fit, grouped_table
+from tests.support import SHORT_RUN, example_fit, grouped_table
 
 OF_A_TRIAL = [
     plots.proportions,
@@ -75,7 +75,8 @@ def test_a_method_without_a_rate_keeps_its_row():
     assert [x.get_text().split(" in ")[0] for x in ax.texts[1:]] == ["maximum likelihood", "no fit"]
 
 
-@pytest.mark.long
+@pytest.mark.proof
+@pytest.mark.warns(maybe=SHORT_RUN)
 def test_255_subsets_with_dollars_in_their_names_stay_legible():
     counts = ppl_mix.simulate_trial(12, subsets=255, seed=1)
     counts["subset"] = r"$\oops{" + counts["subset"] + "$"

@@ -15,7 +15,7 @@ from ppl_mix import FiniteMixture, InputError, MixedModel, ResponderModel
 from ppl_mix.distributions import ising
 from ppl_mix.inference import nuts
 from ppl_mix.mixed import sampler as mixed_sampler
-from tests.support import LOGIT, grouped_table, pm_sample
+from tests.support import LOGIT, MISFIT, SHORT_RUN, grouped_table, pm_sample
 
 pytestmark = [
     pytest.mark.long,
@@ -56,6 +56,7 @@ def assert_like_the_data(replicates, name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.warns(maybe=f"{SHORT_RUN}|{MISFIT}")
 def test_pymc_predicts_the_data_from_a_fit_and_scores_them(name):
     model, result = fitted(name)
     assert {each.name for each in model.graph.free_RVs} <= set(result.idata.posterior)
@@ -80,8 +81,10 @@ def test_a_variable_means_the_same_in_the_graph_and_in_the_fit(name):
         np.testing.assert_allclose(derived[each], posterior[each], rtol=1e-9)
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("mode", ["interpreted", "compiled"])
 @pytest.mark.parametrize("name", ["default", "linear"])
+@pytest.mark.warns(maybe=SHORT_RUN)
 def test_draws_that_were_not_kept_are_never_taken_from_the_prior(name, mode, monkeypatch, request):
     if mode == "compiled":
         request.getfixturevalue("compiled_graphs")
@@ -97,6 +100,8 @@ def test_draws_that_were_not_kept_are_never_taken_from_the_prior(name, mode, mon
         assert np.isfinite(new.posterior_predictive["y"]).all()
 
 
+@pytest.mark.proof
+@pytest.mark.warns(maybe=f"{SHORT_RUN}|Pareto")
 def test_loo_prefers_the_model_that_made_the_data():
     pairs = [
         [MODELS["linear"](), MixedModel("y ~ 1 + (1 | g)", TABLE)],
@@ -110,7 +115,9 @@ def test_loo_prefers_the_model_that_made_the_data():
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_graph_can_be_copied_observed_and_intervened_on(name):
+def test_the_graph_can_be_copied_observed_and_intervened_on(name, request):
+    if name == "mixture":  # uncompiled, PyMC 5 lets a mixture's density underflow
+        request.getfixturevalue("compiled_graphs")
     graph = MODELS[name]().graph
     point = graph.initial_point()
     density = graph.compile_logp()(point)
@@ -139,6 +146,7 @@ def test_the_prior_predictive_draws_z_from_the_ising_prior(options):
     assert (np.abs(seen - 6000 * law) < 5 * np.sqrt(6000 * law)).all()
 
 
+@pytest.mark.proof
 def test_the_compiled_prior_predictive_follows_the_prior_too(compiled_graphs):
     priors = {"pi": pm.Beta.dist(200, 800)}
     prior = pm.sample_prior_predictive(100, ResponderModel(COUNTS, priors=priors).graph).prior
@@ -169,6 +177,7 @@ def test_our_step_starts_from_the_data_and_pymc_can_sample_alone():
     ("name", "method"),
     [("default", "gibbs"), ("linear", "gibbs"), ("linear", "em"), ("mixture", "em")],
 )
+@pytest.mark.warns(maybe=SHORT_RUN)
 def test_an_added_deterministic_is_in_the_fit(name, method):
     model = MODELS[name]()
     source = "mu" if name == "mixture" else "beta"
@@ -184,6 +193,8 @@ def test_an_added_deterministic_is_in_the_fit(name, method):
         np.testing.assert_allclose(draws["top"], draws["u"].max(draws["u"].dims[2:]), rtol=1e-6)
 
 
+@pytest.mark.proof
+@pytest.mark.warns(maybe=SHORT_RUN)
 def test_an_added_random_variable_is_in_the_posterior():
     model = MODELS["linear"]()
     with model.graph:
@@ -203,6 +214,7 @@ def test_an_added_random_variable_is_in_the_posterior():
         ("known", "da"),
     ],
 )
+@pytest.mark.warns(maybe=SHORT_RUN)
 def test_every_family_has_a_posterior_predictive_even_when_loaded(name, method, tmp_path):
     fitted(name, method)[1].save(tmp_path / "fit.nc")
     new = ppl_mix.load(tmp_path / "fit.nc").posterior_predictive(seed=1)
@@ -217,6 +229,7 @@ def plain_graph(discrete=False):
     return graph
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize(("discrete", "method"), [(False, "nuts"), (True, "mh")])
 def test_a_plain_graph_gets_a_method_that_works(discrete, method, compiled_graphs):
     result = ppl_mix.fit(plain_graph(discrete), seed=1)
@@ -227,6 +240,8 @@ def test_a_plain_graph_gets_a_method_that_works(discrete, method, compiled_graph
         ppl_mix.fit(plain_graph(), "gibbs")
 
 
+@pytest.mark.proof
+@pytest.mark.warns(maybe=SHORT_RUN)
 def test_no_two_chains_of_nuts_share_a_start(monkeypatch, compiled_graphs):
     seen, sound = [], nuts.jittered
     monkeypatch.setattr(nuts, "jittered", lambda *x: seen.append(point := sound(*x)) or point)

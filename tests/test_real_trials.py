@@ -15,7 +15,7 @@ from ppl_mix.cli.main import main
 from tests.benchmarks.accuracy import REAL_GROUPS
 from tests.benchmarks.generators import Generator
 from tests.quadrature import assert_at_maximum, maximum
-from tests.support import auc, data_file, logit_model
+from tests.support import ALL_ABOVE, AT_AN_EDGE, MISFIT, auc, data_file, logit_model
 
 
 @functools.cache
@@ -25,7 +25,8 @@ def fitted():
     return counts, ppl_mix.fit(ResponderModel(counts), seed=1)
 
 
-@pytest.mark.long
+@pytest.mark.proof
+@pytest.mark.warns(ALL_ABOVE)
 def test_the_real_trial_is_called_better_than_by_its_peers():
     counts = ppl_mix.read_counts(data_file("g001.csv"))
     groups = counts[~counts["subset"].str.contains("_or_")].groupby(["parent", "antigen"])
@@ -44,6 +45,7 @@ def test_the_real_trial_is_called_better_than_by_its_peers():
 
 
 @pytest.mark.long
+@pytest.mark.warns(ALL_ABOVE)
 def test_subsets_that_share_cells_do_not_break_the_fit():
     counts = ppl_mix.read_counts(data_file("g001.csv")).query(
         "antigen == 'LumSyn' and parent == 'CD4'"
@@ -94,10 +96,10 @@ def one_subset_likelihood(counts, additive, overdispersed):
     return log_likelihood
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize(
     ("effect", "overdispersion"), [("additive", True), ("additive", False), ("logit", True)]
 )
-@pytest.mark.long
 def test_em_finds_the_quadrature_maximum(effect, overdispersion):
     options = {"effect": effect, "overdispersion": overdispersion, "level": "subject"}
     counts = Generator(
@@ -120,7 +122,8 @@ def test_em_finds_the_quadrature_maximum(effect, overdispersion):
     )
 
 
-@pytest.mark.long
+@pytest.mark.proof
+@pytest.mark.warns(maybe=AT_AN_EDGE)
 def test_em_fits_the_default_model():
     counts, sampled = fitted()
     result = ppl_mix.fit(ResponderModel(counts), "mcem", seed=1)
@@ -131,6 +134,7 @@ def test_em_fits_the_default_model():
     )
 
 
+@pytest.mark.warns(ALL_ABOVE)
 def test_the_subject_likelihood_is_the_integral():
     counts = ppl_mix.simulate_trial(30, subsets=1, level="subject", seed=3)
     result = ppl_mix.fit(ResponderModel(counts, level="subject"), seed=1, draws=500)
@@ -140,7 +144,7 @@ def test_the_subject_likelihood_is_the_integral():
         assert found.log_likelihood["count"][0, draw].sum() == pytest.approx(exact(theta), abs=0.5)
 
 
-@pytest.mark.long
+@pytest.mark.proof
 def test_the_joint_and_the_separate_integral_agree():
     counts = fitted()[0]
     diagonal = ppl_mix.InverseWishart.dist(1e7, 0.6e7 * np.eye(3))
@@ -152,7 +156,8 @@ def test_the_joint_and_the_separate_integral_agree():
     ).mean() == pytest.approx(apart, abs=1.0)
 
 
-@pytest.mark.long
+@pytest.mark.proof
+@pytest.mark.warns(maybe=f"{MISFIT}|Pareto")
 def test_loo_prefers_the_model_that_made_the_data():
     counts, default = fitted()
     plain = ppl_mix.fit(logit_model(counts), seed=1, draws=500)
@@ -191,6 +196,7 @@ def test_replicates_follow_the_ising_prior():
     )
 
 
+@pytest.mark.warns(ALL_ABOVE)
 def test_empty_and_crowded_subsets_are_set_aside_and_listed():
     counts = ppl_mix.simulate_trial(20, subsets=2, seed=1)
     one = counts[counts["subset"] == "IFNg"]
@@ -321,6 +327,7 @@ def test_the_floor_on_a_response_holds_whatever_a_covariates_origin():
     )
 
 
+@pytest.mark.warns("no stimulated cells")
 def test_a_subject_without_stimulated_cells_is_never_called():
     counts = fitted()[0]
     counts = counts[(counts["subject"] != "s01") | (counts["stimulated"] == 0)].copy()

@@ -1,6 +1,5 @@
 """The report, as a browser shows it."""
 
-import os
 import re
 import shutil
 
@@ -8,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ppl_mix
-from tests.support import example_fit, grouped_table, run
+from tests.support import example_fit, grouped_table, require_program, run
 
 HOSTILE = "<script>document.title='run'</script> $\\x{ {{ 7*7 }} ../&"
 QUIET = ["background-networking", "component-update", "sync", "quic", "gpu"]
@@ -16,13 +15,13 @@ QUIET = ["background-networking", "component-update", "sync", "quic", "gpu"]
 
 @pytest.fixture(scope="module")
 def browser():
-    if not (program := shutil.which("chromium")):
-        missing = pytest.fail if os.environ.get("PPL_MIX_REQUIRE_BROWSER") == "1" else pytest.skip
-        missing("chromium is not on the PATH")
+    require_program("chromium", "PPL_MIX_REQUIRE_BROWSER")
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as tool:
-        yield tool.chromium.launch(executable_path=program, args=[f"--disable-{x}" for x in QUIET])
+        yield tool.chromium.launch(
+            executable_path=shutil.which("chromium"), args=[f"--disable-{x}" for x in QUIET]
+        )
 
 
 def opened(browser, path, width=1200):

@@ -19,7 +19,16 @@ from ppl_mix.responder.em.pseudo_likelihood import PseudoLikelihood
 from ppl_mix.responder.sampler import ResponderEngine
 from ppl_mix.responder.simulation import COVARIANCE, SUBSETS, draw_counts, draw_latent
 from tests.quadrature import assert_at_maximum, maximum, responder_likelihood
-from tests.support import auc, data_file, gaps_in_errors, logit_model, logit_trial
+from tests.support import (
+    ALL_ABOVE,
+    AT_AN_EDGE,
+    MISFIT,
+    auc,
+    data_file,
+    gaps_in_errors,
+    logit_model,
+    logit_trial,
+)
 
 
 def simulate(subjects, seed, total=30_000, **parameters):
@@ -48,6 +57,7 @@ def small_case(subsets, level):
     return model, maximum(likelihood, rough["estimate"].to_numpy(), rough["se"].to_numpy())
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize(
     ("subsets", "level", "method", "options"),
     [
@@ -59,7 +69,6 @@ def small_case(subsets, level):
         (2, "subset", "mcem", {"e_step": "conditional"}),
     ],
 )
-@pytest.mark.long
 def test_em_finds_the_quadrature_maximum(subsets, level, method, options):
     model, (estimates, errors, log_likelihood) = small_case(subsets, level)
     result = ppl_mix.fit(model, method, seed=1, **options)
@@ -72,6 +81,7 @@ def test_em_finds_the_quadrature_maximum(subsets, level, method, options):
         assert 0.20 < result.acceptance_rates["random_walk"] < 0.27
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("random", ["shared", "independent", "correlated"])
 @pytest.mark.parametrize(
     ("method", "options"),
@@ -82,7 +92,6 @@ def test_em_finds_the_quadrature_maximum(subsets, level, method, options):
         ("mcem", {"coupling": "none"}),
     ],
 )
-@pytest.mark.long
 def test_with_many_subjects_em_agrees_with_the_sampler(method, options, random):
     sigma = {"shared": [[0.5]], "independent": np.eye(3) * 0.5}.get(random, np.eye(3) * 0.3 + 0.2)
     mixing = {"pi": 0.6} | ({} if "level" in options else {"eta": [0, 0, 0], "gamma": 0.3})
@@ -104,8 +113,9 @@ def test_with_many_subjects_em_agrees_with_the_sampler(method, options, random):
     assert np.corrcoef(*(f.group_effects()["estimate"] for f in (em, sampler)))[0, 1] > 0.999
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("method", ["sem", "mcem"])
-@pytest.mark.long
+@pytest.mark.warns(ALL_ABOVE, maybe=f"EM did not converge|{AT_AN_EDGE}|{MISFIT}")
 def test_pi_and_sigma_on_the_simulated_file(method):
     model = logit_model(ppl_mix.read_counts(data_file("sim_subject.csv")), level="subject")
     result = ppl_mix.fit(model, method, seed=1)
@@ -120,8 +130,9 @@ def test_pi_and_sigma_on_the_simulated_file(method):
     assert ratios.min() < 0.93
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("e_step", ["collapsed", "conditional"])
-@pytest.mark.long
+@pytest.mark.warns(ALL_ABOVE, maybe=f"{AT_AN_EDGE}|log-likelihood is rough")
 def test_free_couplings_on_the_simulated_file(e_step):
     model = logit_model(ppl_mix.read_counts(data_file("sim_subset.csv")), coupling="full")
     em, sampler = ppl_mix.fit(model, "mcem", seed=1, e_step=e_step), ppl_mix.fit(model, seed=1)
@@ -129,8 +140,9 @@ def test_free_couplings_on_the_simulated_file(e_step):
     assert any("gamma" in each and "boundary" in each for each in em.warnings)
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize(("subsets", "coupling"), [(6, "sparse"), (14, "sparse"), (13, "full")])
-@pytest.mark.long
+@pytest.mark.warns(maybe=f"pseudo-likelihood|{ALL_ABOVE}")
 def test_strong_edges_are_found(subsets, coupling):
     gamma = np.zeros(subsets * (subsets - 1) // 2)
     strong = [0, subsets, len(gamma) - 1]
@@ -161,7 +173,7 @@ def test_the_sum_over_states(subsets, pairwise):
     np.testing.assert_allclose(_state_sum(gain, eta, gamma, 0, rng), exact, atol=0.03)
 
 
-@pytest.mark.long
+@pytest.mark.proof
 def test_the_classical_sampler_agrees_with_the_tuned_one():
     model = logit_model(
         simulate(25, 4, 10_000, beta=[-8, -7.5], tau=[1.2, 1], Sigma=np.eye(2) / 2, pi=0.5)
@@ -178,14 +190,15 @@ def subject_auc(counts, **options):
     return auc(result.subjects()["prob"], counts.groupby("subject")["truth"].max())
 
 
-@pytest.mark.long
+@pytest.mark.proof
 def test_correlated_subsets_classify_better_together():
     pair = COVARIANCE[np.ix_([0, 1], [0, 1])]
     counts = simulate(800, 5, beta=[-8.2, -8.8], tau=[0.8, 0.6], Sigma=pair, pi=0.7)
     assert subject_auc(counts) > subject_auc(counts[counts["subset"] == 1]) + 0.05
 
 
-@pytest.mark.long
+@pytest.mark.proof
+@pytest.mark.warns(maybe=f"{AT_AN_EDGE}|{MISFIT}")
 def test_a_shared_effect_harms_dissimilar_subsets():
     pair = COVARIANCE[np.ix_([0, 3], [0, 3])]
     counts = simulate(800, 6, beta=[-8.2, -8.6], tau=[0.8, 0.4], Sigma=pair, pi=0.7)
@@ -219,6 +232,7 @@ def hard_case(name):
     ],
 )
 @pytest.mark.long
+@pytest.mark.warns(maybe=f"{AT_AN_EDGE}|{ALL_ABOVE}|EM did not converge|has no cells in any well")
 def test_hard_cases_end_finite_with_a_warning(name, message, method, level):
     counts, options = hard_case(name)
     model = logit_model(counts, level=level, **options)
@@ -230,6 +244,7 @@ def test_hard_cases_end_finite_with_a_warning(name, message, method, level):
 
 @pytest.mark.parametrize("limit", [1, 20])
 @pytest.mark.long
+@pytest.mark.warns("EM did not converge")
 def test_an_exhausted_limit_is_not_convergence(limit):
     result = ppl_mix.fit(small_case(1, "subject")[0], "mcem", seed=1, max_iterations=limit)
     assert not result.converged
@@ -248,10 +263,10 @@ def test_priors_are_ignored_unless_the_mode_is_asked_for():
     ).all()
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize(
     ("method", "level", "cores"), [("sem", "subject", 1), ("mcem", "subset", 2)]
 )
-@pytest.mark.long
 def test_em_steps_run_under_pm_sample(method, level, cores):
     model, (estimates, errors, _) = small_case(2, level)
     step = ppl_mix.make_step(model, method)
@@ -289,6 +304,7 @@ def test_the_command_reaches_em(tmp_path):
     assert np.isfinite(pd.read_csv(tmp_path / "fits.csv")["log_likelihood"]).all()
 
 
+@pytest.mark.warns("bound of a prior")
 def test_a_mode_outside_a_priors_support_is_no_convergence():
     counts = small_case(1, "subject")[0].spec.coded.table
     model = logit_model(counts, level="subject", priors={"pi": pm.Uniform.dist(0, 0.3)})
@@ -298,6 +314,7 @@ def test_a_mode_outside_a_priors_support_is_no_convergence():
 
 
 @pytest.mark.parametrize("method", ["sem", "mcem"])
+@pytest.mark.warns(ALL_ABOVE)
 def test_the_kept_classes_of_different_subjects_are_independent(method):
     model = logit_model(logit_trial(262, 1, 1, level="subject"), level="subject")
     result = ppl_mix.fit(model, method, seed=1)
@@ -332,6 +349,7 @@ def posterior_means_only(self, size, iteration, rng, sound=draws.SiteSampler.bat
     ],
 )
 @pytest.mark.long
+@pytest.mark.warns(maybe="EM did not converge|log-likelihood is rough")
 def test_a_broken_e_step_misses_the_maximum(level, method, owner, name, broken, monkeypatch):
     model, (estimates, errors, _) = small_case(2, level)
     monkeypatch.setattr(owner, name, broken)

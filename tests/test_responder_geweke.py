@@ -148,20 +148,20 @@ def worst_score(case, new_engine=tuned_engine, sweep=None, replicates=2000):
     return worst_change(changes)
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.long
 def test_sweeps_keep_the_joint_distribution(case):
     assert worst_score(case) < LIMIT
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("case", ["subject, correlated", "hurdle", "real", "real, correlated"])
-@pytest.mark.long
 def test_the_general_sampler_keeps_it_where_blocks_usually_serve(case):
     assert worst_score(case, ResponderEngine) < LIMIT
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("case", ["subject, shared", "full, correlated", "real"])
-@pytest.mark.long
 def test_the_classical_scheme_keeps_it_too(case):
     assert worst_score(case, partial(ResponderEngine, classical=True)) < LIMIT
 
@@ -190,6 +190,7 @@ def miscounted_noise(engine):
     engine.run(1, 8, False)
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize(
     ("broken", "case"),
     [
@@ -199,6 +200,5 @@ def miscounted_noise(engine):
         (miscounted_noise, "real"),
     ],
 )
-@pytest.mark.long
 def test_a_broken_kernel_fails(broken, case):
     assert worst_score(case, sweep=broken) > LIMIT

@@ -15,7 +15,16 @@ import ppl_mix
 from ppl_mix.inference import sampling
 from ppl_mix.responder.sampler import ResponderEngine
 from ppl_mix.responder.simulation import SHIFTS, SUBSETS
-from tests.support import assert_near, data_file, logit_model, logit_trial, pm_sample
+from tests.support import (
+    ALL_ABOVE,
+    MISFIT,
+    SHORT_RUN,
+    assert_near,
+    data_file,
+    logit_model,
+    logit_trial,
+    pm_sample,
+)
 
 TINY = pd.DataFrame(
     {
@@ -82,7 +91,7 @@ def test_a_tiny_case_matches_enumeration_and_quadrature():
     np.testing.assert_allclose(result.subjects()["prob"], exact[4:], atol=0.012)
 
 
-@pytest.mark.long
+@pytest.mark.proof
 def test_a_prior_without_an_update_is_left_to_a_generic_step():
     priors = TINY_PRIORS | {"pi": pm.LogitNormal.dist(-1.5, 0.2)}
     model = logit_model(TINY, level="subject", priors=priors)
@@ -98,8 +107,8 @@ def test_the_step_runs_under_pm_sample_the_same_on_one_core_and_two():
     assert_near(one, exact_tiny(np.ones_like))
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("cores", [1, 2])
-@pytest.mark.long
 def test_the_step_compounds_and_respects_additions_to_the_graph(cores):
     model = logit_model(TINY, level="subject", priors=TINY_PRIORS)
     with model.graph:
@@ -113,6 +122,7 @@ def test_the_step_compounds_and_respects_additions_to_the_graph(cores):
     assert_near(posterior["extra"].to_numpy()[..., None], 3.0)
 
 
+@pytest.mark.warns(ALL_ABOVE)
 def test_the_ising_model_runs_under_pm_sample():
     model = logit_model(logit_trial(40, 3, seed=1), coupling="full")
     posterior = pm_sample(model, ppl_mix.make_step(model), cores=2)
@@ -122,6 +132,7 @@ def test_the_ising_model_runs_under_pm_sample():
         assert_near(draws, result.estimates[name].to_numpy().ravel())
 
 
+@pytest.mark.warns(ALL_ABOVE)
 def test_the_same_seed_gives_the_same_fit_on_any_number_of_cores():
     model = ppl_mix.ResponderModel(logit_trial(21, 3, seed=2))
     one, two, other = (ppl_mix.fit(model, seed=s, cores=n) for s, n in [(5, 1), (5, 2), (6, 2)])
@@ -130,6 +141,7 @@ def test_the_same_seed_gives_the_same_fit_on_any_number_of_cores():
     assert not one.summary().equals(other.summary())
 
 
+@pytest.mark.warns(SHORT_RUN)
 def test_a_short_run_says_that_it_did_not_converge():
     with pytest.warns(ppl_mix.FitWarning, match="Run longer"):
         result = ppl_mix.fit(logit_model(logit_trial(30, 3, seed=3)), seed=1, draws=12, tune=0)
@@ -137,6 +149,7 @@ def test_a_short_run_says_that_it_did_not_converge():
     assert "NOT CONVERGED" in str(result)
 
 
+@pytest.mark.warns(ALL_ABOVE, maybe=f"{MISFIT}|{SHORT_RUN}")
 def test_a_stuck_chain_is_caught(monkeypatch):
     run = ResponderEngine.run
 
@@ -150,6 +163,7 @@ def test_a_stuck_chain_is_caught(monkeypatch):
         assert not ppl_mix.fit(logit_model(logit_trial(30, 1, seed=3)), draws=500).converged
 
 
+@pytest.mark.warns(ALL_ABOVE, maybe=MISFIT)
 def test_chains_leave_a_start_far_out_in_the_tails(monkeypatch):
     model, start = logit_model(logit_trial(40, 2, seed=4), level="subject"), ResponderEngine.start
     usual = ppl_mix.fit(model, seed=1).summary()
@@ -201,12 +215,13 @@ def test_bad_run_options_are_refused(options, message):
         ppl_mix.fit(logit_model(TINY), **options)
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize(
     ("name", "options"),
     [("sim_subject.csv", {"level": "subject"}), ("sim_subset.csv", {"coupling": "full"})],
 )
-@pytest.mark.long
+@pytest.mark.warns(ALL_ABOVE)
 def test_the_simulated_files_are_recovered(name, options, seed):
     result = ppl_mix.fit(logit_model(ppl_mix.read_counts(data_file(name)), **options), seed=seed)
     assert result.converged

@@ -14,7 +14,7 @@ import xarray as xr
 import ppl_mix
 from ppl_mix import InputError
 from ppl_mix.families import family_named
-from tests.support import example_fit, logit_model, logit_trial
+from tests.support import SHORT_RUN, example_fit, logit_model, logit_trial
 
 pytestmark = pytest.mark.long
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -59,6 +59,7 @@ def test_a_loaded_fit_gives_the_same_tables_and_report(tmp_path, kind, method):
         assert loaded.predict(new).item() == result.predict(new).item()
 
 
+@pytest.mark.warns("This one fit pools")
 def test_labels_keep_their_types(tmp_path):
     counts = logit_trial(12, 2, 1)
     number = pd.factorize(counts["subject"])[0]
@@ -73,6 +74,7 @@ def test_labels_keep_their_types(tmp_path):
     assert_same_after_saving(ppl_mix.fit(logit_model(counts), seed=1, draws=50), tmp_path)
 
 
+@pytest.mark.warns(maybe=SHORT_RUN)
 def test_a_graphs_fit_with_a_slash_in_a_name(tmp_path):
     with pm.Model(coords={"day/visit": pd.date_range("2020-01-01", periods=2)}) as graph:
         pm.Normal("y", pm.Normal("level", dims="day/visit"), observed=[0.5, 1.0])
@@ -94,6 +96,7 @@ def test_the_files_of_earlier_releases_open_whole(path, tmp_path):
     assert "<figure" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.proof
 def test_a_saved_fit_does_not_depend_on_todays_defaults(tmp_path, monkeypatch):
     result = example_fit("trial")
     result.save(tmp_path / "fit.nc")

@@ -266,6 +266,7 @@ def test_fit_by_passes_the_models_options_on():
     assert fits.responders()["known_negative"].mean() == 0.5
 
 
+@pytest.mark.proof
 def test_the_simulated_file_with_its_shift_and_failed_controls():
     counts = ppl_mix.read_counts(data_file("sim_whole_trial.csv.gz"))
     result = quiet_fit(TrialModel(counts, known_negative=DAY0), draws=200, tune=200, chains=1)

@@ -64,7 +64,7 @@ def test_the_graph_is_the_plain_statement():
         assert ours(values) == pytest.approx(theirs(values), rel=1e-9)
 
 
-@pytest.mark.long
+@pytest.mark.proof
 def test_the_summed_graph_is_the_sum_over_all_indicators():
     table = small_trial(subjects=1, parents=1, visits=1)
     model, rng = ppl_mix.TrialModel(table, priors=MODERATE), np.random.default_rng(2)
@@ -204,14 +204,14 @@ def worst_score(case, monkeypatch, move=lambda engine: engine.run(1, 12, False),
     return worst_change(changes)
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.long
 def test_sweeps_keep_the_joint_distribution(case, monkeypatch):
     assert worst_score(case, monkeypatch) < LIMIT
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("broken", [False, True])
-@pytest.mark.long
 def test_trajectories_keep_it_and_a_wrong_momentum_does_not(broken, monkeypatch):
     def travel(engine):
         flow, moved = engine.chains.flow, engine.chain.theta.copy()
@@ -241,8 +241,8 @@ def stale_backgrounds(engine):
     engine.chain.samples.u[:] = u
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("broken", [forgotten_offsets, stale_backgrounds])
-@pytest.mark.long
 def test_a_broken_kernel_fails(broken, monkeypatch):
     assert worst_score("nothing declared", monkeypatch, broken, 300) > LIMIT
 

@@ -16,7 +16,7 @@ from ppl_mix.inference.diagnostics import diagnose
 from ppl_mix.inference.progress import compiler_notice
 from ppl_mix.numerics import team
 from ppl_mix.responder.blocks.engine import BlockEngine, tuned_engine
-from tests.support import ROOT, logit_model, logit_trial
+from tests.support import ALL_ABOVE, ROOT, SHORT_RUN, logit_model, logit_trial
 
 
 def small_model():
@@ -39,6 +39,7 @@ def test_the_glances_are_near_arviz():
     assert np.abs(np.log(ratios)).max() < 1.0  # four standard errors, from 32 batches
 
 
+@pytest.mark.warns(ALL_ABOVE)
 def test_a_run_ends_early_only_when_it_meets_every_goal(monkeypatch):
     fit = ppl_mix.fit(small_model(), seed=1)
     table, sweeps = fit.summary(), fit.idata.posterior.sizes["draw"] * fit.info["thin"]
@@ -50,6 +51,7 @@ def test_a_run_ends_early_only_when_it_meets_every_goal(monkeypatch):
     assert longer.idata.posterior.sizes["draw"] * longer.info["thin"] >= 2 * sweeps
 
 
+@pytest.mark.warns(ALL_ABOVE, maybe=SHORT_RUN)
 def test_the_stated_error_of_the_probabilities_is_their_scatter_between_seeds():
     fits = [ppl_mix.fit(small_model(), seed=k, draws=300, chains=2) for k in range(12)]
     scatter = np.std([fit.responders()["prob"] for fit in fits], axis=0, ddof=1).max()
@@ -69,6 +71,7 @@ def test_latent_draws_stay_with_their_parameters_through_thinning(stride):
         run.halve()
 
 
+@pytest.mark.warns(ALL_ABOVE)
 def test_a_run_can_start_again_at_any_length(monkeypatch):
     gains = [1.0, 3.0] + [1.0] * 5  # from the end: after tuning, and after each of five lengths
     monkeypatch.setattr(BlockEngine, "focus", lambda *_: gains.pop())
@@ -102,6 +105,7 @@ def test_the_error_of_a_probability_that_seldom_changes_is_not_understated():
         {"tau": pm.Normal.dist(-7.0, 1e-4), "beta": pm.Normal.dist(0.0, 1e3)},
     ],
 )
+@pytest.mark.warns(ALL_ABOVE)
 def test_a_narrow_prior_does_not_slow_the_other_parameters(priors):
     model = ppl_mix.ResponderModel(ppl_mix.simulate_trial(40, subsets=3, seed=1), priors=priors)
     assert ppl_mix.fit(model, seed=1, draws=1000).summary()["ess_bulk"].min() > 200
@@ -123,6 +127,7 @@ def test_counts_too_large_for_single_precision_go_to_the_general_sampler():
 
 
 @pytest.mark.parametrize("whole_trial", [False, True])
+@pytest.mark.warns(maybe=f"{SHORT_RUN}|{ALL_ABOVE}")
 def test_one_chain_in_several_threads_makes_the_same_draws(whole_trial, monkeypatch):
     if whole_trial:
         model = ppl_mix.TrialModel(ppl_mix.simulate_whole_trial(200, seed=1))

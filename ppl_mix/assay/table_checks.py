@@ -12,7 +12,7 @@ from ppl_mix.data.counts import COLUMNS
 from ppl_mix.data.roles import names_a_group, names_the_antigen
 from ppl_mix.errors import listing
 
-_PLAIN_GAP = 4.0  # standard errors
+PLAIN_GAP = 4.0  # standard errors
 _NEARLY_ALL, _FEWEST_SAMPLES = 0.85, 15
 
 
@@ -29,13 +29,18 @@ def _absent_wells(wells: pd.DataFrame) -> list[str]:
     ]
 
 
-def swapped(pairs: pd.DataFrame) -> list[str]:
-    """Warn if the controls are mostly the higher ones. `pairs` is as in `nearly_all_above`."""
+def standard_gaps(pairs: pd.DataFrame) -> np.ndarray:
+    """Return by how many binomial standard errors each stimulated share exceeds its control's."""
     count = pairs[["control_count", "count"]].to_numpy(float).T
     total = pairs[["control_total", "total"]].replace(0, np.nan).to_numpy(float).T
     angles = np.arcsin(np.sqrt((count + 0.375) / (total + 0.75)))
-    gaps = 2.0 * (angles[1] - angles[0]) / np.sqrt(1.0 / total[0] + 1.0 / total[1])
-    lower, higher = (gaps < -_PLAIN_GAP).sum(), (gaps > _PLAIN_GAP).sum()
+    return 2.0 * (angles[1] - angles[0]) / np.sqrt(1.0 / total[0] + 1.0 / total[1])
+
+
+def swapped(pairs: pd.DataFrame) -> list[str]:
+    """Warn if the controls are mostly the higher ones. `pairs` is as in `nearly_all_above`."""
+    gaps = standard_gaps(pairs)
+    lower, higher = (gaps < -PLAIN_GAP).sum(), (gaps > PLAIN_GAP).sum()
     if lower < 10 + 3 * higher:
         return []
     return [

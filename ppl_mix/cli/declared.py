@@ -1,5 +1,6 @@
 """From the command's arguments to a declaration and its table."""
 
+import re
 from argparse import Namespace
 
 from ppl_mix.cli.arguments import given
@@ -11,7 +12,7 @@ from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.inputs import read_inputs
 from ppl_mix.jobs.keys import KEYS
 
-_ARMS = ("arm", "treatment", "treatmentarm", "trt")
+_ARM = re.compile(r"(study|trial)?(arm|treatment|trt)(arm|group|01p)?")
 
 
 def _known_negative(flags: list[str]) -> dict[str, list[str]] | str:
@@ -45,8 +46,12 @@ def _with_arm(declared: Declaration, sheet: Sheet) -> Declaration:
     """Take a column of arms that a table of samples has brought, which is what it is there for."""
     if "samples" not in declared or declared.keys() & {"arm", "formula"}:
         return declared
-    arms = [name for name in sheet.joined if fold(name) in _ARMS and name in sheet.table]
-    if len(arms) != 1 or sheet.table.groupby("subject", observed=True)[arms[0]].nunique().max() > 1:
+    subjects = sheet.table.groupby("subject", observed=True)
+    added = [name for name in sheet.joined if name in sheet.table and name != "subject"]
+    constant = [name for name in added if subjects[name].nunique().max() == 1]
+    if len(arms := [name for name in constant if _ARM.fullmatch(fold(name))]) != 1:
+        hint = "The results are not split by arm. To split them, name its column with --arm COL."
+        sheet.notes += [hint] * bool(constant)
         return declared
     sheet.notes.append(f"The results are split by the arm in {arms[0]!r} (--arm).")
     return Declaration(**declared, arm=arms[0])

@@ -122,7 +122,7 @@ def gates(every: dict[str, Statistic | None], total: str | None) -> list[Gate]:
     counted = {_folded(paths[name]) for name in source if source[name] is None}
     depth = max(map(len, counted), default=0)
     nests = {path[:-1] for path in _innermost(counted)}
-    wanted = {_folded(x) for x in paths.values() if len(x) > depth or _folded(x)[:-1] in nests}
+    wanted = {_folded(x) for x in paths.values() if len(x) >= depth or _folded(x)[:-1] in nests}
     known = {_folded(paths[name]): name for name in paths if name in source}
     if total is None:
         inner = _innermost(wanted | counted)

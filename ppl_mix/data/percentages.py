@@ -18,17 +18,18 @@ _MOST_DIGITS = 12  # beyond these, digits are the noise of binary arithmetic
 _TELLING = 5  # so many digits are all zero by chance only once in 100,000 times
 
 
-def _digits(text: str) -> tuple[float, int, int]:
-    """Return an entry's value and the powers of ten of its first and last digits."""
+def _digits(text: str) -> tuple[float, int, int, bool]:
+    """Return an entry's value, its first and last digits' powers of ten, and if it ends in 0."""
     number = Decimal(text)
     if len(number.as_tuple().digits) > _MOST_DIGITS:
         number = Decimal(f"{float(number):.{_MOST_DIGITS}g}")
     elif number == number.to_integral() and number.as_tuple().exponent == -1:
         number = number.to_integral()  # many programs write every whole number as 5.0
-    return float(number), number.adjusted(), min(int(number.as_tuple().exponent), 0)
+    last = min(int(number.as_tuple().exponent), 0)
+    return float(number), number.adjusted(), last, last < 0 and number.as_tuple().digits[-1] == 0
 
 
-def _entries(column: pd.Series, totals: pd.Series, decimal: str) -> pd.DataFrame:
+def _entries(column: pd.Series, totals: pd.Series, decimal: str, whole: float) -> pd.DataFrame:
     """Check a column of percentages, and describe each entry as `_digits` does."""
     text = plain_numbers(column.astype(str).str.rstrip("% \u00a0\u202f"), decimal)
     text = text.mask((totals == 0) & is_missing(column), "0")  # there is no share of no cells
@@ -41,8 +42,10 @@ def _entries(column: pd.Series, totals: pd.Series, decimal: str) -> pd.DataFrame
     )
     refuse(column, numbers > 100, "{value} is more than 100 percent")
     codes, distinct = pd.factorize(text)
-    described = pd.DataFrame(map(_digits, distinct), columns=["value", "first", "last"])
-    return described.iloc[codes].set_axis(column.index)
+    described = pd.DataFrame(map(_digits, distinct), columns=["value", "first", "last", "padded"])
+    entries = described.iloc[codes].set_axis(column.index)
+    cells = entries["value"] * totals / whole
+    return entries.assign(rounded=(cells - cells.round()).abs() > 1e-6)
 
 
 def _last_places(entries: pd.DataFrame, longest: pd.DataFrame) -> pd.Series:
@@ -54,10 +57,24 @@ def _last_places(entries: pd.DataFrame, longest: pd.DataFrame) -> pd.Series:
     shown, decimals = longest[longest["value"] > 0].drop_duplicates(), longest["last"].min()
     significant = (shown["first"] - shown["last"]).max() if len(shown) else np.inf
     # Had the digits been significant ones, the small entries would show more decimals than they do.
-    if (decimals - (shown["first"] - significant)).clip(lower=0).sum() >= _TELLING:
+    # An entry that needed no rounding, as with a round total, has no more digits to show.
+    lacking = decimals - (shown["first"] - significant)
+    if lacking[shown["rounded"]].clip(lower=0).sum() >= _TELLING:
         significant = np.inf
-    by_digits = (entries["first"] - significant).where(entries["value"] > 0, -np.inf)
+    by_digits = (entries["first"] - float(significant)).where(entries["value"] > 0, -np.inf)
     return np.maximum(by_digits, decimals)
+
+
+def _finest_places(entries: pd.DataFrame, table: pd.DataFrame) -> pd.Series:
+    """Bound each entry's precision by that of the file's entries of the same order of magnitude."""
+    shown = table[table["value"] > 0].drop_duplicates(["value", "last"])
+    decades = shown.groupby("first")["last"].agg(["min", "size"])
+    finest = entries["first"].map(decades["min"][decades["size"] >= _TELLING])
+    # FlowJo writes three significant digits in 5.23 and 5.23E-3, but only two in 0.52 and 0.052.
+    digits = shown["first"] - shown["last"] + 1
+    if (digits <= 3 - shown["first"].between(-2, -1)).all():
+        finest = np.fmax(finest, (entries["first"] - 1).where(entries["first"].between(-2, -1)))
+    return finest.where(entries["value"] > 0)
 
 
 def _range(value: pd.Series, last: pd.Series, cells: pd.Series) -> tuple[pd.Series, pd.Series]:
@@ -70,12 +87,10 @@ def _recover(
     column: pd.Series, own: pd.DataFrame, table: pd.DataFrame, totals: pd.Series, whole: float
 ) -> pd.Series:
     """Recover one column of one file. `table` has the distinct entries of all its columns."""
-    # FlowJo writes 5.23 and 5.23E-3, but 0.052, so each order of magnitude is also looked at alone.
-    decades = table[table["value"] > 0].groupby("first")["last"].agg(["min", "size"])
-    floor = own["first"].map(decades["min"][decades["size"] >= _TELLING]).where(own["value"] > 0)
-    # A column with hardly any cells shows no precision of its own.
-    sparse = own["value"][own["value"] > 0].nunique() < 3
-    sparse &= bool((own["last"][own["value"] == 0] == 0).all())
+    floor, zero = _finest_places(own, table), own["value"] == 0
+    # A column with hardly any cells shows no precision of its own, unless it keeps closing zeros.
+    sparse = own["value"][~zero].nunique() < 3 and not own["padded"].any()
+    sparse = bool(sparse and (zero.all() or not table["padded"].any()))
     readings = [_last_places(own, longest) for longest in [table] * sparse + [own]]
     readings.append(own["last"].where(own["value"] > 0, readings[-1]))
     for last in readings:
@@ -114,7 +129,7 @@ def recover_counts(
     `files` names the file of each row, since files may differ in their precision. `whole` is the
     value that stands for all of the parent's cells.
     """
-    entries = {name: _entries(*pair, decimal) for name, pair in columns.items()}
+    entries = {name: _entries(*pair, decimal, whole) for name, pair in columns.items()}
     counts = {name: pd.Series(0, each.index, np.int64, name) for name, each in entries.items()}
     for file in [None] if files is None else files.unique():
         rows = {

@@ -112,8 +112,9 @@ def refuse_percentages(shares: Sequence[str]) -> None:
         raise InputError(
             f"The table has percentages ({listing(shares, 2)}) but not the count of their parent, "
             "and a percentage does not say how many cells it rests on. Export the number of cells "
-            "in each gate (in FlowJo, the statistic Count), or at least in the parent gate. If a "
-            "column already has that number, name it with --total COL (or columns={'total': ...})."
+            "in each gate (in FlowJo, the statistic Count), or the parent's Count with each "
+            "subset's Freq. of Parent. If a column already counts the parent, name it with --total "
+            "COL (or columns={'total': ...})."
         )
 
 

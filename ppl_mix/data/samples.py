@@ -82,7 +82,8 @@ def join_samples(sheet: Sheet, samples: Sheet, source: str) -> None:
     if lost.all():
         raise InputError(
             f"No row of the data matches {source} in {on}. The data have {_labels(ours)}, and "
-            f"{source} has {_labels(theirs)}."
+            f"{source} has {_labels(theirs)}. Spell them alike in both. A sample pattern can leave "
+            "out a prefix, as 'P-{subject}' does."
         )
     if lost.any():
         problem = (
@@ -95,7 +96,9 @@ def join_samples(sheet: Sheet, samples: Sheet, source: str) -> None:
                 f"{problem} Those rows cannot be placed without {listing(needed)}. Add them to "
                 f"{source}, or delete them from the data."
             )
-        sheet.doubt(f"{problem} Those rows are kept, with nothing in {listing(added)}.")
+        sheet.doubt(
+            f"{problem} The tables are joined on {on}. Those rows are kept, with nothing in {listing(added)}."
+        )
     if (spare := ~np.isin(np.arange(len(extra)), place)).any():
         sheet.doubt(
             f"The data have nothing for {counted(int(spare.sum()), 'row')} of {source}: "

@@ -1,5 +1,6 @@
 """Describe a table as a fit would understand it, without fitting anything."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppl_mix.assay.arms import members_of
+from ppl_mix.assay.arms import MISSING, members_of
 from ppl_mix.assay.markers import markers
 from ppl_mix.assay.table_checks import table_warnings
 from ppl_mix.data.counts import check_replicates
@@ -44,6 +45,22 @@ def _subsets(coded: CodedTrial) -> list[str]:
             f"{own['total'].median():,.0f} cells in a well."
         )
     return found
+
+
+def _overlaps(table: pd.DataFrame) -> list[str]:
+    """Find subsets whose names show that they share cells with others."""
+    names = list(map(str, table["subset"].unique()))
+    signs = {name: len((markers([name]) or [{}])[0]) for name in names}
+    boolean = sum(n == max(signs.values()) > 1 for n in signs.values()) > 2
+    wide = [
+        x
+        for x in names
+        if re.search(r"(?i)[\s_/]or[\s_]", x) or (boolean and 0 < signs[x] < max(signs.values()))
+    ]
+    advice = "Evidence from shared cells counts twice, so leave out either these or their parts."
+    return [f"The subsets {listing(wide, 3)} seem to overlap others. {advice}"] * (
+        0 < len(wide) < len(names)
+    )
 
 
 def _subjects(coded: CodedTrial) -> pd.DataFrame:
@@ -126,14 +143,18 @@ def describe_counts(table: pd.DataFrame, declared: Mapping[str, Any]) -> Overvie
         aside = aside if declared.get("screen", True) else {}
     found.facts += _subsets(coded)
     if (arm := declared.get("arm")) is not None:
-        sizes = [
-            f"{level} ({counted(len(own), 'subject')})"
-            for level, own in members_of(table, arm).items()
-        ]
+        arms = members_of(table, arm)
+        found.oddities += [f"There is no arm for {listing(arms.get(MISSING, []))}."] * (
+            MISSING in arms
+        )
+        sizes = [f"{level} ({counted(len(own), 'subject')})" for level, own in arms.items()]
         found.facts.append(f"The arms in {arm!r} are {', '.join(sizes)}.")
     for why, names in pd.Series(list(aside), list(aside.values()), object).groupby(level=0):
         found.oddities.append(f"A fit would set aside {listing(names, 3)}, because {why}.")
-    found.subjects, found.oddities = _subjects(coded), found.oddities + _wells(coded)
+    found.subjects, found.oddities = (
+        _subjects(coded),
+        [*found.oddities, *_overlaps(table), *_wells(coded)],
+    )
     return found
 
 

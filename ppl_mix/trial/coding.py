@@ -10,7 +10,7 @@ import pandas as pd
 
 from ppl_mix.assay.screening import set_aside
 from ppl_mix.assay.wells import replicate_turns, row_numbers, same_wells
-from ppl_mix.data.cells import fold, refuse, to_numbers
+from ppl_mix.data.cells import fold, refuse, to_numbers, where
 from ppl_mix.data.counts import COLUMNS, check_counts, telling_columns
 from ppl_mix.data.roles import is_positive_control, trial_columns
 from ppl_mix.errors import InputError, listing, suggestion
@@ -134,10 +134,14 @@ def _check_places(table: pd.DataFrame, columns: dict[str, Any]) -> None:
         if role != "well":
             refuse(cells, cells.isna() | (cells.astype(str) == ""), f"the {role} is missing")
     if telling := telling_columns(table, [*COLUMNS[:3], *columns.values()]):
+        keys = [*COLUMNS[:3], *columns.values()]
+        later = (table.duplicated(keys) & ~table.duplicated([*keys, *telling])).to_numpy()
         raise InputError(
-            f"Rows for the same sample, antigen and subset differ in {listing(telling)}. Say which "
-            "part that column plays with --visit, --antigen, --parent or --well (or columns=), or "
-            "fit each group apart with --by (or fit_by)."
+            f"Rows for the same sample, antigen and subset differ in {listing(telling)}, as for "
+            f"{str(table['subject'][later].iloc[0])!r} in {where(table, later)}. If a well was "
+            "repeated, delete the run that you do not want. Otherwise say which part that column "
+            "plays with --visit, --antigen, --parent or --well (or columns=), or fit each group "
+            "apart with --by (or fit_by)."
         )
 
 

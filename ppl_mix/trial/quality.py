@@ -47,7 +47,7 @@ def _failed_positive_controls(coded: CodedTrial) -> pd.DataFrame:
     wells = wells[wells["flat"] | (wells["net"] < _WEAK * wells["usual"])]
     reasons = [
         f"positive control {'failed' if x.flat else 'weak'}: its net responses add up to "
-        f"{x.net:.2%} of the cells, where {x.usual:.2%} is usual"
+        f"{x.net:z.2%} of the cells, where {x.usual:.2%} is usual"
         for x in wells.itertuples()
     ]
     return wells.assign(reason=reasons)[_COLUMNS]

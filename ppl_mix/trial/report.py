@@ -8,7 +8,7 @@ import pandas as pd
 from ppl_mix.assay.arms import arm_name, members_of
 from ppl_mix.assay.evaluation import truth_of
 from ppl_mix.assay.sections import add_set_aside, add_truth
-from ppl_mix.errors import listing
+from ppl_mix.errors import counted, listing
 from ppl_mix.report.parts import HALF, Choices, Picture, Section, Table, number, picture
 from ppl_mix.trial import calls, plots
 from ppl_mix.trial.negative_check import implied_fdr
@@ -58,8 +58,9 @@ def _rates(fit: TrialFit, arm: str | None, fdr: float) -> Table:
                 _interval(own, "{:.0f} ({:.0f} to {:.0f})"),
             )
     note = (
-        "A responder is a sample in which some subset responds. The intervals are Wilson's for a "
-        "rate and Newcombe's for a difference, and take the calls as given."
+        "A responder is a sample that is called for a response in some subset, even if it is not "
+        "certain in which. The intervals are Wilson's for a rate and Newcombe's for a difference, "
+        "and take the calls as given."
     )
     if rates["known_negatives"].any():
         note += " \u2020 These include known negatives, called as if they were undeclared."
@@ -131,9 +132,9 @@ def _negatives(fit: TrialFit, fdr: float) -> Table:
     note = (
         "Each known negative gets the call that it would have had undeclared. The implied FDR is "
         "that of the other samples' calls, if their non-responders are called as often. It is "
-        "optimistic, because these negatives taught the model, and have no response from which a "
-        "call could spread to other subsets. A response means more than the "
-        "shift, which is what the antigen adds in a typical non-responder, in percent of the "
+        "optimistic, because the model learnt from these same samples, and because a false call is "
+        "likelier in a sample that truly responds in another subset. A response means more than "
+        "the shift, which is what the antigen adds in a typical non-responder, in percent of the "
         "parent cells and as a fold change of the background."
     )
     return Table(title, cells, names, note)
@@ -215,7 +216,9 @@ def trial_section(fit: TrialFit, choices: Choices) -> Section:
         called, among, rate = implied_fdr(structure, summary, fdr)
         everywhere = coded.declared.any(axis=2).all()
         where = "" if everywhere else " for the antigens and parents that have them"
-        check = f"The known negatives would be called in {called} of their {among} tests"
+        check = (
+            f"The known negatives would be called in {called} of their {among} tests of a subset"
+        )
         check += f", which implies an FDR of {rate:.1%}{where} (an optimistic figure)" * int(
             np.isfinite(rate) and among >= _FEWEST_TESTS
         )
@@ -226,6 +229,8 @@ def trial_section(fit: TrialFit, choices: Choices) -> Section:
         section.summary += (
             f"\n  The positive control, {listing(positive)}, was kept out of the fit."
         )
+    if flagged := len(fit.quality()):
+        section.summary += f"\n  The report flags {counted(flagged, 'well')} for you to look at."
     section.preface = (
         f"A sample is one subject at one visit. The false discovery rate (FDR) is {100 * fdr:g}%: "
         "at most about that share of the calls is expected to be wrong. It holds over the whole "

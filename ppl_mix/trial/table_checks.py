@@ -1,25 +1,117 @@
 """Signs that a trial's table is not what its owner thinks. None of them needs a fit."""
 
-import numpy as np
+import difflib
+import re
+from itertools import combinations
 
-from ppl_mix.assay.table_checks import cannot_know, nearly_all_above, pasted_twice, swapped
-from ppl_mix.errors import counted, listing
+import numpy as np
+import pandas as pd
+
+from ppl_mix.assay.table_checks import (
+    PLAIN_GAP,
+    cannot_know,
+    nearly_all_above,
+    pasted_twice,
+    standard_gaps,
+    swapped,
+)
+from ppl_mix.data.cells import fold
+from ppl_mix.data.roles import is_control, is_positive_control
+from ppl_mix.errors import listing
 from ppl_mix.trial import calls
 from ppl_mix.trial.coding import CodedTrial
 
+_FEWEST_SAMPLES = 10  # from which what is usual in a table shows
+_VAST_RESPONSE = 0.02  # of the parent cells, which no vaccine antigen reaches in nearly everyone
+
+
+def _twin_visits(coded: CodedTrial) -> list[str]:
+    """Find visits such as D0 and Day0, which no subject has both of."""
+    if "visit" not in coded.columns:
+        return []
+    samples = coded.labels("sample", ["subject", "visit"]).astype(str)
+    subjects = samples.groupby("visit", sort=False)["subject"].agg(set)
+    keys = {x: [int(k) for k in re.findall(r"-?\d+", x)] or fold(x) for x in subjects.index}
+    return [
+        f"The visits {listing(pair)} look like two spellings of one, and are kept apart. If they "
+        "are one visit, spell them alike."
+        for pair in combinations(keys, 2)
+        if keys[pair[0]] == keys[pair[1]] and not subjects[pair[0]] & subjects[pair[1]]
+    ]
+
+
+def _doubtful_antigens(coded: CodedTrial, items: pd.DataFrame) -> list[str]:
+    """Find what is fitted as an antigen, but looks like a control or a slip in a name."""
+    if "antigen" not in coded.columns:
+        return []
+    nets = items["count"] / items["total"] - items["control_count"] / items["control_total"]
+    nets = nets[items["tested"]].groupby([items[x] for x in ("antigen", "sample", "parent")]).sum()
+    largest, found = nets.groupby(["antigen", "sample"]).max(), []
+    for k, name in enumerate(coded.names("antigen", ["antigen"])):
+        own = largest.get(k, pd.Series(dtype=float))
+        lead = f"{name!r} is fitted as an antigen, but"
+        if is_control(name) or difflib.get_close_matches(fold(name), ["negctrl", "unstim"], 1, 0.8):
+            found.append(
+                f"{lead} its name is like a control's. If it is one, add it with --control."
+            )
+        elif 0 < len(own) <= 2 and coded.shape[2] >= _FEWEST_SAMPLES * len(own):
+            found.append(
+                f"{lead} only {len(own)} of the {coded.shape[2]} samples have it. Is its name "
+                "misspelt, or that of a repeated well?"
+            )
+        elif len(own) >= _FEWEST_SAMPLES and own.quantile(0.1) > _VAST_RESPONSE:
+            found += [
+                f"{lead} it adds over {_VAST_RESPONSE:.0%} of the cells in nearly every sample. If "
+                "it is a positive control, name it with --positive-control (or positive_control=)."
+            ] * (not is_positive_control(name))
+    return found
+
+
+def _copied_samples(coded: CodedTrial) -> list[str]:
+    """Find samples that have all the same numbers as another, totals included."""
+    rows = coded.rows.sort_values(["count", "total"])
+    prints = pd.util.hash_pandas_object(rows[["count", "total"]], index=False)
+    samples = prints.groupby(rows["sample"]).sum()
+    # Where all wells have the same total, small counts can agree by chance.
+    varied = rows.groupby("sample")["total"].agg(lambda x: x[x > 1000].nunique() > 1)
+    if not (copies := samples.duplicated(keep=False) & varied).any():
+        return []
+    names = np.array(coded.names("sample", ["subject", "visit"]))[
+        samples[copies].sort_values().index
+    ]
+    return [
+        f"The samples {listing(names, 6)} have the very same counts. Was one pasted over another?"
+    ]
+
+
+def _negatives_that_respond(coded: CodedTrial, items: pd.DataFrame) -> list[str]:
+    """Tell whether the known negatives rise above their controls more often than the others do."""
+    items = items[items["tested"]]
+    shares = pd.Series(standard_gaps(items) > PLAIN_GAP, items.index)
+    shares = shares.groupby([items["antigen"], items["declared"]]).agg(["mean", "size"])
+    shares = shares["mean"][shares["size"] >= 2 * _FEWEST_SAMPLES].unstack()
+    shares = shares.reindex(columns=[False, True]).dropna().mean()
+    if not shares.iloc[1] > 1.5 * shares.iloc[0] + 0.05:
+        return []
+    return [
+        f"The known negatives are far above their controls in {shares.iloc[1]:.0%} of their tests, "
+        f"and the other samples in only {shares.iloc[0]:.0%}. Were the right samples declared?"
+    ]
+
 
 def table_warnings(coded: CodedTrial) -> list[str]:
-    """Warn of swapped conditions, of samples that are there twice and of missing controls."""
+    """Warn of slips in the names, of samples that are there twice and of missing controls."""
     items = calls.comparisons(coded)
     places = [coded.columns[role] for role in ("visit", "antigen") if role in coded.columns]
     found = [*swapped(items), *pasted_twice(coded.table[coded.table["stimulated"] == 1], places)]
+    found += [*_twin_visits(coded), *_doubtful_antigens(coded, items), *_copied_samples(coded)]
+    found += _negatives_that_respond(coded, items)
     alone = items[items["fitted"] & ~items["tested"]]["sample"].unique()
     if len(alone):
         names = np.array(coded.names("sample", ["subject", "visit"]))[alone]
         found.append(
-            f"{counted(len(alone), 'sample')} lack{'s' * (len(alone) == 1)} control cells for some "
-            f"subset: {listing(names, 3)}. A call must be above its own control, so such a sample "
-            "is not called there, and counts in no rate."
+            f"Some samples lack control cells for some subset: {listing(names, 3)}. A call must be "
+            "above its own control, so they are not called there, and count in no rate."
         )
     return found
 

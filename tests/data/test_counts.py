@@ -46,6 +46,7 @@ def test_labels_stay_as_written_and_numbers_are_numbers(tmp_path):
         ("".join(f"{k or ''},{line}\n" for k, line in enumerate(CLEAN.splitlines())), "utf-8"),
     ],
 )
+@pytest.mark.warns(maybe="is not UTF-8")
 def test_a_file_as_people_save_it_reads_like_a_clean_one(tmp_path, text, encoding):
     pd.testing.assert_frame_equal(read(tmp_path, text, encoding), read(tmp_path, CLEAN))
 

@@ -118,6 +118,7 @@ def wells(counts, *more):
 
 @pytest.mark.parametrize("saved", SAVED)
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.warns(maybe="is not UTF-8")
 def test_every_layout_reads_the_same_however_it_was_saved(file, layout, saved):
     rows, options = LAYOUTS[layout]
     counts = read_counts(file(SAVED[saved](rows)), **options)
@@ -266,6 +267,7 @@ def test_files_past_the_limits_are_refused_packed_or_not(file, monkeypatch):
         read_counts(file(gzip.compress(text([COLUMNS, *WELLS]))[:-20]))
 
 
+@pytest.mark.warns("is not UTF-8")
 def test_the_labs_export_has_the_counts_of_the_tidy_file():
     lab, tidy = (read_counts(data_file(x)) for x in ("g001_lab_export.csv", "g001.csv"))
     assert "20 µg eOD-GT8 60mer + AS01B" in set(lab["treat"])

@@ -1,5 +1,7 @@
 """Counts from percentages: exactly right, or refused."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,9 +57,35 @@ def test_a_count_is_never_recovered_wrongly_nor_refused_without_cause(writer):
     assert not outcomes[0]
 
 
+@pytest.mark.parametrize("writer", ["flowjo", "3 digits", "3 decimals, trimmed"])
+def test_a_small_table_gives_no_wrong_count_either(writer):
+    for seed in range(24):
+        table = wells(seed, 100_000, 300, rows=2 + 2 * (seed % 6))
+        table = table.assign(total=100_000) if seed % 4 == 0 else table
+        with contextlib.suppress(InputError):
+            assert list(read_counts(long(table, WRITERS[writer]))["count"]) == list(table["count"])
+
+
+@pytest.mark.parametrize(
+    ("total", "gates"),
+    [
+        (48_100, {"a": ["6.24E-03", "0.27"]}),
+        (100_000, {"a": ["0.001", "0.002", "0.003", "1.23"]}),
+        (50_000, {"a": ["0.0060", "0.0820"], "b": ["0.01", "0.03"]}),
+    ],
+)
+def test_other_entries_lend_no_precision_that_they_do_not_prove(total, gates):
+    export = pd.DataFrame({f"T/{name} | Freq. of Parent": x for name, x in gates.items()})
+    export = export.join(wells()[["ptid", "stim"]]).assign(**{"T | Count": total})
+    with pytest.raises(InputError, match="any count from"):
+        read_counts(export)
+
+
 def test_an_entry_that_lost_its_zeros_has_the_precision_of_its_column():
-    table = wells().assign(total=200_000, count=[1000, 0, 20, *range(1, 12), *range(101, 111)])
-    assert list(read_counts(long(table, "{:g}".format))["count"]) == list(table["count"])
+    table = wells().assign(total=200_001, count=[1000, 0, 20, *range(1, 12), *range(101, 111)])
+    assert list(read_counts(long(table, lambda x: str(round(x, 4))))["count"]) == list(
+        table["count"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -152,6 +180,14 @@ def test_a_counted_outer_gate_does_not_hide_subsets_that_are_percentages():
         **columns, **{"T/CD4/IL2 | Freq. of Parent": percents(table)}
     )
     assert read_counts(export)[["count", "total"]].equals(table[["count", "total"]])
+
+
+def test_one_parents_subsets_may_be_counts_and_anothers_percentages():
+    table = wells()
+    columns = {"T/CD4 | Count": table["total"], "T/CD4/IL2 | Count": table["count"]}
+    columns |= {"T/CD8 | Count": table["total"], "T/CD8/IL2 | Freq. of Parent": percents(table)}
+    counts = read_counts(table[["ptid", "stim"]].assign(**columns))
+    assert list(counts.groupby("parent")["count"].agg(list)) == [list(table["count"])] * 2
 
 
 def test_a_coarse_file_does_not_borrow_the_precision_of_a_fine_one():

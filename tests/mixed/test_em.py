@@ -15,7 +15,7 @@ from ppl_mix import FitWarning, InputError, MixedModel
 from ppl_mix.mixed.em.gaussian import GaussianProblem
 from ppl_mix.mixed.em.logistic import LogisticProblem
 from tests.quadrature import assert_at_maximum, intercept_likelihood, maximum
-from tests.support import data_file, logit_trial, pm_sample
+from tests.support import AT_AN_EDGE, data_file, logit_trial, pm_sample
 
 
 def simulate(groups, rows, seed, sds=(1.0, 0.5)):
@@ -35,6 +35,7 @@ def reference(name):
 
 
 @pytest.mark.parametrize("name", ["sleepstudy", "dyestuff", "dyestuff2"])
+@pytest.mark.warns(maybe=AT_AN_EDGE)
 def test_exact_em_gives_lme4s_answer(name):
     known, data = reference(name)
     result = ppl_mix.fit(MixedModel(known["formula"], data), "em")
@@ -107,6 +108,7 @@ def test_a_random_slope_against_two_dimensional_quadrature():
     st.sampled_from(["1 | g", "x | g", "x || g", "0 + x | g"]),
     st.tuples(st.sampled_from([0, 0.3, 30]), st.sampled_from([0, 1])),
 )
+@pytest.mark.warns(maybe=AT_AN_EDGE)
 def test_exact_em_never_lowers_the_likelihood(seed, effects, sds):
     data = simulate(7, 4, seed, sds).iloc[3:]
     result = ppl_mix.fit(MixedModel(f"y ~ x + arm + ({effects})", data), "em")
@@ -150,6 +152,7 @@ def test_units_and_origin_change_nothing_else(outcome, family, method, factor, s
     np.testing.assert_allclose(back, plain.predict(data), atol=1e-4 if method == "em" else 0.15)
 
 
+@pytest.mark.warns("ended at zero", "put no limit on", maybe=AT_AN_EDGE)
 def test_a_binomial_variance_at_zero_and_separation_are_results():
     data = pd.DataFrame(
         {"g": np.repeat(np.arange(20), 4), "y": [0, 1] * 40, "x": np.arange(80) % 4}
@@ -188,6 +191,7 @@ def test_effects_and_predictions():
         result.predict(data.assign(arm=7))
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize(
     ("outcome", "family", "method"), [("y", "gaussian", "em"), ("event", "binomial", "mcem")]
 )
@@ -211,6 +215,7 @@ def test_em_starts_safely_where_groups_have_many_cells():
     assert ppl_mix.fit(model, "mcem", seed=1, tolerance=0.1).idata.iterates["Sigma"].max() < 6
 
 
+@pytest.mark.warns("Sigma ended singular")
 def test_a_singular_sigma_is_not_called_a_variance_of_zero():
     data = simulate(20, 6, 5, sds=(0.0, 1.0))
     data["y"] -= data.groupby("g")["y"].transform("mean") - data.groupby("g")["x"].transform("mean")

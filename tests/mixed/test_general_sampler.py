@@ -106,13 +106,13 @@ def worst_score(model, spoil=None):
     return worst_change(changes)
 
 
-@pytest.mark.long
+@pytest.mark.proof
 @pytest.mark.parametrize("name", MODELS)
 def test_sweeps_keep_the_joint_distribution(name):
     assert worst_score(MODELS[name]()) < LIMIT
 
 
-@pytest.mark.long
+@pytest.mark.proof
 @pytest.mark.parametrize(
     ("name", "spoil"),
     [

@@ -12,7 +12,14 @@ from ppl_mix.inference.diagnostics import diagnose
 from ppl_mix.inference.methods import choose
 from ppl_mix.numerics.random import new_stream
 from tests.geweke import LIMIT, draw_covariance, draw_prior, worst_change
-from tests.support import assert_near, data_file, gaps_in_errors, graph_density, pm_sample
+from tests.support import (
+    SHORT_RUN,
+    assert_near,
+    data_file,
+    gaps_in_errors,
+    graph_density,
+    pm_sample,
+)
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame({"group": RNG.integers(0, 6, 30), "x": RNG.normal(1, 1, 30), "n": 5})
@@ -102,6 +109,7 @@ def worst_score(model, method, spoil=None, **options):
 HALF_T = {"beta": LINEAR["beta"], "precision": LINEAR["precision"]}
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize(
     ("model", "method", "options"),
     [
@@ -115,16 +123,15 @@ HALF_T = {"beta": LINEAR["beta"], "precision": LINEAR["precision"]}
         (logistic("x | group", beta=pm.Normal.dist(0, 1)), "gibbs", {}),
     ],
 )
-@pytest.mark.long
 def test_sweeps_keep_the_joint_distribution(model, method, options):
     assert worst_score(model, method, **options) < LIMIT
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize(
     ("model", "method"),
     [(linear(**LINEAR), "gibbs"), (linear(**LINEAR), "mh"), (logistic(**LOGISTIC), "gibbs")],
 )
-@pytest.mark.long
 def test_a_kernel_with_a_degree_of_freedom_too_many_fails(model, method):
     assert worst_score(model, method, lambda chain: chain.priors.covariance.df.__iadd__(1)) > LIMIT
 
@@ -155,6 +162,7 @@ def test_the_steps_run_under_pm_sample(model, method):
     assert_near(posterior["beta"].to_numpy(), exact)
 
 
+@pytest.mark.warns(maybe=SHORT_RUN)
 def test_a_prior_without_an_update_is_not_ignored():
     model = linear("1 | group", sigma=pm.LogNormal.dist(np.log(3), 0.01))
     result = ppl_mix.fit(model, seed=1, draws=200, tune=100, chains=2)
