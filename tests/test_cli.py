@@ -40,7 +40,7 @@ def test_simulate_then_fit(tmp_path):
     assert auc(calls["prob"], calls["truth"]) > 0.85
 
 
-@pytest.mark.long
+@pytest.mark.proof
 def test_a_groups_result_does_not_depend_on_the_others(two_antigens, tmp_path):
     pd.read_csv(two_antigens).query("antigen != 'Env'").to_csv(tmp_path / "one.csv", index=False)
     for name, path in [("both", two_antigens), ("one", tmp_path / "one.csv")]:
@@ -99,6 +99,7 @@ def test_the_real_trial_under_the_logit_shift(tmp_path):
     assert auc(score, pd.read_csv(path).groupby("subject")["vaccine"].max()[score.index]) >= 0.90
 
 
+@pytest.mark.long
 def test_strict_exits_3_only_when_a_fit_did_not_converge(two_antigens, tmp_path):
     command = ["fit", two_antigens, "--by", "antigen", "--seed", 1, "--detailed", 0, "--overwrite"]
     assert run(*command, "--out", tmp_path / "a", "--draws", 8) == 0

@@ -50,8 +50,8 @@ def test_the_sections_are_there(name):
             assert argument in text.partition("Parameters\n---")[2]
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("name", PUBLIC)
-@pytest.mark.long
 @pytest.mark.warns(maybe=ALL_ABOVE)
 def test_the_example_runs_and_prints_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -24,6 +24,7 @@ def classical(size, seed=1, gap=2.0):
     return rng.normal(gap * (rng.random(size) < 0.7))
 
 
+@pytest.mark.proof
 def test_the_graph_is_the_stated_model():
     y, values = classical(40), {"weights": [0.2, 0.5, 0.3], "mu": [-1, 0.5, 2], "precision": 1.3}
     ours, theirs = FiniteMixture(y, 3).graph, normal_mixture.build(y, 3)

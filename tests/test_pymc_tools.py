@@ -55,6 +55,7 @@ def assert_like_the_data(replicates, name):
         assert np.corrcoef(new.mean(axis=(0, 1)), observed)[0, 1] > 0.7
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.warns(maybe=f"{SHORT_RUN}|{MISFIT}")
 def test_pymc_predicts_the_data_from_a_fit_and_scores_them(name):
@@ -114,6 +115,7 @@ def test_loo_prefers_the_model_that_made_the_data():
         assert az.compare(found).index[0] == "a"
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize("name", MODELS)
 def test_the_graph_can_be_copied_observed_and_intervened_on(name, request):
     if name == "mixture":  # uncompiled, PyMC 5 lets a mixture's density underflow

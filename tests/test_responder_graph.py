@@ -24,6 +24,7 @@ from tests.support import LOGIT, graph_density, logit_model, ragged_table
 from tests.test_responder_geweke import CASES, declare, draw_unknowns
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize(
     ("statement", "subsets", "options"),
     [
@@ -34,7 +35,6 @@ from tests.test_responder_geweke import CASES, declare, draw_unknowns
         (additive_response, 4, {"coupling": "shared", "random": "correlated"}),
     ],
 )
-@pytest.mark.long
 def test_the_graph_is_the_stated_model(statement, subsets, options):
     table, rng = ragged_table(6, subsets), np.random.default_rng(1)
     model, plain = ppl_mix.ResponderModel(table, replicates=True, **options), statement.build(table)

@@ -97,7 +97,8 @@ def join_samples(sheet: Sheet, samples: Sheet, source: str) -> None:
                 f"{source}, or delete them from the data."
             )
         sheet.doubt(
-            f"{problem} The tables are joined on {on}. Those rows are kept, with nothing in {listing(added)}."
+            f"{problem} The tables are joined on {on}. Those rows are kept, with nothing in "
+            f"{listing(added)}."
         )
     if (spare := ~np.isin(np.arange(len(extra)), place)).any():
         sheet.doubt(

@@ -51,6 +51,7 @@ def draw_unknowns(rng, spec):
     return values | {"precision": rng.gamma(2.0)}
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize(
     ("statement", "model"),
     [(linear_mixed, linear(**LINEAR)), (binomial_mixed, logistic(**LOGISTIC))],
@@ -152,10 +153,10 @@ def test_gibbs_metropolis_and_nuts_agree_on_sleepstudy(compiled_graphs):
     assert gaps_in_errors(blocked.summary(), theirs.set_axis(blocked.summary().index)).max() < 4.5
 
 
+@pytest.mark.proof
 @pytest.mark.parametrize(
     ("model", "method"), [(linear(), "gibbs"), (linear(), "mh"), (logistic(), "gibbs")]
 )
-@pytest.mark.long
 def test_the_steps_run_under_pm_sample(model, method):
     posterior = pm_sample(model, ppl_mix.make_step(model, method), draws=1500, tune=400, cores=2)
     exact = ppl_mix.fit(model, seed=1, draws=10_000).estimates["beta"].to_numpy()
