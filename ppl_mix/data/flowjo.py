@@ -58,13 +58,15 @@ def _stated(path: Steps, statistic: str) -> Statistic | None:
 
 def _bare_gates(table: pd.DataFrame, decimal: str) -> dict[str, Statistic | None]:
     """Read headings that name no statistic. Their numbers show whether they are counts."""
-    paths = {name: _steps(name) for name in table if _BARE_GATE.fullmatch(name)}
+    plain = {name: re.sub(r"\s*(\(%\)|%)$", "", name) for name in table}
+    paths = {name: _steps(x) for name, x in plain.items() if _BARE_GATE.fullmatch(x)}
     parents = {path[:-1] for path in paths.values()} - {()}
     paths |= {name: _steps(name) for name in table if _steps(name) in parents}
 
     def is_share(name: str) -> bool:
         text = table[name].astype(str)
-        return bool((to_numbers(text, decimal) % 1 > 0).any() or text.str.endswith("%").any())
+        signed = plain[name] != name or text.str.endswith("%").any()
+        return bool(signed or (to_numbers(text, decimal) % 1 > 0).any())
 
     shares = set(filter(is_share, paths))
     # A column of zeros is of the same kind as the gates beside it, and a parent's count is large.
@@ -84,9 +86,11 @@ def statistics(table: pd.DataFrame, decimal: str) -> dict[str, Statistic | None]
     """Describe the columns that hold a gate's statistic. One that is of no use here has None."""
     stated = {name: match for name in table if (match := _STATISTIC.fullmatch(name))}
     found = {name: _stated(_steps(match[1]), match[2]) for name, match in stated.items()}
-    return (
-        found if len(found) > 1 else _bare_gates(table.drop(columns=list(found)), decimal) | found
-    )
+    bare = _bare_gates(table.drop(columns=list(found)), decimal)
+    if len(found) > 1:  # then a heading without a statistic is a gate only inside one of these
+        outer = {x.path for x in found.values() if x}
+        bare = {name: x for name, x in bare.items() if x and x.path[:-1] in outer}
+    return bare | found
 
 
 def sources(every: dict[str, Statistic | None], total: str | None) -> dict[str, str | None]:

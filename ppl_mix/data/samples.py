@@ -32,6 +32,16 @@ def _shared_columns(table: pd.DataFrame, samples: pd.DataFrame) -> dict[str, str
     return pairs
 
 
+def _data_files(sheet: Sheet, samples: pd.DataFrame) -> dict[str, pd.Series]:
+    """Find a column that names the data files, as a map of several plates needs, and match it."""
+    if sheet.files is not None:
+        for files in (sheet.files, sheet.files.str.replace(r"\.\w+(\.gz)?$", "", regex=True)):
+            for name in samples:
+                if name not in sheet.table and set(files) <= set(samples[name].astype(str)):
+                    return {name: files}
+    return {}
+
+
 def _loosely(label: str) -> str:
     """Spell a label as it survives a spreadsheet, which drops the zeros of 007 and adds ``.0``."""
     text = bare(label).casefold().strip()
@@ -56,7 +66,8 @@ def _labels(keys: pd.DataFrame) -> str:
 
 def join_samples(sheet: Sheet, samples: Sheet, source: str) -> None:
     """Add the columns of `samples` to a sheet, and report the rows that match nothing."""
-    table, extra = sheet.table, samples.table
+    extra = samples.table
+    table = sheet.table.assign(**_data_files(sheet, extra))
     if not (pairs := _shared_columns(table, extra)):
         raise InputError(
             f"{source} shares no column with the data. Its columns are {listing(extra)}, and the "
@@ -111,6 +122,6 @@ def join_samples(sheet: Sheet, samples: Sheet, source: str) -> None:
     added = added.fillna(
         {name: "" for name in added if added[name].dtype not in ("category", "boolean")}
     )
-    sheet.table = pd.concat([table, added], axis=1)
+    sheet.table = pd.concat([sheet.table, added], axis=1)
     sheet.joined += list(added)
     sheet.notes.append(f"{source} is joined on {on}, and adds {listing(added) or 'no column'}.")

@@ -139,6 +139,7 @@ def test_a_well_without_cells_needs_no_percentage():
         ("L/CD4+ | Count", "L/CD4+/{} | Freq. of CD4+", None),
         ("CD4+", "CD4+/{}", None),
         ("CD4 count", "CD4+/{}", None),
+        ("CD4+ | Count", "CD4+/{} (%)", None),
         ("parent_count", "{}", None),
         ("CD4+", "{}", "CD4+"),
         ("cells", "L/CD4+/{} | Freq. of Parent", "cells"),
@@ -186,6 +187,14 @@ def test_one_parents_subsets_may_be_counts_and_anothers_percentages():
     table = wells()
     columns = {"T/CD4 | Count": table["total"], "T/CD4/IL2 | Count": table["count"]}
     columns |= {"T/CD8 | Count": table["total"], "T/CD8/IL2 | Freq. of Parent": percents(table)}
+    counts = read_counts(table[["ptid", "stim"]].assign(**columns))
+    assert list(counts.groupby("parent")["count"].agg(list)) == [list(table["count"])] * 2
+
+
+def test_bare_gates_may_stand_beside_their_parents_counts():
+    table = wells()
+    columns = {f"{x} | Count": table["total"] for x in ("CD4+", "CD8+")}
+    columns |= {f"{x}/G+T-": percents(table) for x in ("CD4+", "CD8+")}
     counts = read_counts(table[["ptid", "stim"]].assign(**columns))
     assert list(counts.groupby("parent")["count"].agg(list)) == [list(table["count"])] * 2
 

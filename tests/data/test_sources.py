@@ -81,6 +81,15 @@ def test_a_table_of_samples_can_say_everything_and_another_the_arms():
         read_counts(export(), samples=samples[:3])
 
 
+def test_a_map_of_several_plates_may_name_each_samples_file(tmp_path):
+    for k in (1, 2):
+        export(["A1", "A2"]).assign(**{"CD4 | Count": k * 100}).to_csv(tmp_path / f"p{k}.csv")
+    plates = pd.DataFrame({"plate": ["p1", "p1", "p2", "p2"], "sample": ["A1.fcs", "A2.fcs"] * 2})
+    plates = plates.assign(subject=["a", "a", "b", "b"], stim=["UNS", "Env"] * 2)
+    counts = read_counts(sorted(tmp_path.iterdir()), samples=plates)
+    assert set(rows(counts, "subject", "total")) == {("a", 100), ("b", 200)}
+
+
 def test_unmatched_rows_on_either_side_are_reported_and_none_is_lost():
     with pytest.warns(UserWarning, match="'00[23]'") as said:
         counts = read_counts(export(), sample_pattern=PATTERN, samples=ARMS.replace("002", "003"))
