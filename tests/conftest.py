@@ -27,7 +27,7 @@ def compiled_graphs(_interpreted_graphs):
 
 def pytest_addoption(parser):
     parser.addoption("--proofs", action="store_true", help="also run the tests marked proof")
-    parser.addoption("--share", type=Path, help="a folder in which runs claim the long tests")
+    parser.addoption("--share", type=Path, help="a folder in which runs claim their tests")
     parser.addoption("--backwards", action="store_true", help="start from the last file")
 
 
@@ -65,9 +65,9 @@ def _only_declared_warnings(item, required):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_setup(item):
-    shared = item.get_closest_marker("long") or item.get_closest_marker("proof")
+    shared = item.path.parent.name != "data" and not item.get_closest_marker("everywhere")
     if shared and (folder := item.config.getoption("--share")) and _is_taken(item, folder):
-        item.add_marker(pytest.mark.skip("the run that shares the long tests has this one"))
+        item.add_marker(pytest.mark.skip("the other run has this one"))
     with _only_declared_warnings(item, required=False):
         return (yield)
 

@@ -31,6 +31,7 @@ EXAMPLE = re.compile(
 )
 # Tests of their own run these commands.
 SET_UP = re.compile(r"python3 -m venv|source |pip install|python -m (pytest|mkdocs|tests\.)")
+REWRITE = "If the new output is right, run python -m tests.manual."
 _BETWEEN = "=== next example ==="
 
 
@@ -119,11 +120,19 @@ def follow(page):
             yield example, _tidied(printed.getvalue())
 
 
-def comparable(example, output):
+def _comparable(example, output):
     """An output's words. What was fitted loses its numbers, which vary between processors."""
     if example[1] != "sh" or re.search(r"ppl-mix (fit|compare|demo)|results/", example[2]):
         output = re.sub(r"-?\d[\d.]*(e[+-]?\d+)?|\b(True|False|TRUE|FALSE)\b", "#", output)
+        output = re.sub(r"(#\s+\w+)s\b", r"\1", output)  # "2 wells" may be "1 well"
     return output.split()
+
+
+def assert_as_shown(page):
+    for example, output in follow(page):
+        assert _comparable(example, output) == _comparable(example, example[3] or ""), (
+            f"In {page.name},\n{example[2]}\nprints\n{output}\n{REWRITE}"
+        )
 
 
 def _photograph(report, picture):

@@ -102,7 +102,6 @@ def test_groups_and_mixed_models(capsys):
     assert "'x' is missing in 2 rows" in said
 
 
-@pytest.mark.long
 def test_a_run_on_several_files_records_them_all_and_notices_new_arms(tmp_path, capsys):
     short = ["--out", "out", "--draws", 20, "--tune", 20, "--chains", 2, "--detailed", 0]
     assert run("fit", *FILES, "--samples", "arms.csv", *short) == 0

@@ -99,7 +99,6 @@ def test_the_real_trial_under_the_logit_shift(tmp_path):
     assert auc(score, pd.read_csv(path).groupby("subject")["vaccine"].max()[score.index]) >= 0.90
 
 
-@pytest.mark.long
 def test_strict_exits_3_only_when_a_fit_did_not_converge(two_antigens, tmp_path):
     command = ["fit", two_antigens, "--by", "antigen", "--seed", 1, "--detailed", 0, "--overwrite"]
     assert run(*command, "--out", tmp_path / "a", "--draws", 8) == 0

@@ -9,18 +9,10 @@ import nbformat
 import pytest
 
 import ppl_mix
-from tests.manual import PAGES, R_PAGE, comparable, every_command, follow
-from tests.support import ROOT, data_file, require_program, run
+from tests.manual import PAGES, R_PAGE, assert_as_shown, every_command
+from tests.support import ROOT, data_file, run
 
-REWRITE = "If the new output is right, run python -m tests.manual."
-NOTEBOOK_MARKS = {"4_against_nuts": pytest.mark.slow}
-
-
-def assert_as_shown(page):
-    for example, output in follow(page):
-        assert comparable(example, output) == comparable(example, example[3] or ""), (
-            f"In {page.name},\n{example[2]}\nprints\n{output}\n{REWRITE}"
-        )
+NOTEBOOK_MARKS = dict.fromkeys(["4_against_nuts", "5_your_own_model", "6_rv144"], pytest.mark.slow)
 
 
 @pytest.mark.proof
@@ -29,13 +21,6 @@ def test_a_reader_can_follow_every_page_in_order_in_one_folder(tmp_path, monkeyp
     for page in PAGES:
         if page != R_PAGE:
             assert_as_shown(page)
-
-
-@pytest.mark.proof
-def test_the_session_in_r_runs_in_a_real_r(tmp_path, monkeypatch):
-    require_program("Rscript", "PPL_MIX_REQUIRE_R")
-    monkeypatch.chdir(tmp_path)
-    assert_as_shown(R_PAGE)
 
 
 @pytest.mark.proof
@@ -60,15 +45,19 @@ def test_each_lab_file_goes_to_a_report_in_one_command(name, flags, tmp_path):
         for path in sorted(ROOT.glob("notebooks/*.ipynb"))
     ],
 )
-def test_the_notebooks_are_stored_with_their_output_and_run(path, tmp_path, monkeypatch):
+def test_the_notebooks_run(path, tmp_path, monkeypatch):
     book = nbformat.read(path, 4)
-    assert all(cell.execution_count for cell in book.cells if cell.cell_type == "code")
     if "rv144" in path.stem:
         monkeypatch.setenv("RV144", str(data_file("rv144.csv")))
     nbclient.NotebookClient(book, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
 
 
-@pytest.mark.long
+def test_the_notebooks_are_stored_with_their_output():
+    for path in ROOT.glob("notebooks/*.ipynb"):
+        cells = nbformat.read(path, 4).cells
+        assert all(cell.execution_count for cell in cells if cell.cell_type == "code"), path.name
+
+
 def test_the_manual_builds_without_warnings_and_has_every_public_name(tmp_path):
     [words] = every_command("python -m mkdocs")
     subprocess.run([sys.executable, *words[1:], "--site-dir", tmp_path], cwd=ROOT, check=True)

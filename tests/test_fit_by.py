@@ -67,7 +67,6 @@ def test_results_depend_on_neither_worker_nor_order_and_a_crash_loses_no_other(m
     assert here["a0"].info["seed"] != here["a1"].info["seed"]
 
 
-@pytest.mark.long
 @pytest.mark.warns(ALL_ABOVE, maybe=f"{SHORT_RUN}|{MISFIT}")
 def test_a_folder_keeps_finished_fits_and_guards_those_of_other_models(tmp_path):
     def fit(alpha, **options):

@@ -18,6 +18,7 @@ import ppl_mix
 from ppl_mix.numerics import jit
 from tests.support import ROOT
 
+pytestmark = pytest.mark.everywhere
 PRIVATE = [
     ("numba.core.codegen", "JITCodeLibrary._optimize_final_module", ["self"]),
     ("numba.core.codegen", "JITCodeLibrary._finalize_final_module", ["self"]),
@@ -85,7 +86,6 @@ estimate = ppl_mix.fit(model, seed=1, draws=4, tune=2, chains=1).summary()["esti
 """
 
 
-@pytest.mark.long
 def test_without_the_compiler_the_kernels_make_the_same_draws():
     command = [sys.executable, "-c", SHORT_FIT + "print(estimate)"]
     settings = os.environ | {"NUMBA_DISABLE_JIT": "1"}

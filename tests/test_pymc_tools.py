@@ -17,10 +17,6 @@ from ppl_mix.inference import nuts
 from ppl_mix.mixed import sampler as mixed_sampler
 from tests.support import LOGIT, MISFIT, SHORT_RUN, grouped_table, pm_sample
 
-pytestmark = [
-    pytest.mark.long,
-    pytest.mark.filterwarnings("ignore:Numba will use object mode"),
-]
 COUNTS = ppl_mix.simulate_trial(20, subsets=3, vaccinees=0.7, seed=1)
 # Shuffled, and far from unit scale, so that a wrong order or wrong units show.
 TABLE = grouped_table().sample(frac=1, random_state=1).eval("y = 250 + 40 * y")

@@ -44,7 +44,6 @@ def test_the_real_trial_is_called_better_than_by_its_peers():
     assert sum(found[3][:2]) <= 2
 
 
-@pytest.mark.long
 @pytest.mark.warns(ALL_ABOVE)
 def test_subsets_that_share_cells_do_not_break_the_fit():
     counts = ppl_mix.read_counts(data_file("g001.csv")).query(
@@ -53,7 +52,6 @@ def test_subsets_that_share_cells_do_not_break_the_fit():
     assert ppl_mix.fit(ResponderModel(counts), seed=1).converged
 
 
-@pytest.mark.long
 def test_next_to_nothing_is_called_where_nobody_responds():
     nobody = [
         ppl_mix.fit(ResponderModel(Generator(responders=0)(k)), seed=k, draws=500) for k in range(3)
@@ -291,7 +289,6 @@ def test_roc_and_fdr_curves():
             ppl_mix.roc(prob, bad)
 
 
-@pytest.mark.long
 def test_the_command_writes_the_reports(tmp_path):
     fitted()[0].to_csv(tmp_path / "trial.csv", index=False)
     assert (

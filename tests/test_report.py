@@ -37,7 +37,6 @@ def opened(browser, path, width=1200):
     return page
 
 
-@pytest.mark.long
 def test_the_answer_comes_first_and_users_text_stays_text(browser, tmp_path):
     counts = ppl_mix.simulate_trial(30, subsets=3, vaccinees=0.7, seed=1)
     counts["subset"] = counts["subset"].replace({"CD154": HOSTILE, "IL2": "=1+1"})
@@ -73,7 +72,6 @@ def test_a_mixed_model_has_a_report_of_its_own(browser, tmp_path):
         assert page.get_by_alt_text(title).is_visible()
 
 
-@pytest.mark.long
 def test_a_fit_that_did_not_converge_says_so_before_its_tables(browser, tmp_path):
     with pytest.warns(ppl_mix.FitWarning):
         result = ppl_mix.fit(ppl_mix.ResponderModel(example_fit("trial").counts), draws=8, seed=1)
@@ -97,7 +95,6 @@ def test_a_wrong_label_is_refused_before_any_fit(tmp_path, capsys, flag, message
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.long
 def test_a_whole_trial_opens_with_its_rates_and_folds_its_subjects_away(browser, tmp_path):
     counts = ppl_mix.simulate_whole_trial(20, subsets=2, seed=1)
     counts = counts.replace({"Gag": HOSTILE, "day28": HOSTILE, "vaccine": HOSTILE, "s11": HOSTILE})

@@ -231,7 +231,6 @@ def hard_case(name):
         ("separation", ("no limit on 'beta[0, site]",)),
     ],
 )
-@pytest.mark.long
 @pytest.mark.warns(maybe=f"{AT_AN_EDGE}|{ALL_ABOVE}|EM did not converge|has no cells in any well")
 def test_hard_cases_end_finite_with_a_warning(name, message, method, level):
     counts, options = hard_case(name)
@@ -243,7 +242,6 @@ def test_hard_cases_end_finite_with_a_warning(name, message, method, level):
 
 
 @pytest.mark.parametrize("limit", [1, 20])
-@pytest.mark.long
 @pytest.mark.warns("EM did not converge")
 def test_an_exhausted_limit_is_not_convergence(limit):
     result = ppl_mix.fit(small_case(1, "subject")[0], "mcem", seed=1, max_iterations=limit)
@@ -348,7 +346,6 @@ def posterior_means_only(self, size, iteration, rng, sound=draws.SiteSampler.bat
         ("subset", "mcem", draws.SiteSampler, "batches", posterior_means_only),
     ],
 )
-@pytest.mark.long
 @pytest.mark.warns(maybe="EM did not converge|log-likelihood is rough")
 def test_a_broken_e_step_misses_the_maximum(level, method, owner, name, broken, monkeypatch):
     model, (estimates, errors, _) = small_case(2, level)

@@ -46,7 +46,6 @@ def test_the_graph_is_the_stated_model(statement, subsets, options):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.long
 def test_the_kernels_have_the_graphs_density(case):
     spec, rng = declare(*CASES[case]), np.random.default_rng(2)
     engine, density = ResponderEngine(spec, set()), graph_density(build_graph(spec))

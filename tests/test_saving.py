@@ -16,7 +16,6 @@ from ppl_mix import InputError
 from ppl_mix.families import family_named
 from tests.support import SHORT_RUN, example_fit, logit_model, logit_trial
 
-pytestmark = pytest.mark.long
 FIXTURES = Path(__file__).parent / "fixtures"
 TRIAL_TABLES = ["responders", "subjects", "net_responses", "scores", "coupling_network"]
 
@@ -82,6 +81,7 @@ def test_a_graphs_fit_with_a_slash_in_a_name(tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.nc")), ids=lambda path: path.name)
+@pytest.mark.everywhere
 def test_the_files_of_earlier_releases_open_whole(path, tmp_path):
     loaded, expected = ppl_mix.load(path), pd.read_csv(path.with_suffix(".csv"))
     table = (

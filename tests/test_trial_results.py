@@ -16,7 +16,6 @@ from ppl_mix.assay.calls import q_values
 from tests.support import data_file, pm_sample, run
 from tests.trial_support import DAY0, quiet_fit, simulated_fit, small_trial
 
-pytestmark = pytest.mark.long
 BLOCK, SAMPLE = ["antigen", "parent"], ["subject", "visit"]
 TABLES = [
     "responders",
@@ -208,6 +207,7 @@ def test_a_saved_fit_gives_the_same_tables_and_report(tmp_path):
     assert (tmp_path / "a.html").read_text() == (tmp_path / "b.html").read_text()
 
 
+@pytest.mark.everywhere
 def test_a_whole_trial_saved_in_format_2_opens():
     loaded = ppl_mix.load(FIXTURES / "format_2_trial.nc")
     expected = pd.read_csv(FIXTURES / "format_2_trial.csv")

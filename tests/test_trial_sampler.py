@@ -50,7 +50,6 @@ def declare(case):
     return ppl_mix.TrialModel(table, known_negative=declared, priors=priors)
 
 
-@pytest.mark.long
 def test_the_graph_is_the_plain_statement():
     table, rng = small_trial(), np.random.default_rng(1)
     model = ppl_mix.TrialModel(table, known_negative=DAY0)
@@ -93,7 +92,6 @@ def jacobian(spec, values):
 
 
 @pytest.mark.parametrize("case", ["everything", "one subset"])
-@pytest.mark.long
 def test_the_kernels_density_is_the_graphs_with_indicators_and_sizes_summed_out(case):
     model, rng = declare(case), np.random.default_rng(3)
     spec, engine = model.spec, TrialEngine(model.spec, set())
@@ -247,7 +245,6 @@ def test_a_broken_kernel_fails(broken, monkeypatch):
     assert worst_score("nothing declared", monkeypatch, broken, 300) > LIMIT
 
 
-@pytest.mark.long
 def test_the_replay_for_nuts_recovers_the_probabilities_from_continuous_draws():
     model, rng = ppl_mix.TrialModel(small_trial(), known_negative=DAY0), np.random.default_rng(1)
     result, summed = (

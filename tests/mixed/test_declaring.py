@@ -67,7 +67,6 @@ def test_missing_values_are_dropped_and_counted():
     assert "Dropped 2" in ppl_mix.fit(model, "em").warnings[-1]
 
 
-@pytest.mark.long
 def test_the_command_takes_a_formula(tmp_path):
     data = simulate(20, 6, 1)
     data.assign(event=data["event"].map({0: "no", 1: "yes"})).to_csv(

@@ -66,7 +66,6 @@ def test_monte_carlo_em_gives_the_quadrature_answer(name, reweight):
 
 
 @pytest.mark.parametrize("reweight", [False, True])
-@pytest.mark.long
 def test_binary_outcomes_with_a_large_variance(reweight):
     data = simulate(150, 5, 1, sds=(4.0, 0.0))
     x, sign = np.column_stack([np.ones(750), data[["x", "arm"]]]), 2 * data["event"].to_numpy() - 1
@@ -80,7 +79,6 @@ def test_binary_outcomes_with_a_large_variance(reweight):
     assert_at_maximum(ppl_mix.fit(model, "mcem", seed=1, reweight=reweight), *exact)
 
 
-@pytest.mark.long
 def test_a_random_slope_against_two_dimensional_quadrature():
     data = simulate(80, 12, 2, sds=(1.2, 0.9))
     nodes, weights = special.roots_hermitenorm(25)
@@ -135,7 +133,6 @@ def test_exact_em_never_lowers_the_likelihood(seed, effects, sds):
     ],
 )
 @pytest.mark.parametrize(("factor", "shift"), [(1e6, 0), (1e-6, 0), (1, 1e6)])
-@pytest.mark.long
 def test_units_and_origin_change_nothing_else(outcome, family, method, factor, shift):
     data = simulate(40, 8, 3)
     moved = data.assign(x=data["x"] * factor + shift, y=data["y"] * factor + shift)
@@ -225,7 +222,6 @@ def test_a_singular_sigma_is_not_called_a_variance_of_zero():
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
-@pytest.mark.long
 def test_an_e_step_under_the_wrong_variance_misses_the_maximum(family, monkeypatch):
     outcome, method = ("y", "em") if family == "gaussian" else ("event", "mcem")
     model = MixedModel(f"{outcome} ~ x + (1 | g)", simulate(100, 8, 1), family)

@@ -194,7 +194,6 @@ def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores():
     assert one.equals(two)
 
 
-@pytest.mark.long
 def test_the_step_runs_under_pm_sample_and_leaves_other_priors_to_pymc():
     model = MODELS["crossed poisson"]()
     posterior = pm_sample(model, ppl_mix.make_step(model), draws=600, tune=100, cores=1)

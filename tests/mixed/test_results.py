@@ -178,7 +178,6 @@ def test_quadrature_is_not_compared_with_the_laplace_approximation():
     assert table["log_likelihood"].iloc[0] == ppl_mix.fit(model, "ml", points=1).log_likelihood
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("method", ["ml", "gibbs"])
 def test_the_command_fits_reports_and_saves_a_crossed_model(tmp_path, capsys, method):
     TABLE.to_csv(tmp_path / "data.csv", index=False)
