@@ -12,7 +12,9 @@ import ppl_mix
 from tests.manual import PAGES, R_PAGE, assert_as_shown, every_command
 from tests.support import ROOT, data_file, run
 
-NOTEBOOK_MARKS = dict.fromkeys(["4_against_nuts", "5_your_own_model", "6_rv144"], pytest.mark.slow)
+NOTEBOOK_MARKS = dict.fromkeys(
+    ["2_linear_mixed_models", "3_em_and_data_augmentation"], pytest.mark.proof
+)
 
 
 @pytest.mark.proof
@@ -41,7 +43,7 @@ def test_each_lab_file_goes_to_a_report_in_one_command(name, flags, tmp_path):
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(path, id=path.stem, marks=NOTEBOOK_MARKS.get(path.stem, pytest.mark.proof))
+        pytest.param(path, id=path.stem, marks=NOTEBOOK_MARKS.get(path.stem, pytest.mark.slow))
         for path in sorted(ROOT.glob("notebooks/*.ipynb"))
     ],
 )

@@ -183,7 +183,7 @@ print(len(propose.stats.cache_misses), propose.stats.cache_path)
     assert str(tmp_path) in second[1]
 
 
-@pytest.mark.proof
+@pytest.mark.slow
 def test_the_default_model_agrees_with_nuts(compiled_graphs):
     """NUTS gets the graph with z summed out, which a test above holds to the stated model."""
     # Large counts and well-separated responses keep NUTS out of the funnels and second modes.
