@@ -65,8 +65,7 @@ def test_a_plain_install_from_a_wheel_or_from_git_runs_a_whole_trial(tmp_path):
     # Bytecode is written as modules are imported, which is far less than all that is installed.
     unset = ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE", "UV_COMPILE_BYTECODE")
     settings = {k: v for k, v in os.environ.items() if k not in unset}
-    # The fits are so short that optimising their kernels would take longer than running them.
-    settings |= {"NUMBA_CACHE_DIR": str(tmp_path / "kernels"), "NUMBA_OPT": "0"}
+    settings["NUMBA_CACHE_DIR"] = str(tmp_path / "kernels")
 
     def call(*command, status=0):
         done = subprocess.run(command, cwd=tmp_path, env=settings, capture_output=True, text=True)

@@ -17,6 +17,8 @@ from ppl_mix.inference import nuts
 from ppl_mix.mixed import sampler as mixed_sampler
 from tests.support import LOGIT, MISFIT, SHORT_RUN, grouped_table, pm_sample
 
+# Every fit here is short, and is kept for whichever test asks for it next.
+pytestmark = pytest.mark.warns(maybe=f"{SHORT_RUN}|{MISFIT}")
 COUNTS = ppl_mix.simulate_trial(20, subsets=3, vaccinees=0.7, seed=1)
 # Shuffled, and far from unit scale, so that a wrong order or wrong units show.
 TABLE = grouped_table().sample(frac=1, random_state=1).eval("y = 250 + 40 * y")
@@ -53,7 +55,6 @@ def assert_like_the_data(replicates, name):
 
 @pytest.mark.proof
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.warns(maybe=f"{SHORT_RUN}|{MISFIT}")
 def test_pymc_predicts_the_data_from_a_fit_and_scores_them(name):
     model, result = fitted(name)
     assert {each.name for each in model.graph.free_RVs} <= set(result.idata.posterior)
@@ -81,7 +82,6 @@ def test_a_variable_means_the_same_in_the_graph_and_in_the_fit(name):
 @pytest.mark.proof
 @pytest.mark.parametrize("mode", ["interpreted", "compiled"])
 @pytest.mark.parametrize("name", ["default", "linear"])
-@pytest.mark.warns(maybe=SHORT_RUN)
 def test_draws_that_were_not_kept_are_never_taken_from_the_prior(name, mode, monkeypatch, request):
     if mode == "compiled":
         request.getfixturevalue("compiled_graphs")
@@ -98,7 +98,7 @@ def test_draws_that_were_not_kept_are_never_taken_from_the_prior(name, mode, mon
 
 
 @pytest.mark.proof
-@pytest.mark.warns(maybe=f"{SHORT_RUN}|Pareto")
+@pytest.mark.warns(maybe="Pareto")
 def test_loo_prefers_the_model_that_made_the_data():
     pairs = [
         [MODELS["linear"](), MixedModel("y ~ 1 + (1 | g)", TABLE)],
@@ -175,7 +175,6 @@ def test_our_step_starts_from_the_data_and_pymc_can_sample_alone():
     ("name", "method"),
     [("default", "gibbs"), ("linear", "gibbs"), ("linear", "em"), ("mixture", "em")],
 )
-@pytest.mark.warns(maybe=SHORT_RUN)
 def test_an_added_deterministic_is_in_the_fit(name, method):
     model = MODELS[name]()
     source = "mu" if name == "mixture" else "beta"
@@ -192,7 +191,6 @@ def test_an_added_deterministic_is_in_the_fit(name, method):
 
 
 @pytest.mark.proof
-@pytest.mark.warns(maybe=SHORT_RUN)
 def test_an_added_random_variable_is_in_the_posterior():
     model = MODELS["linear"]()
     with model.graph:
@@ -212,7 +210,6 @@ def test_an_added_random_variable_is_in_the_posterior():
         ("known", "da"),
     ],
 )
-@pytest.mark.warns(maybe=SHORT_RUN)
 def test_every_family_has_a_posterior_predictive_even_when_loaded(name, method, tmp_path):
     fitted(name, method)[1].save(tmp_path / "fit.nc")
     new = ppl_mix.load(tmp_path / "fit.nc").posterior_predictive(seed=1)
@@ -239,7 +236,6 @@ def test_a_plain_graph_gets_a_method_that_works(discrete, method, compiled_graph
 
 
 @pytest.mark.proof
-@pytest.mark.warns(maybe=SHORT_RUN)
 def test_no_two_chains_of_nuts_share_a_start(monkeypatch, compiled_graphs):
     seen, sound = [], nuts.jittered
     monkeypatch.setattr(nuts, "jittered", lambda *x: seen.append(point := sound(*x)) or point)
