@@ -50,6 +50,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help=f"groups that get figures ({DETAILED_GROUPS})",
     )
     _add_model(parser)
+    _add_run(parser)
 
 
 def _add_compare(parser: argparse.ArgumentParser) -> None:
@@ -57,6 +58,7 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
         "--methods", type=_names, metavar="M,M", help="by default gibbs, nuts and an EM"
     )
     _add_model(parser)
+    _add_run(parser)
 
 
 def _add_file(parser: argparse.ArgumentParser) -> None:
@@ -96,10 +98,10 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
 
 def _add_check(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--arm", metavar="COL", help="count the subjects in each arm of the trial")
-    _add_model(parser, fitted=False)
+    _add_model(parser)
 
 
-def _add_model(parser: argparse.ArgumentParser, fitted: bool = True) -> None:
+def _add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--by", type=_names, action="extend", metavar="COL,COL", help="one fit for each group"
     )
@@ -158,9 +160,6 @@ def _add_model(parser: argparse.ArgumentParser, fitted: bool = True) -> None:
     mixed.add_argument("--link", help="for a binomial outcome: logit (default), probit, cloglog")
     mixed.add_argument("--weights", metavar="COL", help="prior weights, or a proportion's trials")
     mixed.add_argument("--points", type=int, help="of the quadrature of ml; 1 is Laplace's method")
-
-    if fitted:
-        _add_run(parser)
 
 
 def _add_run(parser: argparse.ArgumentParser) -> None:

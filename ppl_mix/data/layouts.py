@@ -111,8 +111,8 @@ def _require_keywords(roles: Roles, gates: Collection[str]) -> None:
         )
 
 
-def _layout(sheet: Sheet, roles: Roles, control: Sequence[str]) -> str:
-    if not roles.candidates("subset") and len(flowjo.statistics(sheet.table, sheet.decimal)) > 1:
+def _layout(roles: Roles, gates: Collection[str], control: Sequence[str]) -> str:
+    if not roles.candidates("subset") and len(gates) > 1:
         return "flowjo"
     named = roles.given.keys() & {"control_count", "control_percent"}
     shares = all(map(roles.candidates, ["control_percent", "control_total"]))
@@ -148,13 +148,14 @@ def to_tidy(
     check_choice("layout", layout, [*LAYOUTS, None])
     table, roles = sheet.table, Roles(sheet.table.columns, columns)
     control = [] if control is None else [str(name) for name in np.atleast_1d(control)]
-    layout, first_note = layout or _layout(sheet, roles, control), len(sheet.notes)
+    gates = flowjo.statistics(table, sheet.decimal)
+    layout, first_note = layout or _layout(roles, gates, control), len(sheet.notes)
     if layout == "flowjo":
-        _require_keywords(roles, flowjo.statistics(table, sheet.decimal))
+        _require_keywords(roles, gates)
     shared = {"subject": check_names(table[roles.take("subject")])}
     used: list[str] = []
     if layout == "flowjo":
-        blocks, used = gate_wells(sheet, roles)
+        blocks, used = gate_wells(sheet, roles, gates)
     else:
         shared["subset"] = check_names(table[roles.take("subset")])
         blocks = [well(sheet, roles)]

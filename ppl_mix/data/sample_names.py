@@ -114,10 +114,8 @@ def apply_pattern(sheet: Sheet, text: str) -> None:
     pattern, table = _Pattern(text), sheet.table
     column = _column(table, pattern, text)
     if column == "column_1" and "sample" not in map(fold, [*table, *pattern.named]):
-        table, column = (
-            table.rename(columns={column: "sample"}),
-            "sample",
-        )  # FlowJo gives it no name
+        # FlowJo gives this column no name.
+        table, column = table.rename(columns={column: "sample"}), "sample"
     fields = _settled(table[column].astype(str), pattern, text)
     for name in table:
         for field in [x for x in fields if fold(x) == fold(name)]:

@@ -1,7 +1,6 @@
 """Join a table of samples or of subjects, such as a list of the arms, to an export."""
 
 from collections import Counter
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -50,14 +49,18 @@ def _loosely(label: str) -> str:
     )
 
 
-def _respelled(ours: pd.Series, theirs: pd.Series, key: Callable[[str], str]) -> dict[str, str]:
+def _respelled(ours: pd.Series, theirs: pd.Series) -> dict[str, str]:
     """Match labels that differ only in spelling, where that leaves no doubt which is meant."""
     own, other = set(ours), set(theirs)
-    rivals = Counter(map(key, other))
-    known = {key(label): label for label in other - own if rivals[key(label)] == 1}
+    rivals = Counter(map(_loosely, other))
+    known = {_loosely(label): label for label in other - own if rivals[_loosely(label)] == 1}
     # Several wells may share one file's name, but 7 and 007 could be two subjects.
-    spellings = Counter(map(key, set(map(bare, own))))
-    return {x: known[key(x)] for x in own - other if key(x) in known and spellings[key(x)] == 1}
+    spellings = Counter(map(_loosely, set(map(bare, own))))
+    return {
+        x: known[_loosely(x)]
+        for x in own - other
+        if _loosely(x) in known and spellings[_loosely(x)] == 1
+    }
 
 
 def _labels(keys: pd.DataFrame) -> str:
@@ -84,7 +87,7 @@ def join_samples(sheet: Sheet, samples: Sheet, source: str) -> None:
             f"tables are joined on {on}, so there must be one row for each."
         )
     for name, other in pairs.items():
-        if spelled := _respelled(ours[name], theirs[other], _loosely):
+        if spelled := _respelled(ours[name], theirs[other]):
             ours[name] = ours[name].map(spelled).fillna(ours[name])
             for label in sorted(x for x in spelled if bare(x) != bare(spelled[x]))[:1]:
                 sheet.notes.append(f"{label!r} is taken to be {spelled[label]!r} of {source}.")

@@ -74,9 +74,10 @@ def _recovered_gates(sheet: Sheet, source: dict[str, str | None], needed: list[s
     return found | recover_counts(pairs, sheet.decimal, sheet.files)
 
 
-def gate_wells(sheet: Sheet, roles: Roles) -> tuple[list[dict], list[str]]:
+def gate_wells(
+    sheet: Sheet, roles: Roles, every: dict[str, flowjo.Statistic | None]
+) -> tuple[list[dict], list[str]]:
     """Return each gate of a wide export as a block of rows, and the columns that they came from."""
-    every = flowjo.statistics(sheet.table, sheet.decimal)
     total = roles.given.get("total")
     if total is None and len({x.path[:-1] for x in every.values() if x}) == 1:
         # All the gates lie side by side, so such a column can only count their one parent.

@@ -69,7 +69,7 @@ def _doubtful_antigens(coded: CodedTrial, items: pd.DataFrame) -> list[str]:
 
 def _copied_samples(coded: CodedTrial) -> list[str]:
     """Find samples that have all the same numbers as another, totals included."""
-    rows = coded.rows.sort_values(["count", "total"])
+    rows = coded.rows
     prints = pd.util.hash_pandas_object(rows[["count", "total"]], index=False)
     samples = prints.groupby(rows["sample"]).sum()
     # Where all wells have the same total, small counts can agree by chance.
