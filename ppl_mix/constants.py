@@ -6,6 +6,7 @@ Nothing heavy is imported here, so that the command's help comes at once.
 VERSION = "0.2.0"
 FDR, DETAILED_GROUPS = 0.05, 20
 Z_95 = 1.959963984540054  # the half-width of a normal 95% interval, in standard errors
+DECLARATION = "declaration.toml"  # in a folder of results
 LAYOUTS = ("tidy", "paired", "flowjo", "mimosa")
 ROLES = {
     "subject": "the subject",

@@ -5,7 +5,7 @@ safe for the colour-blind, and marker shapes repeat what they say. Trace, rank a
 from ArviZ, on ``fit.idata``.
 """
 
-from ppl_mix.assay.plots import fdr, roc
+from ppl_mix.assay.plots import fdr, response_rates, roc
 from ppl_mix.inference.plots import comparison
 from ppl_mix.mixed.plots import residuals
 from ppl_mix.mixture.plots import density
@@ -15,7 +15,6 @@ from ppl_mix.responder.plots import (
     predictive_check,
     probabilities,
     proportions,
-    response_rates,
     scores,
 )
 from ppl_mix.trial.plots import magnitudes

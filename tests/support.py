@@ -28,7 +28,10 @@ LOGIT = {"effect": "logit", "overdispersion": False}
 ALL_ABOVE = "Nearly every sample is above its control"
 MISFIT = "more dispersed than the model allows|high or low in many subsets"
 AT_AN_EDGE = "ended on a boundary|ended singular|ended at zero|put no limit on|nearly flat along"
-SHORT_RUN = "chains disagree|effective sample size|chain is stuck|too few draws|NUTS diverged"
+SHORT_RUN = (
+    "chains disagree|effective sample size|chain is stuck|too few draws|NUTS diverged"
+    "|has a Monte Carlo error of"
+)
 
 
 def data_file(name):

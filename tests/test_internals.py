@@ -15,7 +15,8 @@ import pytest
 from numba.core.event import install_timer
 
 import ppl_mix
-from ppl_mix.numerics import jit
+from ppl_mix.numerics import jit, parts
+from ppl_mix.numerics.lanes import every, sum_of
 from tests.support import ROOT
 
 pytestmark = pytest.mark.everywhere
@@ -72,10 +73,36 @@ def test_a_kernel_is_compiled_once_as_a_part_of_its_caller():
         whole(x)
     assert x[0] == 3, changed("numba", "how libraries are linked")
     assert len(add.signatures) == 1, changed("numba", "the typing of constants")
-    assert isinstance(add.overloads[add.signatures[0]].library, jit._Unfinished), changed(
+    assert isinstance(add.overloads[add.signatures[0]].library, parts._Unfinished), changed(
         "numba", "its pipelines"
     )
     assert sum(seconds) > 0, changed("numba", "the event of its compiler's lock")
+
+
+def test_an_unknown_release_of_numba_gets_plain_njit(monkeypatch):
+    monkeypatch.setattr(numba, "__version__", "1.0.0")
+
+    @jit.kernel
+    def add(x):
+        x[0] += sum_of(every(2.0))
+
+    numba.njit(lambda x: add(x))(x := np.zeros(1))
+    assert x[0] == 32
+    assert not isinstance(add.overloads[add.signatures[0]].library, parts._Unfinished)
+
+
+def test_a_module_that_supplies_only_constants_renews_the_cache(tmp_path, monkeypatch):
+    from ppl_mix.trial import classes
+    from ppl_mix.trial.kernels import sweep
+
+    before = jit._fingerprint(sweep.__name__)
+    (tmp_path / "classes.py").write_text("STRAY = 0.5")
+    with monkeypatch.context() as patch:
+        patch.setattr(classes, "__file__", tmp_path / "classes.py")
+        jit._fingerprint.cache_clear()
+        after = jit._fingerprint(sweep.__name__)
+    jit._fingerprint.cache_clear()
+    assert before == jit._fingerprint(sweep.__name__) != after
 
 
 SHORT_FIT = """

@@ -126,13 +126,9 @@ def test_counts_too_large_for_single_precision_go_to_the_general_sampler():
     assert [kind is BlockEngine for kind in kinds] == [True, False]
 
 
-@pytest.mark.parametrize("whole_trial", [False, True])
 @pytest.mark.warns(maybe=f"{SHORT_RUN}|{ALL_ABOVE}")
-def test_one_chain_in_several_threads_makes_the_same_draws(whole_trial, monkeypatch):
-    if whole_trial:
-        model = ppl_mix.TrialModel(ppl_mix.simulate_whole_trial(200, seed=1))
-    else:
-        model = ppl_mix.ResponderModel(ppl_mix.simulate_trial(800, subsets=3, seed=1))
+def test_one_chain_in_several_threads_makes_the_same_draws(monkeypatch):
+    model = ppl_mix.ResponderModel(ppl_mix.simulate_trial(800, subsets=3, seed=1))
     started, start = [], team.threading.Thread.start
     monkeypatch.setattr(team.threading.Thread, "start", lambda x: started.append(start(x)))
     settings, counts, fits = {"seed": 1, "chains": 1, "tune": 10, "draws": 10}, [], []

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ppl_mix.data.counts import require_columns
 from ppl_mix.data.labels import as_factor
-from ppl_mix.errors import InputError
+from ppl_mix.errors import InputError, listing
 
 MISSING = "(missing)"  # stands for the arm of subjects who have none
 
@@ -36,3 +36,9 @@ def members_of(counts: pd.DataFrame, arm: str | None) -> dict[Any, pd.Index]:
     """The subjects of each arm."""
     subjects = pd.Index(counts["subject"].unique())
     return {level: subjects[own] for level, own in arm_masks(counts, subjects, arm).items()}
+
+
+def lacking_arms(counts: pd.DataFrame, arm: str | None) -> list[str]:
+    """Name the subjects who have no arm."""
+    lacking = members_of(counts, arm).get(MISSING, [])
+    return [f"There is no arm for {listing(lacking)}."] * bool(len(lacking))

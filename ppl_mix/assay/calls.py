@@ -12,6 +12,7 @@ from ppl_mix.lazy import module
 if TYPE_CHECKING:
     import xarray as xr
 
+ANY_SUBSET = "(any)"  # in place of a subset's name
 stats = module("scipy.stats")
 
 
@@ -45,11 +46,24 @@ def subject_table(subjects: "xr.Dataset") -> pd.DataFrame:
     )
 
 
-def fisher_columns(pairs: pd.DataFrame, tested: Any, fdr: float) -> dict[str, np.ndarray]:
-    """Make Fisher's one-sided exact test of each pair, adjusted by Benjamini and Hochberg."""
+def fisher_p(pairs: pd.DataFrame) -> np.ndarray:
+    """Make Fisher's one-sided exact test of each stimulated count against its control's."""
     count, total = pairs["count"], pairs["total"]
     both = total + pairs["control_total"], count + pairs["control_count"]
-    p = np.clip(np.nan_to_num(stats.hypergeom.sf(count - 1, *both, total), nan=1.0), 0.0, 1.0)
+    return np.clip(np.nan_to_num(stats.hypergeom.sf(count - 1, *both, total), nan=1.0), 0.0, 1.0)
+
+
+def holm(p: pd.Series, family: pd.Series) -> pd.Series:
+    """Adjust p-values by Holm's method, within each family."""
+    ordered = p.sort_values(kind="stable")
+    families = family[ordered.index]
+    left = ordered.groupby(families).cumcount(ascending=False) + 1
+    return (ordered * left).groupby(families).cummax().clip(upper=1.0)[p.index]
+
+
+def fisher_columns(pairs: pd.DataFrame, tested: Any, fdr: float) -> dict[str, np.ndarray]:
+    """Make Fisher's one-sided exact test of each pair, adjusted by Benjamini and Hochberg."""
+    p = fisher_p(pairs)
     q, tested = np.ones(len(p)), np.asarray(tested)
     q[tested] = stats.false_discovery_control(p[tested])
     return {"fisher_p": p, "fisher_q": q, "fisher_responder": q <= fdr}

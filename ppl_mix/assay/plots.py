@@ -1,12 +1,17 @@
-"""Figures that hold probabilities of response against known labels."""
+"""Figures that all models of cell counts share: calls against known labels, and response rates."""
 
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from ppl_mix.assay import evaluation
+from ppl_mix.assay.arms import arm_name
+from ppl_mix.assay.calls import ANY_SUBSET
+from ppl_mix.errors import InputError
 from ppl_mix.report import style
+from ppl_mix.results.fit import Fit
 
 
 def _diagonal(ax: Axes, end: float) -> None:
@@ -84,4 +89,62 @@ def fdr(prob: Any, truth: Any, *, label: str = "", ax: Axes | None = None) -> Ax
     ax.set(xlabel="Nominal false discovery rate", ylabel="Realised false discovery rate")
     if label:
         ax.legend(loc="upper left", frameon=False, fontsize=8.5)
+    return ax
+
+
+def response_rates(
+    fit: Fit, *, subsets: Any = None, arm: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Plot the share of subjects who respond in each subset, with its 95% interval.
+
+    For a whole trial, the rows are its antigens, parents and visits.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a responder model, or of a whole trial.
+    subsets : name or list of names, optional
+        By default all that were fitted.
+    arm : str, optional
+        A subject-level column, whose values are set side by side.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
+    >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
+    >>> ax = ppl_mix.plots.response_rates(fit, arm="vaccine")
+    >>> ax.figure.savefig("response_rates.png")
+    """
+    rates = fit.response_rates(arm)
+    if "subset" in rates:
+        fitted = [name for name in rates["subset"].unique() if name != ANY_SUBSET]
+        names = [*style.chosen(subsets, fitted, "subset"), ANY_SUBSET]
+    elif subsets is not None:
+        raise InputError("A whole trial's rates count a response in any subset. Leave out subsets.")
+    else:
+        places = rates.filter(["antigen", "parent", "visit"]).astype(str).to_numpy()
+        rates["subset"] = [", ".join(row) or ANY_SUBSET for row in places]
+        names = list(rates["subset"].unique())
+    parts = dict(list(rates.groupby("arm", sort=False))) if arm is not None else {None: rates}
+    ax, marks = style.axes(ax, (5.6, style.height_for(len(names), 0.1 + 0.1 * len(parts)))), []
+    for k, part in enumerate(parts.values()):
+        own = part.set_index("subset").reindex(names)
+        places = np.arange(len(names)) + 0.7 * (k - (len(parts) - 1) / 2) / len(parts)
+        ax.hlines(places, own["lower"], own["upper"], style.look(k)["color"], linewidth=1.1)
+        size = 5 if len(names) < 40 else 2
+        marks += ax.plot(own["estimate"], places, linestyle="", markersize=size, **style.look(k))
+    ax.set(xlim=(-0.03, 1.03), ylim=(len(names) - 0.5, -0.5), xlabel="Subjects who respond")
+    ax.xaxis.set_major_formatter(PercentFormatter(1.0))
+    ax.grid(axis="x", color="#e6e6e6")
+    ax.set_axisbelow(True)
+    style.name_ticks(ax, "y", names)
+    if arm is not None:
+        style.legend(ax, marks, [arm_name(arm, level) for level in parts])
     return ax

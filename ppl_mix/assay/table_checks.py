@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppl_mix.assay.unions import overlaps
 from ppl_mix.assay.wells import paired_wells, pooled_wells
 from ppl_mix.data.cells import where
 from ppl_mix.data.counts import COLUMNS
@@ -82,7 +83,7 @@ def table_warnings(counts: pd.DataFrame, used: Collection[str]) -> list[str]:
         stimulated = counts[counts["stimulated"] == 1]
         names = [x for name in counts if names_the_antigen(name) for x in stimulated[name].unique()]
         found.append(cannot_know(shares.to_dict(), names[0] if len(names) == 1 else None))
-    return [*found, *_absent_wells(wells)]
+    return [*found, *overlaps(list(counts["subset"].unique())), *_absent_wells(wells)]
 
 
 def nearly_all_above(pairs: pd.DataFrame, by: list[str]) -> pd.Series:

@@ -38,6 +38,11 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace another run's results")
     parser.add_argument("--method", help="gibbs (default), mh, nuts, em, sem, mcem, ml, reml")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster")
+    parser.add_argument(
+        "--frozen",
+        metavar="RESULTS",
+        help="call the samples under the parameters and thresholds of this earlier --out folder",
+    )
     report = parser.add_argument_group("report")
     report.add_argument("--fdr", type=float, help=f"false discovery rate ({FDR})")
     report.add_argument("--arm", metavar="COL", help="split the results by this trial arm")

@@ -2,9 +2,10 @@
 
 import re
 from argparse import Namespace
+from pathlib import Path
 
 from ppl_mix.cli.arguments import given
-from ppl_mix.constants import ROLES, TRIAL_ROLES
+from ppl_mix.constants import DECLARATION, ROLES, TRIAL_ROLES
 from ppl_mix.data.cells import fold
 from ppl_mix.data.tables import Sheet
 from ppl_mix.errors import InputError, counted
@@ -30,8 +31,11 @@ def _known_negative(flags: list[str]) -> dict[str, list[str]] | str:
 
 
 def declaration_of(arguments: Namespace) -> Declaration:
-    """That of ``--model``, with the flags laid over it."""
+    """That of ``--model`` or else of ``--frozen``, with the flags laid over it."""
     keys = dict(Declaration.load(arguments.model) if arguments.model else {})
+    if not arguments.model and getattr(arguments, "frozen", None):
+        keys = dict(Declaration.load(Path(arguments.frozen) / DECLARATION))
+        keys.pop("record", None)  # the files are meant to differ
     if columns := given(arguments, ROLES | TRIAL_ROLES):
         # A column that a flag gives a part loses the one that it had.
         kept = {role: x for role, x in keys.get("columns", {}).items() if x not in columns.values()}

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from ppl_mix.assay.arms import members_of
+from ppl_mix.assay.arms import lacking_arms
 from ppl_mix.assay.evaluation import truth_of
 from ppl_mix.cli import folder
 from ppl_mix.cli.arguments import given
 from ppl_mix.cli.declared import declaration_of, read
 from ppl_mix.cli.main import INTERRUPTED, NOT_CONVERGED, SOME_FAILED
-from ppl_mix.constants import FDR
+from ppl_mix.constants import DECLARATION, FDR
 from ppl_mix.data.labels import group_name
 from ppl_mix.data.sources import listed
 from ppl_mix.data.writing import write_csv
@@ -79,14 +79,15 @@ def _check_labels(table: pd.DataFrame, declared: Declaration) -> None:
     """Refuse now what the report would refuse after all the work."""
     if "arm" in declared or "truth" in declared:
         for _, rows in split(table, declared.get("by", [])):
-            members_of(rows, declared.get("arm"))
+            for sentence in lacking_arms(rows, declared.get("arm")):
+                warnings.warn(sentence, UserWarning, stacklevel=2)
             if "truth" in declared:
                 truth_of(rows, declared["truth"], count_models.keys_of(rows, declared))
 
 
 def _fit(declared: Declaration, table: pd.DataFrame, out: Path, where: dict) -> GroupFits:
     """Fit, with the declaration in the folder from the start, so that a killed run is known."""
-    path = out / folder.DECLARATION
+    path = out / DECLARATION
     before, created = path.read_bytes() if path.exists() else None, not out.exists()
     declared.save(path, overwrite=True)
     try:
@@ -115,6 +116,8 @@ def run(arguments: Namespace) -> int:
     (declared, sheet), out = read(declaration_of(arguments), arguments.files), Path(arguments.out)
     sheet.warn_of_doubts()
     _check_labels(table := sheet.table, declared)
+    if "frozen" in declared and Path(declared["frozen"]).resolve() == out.resolve():
+        raise InputError("The results would replace those of --frozen. Choose another --out.")
     for path in input_files(declared, arguments.files):
         if Path(path).resolve() in [each.resolve() for each in folder.results(out)]:
             raise InputError(f"The results would replace {path}. Choose another --out.")

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ppl_mix.constants import DECLARATION
 from ppl_mix.data.writing import check_free
 from ppl_mix.errors import InputError
 from ppl_mix.inference.fitting import choose_seed
@@ -23,7 +24,7 @@ TABLES = (
     "negative_controls",
     "quality",
 )
-DECLARATION, REPORT, FITS = "declaration.toml", "report.html", "fits"
+REPORT, FITS = "report.html", "fits"
 
 
 def results(folder: Path) -> list[Path]:

@@ -56,7 +56,10 @@ def number_text(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Default:
-    """One of our default priors: a PyMC distribution's name and arguments, which needs no PyMC."""
+    """One of our default priors: a distribution's name and arguments, which needs no PyMC.
+
+    Those that enter a graph are named as in PyMC.
+    """
 
     family: str
     arguments: dict[str, Any]
@@ -125,9 +128,10 @@ class Prior:
             return {}
         if isinstance(self.stated, Default):
             given = {"upper": np.inf} | self.stated.arguments
+            keys = _FAMILIES.get(self.family, self.stated.arguments)
             if self.family == "Gamma":
                 given["scale"] = 1.0 / given["beta"]
-            return {key: np.asarray(given[key], float) for key in _FAMILIES[self.family]}
+            return {key: np.asarray(given[key], float) for key in keys}
         node = self.distribution.owner
         values = map(_constant, node.op.dist_params(node))
         return dict(zip(_FAMILIES[self.family], values, strict=True))

@@ -1,6 +1,5 @@
 """Run chains side by side in threads, in steps short enough to report on and to interrupt."""
 
-import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -13,26 +12,26 @@ from ppl_mix.steps.engine import Engine, Labelled
 
 # Between two looks at the stop flag: the work in rough nanoseconds, and the sweeps of tuning.
 _STEP_WORK, _TUNING_SWEEPS = 3e7, 100
-_FIRST_BATCH, _MOST_BATCHES = 40, 12  # the first is in sweeps
+_FIRST_BATCH, _MOST_BATCHES = 25, 12  # the first is in sweeps
 
 
 class Batches:
-    """The probabilities of response in successive stretches of one chain.
+    """The probabilities of response in successive stretches of one chain, from the sweep `first`.
 
     The stretches grow with the run, or a probability that mixes slowly would seem precise.
     """
 
-    def __init__(self) -> None:
-        self.length = _FIRST_BATCH
+    def __init__(self, first: int = 0) -> None:
+        self.first, self.length = first, _FIRST_BATCH
         self.ends: list[tuple[int, Any]] = [(0, 0.0)]  # the sweeps so far, and the sums over them
 
     def due(self, sweeps: int) -> bool:
         """Tell whether a stretch is complete after so many sweeps."""
-        return sweeps >= self.length * len(self.ends)
+        return sweeps - self.first >= self.length * len(self.ends)
 
     def add(self, means: np.ndarray, sweeps: int) -> None:
-        """End a stretch, given the means over all `sweeps` so far."""
-        self.ends.append((sweeps, means * sweeps))
+        """End a stretch, given the means over all of them so far."""
+        self.ends.append((sweeps - self.first, means * (sweeps - self.first)))
         if len(self.ends) > _MOST_BATCHES:
             self.ends, self.length = self.ends[::2], 2 * self.length
 
@@ -60,6 +59,11 @@ class Run:
         self._clear()
         self.engine.run(0, 1, True)
 
+    def restart_averages(self) -> None:
+        """Keep the draws, but average the probabilities of response only from here on."""
+        self.batches = Batches(self.sweeps)
+        self.engine.run(0, 1, True)
+
     @property
     def draws(self) -> np.ndarray:
         """The rows that have been kept."""
@@ -84,7 +88,7 @@ class Run:
         if self.kept % self.stride == 0:
             self.latent.append(self.engine.kept(self.everything))
         if self.engine.has_probabilities and self.batches.due(self.sweeps):
-            self.batches.add(self.engine.averages()["prob"][1], self.sweeps)
+            self.batches.add(self.engine.probabilities(), self.sweeps)
 
     def halve(self) -> None:
         """Keep every second draw."""
@@ -100,15 +104,15 @@ class Run:
             self.latent, self.stride = self.latent[1::2], 2 * self.stride
 
 
-def probability_error(runs: list[Run]) -> float:
-    """Estimate the largest Monte Carlo error of a probability of response, by batch means."""
+def probability_errors(runs: list[Run]) -> np.ndarray:
+    """Estimate the Monte Carlo error of each probability of response, by batch means."""
     parts = [each for run in runs for each in run.batches.stretches()]
     if len(parts) < 2:
-        return math.nan
+        return np.full(1, np.nan)
     sweeps = sum(length for length, _ in parts)
     overall = sum(length * means for length, means in parts) / sweeps
     between = sum(length * (means - overall) ** 2 for length, means in parts)
-    return float(np.sqrt(np.max(between, initial=0.0) / ((len(parts) - 1) * sweeps)))
+    return np.sqrt(np.ravel(between) / ((len(parts) - 1) * sweeps))
 
 
 def run_all(

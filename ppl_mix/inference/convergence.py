@@ -1,12 +1,15 @@
 """Decide whether a sampler's chains can be trusted, and say what to do if they cannot."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ppl_mix.errors import listing
+from ppl_mix.errors import counted, listing
 
-# A run of the default length goes on until it meets the goals. Past the limits it has failed.
+# A run of the default length goes on until it meets the goals, if that takes no great work. At any
+# size and length, a fit has converged only within the limits and the probabilities' error.
 GOALS, PROBABILITY_ERROR = (1.01, 400), 0.02
 LIMITS = R_HAT_LIMIT, ESS_LIMIT = 1.05, 100
 _PROBABILITY_GAP = 0.5
@@ -40,10 +43,30 @@ def meets(goals: tuple[float, int], table: pd.DataFrame, averages: xr.Dataset) -
     )
 
 
-def problems(draws: np.ndarray, table: pd.DataFrame, averages: xr.Dataset) -> list[str]:
-    """Return a warning for each check of convergence that the chains fail."""
+def divergences(diverging: np.ndarray, method: str) -> list[str]:
+    """Warn of draws whose Hamiltonian trajectory diverged."""
+    if not diverging.any():
+        return []
+    subject, advice = "The sampler", "Run again with a longer warm-up, such as tune=1000 (--tune)."
+    if method == "nuts":
+        subject, advice = "NUTS", "Raise target_accept, or use the method 'gibbs'."
+    return [
+        f"{subject} diverged in {counted(int(diverging.sum()), 'draw')}, so it may miss a part of "
+        f"the posterior. {advice}"
+    ]
+
+
+def problems(
+    draws: np.ndarray, table: pd.DataFrame, averages: xr.Dataset, error: float, sweeps: int
+) -> list[str]:
+    """Return a warning for each check of convergence that the chains fail.
+
+    `error` is the largest Monte Carlo error of a probability, and `sweeps` each chain's length.
+    """
     found = []
-    longer = "Run longer (raise tune, draws or thin), or simplify the model."
+    shortfall = np.nanmax([2.0, 2.0 * (error / PROBABILITY_ERROR) ** 2])
+    length = 1000 * math.ceil(max(sweeps * shortfall, 4000) / 1000)
+    longer = f"Run longer, for example with draws={length} (--draws {length})."
     if not np.isfinite(draws).all():
         return ["The sampler produced values that are not finite. Check the priors and the data."]
     # ArviZ gives a constant chain a perfect effective sample size, so look for it apart.
@@ -74,4 +97,9 @@ def problems(draws: np.ndarray, table: pd.DataFrame, averages: xr.Dataset) -> li
         found.append(f"The effective sample size is only {size:.0f} for {worst}. {longer}")
     if split := _split_probabilities(averages):
         found.append(f"The chains disagree on {split} probabilities of response. {longer}")
+    if error >= PROBABILITY_ERROR and not found:
+        found.append(
+            f"A probability of response has a Monte Carlo error of {error:.3f}, which should be "
+            f"under {PROBABILITY_ERROR}, so another seed may change some calls. {longer}"
+        )
     return found

@@ -92,14 +92,16 @@ def fit(
     draws : int, optional
         Draws to keep from each chain. By default 250 to 1000 are kept, and the run goes on until
         R-hat is under 1.01, the bulk effective sample size is at least 400, and the Monte Carlo
-        error of each probability of response is under 0.02.
+        error of each probability of response is under 0.02. Once a run has taken a few minutes of
+        CPU time, it settles for an R-hat of 1.05 and an effective sample size of 100, but never for
+        a larger error. ``fit.info`` has the three figures that were reached.
     tune : int, optional
         Draws of warm-up for each chain. By default up to 500, and 1000 for NUTS.
     chains : int, optional
         4 by default.
     cores : int, optional
         Threads to use, by default one for each core. The chains run side by side, and a large
-        responder or trial model also shares each chain among the threads that are left.
+        responder model also shares each chain among the threads that are left.
     progress : bool
         Whether to show a progress bar in a long run, and a line while kernels are compiled.
     **options

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ppl_mix.errors import InputError
-from ppl_mix.inference import sampling
+from ppl_mix.inference import convergence, sampling
 from ppl_mix.inference.chains import Run
 from ppl_mix.inference.machine import check_memory
 from ppl_mix.inference.progress import shown
@@ -177,6 +177,7 @@ def sample_nuts(
     fit.datasets["sample_stats"].update(
         {
             "diverging": (("chain", "draw"), diverging),
+            "energy": (("chain", "draw"), stats["energy"][:, :kept].data),
             "acceptance_rate": (("chain", "draw"), accepted.data),
         }
     )
@@ -189,10 +190,6 @@ def sample_nuts(
         "divergences": int(diverging.sum()),
     }
     fit.info |= times | {"compile_seconds": compiled - begun}
-    if diverging.any():
-        fit.converged = False
-        fit.warnings.append(
-            f"NUTS diverged in {diverging.sum()} draws, so it may miss a part of the posterior. "
-            "Raise target_accept, or use the method 'gibbs'."
-        )
+    fit.warnings += convergence.divergences(diverging, "nuts")
+    fit.converged &= not diverging.any()
     return fit

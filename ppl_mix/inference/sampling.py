@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ import xarray as xr
 
 from ppl_mix.data.packing import Packing, labelled
 from ppl_mix.inference import convergence, glances
-from ppl_mix.inference.chains import Run, probability_error, run_all
+from ppl_mix.inference.chains import Run, probability_errors, run_all
 from ppl_mix.inference.diagnostics import diagnose
 from ppl_mix.inference.machine import check_memory
 from ppl_mix.inference.model import graph_of, has_graph
@@ -27,6 +27,7 @@ _MOST_THINNING = 64
 _LENGTHS = (250, 350, 500, 700, DRAWS)  # at which a run of open length is looked at
 # A run starts again if it can then go so many times as fast, but only so often.
 _WORTH_A_RESTART, _MOST_RESTARTS = 2.0, 3
+_WORTH_NEW_AVERAGES = 6.0  # the same for the probabilities alone
 _FEWEST_TO_JUDGE = 48  # draws
 FEWEST_DRAWS = 4
 
@@ -51,15 +52,12 @@ def _count_free(model: Any, engine: Engine) -> int:
     return len(engine.values())
 
 
-def _engines(model: Any, factory: Callable[[], Engine], seed: int, chains: int) -> list[Engine]:
+def _engines(model: Any, factory: Callable[[], Engine], chains: int) -> list[Engine]:
     engines = [factory() for _ in range(chains)]
     if not engines[0].owned or len(engines[0].owned) < _count_free(model, engines[0]):
         from ppl_mix.steps.compound import with_generic_steps
 
         engines = with_generic_steps(graph_of(model), factory, engines)
-    for engine, rng in zip(engines, np.random.default_rng(seed).spawn(chains), strict=True):
-        engine.begin(rng)
-        engine.run(0, 1, True)
     return engines
 
 
@@ -118,7 +116,10 @@ def to_fit(
     draws, averages = _collect(runs)
     parameters, extras = np.split(draws[..., :-1], [len(packing.labels)], axis=-1)
     table = summarise(parameters, packing) if table is None else table
-    problems = convergence.problems(parameters, table, averages)
+    error = (
+        probability_errors(runs).max(initial=0.0) if runs[0].engine.has_probabilities else np.nan
+    )
+    problems = convergence.problems(parameters, table, averages, error, runs[0].sweeps)
     if interrupted:
         problems.insert(0, f"Interrupted after {draws.shape[1]} draws a chain. Run it to the end.")
     groups = {
@@ -130,6 +131,16 @@ def to_fit(
     if extras.size:
         others = runs[0].engine.extras.dataset(extras, ("chain", "draw"))
         groups["posterior"] = groups["posterior"].assign(others.data_vars)
+    for name in runs[0].engine.statistics:
+        values = groups["posterior"][name]
+        groups["sample_stats"][name] = values.astype(bool) if name == "diverging" else values
+        del groups["posterior"][name]
+    info = {"r_hat": float(table["r_hat"].max()), "ess_bulk": float(table["ess_bulk"].min())}
+    if np.isfinite(error):
+        info["probability_mcse"] = float(error)
+    if "diverging" in groups["sample_stats"]:
+        info["divergences"] = int(groups["sample_stats"]["diverging"].sum())
+        problems += convergence.divergences(groups["sample_stats"]["diverging"].data, method)
     groups["posterior"].attrs["interrupted"] = int(interrupted)
     if averages:
         groups["latent_summary"] = latent_summary(averages.mean("chain"))
@@ -145,7 +156,7 @@ def to_fit(
         warnings=problems,
         interrupted=interrupted,
         acceptance_rates={runs[0].engine.move: float(draws[..., -1].mean())},
-        info={"probability_mcse": error} if np.isfinite(error := probability_error(runs)) else {},
+        info=info,
         tables={"summary": table},
         datasets=groups,
     )
@@ -179,6 +190,17 @@ class _Chains:
         times = glances.autocorrelation_times(draws)
         return min([run.engine.focus(times) for run in self.runs])
 
+    def focus_probabilities(self) -> float:
+        """Tell the engines how many sweeps in all each probability of response would need.
+
+        Returns the gain that they expect for the slowest one.
+        """
+        sweeps = sum(run.sweeps - run.batches.first for run in self.runs)
+        needed = sweeps * (probability_errors(self.runs) / convergence.PROBABILITY_ERROR) ** 2
+        if not np.isfinite(needed).all():
+            return 1.0
+        return min([run.engine.focus_probabilities(needed, sweeps) for run in self.runs])
+
     def restart(self) -> None:
         """Count all draws so far as warm-up."""
         for run in self.runs:
@@ -194,9 +216,7 @@ class _Chains:
 
     def _summary_if_done(self, goals: tuple[float, int]) -> pd.DataFrame | None:
         draws = self.parameters()
-        rough = goals == convergence.GOALS and (
-            probability_error(self.runs) >= convergence.PROBABILITY_ERROR
-        )
+        rough = (probability_errors(self.runs) >= convergence.PROBABILITY_ERROR).any()
         if rough or glances.largest_r_hat(draws) >= goals[0]:
             return None
         table = summarise(draws, self.engine.packing)
@@ -205,7 +225,7 @@ class _Chains:
     def draw_until_done(self) -> pd.DataFrame | None:
         """Lengthen the run until the chains agree, and return its summary if they came to."""
         engine, runs, first_thin, restarts = self.engine, self.runs, self.thin, 0
-        length = engine.least_draws
+        length, fresh = engine.least_draws, 0
         most_latent = 1.5 * (length // runs[0].stride)
         while True:
             stage = f"Sampling, to {length * self.thin} sweeps"
@@ -221,6 +241,10 @@ class _Chains:
             if work > engine.most_work or longer * self.thin > DRAWS * _MOST_THINNING * first_thin:
                 return None
             gain = self.focus(self.parameters())
+            if self.focus_probabilities() > _WORTH_NEW_AVERAGES and fresh < _MOST_RESTARTS:
+                fresh += 1
+                for run in runs:
+                    run.restart_averages()
             if longer > DRAWS:
                 for run in runs:
                     run.halve()
@@ -240,9 +264,30 @@ def sample(
     thin: int | None,
     keep_latent: bool,
 ) -> Fit:
-    """Tune and draw. Unless the length was given, go on until the chains agree."""
+    """Make the chains of a model, and run them."""
     declared = time.perf_counter()
-    engines = _engines(model, factory, settings.seed, settings.chains or CHAINS)
+    engines = _engines(model, factory, settings.chains or CHAINS)
+    made = time.perf_counter() - declared
+    fit = sample_engines(engines, method, settings, thin, keep_latent)
+    fit.info["compile_seconds"] += made
+    return fit
+
+
+def sample_engines(
+    engines: Sequence[Engine],
+    method: str,
+    settings: Settings,
+    thin: int | None = None,
+    keep_latent: bool = False,
+) -> Fit:
+    """Tune and draw. Unless the length was given, go on until the chains agree."""
+    declared, streams = (
+        time.perf_counter(),
+        np.random.default_rng(settings.seed).spawn(len(engines)),
+    )
+    for engine, rng in zip(engines, streams, strict=True):
+        engine.begin(rng)
+        engine.run(0, 1, True)
     first, open_ended = engines[0], settings.draws is None and thin is None
     draws = first.least_draws if open_ended else settings.draws or DRAWS
     stride = latent_stride(first, settings.draws or DRAWS, len(engines), keep_latent)

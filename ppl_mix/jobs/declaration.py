@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 # Reading and checking a file need no model, and the models take seconds to import.
 _mixed_model = lazy.function("ppl_mix.mixed.model.MixedModel")
 _outcome_named = lazy.function("ppl_mix.mixed.outcomes.outcome_named")
+_apply_by = lazy.function("ppl_mix.jobs.frozen.apply_by")
 _fit_by = lazy.function("ppl_mix.jobs.fit_by.fit_by")
 
 
@@ -38,8 +39,10 @@ class Declaration(Mapping[str, Any]):
     **keys
         The arguments of :func:`read_counts`, of :class:`ResponderModel` or :class:`TrialModel` (or
         ``formula``, ``family``, ``link`` and ``weights``, for a :class:`MixedModel`) and of
-        :func:`fit`; ``by``; and the report's ``fdr``, ``arm`` and ``truth``. A prior is a table,
-        such as ``priors={"pi": {"distribution": "Beta", "alpha": 8, "beta": 2}}``.
+        :func:`fit`; ``by``; ``frozen``, a folder of results whose fits are to be applied
+        to the table as by :meth:`TrialFit.apply_to`; and the report's ``fdr``, ``arm`` and
+        ``truth``. A prior is a table, such
+        as ``priors={"pi": {"distribution": "Beta", "alpha": 8, "beta": 2}}``.
 
     Raises
     ------
@@ -265,5 +268,8 @@ class Declaration(Mapping[str, Any]):
         >>> fits[()].converged
         True
         """
+        if "frozen" in self:
+            kept = only(where, ["folder", "overwrite"])
+            return _apply_by(table, self.get("by", []), self["frozen"], **kept)
         options = self.run_options() | only(self, ["method"]) | where
         return _fit_by(table, self.get("by", []), self.model, **options)

@@ -31,7 +31,7 @@ KEYS: dict[str, Any] = {
     "known_negative": (dict, str),
     "positive_control": (bool, *_NAMES),
     **dict.fromkeys(["formula", *FOR_FORMULAS], str),
-    **{"priors": dict, "method": str, "seed": int},
+    **{"priors": dict, "method": str, "seed": int, "frozen": str},
     **RUN,
     **{"fdr": _NUMBER, "arm": str, "truth": str, "record": dict},
 }

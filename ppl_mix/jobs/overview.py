@@ -1,6 +1,5 @@
 """Describe a table as a fit would understand it, without fitting anything."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppl_mix.assay.arms import MISSING, members_of
+from ppl_mix.assay.arms import lacking_arms, members_of
 from ppl_mix.assay.markers import markers
 from ppl_mix.assay.table_checks import table_warnings
 from ppl_mix.data.counts import check_replicates
@@ -47,22 +46,6 @@ def _subsets(coded: CodedTrial) -> list[str]:
     return found
 
 
-def _overlaps(table: pd.DataFrame) -> list[str]:
-    """Find subsets whose names show that they share cells with others."""
-    names = list(map(str, table["subset"].unique()))
-    signs = {name: len((markers([name]) or [{}])[0]) for name in names}
-    boolean = sum(n == max(signs.values()) > 1 for n in signs.values()) > 2
-    wide = [
-        x
-        for x in names
-        if re.search(r"(?i)[\s_/]or[\s_]", x) or (boolean and 0 < signs[x] < max(signs.values()))
-    ]
-    advice = "Evidence from shared cells counts twice, so leave out either these or their parts."
-    return [f"The subsets {listing(wide, 3)} seem to overlap others. {advice}"] * (
-        0 < len(wide) < len(names)
-    )
-
-
 def _subjects(coded: CodedTrial) -> pd.DataFrame:
     """Count the subjects who have a well of each stimulation at each visit."""
     first = coded.rows.groupby("well")[["sample", "antigen"]].first()
@@ -94,19 +77,6 @@ def _wells(coded: CodedTrial) -> list[str]:
     return found[:_MOST_WELLS] + more
 
 
-def _missing_wells(coded: CodedTrial) -> list[str]:
-    """Name the samples that lack an antigen which most samples of their visit have."""
-    measured, found = coded.pooled("total")[:, :-1].any(axis=0), []
-    samples = np.array(coded.names("sample", ["subject", "visit"]))
-    for antigen, has in zip(
-        coded.names("antigen", ["antigen"], "stimulated"), measured, strict=True
-    ):
-        usual = pd.Series(has).groupby(coded.visit).transform("mean").to_numpy() > 0.5
-        if len(lacking := samples[usual & ~has]):
-            found.append(f"There is no {antigen!r} well with cells for {listing(lacking, 3)}.")
-    return found
-
-
 def _trial(coded: CodedTrial) -> Overview:
     parts = ", ".join(f"{role} = {name!r}" for role, name in coded.columns.items())
     facts = [f"A fit would model the whole trial{', with ' * bool(parts)}{parts}."]
@@ -122,7 +92,7 @@ def _trial(coded: CodedTrial) -> Overview:
     )
     shifted = coded.declared.any(axis=2)[:, coded.parent]
     odd = [*table_checks.table_warnings(coded), *table_checks.unexplained_rises(coded, shifted)]
-    return Overview(facts, oddities=[*odd, *_missing_wells(coded)])
+    return Overview([*facts, *table_checks.union_facts(coded)], oddities=odd)
 
 
 def _one_antigen(table: pd.DataFrame, declared: Mapping[str, Any]) -> Overview:
@@ -144,16 +114,14 @@ def describe_counts(table: pd.DataFrame, declared: Mapping[str, Any]) -> Overvie
     found.facts += _subsets(coded)
     if (arm := declared.get("arm")) is not None:
         arms = members_of(table, arm)
-        found.oddities += [f"There is no arm for {listing(arms.get(MISSING, []))}."] * (
-            MISSING in arms
-        )
+        found.oddities += lacking_arms(table, arm)
         sizes = [f"{level} ({counted(len(own), 'subject')})" for level, own in arms.items()]
         found.facts.append(f"The arms in {arm!r} are {', '.join(sizes)}.")
     for why, names in pd.Series(list(aside), list(aside.values()), object).groupby(level=0):
         found.oddities.append(f"A fit would set aside {listing(names, 3)}, because {why}.")
     found.subjects, found.oddities = (
         _subjects(coded),
-        [*found.oddities, *_overlaps(table), *_wells(coded)],
+        [*found.oddities, *_wells(coded)],
     )
     return found
 

@@ -1,14 +1,14 @@
 """How kernels are compiled, and where the compiled code is kept.
 
 With ``NUMBA_DISABLE_JIT=1`` the kernels run as plain Python, slowly, where a debugger can follow
-them. This module overrides private parts of Numba's compiler, and ``tests/test_internals.py`` fails
-with the version's number if a release changes them.
+them. With a release of Numba that we have not tested, they are compiled by plain ``njit``, which is
+slower to compile and to run.
 """
 
-import copy
 import hashlib
 import os
 import pickle
+import re
 import subprocess
 import sys
 import tempfile
@@ -20,14 +20,11 @@ from typing import IO, Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import typed_passes, untyped_passes
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
-from numba.core.compiler_machinery import PassManager
-from numba.core.types.misc import unliteral
 from numba.misc.appdirs import user_cache_dir
 
 F = TypeVar("F", bound=Callable[..., Any])
+_TESTED = (0, 62), (0, 68)  # the first and the last such release
+_IMPORT = re.compile(r"^from (ppl_mix[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _PYTHON = f"{sys.version_info.major}{sys.version_info.minor}"
 
 
@@ -45,75 +42,27 @@ def _cache_root() -> Path | None:
     return None
 
 
+def _is_tested(version: str) -> bool:
+    """Tell whether `parts` is known to work with this release of Numba."""
+    release = tuple(map(int, re.findall(r"\d+", version)[:2]))
+    return _TESTED[0] <= release <= _TESTED[1]
+
+
 @cache
 def _fingerprint(module_name: str) -> str:
-    """A digest of a module's source and of the kernel modules that it draws on.
+    """A digest of a module's source and of all our modules that it imports at its top.
 
     Numba only watches a function's own file, and would keep serving code that has an outdated
-    callee compiled into it.
+    callee or constant compiled into it.
     """
-    module = sys.modules[module_name]
-    digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
-    used = {str(getattr(value, "__module__", "")) for value in vars(module).values()}
-    for name in sorted(used - {module_name}):
-        if name.startswith("ppl_mix."):
+    source = Path(str(sys.modules[module_name].__file__)).read_bytes()
+    digest, used = hashlib.sha256(source), set()
+    for home, names in _IMPORT.findall(source.decode()):
+        used |= {home, *(f"{home}.{name}" for name in re.findall(r"\w+", names))}
+    for name in sorted((used - {module_name}) & sys.modules.keys()):
+        if not hasattr(sys.modules[name], "__path__"):
             digest.update(_fingerprint(name).encode())
     return digest.hexdigest()[:16]
-
-
-class _Unfinished(JITCodeLibrary):
-    """Code that is optimised and assembled only as a part of the entry that calls it.
-
-    Numba does both again at every level of calls, which takes three times as long.
-    """
-
-    @property
-    def codegen(self) -> Any:
-        # There is no machine code to hand a Python environment to.
-        detached = copy.copy(self._codegen)
-        detached.set_env = lambda *_: None
-        return detached
-
-    def _optimize_functions(self, ll_module: Any) -> None:
-        # Numba also sets up its passes for every function that is only declared.
-        ll_module.data_layout = self._codegen._data_layout  # noqa: SLF001
-        for function in ll_module.functions:
-            if not function.is_declaration:
-                manager, builder = self._codegen._function_pass_manager()  # noqa: SLF001
-                manager.run(function, builder)
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalize_dynamic_globals()
-        self._finalized = True
-
-
-_PASSES = (
-    untyped_passes.TranslateByteCode,
-    untyped_passes.FixupArgs,
-    untyped_passes.IRProcessing,
-    untyped_passes.GenericRewrites,
-    untyped_passes.InlineInlinables,
-    untyped_passes.ReconstructSSA,
-    typed_passes.NopythonTypeInference,
-    typed_passes.PreLowerStripPhis,
-    typed_passes.IRLegalization,
-    typed_passes.NativeLowering,
-    typed_passes.NoPythonBackend,
-)
-
-
-class _PartCompiler(Compiler):
-    def define_pipelines(self) -> Any:
-        self.state.library = _Unfinished(self.state.targetctx.codegen(), "part")
-        # Kernels are plain loops, and Numba's other passes would double the time of the front end.
-        manager = PassManager("part")
-        for each in _PASSES:
-            manager.add_pass(each, each.name())
-        manager.finalize()
-        return [manager]
 
 
 _OPTIONS: dict[str, Any] = {
@@ -187,13 +136,11 @@ def compiling_aside(function: Any, signature: Any) -> Iterator[None]:
 def _compile(function: F, **options: Any) -> F:
     if numba.config.DISABLE_JIT:
         return function
-    # Without the runtime a kernel cannot allocate, and taking a row of an array is free.
-    part = {"_nrt": False, "no_cpython_wrapper": True, "pipeline_class": _PartCompiler}
-    compiled = numba.njit(**(_OPTIONS | part | options))(function)
-    # Numba would compile a callee once more for every constant that it is called with.
-    template = compiled.get_call_template
-    compiled.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
-    return cast(F, compiled)
+    if not _is_tested(numba.__version__):
+        return cast(F, numba.njit(**(_OPTIONS | options))(function))
+    from ppl_mix.numerics.parts import compile_part
+
+    return cast(F, compile_part(function, _OPTIONS | options))
 
 
 def kernel(function: F) -> F:

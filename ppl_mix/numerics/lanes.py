@@ -135,7 +135,11 @@ def where(chosen: Lanes, a: Lanes, b: Lanes) -> Lanes:
     return np.asarray(np.where(chosen, a, b), np.float32)
 
 
-@_compiled(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, a), b, a))
+def _emit_larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", b, a), b, a)
+
+
+@_compiled(_emit_larger)
 def larger(a: Lanes, b: Lanes) -> Lanes:
     """Take the larger of the two. A NaN in `a` stays."""
     return np.maximum(a, b)
@@ -192,19 +196,40 @@ def mantissa(x: Lanes) -> Lanes:
     return x / np.exp2(exponent(x))
 
 
-def _emit_sum(builder: Any, x: Any) -> Any:
-    width = LANES
-    while (width := width // 2) > 0:
-        places = ir.VectorType(ir.IntType(32), width)
-        halves = (ir.Constant(places, list(range(k, k + width))) for k in (0, width))
-        x = builder.fadd(*[builder.shuffle_vector(x, x, half) for half in halves])
+def _folding(combine: Callable[..., Any]) -> Callable[..., Any]:
+    """Emit the code that combines the two halves of a vector until one number is left."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        width = LANES
+        while (width := width // 2) > 0:
+            places = ir.VectorType(ir.IntType(32), width)
+            halves = (ir.Constant(places, list(range(k, k + width))) for k in (0, width))
+            x = combine(builder, *[builder.shuffle_vector(x, x, half) for half in halves])
+        return _emit_first(builder, x)
+
+    return emit
+
+
+def _emit_first(builder: Any, x: Any) -> Any:
     return builder.fpext(builder.extract_element(x, ir.IntType(32)(0)), ir.DoubleType())
 
 
-@_compiled(_emit_sum, types.float64)
+@_compiled(_emit_first, types.float64)
+def first_of(x: Lanes) -> float:
+    """Return the number in lane 0."""
+    return float(x[0])
+
+
+@_compiled(_folding(ir.IRBuilder.fadd), types.float64)
 def sum_of(x: Lanes) -> float:
     """Add up the lanes."""
     return float(np.sum(x))
+
+
+@_compiled(_folding(_emit_larger), types.float64)
+def max_of(x: Lanes) -> float:
+    """Return the largest of the lanes."""
+    return float(np.max(x))
 
 
 def _emit_any(builder: Any, x: Any) -> Any:

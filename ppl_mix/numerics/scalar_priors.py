@@ -41,14 +41,6 @@ def log_prior(priors: ScalarPriors, k: int, value: float) -> float:
 
 
 @kernel
-def assign(priors: ScalarPriors, theta: Floats, k: int, value: float) -> float:
-    """Set parameter k, and return the change in its log prior."""
-    change = log_prior(priors, k, value) - log_prior(priors, k, theta[k])
-    theta[k] = value
-    return change
-
-
-@kernel
 def stepped(family: int, now: float, step: float) -> float:
     """Return the value that a step on the family's scale leads to."""
     if family == NORMAL:
@@ -71,27 +63,8 @@ def slope_on_steps(priors: ScalarPriors, k: int, value: float, slope: float) -> 
 
 
 @kernel
-def take_step(priors: ScalarPriors, theta: Floats, k: int, step: float) -> float:
-    """Move parameter k on its own scale, and return the change in its log prior."""
-    family, now = priors.family[k], theta[k]
-    if family == FIXED:
-        return 0.0
-    return assign(priors, theta, k, stepped(family, now, step))
-
-
-@kernel
-def multiply_by(priors: ScalarPriors, theta: Floats, k: int, log_factor: float) -> float:
-    """Multiply parameter k, and return the change in its log prior with the Jacobian."""
-    family = priors.family[k]
-    if family in (FIXED, BETA):
-        return -math.inf
-    change = assign(priors, theta, k, theta[k] * math.exp(log_factor))
-    return change + log_factor if family == NORMAL else change
-
-
-@kernel
-def add_to(priors: ScalarPriors, theta: Floats, k: int, amount: float) -> float:
-    """Add to parameter k, and return the change in its log prior. Only a normal allows it."""
-    if priors.family[k] != NORMAL:
-        return -math.inf if amount else 0.0
-    return assign(priors, theta, k, theta[k] + amount)
+def on_steps(family: int, value: float) -> float:
+    """Put a value on the scale of its family's steps."""
+    if family == NORMAL:
+        return value
+    return math.log(value / (1.0 - value) if family == BETA else value)

@@ -43,12 +43,13 @@ def run_facts(fit: Fit) -> str:
             f"{info['iterations']} iterations, seed {info['seed']}. Log-likelihood "
             f"{fit.log_likelihood:.2f}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}."
         )
+    error = info.get("probability_mcse")
     return (
         f"{info['chains']} chains of {fit.datasets['posterior'].sizes['draw']} draws after "
         f"{info['tune']} of warm-up, thinned by {info.get('thin', 1)}, seed {info['seed']}. The "
         f"largest R-hat is {table['r_hat'].max():.3f}, and the smallest effective sample size "
         f"{table['ess_bulk'].min():.0f}."
-    )
+    ) + (f" The largest Monte Carlo error of a probability is {error:.3f}." if error else "")
 
 
 def _cells(table: pd.DataFrame) -> pd.DataFrame:
@@ -58,8 +59,8 @@ def _cells(table: pd.DataFrame) -> pd.DataFrame:
     if "p_value" in table:
         columns |= {"df": table["df"].map(number), "p-value": table["p_value"].map(number)}
     if "r_hat" in table:
-        columns |= {"ESS": table["ess_bulk"].map("{:.0f}".format)}
-        columns |= {"R-hat": table["r_hat"].map("{:.3f}".format)}
+        columns |= {"ESS": table["ess_bulk"].map("{:.0f}".format).replace("nan", "")}
+        columns |= {"R-hat": table["r_hat"].map("{:.3f}".format).replace("nan", "")}
     return pd.DataFrame(columns).rename_axis("Parameter").reset_index()
 
 

@@ -107,6 +107,8 @@ def upgrade(fit: Fit, version: int) -> None:
 
     There ``size`` is measured from its mean.
     """
+    if version > 1:
+        return
     options, counts = fit.info["declaration"], fit.tables["counts"]
     fitted = counts[~counts["subset"].isin(list(fit.set_aside))]
     formulas, additive = (options["baseline"], options["response"]), options["effect"] == "additive"

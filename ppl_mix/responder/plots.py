@@ -14,7 +14,6 @@ from ppl_mix.errors import check_choice
 from ppl_mix.report import style
 from ppl_mix.responder import checks
 from ppl_mix.responder.joint_draws import JointDraws
-from ppl_mix.responder.rates import ANY_SUBSET
 from ppl_mix.responder.result import responder_fit
 from ppl_mix.results.fit import Fit
 
@@ -146,55 +145,6 @@ def probabilities(
         top.set_xticks((ends[1:] + ends[:-1]) / 2, [style.text(each) for each in arms])
         top.tick_params(length=0, labelsize=8.5, labelrotation=30 * (len(arms) > 4))
         top.spines["top"].set_visible(False)
-    return ax
-
-
-def response_rates(
-    fit: Fit, *, subsets: Any = None, arm: str | None = None, ax: Axes | None = None
-) -> Axes:
-    """Plot the share of subjects who respond in each subset, with its 95% interval.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit of a responder model.
-    subsets : name or list of names, optional
-        By default all that were fitted.
-    arm : str, optional
-        A subject-level column, whose values are set side by side.
-    ax : matplotlib.axes.Axes, optional
-        The axes to draw on. By default a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-
-    Examples
-    --------
-    >>> import ppl_mix
-    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
-    >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
-    >>> ax = ppl_mix.plots.response_rates(fit, arm="vaccine")
-    >>> ax.figure.savefig("response_rates.png")
-    """
-    rates = fit.response_rates(arm)
-    fitted = [name for name in rates["subset"].unique() if name != ANY_SUBSET]
-    names = [*style.chosen(subsets, fitted, "subset"), ANY_SUBSET]
-    parts = dict(list(rates.groupby("arm", sort=False))) if arm is not None else {None: rates}
-    ax, marks = style.axes(ax, (5.6, style.height_for(len(names), 0.1 + 0.1 * len(parts)))), []
-    for k, part in enumerate(parts.values()):
-        own = part.set_index("subset").loc[names]
-        places = np.arange(len(names)) + 0.7 * (k - (len(parts) - 1) / 2) / len(parts)
-        ax.hlines(places, own["lower"], own["upper"], style.look(k)["color"], linewidth=1.1)
-        size = 5 if len(names) < 40 else 2
-        marks += ax.plot(own["estimate"], places, linestyle="", markersize=size, **style.look(k))
-    ax.set(xlim=(-0.03, 1.03), ylim=(len(names) - 0.5, -0.5), xlabel="Subjects who respond")
-    ax.xaxis.set_major_formatter(PercentFormatter(1.0))
-    ax.grid(axis="x", color="#e6e6e6")
-    ax.set_axisbelow(True)
-    style.name_ticks(ax, "y", names)
-    if arm is not None:
-        style.legend(ax, marks, [arm_name(arm, level) for level in parts])
     return ax
 
 

@@ -8,12 +8,11 @@ import xarray as xr
 from scipy.special import expit, logit, softmax
 
 from ppl_mix.assay.arms import arm_masks
-from ppl_mix.assay.calls import subject_table
+from ppl_mix.assay.calls import ANY_SUBSET, subject_table
 from ppl_mix.errors import InputError
 from ppl_mix.responder.joint_draws import JointDraws
 from ppl_mix.responder.responses import with_estimate
 
-ANY_SUBSET = "(any)"
 _RATE_DRAWS = 8000
 # Rates of equal weight under Jeffreys's prior.
 _GRID = np.sin(0.5 * np.pi * (np.arange(400) + 0.5) / 400) ** 2

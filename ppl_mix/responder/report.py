@@ -6,7 +6,9 @@ import pandas as pd
 
 from ppl_mix.assay import evaluation
 from ppl_mix.assay.arms import arm_name, members_of
+from ppl_mix.assay.calls import ANY_SUBSET
 from ppl_mix.assay.markers import degrees
+from ppl_mix.assay.plots import response_rates
 from ppl_mix.assay.sections import add_set_aside, add_truth
 from ppl_mix.errors import counted
 from ppl_mix.report.parts import HALF, WHOLE, Choices, Picture, Section, Table, picture
@@ -14,7 +16,6 @@ from ppl_mix.report.plots import correlations
 from ppl_mix.report.style import height_for
 from ppl_mix.responder import plots
 from ppl_mix.responder.joint_draws import JointDraws
-from ppl_mix.responder.rates import ANY_SUBSET
 from ppl_mix.responder.result import ResponderFit
 
 _MOST_SUBSETS = 24
@@ -105,7 +106,7 @@ def _pictures(fit: ResponderFit, arm: str | None, shown: list, arms: int) -> lis
         picture(
             "Response rates",
             "The estimated share who respond, with its 95% interval.",
-            partial(plots.response_rates, fit, subsets=shown, arm=arm),
+            partial(response_rates, fit, subsets=shown, arm=arm),
             (HALF, tall),
         ),
         picture(

@@ -278,7 +278,7 @@ def responder_fit(fit: Fit) -> ResponderFit:
     """Return the fit if it is that of a responder model, and refuse it otherwise."""
     if not isinstance(fit, ResponderFit):
         raise InputError(
-            "This needs the responders of a ResponderModel, and this fit has another model."
+            "This is only for the fit of a ResponderModel, and this fit has another model."
         )
     return fit
 

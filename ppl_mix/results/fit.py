@@ -28,7 +28,9 @@ class Fit(Forwarders):
     method : str
         The method that made it.
     converged : bool
-        False if the run failed a check or was cut short. `warnings` then says why.
+        False if the run failed a check or was cut short. `warnings` then says why. A sampler has
+        converged if every R-hat is at most 1.05, every bulk effective sample size is at least 100,
+        every probability of response has a Monte Carlo error under 0.02, and no draw diverged.
     warnings : list of str
         All that needs care in this result, each with what to do about it.
     interrupted : bool
@@ -40,7 +42,9 @@ class Fit(Forwarders):
     set_aside : dict
         The subsets that a responder model left out, each with the reason.
     info : dict
-        How the run went: the model in equations, the seed, the lengths and the CPU time.
+        How the run went: the model in equations, the seed, the lengths and the CPU time. For a
+        sampler also the largest ``r_hat``, the smallest ``ess_bulk`` and the largest
+        ``probability_mcse`` that it reached.
     datasets : dict of xarray.Dataset
         The groups of `idata`, in a form that does not depend on the version of ArviZ.
     tables : dict of pandas.DataFrame
@@ -149,9 +153,12 @@ class Fit(Forwarders):
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
+        if "r_hat" in (summary := self.tables["summary"]):
+            state += f" (R-hat up to {summary['r_hat'].max():.3f}, "
+            state += f"effective sample size from {summary['ess_bulk'].min():.0f})"
         if self.log_likelihood is not None:
             state += f", log-likelihood {self.log_likelihood:.2f}"
-        table = self.tables["summary"].to_string(max_rows=40, float_format=lambda x: f"{x:.4g}")
+        table = summary.to_string(max_rows=40, float_format=lambda x: f"{x:.4g}")
         return "\n".join([f"Fit by {self.method!r}, {state}", *self.warnings, table])
 
 

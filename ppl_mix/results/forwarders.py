@@ -51,11 +51,11 @@ class Forwarders:
 
     def subject_log_likelihood(self, *, seed: int | None = 0) -> Any:
         """Call :meth:`ResponderFit.subject_log_likelihood`, or its like in another family."""
-        return self._own("subject_log_likelihood", "responders")(seed=seed)
+        return self._own("subject_log_likelihood", "log-likelihood by subject")(seed=seed)
 
     def posterior_predictive(self, *, seed: int | None = None) -> Any:
         """Call :meth:`ResponderFit.posterior_predictive`, or its like in another family."""
-        return self._own("posterior_predictive", "responders")(seed=seed)
+        return self._own("posterior_predictive", "simulator of its own")(seed=seed)
 
     def group_effects(self) -> pd.DataFrame:
         """Call :meth:`MixedFit.group_effects`, or its like in another family."""

@@ -22,7 +22,7 @@ from ppl_mix.data.writing import replacing
 from ppl_mix.errors import InputError
 from ppl_mix.results.plain import from_plain, is_numbers, pack_table, to_plain, unpack_table
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Format 1 does not name the fit's family, but each family of that time had a group of its own.
 _FORMAT_1_FAMILIES = {"counts": "responder", "fitted": "mixed", "density": "mixture"}
 _VERSION, _CONTENT = "ppl_mix_format_version", "ppl_mix_content"
@@ -73,7 +73,9 @@ def write(
         f"/{name}": {
             key: {"zlib": True, "complevel": 1}
             for key, values in dataset.data_vars.items()
-            if values.size > _LEAST_COMPRESSED and values.dtype.kind in "biu"
+            # Whole numbers shrink well, and so does an array that only repeats itself.
+            if values.size > _LEAST_COMPRESSED
+            and (values.dtype.kind in "biu" or 0 in values.to_numpy().strides)
         }
         for name, dataset in datasets.items()
     }

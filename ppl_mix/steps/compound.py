@@ -43,7 +43,7 @@ class CompoundEngine(Engine):
         self.inner, self.generic = inner, generic
         self.packing, self.stream, self.move = inner.packing, inner.stream, inner.move
         self.thin, self.tune, self.latent_draws = inner.thin, inner.tune, inner.latent_draws
-        self.has_probabilities = inner.has_probabilities
+        self.has_probabilities, self.statistics = inner.has_probabilities, inner.statistics
         self.owned, self.cost = list(generic.start), inner.cost + (2e6 if inner.owned else 2e5)
         self._values, self._state = dict(generic.start), generic.fresh
         # Variables that the user added to the graph follow the inner engine's extras.
@@ -103,6 +103,14 @@ class CompoundEngine(Engine):
     def latent(self) -> Labelled:
         """The current values of the per-subject variables."""
         return self.inner.latent()
+
+    def probabilities(self) -> np.ndarray:
+        """The probabilities of response whose Monte Carlo error a run must bound."""
+        return self.inner.probabilities()
+
+    def focus_probabilities(self, needed: np.ndarray, sweeps: int) -> float:
+        """Let the inner engine shift its effort."""
+        return self.inner.focus_probabilities(needed, sweeps)
 
     def averages(self) -> Labelled:
         """Means over all sweeps since tuning ended."""

@@ -73,6 +73,7 @@ class Engine(Stateful):
     threaded = True  # whether chains may run at the same time
     threads = 1  # that this one chain may use
     extras = Packing({})  # the graph's other variables, which the posterior holds but no summary
+    statistics: tuple[str, ...] = ()  # the last of the extras, which belong in ``sample_stats``
     move = "newton"  # the move whose acceptance rate `run` reports
 
     @property
@@ -88,6 +89,17 @@ class Engine(Stateful):
         """Shift effort toward the slow parameters, given all their autocorrelation times.
 
         Returns how many times as fast the chain should be from now on.
+        """
+        return 1.0
+
+    def probabilities(self) -> np.ndarray:
+        """Return the probabilities of response whose Monte Carlo error a run must bound."""
+        return self.averages()["prob"][1]
+
+    def focus_probabilities(self, needed: np.ndarray, sweeps: int) -> float:
+        """Shift effort toward the `probabilities` that would need more than the `sweeps` so far.
+
+        Returns how many times as fast the slowest of them should settle from now on.
         """
         return 1.0
 

@@ -49,8 +49,9 @@ class KernelStep(AdaptingStep):
         """The step for the variables that the engine owns."""
         engine = new_engine()
         owned = [graph.rvs_to_values[graph[name]] for name in engine.owned]
-        step = cls(owned, new_engine=new_engine, model=graph)
-        step._engine = engine
+        kind = _HamiltonianStep if engine.statistics else cls
+        step = kind(owned, new_engine=new_engine, model=graph)
+        step._engine = engine  # noqa: SLF001
         return step
 
     def compile(self) -> None:
@@ -107,7 +108,18 @@ class KernelStep(AdaptingStep):
         engine, values = self.engine, self.points.to_values(point)
         engine.stream[:] = new_stream(self.rng)
         engine.load(values)
-        accepted = engine.run(1, 1, self.tune)[0, -1]
+        names = [*engine.statistics, "accept"]
+        row = engine.run(1, 1, self.tune)[0, -len(names) :]
+        stats = {x: self.stats_dtypes_shapes[x][0](y) for x, y in zip(names, row, strict=True)}
         moved = self.points.to_point(values | engine.values())
         owned = {each.name: moved[each.name].copy() for each in self.vars}
-        return point | owned, [{"accept": accepted}]
+        return point | owned, [stats]
+
+
+class _HamiltonianStep(KernelStep):
+    """The same for an engine that reports on its trajectories, as NUTS does."""
+
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = KernelStep.stats_dtypes_shapes | {
+        "diverging": (bool, []),
+        "energy": (np.float64, []),
+    }

@@ -1,213 +1,282 @@
 """Allocate a trial model's chain: its table and priors as the arrays that the kernels take."""
 
+import math
+from collections import namedtuple
 from typing import Any
 
 import numpy as np
+from scipy.special import betaln, xlog1py, xlogy
 
 from ppl_mix.distributions.priors import Prior
 from ppl_mix.numerics import scalar_priors
+from ppl_mix.numerics.lane_arrays import LaneArray, new_lanes
 from ppl_mix.numerics.scalar_priors import ScalarPriors
-from ppl_mix.numerics.single import Singles, padded
-from ppl_mix.trial.kernels.chain import (
-    POINTS,
-    Chain,
-    Data,
-    Lattice,
-    Parameters,
-    Samples,
-    Scratch,
-    SingleScratch,
-    Sums,
-    Terms,
-    Tuning,
-    Walks,
-)
-from ppl_mix.trial.spec import ABSENT, DIMS, LEAK, Structure, TrialSpec
+from ppl_mix.trial.classes import CLASSES
+from ppl_mix.trial.kernels import chain as kernel
+from ppl_mix.trial.noise.held import Held
+from ppl_mix.trial.parameters import PARAMETERS, RESPONSES, in_stage, shape_of
+from ppl_mix.trial.spec import TrialSpec
+from ppl_mix.trial.structure import Structure
+
+# The parameters of stage two, or their slopes, as named views of one vector.
+Parameters = namedtuple("Parameters", in_stage(RESPONSES))  # type: ignore[misc]
+_LEAST_HEIGHT = 0.5  # of a well that may be aberrant
+_FAMILIES = {
+    "LogNormal": scalar_priors.LOG_NORMAL,
+    "Gamma": scalar_priors.GAMMA,
+    "Beta": scalar_priors.BETA,
+}
 
 
-def kernel_data(structure: Structure, shadow: bool) -> tuple[Data, np.ndarray]:
-    """Return the counts and the samples' numbers: all, or the known negatives as if undeclared."""
-    coded, visit = structure.coded, structure.visits[1].astype(float)
-    own = np.flatnonzero(coded.declared.any(axis=(0, 1)) | (not shadow))
-    if shadow:
-        # The negatives stand in for the non-responders of all visits. Their own visit's rate, which
-        # is near zero at baseline, would flatter the check.
-        visit = np.broadcast_to(visit.sum(axis=1, keepdims=True) / visit.sum(), visit.shape)
-
-    def of_samples(values: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(values[..., own], float)
-
-    def in_singles(values: np.ndarray) -> np.ndarray:
-        out = np.zeros((*values.shape[:-1], padded(len(own))), np.float32)
-        out[..., : len(own)] = values[..., own]
-        return out
-
-    count, total = (in_singles(coded.in_slots(coded.fitted[name])) for name in ("count", "total"))
-    distinct, times = tally_counts(count)
-    return Data(
-        count,
-        total,
-        coded.slots.astype(np.int64),
-        structure.first_features.astype(np.int64),
-        coded.parent.astype(np.int64),
-        in_singles(structure.measured),
-        of_samples(structure.wells),
-        of_samples(visit),
-        of_samples(coded.declared & (not shadow)),
-        LEAK,
-        np.ascontiguousarray(structure.shifted),
-        distinct,
-        times,
-        structure.centre,
-        structure.least,
-    ), own
+def _lanes(by_class: np.ndarray) -> LaneArray:
+    """Turn the last axis of an array into lanes."""
+    out = new_lanes(*by_class.shape[:-1])
+    out[...] = by_class.reshape(out.shape)
+    return out
 
 
-def tally_counts(count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """List each feature's different counts, and how often each occurs."""
-    found = [np.unique(each, return_counts=True) for each in count]
-    out = np.zeros((2, len(found), max(len(each[0]) for each in found)))
-    for k, each in enumerate(found):
-        out[:, k, : len(each[0])] = each
-    return out[0], out[1]
+def padded(by_feature: np.ndarray, padding: float = 0.0) -> LaneArray:
+    """Pad the last axis of an array to a whole number of vectors."""
+    out = new_lanes(*by_feature.shape[:-1], -(-by_feature.shape[-1] // CLASSES))
+    out[...] = padding
+    out[..., : by_feature.shape[-1]] = by_feature
+    return out
 
 
-def parameter_places(structure: Structure) -> Parameters:
-    """Number the entries of theta."""
-    sizes = {dim: len(labels) for dim, labels in structure.coords.items()}
-    places: list[Any] = []
-    first = 0
-    for dims in DIMS.values():
-        dims = {"shifted": ("antigen", "feature"), "shifted_antigen": ("antigen",)}.get(
-            "".join(dims), dims
-        )
-        shape = tuple(sizes[dim] for dim in dims) or (1,)
-        places.append(first + np.arange(np.prod(shape), dtype=np.int64).reshape(shape))
-        first += places[-1].size
-    return Parameters(*places)
+def _layout(structure: Structure, held: Held) -> kernel.Layout:
+    coded = structure.coded
+    groups = np.vstack([coded.parent == np.arange(coded.parent[-1] + 1)[:, None], coded.parts])
+    return kernel.Layout(
+        slots=coded.slots.astype(np.int64),
+        features=structure.first_features.astype(np.int64),
+        parent=coded.parent.astype(np.int64),
+        groups=groups,
+        group_parent=coded.parent[groups.argmax(axis=1)].astype(np.int64),
+        shapes=_lanes(held.shape),
+        control_shapes=padded(held.shape[-1, :, 0], 1.0),
+        sizes=_lanes(np.exp(held.log_sizes)),
+        strengths=_lanes(held.strengths[None]),
+        strength_chances=_lanes(held.strength_chances[None]),
+    )
 
 
-def new_theta(places: Parameters) -> tuple[np.ndarray, Parameters]:
-    """Allocate theta with the values of absent parameters, and return it with its named views."""
-    ends = np.cumsum([each.size for each in places])
-    theta = np.zeros(ends[-1])
-    views = [
-        part.reshape(x.shape) for part, x in zip(np.split(theta, ends[:-1]), places, strict=True)
+def saturated(counts: np.ndarray, slots: np.ndarray, held: Held) -> LaneArray:
+    """Return the stimulated counts' log-likelihood where each mean equals its count."""
+    out = np.empty((len(counts), *held.shape[:-1].shape))
+    for antigen, feature in np.ndindex(out.shape[1:3]):
+        wells = np.s_[:, slots[antigen] : slots[antigen + 1], feature]
+        distinct, place = np.unique(counts[wells], return_inverse=True)
+        count, shape = distinct[:, None], held.shape[antigen, feature]
+        ways = -betaln(count + 1.0, shape) - np.log(count + shape)
+        table = ways + xlogy(count, count / (count + shape)) - xlog1py(shape, count / shape)
+        out[:, antigen, feature] = table[place.reshape(counts[wells].shape)].sum(axis=1)
+    return _lanes(out)
+
+
+def _heights(counts: np.ndarray, totals: np.ndarray, spec: TrialSpec) -> np.ndarray:
+    """Estimate how far each well stands above its sample's others, if it does in every feature."""
+    held, controls = spec.held, spec.structure.coded.slots[-2]
+    expected = totals * np.exp(spec.backgrounds[0])[:, None]
+    ratio = np.log((counts + 0.5) / (expected + 0.5)) / held.well_ratio
+    variance = 1.0 / (counts + 0.5) + 1.0 / (expected + 0.5) + 2.0 / held.shape[-1, :, 0]
+    weight = (totals > 0) / variance + 1e-12
+    level = np.average(ratio, axis=2, weights=weight)
+    misfit = (weight * (ratio - level[..., None]) ** 2).sum(axis=2)
+    misfit += ((level - held.aberrant_mean) / held.aberrant_sd) ** 2
+    features = (totals > 0).sum(axis=2)
+    height = np.where(misfit < features + 4.0 * np.sqrt(2.0 * features), level, 0.0)
+    height[:, controls:] = (level - np.where(totals.any(axis=2), level, 9.0).min(1)[:, None])[
+        :, controls:
     ]
-    for name, view in zip(DIMS, views, strict=True):
-        view[:] = ABSENT.get(name, 0.0)
-    return theta, Parameters(*views)
+    return np.where(
+        (height > _LEAST_HEIGHT) & totals.any(axis=2) & (held.aberrant > 0), height, 0.0
+    )
 
 
-def _constants(prior: Prior) -> tuple[Any, ...] | None:
-    """Return a prior's family and constants, if the kernels know that family."""
+def _well_sds(totals: np.ndarray, spec: TrialSpec) -> np.ndarray:
+    """Guess the standard deviation of each well's effect, given its sample's backgrounds."""
+    held, expected = spec.held, totals * np.exp(spec.backgrounds[0])[:, None]
+    noise = 1.0 + expected / held.shape[spec.structure.coded.slot_antigens, :, 0]
+    return (held.well_scale**-2 + (held.well_ratio**2 * expected / noise).sum(axis=2)) ** -0.5
+
+
+def trial_data(spec: TrialSpec, teaching: np.ndarray, following: np.ndarray) -> kernel.Data:
+    """Arrange the samples with these numbers. Those that follow are taken as undeclared."""
+    structure, coded, own = spec.structure, spec.structure.coded, np.r_[teaching, following]
+    counts, totals = (coded.in_slots(coded.fitted[name]).T for name in ("count", "total"))
+    visit = structure.visits[1].T[own].astype(float)
+    # A known negative stands in for the non-responders of all visits. Its own visit's rate, which
+    # is near zero at baseline, would flatter the check.
+    visit[len(teaching) :] = structure.usual_visit
+    declared = np.moveaxis(coded.declared, -1, 0)[own]
+    declared[len(teaching) :] = False
+    by_sample = {
+        "measured": structure.measured.T,
+        "present": structure.wells.T,
+        "guess": spec.backgrounds[0],
+        "doubt": spec.backgrounds[1],
+        "well_sd": _well_sds(totals, spec),
+        "height": _heights(counts, totals, spec),
+    }
+    return kernel.Data(
+        teaching=len(teaching),
+        counts=padded(counts[own]),
+        totals=padded(totals[own]),
+        saturated=saturated(counts[own], coded.slots, spec.held),
+        visit=np.ascontiguousarray(visit),
+        declared=np.ascontiguousarray(declared),
+        **{name: np.ascontiguousarray(x[own]) for name, x in by_sample.items()},
+    )
+
+
+def views(vector: np.ndarray, structure: Structure) -> Parameters:
+    """Name the parts of a vector that has an entry for each parameter of stage two."""
+    shapes = [shape_of(name, structure) for name in in_stage(RESPONSES)]
+    parts = np.split(vector, np.cumsum([np.prod(shape) for shape in shapes])[:-1])
+    return Parameters(*(x.reshape(shape) for x, shape in zip(parts, shapes, strict=True)))
+
+
+def places(structure: Structure) -> dict[str, np.ndarray]:
+    """Say where each parameter's entries stand in that vector."""
+    size = sum(math.prod(shape_of(name, structure)) for name in in_stage(RESPONSES))
+    return views(np.arange(size), structure)._asdict()
+
+
+def _constants(name: str, prior: Prior) -> tuple[Any, ...] | None:
+    """Return a prior's family and constants, if the kernels have an update under it."""
     if normal := prior.as_normal():
         return scalar_priors.NORMAL, *normal
-    known = {
-        "LogNormal": scalar_priors.LOG_NORMAL,
-        "Gamma": scalar_priors.GAMMA,
-        "Beta": scalar_priors.BETA,
-    }
-    if prior.family not in known:
+    if prior.family not in _FAMILIES or name == "background_slope":
         return None
-    return known[prior.family], *map(prior.full, prior.parameters), -np.inf
+    return _FAMILIES[prior.family], *map(prior.full, prior.parameters), -np.inf
 
 
-def kernel_priors(
-    spec: TrialSpec, places: Parameters, released: set[str]
-) -> tuple[ScalarPriors, list[str]]:
-    """Return the priors' constants, and name the variables that the kernels update."""
-    size, owned = sum(each.size for each in places), []
-    priors = ScalarPriors(np.zeros(size, np.int64), *np.zeros((3, size)))
-    for name, prior in spec.priors.items():
-        constants = _constants(prior)
-        # Given u, the kernels draw these coefficients in a way that needs a normal prior.
-        if (
-            prior.name in released
-            or not constants
-            or (name in ("beta", "loadings") and not prior.as_normal())
-        ):
-            continue
-        for array, values in zip(priors, constants, strict=True):
-            array[getattr(places, name)[spec.structure.mask(name)]] = values
-        owned.append(prior.name)
-    return priors, owned
+def owned_parameters(spec: TrialSpec, released: set[str]) -> list[str]:
+    """Name the parameters that the kernels update. A pool goes with its members."""
+    return [
+        name
+        for name, prior in spec.sampled.items()
+        if _constants(name, prior) and not released & {name, PARAMETERS[name].pooled_in}
+    ]
 
 
-def new_chain(
-    data: Data,
-    theta: np.ndarray,
-    views: Parameters,
-    places: Parameters,
-    priors: ScalarPriors,
-    walks: Walks,
-    stream: np.ndarray,
-) -> tuple[Chain, Sums]:
-    """Allocate a chain around its data and parameters, with its running sums."""
-    (features, slots, _), (antigens, parents, samples) = data.counts.shape, data.declared.shape
-    pair, block = (features, antigens), (antigens, parents)
-
-    def room(kind: Any, fill: float = 0.0, /, **shapes: Any) -> Any:
-        def one(name: str) -> np.ndarray:
-            if kind.__annotations__[name] == Singles:
-                return np.full((*shapes.get(name, ()), padded(samples)), fill, np.float32)
-            return np.full((*shapes.get(name, ()), samples), fill)
-
-        return kind(*map(one, kind._fields))
-
-    own = {
-        "u": (features,),
-        "factors": (len(views.loadings),),
-        "w": (slots,),
-        "g": block,
-        "h": block,
-    }
-    points = dict.fromkeys(["log_size", "size", "log_weight", "share"], (*pair, POINTS))
-    terms = {
-        "null": (features, antigens + 1),
-        "gain": pair,
-        "evidence": pair,
-        "block_sum": block,
-        "block": block,
-    }
-    by_feature = dict.fromkeys(["standard", "old_u", "residual"], (features,))
-    scratch = room(Scratch, old_w=(slots,), quiet=block, probability=pair, **by_feature)
-    tuning = Tuning(
-        np.zeros(1),
-        room(Samples, 1.0, **own),
-        np.full(1, 0.3),
-        information=np.zeros((features, samples)),
-        target=np.zeros((features, samples)),
-        wells=np.zeros((features, samples)),
-        size_mass=np.full((*pair, samples), 0.1),
-        size_hold=np.zeros((*pair, samples)),
-        height=np.zeros((slots, samples)),
+def _population(spec: TrialSpec, owned: list[str]) -> kernel.Population:
+    at = places(spec.structure)
+    values = np.concatenate([np.full(x.size, PARAMETERS[name].absent) for name, x in at.items()])
+    priors = ScalarPriors(np.zeros(values.size, np.int64), *np.zeros((3, values.size)))
+    for name in owned:
+        constants = _constants(name, spec.priors[name]) or ()
+        for array, constant in zip(priors, constants, strict=True):
+            array[at[name]] = constant
+    pools = [np.zeros((0, 2), np.int64)]
+    for name in spec.sampled:
+        if (member := PARAMETERS[name].pooled_in) in owned:
+            pool = spec.structure.by_item(at[name], PARAMETERS[name].dims)
+            pools.append(np.stack(np.broadcast_arrays(at[member], pool), axis=-1).reshape(-1, 2))
+    moving = np.setdiff1d(np.flatnonzero(priors.family), at["background_slope"])
+    return kernel.Population(
+        values=values,
+        gradient=np.zeros(values.size),
+        priors=priors,
+        centres=priors.first.copy(),
+        pools=np.concatenate(pools),
+        moving=moving,
+        slopes=at["background_slope"],
     )
-    return Chain(
-        data,
-        theta,
-        views,
-        places,
-        priors,
-        room(Samples, **own),
-        room(Lattice, 0.5, location=pair, width=pair, offset=pair, **points),
-        room(Terms, **terms),
-        room(Terms, **terms),
-        walks,
-        tuning,
-        scratch._replace(
-            ones=np.ones(samples),
-            old_theta=np.zeros(theta.size),
-            by_count=np.zeros(data.times.shape[1]),
+
+
+def new_chain(spec: TrialSpec, data: kernel.Data, owned: list[str]) -> kernel.Chain:
+    """Allocate a chain around its data."""
+    held, population = spec.held, _population(spec, owned)
+    layout, moving = _layout(spec.structure, held), population.moving.size
+    (samples, antigens, features), slots = data.measured.shape, data.present.shape[1]
+    parents = data.declared.shape[2]
+
+    return kernel.Chain(
+        layout=layout,
+        held=held,
+        data=data,
+        population=population,
+        parameters=views(population.values, spec.structure),
+        gradient=views(population.gradient, spec.structure),
+        samples=kernel.Samples(
+            u=data.guess.copy(),
+            factors=np.zeros((samples, len(held.loadings))),
+            w=np.zeros((samples, slots)),
+            h=np.zeros((samples, antigens + 1, parents)),
         ),
-        room(SingleScratch, 0.5, ratios=(POINTS,)),
-        stream,
-    ), room(
-        Sums,
-        subset=pair,
-        block=block,
-        antigen=(antigens,),
-        parent=(parents,),
-        aberrant=(slots,),
-        w=(slots,),
+        terms=kernel.Terms(
+            controls=padded(np.zeros((samples, features))),
+            peak=np.zeros((samples, antigens, features)),
+            by_size=new_lanes(antigens, features, samples),
+            by_strength=new_lanes(antigens, features, samples),
+            block_by_strength=new_lanes(antigens, parents, samples),
+            block=np.zeros((antigens, parents, samples)),
+            quiet=np.zeros(samples),
+            active=np.zeros(samples),
+            sample=np.zeros(samples),
+        ),
+        proposed=kernel.Proposed(
+            controls=padded(np.zeros((samples, features))),
+            peak=np.zeros((samples, antigens, features)),
+            by_size=new_lanes(samples, antigens, features),
+            by_strength=new_lanes(samples, antigens, features),
+            change=new_lanes(samples, antigens, features),
+            block_by_strength=new_lanes(samples, antigens, parents),
+            block=np.zeros((samples, antigens, parents)),
+            quiet=np.zeros(samples),
+            active=np.zeros(samples),
+            sample=np.zeros(samples),
+        ),
+        mixture=kernel.Mixture(
+            weights=new_lanes(antigens, features, CLASSES),
+            edge_odds=new_lanes(antigens, features, CLASSES),
+            posterior=new_lanes(antigens, parents, samples),
+            able=np.zeros(samples),
+            by_weight=new_lanes(CLASSES),
+        ),
+        tuning=kernel.Tuning(
+            step_size=np.array([np.log(0.2), 0.0]),
+            scale=np.full(moving, samples**-0.5),
+            mean=np.zeros(moving),
+            variance=np.ones(moving),
+            gradient_square=np.ones(moving),
+            repeats=np.ones(samples, np.int64),
+            slope_mean=np.zeros(antigens),
+            slope_variance=np.full(antigens, 0.04),
+        ),
+        room=kernel.Room(
+            momentum=np.zeros(moving),
+            start=np.zeros(population.values.size),
+            varying=padded(np.zeros((slots, features))),
+            fixed=padded(np.zeros((slots, features))),
+            growth=padded(np.zeros((antigens, features))),
+            old_w=np.zeros(slots),
+            old_factors=np.zeros(len(held.loadings)),
+            old_h=np.zeros((antigens, parents)),
+            old_slopes=np.zeros(antigens),
+            point=np.zeros(features),
+            prior_mean=np.zeros(features),
+            mean=np.zeros(features),
+            sd=np.zeros(features),
+            standard=np.zeros(features),
+            old_u=np.zeros(features),
+            none=new_lanes(features),
+            silent=np.zeros((antigens, parents)),
+        ),
+        sums=kernel.Sums(
+            subset=np.zeros((samples, antigens, features)),
+            group=np.zeros((samples, antigens, len(layout.groups))),
+            antigen=np.zeros((samples, antigens)),
+            parent=np.zeros((samples, parents)),
+            sample=np.zeros(samples),
+            aberrant=np.zeros((samples, slots)),
+            w=np.zeros((samples, slots)),
+        ),
+        classes=kernel.Classes(
+            able=np.zeros(samples, bool),
+            strength=np.zeros((samples, antigens, parents), np.int64),
+            size=np.zeros((samples, antigens, features), np.int64),
+        ),
+        stream=np.zeros(1, np.uint64),
     )

@@ -1,7 +1,7 @@
 """A trial's table of counts, sorted into samples, wells and features."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.assay.screening import set_aside
+from ppl_mix.assay.unions import Union, unions_in
 from ppl_mix.assay.wells import replicate_turns, row_numbers, same_wells
 from ppl_mix.data.cells import fold, refuse, to_numbers, where
 from ppl_mix.data.counts import COLUMNS, check_counts, telling_columns
@@ -17,6 +18,7 @@ from ppl_mix.errors import InputError, listing, suggestion
 from ppl_mix.trial.negatives import declared_rows
 
 CONTROL, POSITIVE = -1, -2  # in place of an antigen's number
+ITEM = ["sample", "antigen", "parent", "feature"]
 _MOST_SLOTS = 2 * 10**7
 
 
@@ -26,14 +28,15 @@ class CodedTrial:
 
     `rows` has one row for each count, with a control only once. Its columns are the numbers of the
     ``sample``, ``antigen``, ``parent``, ``feature`` and ``slot``, the ``count`` and ``total``,
-    whether it is ``declared`` negative, and its place ``row`` in `table`. A feature that was set
-    aside has a number past those that are fitted, and a positive control has no slot.
+    whether it is ``declared`` negative, and its place ``row`` in `table`. The fitted features
+    come first, then the unions, then those that were set aside. A positive control has no slot.
     """
 
     table: pd.DataFrame
     columns: dict[str, Any]  # the table's name for each of visit, antigen, parent and well
     rows: pd.DataFrame
     fitted_features: int
+    unions: list[Union] = field(default_factory=list)  # whose parts are fitted features
 
     def labels(self, by: str, roles: Sequence[str]) -> pd.DataFrame:
         """Return what the table calls each sample, antigen, parent or feature, in their order."""
@@ -81,10 +84,21 @@ class CodedTrial:
         wells = self.rows[self.rows["slot"] >= 0]
         return np.r_[np.sort(wells.groupby("antigen")["slot"].min()), wells["slot"].max() + 1]
 
+    @property
+    def slot_antigens(self) -> np.ndarray:
+        """The number of each slot's antigen. The controls count as the last antigen."""
+        return np.repeat(np.arange(len(self.slots) - 1), np.diff(self.slots))
+
     @cached_property
     def parent(self) -> np.ndarray:
         """The number of each fitted feature's parent. Parents with no such feature come last."""
         return self.rows.groupby("feature")["parent"].first().to_numpy()[: self.fitted_features]
+
+    @property
+    def parts(self) -> np.ndarray:
+        """Mark each union's parts, as [union, feature]."""
+        marks = [np.isin(np.arange(self.fitted_features), each.parts) for each in self.unions]
+        return np.array(marks, bool).reshape(len(marks), self.fitted_features)
 
     def in_slots(self, values: Any) -> np.ndarray:
         """Arrange values of the fitted rows as [feature, slot, sample], with zero for no well."""
@@ -95,6 +109,29 @@ class CodedTrial:
     def pooled(self, column: str) -> np.ndarray:
         """Add up a column over replicate wells, as [feature, antigen or control, sample]."""
         return np.add.reduceat(self.in_slots(self.fitted[column]), self.slots[:-1], axis=1)
+
+    @cached_property
+    def comparisons(self) -> pd.DataFrame:
+        """Each stimulated count beside its control's, with replicate wells pooled.
+
+        There is a row for each sample, antigen and feature. A row is ``tested`` if it is ``fitted``
+        or is a ``union`` with some part in that sample, and has control cells. It is ``above`` if
+        it also exceeds its own control.
+        """
+        rows, cells = self.rows, {"count": "sum", "total": "sum"}
+        items = rows[rows["antigen"] >= 0].groupby(ITEM).agg(cells | {"declared": "any"})
+        controls = rows[rows["antigen"] == CONTROL].groupby(["sample", "feature"]).agg(cells)
+        controls = controls.add_prefix("control_").astype(float)
+        items = items.reset_index().join(controls, on=["sample", "feature"]).fillna(0.0)
+        beyond, has_cells = items["feature"] - self.fitted_features, items["total"] > 0
+        fitted = has_cells & (beyond < 0)
+        union = (beyond >= 0) & (beyond < len(self.unions))
+        measured = self.parts @ (self.pooled("total")[:, :-1] > 0).swapaxes(0, 1)
+        has_parts = union.to_numpy().copy()
+        has_parts[union] = measured[items["antigen"][union], beyond[union], items["sample"][union]]
+        tested = (fitted | (has_parts & has_cells)) & (items["control_total"] > 0)
+        above = items["count"] * items["control_total"] > items["control_count"] * items["total"]
+        return items.assign(fitted=fitted, union=union, tested=tested, above=tested & above)
 
     @cached_property
     def declared(self) -> np.ndarray:
@@ -145,21 +182,43 @@ def _check_places(table: pd.DataFrame, columns: dict[str, Any]) -> None:
         )
 
 
-def _number_features(
-    table: pd.DataFrame, rows: pd.DataFrame, parent: list[Any]
-) -> tuple[int, dict[int, str]]:
-    """Add ``parent`` and ``feature``, with those set aside last. Count the others, and say why."""
-    feature, parents = row_numbers(table, [*parent, "subset"]), row_numbers(table, parent)
-    used = (rows["antigen"] != POSITIVE).to_numpy()
+def _sort_features(
+    table: pd.DataFrame, rows: pd.DataFrame, columns: dict[str, Any]
+) -> tuple[dict[int, Union], dict[int, str]]:
+    """Find the features that are not to be fitted: the unions, and those that are set aside."""
+    feature, used = rows["feature"].to_numpy(), (rows["antigen"] != POSITIVE).to_numpy()
     reasons: dict[Any, str] = set_aside(table[list(COLUMNS)].assign(subset=feature)[used])
     unmeasured = np.setdiff1d(feature, feature[(rows["antigen"] >= 0) & (rows["total"] > 0)])
     reasons = dict.fromkeys(unmeasured.tolist(), "no stimulated well has cells") | reasons
-    aside = np.isin(feature, list(reasons))
-    empty = ~np.isin(parents, parents[~aside])
+    well = row_numbers(table, ["subject", "stimulated", *columns.values()])
+    gates = rows.assign(well=well, gate=feature, name=table["subset"].to_numpy())
+    unions = {
+        whole: Union(kept, lacking)
+        for _, own in gates.groupby("parent")
+        for whole, (parts, lacking) in unions_in(own).items()
+        if whole not in reasons and (kept := [k for k in parts if k not in reasons])
+    }
+    return unions, reasons
+
+
+def _number_features(
+    table: pd.DataFrame, rows: pd.DataFrame, columns: dict[str, Any], like: CodedTrial | None
+) -> tuple[int, list[Union], dict[int, str]]:
+    """Add ``parent`` and ``feature``. Count the fitted features, and describe the others."""
+    parent = [columns["parent"]] if "parent" in columns else []
+    feature, parents = row_numbers(table, [*parent, "subset"]), row_numbers(table, parent)
+    if like is not None:
+        for name, own in {"feature": feature, "parent": parents}.items():
+            rows[name] = like.rows[name].groupby(own[like.rows["row"]]).first().to_numpy()[own]
+        return like.fitted_features, like.unions, {}
+    unions, reasons = _sort_features(table, rows.assign(feature=feature, parent=parents), columns)
+    kind = np.isin(feature, list(unions)) + 2 * np.isin(feature, list(reasons))
+    empty = ~np.isin(parents, parents[kind == 0])
     rows["parent"] = np.unique(parents + empty * len(table), return_inverse=True)[1]
-    rows["feature"] = np.unique(feature + aside * len(table), return_inverse=True)[1]
-    new = dict(zip(feature[aside].tolist(), rows["feature"][aside].tolist(), strict=True))
-    return len(np.unique(feature[~aside])), {new[old]: why for old, why in reasons.items()}
+    rows["feature"] = np.unique(feature + kind * len(table), return_inverse=True)[1]
+    new = rows["feature"].groupby(feature).first().to_dict()
+    numbered = [Union([new[k] for k in x.parts], x.lacking) for _, x in sorted(unions.items())]
+    return len(np.unique(feature[kind == 0])), numbered, {new[k]: x for k, x in reasons.items()}
 
 
 def _number_wells(table: pd.DataFrame, rows: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
@@ -200,14 +259,16 @@ def code_trial(
     known_negative: Mapping[str, Any] | str | None,
     positive_control: str | Sequence[str] | bool | None,
     given: Mapping[str, str] | None,
+    like: CodedTrial | None = None,
 ) -> tuple[CodedTrial, dict[object, str]]:
-    """Check a table and code it. Also return the features that were set aside, with the reasons."""
+    """Check a table and code it. Also return the features that were set aside, with the reasons.
+
+    With `like`, the table is that one's with further samples below it, and keeps its features.
+    """
     table = check_counts(counts)
     columns = trial_columns(table.columns.drop(list(COLUMNS)), given)
     _check_places(table, columns)
-    own = {
-        role: [columns[role]] if role in columns else [] for role in ("visit", "antigen", "parent")
-    }
+    own = {role: [columns[role]] if role in columns else [] for role in ("visit", "antigen")}
     stimulated, antigen = (table["stimulated"] == 1).to_numpy().copy(), np.full(len(table), CONTROL)
     if own["antigen"]:
         antigen[
@@ -223,9 +284,9 @@ def code_trial(
     rows = rows.assign(
         row=rows.index, sample=row_numbers(table, ["subject", *own["visit"]]), antigen=antigen
     )
-    fitted, reasons = _number_features(table, rows, own["parent"])
+    fitted, unions, reasons = _number_features(table, rows, columns, like)
     rows["declared"] = declared_rows(table, rows, known_negative, columns)
-    coded = CodedTrial(table, columns, _number_wells(table, rows, columns), fitted)
+    coded = CodedTrial(table, columns, _number_wells(table, rows, columns), fitted, unions)
     if not fitted:
         raise InputError("No stimulated well other than a positive control has any cells.")
     if fitted * coded.slots[-1] * coded.shape[2] > _MOST_SLOTS:

@@ -1,74 +1,124 @@
-"""A trial model in equations."""
+"""The equations of stage two, stated once for arrays and for tensors.
 
-from ppl_mix.errors import listing
-from ppl_mix.trial.kernels.chain import ABERRANT_CENTRE, ABERRANT_SCALE
-from ppl_mix.trial.spec import LEAK, TrialSpec
+The graphs call these with ``xp = pytensor.tensor``, and the simulator with ``xp = numpy``. `known`
+has the parameters and the samples' unknowns under the graph's names. Samples are the first axis.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ppl_mix.trial.classes import LOGISTIC_SCALE, STRAY
+from ppl_mix.trial.noise.held import Held
+from ppl_mix.trial.parameters import PARAMETERS, shape_of
+from ppl_mix.trial.structure import Structure
+
+Known = Mapping[str, Any]
 
 
-def _equations(spec: TrialSpec) -> list[str]:
-    has, declared = spec.priors.__contains__, bool(spec.structure.coded.declared.any())
-    blocks = has("rho") or declared
-    lines = [
-        "count[j,l] ~ NegativeBinomial, with mean m and variance m + (sigma[l] m)^2",
-        "m = total[j,l] (b[j,l]"
-        + " + d[j,l]" * has("shift")
-        + " + z[s,a,l] (least[l] + exp(size[s,a,l]))),"
-        "  or total[j,l] b[j,l] in a control",
-        "log b[j,l] = u[s,l] + " + "well_ratio[l] " * has("well_ratio") + "w[j]",
-        "u[s,l] ~ Normal(beta[l]" + " + factors[s] loadings[l]" * has("loadings") + ", psi[l]^2)",
-        "w[j] ~ Normal(0, well_scale^2), or with probability aberrant "
-        f"Logistic({ABERRANT_CENTRE}, {ABERRANT_SCALE})",
-    ]
-    if has("shift"):
-        lines.append(
-            "d[j,l] = exp(shift[a,l] + shift_spread[a] h[s,a,p]) "
-            "(shift_added[a,l] + (1 - shift_added[a,l]) b[j,l] / typical b[l])"
-        )
-    lines += [
-        "z[s,a,l] = z_sample[s]" + " z_block[s,a,p]" * blocks + " z_subset[s,a,l]" * has("eta"),
-        "z_sample[s] ~ Bernoulli(pi[visit])",
-    ]
-    if blocks:
-        chance = "rho[a,p]" if has("rho") else "1"
-        lines.append(
-            f"z_block[s,a,p] ~ Bernoulli({chance})"
-            + f", or Bernoulli({LEAK}) if declared" * int(declared)
-        )
-    if has("eta"):
-        lines.append("logit P(z_subset[s,a,l] = 1) = eta[a,l] + kappa[a] g[s,a,p]")
-    strength = " + strength_slope[a] g[s,a,p]" * has("eta")
-    lines.append(
-        f"size[s,a,l] ~ Normal(tau[a,l]{strength} + background_slope[a] (u[s,l] - typical u[l]), "
-        "spread[a,l]^2)"
+def parameter(name: str, structure: Structure, known: Known) -> Any:
+    """Return a parameter, or the constant that takes its place in a model without it."""
+    if name in known:
+        return known[name]
+    return np.full(shape_of(name, structure), PARAMETERS[name].absent)
+
+
+def _expit(xp: Any, x: Any) -> Any:
+    return xp.exp(-xp.logaddexp(0.0, -x))
+
+
+def null_rates(xp: Any, structure: Structure, held: Held, u: Any, w: Any, h: Any) -> Any:
+    """Return each well's share of cells without a response, as [sample, slot, feature].
+
+    `w` is [sample, slot], and `h` is [sample, antigen or control, parent].
+    """
+    antigen = structure.coded.slot_antigens
+    background = xp.exp(u[:, None] + w[:, :, None] * held.well_ratio)
+    strength = xp.exp(held.shift_spread[:, None] * h)[:, antigen][:, :, structure.coded.parent]
+    shift = strength * (held.shift_fixed[antigen] + held.shift_fold[antigen] * background)
+    return held.lowered[antigen] * background + shift
+
+
+def graph_null_rates(xp: Any, structure: Structure, held: Held, known: Known) -> Any:
+    """Return the same from the graph's ``w`` and ``h``, which list only those that exist."""
+
+    def spread_out(listed: Any, exists: np.ndarray) -> Any:
+        return listed[..., np.cumsum(exists).reshape(exists.shape) - 1] * exists
+
+    shifted = np.pad(structure.shifted_blocks, [(0, 1), (0, 0)])
+    h = spread_out(known["h"], shifted) if "h" in known else np.zeros((1, *shifted.shape))
+    return null_rates(xp, structure, held, known["u"], spread_out(known["w"], structure.wells).T, h)
+
+
+def log_growth(known: Known, guess: np.ndarray, held: Held) -> Any:
+    """Return what a sample's background adds to the log of its responses' sizes.
+
+    `guess` is the log background that its controls suggest.
+    """
+    return known["background_slope"][:, None] * (guess - held.centre)[:, None]
+
+
+def indicator_chances(xp: Any, structure: Structure, held: Held, known: Known) -> tuple[Any, Any]:
+    """Return the prior probabilities of the samples' and of the blocks' indicators."""
+    declared, visit = np.moveaxis(structure.coded.declared, -1, 0), structure.visits[1]
+    by_sample = known["pi"] @ visit.astype(float) + ~visit.any(axis=0)
+    return by_sample, xp.where(declared, held.leak, parameter("rho", structure, known))
+
+
+def class_chances(xp: Any, structure: Structure, held: Held, known: Known) -> tuple[Any, Any]:
+    """Return what each of the 15 strengths of a response implies for a subset.
+
+    That is its probability of responding, as [antigen, feature, strength], and the probability of
+    each of the 15 sizes if it does, with one more axis.
+    """
+    eta, kappa, slope = (parameter(x, structure, known) for x in ("eta", "kappa", "strength_slope"))
+    g = held.strengths[1:]
+    mean = known["tau"][:, :, None] + slope[:, None, None] * g
+    scale = LOGISTIC_SCALE * known["spread"][:, :, None, None]
+    edges = (held.edges[:, None] - mean[..., None]) / scale
+    below, above = _expit(xp, edges), _expit(xp, -edges)
+    between = below[..., 1:] * above[..., :-1] * -xp.expm1(edges[..., :-1] - edges[..., 1:])
+    sizes = xp.concatenate([below[..., :1], between, above[..., -1:]], axis=-1)
+    sizes = (1.0 - STRAY) * sizes + STRAY / len(g)
+    return _expit(xp, eta[:, :, None] + kappa[:, None, None] * g), sizes
+
+
+def under_strength(structure: Structure, by_strength: Any, known: Known) -> Any:
+    """Pick each item's entry of an array from `class_chances`, by its block's strength."""
+    antigen, feature = np.indices(structure.shifted.shape)
+    strength = known.get("strength_class", np.zeros(np.roll(structure.blocks.shape, 1), int))
+    return by_strength[antigen, feature, strength[..., structure.coded.parent]]
+
+
+def responses(structure: Structure, known: Known) -> Any:
+    """Return z, the product of the three levels of indicators, as [sample, antigen, feature]."""
+    z = known["z_sample"][:, None, None] * np.ones(structure.shifted.shape, np.int64)
+    if "z_block" in known:
+        z = z * known["z_block"][..., structure.coded.parent]
+    return z * known.get("z_subset", 1)
+
+
+def log_sizes(xp: Any, held: Held, known: Known, guess: np.ndarray) -> Any:
+    """Return the log of what each response would add beyond the least one."""
+    table = held.log_sizes + xp.zeros(())  # a tensor, if it is to be indexed by one
+    own = table[np.arange(len(held.least)), known["size_class"] + 1]
+    return own + log_growth(known, guess, held)
+
+
+def count_law(
+    xp: Any, structure: Structure, held: Held, known: Known, guess: np.ndarray
+) -> tuple[Any, Any]:
+    """Return the mean and the shape of each fitted row's negative binomial law."""
+    rows = structure.coded.fitted
+    sample, antigen, slot, feature = (
+        rows[x].to_numpy() for x in ("sample", "antigen", "slot", "feature")
     )
-    if standard := [
-        x for x, on in (("factors", "loadings"), ("g", "eta"), ("h", "shift")) if has(on)
-    ]:
-        lines.append(f"{', '.join(standard)} ~ Normal(0, 1)")
-    return lines + ["sigma[l] = sigma_scale sigma_ratio[l]"] * has("sigma_scale")
-
-
-def describe(spec: TrialSpec) -> str:
-    """State the trial's size, what was kept out of the fit, the equations and the priors."""
-    structure, coded = spec.structure, spec.structure.coded
-    features, antigens, samples = coded.shape
-    facts = {
-        "columns": ", ".join(f"{role}={name!r}" for role, name in coded.columns.items()),
-        "known negatives": f"{coded.declared.any(axis=(0, 1)).sum()} samples"
-        * int(coded.declared.any()),
-        "positive controls, kept out of the fit": ", ".join(coded.positive_controls),
-    }
-    for reason in dict.fromkeys(spec.set_aside.values()):
-        names = [name for name, own in spec.set_aside.items() if own == reason]
-        facts[f"set aside, because {reason}"] = listing(names)
-    return "\n".join(
-        [
-            f"TrialModel: {samples} samples (s), {structure.wells.sum()} wells (j), {antigens} "
-            f"antigens (a), {coded.parent[-1] + 1} parents (p), {features} subsets in all (l)",
-            *(f"  {lead}: {fact}" for lead, fact in facts.items() if fact),
-            "Equations",
-            *(f"  {line}" for line in _equations(spec)),
-            "Priors",
-            *(f"  {prior.name} ~ {prior}" for prior in spec.priors.values()),
-        ]
-    )
+    item = sample, antigen, feature
+    z = responses(structure, known)[item] * (antigen >= 0)
+    added = (held.least + xp.exp(log_sizes(xp, held, known, guess)))[item]
+    rate = graph_null_rates(xp, structure, held, known)[sample, slot, feature] + z * added
+    shapes = held.shape + xp.zeros(())
+    # A well without cells has a count of zero, which a mean of exactly zero would rule out.
+    cells = np.maximum(rows["total"].to_numpy(), 1e-9)
+    return cells * rate, shapes[antigen, feature, z * (known["size_class"][item] + 1)]

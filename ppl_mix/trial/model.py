@@ -8,9 +8,11 @@ import pandas as pd
 from ppl_mix.inference.model import Model
 from ppl_mix.lazy import Graph
 from ppl_mix.trial.coding import code_trial
-from ppl_mix.trial.equations import describe
 from ppl_mix.trial.graph import LATENT, build_graph
-from ppl_mix.trial.spec import Structure, TrialSpec, declare_priors
+from ppl_mix.trial.parameters import declare_priors
+from ppl_mix.trial.printing import describe
+from ppl_mix.trial.spec import TrialSpec
+from ppl_mix.trial.structure import Structure
 
 
 class TrialModel(Model):
@@ -20,12 +22,17 @@ class TrialModel(Model):
     noise, a response adds cells to the sample's background, and an antigen may also raise the
     counts of samples that do not respond. ``print(model)`` gives the equations and the priors.
 
+    The model is fitted in two stages. The first estimates the noise, from counts that cannot hold a
+    response. It runs when it is first needed, and does not depend on the seed. The second samples
+    the responses with that noise held fixed, and ``graph`` is the graph of this stage.
+
     Parameters
     ----------
     counts : pandas.DataFrame
         A table as :func:`read_counts` gives it, with any of the columns ``visit``, ``antigen``,
         ``parent`` and ``well``. A row with ``stimulated`` 0 is a control of its sample, whatever
-        its antigen says, and counts once however often it is repeated.
+        its antigen says, and counts once however often it is repeated. A gate such as "IFNg or IL2"
+        is kept out of the fit if its parts are in the table too, and is judged by them.
     known_negative : dict or str, optional
         The samples or wells that cannot respond, such as ``{"visit": "day0"}``. A column may have
         a list of values, and all columns must match. Or the name of a column of true and false.
@@ -36,7 +43,8 @@ class TrialModel(Model):
     columns : dict, optional
         The names of those four columns if they are unusual, such as ``{"visit": "VISITNUM"}``.
     priors : dict, optional
-        Unnamed PyMC distributions by variable, such as ``{"pi": pm.Beta.dist(8, 2)}``.
+        Unnamed PyMC distributions by variable, such as ``{"pi": pm.Beta.dist(8, 2)}``. A prior for
+        a term of the noise, such as ``sigma``, acts in the first stage.
 
     Raises
     ------
@@ -67,7 +75,9 @@ class TrialModel(Model):
     ) -> None:
         coded, set_aside = code_trial(counts, known_negative, positive_control, columns)
         structure = Structure(coded)
-        self.spec = TrialSpec(structure, set_aside, declare_priors(structure, priors))
+        self.spec = TrialSpec(
+            structure, set_aside, declare_priors(structure, priors), known_negative
+        )
 
     def _build_graph(self) -> Graph:
         return build_graph(self.spec)

@@ -12,7 +12,8 @@ from ppl_mix.errors import InputError
 from ppl_mix.report import style
 from ppl_mix.results.fit import Fit
 from ppl_mix.trial import calls, rates
-from ppl_mix.trial.result import TrialFit, structure_of
+from ppl_mix.trial.result import TrialFit
+from ppl_mix.trial.saved import structure_of
 
 
 def leading_subsets(items: pd.DataFrame) -> pd.DataFrame:

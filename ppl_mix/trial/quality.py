@@ -1,25 +1,31 @@
 """The wells that a reader of the results should look at. None of them is left out of the fit."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ppl_mix.trial import calls
 from ppl_mix.trial.coding import CONTROL, POSITIVE, CodedTrial
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_FEW_CELLS = 0.2  # of the median number in the parent
-_WEAK = 0.1  # of the median net response to the positive control
-_CLEAR = 4.0  # standard errors, by which a positive control must stand above the negative one
 _COLUMNS = ["well", "reason"]
 
 
-def _few_cells(coded: CodedTrial) -> pd.DataFrame:
+class Limits(NamedTuple):
+    """Where a well starts to be doubtful."""
+
+    few_cells: float = 0.2  # of the median number in the parent
+    weak: float = 0.1  # of the median net response to the positive control
+    clear: float = 4.0  # standard errors, by which that must stand above the negative control
+
+
+def _few_cells(coded: CodedTrial, limits: Limits) -> pd.DataFrame:
     cells = coded.rows.groupby(["well", "parent"])["total"].max().reset_index()
     cells["usual"] = cells.groupby("parent")["total"].transform("median")
-    cells = cells[(cells["total"] < _FEW_CELLS * cells["usual"]) | (cells["total"] == 0)]
+    cells = cells[(cells["total"] < limits.few_cells * cells["usual"]) | (cells["total"] == 0)]
     parents = coded.names("parent", ["parent"], "parent")
     reasons = [
         f"few cells: {x.total:.0f} {parents[x.parent]} cells, where the median is {x.usual:.0f}"
@@ -28,7 +34,7 @@ def _few_cells(coded: CodedTrial) -> pd.DataFrame:
     return cells.assign(reason=reasons)[_COLUMNS]
 
 
-def _failed_positive_controls(coded: CodedTrial) -> pd.DataFrame:
+def _failed_positive_controls(coded: CodedTrial, limits: Limits) -> pd.DataFrame:
     rows = coded.rows[(coded.rows["antigen"] == POSITIVE) & (coded.rows["total"] > 0)]
     if rows.empty:
         return pd.DataFrame(columns=_COLUMNS)
@@ -43,8 +49,8 @@ def _failed_positive_controls(coded: CodedTrial) -> pd.DataFrame:
     # The subset of cells that are negative for every marker falls as the others rise.
     rising = rows[rate < 0.5] if (rate < 0.5).any() else rows
     wells = rising.groupby("well")[["net", "variance", "usual"]].sum().reset_index()
-    wells["flat"] = wells["net"] <= _CLEAR * np.sqrt(wells["variance"])
-    wells = wells[wells["flat"] | (wells["net"] < _WEAK * wells["usual"])]
+    wells["flat"] = wells["net"] <= limits.clear * np.sqrt(wells["variance"])
+    wells = wells[wells["flat"] | (wells["net"] < limits.weak * wells["usual"])]
     reasons = [
         f"positive control {'failed' if x.flat else 'weak'}: its net responses add up to "
         f"{x.net:z.2%} of the cells, where {x.usual:.2%} is usual"
@@ -88,12 +94,25 @@ def well_labels(coded: CodedTrial) -> pd.DataFrame:
     return labels.assign(antigen=names.mask(borrowed, "control"))
 
 
-def flagged_wells(coded: CodedTrial, summary: "xr.Dataset | None") -> pd.DataFrame:
-    """Return a row for each well that has a reason to be looked at. Two reasons need a fit."""
-    parts = [_failed_positive_controls(coded), _few_cells(coded)]
+def flagged_wells(
+    coded: CodedTrial,
+    summary: "xr.Dataset | None",
+    limits: Limits = Limits(),  # noqa: B008
+    uncalled: pd.DataFrame | None = None,
+) -> pd.DataFrame:
+    """Return a row for each well that has a reason to be looked at. Some reasons need a fit.
+
+    `uncalled` has further blocks to list, each with its ``reason``.
+    """
+    parts = [_failed_positive_controls(coded, limits), _few_cells(coded, limits)]
     if summary is not None:
         parts += [_aberrant(coded, summary), _responding_negatives(coded, summary)]
+    if uncalled is not None:
+        wells = coded.fitted.drop_duplicates(["well", "parent"])
+        parts.append(wells.merge(uncalled, on=["sample", "antigen", "parent"])[_COLUMNS])
     flags = pd.DataFrame([row for part in parts for row in part.to_numpy()], columns=_COLUMNS)
+    if summary is not None:
+        flags = flags[flags["well"].isin(calls.shown(summary, coded.rows)["well"])]
     reasons = flags.groupby("well", sort=False)["reason"].agg("; ".join)
     labels = well_labels(coded).iloc[reasons.index.to_numpy(np.int64)]
     return labels.assign(reason=reasons.to_numpy()).reset_index(drop=True)

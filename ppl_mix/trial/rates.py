@@ -81,7 +81,7 @@ def summarise_nets(draws: xr.DataArray) -> dict[str, Any]:
 
 def net_responses(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
     """Add the observed and the estimated net responses to the numbered comparisons."""
-    items = calls.comparisons(coded)
+    items = calls.shown(summary, coded.comparisons).reset_index(drop=True)
     shares = items["count"] / items["total"] - items["control_count"] / items["control_total"]
     items["observed"] = 100.0 * shares
     for name in NET:

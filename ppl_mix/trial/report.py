@@ -5,17 +5,20 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ppl_mix.assay.arms import arm_name, members_of
+from ppl_mix.assay.arms import arm_name, lacking_arms, members_of
 from ppl_mix.assay.evaluation import truth_of
 from ppl_mix.assay.sections import add_set_aside, add_truth
 from ppl_mix.errors import counted, listing
 from ppl_mix.report.parts import HALF, Choices, Picture, Section, Table, number, picture
 from ppl_mix.trial import calls, plots
-from ppl_mix.trial.negative_check import implied_fdr
-from ppl_mix.trial.result import TrialFit, structure_of
+from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial.negative_check import check
+from ppl_mix.trial.result import TrialFit
+from ppl_mix.trial.saved import structure_of
+from ppl_mix.trial.table_checks import union_facts
 
 _BLOCK, _NONE = ["antigen", "parent"], "\u2013"
-_FEWEST_TESTS = 100  # of known negatives, from which the first lines give an implied FDR
+_FEWEST_TESTS = 40  # of known negatives, from which the first lines give an implied FDR
 _MOST_PICTURES, _MOST_OPEN_ROWS = 12, 25
 
 
@@ -104,9 +107,13 @@ def _magnitudes(fit: TrialFit, arm: str | None, fdr: float) -> Table:
     )
 
 
+def _share(called: int, tests: int) -> str:
+    return f"{called} / {tests} ({called / tests:.1%})" if tests else _NONE
+
+
 def _negatives(fit: TrialFit, fdr: float) -> Table:
-    title, check = "Negative-control check", fit.negative_controls(fdr)
-    if check.empty:
+    title, found = "Negative-control check", fit.negative_controls(fdr)
+    if found.empty:
         note = (
             "No known negatives were declared, so the calls cannot be checked, and whatever an "
             "antigen adds in everyone counts as a response. If some samples cannot respond, such "
@@ -114,20 +121,23 @@ def _negatives(fit: TrialFit, fdr: float) -> Table:
             "known_negative=)."
         )
         return Table(title, pd.DataFrame(), note=note)
-    cells = _places(check)
+    cells = _places(found)
     names = cells.shape[1]
-    cells["Samples\nWould be called"] = [
-        f"{x.would_be_called} / {x.known_negatives}" for x in check.itertuples()
-    ]
-    cells["Subsets\nWould be called"] = [
-        f"{x.subset_calls} / {x.subset_tests} ({x.share:.1%})" for x in check.itertuples()
-    ]
-    cells["Implied FDR"] = [_NONE if np.isnan(x) else f"{x:.1%}" for x in check["implied_fdr"]]
+    levels = {
+        "Samples": ("would_be_called", "known_negatives", "sample_implied_fdr"),
+        "Subsets": ("subset_calls", "subset_tests", "implied_fdr"),
+    }
+    for level, (called, tests, rate) in levels.items():
+        cells[f"{level}\nWould be called"] = list(map(_share, found[called], found[tests]))
+        if rate in found:
+            cells[f"{level}\nImplied FDR"] = [
+                _NONE if np.isnan(x) else f"{x:.1%}" for x in found[rate]
+            ]
     cells["Largest shift in non-responders"] = [
         _NONE
         if np.isnan(x.shift_fold)
         else f"{x.shift_subset}: +{number(x.shift, 2)}% ({x.shift_fold:.2f}-fold)"
-        for x in check.itertuples()
+        for x in found.itertuples()
     ]
     note = (
         "Each known negative gets the call that it would have had undeclared. The implied FDR is "
@@ -158,12 +168,15 @@ def _quality(fit: TrialFit) -> Table:
 
 
 def _by_subset(items: pd.DataFrame) -> Table:
-    places = _places(items, (*_BLOCK, "subset"))
-    tally = items["responder"].groupby([places[x] for x in places], sort=False).agg(["sum", "size"])
-    cells = tally.set_axis(["Called", "Samples"], axis=1).astype(str).reset_index()
-    return Table(
-        "Calls in each subset, without known negatives", cells, places.shape[1], folded=True
-    )
+    places, known = _places(items, (*_BLOCK, "subset")), items["known_negative"]
+    columns = {"Called": items["responder"] & ~known, "Samples": ~known}
+    columns |= {"called": items["responder"] & known, "negatives": known}
+    tally = pd.DataFrame(columns).groupby([places[x] for x in places], sort=False).sum()
+    shares = list(map(_share, tally.pop("called"), tally.pop("negatives")))
+    cells = tally.astype(str).reset_index()
+    if known.any():
+        cells["Known negatives that would be called"] = shares
+    return Table("Calls in each subset", cells, places.shape[1], folded=True)
 
 
 def _responders(blocks: pd.DataFrame) -> Table:
@@ -179,15 +192,40 @@ def _methods(fit: TrialFit, fdr: float) -> str:
         " The known negatives set how far each antigen raised the counts of non-responders, and a "
         "response was an increase beyond that."
     ) * ("shift" in fit.estimates)
+    about = fit.info["declaration"]
+    noise = f" The noise was estimated first, and then held fixed. {about.get('teachers')}"
+    noise *= "teachers" in about
+    if "all_counts" in fit.tables:
+        noise += " The parameters and the thresholds were those of an earlier fit."
     return (
         "The cell counts of all visits, antigens and parents were modelled together as negative "
         "binomial, given the parent count, with a background for each sample and subset and an "
         "effect that each well's subsets shared. Each control well counted once. A response added "
-        f"a share of cells to the background, of a size that varied by sample.{shift} A response "
-        "was "
-        "called if it was more likely than not, the stimulated share was above the sample's own "
-        f"control, and the q-value, pooled over the trial, was at most {fdr:g}. The arms did not "
-        "enter the model. Intervals are 95%."
+        f"a share of cells to the background, of a size that varied by sample.{noise}{shift} A "
+        "response was called if it was more likely than not, the stimulated share was above the "
+        f"sample's own control, and the q-value, pooled over the trial, was at most {fdr:g}. The "
+        "arms did not enter the model. Intervals are 95%."
+    )
+
+
+def _negatives_sentence(fit: TrialFit, coded: CodedTrial, fdr: float) -> str:
+    """Say how often the known negatives would be called, at both levels that the report counts."""
+    summary, sentences = fit.datasets["latent_summary"], []
+    where = (
+        "" if coded.declared.any(axis=2).all() else " for the antigens and parents that have them"
+    )
+    for unit in ("sample", "subset"):
+        called, tests, rate = check(coded, summary, fdr, unit)
+        if not tests:
+            return ""
+        implied = f", which implies an FDR of {rate:.1%}{where}"
+        sentences.append(
+            f"in {called} of their {tests} tests of a {unit} ({called / tests:.1%})"
+            + implied * int(np.isfinite(rate) and tests >= _FEWEST_TESTS)
+        )
+    return (
+        f" The known negatives would be called {sentences[0]}. They would be called {sentences[1]}."
+        " These figures are optimistic, because the same samples taught the model."
     )
 
 
@@ -195,11 +233,12 @@ def trial_section(fit: TrialFit, choices: Choices) -> Section:
     """Make the section of a trial model's fit."""
     fdr, structure, summary = choices.fdr, structure_of(fit), fit.datasets["latent_summary"]
     coded = structure.coded
-    items, blocks = (calls.call(coded, summary, fdr, by) for by in (None, _BLOCK))
-    items, blocks = (
-        calls.with_labels(coded, x[x["tested"] & ~x["known_negative"]], ["prob", "responder"])
-        for x in (items, blocks)
+    shown = ["prob", "responder", "known_negative", "fitted"]
+    every, blocks = (
+        calls.with_labels(coded, calls.call(coded, summary, fdr, by).query("tested"), shown)
+        for by in (None, _BLOCK)
     )
+    items, blocks = (x.query("fitted and not known_negative") for x in (every, blocks))
     found, tests = items["responder"].sum(), len(items)
     unit = " and ".join(x for x in _BLOCK if x in blocks)
     answer = (
@@ -209,26 +248,21 @@ def trial_section(fit: TrialFit, choices: Choices) -> Section:
     )
     headline = {"Responses": f"{blocks['responder'].sum()} of {len(blocks)}", "Calls": str(found)}
     section = Section(answer, headline, _methods(fit, fdr), "Responders")
+    negatives = _negatives_sentence(fit, coded, fdr)
+    section.answer += negatives
     section.summary = (
-        f"A TrialModel called {found} responses in {tests} tests of a subset, at an FDR of {fdr:g}."
+        f"A TrialModel called {blocks['responder'].sum()} responses in {len(blocks)} tests of a "
+        f"sample, and {found} in {tests} tests of a subset, at an FDR of {fdr:g}.{negatives}"
     )
-    if coded.declared.any():
-        called, among, rate = implied_fdr(structure, summary, fdr)
-        everywhere = coded.declared.any(axis=2).all()
-        where = "" if everywhere else " for the antigens and parents that have them"
-        check = (
-            f"The known negatives would be called in {called} of their {among} tests of a subset"
-        )
-        check += f", which implies an FDR of {rate:.1%}{where} (an optimistic figure)" * int(
-            np.isfinite(rate) and among >= _FEWEST_TESTS
-        )
-        section.answer, section.summary = f"{answer} {check}.", f"{section.summary} {check}."
     read = ", ".join(f"{role} = {name!r}" for role, name in coded.columns.items())
     section.summary += f"\n  The columns of the design are {read}." * bool(read)
     if positive := coded.positive_controls:
         section.summary += (
             f"\n  The positive control, {listing(positive)}, was kept out of the fit."
         )
+    for fact in union_facts(coded):
+        section.summary += f"\n  {fact}"
+        section.methods += f" {fact}"
     if flagged := len(fit.quality()):
         section.summary += f"\n  The report flags {counted(flagged, 'well')} for you to look at."
     section.preface = (
@@ -242,9 +276,10 @@ def trial_section(fit: TrialFit, choices: Choices) -> Section:
             _magnitudes(fit, choices.arm, fdr),
             _negatives(fit, fdr),
             _quality(fit),
-            _by_subset(items),
+            _by_subset(every),
             _responders(blocks),
         ]
+    section.remarks += lacking_arms(fit.counts, choices.arm)
     add_set_aside(section, fit.set_aside)
     if choices.truth is not None:
         keys = [x for x in ("subject", "visit", *_BLOCK, "subset") if x in items]
@@ -266,6 +301,6 @@ def trial_tables(fit: TrialFit, choices: Choices) -> dict[str, pd.DataFrame]:
     }
     if arm and tables["rates"]["arm"].nunique() > 1:
         tables["rate_differences"] = fit.rate_differences(arm, fdr)
-    if len(check := fit.negative_controls(fdr)):
-        tables["negative_controls"] = check
+    if len(negatives := fit.negative_controls(fdr)):
+        tables["negative_controls"] = negatives
     return tables

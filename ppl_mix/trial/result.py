@@ -1,7 +1,7 @@
 """The fit of a trial model."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
@@ -10,12 +10,12 @@ import xarray as xr
 from ppl_mix.assay.calls import fisher_columns
 from ppl_mix.constants import FDR
 from ppl_mix.errors import InputError
+from ppl_mix.lazy import module
 from ppl_mix.results.fit import Fit
-from ppl_mix.trial import calls, negative_check, quality, rates, simulation
-from ppl_mix.trial.coding import CodedTrial
-from ppl_mix.trial.spec import Structure
-from ppl_mix.trial.table_checks import table_warnings
+from ppl_mix.trial import calls, drawing, format_2, negative_check, rates, saved, scores
+from ppl_mix.trial.structure import Structure
 
+_frozen = module("ppl_mix.trial.frozen")  # which imports the compiler
 _CALL = ["prob", "q_value", "responder", "known_negative"]
 
 
@@ -48,7 +48,11 @@ class TrialFit(Fit):
 
     @cached_property
     def _structure(self) -> Structure:
-        return structure_of(self)
+        return saved.structure_of(self)
+
+    @property
+    def _is_of_format_2(self) -> bool:
+        return bool(self.info["declaration"]["model_version"] == format_2.MODEL_VERSION)
 
     def responders(
         self, fdr: float = FDR, *, by: str | Sequence[str] | None = None, fisher: bool = False
@@ -76,7 +80,9 @@ class TrialFit(Fit):
             The probability of a response ``prob``, its ``q_value``, the call ``responder``, and
             ``known_negative``. A known negative has the probability and the call that it would have
             had undeclared, so leave those rows out when you count responders. A row without
-            stimulated cells, or whose subset was set aside, has a probability of 0.
+            stimulated cells, or whose subset was set aside, has a probability of 0. If the trial
+            has gates such as "IFNg or IL2" beside their parts, the column ``union`` marks them.
+            Their probability is that some part responds, and they do not move the threshold.
 
         Examples
         --------
@@ -91,7 +97,8 @@ class TrialFit(Fit):
         """
         coded = self._structure.coded
         items = calls.call(coded, self._averages, fdr, by)
-        table = calls.with_labels(coded, items, _CALL)
+        unions = ["union"] * bool(coded.unions and "feature" in items)
+        table = calls.with_labels(coded, items, [*_CALL, *unions])
         if fisher and "feature" not in items:
             raise InputError("Fisher's test is for single subsets. Leave out `by` or `fisher`.")
         return table.assign(**fisher_columns(items, items["tested"], fdr)) if fisher else table
@@ -115,7 +122,27 @@ class TrialFit(Fit):
         >>> list(fit.subjects())[3:]
         ['parent', 'prob', 'functionality', 'polyfunctionality', 'known_negative']
         """
-        return calls.scores(self._structure.coded, self._averages)
+        return scores.by_block(self._structure.coded, self._averages)
+
+    def scores(self) -> pd.DataFrame:
+        """Score the breadth of each sample's response to each antigen, with 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Which ``score``, as :meth:`ResponderFit.scores` defines the two, with its ``estimate``,
+            ``lower`` and ``upper``. A fit that was saved in format 2 has no intervals.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_whole_trial(20, subsets=2, seed=1)
+        >>> model = ppl_mix.TrialModel(counts, known_negative={"visit": "day0"})
+        >>> fit = ppl_mix.fit(model, seed=1)
+        >>> list(fit.scores())[3:]
+        ['parent', 'score', 'estimate', 'lower', 'upper']
+        """
+        return scores.with_intervals(self._structure.coded, self._averages)
 
     def negative_controls(self, fdr: float = FDR) -> pd.DataFrame:
         """Check the calls against the known negatives, for each antigen and parent.
@@ -136,7 +163,8 @@ class TrialFit(Fit):
             ``implied_fdr`` if the other non-responders are called as often. The ``shift`` is what
             the antigen adds in a typical non-responder, in percent of the parent cells. It is given
             for the ``shift_subset``, in which it is the largest ``shift_fold`` over the background.
-            The table is empty if no negatives were declared.
+            ``sample_share`` and ``sample_implied_fdr`` are for the calls of whole samples, which
+            the response rates count. The table is empty if no negatives were declared.
 
         Examples
         --------
@@ -149,16 +177,18 @@ class TrialFit(Fit):
         0     Env    CD4               20
         1     Env    CD8               20
         """
-        return negative_check.negative_controls(
-            self._structure, self._averages, self.estimates, fdr
-        )
+        coded, shifts = self._structure.coded, self.tables["shifts"]
+        table = negative_check.negative_controls(coded, self._averages, shifts, fdr)
+        return table.drop(columns=format_2.LACKING_COLUMNS) if self._is_of_format_2 else table
 
     def quality(self) -> pd.DataFrame:
         """List the wells that need a look. They all stay in the fit, except positive controls.
 
         A well is listed if it is a positive control that failed or is weak, if it has under a fifth
         of the median number of cells, if the model finds all its backgrounds far too high or low,
-        or if it is a known negative that plainly responds.
+        or if it is a known negative that plainly responds. It is also listed if it is plainly
+        positive and yet not called at an FDR of 0.05. That means that some subset is at five times
+        its control or more, with a Fisher's p-value of at most 1e-5 after Holm's adjustment.
 
         Returns
         -------
@@ -176,7 +206,7 @@ class TrialFit(Fit):
           subject  visit antigen
         0     s11  day28     SEB
         """
-        return quality.flagged_wells(self._structure.coded, self._averages)
+        return self.tables["quality"].copy()
 
     def net_responses(self) -> pd.DataFrame:
         """Estimate the size of each response, as a percentage of the parent cells.
@@ -186,7 +216,7 @@ class TrialFit(Fit):
         pandas.DataFrame
             The ``observed`` stimulated percentage less the control's, and the model's ``estimate``
             with its 95% ``lower`` and ``upper`` ends. The estimate leaves out the shift that
-            non-responders show, and counts no response as zero.
+            non-responders show, and counts no response as zero. A union has only ``observed``.
 
         Examples
         --------
@@ -285,30 +315,48 @@ class TrialFit(Fit):
         >>> fit.posterior_predictive(seed=1).posterior_predictive["count"].dims
         ('chain', 'draw', 'row')
         """
-        return simulation.replicates(self._structure, self.datasets, seed)
+        if self._is_of_format_2:
+            draw = partial(format_2.new_counts, structure=self._structure)
+        else:
+            draw = partial(drawing.new_counts, structure=self._structure, held=saved.held_of(self))
+        return drawing.replicates(self._structure, self.datasets["posterior"], draw, seed)
 
+    def apply_to(self, counts: pd.DataFrame) -> "TrialFit":
+        """Call further samples under this fit's own parameters and thresholds.
 
-def structure_of(fit: TrialFit) -> Structure:
-    """Rebuild the coded table from what a fit saves."""
-    rows = pd.DataFrame({name: x.to_numpy() for name, x in fit.datasets["coding"].items()})
-    about = fit.info["declaration"]
-    columns = {role: fit.counts.columns[place] for role, place in about["columns"].items()}
-    return Structure(CodedTrial(fit.counts, columns, rows, about["fitted_features"]))
+        Nothing is estimated again, so the calls of an interim analysis stand. A sample of a visit
+        that the fit has not seen gets the trial's average share of responders.
 
+        Parameters
+        ----------
+        counts : pandas.DataFrame
+            A table like the one that was fitted. It may include samples that are in the fit
+            already, which keep their probabilities and calls.
 
-def finish(fit: TrialFit, model: Any) -> None:
-    """Give the fit its table and the table's coding, and check it against the counts."""
-    structure, coded = model.spec.structure, model.spec.structure.coded
-    fit.set_aside, fit.tables["counts"] = dict(model.spec.set_aside), coded.table
-    fit.datasets["coding"] = xr.Dataset({k: ("entry", x.to_numpy()) for k, x in coded.rows.items()})
-    fit.info["declaration"] = {
-        "columns": {role: coded.table.columns.get_loc(x) for role, x in coded.columns.items()},
-        "fitted_features": coded.fitted_features,
-    }
-    if "latent" in fit.datasets:
-        nets = rates.summarise_nets(fit.datasets["latent"]["net"])
-        fit.datasets["latent_summary"] = fit.datasets["latent_summary"].assign(nets)
-        if len(fit.datasets["latent"]) == 1:  # the draws were kept only for this
-            del fit.datasets["latent"]
-    fit.warnings += table_warnings(coded)
-    fit.warnings += negative_check.negative_warnings(structure, fit.datasets["latent_summary"])
+        Returns
+        -------
+        TrialFit
+            With the samples of `counts` in its tables, and this fit's parameters.
+
+        Raises
+        ------
+        InputError
+            If the table has an antigen, parent or subset that the fit does not know, or other
+            counts for a sample that is in the fit.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_whole_trial(20, subsets=2, seed=1)
+        >>> interim = counts[counts["subject"] <= "s15"]
+        >>> fit = ppl_mix.fit(ppl_mix.TrialModel(interim, known_negative={"visit": "day0"}), seed=1)
+        >>> final = fit.apply_to(counts).responders()
+        >>> len(final), final.head(240).equals(fit.responders())
+        (320, True)
+        """
+        if self._is_of_format_2:
+            raise InputError(
+                "This fit was made by an earlier release, whose model is no longer sampled. Fit "
+                "its counts again, and apply that fit."
+            )
+        return _frozen.apply_to(self, counts)

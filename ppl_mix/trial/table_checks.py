@@ -15,10 +15,10 @@ from ppl_mix.assay.table_checks import (
     standard_gaps,
     swapped,
 )
+from ppl_mix.assay.unions import overlaps
 from ppl_mix.data.cells import fold
 from ppl_mix.data.roles import is_control, is_positive_control
 from ppl_mix.errors import listing
-from ppl_mix.trial import calls
 from ppl_mix.trial.coding import CodedTrial
 
 _FEWEST_SAMPLES = 10  # from which what is usual in a table shows
@@ -45,7 +45,11 @@ def _doubtful_antigens(coded: CodedTrial, items: pd.DataFrame) -> list[str]:
     if "antigen" not in coded.columns:
         return []
     nets = items["count"] / items["total"] - items["control_count"] / items["control_total"]
-    nets = nets[items["tested"]].groupby([items[x] for x in ("antigen", "sample", "parent")]).sum()
+    nets = (
+        nets[items["tested"] & items["fitted"]]
+        .groupby([items[x] for x in ("antigen", "sample", "parent")])
+        .sum()
+    )
     largest, found = nets.groupby(["antigen", "sample"]).max(), []
     for k, name in enumerate(coded.names("antigen", ["antigen"])):
         own = largest.get(k, pd.Series(dtype=float))
@@ -99,13 +103,61 @@ def _negatives_that_respond(coded: CodedTrial, items: pd.DataFrame) -> list[str]
     ]
 
 
+def _missing_wells(coded: CodedTrial) -> list[str]:
+    """Name the samples that lack an antigen which most samples of their visit have."""
+    measured, found = coded.pooled("total")[:, :-1].any(axis=0), []
+    samples = np.array(coded.names("sample", ["subject", "visit"]))
+    for antigen, has in zip(
+        coded.names("antigen", ["antigen"], "stimulated"), measured, strict=True
+    ):
+        usual = pd.Series(has).groupby(coded.visit).transform("mean").to_numpy() > 0.5
+        if len(lacking := samples[usual & ~has]):
+            found.append(f"There is no {antigen!r} well with cells for {listing(lacking, 3)}.")
+    return found
+
+
+def union_facts(coded: CodedTrial) -> list[str]:
+    """Say which gates are kept out of the fit as unions of others."""
+    subsets = coded.labels("feature", ["subset"])["subset"][coded.fitted_features :]
+    names = subsets[: len(coded.unions)].unique()
+    return [
+        f"A gate that is a union of others ({listing(names, 4)}) is kept out of the fit, and gets "
+        "the probability that one of its parts responds."
+    ] * bool(len(names))
+
+
+def _partial_unions(coded: CodedTrial) -> list[str]:
+    names, found = coded.names("feature", ["parent", "subset"]), []
+    lost = coded.comparisons.query("union and total > 0 and control_total > 0 and not tested")
+    for feature, union in enumerate(coded.unions, coded.fitted_features):
+        parts = listing([names[k] for k in union.parts], 4)
+        advice = "To fit the union itself, leave its parts out of the table."
+        if union.lacking:
+            found.append(
+                f"The union {names[feature]!r} has no gate for {listing(union.lacking)}, so its "
+                f"probability comes from {parts} alone. {advice}"
+            )
+        if len(samples := lost.loc[lost["feature"] == feature, "sample"].unique()):
+            places = np.array(coded.names("sample", ["subject", "visit"]))[samples]
+            found.append(
+                f"The union {names[feature]!r} has none of its parts in {listing(places, 3)}, so "
+                f"it is not called there. {advice}"
+            )
+    return found
+
+
 def table_warnings(coded: CodedTrial) -> list[str]:
     """Warn of slips in the names, of samples that are there twice and of missing controls."""
-    items = calls.comparisons(coded)
+    items = coded.comparisons
     places = [coded.columns[role] for role in ("visit", "antigen") if role in coded.columns]
     found = [*swapped(items), *pasted_twice(coded.table[coded.table["stimulated"] == 1], places)]
     found += [*_twin_visits(coded), *_doubtful_antigens(coded, items), *_copied_samples(coded)]
-    found += _negatives_that_respond(coded, items)
+    found += [*_negatives_that_respond(coded, items), *_partial_unions(coded)]
+    found += _missing_wells(coded)
+    fitted = coded.labels("feature", ["subset"])["subset"][: coded.fitted_features]
+    found += dict.fromkeys(
+        x for _, own in fitted.groupby(coded.parent) for x in overlaps(list(own))
+    )
     alone = items[items["fitted"] & ~items["tested"]]["sample"].unique()
     if len(alone):
         names = np.array(coded.names("sample", ["subject", "visit"]))[alone]
@@ -118,8 +170,7 @@ def table_warnings(coded: CodedTrial) -> list[str]:
 
 def unexplained_rises(coded: CodedTrial, shifted: np.ndarray) -> list[str]:
     """Warn where nearly all samples rise, outside the [antigen, feature] that are `shifted`."""
-    items, found = calls.comparisons(coded), []
-    items = items[items["tested"]]
+    items, found = coded.comparisons.query("tested and fitted"), []
     items = items[~shifted[items["antigen"], items["feature"]]]
     antigens, features = (
         coded.names("antigen", ["antigen"]),

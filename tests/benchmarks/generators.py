@@ -102,6 +102,7 @@ class WholeTrial:
     added: float = 0.0  # the mean number of cells that it adds to them, per 60,000
     mislabelled: float = 0.0  # the share of the declared samples that are really later ones
     missing: float = 0.0  # the share of stimulated wells that were lost
+    declares: bool = True  # whether a trial with a shift comes with known negatives
 
     @property
     def shifted(self):
@@ -124,9 +125,11 @@ class WholeTrial:
         odd = rng.random((*shape[:3], 1, 1)) < self.outliers
         p = base * np.exp(log_noise) * np.where(odd, rng.uniform(3, 6, odd.shape), 1.0)
         touched, vigour = (well == 0) & (subset % 2 == 0), rng.gamma(3.0, 1 / 3, sample)
-        p = p + touched * vigour * ((self.fold - 1.0) * p + self.added / 60_000)
+        growth = vigour * (self.fold - 1.0) if self.fold > 1.0 else self.fold**vigour - 1.0
+        p = p + touched * (growth * p + vigour * self.added / 60_000)
         # A quarter of the samples are declared: first visits, of as many subjects as that takes.
         declared = (visit == 0) & (subject < self.subjects * self.visits / 4) & self.shifted
+        declared &= self.declares
         vaccine = subject % 4 != 0
         able = vaccine & ((visit > 0) | (declared & (rng.random(sample) < self.mislabelled)))
         rate = np.r_[self.rates, np.zeros(self.controls)][well] * np.where(parent, 0.4, 1.0)
@@ -165,6 +168,76 @@ class WholeTrial:
         return pd.DataFrame({name: np.broadcast_to(x, shape)[kept] for name, x in columns.items()})
 
 
+def _table(rng, share, truth, subsets):
+    """Draw the counts of shares [subject, antigen or control, subset], with the control last."""
+    subject, well, subset = np.indices(share.shape)
+    total = rng.lognormal(np.log(60_000), 0.35, (*share.shape[:2], 1)).astype(int)
+    stimulated = well < share.shape[1] - 1
+    columns = {
+        "subject": subject,
+        "antigen": np.where(stimulated, well, -1),
+        "subset": np.array(subsets)[subset],
+        "stimulated": stimulated.astype(int),
+        "count": rng.binomial(total, np.minimum(share, 0.5)),
+        "total": total,
+        "truth": truth.astype(int),
+    }
+    return pd.DataFrame({k: np.broadcast_to(x, share.shape).ravel() for k, x in columns.items()})
+
+
+def _backgrounds(rng, shape, spread=0.5, lowest=-9.0):
+    """Shares without a response, with noise in each count and in each well."""
+    level = rng.uniform(lowest, lowest + 2.0, shape[2]) + rng.normal(0, spread, (shape[0], 1, 1))
+    level = level + rng.normal(0, 0.4, (shape[0], 1, shape[2]))
+    return np.exp(level + rng.normal(0, 0.12, shape) + rng.normal(0, 0.08, (*shape[:2], 1)))
+
+
+def lone_responder(seed):
+    """One of 30 subjects responds to one of two antigens, ten to forty times its background."""
+    rng, shape = np.random.default_rng(seed), (30, 3, 4)
+    truth = np.zeros(shape, bool)
+    truth[0, 0, : rng.integers(2, 5)] = True
+    share = _backgrounds(rng, shape) * np.where(truth, rng.uniform(10, 40), 1.0)
+    return _table(rng, share, truth, range(4))
+
+
+def broad_response(seed):
+    """Half of the subjects rise by one factor in every subset, over very unequal backgrounds."""
+    rng, shape = np.random.default_rng(seed), (30, 2, 4)
+    truth = np.zeros(shape, bool)
+    truth[::2, 0] = True
+    fold = rng.uniform(4, 10, (30, 1, 1))
+    share = _backgrounds(rng, shape, spread=1.0) * np.where(truth, fold, 1.0)
+    return _table(rng, share, truth, range(4))
+
+
+def overlapping_gates(seed):
+    """Three cytokines, exported as their single gates and two unions. All share cells."""
+    rng, shape = np.random.default_rng(seed), (50, 4, 7)
+    makes = (np.arange(1, 8)[:, None] >> np.arange(3)) % 2 == 1  # [boolean subset, cytokine]
+    rates = np.array([0.7, 0.35, 0.1, 0.0])[:, None]
+    strength = rng.gamma(2.0, 0.5, (50, 4, 1)) * (rng.random((50, 4, 1)) < rates)
+    truth = rng.random(shape) < 1 - np.exp(-strength * rng.uniform(0.2, 1.0, 7))
+    share = _backgrounds(rng, shape, lowest=-9.8) * 0.4 ** (makes.sum(axis=1) - 1)
+    share += truth * 3e-4 * np.sqrt(strength) * rng.gamma(2.0, 0.5, shape)
+    boolean = _table(rng, share, truth, range(7))
+    gates = {
+        "IFNg": makes[:, 0],
+        "IL2": makes[:, 1],
+        "CD154": makes[:, 2],
+        "IFNg or IL2": makes[:, :2].any(axis=1),
+        "IFNg or IL2 or CD154": makes.any(axis=1),
+    }
+    sums = {"count": "sum", "total": "first", "truth": "max"}
+    return pd.concat(
+        boolean[inside[boolean["subset"]]]
+        .groupby(["subject", "antigen", "stimulated"], as_index=False)
+        .agg(sums)
+        .assign(subset=name)
+        for name, inside in gates.items()
+    ).reset_index(drop=True)
+
+
 WHOLE_TRIALS = {
     "whole trial": WholeTrial(),
     "heavy-tailed wells, two controls": WholeTrial(shared_noise=0.2, outliers=0.02, controls=2),
@@ -175,4 +248,9 @@ WHOLE_TRIALS = {
     "fold shift": WholeTrial(subjects=40, fold=1.8, shared_noise=0.1),
     "added shift, low backgrounds": WholeTrial(subjects=40, added=6, level=-2.0),
     "shift, mislabelled negatives": WholeTrial(subjects=40, fold=1.5, added=4, mislabelled=0.1),
+    "lone responder": lone_responder,
+    "broad response": broad_response,
+    "lowered background": WholeTrial(subjects=40, fold=0.6, shared_noise=0.05, declares=False),
+    "lowered background, declared": WholeTrial(subjects=40, fold=0.6, shared_noise=0.05),
+    "overlapping gates": overlapping_gates,
 }

@@ -164,7 +164,6 @@ def serial_share():
     """One chain in one thread and in two, from which Amdahl's law gives the serial share."""
     for name, model in [
         ("responder", ppl_mix.ResponderModel(ppl_mix.simulate_trial(2620, seed=1))),
-        ("whole trial", ppl_mix.TrialModel(ppl_mix.simulate_whole_trial(400, seed=1))),
     ]:
         settings = {"seed": 1, "draws": 100, "tune": 50, "chains": 1}
         times = [

@@ -1,142 +1,82 @@
-"""TrialModel's calls at a nominal FDR of 5%, beside one ResponderModel an antigen and parent.
+"""TrialModel's calls at a nominal FDR of 5%, on real trials and on simulated ones.
 
-python -m tests.benchmarks.trial_accuracy [simulated [TRIALS]] [real]
+python -m tests.benchmarks.trial_accuracy [real] [simulated] [calibration] [--trials N]
+
+The simulated trials are also fitted by an earlier commit. They get one short chain, unless
+--default-length is given, which takes over ten times as long.
 """
 
-import sys
+import argparse
 import warnings
 
 import loky
-import numpy as np
 import pandas as pd
 
 import ppl_mix
-from ppl_mix.assay.calls import q_values
 from tests.benchmarks.generators import GENERATORS, WHOLE_TRIALS
-from tests.support import DATA
 
 EVERY = GENERATORS | WHOLE_TRIALS
 LARGEST = ("500 subjects", "30 subsets")
-QUICK = {"draws": 300, "tune": 200, "chains": 1}
+QUICK = {"draws": 300, "tune": 150, "chains": 1}
 PLACES = ["subject", "visit", "antigen", "parent", "subset"]
+FIRST_SEED = 50_000
 
 
-def with_columns(calls, counts):
-    keys = [name for name in PLACES if name in calls]
-    return calls.merge(counts[counts["stimulated"] == 1].drop_duplicates(keys), on=keys)
-
-
-def ours(counts, settings=QUICK, **options):
-    result = ppl_mix.fit(ppl_mix.TrialModel(counts, **options), seed=1, progress=False, **settings)
-    return with_columns(result.responders().query("~known_negative"), counts), result
-
-
-def one_at_a_time(counts):
-    """ResponderModel's calls under TrialModel's rule: likelier than not, and above the control."""
-    counts = counts.assign(**{name: 0 for name in PLACES if name not in counts})
-    counts["sample"] = counts.groupby(["subject", "visit"]).ngroup()
-    control, parts = counts[counts["stimulated"] == 0], []
-    for (_, parent), rows in counts[counts["stimulated"] == 1].groupby(["antigen", "parent"]):
-        both = pd.concat(
-            [rows, control[(control["parent"] == parent) & control["sample"].isin(rows["sample"])]]
-        )
-        table = both[["sample", "subset", "stimulated", "count", "total"]].rename(
-            columns={"sample": "subject"}
-        )
-        result = ppl_mix.fit(ppl_mix.ResponderModel(table), seed=1, progress=False, **QUICK)
-        found = result.responders().assign(above=result.net_responses()["observed"] > 0)
-        parts.append(
-            rows.merge(found.rename(columns={"subject": "sample"}), on=["sample", "subset"])
-        )
-    calls = pd.concat(parts)
-    calls = calls[~calls["declared"]] if "declared" in calls else calls
-    strict = calls[calls["above"]]
-    return calls, strict.assign(
-        responder=(q_values(strict["prob"].to_numpy()) <= 0.05) & (strict["prob"] >= 0.5)
-    )
-
-
-def tally(calls):
-    true = calls.loc[calls["responder"], "truth"]
-    return 100 * (true == 0).sum() / max(len(true), 1), true.sum()
-
-
-def one_trial(name, seed):
+def judged(counts, settings):
+    """Count the true and false calls by subset and by sample, with only the public interface."""
     warnings.simplefilter("ignore", ppl_mix.FitWarning)
-    counts = EVERY[name](seed)
     declared = "declared" if "declared" in counts and counts["declared"].any() else None
-    plain, strict = one_at_a_time(counts)
-    return name, *tally(ours(counts, known_negative=declared)[0]), tally(plain)[0], tally(strict)[1]
+    model = ppl_mix.TrialModel(counts, known_negative=declared)
+    result, found = ppl_mix.fit(model, seed=1, cores=1, progress=False, **settings), {}
+    for level, by in {"subset": None, "sample": ["antigen", "parent"]}.items():
+        called = result.responders(by=by).query("responder and not known_negative")
+        keys = [name for name in PLACES if name in called]
+        truth = counts[counts["stimulated"] == 1].groupby(keys)["truth"].max()
+        true = called.join(truth, on=keys)["truth"]
+        found[f"FDR by {level}"] = 100 * (true == 0).sum() / max(len(true), 1)
+        found[f"true by {level}"] = true.sum()
+    return found
 
 
-def simulated(trials):
-    jobs = [
-        (name, 50_000 + 1000 * number + seed)
-        for number, name in enumerate(EVERY)
-        for seed in range(
-            max(trials // (4 if name in LARGEST else 2 if name in WHOLE_TRIALS else 1), 1)
-        )
-    ]
-    with loky.ProcessPoolExecutor() as pool:
-        rows = list(pool.map(one_trial, *zip(*jobs, strict=True)))
-    columns = ["generator", "FDR", "true", "their FDR", "their true"]
-    groups = pd.DataFrame(rows, columns=columns).groupby("generator", sort=False)
-    table = groups.mean().assign(error=groups["FDR"].sem())
-    table["true, % of theirs"] = 100 * table["true"] / table["their true"].replace(0, np.nan)
-    print(table[["FDR", "error", "their FDR", "true, % of theirs"]].round(1).to_string())
+def judged_in(checkout, tables, settings):
+    """Judge all tables in processes that import ppl_mix from a checkout."""
+    choose = f"import sys; sys.path.insert(0, {str(checkout)!r}); import ppl_mix"
+    with loky.ProcessPoolExecutor(initializer=exec, initargs=(choose, {})) as pool:
+        found = pool.map(judged, tables.values(), [settings] * len(tables))
+        return pd.DataFrame(found, pd.MultiIndex.from_tuples(tables)).groupby(level=0, sort=False)
 
 
-def show(label, calls, result, right):
-    called, table = calls["responder"], result.summary()
-    print(
-        f"{label}: {(called & right).sum()} / {(called & ~right).sum()}; "
-        f"{result.info['run_seconds']:.0f} s, converged {result.converged}, smallest ESS "
-        f"{table['ess_bulk'].min():.0f} ({table['ess_bulk'].idxmin()})",
-        *result.warnings,
-        sep="\n  ",
-        flush=True,
-    )
+def simulated(trials, before, settings):
+    from tests.benchmarks.waiting import ROOT, earlier
 
-
-def sim_whole_trial(settings):
-    counts = ppl_mix.read_counts(DATA / "sim_whole_trial.csv.gz")
-    for declared in ({"visit": "day0"}, None):
-        calls, result = ours(counts, settings, known_negative=declared)
-        later = calls[calls["visit"] == "day28"]
-        show(
-            f"simulated file, declared {declared}, true / false", later, result, later["truth"] == 1
-        )
-
-
-def rv144(settings):
-    counts = ppl_mix.read_counts(DATA / "rv144.csv").query("parent == 'CD4'")
-    for label, rows in [("CD4", counts), ("CD154 alone", counts.query("subset == 'CD154'"))]:
-        calls, result = ours(rows, settings)
-        show(f"RV144 {label}, vaccinees / placebo", calls, result, calls["vaccine"] == 1)
-
-
-def g001(settings):
-    counts = ppl_mix.read_counts(DATA / "g001.csv").query("not subset.str.contains('_or_')")
-    calls, result = ours(counts, settings)
-    calls = calls.query("antigen == 'LumSyn' or (antigen == 'eOD-GT8' and parent == 'CD4')")
-    show("G001, vaccinees / placebo", calls, result, calls["vaccine"] == 1)
-
-
-def h56(settings, halves=(None, 1, 0)):
-    counts = ppl_mix.read_counts(DATA / "h56.csv.gz")
-    counts["half"] = counts["subject"].str[1:].astype(int) % 2
-    counts["unexposed"] = counts.eval("infected == 0 and (visit == 0 or arm == 'placebo')")
-    for half in halves:
-        declared = None if half is None else {"unexposed": True, "half": half}
-        calls, result = ours(counts, settings, known_negative=declared)
-        calls = calls[calls["antigen"].isin(["ESAT6", "Rv2660"]) & (calls["half"] != half)]
-        show(f"H56, half {half} declared, exposed / unexposed", calls, result, ~calls["unexposed"])
+    tables = {
+        (name, seed): generator(FIRST_SEED + 1000 * number + seed)
+        for number, (name, generator) in enumerate(EVERY.items())
+        for seed in range(max(trials // (4 if name in LARGEST else 1), 1))
+    }
+    now, then = (judged_in(x, tables, settings) for x in (ROOT, earlier(before)))
+    table = {}
+    for level in ("subset", "sample"):
+        rate, true = f"FDR by {level}", f"true by {level}"
+        table |= {rate: now[rate].mean(), f"error, {level}": now[rate].sem()}
+        table[f"before, {level}"] = then[rate].mean()
+        table[f"{true}, % of before"] = 100 * now[true].sum() / then[true].sum()
+    print(pd.DataFrame(table).round(1).to_string(), flush=True)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", ppl_mix.FitWarning)
-    parts = sys.argv[1:] or ["simulated", "real"]
-    if "simulated" in parts:
-        simulated(next((int(each) for each in parts if each.isdigit()), 40))
-    for check in (sim_whole_trial, rv144, g001, h56) if "real" in parts else ():
-        check({"draws": 400 if check is h56 else 1000, "tune": 400, "chains": 2})
+    from tests.benchmarks import real_trials, trial_calibration
+
+    parser = argparse.ArgumentParser()
+    parser.add_argument("parts", nargs="*", default=["real", "simulated", "calibration"])
+    parser.add_argument("--trials", type=int, default=30, help="of each generator")
+    parser.add_argument("--before", default="2ddc10f")
+    parser.add_argument("--default-length", action="store_true")
+    parser.add_argument("--skip", action="append", default=[], help="a real trial's name")
+    given = parser.parse_args()
+    if "real" in given.parts:
+        real_trials.main(given.skip)
+    if "simulated" in given.parts:
+        simulated(given.trials, given.before, {} if given.default_length else QUICK)
+    if "calibration" in given.parts:
+        trial_calibration.main()

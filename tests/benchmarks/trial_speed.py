@@ -13,7 +13,7 @@ import pandas as pd
 
 import ppl_mix
 from tests.support import DATA
-from tests.trial_support import DAY0, quiet_fit
+from tests.trial.support import DAY0, quiet_fit
 
 COMMAND = """
 import sys

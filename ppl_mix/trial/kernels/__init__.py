@@ -1,7 +1,6 @@
 """The moves of the trial model's sampler.
 
-Every move is a Metropolis step on one density, in which the three levels of indicators and the
-sizes of the responses are summed out. A move changes the state in place, has `likelihood.evaluate`
-bring the cached terms up to date, and undoes both where it is refused. Samples are the last axis
-of every array, so the innermost loops run over samples in vector instructions.
+Every move accepts on one density, in `likelihood`, from which all indicators and all classes of
+strength and size are summed out. A vector's 16 lanes are the classes, so the code reads as if it
+were written for one sample and one class. docs/algorithms.md explains the sampler as a whole.
 """

@@ -1,173 +1,139 @@
-"""The order of the moves: one sweep, and a run of many.
+"""The order of the moves, and the entry points that Python calls.
 
-    one sweep:  a trajectory in nearly all,  the samples' lattice and jumps | the parameters,
-                the parameters | the samples
-
-The known negatives take part twice. In the chain itself they teach the parameters what no response
-looks like. A shadow chain holds them again as undeclared samples: it reads the same parameters and
-never changes them, and gives the probability that each would have had.
+one sweep:  the parameters | the samples, along a Hamiltonian trajectory
+            each antigen's background_slope, which changes ``by_size``, by a random walk
+            each sample's continuous unknowns | the parameters
 """
 
 import math
 
-from ppl_mix.numerics.adaptation import scale_of
-from ppl_mix.numerics.arrays import (
-    Floats,
-    add_product,
-    add_scaled,
-    copy,
-    total,
-)
+from ppl_mix.numerics.adaptation import UPDATES
+from ppl_mix.numerics.arrays import Floats, copy, dot, total
 from ppl_mix.numerics.jit import entry, kernel
-from ppl_mix.numerics.random import uniform
+from ppl_mix.numerics.random import accepts, uniform
 from ppl_mix.numerics.reference import by_reference
-from ppl_mix.numerics.scalar_priors import log_prior
-from ppl_mix.numerics.team import help_out
-from ppl_mix.trial.kernels.backgrounds import prior_mean, update_background
-from ppl_mix.trial.kernels.chain import (
-    Chain,
-    Chains,
-    Sums,
-)
-from ppl_mix.trial.kernels.factors import draw_factors, draw_regressions, update_factor
-from ppl_mix.trial.kernels.hamiltonian import follow_trajectory
-from ppl_mix.trial.kernels.likelihood import noise_constant, refresh
-from ppl_mix.trial.kernels.rereading import reread
-from ppl_mix.trial.kernels.responses import update_offsets, update_strengths
-from ppl_mix.trial.kernels.summaries import add_to_sums, find_shares, learn
-from ppl_mix.trial.kernels.symmetries import move_along_symmetries
-from ppl_mix.trial.kernels.walks import walk
-from ppl_mix.trial.kernels.wells import (
-    add_all_well_priors,
-    stretch_wells,
-    update_level,
-    update_well,
-    update_well_prior,
-)
+from ppl_mix.numerics.scalar_priors import NORMAL, log_prior
+from ppl_mix.trial.kernels.backgrounds import background_prior
+from ppl_mix.trial.kernels.chain import Chain, Scope
+from ppl_mix.trial.kernels.hamiltonian import Transition, follow_trajectory
+from ppl_mix.trial.kernels.likelihood import commit, log_ratio, propose, renew_counts, sum_classes
+from ppl_mix.trial.kernels.population import density_and_gradient, set_weights
+from ppl_mix.trial.kernels.samples import stride, update_sample, well_prior
+from ppl_mix.trial.kernels.summaries import add_to_sums, draw_classes
 
-_LONG_SHARE = 0.15  # of the sweeps in which the samples' walks take steps of another length
-_LEAST_WALKING, _SHORT_LEAP = 0.08, 0.02
+_MIRRORED = 0.5  # the share of the slopes' proposals that are reflections
+# The last columns of a row of draws.
+STATISTICS: tuple[str, ...] = "diverging", "energy", "acceptance_rate"
 
 
 @kernel
-def _walk_samples(chain: Chain, tuning: bool) -> None:
-    """Take short steps in all that belongs to single samples, as a trajectory does too."""
-    slots, (antigens, parents, _) = chain.data.slots, chain.samples.g.shape
-    # Steps of one length could not reach a second mode, nor settle in a narrow one.
-    unusual = uniform(chain.stream) < _LONG_SHARE
-    factor = math.exp(3.0 * uniform(chain.stream) - 1.5) if unusual else 1.0
-    for feature in range(len(chain.samples.u)):
-        update_background(chain, feature, factor, tuning and not unusual)
-    for antigen in range(antigens + 1):
-        for slot in range(slots[antigen], slots[antigen + 1]):
-            update_well(chain, antigen, slot, False, tuning)
-        for parent in range(parents if antigen < antigens else 0):
-            update_strengths(chain, antigen, parent, factor, tuning and not unusual)
-    update_level(chain, -1, tuning)
-    if len(chain.samples.factors):
-        update_factor(chain, int(uniform(chain.stream) * len(chain.samples.factors)), tuning)
+def _update_slopes(chain: Chain, tuning: bool) -> None:
+    """Step each slope, or reflect it about the mean that warm-up has found."""
+    slopes, old = chain.parameters.background_slope, chain.room.old_slopes
+    mean, variance = chain.tuning.slope_mean, chain.tuning.slope_variance
+    priors, places, samples = (
+        chain.population.priors,
+        chain.population.slopes,
+        range(chain.data.teaching),
+    )
+    if priors.family[places[0]] != NORMAL:
+        return
+    copy(old, slopes)
+    for antigen in range(slopes.size):
+        step, gap = stride(chain), slopes[antigen] - mean[antigen]
+        if tuning:
+            pace = 3.0 / (chain.tuning.step_size[UPDATES] + 15.0)
+            mean[antigen] += pace * gap
+            variance[antigen] += pace * ((1.0 - pace) * gap * gap - variance[antigen])
+        if uniform(chain.stream) < _MIRRORED:
+            slopes[antigen] += 0.5 * math.sqrt(variance[antigen]) * step - 2.0 * gap
+        else:
+            slopes[antigen] += 1.8 * math.sqrt(variance[antigen]) * step
+    for sample in samples:
+        propose(chain, sample, sample)
+    for antigen in range(slopes.size):
+        k, scope = places[antigen], Scope(0, chain.layout.parent.size, antigen, antigen + 1)
+        ratio = log_prior(priors, k, slopes[antigen]) - log_prior(priors, k, old[antigen])
+        for sample in samples:
+            ratio += log_ratio(chain, sample, scope, sample)
+        if accepts(chain.stream, ratio):
+            for sample in samples:
+                commit(chain, sample, scope, sample)
+        else:
+            slopes[antigen] = old[antigen]
 
 
 @kernel
-def _jump_samples(chain: Chain, tuning: bool) -> None:
-    """Make the samples' moves that no trajectory can: the lattice's, and those between modes."""
-    slots, antigens = chain.data.slots, len(chain.samples.g)
-    for feature in range(len(chain.samples.u)):
-        for antigen in range(antigens):
-            update_offsets(chain, feature, antigen)
-    for antigen in range(antigens + 1):
-        for slot in range(slots[antigen], slots[antigen + 1]):
-            update_well(chain, antigen, slot, True, tuning)
-    update_level(chain, int(uniform(chain.stream) * len(chain.samples.w)), tuning)
-    reread(chain, int(uniform(chain.stream) * slots[antigens]))
-    draw_factors(chain)
-
-
-@kernel
-def _sweep(chains: Chains, tuning: bool) -> float:
-    chain = chains.chain
-    accepted = follow_trajectory(chains, tuning)
-    # The shorter the leaps that tuning has come to, the more is left for the walks to do.
-    share = max(_LEAST_WALKING, _SHORT_LEAP / scale_of(chains.flow.tuner))
-    if uniform(chain.stream) < 2.0 * share:
-        _walk_samples(chain, tuning)
-    _jump_samples(chain, tuning)
-    draw_regressions(chain)
-    update_well_prior(chain)
-    stretch_wells(chain, tuning)
-    move_along_symmetries(chain)
-    for number in range(chain.walks.scales.size):
-        if uniform(chain.stream) < min(share, 1.0) * chain.walks.chances[number]:
-            walk(chain, number, tuning)
-    return accepted
-
-
-@kernel
-def _finish_sweep(chain: Chain, sums: Sums, tuning: bool) -> None:
-    if tuning:
-        learn(chain)
-        refresh(chain)
-    else:
-        add_to_sums(chain, sums)
+def _update_parameters(chain: Chain, tuning: bool) -> Transition:
+    transition = follow_trajectory(chain, tuning)
+    set_weights(chain)
+    sum_classes(chain, 0, chain.data.teaching)
+    _update_slopes(chain, tuning)
+    return transition
 
 
 @entry
-def run(both: Chains, tuning: bool, thin: int, draws: Floats, member: int) -> None:
-    """Fill each row of `draws` with theta and an acceptance rate, after `thin` more sweeps.
+def run(whole: Chain, tuning: bool, thin: int, draws: Floats) -> None:
+    """Fill each row of `draws` with the parameters and the `STATISTICS`, after `thin` more sweeps.
 
-    With a `thin` of 0 the chain stays where it is, and only the shadow moves. Any `member` but 0
-    only helps with the trajectories.
+    With a `thin` of 0 there is one sweep, in which only the samples that do not teach are moved.
     """
-    chains = by_reference(both)
-    if member:
-        help_out(chains.flow.team, chains, member)
-        return
-    chain, shadow = chains.chain, chains.shadow
-    refresh(chain)
+    chain = by_reference(whole)
+    teaching, samples = chain.data.teaching, chain.terms.sample.size
+    size = chain.population.values.size
+    renew_counts(chain, 0)
+    set_weights(chain)
     for draw in range(len(draws)):
-        accepted = 0.0
+        diverging = energy = acceptance = 0.0
         for _ in range(max(thin, 1)):
             if thin:
-                accepted += _sweep(chains, tuning) / thin
-            _finish_sweep(chain, chains.sums, tuning)
-            if shadow.scratch.ones.size:
-                refresh(shadow)
-                _walk_samples(shadow, tuning)
-                _jump_samples(shadow, tuning)
-                _finish_sweep(shadow, chains.shadow_sums, tuning)
-        copy(draws[draw, : chain.theta.size], chain.theta)
-        draws[draw, chain.theta.size] = accepted
+                transition = _update_parameters(chain, tuning)
+                diverging = max(diverging, transition.diverging)
+                energy = transition.energy
+                acceptance += transition.acceptance / thin
+                renew_counts(chain, teaching)
+            sum_classes(chain, teaching, samples)
+            for sample in range(0 if thin else teaching, samples):
+                for _ in range(chain.tuning.repeats[sample]):
+                    update_sample(chain, sample)
+            if not tuning:
+                sum_classes(chain, 0, samples)
+                for sample in range(samples):
+                    add_to_sums(chain, sample)
+        copy(draws[draw, :size], chain.population.values)
+        draws[draw, size] = diverging
+        draws[draw, size + 1] = energy
+        draws[draw, size + 2] = acceptance
+
+
+@entry
+def draw_summed(whole: Chain) -> None:
+    """Fill ``classes`` with a draw given the chain's state."""
+    chain = by_reference(whole)
+    renew_counts(chain, 0)
+    set_weights(chain)
+    sum_classes(chain, 0, chain.terms.sample.size)
+    for sample in range(chain.terms.sample.size):
+        draw_classes(chain, sample)
 
 
 @entry
 def log_density(whole: Chain) -> float:
-    """Return the log density that the moves leave invariant, up to a constant.
+    """Return the log density that the moves leave invariant, up to a constant. Fill ``gradient``.
 
-    The parameters are on the scales of their steps. This also fills ``lattice.share``.
+    The parameters are on the scales of their steps.
     """
     chain = by_reference(whole)
-    samples, change, mean = chain.samples, chain.scratch.change, chain.scratch.prior_mean
-    refresh(chain)
-    find_shares(chain)
-    if not change.size:
-        return 0.0
-    copy(change, chain.terms.sample)
-    add_all_well_priors(chain, 1.0)
-    for feature in range(len(samples.u)):
-        change[0] += noise_constant(chain, feature)
-        for antigen in range(chain.terms.null.shape[1]):
-            add_scaled(change, 1.0, chain.terms.null[feature, antigen])
-        prior_mean(chain, feature, mean)
-        add_scaled(mean, -1.0, samples.u[feature])
-        add_product(change, -0.5 / chain.parameters.psi[feature] ** 2, mean, mean)
-        add_scaled(change, -math.log(chain.parameters.psi[feature]), chain.scratch.ones)
-    for k in range(len(samples.factors)):
-        add_product(change, -0.5, samples.factors[k], samples.factors[k])
-    for antigen in range(len(samples.g)):
-        for parent in range(samples.g.shape[1]):
-            add_product(change, -0.5, samples.g[antigen, parent], samples.g[antigen, parent])
-            add_product(change, -0.5, samples.h[antigen, parent], samples.h[antigen, parent])
-    value = total(change)
-    for k in range(chain.theta.size):
-        value += log_prior(chain.priors, k, chain.theta[k])
+    own, terms = chain.population, chain.terms
+    renew_counts(chain, 0)
+    value = density_and_gradient(chain)
+    for k in own.slopes:
+        value += log_prior(own.priors, k, own.values[k])
+    for sample in range(chain.data.teaching):
+        value += background_prior(chain, sample) + well_prior(chain, sample)
+        for feature in range(chain.layout.parent.size):
+            value += terms.controls[sample, feature]
+        for antigen in range(len(terms.block)):
+            value += total(terms.peak[sample, antigen])
+            value -= 0.5 * dot(chain.samples.h[sample, antigen], chain.samples.h[sample, antigen])
     return value

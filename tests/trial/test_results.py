@@ -2,7 +2,6 @@
 
 import itertools
 import tomllib
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,19 +12,13 @@ from scipy import stats
 import ppl_mix
 from ppl_mix import InputError, TrialModel
 from ppl_mix.assay.calls import q_values
+from ppl_mix.inference import convergence
+from ppl_mix.trial.negative_check import negative_warnings
+from ppl_mix.trial.sampler import TrialEngine
 from tests.support import data_file, pm_sample, run
-from tests.trial_support import DAY0, quiet_fit, simulated_fit, small_trial
+from tests.trial.support import DAY0, quiet_fit, simulated_fit, small_trial
 
 BLOCK, SAMPLE = ["antigen", "parent"], ["subject", "visit"]
-TABLES = [
-    "responders",
-    "subjects",
-    "net_responses",
-    "response_rates",
-    "negative_controls",
-    "quality",
-]
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def labelled(result, **options):
@@ -196,25 +189,6 @@ def test_replicates_look_like_the_data():
     assert abs(new.mean() - seen.mean()) < 3 * new.mean("row").std()
 
 
-def test_a_saved_fit_gives_the_same_tables_and_report(tmp_path):
-    result = simulated_fit()
-    result.save(tmp_path / "fit.nc")
-    loaded = ppl_mix.load(tmp_path / "fit.nc")
-    for name in TABLES:
-        pd.testing.assert_frame_equal(getattr(loaded, name)(), getattr(result, name)())
-    for name, each in [("a.html", result), ("b.html", loaded)]:
-        ppl_mix.write_report(each, tmp_path / name, arm="arm")
-    assert (tmp_path / "a.html").read_text() == (tmp_path / "b.html").read_text()
-
-
-@pytest.mark.everywhere
-def test_a_whole_trial_saved_in_format_2_opens():
-    loaded = ppl_mix.load(FIXTURES / "format_2_trial.nc")
-    expected = pd.read_csv(FIXTURES / "format_2_trial.csv")
-    pd.testing.assert_frame_equal(loaded.responders(), expected, check_dtype=False)
-    assert all(getattr(loaded, name)() is not None for name in TABLES)
-
-
 def test_pymcs_own_tools_work_on_the_graph_and_the_fit():
     model = TrialModel(small_trial(), known_negative=DAY0)
     result = quiet_fit(model, draws=20, chains=1, keep_latent=True)
@@ -223,7 +197,8 @@ def test_pymcs_own_tools_work_on_the_graph_and_the_fit():
     seen = model.spec.structure.coded.fitted["count"]
     assert np.corrcoef(new.posterior_predictive["count"].mean(["chain", "draw"]), seen)[0, 1] > 0.75
     posterior = pm_sample(model, ppl_mix.make_step(model), draws=50, tune=150, chains=1, cores=1)
-    assert abs(posterior["beta"].mean() - result.estimates["beta"].mean()) < 0.3
+    assert abs(posterior["tau"].mean() - result.estimates["tau"].mean()) < 0.6
+    assert abs(posterior["beta"] - result.estimates["beta"]).max() < 1e-12
 
 
 def test_the_command_fits_a_file_whole_and_resumes(tmp_path, capsys):
@@ -288,3 +263,48 @@ def test_one_subset_of_rv144_does_not_run_away():
         calls = result.responders().merge(rows.query("stimulated == 1"))
         assert calls.query("vaccine == 0")["responder"].sum() <= 16
         assert any("known_negative" in message for message in result.warnings)
+
+
+def test_the_share_of_negatives_called_is_given_and_warned_of_at_both_levels(tmp_path):
+    result = quiet_fit(TrialModel(small_trial(20), known_negative=DAY0), draws=4, tune=0, chains=1)
+    summary, above = result.datasets["latent_summary"], result.net_responses()["observed"] > 0
+    # No subset is likely by itself, but each sample very likely responds in one or the other.
+    summary["prob"][:], summary["prob_block"][:] = 0.45, 0.99
+    blocks = result.responders(by=BLOCK).query("known_negative")
+    check, called = result.negative_controls(), blocks["responder"].sum()
+    assert above.any() and called > 20 and (check["share"] == 0).all()
+    assert check["sample_share"].tolist() == blocks.groupby(BLOCK)["responder"].mean().tolist()
+    [message] = negative_warnings(result._structure, summary)
+    assert f"called in {called} of their 80 tests of a sample" in message
+    ppl_mix.write_report(result, tmp_path / "report.html")
+    assert (
+        f"called in {called} of their 80 tests of a sample"
+        in (tmp_path / "report.html").read_text()
+    )
+
+
+def test_a_run_keeps_the_check_of_the_probabilities_however_large_it_is(monkeypatch):
+    monkeypatch.setattr(TrialEngine, "usual_work", 0.0)
+    model = TrialModel(simulated_fit().counts.query("subject <= 's20'"), known_negative=DAY0)
+    result = quiet_fit(model)
+    assert result.converged and result.info["probability_mcse"] < 0.02
+    assert f"R-hat up to {result.info['r_hat']:.3f}" in repr(result)
+    monkeypatch.setattr(convergence, "PROBABILITY_ERROR", 0.002)
+    rough = quiet_fit(model, draws=500)
+    [message] = [x for x in rough.warnings if "Monte Carlo error" in x]
+    assert not rough.converged and "--draws" in message
+
+
+def test_scores_and_the_figure_of_rates_apply_to_a_trial():
+    result = simulated_fit()
+    scores = result.scores().query("score == 'functionality'")
+    assert scores["estimate"].tolist() == result.subjects()["functionality"].tolist()
+    assert scores["estimate"].between(scores["lower"], scores["upper"]).all()
+    assert (scores["upper"] - scores["lower"]).max() >= 0.5
+    labels = ppl_mix.plots.response_rates(result, arm="arm").get_yticklabels()
+    assert [x.get_text() for x in labels][:2] == ["Env, CD4, day0", "Env, CD4, day28"]
+    for name in ("network", "predictive_check", "probabilities", "proportions", "scores"):
+        with pytest.raises(InputError, match=r"only for the fit of a ResponderModel|no couplings"):
+            getattr(ppl_mix.plots, name)(result)
+    with pytest.raises(InputError, match="no log-likelihood by subject"):
+        result.subject_log_likelihood()

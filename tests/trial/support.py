@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 import ppl_mix
-from ppl_mix.trial.graph import derived, latent_dims
-from ppl_mix.trial.simulation import draw_counts, draw_latent
+from ppl_mix.trial import drawing, equations
+from ppl_mix.trial.graph import latent_dims
+from ppl_mix.trial.parameters import PARAMETERS
 from tests.geweke import draw_prior
 
 DAY0 = {"visit": "day0"}
@@ -38,10 +39,37 @@ def small_trial(subjects=6, antigens=2, parents=2, subsets=2, visits=2, ragged=F
 
 def draw_unknowns(rng, spec):
     """Values of all the graph's free variables from the prior, and counts given them."""
-    values = {prior.name: draw_prior(rng, prior) for prior in spec.priors.values()}
-    latent = draw_latent(rng, spec.structure, values)
+    structure, held = spec.structure, spec.held
+    values = {name: draw_prior(rng, prior) for name, prior in spec.sampled.items()}
+    for name, own in list(values.items()):
+        if member := PARAMETERS[name].pooled_in:
+            values[member] = values[member] + structure.by_item(own, PARAMETERS[name].dims)
+    latent = drawing.draw_latent(rng, structure, held, values)
     values |= {name: latent[name] for name in latent_dims(spec)}
-    return values, draw_counts(rng, spec.structure, values | derived(values))
+    law = equations.count_law(np, structure, held, values, spec.backgrounds[0])
+    return values, drawing.negative_binomial(rng, *law)
+
+
+def held_at(model, **values):
+    """Give a model other constants than its first stage found, and keep its backgrounds' guess."""
+    held = model.spec.held
+    assert model.spec.backgrounds
+    new = {name: x + 0.0 * getattr(held, name) for name, x in values.items()}
+    vars(model.spec)["held"] = held._replace(**new)
+    return model
+
+
+def poisson_trial(rng, means, subsets=("IFNg", "IL2", "TNF"), total=60_000):
+    """A table from expected counts [subject, visit, the control and then Env, subset]."""
+    subject, visit, well, subset = np.indices(means.shape).reshape(4, -1)
+    columns = {
+        "subject": [f"s{k}" for k in subject],
+        "visit": np.array(["day0", "day28"])[visit - means.shape[1]],
+        "antigen": np.array(["DMSO", "Env"])[well],
+        "subset": np.array(subsets)[subset],
+        "stimulated": well,
+    }
+    return pd.DataFrame(columns).assign(count=rng.poisson(means).ravel(), total=total)
 
 
 def quiet_fit(model, method="gibbs", **settings):

@@ -7,7 +7,7 @@ import pytest
 
 import ppl_mix
 from ppl_mix import FitWarning, InputError, TrialModel
-from tests.trial_support import DAY0, quiet_fit, small_trial
+from tests.trial.support import DAY0, quiet_fit, small_trial
 
 SHORT = {"draws": 20, "tune": 20, "chains": 1}
 

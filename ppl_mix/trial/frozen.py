@@ -1,0 +1,199 @@
+"""Call new samples under a finished fit, whose parameters and thresholds stay as they are.
+
+The new samples are put below the fit's own table, and follow its draws of the parameters just as
+the known negatives' undeclared copies do during a fit. The earlier samples stay in the result,
+shown or not, because their probabilities set the thresholds.
+"""
+
+import warnings
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ppl_mix.data.counts import COLUMNS, check_counts, require_columns
+from ppl_mix.data.packing import Packing
+from ppl_mix.data.roles import is_positive_control
+from ppl_mix.errors import FitWarning, InputError, listing
+from ppl_mix.inference.machine import available_cores, one_thread
+from ppl_mix.inference.sampling import Settings, sample_engines
+from ppl_mix.results.fit import Fit
+from ppl_mix.trial import finishing, saved
+from ppl_mix.trial.coding import CodedTrial, code_trial
+from ppl_mix.trial.parameters import RESPONSES, in_stage
+from ppl_mix.trial.sampler import TrialEngine
+from ppl_mix.trial.spec import TrialSpec
+from ppl_mix.trial.structure import Structure
+
+F = TypeVar("F", bound=Fit)
+
+
+class _Follower(TrialEngine):
+    """A chain of new samples, which takes each draw's parameters from a finished fit."""
+
+    tune, thin, statistics = 30, 2, ()
+
+    def __init__(self, spec: TrialSpec, later: np.ndarray, posterior: xr.Dataset) -> None:
+        super().__init__(spec, set(), later)
+        names = [name for name in in_stage(RESPONSES) if name in posterior]
+        # The run watches the probabilities. Of the parameters, one is enough to stand for all.
+        self.packing, self.extras = Packing({"visit": spec.structure.visits[0]}), Packing({})
+        self.packing.add("pi", ("visit",))
+        self._draws = {name: np.concatenate(posterior[name].to_numpy()) for name in names}
+
+    def begin(self, rng: np.random.Generator) -> None:
+        self.stream[:] = rng.integers(2**63)
+
+    def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
+        chosen = self.generator().integers(len(self._draws["pi"]), size=draws)
+        for k in chosen:
+            for name, values in self._draws.items():
+                getattr(self.chain.parameters, name)[...] = values[k]
+            super().run(thin, 0, tuning)
+        return np.c_[self._draws["pi"][chosen], np.ones(draws)]
+
+
+def _as_known(table: pd.DataFrame, earlier: CodedTrial) -> pd.DataFrame:
+    """Write the labels as the fit's table does. Refuse an antigen or a subset that it lacks."""
+    old, columns, table = earlier.table, earlier.columns, table.copy()
+    require_columns(table, [name for role, name in columns.items() if role != "well"])
+    if "well" in columns and columns["well"] not in table:
+        table[columns["well"]] = old[columns["well"]].iloc[0]
+    for name in ["subject", "subset", *columns.values()]:
+        # A label is the same if its text is, or its value, as with 6 and 6.0.
+        labels = list(old[name].dropna().astype(object).unique())
+        spellings = {str(x): x for x in labels} | {x: x for x in labels}
+        given = table[name].astype(object)
+        table[name] = pd.Series(
+            [spellings.get(x, spellings.get(str(x), x)) for x in given], table.index, object
+        )
+    feature = [*(columns[x] for x in ["parent"] if x in columns), "subset"]
+    checks = [("subset", feature, table)]
+    if antigen := columns.get("antigen"):
+        usual = table[antigen].map(is_positive_control).astype(bool)
+        checks.append(("antigen", [antigen], table[(table["stimulated"] == 1) & ~usual]))
+    for kind, names, rows in checks:
+        known = set(_tuples(old[old["stimulated"] == 1] if kind == "antigen" else old, names))
+        asked = dict.fromkeys(_tuples(rows, names))
+        if unknown := [" / ".join(map(str, x)) for x in asked if x not in known]:
+            raise InputError(
+                f"The fit knows no {kind} {listing(unknown)}, so it has no parameters for those "
+                "rows. Leave them out, or make a new fit."
+            )
+    return table
+
+
+def _tuples(table: pd.DataFrame, names: list[Any]) -> pd.Series:
+    """Join some columns, so that rows compare by their values whatever the columns' types."""
+    return pd.Series(list(table[names].astype(object).itertuples(False, None)), dtype=object)
+
+
+def _samples(table: pd.DataFrame, coded: CodedTrial) -> pd.Series:
+    return _tuples(table, ["subject", *(coded.columns[x] for x in ["visit"] if x in coded.columns)])
+
+
+def _refuse_changes(table: pd.DataFrame, earlier: CodedTrial) -> None:
+    """Refuse a stimulated or control count that the fit does not have for that sample."""
+    places = [earlier.columns[x] for x in ("visit", "antigen", "parent") if x in earlier.columns]
+
+    def facts(rows: pd.DataFrame) -> pd.Series:
+        if antigen := earlier.columns.get("antigen"):
+            rows = rows.copy()
+            rows[antigen] = rows[antigen].astype(object).where(rows["stimulated"] == 1, "")
+        return _tuples(rows, [*COLUMNS, *places])
+
+    changed = _samples(table, earlier)[~facts(table).isin(set(facts(earlier.table)))]
+    if names := [" / ".join(map(str, sample)) for sample in dict.fromkeys(changed)]:
+        raise InputError(
+            f"The fit has other counts for {listing(names, 3)}, and its calls cannot stand beside "
+            "these. Leave those samples out, or make a new fit."
+        )
+
+
+def _places(earlier: CodedTrial, now: CodedTrial, name: str) -> np.ndarray:
+    """Return the number that each earlier sample or slot has in the extended table."""
+    both = earlier.rows[earlier.rows[name] >= 0].merge(now.rows, on="row", suffixes=("_before", ""))
+    return both.groupby(f"{name}_before")[name].first().to_numpy()
+
+
+def _extended(fit: Fit, earlier: Structure, new: pd.DataFrame) -> Structure:
+    """Code the fit's table with the new rows below it, and with the fit's own structure."""
+    old = earlier.coded
+    table = pd.concat([old.table, new], ignore_index=True) if len(new) else old.table.copy()
+    for name in old.table.select_dtypes("category"):
+        levels = [*old.table[name].cat.categories, *table[name].dropna()]
+        table[name] = pd.Categorical(table[name], list(dict.fromkeys(levels)))
+    fitted_as_antigen = any(map(is_positive_control, earlier.coords["antigen"]))
+    positive = False if fitted_as_antigen else old.positive_controls or None
+    negatives = fit.info["declaration"]["known_negative"]
+    coded, _ = code_trial(table.infer_objects(), negatives, positive, old.columns, old)
+    names, weights = earlier.visits[0], np.tile(earlier.usual_visit[:, None], coded.shape[2])
+    visit_of = coded.visit[_places(old, coded, "sample")]
+    for sample in np.flatnonzero(earlier.visits[1].any(axis=0)):
+        weights[:, coded.visit == visit_of[sample]] = earlier.visits[1][:, [sample]]
+    weights *= (Structure(coded).blocks & ~coded.declared).any(axis=(0, 1))
+    return Structure(coded, {**earlier.settled, "visits": (names, weights)})
+
+
+def _merged(old: xr.Dataset, new: xr.Dataset, earlier: CodedTrial, now: Structure) -> xr.Dataset:
+    """Put the earlier and the new samples' probabilities in the order of the extended table."""
+    coded = now.coded
+    places, slots = (_places(earlier, coded, name) for name in ("sample", "slot"))
+    labels = {dim: old[dim] for dim in old.dims if dim not in ("specimen", "slot")}
+    old = old.assign_coords(specimen=places, slot=slots).reindex(
+        slot=range(coded.slots[-1]), fill_value=0.0
+    )
+    old = old.drop_vars("shown", errors="ignore")
+    old["later"] = old.get("later", xr.zeros_like(old["prob_any"], bool))
+    if new:
+        new = new.assign(later=xr.ones_like(new["prob_any"], bool))
+        new = new.assign_coords(labels)
+        new = new.assign_coords(specimen=np.setdiff1d(range(coded.shape[2]), places))
+        old = xr.concat([old, new[list(old)]], "specimen", join="exact").sortby("specimen")
+    return old.assign_coords(specimen=now.coords["specimen"])
+
+
+def _follow(fit: Fit, structure: Structure, later: np.ndarray) -> Fit:
+    spec = TrialSpec(structure, {}, {})
+    vars(spec)["held"] = saved.held_of(fit)
+    settings = Settings(fit.info["seed"], None, None, None, available_cores(), False)
+    engines = [_Follower(spec, later, fit.datasets["posterior"]) for _ in range(4)]
+    found = sample_engines(engines, "gibbs", settings)
+    finishing.summarise_draws(found, structure, later)
+    return found
+
+
+def apply_to(fit: F, counts: pd.DataFrame) -> F:
+    """Return the fit of these counts under the parameters and thresholds of `fit`."""
+    earlier, given = saved.structure_of(fit), check_counts(counts)
+    table = _as_known(given, earlier.coded)
+    samples = _samples(table, earlier.coded)
+    is_old = samples.isin(set(_samples(earlier.coded.table, earlier.coded))).to_numpy()
+    _refuse_changes(table[is_old], earlier.coded)
+    structure = _extended(fit, earlier, table[~is_old])
+    coded, before = structure.coded, len(earlier.coded.table)
+    later = np.unique(coded.rows.loc[coded.rows["row"] >= before, "sample"])
+
+    result = replace(fit, info=deepcopy(fit.info), datasets=dict(fit.datasets), warnings=[])
+    result.tables = fit.tables | {"counts": given, "all_counts": coded.table}
+    result.datasets.pop("latent", None)
+    new = xr.Dataset()
+    if len(later):
+        with one_thread():
+            found = _follow(fit, structure, later)
+        new, result.warnings = found.datasets["latent_summary"], found.warnings
+        result.converged, result.interrupted = fit.converged and found.converged, found.interrupted
+    if not fit.converged:
+        result.warnings.insert(0, "The fit whose parameters are applied here had not converged.")
+    summary = _merged(fit.datasets["latent_summary"], new, earlier.coded, structure)
+    first_rows = coded.table.iloc[coded.rows.groupby("sample")["row"].first()]
+    summary["shown"] = "specimen", _samples(first_rows, coded).isin(set(samples)).to_numpy()
+    result.datasets["latent_summary"] = summary
+    saved.keep_structure(result, structure)
+    finishing.check_calls(result, structure)
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return result

@@ -1,0 +1,163 @@
+"""The log density as a function of the parameters, with its gradient.
+
+    logit P(a subset responds | strength g) = eta + kappa g
+    logit P(its size class is at most k)    = (edge[k] - tau - strength_slope g) / scale
+
+The scale makes ``spread`` the standard deviation of the log size. The gradient weights each class's
+slope by its posterior probability, which `likelihood.sum_classes` leaves behind.
+"""
+
+from ppl_mix.numerics.arrays import fill
+from ppl_mix.numerics.jit import inline, kernel
+from ppl_mix.numerics.lane_arrays import in_lanes
+from ppl_mix.numerics.lane_functions import exp
+from ppl_mix.numerics.lanes import Lanes, every, first_of, numbers, sum_of, where
+from ppl_mix.numerics.scalar_priors import log_prior, slope_on_steps
+from ppl_mix.trial.classes import CLASSES, LOGISTIC_SCALE, STRAY
+from ppl_mix.trial.kernels.chain import Chain
+from ppl_mix.trial.kernels.likelihood import sample_chance, sum_classes
+
+
+@inline
+def _subset_chances(chain: Chain, antigen: int, feature: int) -> tuple[Lanes, Lanes]:
+    """Return the probabilities of no response and of one, under each strength class."""
+    p, g = chain.parameters, in_lanes(chain.layout.strengths)[0]
+    odds = where(numbers(), exp(p.eta[antigen, feature] + p.kappa[antigen] * g), 0.0)
+    without = 1.0 / (1.0 + odds)
+    return without, odds * without
+
+
+@inline
+def _size_law(chain: Chain, antigen: int, feature: int) -> tuple[Lanes, float]:
+    """Return the mean log size under each strength class, and one over the law's scale."""
+    p, g = chain.parameters, in_lanes(chain.layout.strengths)[0]
+    mean = p.tau[antigen, feature] + p.strength_slope[antigen] * g
+    return mean, 1.0 / (LOGISTIC_SCALE * p.spread[antigen, feature])
+
+
+@kernel
+def set_weights(chain: Chain) -> None:
+    """Compute the prior probability of each size class under each strength class."""
+    for antigen in range(len(chain.mixture.weights)):
+        for feature in range(chain.layout.parent.size):
+            weights = in_lanes(chain.mixture.weights)[antigen, feature]
+            edge_odds = in_lanes(chain.mixture.edge_odds)[antigen, feature]
+            weights[0], within = _subset_chances(chain, antigen, feature)
+            mean, steepness = _size_law(chain, antigen, feature)
+            # A difference of two probabilities near one would lose its digits. Their odds do not.
+            usual, stray = (1.0 - STRAY) * within, STRAY / (CLASSES - 1) * within
+            odds_below, above_below = every(0.0), every(1.0)
+            for k in range(1, CLASSES - 1):
+                odds = exp((chain.held.edges[feature, k - 1] - mean) * steepness)
+                above = 1.0 / (1.0 + odds)
+                weights[k] = usual * ((odds - odds_below) * above) * above_below + stray
+                edge_odds[k] = odds
+                odds_below, above_below = odds, above
+            weights[CLASSES - 1] = usual * above_below + stray
+
+
+@kernel
+def _weight_slopes(chain: Chain, antigen: int, feature: int) -> None:
+    """Fill ``by_weight`` with the log-likelihood's slope in each of one item's weights."""
+    terms, by_weight = chain.terms, in_lanes(chain.mixture.by_weight)
+    posterior = in_lanes(chain.mixture.posterior)[antigen, chain.layout.parent[feature]]
+    by_strength = in_lanes(terms.by_strength)[antigen, feature]
+    by_size = terms.by_size[antigen, feature]
+    # Eight classes at a time, so that their sums stay in registers.
+    for k in range(0, CLASSES, 8):
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = every(0.0)
+        for sample in range(chain.data.teaching):
+            slope = posterior[sample] / by_strength[sample]
+            own = by_size[sample * CLASSES + k : sample * CLASSES + k + 8]
+            s0, s1 = s0 + own[0] * slope, s1 + own[1] * slope
+            s2, s3 = s2 + own[2] * slope, s3 + own[3] * slope
+            s4, s5 = s4 + own[4] * slope, s5 + own[5] * slope
+            s6, s7 = s6 + own[6] * slope, s7 + own[7] * slope
+        by_weight[k], by_weight[k + 1], by_weight[k + 2], by_weight[k + 3] = s0, s1, s2, s3
+        by_weight[k + 4], by_weight[k + 5], by_weight[k + 6], by_weight[k + 7] = s4, s5, s6, s7
+
+
+@kernel
+def _item_slopes(chain: Chain, antigen: int, feature: int) -> None:
+    """Carry the slopes in one item's weights on to its parameters."""
+    gradient, g = chain.gradient, in_lanes(chain.layout.strengths)[0]
+    weights = in_lanes(chain.mixture.weights)[antigen, feature]
+    edge_odds = in_lanes(chain.mixture.edge_odds)[antigen, feature]
+    by_weight = in_lanes(chain.mixture.by_weight)
+    without, within = _subset_chances(chain, antigen, feature)
+    mean, steepness = _size_law(chain, antigen, feature)
+    responses = by_weight[CLASSES - 1] * weights[CLASSES - 1]
+    by_mean = by_spread = every(0.0)
+    for k in range(1, CLASSES - 1):
+        responses = responses + by_weight[k] * weights[k]
+        above = 1.0 / (1.0 + edge_odds[k])
+        slope = (by_weight[k + 1] - by_weight[k]) * (edge_odds[k] * above) * above
+        by_mean = by_mean + slope
+        by_spread = by_spread + slope * (chain.held.edges[feature, k - 1] - mean)
+    by_field = without * (responses - within * by_weight[0])
+    by_mean = by_mean * within * ((1.0 - STRAY) * steepness)
+    by_spread = by_spread * within * ((1.0 - STRAY) * steepness)
+    gradient.eta[antigen, feature] = sum_of(by_field)
+    gradient.kappa[antigen] += sum_of(by_field * g)
+    gradient.tau[antigen, feature] = sum_of(by_mean)
+    gradient.strength_slope[antigen] += sum_of(by_mean * g)
+    gradient.spread[antigen, feature] = (
+        sum_of(by_spread) / chain.parameters.spread[antigen, feature]
+    )
+
+
+@inline
+def _bernoulli_slope(posterior: float, chance: float) -> float:
+    return (posterior - chance) / (chance * (1.0 - chance)) if chance < 1.0 else 0.0
+
+
+@kernel
+def _rate_slopes(chain: Chain) -> None:
+    """Add the slopes in pi and rho, and weight ``posterior`` by the samples' own indicators."""
+    data, gradient, able = chain.data, chain.gradient, chain.mixture.able
+    for sample in range(data.teaching):
+        slope = _bernoulli_slope(able[sample], sample_chance(chain, sample))
+        for visit in range(gradient.pi.size):
+            gradient.pi[visit] += slope * data.visit[sample, visit]
+    for antigen in range(len(gradient.rho)):
+        for parent in range(gradient.rho.shape[1]):
+            posterior = in_lanes(chain.mixture.posterior)[antigen, parent]
+            rho, slope = chain.parameters.rho[antigen, parent], 0.0
+            for sample in range(data.teaching):
+                if not data.declared[sample, antigen, parent]:
+                    inside = 1.0 - first_of(posterior[sample])
+                    slope += able[sample] * _bernoulli_slope(inside, rho)
+                posterior[sample] = where(numbers(), able[sample] * posterior[sample], 0.0)
+            gradient.rho[antigen, parent] = slope
+
+
+@kernel
+def _add_priors(chain: Chain) -> float:
+    """Return the log prior. Add its slopes, and put the gradient on the scales of the steps."""
+    own, priors, value = chain.population, chain.population.priors, 0.0
+    for pair in range(len(own.pools)):
+        priors.first[own.pools[pair, 0]] = own.centres[own.pools[pair, 0]]
+    for pair in range(len(own.pools)):
+        priors.first[own.pools[pair, 0]] += own.values[own.pools[pair, 1]]
+    for pair in range(len(own.pools)):
+        member, pool = own.pools[pair, 0], own.pools[pair, 1]
+        gap = own.values[member] - priors.first[member]
+        own.gradient[pool] += gap / (priors.second[member] * priors.second[member])
+    for k in own.moving:
+        value += log_prior(priors, k, own.values[k])
+        own.gradient[k] = slope_on_steps(priors, k, own.values[k], own.gradient[k])
+    return value
+
+
+@kernel
+def density_and_gradient(chain: Chain) -> float:
+    """Return the part of the log density that a trajectory changes, and fill ``gradient``."""
+    set_weights(chain)
+    value = sum_classes(chain, 0, chain.data.teaching)
+    fill(chain.population.gradient, 0.0)
+    _rate_slopes(chain)
+    for antigen in range(len(chain.mixture.weights)):
+        for feature in range(chain.layout.parent.size):
+            _weight_slopes(chain, antigen, feature)
+            _item_slopes(chain, antigen, feature)
+    return value + _add_priors(chain)

@@ -1,0 +1,184 @@
+"""A saved fit of a trial keeps its tables, and calls new samples as it called its own."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ppl_mix
+from ppl_mix import InputError, TrialModel
+from ppl_mix.trial import calls, classes, quality, structure
+from tests.support import run
+from tests.trial.support import DAY0, quiet_fit, simulated_fit
+
+FIXTURES, BLOCK = Path(__file__).parents[1] / "fixtures", ["antigen", "parent"]
+TABLES = "responders", "subjects", "net_responses", "response_rates", "negative_controls", "quality"
+
+
+def tables_of(result):
+    """All that a fit shows, as plain data. The fixtures' JSON files were written from this."""
+    tables = {name: getattr(result, name)() for name in (*TABLES, "summary")}
+    tables["samples"] = result.responders(0.2, by=BLOCK)
+    simulated = result.posterior_predictive(seed=1).posterior_predictive["count"]
+    tables["simulated"] = pd.DataFrame({"mean": simulated.mean(["chain", "draw"])})
+    return {
+        name: json.loads(x.to_json(orient="split", double_precision=12))
+        for name, x in tables.items()
+    }
+
+
+def assert_same(found, expected):
+    for name, table in expected.items():
+        pd.testing.assert_frame_equal(*(pd.DataFrame(**x) for x in (found[name], table)), obj=name)
+
+
+@pytest.fixture
+def other_constants(monkeypatch):
+    def change():
+        monkeypatch.setattr(structure, "FEWEST_NEGATIVES", 1000)
+        monkeypatch.setattr(structure, "typical_wells", None)
+        monkeypatch.setattr(calls, "LEAST_PROBABILITY", 0.999)
+        monkeypatch.setattr(classes, "LEAK", 0.9)
+        monkeypatch.setattr(quality.flagged_wells, "__defaults__", (quality.Limits(1, 1, 99), None))
+
+    return change
+
+
+def test_a_saved_fit_gives_the_same_tables_and_report_under_other_constants(
+    tmp_path, other_constants
+):
+    result = simulated_fit()
+    result.save(tmp_path / "fit.nc")
+    ppl_mix.write_report(result, tmp_path / "a.html", arm="arm")
+    expected, scores = tables_of(result), result.scores()
+    other_constants()
+    loaded = ppl_mix.load(tmp_path / "fit.nc")
+    assert tables_of(loaded) == expected and loaded.scores().equals(scores)
+    ppl_mix.write_report(loaded, tmp_path / "b.html", arm="arm")
+    assert (tmp_path / "a.html").read_text() == (tmp_path / "b.html").read_text()
+
+
+@pytest.mark.everywhere
+@pytest.mark.parametrize("version", [2, 3])
+def test_each_format_opens_with_the_tables_that_it_had(version, other_constants, tmp_path):
+    other_constants()
+    loaded = ppl_mix.load(FIXTURES / f"format_{version}_trial.nc")
+    expected = json.loads((FIXTURES / f"format_{version}_trial.json").read_text())
+    assert_same(tables_of(loaded), expected)
+    loaded.save(tmp_path / "again.nc")
+    assert_same(tables_of(ppl_mix.load(tmp_path / "again.nc")), expected)
+    ppl_mix.write_report(loaded, tmp_path / "report.html")
+
+
+def test_format_2_gives_what_it_can_and_says_what_it_cannot():
+    loaded = ppl_mix.load(FIXTURES / "format_2_trial.nc")
+    expected = pd.read_csv(FIXTURES / "format_2_trial.csv")
+    pd.testing.assert_frame_equal(loaded.responders(), expected, check_dtype=False)
+    assert loaded.scores()["estimate"].notna().all() and loaded.scores()["lower"].isna().all()
+    with pytest.raises(InputError, match="earlier release"):
+        loaded.apply_to(loaded.counts)
+
+
+@pytest.fixture(scope="module")
+def interim():
+    counts = ppl_mix.simulate_whole_trial(24, subsets=2, seed=2)
+    return counts, quiet_fit(TrialModel(counts.query("subject <= 's16'"), known_negative=DAY0))
+
+
+@pytest.mark.warns(maybe="known negatives would be called|plainly positive")
+def test_earlier_samples_keep_their_calls_and_a_twin_gets_the_same(interim, tmp_path):
+    counts, fit = interim
+    twins = fit.counts.assign(
+        subject=fit.counts["subject"] + " twin", total=fit.counts["total"] + 1
+    )
+    later = fit.apply_to(pd.concat([counts, twins]).sample(frac=1, random_state=1))
+    assert later.converged and later.summary().equals(fit.summary())
+    for by, fdr in [(None, 0.05), (BLOCK, 0.01), ([], 0.2)]:
+        before, after = fit.responders(fdr, by=by), later.responders(fdr, by=by)
+        assert len(before.merge(after)) == len(before) and len(after) == len(before) * 5 // 2
+        copies = after[after["subject"].str.endswith("twin")]
+        copies = copies.assign(subject=copies["subject"].str.removesuffix(" twin"))
+        both = before.merge(copies, on=list(before.columns[:-4]))
+        assert (both["prob_x"] - both["prob_y"]).abs().max() < 5 * np.sqrt(2) * 0.02
+        assert (both["responder_x"] == both["responder_y"]).mean() > 0.95
+        assert both["known_negative_x"].equals(both["known_negative_y"])
+    later.save(tmp_path / "later.nc")
+    assert tables_of(ppl_mix.load(tmp_path / "later.nc")) == tables_of(later)
+
+
+@pytest.mark.warns("There is no 'Gag' well", maybe="plainly positive")
+def test_only_the_given_samples_are_shown_and_a_new_visit_gets_the_average_share(interim):
+    counts, fit = interim
+    new = counts.query("subject > 's16' and visit == 'day28' and antigen != 'Gag'")
+    first = fit.apply_to(new)
+    second = first.apply_to(new.assign(visit="day56", total=new["total"] + 1))
+    for later, visit in [(first, "day28"), (second, "day56")]:
+        for table in (later.responders(), later.net_responses(), later.subjects()):
+            assert set(table["subject"]) == set(new["subject"]) and set(table["visit"]) == {visit}
+        assert later.response_rates("arm")["subjects"].sum() == 16 and later.quality().empty
+    # Day 28 is the only visit with undeclared samples, so its share is the average.
+    assert (first.responders()["prob"] - second.responders()["prob"]).abs().max() < 0.15
+    assert len(second.apply_to(counts.query("subject == 's01'")).responders()) == 16
+
+
+@pytest.mark.warns(maybe="plainly positive|Nearly every|There is no|very same counts")
+@pytest.mark.parametrize(
+    ("fitted", "given"),
+    [
+        ([0, 6], [0.0, 6.5]),
+        ([0.0, 6.5], ["0.0", "7"]),
+        (
+            pd.to_datetime(["2020-01-01", "2020-02-01"]),
+            pd.to_datetime(["2020-01-01", "2020-03-01"]),
+        ),
+    ],
+)
+def test_labels_are_matched_whatever_their_types(fitted, given):
+    counts = ppl_mix.simulate_whole_trial(8, subsets=1, seed=1)
+    counts["subject"], late = counts["subject"].str[1:].astype(int), counts["visit"] == "day28"
+    first, second = (counts.assign(visit=pd.Index(x)[late.astype(int)]) for x in (fitted, given))
+    fit = quiet_fit(TrialModel(first.query("subject < 7")), draws=200)
+    fit.converged = True
+    later = fit.apply_to(second[second["subject"].isin([6, 8])])
+    assert len(later.responders()) == 16 and later.responders()["subject"].unique().tolist() == [
+        6,
+        8,
+    ]
+    weights = later._structure.visits[1][:, later.datasets["latent_summary"]["later"]]
+    assert sorted(weights[0]) == [0.5, 0.5, 1.0]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x: x.replace({"antigen": {"Gag": "Nef"}}), "no antigen 'Nef'"),
+        (lambda x: x.replace({"subset": {"IL2": "IL21"}}), "no subset 'CD4 / IL21'"),
+        (
+            lambda x: x.assign(count=x["count"] + (x["subject"] == "s02")),
+            "other counts for 's02 / day0'",
+        ),
+        (lambda x: x.drop(columns="visit"), "'visit'"),
+    ],
+)
+def test_what_the_fit_does_not_know_is_refused_by_name(interim, change, message):
+    with pytest.raises(InputError, match=message):
+        interim[1].apply_to(change(interim[0]))
+
+
+def test_the_command_applies_a_frozen_run(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    counts = ppl_mix.simulate_whole_trial(12, subsets=2, seed=2)
+    counts.query("subject <= 's08'").to_csv("interim.csv", index=False)
+    counts.to_csv("final.csv", index=False)
+    flags = "--known-negative", "visit=day0", "--arm", "arm", "--by", "parent", "--cores", 1
+    assert run("fit", "interim.csv", "--out", "a", *flags, "--detailed", 0, "--seed", 1) == 0
+    assert run("fit", "final.csv", "--out", "b", "--frozen", "a", "--detailed", 1) == 0
+    before, after = (pd.read_csv(f"{x}/responders.csv").filter(regex="^(?!fisher)") for x in "ab")
+    assert len(before.merge(after)) == len(before) == 128 and len(after) == 192
+    assert after["known_negative"].equals(after["visit"] == "day0")
+    assert "those of an earlier fit" in Path("b/report.html").read_text()
+    assert ppl_mix.Declaration.load("b/declaration.toml")["frozen"] == "a"
+    assert run("fit", "final.csv", "--out", "a", "--frozen", "a", "--overwrite") == 2
+    assert "would replace those of --frozen" in capsys.readouterr().err
