@@ -17,7 +17,7 @@ from ppl_mix.mixed.likelihood.criterion import Criterion, State
 from ppl_mix.mixed.likelihood.factor import Factor
 from ppl_mix.mixed.outcomes import Outcome
 
-_NEWTON_STEPS, _HALVINGS, _NUDGE = 100, 40, 1e-4
+_NEWTON_STEPS, _HALVINGS, _NUDGE = 100, 40, 4e-3
 
 
 @dataclass
@@ -134,7 +134,10 @@ class LaplaceCriterion(Criterion):
             return own - 0.5 * hat @ other[INFORMATION] + moved @ other[SCORE]
 
         if self.outcome.parameter:
-            gradient = np.r_[gradient, (held(x[-1] + _NUDGE) - held(x[-1] - _NUDGE)) / (2 * _NUDGE)]
+            # With huge counts `held` has few digits to spare, so the steps are long, and a
+            # five-point rule makes up for that.
+            near, far = (held(x[-1] + k * _NUDGE) - held(x[-1] - k * _NUDGE) for k in (1, 2))
+            gradient = np.r_[gradient, (8.0 * near - far) / (12.0 * _NUDGE)]
         value = found.value + self._normaliser(mode.shape) + self._constant
         noise = 1e-12 * np.abs(terms[VALUE]).sum() + 1e-10
         return LaplaceState(x, -value, -gradient, noise, mode.factor, mode.v, mode)
