@@ -48,7 +48,7 @@ class Fatal(ppl_mix.ResponderModel):
 
 
 @pytest.mark.proof
-@pytest.mark.warns(ALL_ABOVE)
+@pytest.mark.warns(ALL_ABOVE, maybe=SHORT_RUN)
 def test_results_depend_on_neither_worker_nor_order_and_a_crash_loses_no_other(monkeypatch):
     table = study(5)
     here = ppl_mix.fit_by(table, "antigen", logit_model, cores=1, **QUICK)

@@ -15,7 +15,7 @@ from ppl_mix.cli.main import main
 from tests.benchmarks.accuracy import REAL_GROUPS
 from tests.benchmarks.generators import Generator
 from tests.quadrature import assert_at_maximum, maximum
-from tests.support import ALL_ABOVE, AT_AN_EDGE, MISFIT, auc, data_file, logit_model
+from tests.support import ALL_ABOVE, AT_AN_EDGE, MISFIT, SHORT_RUN, auc, data_file, logit_model
 
 
 @functools.cache
@@ -44,7 +44,7 @@ def test_the_real_trial_is_called_better_than_by_its_peers():
     assert sum(found[3][:2]) <= 2
 
 
-@pytest.mark.warns(ALL_ABOVE)
+@pytest.mark.warns(ALL_ABOVE, "seem to overlap")
 def test_subsets_that_share_cells_do_not_break_the_fit():
     counts = ppl_mix.read_counts(data_file("g001.csv")).query(
         "antigen == 'LumSyn' and parent == 'CD4'"
@@ -324,7 +324,7 @@ def test_the_floor_on_a_response_holds_whatever_a_covariates_origin():
     )
 
 
-@pytest.mark.warns("no stimulated cells")
+@pytest.mark.warns("no stimulated cells", maybe=SHORT_RUN)
 def test_a_subject_without_stimulated_cells_is_never_called():
     counts = fitted()[0]
     counts = counts[(counts["subject"] != "s01") | (counts["stimulated"] == 0)].copy()

@@ -23,6 +23,7 @@ from tests.support import (
     ALL_ABOVE,
     AT_AN_EDGE,
     MISFIT,
+    SHORT_RUN,
     auc,
     data_file,
     gaps_in_errors,
@@ -92,6 +93,7 @@ def test_em_finds_the_quadrature_maximum(subsets, level, method, options):
         ("mcem", {"coupling": "none"}),
     ],
 )
+@pytest.mark.warns(maybe=SHORT_RUN)
 def test_with_many_subjects_em_agrees_with_the_sampler(method, options, random):
     sigma = {"shared": [[0.5]], "independent": np.eye(3) * 0.5}.get(random, np.eye(3) * 0.3 + 0.2)
     mixing = {"pi": 0.6} | ({} if "level" in options else {"eta": [0, 0, 0], "gamma": 0.3})

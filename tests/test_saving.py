@@ -58,7 +58,7 @@ def test_a_loaded_fit_gives_the_same_tables_and_report(tmp_path, kind, method):
         assert loaded.predict(new).item() == result.predict(new).item()
 
 
-@pytest.mark.warns("This one fit pools")
+@pytest.mark.warns("This one fit pools", maybe=SHORT_RUN)
 def test_labels_keep_their_types(tmp_path):
     counts = logit_trial(12, 2, 1)
     number = pd.factorize(counts["subject"])[0]

@@ -92,7 +92,7 @@ def test_the_error_of_a_probability_that_seldom_changes_is_not_understated():
             for sweeps in range(40, 16_001, 40):
                 if run.batches.due(sweeps):
                     run.batches.add(sums[sweeps - 1] / sweeps, sweeps)
-        errors.append(chains.probability_error(runs))
+        errors.append(chains.probability_errors(runs).max())
         means.append(states.mean())
     assert np.mean(errors) == pytest.approx(np.std(means), rel=0.3)
 

@@ -80,7 +80,8 @@ def _adds_up(counts: np.ndarray, whole: int, parts: dict[int, dict[str, bool]]) 
         return False
     own = counts[~np.isnan(counts[:, whole])]
     missed = own[:, whole] - np.nansum(own[:, list(finest)], axis=1)
-    return bool(most > 1 and np.mean(missed > 1.0 + 0.05 * own[:, whole]) <= 0.02)
+    several = most > 1 and len(finest) > 1
+    return bool(several and np.mean(missed > 1.0 + 0.05 * own[:, whole]) <= 0.02)
 
 
 def _read(names: Sequence[object]) -> tuple[list[list[str]], list[Any], list[list[int]]]:

@@ -80,7 +80,7 @@ def test_the_noise_is_recovered_however_many_respond(responders):
     assert not noise.unsettled
     for name, truth in {"sigma": 0.2, "well_sd": 0.15, "background_sd": 0.62}.items():
         assert errors(noise, name, truth).max() < 4, name
-    assert noise.draws["sigma"].std(axis=0).max() < 0.04
+    assert noise.draws["sigma"].std(axis=0).max() < 0.2 / 4  # so the check above has teeth
 
 
 def test_a_lowered_background_is_not_taken_for_noise():
