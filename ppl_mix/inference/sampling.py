@@ -281,10 +281,8 @@ def sample_engines(
     keep_latent: bool = False,
 ) -> Fit:
     """Tune and draw. Unless the length was given, go on until the chains agree."""
-    declared, streams = (
-        time.perf_counter(),
-        np.random.default_rng(settings.seed).spawn(len(engines)),
-    )
+    declared = time.perf_counter()
+    streams = np.random.default_rng(settings.seed).spawn(len(engines))
     for engine, rng in zip(engines, streams, strict=True):
         engine.begin(rng)
         engine.run(0, 1, True)
