@@ -165,6 +165,7 @@ def test_loo_prefers_the_model_that_made_the_data():
     assert not default.warnings
 
 
+@pytest.mark.warns(maybe=SHORT_RUN)
 def test_noise_that_a_wells_subsets_share_is_reported():
     with pytest.warns(FitWarning, match="high or low in many subsets at once"):
         ppl_mix.fit(ResponderModel(Generator(shared_noise=0.4, subsets=10)(1)), seed=1, draws=500)
@@ -299,6 +300,7 @@ def test_the_command_writes_the_reports(tmp_path):
     assert "fisher_responder" in pd.read_csv(tmp_path / "responders.csv")
 
 
+@pytest.mark.warns(maybe=SHORT_RUN)
 def test_replicates_have_no_responses_where_the_prior_has_none():
     counts = Generator(responders=0, noise=0)(1)
     new = ppl_mix.fit(ResponderModel(counts), seed=1, draws=300).posterior_predictive(seed=1)
