@@ -64,7 +64,7 @@ def test_latent_draws_stay_with_their_parameters_through_thinning(stride):
     run.engine.has_probabilities = False
     for length in (40, 40, 40):
         while run.kept < length:
-            run.engine.kept = lambda _, number=run.sweeps: number
+            run.engine.latent = lambda number=run.sweeps: number
             run.keep(np.array([[run.sweeps]]))
         run.limit_latent(15)
         np.testing.assert_array_equal(run.latent, run.draws[run.stride - 1 :: run.stride, 0])

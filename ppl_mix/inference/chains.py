@@ -16,28 +16,28 @@ _FIRST_BATCH, _MOST_BATCHES = 25, 12  # the first is in sweeps
 
 
 class Batches:
-    """The probabilities of response in successive stretches of one chain, from the sweep `first`.
+    """The probabilities of response in successive stretches of one chain.
 
     The stretches grow with the run, or a probability that mixes slowly would seem precise.
     """
 
-    def __init__(self, first: int = 0) -> None:
-        self.first, self.length = first, _FIRST_BATCH
-        self.ends: list[tuple[int, Any]] = [(0, 0.0)]  # the sweeps so far, and the sums over them
+    def __init__(self) -> None:
+        self.length = _FIRST_BATCH
+        self.ends: list[tuple[Any, Any]] = [(0, 0.0)]  # the states so far, and the sums over them
 
     def due(self, sweeps: int) -> bool:
         """Tell whether a stretch is complete after so many sweeps."""
-        return sweeps - self.first >= self.length * len(self.ends)
+        return sweeps >= self.length * len(self.ends)
 
-    def add(self, means: np.ndarray, sweeps: int) -> None:
-        """End a stretch, given the means over all of them so far."""
-        self.ends.append((sweeps - self.first, means * (sweeps - self.first)))
+    def add(self, means: np.ndarray, weights: np.ndarray | int) -> None:
+        """End a stretch, given the means so far and the numbers of states that they are over."""
+        self.ends.append((weights, means * weights))
         if len(self.ends) > _MOST_BATCHES:
             self.ends, self.length = self.ends[::2], 2 * self.length
 
-    def stretches(self) -> list[tuple[int, np.ndarray]]:
-        """Return each stretch's length and means."""
-        return [(b - a, (y - x) / (b - a)) for (a, x), (b, y) in pairwise(self.ends)]
+    def stretches(self) -> list[tuple[Any, np.ndarray]]:
+        """Return each stretch's weights and sums."""
+        return [(b - a, y - x) for (a, x), (b, y) in pairwise(self.ends)]
 
 
 class Run:
@@ -57,11 +57,6 @@ class Run:
     def restart(self) -> None:
         """Forget all draws, which then count as warm-up."""
         self._clear()
-        self.engine.run(0, 1, True)
-
-    def restart_averages(self) -> None:
-        """Keep the draws, but average the probabilities of response only from here on."""
-        self.batches = Batches(self.sweeps)
         self.engine.run(0, 1, True)
 
     @property
@@ -86,9 +81,9 @@ class Run:
         self.kept += len(block)
         self.sweeps += len(block) * thin
         if self.kept % self.stride == 0:
-            self.latent.append(self.engine.kept(self.everything))
+            self.latent.append(self.engine.latent())
         if self.engine.has_probabilities and self.batches.due(self.sweeps):
-            self.batches.add(self.engine.probabilities(), self.sweeps)
+            self.batches.add(self.engine.probabilities(), self.engine.weights(self.sweeps))
 
     def halve(self) -> None:
         """Keep every second draw."""
@@ -109,10 +104,12 @@ def probability_errors(runs: list[Run]) -> np.ndarray:
     parts = [each for run in runs for each in run.batches.stretches()]
     if len(parts) < 2:
         return np.full(1, np.nan)
-    sweeps = sum(length for length, _ in parts)
-    overall = sum(length * means for length, means in parts) / sweeps
-    between = sum(length * (means - overall) ** 2 for length, means in parts)
-    return np.sqrt(np.ravel(between) / ((len(parts) - 1) * sweeps))
+    weight = sum(weights for weights, _ in parts)
+    overall = sum(sums for _, sums in parts) / weight
+    between = sum((sums - weights * overall) ** 2 for weights, sums in parts)
+    # This equals the number of stretches if they weigh the same.
+    effective = weight**2 / sum(weights**2 for weights, _ in parts)
+    return np.ravel(np.sqrt(between * effective / (effective - 1.0)) / weight)
 
 
 def run_all(

@@ -27,7 +27,6 @@ _MOST_THINNING = 64
 _LENGTHS = (250, 350, 500, 700, DRAWS)  # at which a run of open length is looked at
 # A run starts again if it can then go so many times as fast, but only so often.
 _WORTH_A_RESTART, _MOST_RESTARTS = 2.0, 3
-_WORTH_NEW_AVERAGES = 6.0  # the same for the probabilities alone
 _FEWEST_TO_JUDGE = 48  # draws
 FEWEST_DRAWS = 4
 
@@ -63,7 +62,7 @@ def _engines(model: Any, factory: Callable[[], Engine], chains: int) -> list[Eng
 
 def latent_stride(engine: Engine, draws: int, chains: int, keep_latent: bool) -> int:
     """Choose how many draws lie between two at which the per-subject variables are kept."""
-    each = sum(values.nbytes for _, values in engine.kept(keep_latent).values())
+    each = sum(values.nbytes for _, values in engine.latent().values())
     room = max(_LATENT_BYTES // (chains * each + 1), 5)
     kept = draws if keep_latent else min(engine.latent_draws, room)
     # The draws are copied a few times on their way into a fit.
@@ -144,6 +143,8 @@ def to_fit(
     groups["posterior"].attrs["interrupted"] = int(interrupted)
     if averages:
         groups["latent_summary"] = latent_summary(averages.mean("chain"))
+    if joint := _stack([run.engine.joint_draws() for run in runs], "chain"):
+        groups["joint_draws"] = labelled(joint, packing.coords)
     kept = min(min(len(run.latent) for run in runs), draws.shape[1] // stride)
     if latent := _stack([_stack(run.latent[:kept], "draw") for run in runs], "chain"):
         numbers = {"draw": stride * np.arange(1, kept + 1) - 1}
@@ -190,16 +191,12 @@ class _Chains:
         times = glances.autocorrelation_times(draws)
         return min([run.engine.focus(times) for run in self.runs])
 
-    def focus_probabilities(self) -> float:
-        """Tell the engines how many sweeps in all each probability of response would need.
-
-        Returns the gain that they expect for the slowest one.
-        """
-        sweeps = sum(run.sweeps - run.batches.first for run in self.runs)
-        needed = sweeps * (probability_errors(self.runs) / convergence.PROBABILITY_ERROR) ** 2
-        if not np.isfinite(needed).all():
-            return 1.0
-        return min([run.engine.focus_probabilities(needed, sweeps) for run in self.runs])
+    def focus_probabilities(self, sweeps: int) -> None:
+        """Tell the engines which probabilities of response are rough, with `sweeps` to go."""
+        shortfall = (probability_errors(self.runs) / convergence.PROBABILITY_ERROR) ** 2
+        if np.isfinite(shortfall).all():
+            for run in self.runs:
+                run.engine.focus_probabilities(shortfall, sweeps)
 
     def restart(self) -> None:
         """Count all draws so far as warm-up."""
@@ -225,8 +222,11 @@ class _Chains:
     def draw_until_done(self) -> pd.DataFrame | None:
         """Lengthen the run until the chains agree, and return its summary if they came to."""
         engine, runs, first_thin, restarts = self.engine, self.runs, self.thin, 0
-        length, fresh = engine.least_draws, 0
+        length = engine.least_draws
         most_latent = 1.5 * (length // runs[0].stride)
+        if engine.pilot_draws:
+            self.advance("Sampling", engine.pilot_draws, False)
+            self.focus_probabilities((length - engine.pilot_draws) * self.thin)
         while True:
             stage = f"Sampling, to {length * self.thin} sweeps"
             self.advance(stage, length - runs[0].kept, False)
@@ -241,10 +241,7 @@ class _Chains:
             if work > engine.most_work or longer * self.thin > DRAWS * _MOST_THINNING * first_thin:
                 return None
             gain = self.focus(self.parameters())
-            if self.focus_probabilities() > _WORTH_NEW_AVERAGES and fresh < _MOST_RESTARTS:
-                fresh += 1
-                for run in runs:
-                    run.restart_averages()
+            self.focus_probabilities((longer - length) * self.thin)
             if longer > DRAWS:
                 for run in runs:
                     run.halve()

@@ -8,6 +8,7 @@ from ppl_mix.numerics.jit import kernel
 # The entries of a tuner.
 LOG_SCALE, UPDATES = range(2)
 RANDOM_WALK_RATE = 0.234
+DIVERGENCE = 1000.0  # the error in a trajectory's energy at which NUTS too gives up
 
 
 @kernel

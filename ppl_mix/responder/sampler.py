@@ -136,7 +136,7 @@ class ResponderEngine(Engine):
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the parameters, the extras and the acceptance rate."""
-        out = np.empty((draws, len(self.kept_places) + 1))
+        out = np.empty((draws, self.width))
         self._fill(out, thin, tuning)
         self._sweeps += draws * thin
         if tuning:

@@ -108,9 +108,17 @@ class CompoundEngine(Engine):
         """The probabilities of response whose Monte Carlo error a run must bound."""
         return self.inner.probabilities()
 
-    def focus_probabilities(self, needed: np.ndarray, sweeps: int) -> float:
+    def weights(self, sweeps: int) -> np.ndarray | int:
+        """Over how many states those probabilities are averaged."""
+        return self.inner.weights(sweeps)
+
+    def focus_probabilities(self, shortfall: np.ndarray, sweeps: int) -> None:
         """Let the inner engine shift its effort."""
-        return self.inner.focus_probabilities(needed, sweeps)
+        self.inner.focus_probabilities(shortfall, sweeps)
+
+    def joint_draws(self) -> Labelled:
+        """The draws that the inner engine has kept."""
+        return self.inner.joint_draws()
 
     def averages(self) -> Labelled:
         """Means over all sweeps since tuning ended."""

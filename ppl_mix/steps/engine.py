@@ -68,6 +68,7 @@ class Engine(Stateful):
     thin = 1  # sweeps a draw, unless the user says
     tune = 500
     least_draws = 1000  # of a run whose length is left open
+    pilot_draws = 0  # of those, after which effort is first shifted toward rough probabilities
     has_probabilities = False  # whether `averages` has "prob"
     latent_draws = 100  # to keep from each chain, unless all are asked for
     threaded = True  # whether chains may run at the same time
@@ -96,16 +97,20 @@ class Engine(Stateful):
         """Return the probabilities of response whose Monte Carlo error a run must bound."""
         return self.averages()["prob"][1]
 
-    def focus_probabilities(self, needed: np.ndarray, sweeps: int) -> float:
-        """Shift effort toward the `probabilities` that would need more than the `sweeps` so far.
+    def weights(self, sweeps: int) -> np.ndarray | int:
+        """Return over how many states the `probabilities` are averaged, after so many sweeps."""
+        return sweeps
 
-        Returns how many times as fast the slowest of them should settle from now on.
+    def focus_probabilities(self, shortfall: np.ndarray, sweeps: int) -> None:
+        """Shift the effort of the next `sweeps` toward the `probabilities` that are too rough.
+
+        `shortfall` has each one's Monte Carlo variance, over the largest that is allowed.
         """
-        return 1.0
+        return
 
-    def kept(self, everything: bool) -> Labelled:
-        """Return the per-subject variables to keep with this draw: all, or the needed ones."""
-        return self.latent()
+    def joint_draws(self) -> Labelled:
+        """Return the draws of per-subject variables that the engine has kept by itself."""
+        return {}
 
     def observe(self, rng: np.random.Generator) -> np.ndarray:
         """Record the state that was loaded as a draw, without moving it. Returns its row."""

@@ -11,7 +11,7 @@ from ppl_mix.distributions.priors import Prior
 from ppl_mix.numerics import scalar_priors
 from ppl_mix.numerics.lane_arrays import LaneArray, new_lanes
 from ppl_mix.numerics.scalar_priors import ScalarPriors
-from ppl_mix.trial.classes import CLASSES
+from ppl_mix.trial.classes import CLASSES, size_blur
 from ppl_mix.trial.kernels import chain as kernel
 from ppl_mix.trial.noise.held import Held
 from ppl_mix.trial.parameters import PARAMETERS, RESPONSES, in_stage, shape_of
@@ -20,6 +20,7 @@ from ppl_mix.trial.structure import Structure
 
 # The parameters of stage two, or their slopes, as named views of one vector.
 Parameters = namedtuple("Parameters", in_stage(RESPONSES))  # type: ignore[misc]
+JOINT_DRAWS = 250  # that a fit keeps of each chain
 _LEAST_HEIGHT = 0.5  # of a well that may be aberrant
 _FAMILIES = {
     "LogNormal": scalar_priors.LOG_NORMAL,
@@ -55,6 +56,7 @@ def _layout(structure: Structure, held: Held) -> kernel.Layout:
         shapes=_lanes(held.shape),
         control_shapes=padded(held.shape[-1, :, 0], 1.0),
         sizes=_lanes(np.exp(held.log_sizes)),
+        blur=size_blur(held.log_sizes),
         strengths=_lanes(held.strengths[None]),
         strength_chances=_lanes(held.strength_chances[None]),
     )
@@ -265,6 +267,7 @@ def new_chain(spec: TrialSpec, data: kernel.Data, owned: list[str]) -> kernel.Ch
             silent=np.zeros((antigens, parents)),
         ),
         sums=kernel.Sums(
+            updates=np.zeros(samples, np.int64),
             subset=np.zeros((samples, antigens, features)),
             group=np.zeros((samples, antigens, len(layout.groups))),
             antigen=np.zeros((samples, antigens)),
@@ -277,6 +280,11 @@ def new_chain(spec: TrialSpec, data: kernel.Data, owned: list[str]) -> kernel.Ch
             able=np.zeros(samples, bool),
             strength=np.zeros((samples, antigens, parents), np.int64),
             size=np.zeros((samples, antigens, features), np.int64),
+            net=np.zeros((samples, antigens, features)),
+        ),
+        record=kernel.Record(
+            levels=np.zeros((samples, 2 * JOINT_DRAWS, antigens, features), np.uint8),
+            spacing=np.ones(samples, np.int64),
         ),
         stream=np.zeros(1, np.uint64),
     )

@@ -25,6 +25,9 @@ _LARGEST_SHARE = 0.4  # of the parent cells, that the largest class adds
 _SMALLEST = -1.0  # the log of what the smallest class adds to the least response, in its units
 _WIDTHS = np.linspace(1.0, 2.2, CLASSES - 2)  # relative, between neighbouring classes
 
+# A kept draw of a net response is one byte. Level 0 is no response, and the top is all cells.
+TOP_LEVEL, LEVEL_STEP = 255, 0.06  # the second is on the log scale
+
 
 def log_sizes(least: np.ndarray) -> np.ndarray:
     """Return the log of what each class adds beyond the `least` response, as [feature, class].

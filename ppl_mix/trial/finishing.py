@@ -8,7 +8,17 @@ import pandas as pd
 from ppl_mix.data.packing import Packing
 from ppl_mix.errors import listing
 from ppl_mix.results.fit import Fit
-from ppl_mix.trial import calls, negative_check, printing, quality, rates, saved, scores, uncalled
+from ppl_mix.trial import (
+    calls,
+    joint_draws,
+    negative_check,
+    printing,
+    quality,
+    rates,
+    saved,
+    scores,
+    uncalled,
+)
 from ppl_mix.trial.parameters import PARAMETERS
 from ppl_mix.trial.spec import TrialSpec
 from ppl_mix.trial.structure import Structure
@@ -64,14 +74,11 @@ def _stage_one_warnings(fit: Fit, spec: TrialSpec) -> list[str]:
 
 def summarise_draws(fit: Fit, structure: Structure, samples: np.ndarray) -> None:
     """Reduce the draws of these samples' net responses to the intervals that the tables show."""
-    if "latent" not in fit.datasets:
+    if "joint_draws" not in fit.datasets:
         return
-    nets = fit.datasets["latent"]["net"]
-    responds = nets.to_numpy().reshape(-1, *nets.shape[2:]) > 0
-    found = rates.summarise_nets(nets) | scores.summarise(structure.coded, responds, samples)
+    levels = joint_draws.levels_of(fit)
+    found = rates.summarise_nets(levels) | scores.summarise(structure.coded, levels, samples)
     fit.datasets["latent_summary"] = fit.datasets["latent_summary"].assign(found)
-    if len(fit.datasets["latent"]) == 1:  # the draws were kept only for this
-        del fit.datasets["latent"]
 
 
 def check_calls(fit: Fit, structure: Structure) -> None:

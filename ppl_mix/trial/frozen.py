@@ -156,6 +156,17 @@ def _merged(old: xr.Dataset, new: xr.Dataset, earlier: CodedTrial, now: Structur
     return old.assign_coords(specimen=now.coords["specimen"])
 
 
+def _merged_draws(fit: Fit, found: Fit, places: np.ndarray, now: Structure) -> xr.Dataset:
+    """Do the same for the joint draws. The new ones are cut or repeated to the fit's chains."""
+    old, new = (each.datasets["joint_draws"] for each in (fit, found))
+    new = new.isel(chain=np.arange(old.sizes["chain"]) % new.sizes["chain"])
+    new = new.assign_coords({dim: old[dim] for dim in old.coords if dim != "specimen"})
+    later = np.setdiff1d(range(now.coded.shape[2]), places)
+    both = [old.assign_coords(specimen=places), new.assign_coords(specimen=later)]
+    merged = xr.concat(both, "specimen", join="exact").sortby("specimen")
+    return merged.assign_coords(specimen=now.coords["specimen"])
+
+
 def _follow(fit: Fit, structure: Structure, later: np.ndarray) -> Fit:
     spec = TrialSpec(structure, {}, {})
     vars(spec)["held"] = saved.held_of(fit)
@@ -186,6 +197,9 @@ def apply_to(fit: F, counts: pd.DataFrame) -> F:
             found = _follow(fit, structure, later)
         new, result.warnings = found.datasets["latent_summary"], found.warnings
         result.converged, result.interrupted = fit.converged and found.converged, found.interrupted
+        if "joint_draws" in fit.datasets:
+            places = _places(earlier.coded, coded, "sample")
+            result.datasets["joint_draws"] = _merged_draws(fit, found, places, structure)
     if not fit.converged:
         result.warnings.insert(0, "The fit whose parameters are applied here had not converged.")
     summary = _merged(fit.datasets["latent_summary"], new, earlier.coded, structure)

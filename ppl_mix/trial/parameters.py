@@ -93,7 +93,7 @@ PARAMETERS = {
     "well_ratio": Parameter(
         WELLS, ("feature",), _log_normal(1.0, 0.3), 1.0, _several_features, 1.0, reported=False
     ),
-    "aberrant": Parameter(WELLS, (), _beta(0.05, 120.0), 0.01),
+    "aberrant": Parameter(WELLS, (), _beta(0.05, 30.0), 0.01),
     "lowering": Parameter(WELLS, _ITEM, default("Exponential", scale=0.05), 0.0),
     "shift": Parameter(SHIFTS, ("shifted",), _faint, 0.0, _shifted),
     "shift_added": Parameter(SHIFTS, ("shifted",), _beta(1.0, 1.0), 0.5, _shifted),

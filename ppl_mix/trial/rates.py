@@ -11,6 +11,7 @@ from ppl_mix.constants import Z_95
 from ppl_mix.errors import InputError
 from ppl_mix.trial import calls
 from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial.joint_draws import PERCENT
 
 NET = ("net_estimate", "net_lower", "net_upper")
 
@@ -72,11 +73,14 @@ def rate_differences(coded: CodedTrial, summary: xr.Dataset, arm: str, fdr: floa
     )
 
 
-def summarise_nets(draws: xr.DataArray) -> dict[str, Any]:
+def summarise_nets(levels: np.ndarray) -> dict[str, Any]:
     """Reduce the draws of the net responses to their means and 95% intervals, in percent."""
-    flat = draws.to_numpy().reshape(-1, *draws.shape[2:])
-    found = flat.mean(axis=0), *np.quantile(flat, [0.025, 0.975], axis=0, method="weibull")
-    return {name: (draws.dims[2:], 100.0 * x) for name, x in zip(NET, found, strict=True)}
+    ranked = np.sort(np.moveaxis(levels, 0, -1), kind="stable")
+    tail = round(0.025 * (len(levels) - 1))
+    means = np.array([PERCENT[own].mean(axis=-1) for own in ranked])
+    found = means, PERCENT[ranked[..., tail]], PERCENT[ranked[..., -1 - tail]]
+    dims = "specimen", "antigen", "feature"
+    return {name: (dims, x) for name, x in zip(NET, found, strict=True)}
 
 
 def net_responses(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:

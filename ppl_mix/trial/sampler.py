@@ -5,16 +5,17 @@ import numpy as np
 from ppl_mix.data.packing import Packing
 from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
 from ppl_mix.trial import arrays, equations
-from ppl_mix.trial.classes import size_blur
 from ppl_mix.trial.drawing import draw_discrete
 from ppl_mix.trial.graph import BLOCK, ITEM, latent_dims
 from ppl_mix.trial.kernels import sweep
+from ppl_mix.trial.kernels.chain import Sums
 from ppl_mix.trial.parameters import PARAMETERS
 from ppl_mix.trial.spec import TrialSpec
 
 _CALLED = "prob", "prob_block", "prob_union", "prob_antigen", "prob_parent", "prob_any"
-# The parameters need about so many sweeps in all chains together, and no sample should need more.
-_USUAL_SWEEPS, _SAFETY, _MOST_REPEATS = 3000, 3.0, 400
+_SETTLED = 0.75  # of the Monte Carlo variance that is allowed
+_SAFETY = 3.0  # times the updates that a sample seems to need, since its error is only an estimate
+_MOST_EXTRA = 3.0  # updates in a sweep beyond the first, on average over the samples
 
 
 class TrialEngine(Engine):
@@ -25,7 +26,9 @@ class TrialEngine(Engine):
     """
 
     move, statistics = "hamiltonian", sweep.STATISTICS[:-1]
-    tune, least_draws, latent_draws, has_probabilities = 150, 250, 50, True
+    tune, pilot_draws, least_draws = 100, 75, 350
+    latent_draws, has_probabilities = 0, True
+    usual_work = 4e9
 
     def __init__(
         self, spec: TrialSpec, released: set[str], later: np.ndarray | None = None
@@ -40,7 +43,7 @@ class TrialEngine(Engine):
             spec, data if later is None else data._replace(teaching=0), owned
         )
         self.owned, self.stream = [*owned, *self._latent], self.chain.stream
-        self.adapted, self._own, self._sweeps = self.chain.tuning, slice(len(self._samples)), 0
+        self.adapted, self._own = self.chain.tuning, slice(len(self._samples))
         self.cost = 5e4 + 700.0 * data.measured.size
 
         self.packing, self.extras = Packing(structure.coords), Packing(structure.coords)
@@ -88,7 +91,7 @@ class TrialEngine(Engine):
         """Return the state as values of the graph's variables, with the drawn classes."""
         chain, structure, own = self.chain, self.spec.structure, self._own
         known = {name: getattr(chain.parameters, name).copy() for name in self.spec.sampled}
-        able, strength, size = (x[own] for x in chain.classes)
+        able, strength, size = (x[own] for x in chain.classes[:3])
         # What has no effect on a count comes from its prior.
         prior = draw_discrete(self.generator(), structure, chain.held, known, strength)
         return known | {
@@ -116,12 +119,10 @@ class TrialEngine(Engine):
         size = self.chain.population.values.size
         out = np.empty((draws, size + len(sweep.STATISTICS)))
         sweep.run(self.chain, tuning, thin, out)
-        if not tuning:
-            self._sweeps += draws * max(thin, 1)
-        elif self._sweeps:
-            self._sweeps = 0
+        if tuning and self.chain.sums.updates.any():
+            self.chain.record.spacing[:] = 1
             for sums in self.chain.sums:
-                sums[...] = 0.0
+                sums[...] = 0
         return np.hstack([out[:, self._columns], out[:, size:]])
 
     def _as_undeclared(self, values: np.ndarray, declared: np.ndarray) -> np.ndarray:
@@ -135,51 +136,32 @@ class TrialEngine(Engine):
     def _declared(self) -> np.ndarray:
         return self.chain.data.declared[self._own]
 
-    def _nets(self) -> np.ndarray:
-        """Draw the share of cells that each response adds, within the size class that was drawn."""
-        chain, structure = self.chain, self.spec.structure
-        held, data, size, slots = chain.held, chain.data, chain.classes.size, chain.layout.slots
-        rates = equations.null_rates(
-            np, structure, held, *(getattr(chain.samples, x) for x in "uwh")
-        )
-        counts, totals = (x[..., : len(held.least)] for x in (data.counts, data.totals))
-        count, cells, null = (
-            np.add.reduceat(x, slots[:-1], axis=1)[:, :-1] for x in (counts, totals, totals * rates)
-        )
-        at = np.arange(len(held.least)), size
-        growth = equations.log_growth(chain.parameters._asdict(), data.guess, held)
-        excess = np.exp(held.log_sizes[at] + growth)
-        mean = null + cells * (held.least + excess)
-        # Normal theory shares the count's residual between its noise and the blur of its class.
-        blur, noise = size_blur(held.log_sizes)[at] * excess, mean + mean**2 / held.shape[:-1, :, 0]
-        variance = noise + (cells * blur) ** 2 + 1e-12
-        excess += cells * blur**2 * (count - mean) / variance
-        excess += blur * np.sqrt(noise / variance) * self.generator().normal(size=size.shape)
-        nets = (size > 0) * (held.least + np.maximum(excess, 0.0))
-        return self._as_undeclared(nets, self._declared[..., structure.coded.parent])
-
     def latent(self) -> Labelled:
         """Return the graph's per-sample variables, and the ``net`` responses that they imply."""
         found, held = self.values(), self.chain.held
         found["z"] = equations.responses(self.spec.structure, found)
         found["size"] = equations.log_sizes(np, held, found, self.spec.backgrounds[0])
-        found["net"] = self._nets()
+        declared = self._declared[..., self.chain.layout.parent]
+        found["net"] = self._as_undeclared(self.chain.classes.net, declared)
         dims = self._latent | dict.fromkeys(["z", "size", "net"], ITEM)
         if "strength_class" in found:
             found["g"], dims["g"] = held.strengths[found["strength_class"] + 1], BLOCK
         kinds = {"i": np.int8, "f": np.float32}
         return {x: (dims[x], found[x].astype(kinds[found[x].dtype.kind])) for x in dims}
 
-    def kept(self, everything: bool) -> Labelled:
-        """Return the same, or only the net responses unless `everything` is to be kept."""
-        if everything:
-            return self.latent()
-        sweep.draw_summed(self.chain)
-        return {"net": (ITEM, self._nets().astype(np.float32))}
+    def joint_draws(self) -> Labelled:
+        """Return draws of the net responses, evenly spaced over each sample's updates."""
+        record, declared = self.chain.record, self._declared[:, None, :, self.chain.layout.parent]
+        kept = self.chain.sums.updates // record.spacing
+        chosen = kept[:, None] * np.arange(arrays.JOINT_DRAWS) // arrays.JOINT_DRAWS
+        levels = self._as_undeclared(record.levels[np.arange(len(kept))[:, None], chosen], declared)
+        return {"level": (("draw", *ITEM), levels.swapaxes(0, 1))}
 
     def averages(self) -> Labelled:
-        """Return the probabilities of response, averaged over all sweeps since tuning ended."""
-        sums, layout, declared = self.chain.sums, self.chain.layout, self._declared
+        """Return the probabilities of response, averaged over all updates since tuning ended."""
+        layout, declared = self.chain.layout, self._declared
+        updates = np.maximum(self.chain.sums.updates, 1)
+        sums = Sums._make((x.T / updates).T for x in self.chain.sums)
         blocks, parents = (
             np.moveaxis(self.spec.structure.blocks, -1, 0)[self._samples],
             declared.shape[2],
@@ -207,7 +189,7 @@ class TrialEngine(Engine):
         for name, (dims, x) in found.items():
             order = axes.get(name, (*range(1, x.ndim), 0))
             names = tuple(("specimen", *dims)[k] for k in order)
-            labelled[name] = names, x.transpose(order) / max(self._sweeps, 1)
+            labelled[name] = names, x.transpose(order)
         return {name: each for name, each in labelled.items() if each[1].size}
 
     def probabilities(self) -> np.ndarray:
@@ -215,13 +197,15 @@ class TrialEngine(Engine):
         called = (x for name, (_, x) in self.averages().items() if name in _CALLED)
         return np.vstack([x.reshape(-1, x.shape[-1]) for x in called])
 
-    def focus_probabilities(self, needed: np.ndarray, sweeps: int) -> float:
-        """Update a sample more often in each sweep if its probabilities would hold up the run."""
-        needed = needed.reshape(-1, len(self._samples)).max(axis=0)
-        factor = np.maximum(_SAFETY * needed / max(_USUAL_SWEEPS, 1.5 * sweeps), 1.0)
-        repeats = self.chain.tuning.repeats
-        extra = np.minimum(repeats * np.r_[factor, factor[self._negatives]], _MOST_REPEATS) - 1.0
-        # Where many samples lag, the cause is the parameters, which only more sweeps can help.
-        slowest, before = needed.argmax(), repeats.copy()
-        repeats[:] = 1.0 + np.rint(extra / max(extra.mean(), 1.0))
-        return float(repeats[slowest] / before[slowest])
+    def weights(self, sweeps: int) -> np.ndarray:
+        """Return the number of each sample's updates."""
+        return self.chain.sums.updates[self._own].copy()
+
+    def focus_probabilities(self, shortfall: np.ndarray, sweeps: int) -> None:
+        """Update each sample so often that its probabilities should be precise after `sweeps`."""
+        shortfall = shortfall.reshape(-1, len(self._samples)).max(axis=0)
+        wanted = (shortfall > _SETTLED) * self.weights(0) * (_SAFETY * shortfall - 1.0) / sweeps
+        extra = np.clip(np.r_[wanted, wanted[self._negatives]] - 1.0, 0.0, None)
+        # Where many samples lag, the cause may be the parameters, which only more sweeps can help.
+        extra /= max(extra.mean() / _MOST_EXTRA, 1.0)
+        self.chain.tuning.repeats[:] = 1.0 + np.ceil(extra - 0.25)

@@ -40,8 +40,8 @@ def by_block(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
     )
 
 
-def summarise(coded: CodedTrial, responds: np.ndarray, samples: np.ndarray) -> dict[str, Any]:
-    """Find the scores' 95% intervals from draws of z, [draw, sample, antigen, feature].
+def summarise(coded: CodedTrial, levels: np.ndarray, samples: np.ndarray) -> dict[str, Any]:
+    """Find the scores' 95% intervals from the joint draws.
 
     `samples` has the numbers of the samples in those draws.
     """
@@ -50,7 +50,8 @@ def summarise(coded: CodedTrial, responds: np.ndarray, samples: np.ndarray) -> d
     for name in _SCORES:
         weights = np.zeros(coded.shape[::-1], np.float32)
         weights[items["sample"], items["antigen"], items["feature"]] = items[name]
-        ends = np.quantile((responds * weights[samples]) @ parents, [0.025, 0.975], axis=0)
+        draws = [((levels[:, k] > 0) * weights[own]) @ parents for k, own in enumerate(samples)]
+        ends = np.quantile(draws, [0.025, 0.975], axis=1)
         for end, x in zip(("lower", "upper"), ends, strict=True):
             found[f"{name}_{end}"] = ("specimen", "antigen", "parent"), x
     return found

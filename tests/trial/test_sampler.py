@@ -152,7 +152,7 @@ def _ratio_of_a_move(whole, sample, steps):
     for feature in range(steps.size - 1):
         chain.samples.u[sample, feature] += steps[feature]
     chain.samples.w[sample, 0] += steps[-1]
-    likelihood.propose(chain, sample, 0)
+    likelihood.propose(chain, sample, 0, 0)
     ratio = likelihood.log_ratio(chain, sample, likelihood.everything(chain), 0)
     return ratio + background_prior(chain, sample) + samples.well_prior(chain, sample) - before
 
@@ -339,8 +339,9 @@ def test_a_prior_without_a_compiled_update_is_not_ignored():
 
 def test_a_sample_whose_probabilities_lag_is_updated_more_often():
     engine = TrialEngine(declare("everything").spec, set())
-    needed = np.full(engine.probabilities().shape, 500.0)
-    needed[7, 3] = 20_000.0  # a known negative, which is in the chain twice
-    engine.focus_probabilities(needed.ravel(), 1000)
+    engine.chain.sums.updates[:] = 250
+    shortfall = np.full(engine.probabilities().shape, 0.3)
+    shortfall[7, 3] = 2.0  # a known negative, which is in the chain twice
+    engine.focus_probabilities(shortfall.ravel(), 100)
     assert np.flatnonzero(engine.chain.tuning.repeats > 5).tolist() == [3, 16]
     assert np.median(engine.chain.tuning.repeats) == 1

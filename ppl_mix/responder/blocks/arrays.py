@@ -73,6 +73,7 @@ def new_block(data: Data, priors: Priors, pairwise: bool) -> Block:
         priors.coefficient_free, priors.scale_free, [covariance.free] * row, [True] * fields
     ]
     shapes = dict.fromkeys(["origin", "change", "moments"], fields)
+    shapes |= {"divergences": 1, "energies": subsets}
     block = room(Block, free.size, secant=(3, free.size), derived=layout.LOG_GROWTH + 1, **shapes)
     return block._replace(task=np.zeros(2, np.int64), counter=np.zeros(1, np.uint64), free=free)
 

@@ -23,9 +23,12 @@ class BlockEngine(ResponderEngine):
     """One chain of the block sampler, which has the same state as the general one."""
 
     move, tune, least_draws = "hamiltonian", 150, 250
+    statistics = "diverging", "energy"
 
     def __init__(self, spec: ResponderSpec, released: set[str]) -> None:
         super().__init__(spec, released)
+        for name in self.statistics:
+            self.extras.add(name, ())
         data, priors, ising, state, population = self.chain[:5]
         wells, block = arrays.new_wells(data), arrays.new_block(data, priors, ising.pairwise)
         adapted = arrays.new_adapted(data, block, priors)

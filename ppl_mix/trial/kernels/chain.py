@@ -28,6 +28,7 @@ class Layout(NamedTuple):
     shapes: LaneArray  # [antigen, feature]: of the negative binomial law, by size class
     control_shapes: LaneArray  # [feature], padded
     sizes: LaneArray  # [feature]: what each size class adds beyond the least response
+    blur: Floats  # [feature, size class]: the coefficient of variation of that within the class
     strengths: LaneArray  # [1]
     strength_chances: LaneArray  # [1]
 
@@ -156,8 +157,9 @@ class Room(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Sums over sweeps of the probabilities that a fit reports."""
+    """The probabilities that a fit reports, summed over each sample's own updates."""
 
+    updates: Integers  # [sample]
     subset: Floats  # [sample, antigen, feature]
     group: Floats  # [sample, antigen, group]: of a response in some subset, like the next three
     antigen: Floats  # [sample, antigen]
@@ -173,6 +175,14 @@ class Classes(NamedTuple):
     able: Flags  # [sample]
     strength: Integers  # [sample, antigen, parent]
     size: Integers  # [sample, antigen, feature]
+    net: Floats  # likewise: the share of the cells that the response adds
+
+
+class Record(NamedTuple):
+    """Draws of the net responses, evenly spaced over each sample's own updates."""
+
+    levels: Any  # [sample, draw, antigen, feature]: bytes, which `joint_draws` explains
+    spacing: Integers  # [sample]: the updates from one draw to the next
 
 
 class Chain(NamedTuple):
@@ -192,4 +202,5 @@ class Chain(NamedTuple):
     room: Room
     sums: Sums
     classes: Classes
+    record: Record
     stream: Stream

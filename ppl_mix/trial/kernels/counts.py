@@ -77,7 +77,7 @@ def _controls(chain: Chain, sample: int, row: int) -> None:
 
 
 @kernel
-def _set_growth(chain: Chain, sample: int) -> None:
+def set_growth(chain: Chain, sample: int) -> None:
     """Fill ``room.growth`` with the factor by which the sample's background scales each size."""
     guess, centre = chain.data.guess[sample], chain.held.centre
     for antigen in range(len(chain.room.growth)):
@@ -88,14 +88,14 @@ def _set_growth(chain: Chain, sample: int) -> None:
 
 
 @kernel
-def evaluate_counts(chain: Chain, sample: int, row: int) -> None:
+def evaluate_counts(chain: Chain, sample: int, row: int, first_antigen: int) -> None:
     """Write a sample's ``controls``, ``peak`` and ``by_size`` to a row of ``proposed``."""
     data, layout, room, least = chain.data, chain.layout, chain.room, chain.held.least
     set_null_rates(chain, sample, chain.samples.u[sample])
-    _set_growth(chain, sample)
+    set_growth(chain, sample)
     _controls(chain, sample, row)
     sizes = in_lanes(layout.sizes)
-    for antigen in range(len(room.growth)):
+    for antigen in range(max(first_antigen, 0), len(room.growth)):
         values, shapes = (
             in_lanes(chain.proposed.by_size)[row, antigen],
             in_lanes(layout.shapes)[antigen],

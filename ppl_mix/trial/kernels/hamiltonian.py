@@ -9,7 +9,7 @@ reflected where a parameter meets the lower bound of its prior.
 import math
 from typing import NamedTuple
 
-from ppl_mix.numerics.adaptation import UPDATES, observe, scale_of
+from ppl_mix.numerics.adaptation import DIVERGENCE, LOG_SCALE, UPDATES, observe, scale_of
 from ppl_mix.numerics.arrays import copy, dot
 from ppl_mix.numerics.jit import kernel
 from ppl_mix.numerics.random import accepts, normals, uniform
@@ -19,7 +19,8 @@ from ppl_mix.trial.kernels.population import density_and_gradient
 
 _TARGET_ACCEPTANCE = 0.8
 _DURATION, _MOST_STEPS = 3.2, 48  # the first is in units of the parameters' scales
-_DIVERGENCE = 1000.0  # the error in energy at which NUTS too gives up
+# With few parameters, warm-up would allow steps that are too long for the tail of a rate near 1.
+_LONGEST_STEP = 0.45
 
 
 class Transition(NamedTuple):
@@ -94,7 +95,7 @@ def follow_trajectory(chain: Chain, tuning: bool) -> Transition:
     diverging = False
     for _ in range(1 + int(steps)):
         after = _leapfrog(chain, step_size)
-        diverging = not after - before < _DIVERGENCE
+        diverging = not after - before < DIVERGENCE
         if diverging:
             break
     acceptance = 0.0 if diverging else math.exp(min(before - after, 0.0))
@@ -102,4 +103,6 @@ def follow_trajectory(chain: Chain, tuning: bool) -> Transition:
         copy(own.values, room.start)
         after = before
     observe(chain.tuning.step_size, acceptance, _TARGET_ACCEPTANCE, tuning)
+    if tuning and scale_of(chain.tuning.step_size) > _LONGEST_STEP:
+        chain.tuning.step_size[LOG_SCALE] = math.log(_LONGEST_STEP)
     return Transition(acceptance, 1.0 * diverging, after)

@@ -81,11 +81,11 @@ def _either(chance: float, quiet: float, active: float) -> float:
 
 
 @kernel
-def propose(chain: Chain, sample: int, row: int) -> None:
-    """Write the terms of a sample's items, as its state now stands, to a row of ``proposed``."""
+def propose(chain: Chain, sample: int, row: int, first_antigen: int) -> None:
+    """Write a sample's terms from one antigen on, as its state now stands, to ``proposed``."""
     new, now = chain.proposed, in_lanes(chain.terms.by_strength)
-    evaluate_counts(chain, sample, row)
-    for antigen in range(len(now)):
+    evaluate_counts(chain, sample, row, first_antigen)
+    for antigen in range(max(first_antigen, 0), len(now)):
         weights, by_size = in_lanes(chain.mixture.weights)[antigen], new.by_size[row, antigen]
         by_strength, change = (
             in_lanes(new.by_strength)[row, antigen],
@@ -163,7 +163,7 @@ def commit(chain: Chain, sample: int, scope: Scope, row: int) -> None:
 def renew_counts(chain: Chain, first: int) -> None:
     """Renew the terms of `counts` from the sample `first` on. `sum_classes` must follow."""
     for sample in range(first, chain.terms.sample.size):
-        evaluate_counts(chain, sample, 0)
+        evaluate_counts(chain, sample, 0, 0)
         _commit_items(chain, sample, everything(chain), 0)
 
 

@@ -82,7 +82,7 @@ def update_backgrounds(chain: Chain, sample: int) -> None:
         step = room.sd[feature] * stride(chain)
         mirrored = 2.0 * room.mean[feature] - u[feature] + 0.6 * step
         u[feature] = mirrored if uniform(chain.stream) < _MIRRORED else u[feature] + 2.2 * step
-    propose(chain, sample, 0)
+    propose(chain, sample, 0, 0)
     for feature in range(u.size):
         old = room.old_u[feature]
         middle = 0.5 * (u[feature] + old) - room.prior_mean[feature]
@@ -96,7 +96,7 @@ def _update_wells(chain: Chain, sample: int, replicate: int) -> None:
     """Step the effect of each antigen's well with this number, and that of such a control."""
     w, old, slots = chain.samples.w[sample], chain.room.old_w, chain.layout.slots
     copy(old, w)
-    moved = False
+    first = slots.size
     for antigen in range(slots.size - 1):
         slot = slots[antigen] + replicate
         if slot < slots[antigen + 1] and chain.data.present[sample, slot]:
@@ -104,10 +104,10 @@ def _update_wells(chain: Chain, sample: int, replicate: int) -> None:
             bold = uniform(chain.stream) < _BOLD
             scale = 1.2 * chain.held.well_scale if bold else 2.2 * chain.data.well_sd[sample, slot]
             w[slot] += scale * stride(chain)
-            moved = True
-    if not moved:
+            first = min(first, antigen)
+    if first == slots.size:
         return
-    propose(chain, sample, 0)
+    propose(chain, sample, 0, first)
     for antigen in range(slots.size - 1):
         slot = slots[antigen] + replicate
         if slot < slots[antigen + 1] and chain.data.present[sample, slot]:
@@ -139,7 +139,7 @@ def update_shifts(chain: Chain, sample: int) -> None:
             old[antigen, parent], fresh = h[antigen, parent], min(0.2 + uniform(chain.stream), 1.0)
             h[antigen, parent] *= math.sqrt(1.0 - fresh * fresh)
             h[antigen, parent] += fresh * normal(chain.stream)
-    propose(chain, sample, 0)
+    propose(chain, sample, 0, 0)
     for antigen in range(len(old)):
         for parent in range(old.shape[1] if spread[antigen] else 0):
             scope = Scope(
@@ -147,26 +147,6 @@ def update_shifts(chain: Chain, sample: int) -> None:
             )
             if not _decide(chain, sample, scope, 0.0):
                 h[antigen, parent] = old[antigen, parent]
-
-
-@kernel
-def _raise_level(chain: Chain, sample: int, step: float) -> None:
-    u, w = chain.samples.u[sample], chain.samples.w[sample]
-    for feature in range(u.size):
-        u[feature] += chain.held.well_ratio[feature] * step
-    for slot in range(w.size):
-        w[slot] -= chain.data.present[sample, slot] * step
-
-
-@kernel
-def update_level(chain: Chain, sample: int) -> None:
-    """Raise all backgrounds and lower all wells alike. No count's mean changes, so no term does."""
-    step = 2.0 * chain.held.well_scale * stride(chain) / math.sqrt(chain.samples.w.shape[1])
-    before = background_prior(chain, sample) + well_prior(chain, sample)
-    _raise_level(chain, sample, step)
-    after = background_prior(chain, sample) + well_prior(chain, sample)
-    if not accepts(chain.stream, after - before):
-        _raise_level(chain, sample, -step)
 
 
 @kernel
@@ -195,7 +175,7 @@ def _pick_up(chain: Chain, sample: int) -> float:
 def _put_down(chain: Chain, sample: int, ratio: float) -> None:
     """End such a move, given the part of its acceptance ratio that `_pick_up` returned."""
     ratio += put_down(chain, sample) + background_prior(chain, sample) + well_prior(chain, sample)
-    propose(chain, sample, 0)
+    propose(chain, sample, 0, 0)
     if not _decide(chain, sample, everything(chain), ratio):
         copy(chain.samples.w[sample], chain.room.old_w)
         copy(chain.samples.factors[sample], chain.room.old_factors)
@@ -254,8 +234,6 @@ def update_sample(chain: Chain, sample: int) -> None:
     """Make all of the moves of one sample."""
     update_wells(chain, sample)
     update_shifts(chain, sample)
-    for _ in range(2):
-        update_level(chain, sample)
     reread_wells(chain, sample)
     draw_factors(chain, sample)
     approximate(chain, sample)

@@ -1,16 +1,21 @@
 """What a fit reports of the summed-out classes: their probabilities, and draws of them.
 
-Averaging the probabilities given the continuous unknowns is more precise than counting draws. These
-functions need `likelihood.sum_classes` to have run since the state last changed.
+Averaging the probabilities given the continuous unknowns is more precise than counting draws, which
+serve only for sizes and for joint events. These functions need `likelihood.sum_classes` to have run
+since the state last changed.
 """
 
+import math
+
+from ppl_mix.numerics.elementary import log
 from ppl_mix.numerics.jit import inline, kernel
 from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lane_functions import lane
 from ppl_mix.numerics.lanes import every, first_of, sum_of
-from ppl_mix.numerics.random import uniform
-from ppl_mix.trial.classes import CLASSES
+from ppl_mix.numerics.random import normal, uniform
+from ppl_mix.trial.classes import CLASSES, LEVEL_STEP, TOP_LEVEL
 from ppl_mix.trial.kernels.chain import Chain
+from ppl_mix.trial.kernels.counts import set_growth, set_null_rates
 from ppl_mix.trial.kernels.samples import well_densities
 
 
@@ -53,6 +58,7 @@ def _any(chain: Chain, sample: int, antigens: range, parents: range) -> float:
 def add_to_sums(chain: Chain, sample: int) -> None:
     """Add a sample's present probabilities to the running sums."""
     sums = chain.sums
+    sums.updates[sample] += 1
     antigens, parents = range(sums.antigen.shape[1]), range(sums.parent.shape[1])
     for antigen in antigens:
         _add_antigen(chain, sample, antigen)
@@ -80,9 +86,32 @@ def _draw_size(chain: Chain, sample: int, antigen: int, feature: int, strength: 
 
 
 @kernel
+def _draw_net(chain: Chain, sample: int, antigen: int, feature: int, size: int) -> float:
+    """Draw the share of the cells that a response adds, within its size class."""
+    data, layout, room, least = chain.data, chain.layout, chain.room, chain.held.least[feature]
+    count = cells = null = 0.0
+    for slot in range(layout.slots[antigen], layout.slots[antigen + 1]):
+        total = data.totals[sample, slot, feature]
+        count += data.counts[sample, slot, feature]
+        cells += total
+        null += total * (room.varying[slot, feature] + room.fixed[slot, feature])
+    excess = room.growth[antigen, feature] * layout.sizes[feature * CLASSES + size]
+    mean = null + cells * (least + excess)
+    # Normal theory shares the count's residual between its noise and the blur of its class.
+    blur = layout.blur[feature, size] * excess
+    noise = mean + mean * mean / chain.held.shape[antigen, feature, 0]
+    variance = noise + (cells * blur) ** 2 + 1e-12
+    excess += cells * blur * blur * (count - mean) / variance
+    excess += blur * math.sqrt(noise / variance) * normal(chain.stream)
+    return least + max(excess, 0.0)
+
+
+@kernel
 def draw_classes(chain: Chain, sample: int) -> None:
     """Draw a sample's indicator, then its blocks' strengths, then its subsets' sizes."""
     layout, classes = chain.layout, chain.classes
+    set_null_rates(chain, sample, chain.samples.u[sample])
+    set_growth(chain, sample)
     classes.able[sample] = uniform(chain.stream) < chain.mixture.able[sample]
     for antigen in range(classes.size.shape[1]):
         for parent in range(classes.strength.shape[2]):
@@ -94,4 +123,37 @@ def draw_classes(chain: Chain, sample: int) -> None:
             classes.strength[sample, antigen, parent] = strength
             for feature in range(layout.features[parent], layout.features[parent + 1]):
                 size = _draw_size(chain, sample, antigen, feature, strength) if strength else 0
+                net = _draw_net(chain, sample, antigen, feature, size) if size else 0.0
                 classes.size[sample, antigen, feature] = size
+                classes.net[sample, antigen, feature] = net
+
+
+@kernel
+def _keep_every_second(chain: Chain, sample: int) -> None:
+    levels = chain.record.levels
+    for draw in range(levels.shape[1] // 2):
+        for antigen in range(levels.shape[2]):
+            for feature in range(levels.shape[3]):
+                later = levels[sample, 2 * draw + 1, antigen, feature]
+                levels[sample, draw, antigen, feature] = later
+    chain.record.spacing[sample] *= 2
+
+
+@kernel
+def add_to_record(chain: Chain, sample: int) -> None:
+    """Keep a draw of a sample's net responses, if one is due. A full record is thinned."""
+    levels, updates = chain.record.levels, chain.sums.updates[sample]
+    if updates % chain.record.spacing[sample]:
+        return
+    draw = updates // chain.record.spacing[sample] - 1
+    draw_classes(chain, sample)
+    for antigen in range(levels.shape[2]):
+        for feature in range(levels.shape[3]):
+            net, level = chain.classes.net[sample, antigen, feature], 0
+            if net:
+                # Rounding at random leaves the mean as it is.
+                exact = TOP_LEVEL + log(net) / LEVEL_STEP
+                level = min(max(int(exact + uniform(chain.stream)), 1), TOP_LEVEL)
+            levels[sample, draw, antigen, feature] = level
+    if draw + 1 == levels.shape[1]:
+        _keep_every_second(chain, sample)

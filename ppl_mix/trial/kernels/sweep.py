@@ -19,7 +19,7 @@ from ppl_mix.trial.kernels.hamiltonian import Transition, follow_trajectory
 from ppl_mix.trial.kernels.likelihood import commit, log_ratio, propose, renew_counts, sum_classes
 from ppl_mix.trial.kernels.population import density_and_gradient, set_weights
 from ppl_mix.trial.kernels.samples import stride, update_sample, well_prior
-from ppl_mix.trial.kernels.summaries import add_to_sums, draw_classes
+from ppl_mix.trial.kernels.summaries import add_to_record, add_to_sums, draw_classes
 
 _MIRRORED = 0.5  # the share of the slopes' proposals that are reflections
 # The last columns of a row of draws.
@@ -50,7 +50,7 @@ def _update_slopes(chain: Chain, tuning: bool) -> None:
         else:
             slopes[antigen] += 1.8 * math.sqrt(variance[antigen]) * step
     for sample in samples:
-        propose(chain, sample, sample)
+        propose(chain, sample, sample, 0)
     for antigen in range(slopes.size):
         k, scope = places[antigen], Scope(0, chain.layout.parent.size, antigen, antigen + 1)
         ratio = log_prior(priors, k, slopes[antigen]) - log_prior(priors, k, old[antigen])
@@ -70,6 +70,18 @@ def _update_parameters(chain: Chain, tuning: bool) -> Transition:
     sum_classes(chain, 0, chain.data.teaching)
     _update_slopes(chain, tuning)
     return transition
+
+
+@kernel
+def _visit(chain: Chain, sample: int, moving: bool, tuning: bool) -> None:
+    """Update a sample as often as it needs, and count each of its states."""
+    for _ in range(chain.tuning.repeats[sample]):
+        if moving:
+            update_sample(chain, sample)
+        if not tuning:
+            sum_classes(chain, sample, sample + 1)
+            add_to_sums(chain, sample)
+            add_to_record(chain, sample)
 
 
 @entry
@@ -93,13 +105,8 @@ def run(whole: Chain, tuning: bool, thin: int, draws: Floats) -> None:
                 acceptance += transition.acceptance / thin
                 renew_counts(chain, teaching)
             sum_classes(chain, teaching, samples)
-            for sample in range(0 if thin else teaching, samples):
-                for _ in range(chain.tuning.repeats[sample]):
-                    update_sample(chain, sample)
-            if not tuning:
-                sum_classes(chain, 0, samples)
-                for sample in range(samples):
-                    add_to_sums(chain, sample)
+            for sample in range(samples):
+                _visit(chain, sample, thin > 0 or sample >= teaching, tuning)
         copy(draws[draw, :size], chain.population.values)
         draws[draw, size] = diverging
         draws[draw, size + 1] = energy

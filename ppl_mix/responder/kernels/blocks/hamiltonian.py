@@ -8,9 +8,11 @@ law that the mass matrix describes. A large trial's block is nearly that, and ne
 
 import math
 
-from ppl_mix.numerics.adaptation import LOG_SCALE, observe, scale_of
+from ppl_mix.numerics.adaptation import DIVERGENCE, LOG_SCALE, observe, scale_of
 from ppl_mix.numerics.arrays import add_scaled, copy, dot, fill
 from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.lane_arrays import in_lanes
+from ppl_mix.numerics.lanes import every, sum_of, where
 from ppl_mix.numerics.random import accepts, normals, uniform
 from ppl_mix.responder.kernels.blocks.jobs import share
 from ppl_mix.responder.kernels.blocks.layout import (
@@ -20,6 +22,7 @@ from ppl_mix.responder.kernels.blocks.layout import (
     END,
     MOVE,
     PROPOSED,
+    VALUE,
     WALKING,
     Blocks,
 )
@@ -106,6 +109,16 @@ def _travel(chain: Blocks, tuning: bool) -> float:
 
 
 @kernel
+def _subjects_density(chain: Blocks) -> float:
+    """Return the subjects' part of the log density at the start, which `log_target` leaves out."""
+    present, points = in_lanes(chain.wells.present), in_lanes(chain.latent.points)[CURRENT]
+    value = every(0.0)
+    for chunk in range(len(present)):
+        value = value + where(present[chunk], points[chunk, VALUE], 0.0)
+    return sum_of(value)
+
+
+@kernel
 def update_block(chain: Blocks, subset: int, tuning: bool) -> float:
     """Update a subset's parameters, nu, sizes and z. Return the chance of acceptance."""
     block, sweeps, tuner = chain.block, chain.adapted.sweeps[0], chain.adapted.tuners[subset]
@@ -115,11 +128,15 @@ def update_block(chain: Blocks, subset: int, tuning: bool) -> float:
     walking = uniform(chain.stream) < _WALKING_SHARE
     before = _evaluate(chain, BEGIN, WALKING * walking + ANCHORING * anchoring)
     normals(chain.stream, block.momentum)
-    ratio = 0.5 * dot(block.momentum, block.momentum)
+    kinetic = 0.5 * dot(block.momentum, block.momentum)
     rise = _travel(chain, tuning) - before
-    ratio += rise - 0.5 * dot(block.momentum, block.momentum)
+    ratio = rise + kinetic - 0.5 * dot(block.momentum, block.momentum)
+    # A trajectory that has crossed a prior's bound is refused, and has not diverged.
+    block.divergences[0] += -math.inf < ratio < -DIVERGENCE
     ratio = ratio if math.isfinite(ratio) else -math.inf
     accepted = accepts(chain.stream, ratio) or (tuning and sweeps < _CLIMBING and rise > 0.0)
+    energy = kinetic - before - _subjects_density(chain)
+    block.energies[subset] = energy - ratio if accepted else energy
     if not accepted:
         copy(block.position, block.start)
         derive(chain)

@@ -97,6 +97,8 @@ class Block(NamedTuple):
     origin: Floats  # eta and gamma when the subset's visit began
     change: Floats  # since then
     moments: Floats  # the prior means of their statistics
+    divergences: Floats  # [1]: the trajectories of any block that diverged during this draw
+    energies: Floats  # [subset]: where each block's latest trajectory ended
 
 
 class Adapted(NamedTuple):

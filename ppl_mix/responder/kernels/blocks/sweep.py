@@ -7,7 +7,7 @@ The blocks work on single-precision copies of nu, the sizes and z. The moves tha
 little, and reach along directions that no one subset's block has.
 """
 
-from ppl_mix.numerics.arrays import Floats, Integers, add_product, add_scaled, copy, fill
+from ppl_mix.numerics.arrays import Floats, Integers, add_product, add_scaled, copy, fill, total
 from ppl_mix.numerics.covariance import draw_covariance, draw_mixing, refresh_precision
 from ppl_mix.numerics.ising import begin_visits, depart
 from ppl_mix.numerics.jit import entry, kernel
@@ -130,7 +130,8 @@ def run(
 ) -> None:
     """Make a draw for each row of `draws`, each after `thin` sweeps, or help as another `member`.
 
-    A row gets the `kept` entries of theta, then the blocks' acceptance rate.
+    A row gets the `kept` entries of theta, whether a block diverged, the sum of the blocks'
+    energies, and their acceptance rate.
     """
     chain = by_reference(whole)
     if member:
@@ -139,10 +140,12 @@ def run(
     _take_state(chain)
     theta = chain.state.theta
     for draw in range(len(draws)):
-        accepted = 0.0
+        accepted = chain.block.divergences[0] = 0.0
         for _ in range(thin):
             accepted += _sweep(chain, tuning, sums)
         for k in range(kept.size):
             draws[draw, k] = theta[kept[k]]
-        draws[draw, kept.size] = accepted / thin
+        draws[draw, kept.size] = chain.block.divergences[0] > 0.0
+        draws[draw, kept.size + 1] = total(chain.block.energies)
+        draws[draw, kept.size + 2] = accepted / thin
     _return_state(chain)
