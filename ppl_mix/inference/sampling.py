@@ -62,7 +62,8 @@ def _engines(model: Any, factory: Callable[[], Engine], chains: int) -> list[Eng
 
 def latent_stride(engine: Engine, draws: int, chains: int, keep_latent: bool) -> int:
     """Choose how many draws lie between two at which the per-subject variables are kept."""
-    each = sum(values.nbytes for _, values in engine.latent().values())
+    kinds = engine.latent() if keep_latent or engine.latent_draws else {}
+    each = sum(values.nbytes for _, values in kinds.values())
     room = max(_LATENT_BYTES // (chains * each + 1), 5)
     kept = draws if keep_latent else min(engine.latent_draws, room)
     # The draws are copied a few times on their way into a fit.

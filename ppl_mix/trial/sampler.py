@@ -15,7 +15,9 @@ from ppl_mix.trial.spec import TrialSpec
 _CALLED = "prob", "prob_block", "prob_union", "prob_antigen", "prob_parent", "prob_any"
 _SETTLED = 0.75  # of the Monte Carlo variance that is allowed
 _SAFETY = 3.0  # times the updates that a sample seems to need, since its error is only an estimate
-_MOST_EXTRA = 3.0  # updates in a sweep beyond the first, on average over the samples
+# Limits on the further updates in a sweep, of one sample and on average. Beyond them, what is left
+# of an error comes from the parameters, which only more sweeps can help.
+_MOST_REPEATS, _MOST_EXTRA = 500, 3.0
 
 
 class TrialEngine(Engine):
@@ -205,7 +207,6 @@ class TrialEngine(Engine):
         """Update each sample so often that its probabilities should be precise after `sweeps`."""
         shortfall = shortfall.reshape(-1, len(self._samples)).max(axis=0)
         wanted = (shortfall > _SETTLED) * self.weights(0) * (_SAFETY * shortfall - 1.0) / sweeps
-        extra = np.clip(np.r_[wanted, wanted[self._negatives]] - 1.0, 0.0, None)
-        # Where many samples lag, the cause may be the parameters, which only more sweeps can help.
+        extra = np.clip(np.r_[wanted, wanted[self._negatives]] - 1.0, 0.0, _MOST_REPEATS)
         extra /= max(extra.mean() / _MOST_EXTRA, 1.0)
         self.chain.tuning.repeats[:] = 1.0 + np.ceil(extra - 0.25)

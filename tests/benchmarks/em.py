@@ -10,8 +10,8 @@ import warnings
 import numpy as np
 
 import ppl_mix
+from tests.responder.test_em import simulate
 from tests.support import DATA, logit_model
-from tests.test_responder_em import simulate
 
 TRUTH = {"beta": [-8.2, -8.8], "tau": [1.0, 0.9], "pi": 0.7}
 SIGMA = [[0.63, 0.53], [0.53, 0.69]]

@@ -2,8 +2,8 @@
 
 python -m tests.benchmarks.waiting [--before COMMIT] [--seeds N] [--only-now] [JOB...]
 
-Each job runs in a new process. The time of a command is that of the whole process. The time of a
-call in Python is given both without and with the start of the process and the reading of the file.
+Each job runs in a new process. The time of a command is that of the whole process, from start to
+exit. For a call in Python, the CPU time of the call alone is given too.
 """
 
 import argparse
@@ -20,18 +20,23 @@ from tests.support import DATA, ROOT
 
 CALL = """
 import sys, time, warnings, ppl_mix
-from ppl_mix import ResponderModel, fit, pairwise_covariance
+from ppl_mix import ResponderModel, TrialModel, fit, pairwise_covariance
 warnings.simplefilter("ignore")
 seed, counts = int(sys.argv[1]), {table}
-begun = time.perf_counter()
+begun = time.process_time()
 result = {call}
-print("CALL", time.perf_counter() - begun)
+print("CALL", time.process_time() - begun)
 print("NOT CONVERGED" * (not getattr(result, "converged", True)))
 """
 RV144 = f"ppl_mix.read_counts({str(DATA / 'rv144.csv')!r})"
 RV144 += """.query("parent == 'CD4' and antigen == 'Env'")"""
+TRIAL = "fit(TrialModel(counts), seed=seed, cores=1)"
 DEFAULT = "fit(ResponderModel(counts), seed=seed, cores=1)"
 G001 = ["--by", "antigen,parent", "--arm", "vaccine", "--truth", "vaccine"]
+
+
+def table_in(name):
+    return f"ppl_mix.read_counts({str(DATA / name)!r})"
 
 
 def call(table, text):
@@ -54,11 +59,15 @@ JOBS = {
     "pairwise": call(RV144, "pairwise_covariance(counts, seed=seed)"),
     "g001": command("g001.csv", *G001),
     "flowjo": command("tb_flowjo_wide.csv"),
+    "rv144-cd8": call(RV144.replace("CD4", "CD8"), DEFAULT),
+    "trial-g001": call(table_in("g001.csv"), TRIAL),
+    "trial-simulated": call(table_in("sim_whole_trial.csv.gz"), TRIAL),
+    "trial-g001-report": command("g001.csv", "--arm", "vaccine"),
     "2620": call("ppl_mix.simulate_trial(2620, seed=1)", DEFAULT),
 }
 WARM_UP = call(
     "ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)",
-    f"pairwise_covariance(counts), {DEFAULT}",
+    f"pairwise_covariance(counts), {DEFAULT}, {TRIAL}",
 )
 
 
@@ -104,7 +113,7 @@ def earlier(commit):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("jobs", nargs="*", default=list(JOBS))
-    parser.add_argument("--before", default="eda8399")
+    parser.add_argument("--before", default="2ddc10f")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--only-now", action="store_true")
     given = parser.parse_args()

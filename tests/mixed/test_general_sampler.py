@@ -67,7 +67,7 @@ def predictor_of(spec, values):
     return spec.offset + spec.x @ values[spec.beta.name] + effects
 
 
-def worst_score(model, spoil=None):
+def worst_score(model, spoil=None, replicates=2000):
     spec, rng, engine = model.spec, np.random.default_rng(1), GeneralEngine(model.spec, set())
     engine.begin(rng)
     engine.run(1, 30, True)
@@ -92,7 +92,7 @@ def worst_score(model, spoil=None):
         single = np.concatenate(single)
         return np.r_[single, single**2, *squares, error.mean(), (error**2).mean()]
 
-    for _ in range(2000):
+    for _ in range(replicates):
         engine.load(values := draw_unknowns(rng, spec))
         value = spec.noise.value(values) if spec.noise else None
         mean = spec.outcome.link.inverse(predictor_of(spec, values))
@@ -104,6 +104,10 @@ def worst_score(model, spoil=None):
         engine._call(1, 25, False)
         changes.append(statistics() - before)
     return worst_change(changes)
+
+
+def test_a_short_check_of_the_joint_distribution():
+    assert worst_score(MODELS["crossed poisson"](), replicates=300) < LIMIT
 
 
 @pytest.mark.proof
@@ -205,7 +209,7 @@ def test_the_step_runs_under_pm_sample_and_leaves_other_priors_to_pymc():
     assert fit.estimates["Sigma_b"].item() == pytest.approx(3, abs=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.proof
 @pytest.mark.parametrize(("outcome", "family"), [("y", "gaussian"), ("count", "poisson")])
 def test_gibbs_agrees_with_nuts(outcome, family, compiled_graphs):
     model = MixedModel(f"{outcome} ~ x + (1 | a) + (1 | b)", crossed_table(600, 30), family)

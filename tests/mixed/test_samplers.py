@@ -63,7 +63,7 @@ def test_the_graph_is_the_stated_model(statement, model):
         assert ours(values) == pytest.approx(theirs(values))
 
 
-def worst_score(model, method, spoil=None, **options):
+def worst_score(model, method, spoil=None, replicates=3000, **options):
     spec, rng, engine = model.spec, np.random.default_rng(1), choose(model, method, options)()
     engine.stream[:] = new_stream(rng)
     chain, changes = engine.chain, []
@@ -90,7 +90,7 @@ def worst_score(model, method, spoil=None, **options):
 
     if spoil:
         spoil(chain)
-    for _ in range(3000):
+    for _ in range(replicates):
         engine.load(draw_unknowns(rng, spec))
         if spec.noise:
             y = rng.normal(predictor(), chain.precision**-0.5)
@@ -128,16 +128,25 @@ def test_sweeps_keep_the_joint_distribution(model, method, options):
     assert worst_score(model, method, **options) < LIMIT
 
 
+EACH_SAMPLER = [
+    (linear(**LINEAR), "gibbs"),
+    (linear(**LINEAR), "mh"),
+    (logistic(**LOGISTIC), "gibbs"),
+]
+
+
+@pytest.mark.parametrize(("model", "method"), EACH_SAMPLER)
+def test_a_short_check_of_the_joint_distribution(model, method):
+    assert worst_score(model, method, replicates=300) < LIMIT
+
+
 @pytest.mark.proof
-@pytest.mark.parametrize(
-    ("model", "method"),
-    [(linear(**LINEAR), "gibbs"), (linear(**LINEAR), "mh"), (logistic(**LOGISTIC), "gibbs")],
-)
+@pytest.mark.parametrize(("model", "method"), EACH_SAMPLER)
 def test_a_kernel_with_a_degree_of_freedom_too_many_fails(model, method):
     assert worst_score(model, method, lambda chain: chain.priors.covariance.df.__iadd__(1)) > LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.proof
 def test_gibbs_metropolis_and_nuts_agree_on_sleepstudy(compiled_graphs):
     data = pd.read_csv(data_file("sleepstudy.csv"))
     model = ppl_mix.MixedModel("Reaction ~ Days + (Days | Subject)", data)

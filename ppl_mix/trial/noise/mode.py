@@ -18,6 +18,7 @@ Values = dict[str, np.ndarray]
 _DRAWS = 400  # from the normal approximation, for the standard errors of derived quantities
 _TOLERANCE = 0.02  # of the gradient, in standard errors
 _MOST_STEPS = 400
+_TOO_FAR = 1e12  # the loss where something overflows, from which a line search then steps back
 
 
 class Score(NamedTuple):
@@ -83,7 +84,10 @@ class _Posterior:
         values, derivative, density, gradient = self.prior(position)
         total, scores = self.likelihood(values)
         _, entry, slope = self._entries(scores)
-        return -total - density, -gradient - derivative * np.bincount(entry, slope, len(position))
+        gradient = gradient + derivative * np.bincount(entry, slope, len(position))
+        if not np.isfinite(total + density + gradient.sum()):
+            return _TOO_FAR, np.zeros(len(position))
+        return -total - density, -gradient
 
     def information(self, position: np.ndarray) -> np.ndarray:
         """Estimate the posterior's precision from the outer products of the units' scores."""

@@ -39,6 +39,7 @@ _ACCEPTANCE, _MOST_LEAPS = 0.82, 10
 # The angle of a trajectory. A target that needs short leaps is far from normal, and has long tails.
 _TURN, _LONG_TURN, _SHORT_LEAP = 2.0, 2.7, 1.2
 _WALKING_SHARE, _CAUTIOUS_SHARE = 0.15, 0.15
+_STRONGEST = 10.0  # force, in the momentum's units
 _CLIMBING = 15  # sweeps of tuning, in which any rise of the density is accepted
 
 
@@ -85,17 +86,27 @@ def _drift(chain: Blocks, time: float) -> bool:
 
 
 @kernel
-def _travel(chain: Blocks, tuning: bool) -> float:
+def _kick(chain: Blocks, time: float, tuning: bool) -> None:
+    """Change the momentum.
+
+    The force has no limit near a prior's bound, and would fling the trajectory away. Any force that
+    depends only on the position leaves the move exact, so it is capped once warm-up has ended.
+    """
+    force, most = chain.block.force, math.inf if tuning else _STRONGEST
+    for a in range(force.size):
+        chain.block.momentum[a] += time * min(max(force[a], -most), most)
+
+
+@kernel
+def _travel(chain: Blocks, cautious: bool, tuning: bool) -> float:
     """Follow a trajectory from the block's position. Return the log density at its end."""
     block, usual = chain.block, scale_of(chain.adapted.tuners[chain.block.task[0]])
-    # Now and then the steps are short, or a chain could stay long where the target is sharp.
-    cautious = uniform(chain.stream) < _CAUTIOUS_SHARE * (1.0 - usual / _TURN)
     scatter = uniform(chain.stream)
     angle = min(usual * (0.1 + 0.4 * scatter if cautious else 0.8 + 0.4 * scatter), _TURN)
     turn = _LONG_TURN if usual < _SHORT_LEAP else _TURN
     kick, time, value = math.tan(0.5 * angle), math.sin(angle), 0.0
     for _ in range(min(int(turn / angle + uniform(chain.stream)), _MOST_LEAPS)):
-        add_scaled(block.momentum, kick, block.force)
+        _kick(chain, kick, tuning)
         copy(block.secant[0], block.position)
         copy(block.secant[1], block.gradient)
         copy(block.secant[2], block.force)
@@ -104,7 +115,7 @@ def _travel(chain: Blocks, tuning: bool) -> float:
             return -math.inf
         if tuning:
             _note_leap(chain, time)
-        add_scaled(block.momentum, kick, block.force)
+        _kick(chain, kick, tuning)
     return value
 
 
@@ -129,10 +140,13 @@ def update_block(chain: Blocks, subset: int, tuning: bool) -> float:
     before = _evaluate(chain, BEGIN, WALKING * walking + ANCHORING * anchoring)
     normals(chain.stream, block.momentum)
     kinetic = 0.5 * dot(block.momentum, block.momentum)
-    rise = _travel(chain, tuning) - before
+    # Now and then the steps are short, or a chain could stay long where the target is sharp.
+    cautious = uniform(chain.stream) < _CAUTIOUS_SHARE * (1.0 - scale_of(tuner) / _TURN)
+    rise = _travel(chain, cautious, tuning) - before
     ratio = rise + kinetic - 0.5 * dot(block.momentum, block.momentum)
-    # A trajectory that has crossed a prior's bound is refused, and has not diverged.
-    block.divergences[0] += -math.inf < ratio < -DIVERGENCE
+    # Only a failure of the short steps means that a region is out of reach. A trajectory that has
+    # crossed a prior's bound is refused, and has not diverged.
+    block.divergences[0] += cautious and -math.inf < ratio < -DIVERGENCE
     ratio = ratio if math.isfinite(ratio) else -math.inf
     accepted = accepts(chain.stream, ratio) or (tuning and sweeps < _CLIMBING and rise > 0.0)
     energy = kinetic - before - _subjects_density(chain)

@@ -148,6 +148,15 @@ def worst_score(case, new_engine=tuned_engine, sweep=None, replicates=2000):
     return worst_change(changes)
 
 
+@pytest.mark.parametrize(
+    "new_engine",
+    [BlockEngine, ResponderEngine, partial(ResponderEngine, classical=True)],
+    ids=["blocks", "general", "classical"],
+)
+def test_a_short_check_of_the_joint_distribution(new_engine):
+    assert worst_score("default", new_engine, replicates=200) < LIMIT
+
+
 @pytest.mark.proof
 @pytest.mark.parametrize("case", CASES)
 def test_sweeps_keep_the_joint_distribution(case):

@@ -20,8 +20,8 @@ from ppl_mix.responder.graph import build_graph
 from ppl_mix.responder.nuts import summed_responder
 from tests.benchmarks.generators import Generator
 from tests.mixed.test_em import simulate
+from tests.responder.test_geweke import CASES, declare, draw_unknowns
 from tests.support import gaps_in_errors, graph_density, logit_model, logit_trial
-from tests.test_responder_geweke import CASES, declare, draw_unknowns
 
 
 @pytest.mark.proof
@@ -183,7 +183,7 @@ print(len(propose.stats.cache_misses), propose.stats.cache_path)
     assert str(tmp_path) in second[1]
 
 
-@pytest.mark.slow
+@pytest.mark.proof
 def test_the_default_model_agrees_with_nuts(compiled_graphs):
     """NUTS gets the graph with z summed out, which a test above holds to the stated model."""
     # Large counts and well-separated responses keep NUTS out of the funnels and second modes.

@@ -15,6 +15,7 @@ from models import normal_mixture
 from ppl_mix import FiniteMixture, InputError
 from ppl_mix.mixture import em
 from ppl_mix.mixture import sampler as mixture
+from tests.geweke import LIMIT, worst_change
 from tests.quadrature import assert_at_maximum
 from tests.support import AT_AN_EDGE, assert_near, data_file, graph_density, pm_sample
 
@@ -122,6 +123,32 @@ def assert_matches_the_grid(method):
 @pytest.mark.parametrize("method", ["da", "gibbs", "pm.sample"])
 def test_unknown_means_and_sigma_match_a_grid_posterior(method):
     assert_matches_the_grid(method)
+
+
+def test_a_short_check_of_the_joint_distribution():
+    priors = {
+        "mu": pm.Normal.dist([1, 2], 1),
+        "weights": pm.Dirichlet.dist([3, 4]),
+        "precision": pm.Gamma.dist(8, 8),
+    }
+    spec, rng = FiniteMixture(classical(15), priors=priors).spec, np.random.default_rng(1)
+    engine, changes = mixture.MixtureEngine(spec, set(), imputations=1), []
+    engine.begin(rng)
+
+    def statistics(values):
+        plain = np.concatenate([np.ravel(values[name]) for name in priors])
+        return np.r_[plain, plain**2, spec.y.mean() * (values["weights"] @ values["mu"])]
+
+    while len(changes) < 500:
+        values = {"mu": rng.normal([1, 2]), "weights": rng.dirichlet([3, 4])}
+        values["precision"] = np.array(rng.gamma(8, 1 / 8))
+        if values["mu"][0] < values["mu"][1]:
+            means = rng.choice(values["mu"], 15, p=values["weights"])
+            spec.y[:] = rng.normal(means, values["precision"] ** -0.5)
+            engine.load(values)
+            engine.run(1, 3, False)
+            changes.append(statistics(engine.values()) - statistics(values))
+    assert worst_change(changes) < LIMIT
 
 
 @pytest.mark.proof

@@ -20,8 +20,8 @@ from ppl_mix.distributions import ising
 from ppl_mix.responder.graph import build_graph
 from ppl_mix.responder.kernels.density import log_density
 from ppl_mix.responder.sampler import ResponderEngine
+from tests.responder.test_geweke import CASES, declare, draw_unknowns
 from tests.support import LOGIT, graph_density, logit_model, ragged_table
-from tests.test_responder_geweke import CASES, declare, draw_unknowns
 
 
 @pytest.mark.proof

@@ -16,7 +16,7 @@ from ppl_mix import InputError
 from ppl_mix.families import family_named
 from tests.support import SHORT_RUN, example_fit, logit_model, logit_trial
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 TRIAL_TABLES = ["responders", "subjects", "net_responses", "scores", "coupling_network"]
 
 
