@@ -22,18 +22,20 @@ if TYPE_CHECKING:
     from ppl_mix.jobs.declaration import Declaration
     from ppl_mix.jobs.fit_by import fit_by
     from ppl_mix.jobs.pairwise import pairwise_covariance
+    from ppl_mix.jobs.reports import write_report
     from ppl_mix.mixed.anova import anova
     from ppl_mix.mixed.model import MixedModel
     from ppl_mix.mixed.result import MixedFit
     from ppl_mix.mixture.model import FiniteMixture
     from ppl_mix.mixture.result import MixtureFit
-    from ppl_mix.report.page import write_report
     from ppl_mix.responder.model import ResponderModel
     from ppl_mix.responder.result import ResponderFit
     from ppl_mix.responder.simulation import simulate_trial
     from ppl_mix.results.fit import Fit, load
     from ppl_mix.results.group_fits import GroupFits
     from ppl_mix.steps.metropolis import AdaptiveMetropolis
+    from ppl_mix.study.analysis import analyse
+    from ppl_mix.study.result import Study
     from ppl_mix.trial.model import TrialModel
     from ppl_mix.trial.result import TrialFit
     from ppl_mix.trial.simulation import simulate_whole_trial
@@ -54,9 +56,11 @@ __all__ = [
     "MixtureFit",
     "ResponderFit",
     "ResponderModel",
+    "Study",
     "TrialFit",
     "TrialModel",
     "__version__",
+    "analyse",
     "anova",
     "compare",
     "fdr_curve",
@@ -102,7 +106,9 @@ _HOMES = {
     "read_counts": "data.layouts",
     "roc": "assay.evaluation",
     "simulate_trial": "responder.simulation",
-    "write_report": "report.page",
+    "write_report": "jobs.reports",
+    "analyse": "study.analysis",
+    "Study": "study.result",
 }
 
 if "rpytools" in sys.modules:  # R has started this Python

@@ -28,7 +28,26 @@ TRIAL_ROLES = {
     "parent": "the parent population, such as CD4",
     "well": "what tells replicate wells apart",
 }
-TRIAL_OPTIONS = ("known_negative", "positive_control")
+TRIAL_OPTIONS = ("known_negative", "positive_control", "exclusions")
+RULES = ("model", "fisher", "fold")
+# The keys of an analysis plan besides `arm` and `fdr`, which are arguments of `analyse`.
+PLAN_OPTIONS = (
+    "reference",
+    "arms",
+    "baseline_visit",
+    "visits",
+    "strata",
+    "endpoints",
+    "antigens",
+    "rule",
+    "beside",
+    "least_probability",
+    "fisher_level",
+    "fold",
+    "least_net",
+    "boost_fold",
+    "rate_test",
+)
 RESPONDER_OPTIONS = (
     "level",
     "random",

@@ -32,7 +32,8 @@ class Family:
     result
         The subclass of ``Fit`` that these methods return.
     section
-        Takes a fit and the reader's choices, and returns the fit's part of the report.
+        Takes a fit and the reader's choices, and returns the fit's part of the report. A whole
+        trial has None, because its report and its tables are those of `ppl_mix.study`.
     finish
         Takes a new fit and its model, and gives the fit all that it needs in order to be saved
         and read without the model.
@@ -46,7 +47,7 @@ class Family:
 
     methods: Callable[[Any, set[str]], Methods]
     result: Any
-    section: Callable[..., Any]
+    section: Any
     finish: Callable[[Any, Any], None]
     tables: Callable[..., dict[str, Any]] = lambda fit, choices: {}
     upgrade: Callable[[Any, int], None] = lambda fit, version: None

@@ -5,7 +5,7 @@ safe for the colour-blind, and marker shapes repeat what they say. Trace, rank a
 from ArviZ, on ``fit.idata``.
 """
 
-from ppl_mix.assay.plots import fdr, response_rates, roc
+from ppl_mix.assay.plots import fdr, roc
 from ppl_mix.inference.plots import comparison
 from ppl_mix.mixed.plots import residuals
 from ppl_mix.mixture.plots import density
@@ -17,7 +17,7 @@ from ppl_mix.responder.plots import (
     proportions,
     scores,
 )
-from ppl_mix.trial.plots import magnitudes
+from ppl_mix.study.plots import heat_map, magnitudes, response_rates, trajectories
 
 __all__ = [
     "comparison",
@@ -26,6 +26,7 @@ __all__ = [
     "em_path",
     "fdr",
     "group_effects",
+    "heat_map",
     "magnitudes",
     "network",
     "predictive_check",
@@ -35,4 +36,5 @@ __all__ = [
     "response_rates",
     "roc",
     "scores",
+    "trajectories",
 ]

@@ -95,33 +95,7 @@ def fdr(prob: Any, truth: Any, *, label: str = "", ax: Axes | None = None) -> Ax
 def response_rates(
     fit: Fit, *, subsets: Any = None, arm: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Plot the share of subjects who respond in each subset, with its 95% interval.
-
-    For a whole trial, the rows are its antigens, parents and visits.
-
-    Parameters
-    ----------
-    fit : Fit
-        The fit of a responder model, or of a whole trial.
-    subsets : name or list of names, optional
-        By default all that were fitted.
-    arm : str, optional
-        A subject-level column, whose values are set side by side.
-    ax : matplotlib.axes.Axes, optional
-        The axes to draw on. By default a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-
-    Examples
-    --------
-    >>> import ppl_mix
-    >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
-    >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
-    >>> ax = ppl_mix.plots.response_rates(fit, arm="vaccine")
-    >>> ax.figure.savefig("response_rates.png")
-    """
+    """Plot a fit's response rates: by subset, or for a whole trial by antigen, parent and visit."""
     rates = fit.response_rates(arm)
     if "subset" in rates:
         fitted = [name for name in rates["subset"].unique() if name != ANY_SUBSET]

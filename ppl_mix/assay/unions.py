@@ -33,7 +33,7 @@ class Union(NamedTuple):
     lacking: list[str]
 
 
-def _key(marker: str) -> str:
+def marker_key(marker: str) -> str:
     """Spell a marker in one way, whether the lab wrote IFN-g+, IFNg or IFN-gamma."""
     key = re.sub(r"[\W_]+|pos$", "", marker.casefold())
     for long, short in _GREEK.items():
@@ -52,7 +52,7 @@ def _alternatives(name: str, gates: set[str]) -> list[str]:
     """Split a name at the word "or", in any of the ways that labs write it."""
     if len(pieces := _OR.split(name)) > 1 or "|" in name:
         pieces = [x for part in pieces for x in _LISTED.split(part)]
-    elif gates >= set(map(_key, _PERHAPS_OR.split(name))):
+    elif gates >= set(map(marker_key, _PERHAPS_OR.split(name))):
         pieces = _PERHAPS_OR.split(name)
     return [x.strip("() ") for x in pieces if x.strip("() ")] or [name]
 
@@ -63,7 +63,7 @@ def _signs(name: str) -> dict[str, bool]:
         r"(?<=[A-Za-z])-(?=\d|[gab\u03b1-\u03b3](?![A-Za-z])|gamma|alpha|beta)", "", name
     )
     signs = (markers([hyphenless]) or [{name: True}])[0]
-    return {_key(marker): sign for marker, sign in signs.items()}
+    return {marker_key(marker): sign for marker, sign in signs.items()}
 
 
 def _holds(counts: np.ndarray, whole: int, part: int) -> bool:
@@ -84,13 +84,23 @@ def _adds_up(counts: np.ndarray, whole: int, parts: dict[int, dict[str, bool]]) 
     return bool(several and np.mean(missed > 1.0 + 0.05 * own[:, whole]) <= 0.02)
 
 
+def _choices(names: Sequence[object]) -> list[list[str]]:
+    texts = _own_parts(names)
+    return [_alternatives(text, set(map(marker_key, texts))) for text in texts]
+
+
+def gate_signs(names: Sequence[object]) -> list[list[dict[str, bool]]]:
+    """Read each of a parent's gates as alternatives, each of which fixes some markers' signs."""
+    if boolean := markers(list(names)):
+        return [[{marker_key(name): sign for name, sign in own.items()}] for own in boolean]
+    return [[_signs(x) for x in own] for own in _choices(names)]
+
+
 def _read(names: Sequence[object]) -> tuple[list[list[str]], list[Any], list[list[int]]]:
     """Return each gate's alternatives, their markers, and the gates whose names imply it."""
     if markers(list(names)):  # boolean subsets share no cells
         return [], [], []
-    texts = _own_parts(names)
-    choices = [_alternatives(text, set(map(_key, texts))) for text in texts]
-    signs = [[_signs(x) for x in own] for own in choices]
+    choices, signs = _choices(names), gate_signs(names)
     inside = [
         [
             k

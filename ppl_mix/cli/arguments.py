@@ -4,7 +4,16 @@ import argparse
 from collections.abc import Iterable
 from typing import NoReturn
 
-from ppl_mix.constants import DETAILED_GROUPS, FDR, LAYOUTS, ROLES, TRIAL_ROLES, VERSION, flag
+from ppl_mix.constants import (
+    DETAILED_GROUPS,
+    FDR,
+    LAYOUTS,
+    ROLES,
+    RULES,
+    TRIAL_ROLES,
+    VERSION,
+    flag,
+)
 from ppl_mix.errors import InputError
 
 
@@ -33,6 +42,48 @@ def _add_switches(group: "argparse._ActionsContainer") -> None:
     )
 
 
+def _add_plan(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
+    report = parser.add_argument_group("report (a plan's other choices are made in --model)")
+    report.add_argument("--fdr", type=float, help=f"false discovery rate ({FDR})")
+    report.add_argument("--arm", metavar="COL", help="split the results by this trial arm")
+    report.add_argument(
+        "--reference", metavar="ARM", help="the arm that the others are compared with"
+    )
+    report.add_argument(
+        "--baseline-visit",
+        metavar="VISIT",
+        help="judge each subject's responses against this visit",
+    )
+    report.add_argument("--rule", choices=RULES, help="what makes a responder (model)")
+    return report
+
+
+def _add_report(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "results",
+        metavar="RESULTS",
+        help="the --out folder of a fit, a saved fit, or under a classical --rule a file of counts",
+    )
+    parser.add_argument("--out", required=True, metavar="DIR", help="folder for the documents")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier report")
+    parser.add_argument("--model", metavar="FILE.toml", help="the plan, which flags override")
+    parser.add_argument(
+        "--samples",
+        action="append",
+        metavar="FILE",
+        help="a table of subjects to join, such as the arms after unblinding; may be repeated",
+    )
+    _add_plan(parser)
+
+
+def _add_demo(parser: argparse.ArgumentParser) -> None:
+    _add_whole_trial(parser)
+    parser.add_argument(
+        "--report", metavar="FILE", help="write a whole trial's report to this file"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+
+
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="folder for the results")
     parser.add_argument("--overwrite", action="store_true", help="replace another run's results")
@@ -43,9 +94,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         metavar="RESULTS",
         help="call the samples under the parameters and thresholds of this earlier --out folder",
     )
-    report = parser.add_argument_group("report")
-    report.add_argument("--fdr", type=float, help=f"false discovery rate ({FDR})")
-    report.add_argument("--arm", metavar="COL", help="split the results by this trial arm")
+    report = _add_plan(parser)
     report.add_argument("--truth", metavar="COL", help="known 0 or 1: adds ROC and FDR curves")
     report.add_argument(
         "--detailed",
@@ -216,9 +265,12 @@ def make_parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
-    _add_whole_trial(command("demo", "simulate a trial, fit it and show the result"))
+    _add_demo(command("demo", "simulate a trial, fit it and show the result"))
     _add_check(command("check", "show how the files are understood, and fit nothing"))
     _add_fit(command("fit", "fit a table, and write the results and a report"))
+    _add_report(
+        command("report", "apply a plan to a saved fit, and write its tables and documents")
+    )
     _add_compare(command("compare", "fit a table by several methods, and compare them"))
     _add_simulate(command("simulate", "write a simulated trial"))
     return parser

@@ -15,7 +15,7 @@ def run(arguments: Namespace) -> int:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         warnings.simplefilter("always", UnicodeWarning)
-        declared, sheet = read(declaration_of(arguments), arguments.files)
+        declared, sheet = read(declaration_of(arguments), arguments.files, arguments.arm is None)
     odd, by = [*sheet.doubts, *(str(each.message) for each in caught)], declared.get("by", [])
     refused = None
     for key, rows in split(sheet.table, by):

@@ -4,6 +4,8 @@ import re
 from argparse import Namespace
 from pathlib import Path
 
+import pandas as pd
+
 from ppl_mix.cli.arguments import given
 from ppl_mix.constants import DECLARATION, ROLES, TRIAL_ROLES
 from ppl_mix.data.cells import fold
@@ -46,25 +48,46 @@ def declaration_of(arguments: Namespace) -> Declaration:
     return Declaration(**keys)
 
 
-def _with_arm(declared: Declaration, sheet: Sheet) -> Declaration:
-    """Take a column of arms that a table of samples has brought, which is what it is there for."""
+def with_arm(
+    declared: Declaration, table: pd.DataFrame, added: list[str]
+) -> tuple[Declaration, list[str]]:
+    """Take a column of arms that a table of samples has `added`, which is what it is there for."""
     if "samples" not in declared or declared.keys() & {"arm", "formula"}:
-        return declared
-    subjects = sheet.table.groupby("subject", observed=True)
-    added = [name for name in sheet.joined if name in sheet.table and name != "subject"]
+        return declared, []
+    subjects = table.groupby("subject", observed=True)
+    added = [name for name in added if name in table and name != "subject"]
     constant = [name for name in added if subjects[name].nunique().max() == 1]
     if len(arms := [name for name in constant if _ARM.fullmatch(fold(name))]) != 1:
         hint = "The results are not split by arm. To split them, name its column with --arm COL."
-        sheet.notes += [hint] * bool(constant)
+        return declared, [hint] * bool(constant)
+    note = f"The results are split by the arm in {arms[0]!r} (--arm)."
+    return Declaration(**declared, arm=arms[0]), [note]
+
+
+def _while_blinded(declared: Declaration, sheet: Sheet) -> Declaration:
+    """Do without the arms that a plan names, if the table does not have them yet."""
+    if "arm" not in declared or fold(declared["arm"]) in map(fold, sheet.table):
         return declared
-    sheet.notes.append(f"The results are split by the arm in {arms[0]!r} (--arm).")
-    return Declaration(**declared, arm=arms[0])
+    sheet.doubt(
+        f"The plan's column of arms, {declared['arm']!r}, is not in the table, so the results are "
+        "not split by arm. After unblinding, run ppl-mix report with the plan and --samples."
+    )
+    return Declaration(
+        **{k: x for k, x in declared.items() if k not in ("arm", "arms", "reference")}
+    )
 
 
-def read(declared: Declaration, paths: list[str]) -> tuple[Declaration, Sheet]:
-    """Read the files and say what was understood. The declaration may gain an arm from them."""
-    sheet = read_inputs(declared, paths)
-    declared, table = _with_arm(declared, sheet), sheet.table
+def read(
+    declared: Declaration, paths: list[str], blinded: bool = False
+) -> tuple[Declaration, Sheet]:
+    """Read the files and say what was understood. The declaration may gain an arm from them.
+
+    If the data may be `blinded`, it loses an arm that they lack.
+    """
+    sheet = read_inputs(declared, paths, [declared.get("arm")] * blinded)
+    declared, table = _while_blinded(declared, sheet) if blinded else declared, sheet.table
+    declared, notes = with_arm(declared, table, sheet.joined)
+    sheet.notes += notes
     size = counted(len(table), "row")
     if "formula" not in declared:
         size = f"the counts of {counted(table['subject'].nunique(), 'subject')}"

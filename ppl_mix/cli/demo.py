@@ -2,18 +2,37 @@
 
 import sys
 from argparse import Namespace
+from pathlib import Path
 
+from ppl_mix.data.writing import check_free
 from ppl_mix.inference.fitting import fit
 from ppl_mix.inference.model import Model
+from ppl_mix.lazy import function
 from ppl_mix.responder.model import ResponderModel
 from ppl_mix.responder.simulation import simulate_trial
 from ppl_mix.trial.model import TrialModel
 from ppl_mix.trial.result import TrialFit
 from ppl_mix.trial.simulation import simulate_whole_trial
 
+_analyse = function("ppl_mix.study.analysis.analyse")
+
+
+def _write_report(path: Path, overwrite: bool) -> None:
+    check_free([path], overwrite)
+    print("Fitting a simulated trial of 40 subjects, with two visits and two antigens.", flush=True)
+    model = TrialModel(simulate_whole_trial(seed=1), known_negative={"visit": "day0"})
+    study = _analyse(
+        fit(model, seed=1), arm="arm", reference="placebo", endpoints={"any subset": "any"}
+    )
+    study.write(path, title="A simulated vaccine trial", overwrite=overwrite)
+    print(f"{study}\nWrote {path}. For your own table: ppl-mix fit FILE --out DIR")
+
 
 def run(arguments: Namespace) -> int:
-    """Simulate a trial, fit it, and hold the calls against the truth."""
+    """Simulate a trial, fit it, and write its report or hold the calls against the truth."""
+    if arguments.report:
+        _write_report(Path(arguments.report), arguments.overwrite)
+        return 0
     model: Model
     if arguments.whole_trial:
         counts, rows = simulate_whole_trial(seed=1), ["antigen", "parent"]

@@ -8,6 +8,7 @@ from ppl_mix.errors import InputError
 from ppl_mix.inference.fitting import choose_seed
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.saved_groups import saved_paths
+from ppl_mix.study.result import TABLES as STUDY_TABLES
 
 TABLES = (
     "responders",
@@ -23,13 +24,16 @@ TABLES = (
     "variance_components",
     "negative_controls",
     "quality",
+    *(f"study_{name}" for name in STUDY_TABLES),
 )
 REPORT, FITS = "report.html", "fits"
+DOCUMENTS = ".html", ".docx", ".xlsx"
 
 
 def results(folder: Path) -> list[Path]:
     """Where a run's tables and report go."""
-    return [*(folder / f"{name}.csv" for name in TABLES), folder / REPORT]
+    documents = [(folder / REPORT).with_suffix(kind) for kind in DOCUMENTS]
+    return [*(folder / f"{name}.csv" for name in TABLES), *documents]
 
 
 def _earlier(folder: Path) -> Declaration | None:

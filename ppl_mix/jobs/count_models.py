@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ppl_mix import lazy
-from ppl_mix.constants import RESPONDER_OPTIONS, TRIAL_OPTIONS, TRIAL_ROLES
+from ppl_mix.constants import PLAN_OPTIONS, RESPONDER_OPTIONS, TRIAL_OPTIONS, TRIAL_ROLES
 from ppl_mix.data.counts import COLUMNS, telling_columns
 from ppl_mix.data.roles import names_a_group, trial_columns
 from ppl_mix.jobs.keys import only, trial_names
@@ -23,7 +23,7 @@ def trial_roles(declared: Mapping[str, Any]) -> dict[str, str]:
 
 def is_whole_trial(table: pd.DataFrame, declared: Mapping[str, Any]) -> bool:
     """Tell whether the declaration asks for the whole trial, or the table can only be one."""
-    if declared.keys() & set(TRIAL_OPTIONS) or trial_names(declared):
+    if declared.keys() & {*TRIAL_OPTIONS, *PLAN_OPTIONS} or trial_names(declared):
         return True
     if declared.keys() & set(RESPONDER_OPTIONS):
         return False

@@ -9,10 +9,11 @@ import pandas as pd
 import tomli_w
 
 from ppl_mix import lazy
+from ppl_mix.constants import PLAN_OPTIONS
 from ppl_mix.data.sources import File
 from ppl_mix.data.writing import replacing
 from ppl_mix.distributions.prior_tables import distribution
-from ppl_mix.jobs.count_models import count_model
+from ppl_mix.jobs.count_models import count_model, trial_roles
 from ppl_mix.jobs.inputs import read_inputs, record_of
 from ppl_mix.jobs.keys import FOR_FORMULAS, KEYS, RUN, checked_keys, only, read_keys
 
@@ -20,12 +21,16 @@ if TYPE_CHECKING:
     from ppl_mix.mixed.model import MixedModel
     from ppl_mix.responder.model import ResponderModel
     from ppl_mix.results.group_fits import GroupFits
+    from ppl_mix.study.result import Study
     from ppl_mix.trial.model import TrialModel
 
 # Reading and checking a file need no model, and the models take seconds to import.
 _mixed_model = lazy.function("ppl_mix.mixed.model.MixedModel")
 _outcome_named = lazy.function("ppl_mix.mixed.outcomes.outcome_named")
 _apply_by = lazy.function("ppl_mix.jobs.frozen.apply_by")
+_plan = lazy.function("ppl_mix.study.plan.Plan")
+_checked_rules = lazy.function("ppl_mix.trial.exclusions.checked_rules")
+_analyse = lazy.function("ppl_mix.study.analysis.analyse")
 _fit_by = lazy.function("ppl_mix.jobs.fit_by.fit_by")
 
 
@@ -40,9 +45,9 @@ class Declaration(Mapping[str, Any]):
         The arguments of :func:`read_counts`, of :class:`ResponderModel` or :class:`TrialModel` (or
         ``formula``, ``family``, ``link`` and ``weights``, for a :class:`MixedModel`) and of
         :func:`fit`; ``by``; ``frozen``, a folder of results whose fits are to be applied
-        to the table as by :meth:`TrialFit.apply_to`; and the report's ``fdr``, ``arm`` and
-        ``truth``. A prior is a table, such
-        as ``priors={"pi": {"distribution": "Beta", "alpha": 8, "beta": 2}}``.
+        to the table as by :meth:`TrialFit.apply_to`; the report's ``truth``; and the analysis
+        plan, which is the arguments of :func:`analyse`. A prior is a table, such as
+        ``priors={"pi": {"distribution": "Beta", "alpha": 8, "beta": 2}}``.
 
     Raises
     ------
@@ -62,6 +67,10 @@ class Declaration(Mapping[str, Any]):
         self._keys = checked_keys(keys)
         if only(self, ["family", "link"]):
             _outcome_named(self.get("family", "gaussian"), self.get("link"))
+        if plan := only(self, PLAN_OPTIONS):
+            _plan(**plan)
+        if "exclusions" in self:
+            _checked_rules(self["exclusions"])
         self._priors = {k: distribution(k, table) for k, table in self.get("priors", {}).items()}
 
     def __getitem__(self, key: str) -> Any:
@@ -273,3 +282,30 @@ class Declaration(Mapping[str, Any]):
             return _apply_by(table, self.get("by", []), self["frozen"], **kept)
         options = self.run_options() | only(self, ["method"]) | where
         return _fit_by(table, self.get("by", []), self.model, **options)
+
+    def analyse(self, source: Any, *, samples: Any = None) -> "Study":
+        """Apply the declared analysis plan, as :func:`ppl_mix.analyse` does.
+
+        Parameters
+        ----------
+        source : TrialFit or pandas.DataFrame
+            A fit that was made under the same exclusions, or a table as `read` gives it.
+        samples : str, path or pandas.DataFrame, optional
+            A table of subjects to join first, such as the arms after unblinding.
+
+        Returns
+        -------
+        Study
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> plan = ppl_mix.Declaration(arm="arm", rule="fisher", endpoints=["IFNg"])
+        >>> study = plan.analyse(ppl_mix.simulate_whole_trial(20, subsets=2, seed=1))
+        >>> len(study.rates)
+        16
+        """
+        options = only(self, ["arm", "fdr", *PLAN_OPTIONS])
+        if isinstance(source, pd.DataFrame):
+            options |= only(self, ["positive_control"]) | {"columns": trial_roles(self)}
+        return _analyse(source, **options, exclusions=self.get("exclusions", {}), samples=samples)

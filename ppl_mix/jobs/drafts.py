@@ -2,15 +2,13 @@
 
 from concurrent.futures import Future
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ppl_mix.jobs.reports import Studies, entry_of_file
 from ppl_mix.jobs.saved_groups import fit_path
 from ppl_mix.jobs.workers import start_pool
-from ppl_mix.report.page import entry_of, entry_of_file
 from ppl_mix.report.parts import Choices
-from ppl_mix.results.group_fits import GroupFits
 
 _MOST_HELPERS = 3  # a group's figures take about as long as its fit, so few can keep up
 
@@ -30,15 +28,15 @@ class Drafts:
                 path = fit_path(self.folder, key)
                 self.begun[key] = self.pool.submit(entry_of_file, path, self.choices)
 
-    def entries(self, fits: GroupFits) -> list[dict[str, Any]]:
+    def entries(self, studies: Studies) -> dict[tuple, dict[str, Any]]:
         """Return the entries in the order of the groups, and make those that no helper has."""
-        found = []
-        for k, key in reversed(list(enumerate(fits))):
-            choices, draft = replace(self.choices, detailed=k < self.detailed), self.begun.get(key)
+        found = {}
+        for k, key in reversed(list(enumerate(studies.fits))):
+            detailed, draft = k < self.detailed, self.begun.get(key)
             # A helper's error is met again here, where it reaches the user.
-            ready = draft and choices.detailed and not draft.cancel() and not draft.exception()
-            found.append(draft.result() if draft and ready else entry_of(fits[key], choices))
-        return found[::-1]
+            ready = draft and detailed and not draft.cancel() and not draft.exception()
+            found[key] = draft.result() if draft and ready else studies.entry(key, detailed)
+        return dict(reversed(found.items()))
 
     def close(self) -> None:
         """End the helper processes."""

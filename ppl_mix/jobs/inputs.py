@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ppl_mix.constants import ROLES
-from ppl_mix.data.cells import respell, warn_of_stray_text
+from ppl_mix.data.cells import fold, respell, warn_of_stray_text
 from ppl_mix.data.dates import with_dates
 from ppl_mix.data.formulas.design import Terms
 from ppl_mix.data.formulas.mixed import MixedFormula
@@ -68,8 +68,13 @@ def _for_counts(sheet: Sheet, declared: Mapping[str, Any], labels: list[str]) ->
     return table
 
 
-def read_inputs(declared: Mapping[str, Any], paths: File | Sequence[File]) -> Sheet:
-    """Read the files into the table that the declared model takes, with notes on the way there."""
+def read_inputs(
+    declared: Mapping[str, Any], paths: File | Sequence[File], optional: Sequence[Any] = ()
+) -> Sheet:
+    """Read the files into the table that the declared model takes, with notes on the way there.
+
+    The table need not have the columns that are `optional`.
+    """
     sheet, files = gather(paths, **only(declared, FILE)), input_files(declared, paths)
     if (known := declared.get("record", {}).get("sha256")) is not None:
         known = known if isinstance(known, list) else [known]
@@ -77,6 +82,11 @@ def read_inputs(declared: Mapping[str, Any], paths: File | Sequence[File]) -> Sh
             warnings.warn(f"{path} is not the file that this declaration was run on.", stacklevel=4)
         if len(files) < len(known):
             warnings.warn(f"This declaration was run on {len(known)} files.", stacklevel=4)
-    labels = [*declared.get("by", []), *only(declared, ["arm"]).values()]
+    labels = [
+        *declared.get("by", []),
+        *only(declared, ["arm"]).values(),
+        *declared.get("strata", []),
+    ]
+    labels = [x for x in labels if x not in optional or fold(x) in map(fold, sheet.table)]
     sheet.table = (_for_formula if "formula" in declared else _for_counts)(sheet, declared, labels)
     return sheet

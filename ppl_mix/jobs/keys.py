@@ -7,11 +7,19 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ppl_mix.constants import FDR, RESPONDER_OPTIONS, ROLES, TRIAL_OPTIONS, TRIAL_ROLES, flag
+from ppl_mix.constants import (
+    FDR,
+    PLAN_OPTIONS,
+    RESPONDER_OPTIONS,
+    ROLES,
+    TRIAL_OPTIONS,
+    TRIAL_ROLES,
+    flag,
+)
 from ppl_mix.data import formats
 from ppl_mix.errors import InputError, check_fdr, suggestion
 
-_NUMBER, _NAMES = (float, int), (str, list)
+_NUMBER, _NAMES, _LABEL = (float, int), (str, list), (str, int, float, bool)
 FILE = {"encoding": str, "sheet": str, "decimal": str, "samples": _NAMES, "sample_pattern": str}
 LAYOUT = {"layout": str, "columns": dict, "control": _NAMES}
 FOR_FORMULAS = ("family", "link", "weights")
@@ -33,10 +41,17 @@ KEYS: dict[str, Any] = {
     **dict.fromkeys(["formula", *FOR_FORMULAS], str),
     **{"priors": dict, "method": str, "seed": int, "frozen": str},
     **RUN,
-    **{"fdr": _NUMBER, "arm": str, "truth": str, "record": dict},
+    **{"fdr": _NUMBER, "arm": str, "truth": str},
+    **dict.fromkeys(["reference", "baseline_visit"], _LABEL),
+    **{"arms": list, "visits": list, "strata": _NAMES, "endpoints": (dict, *_NAMES)},
+    **dict.fromkeys(["rule", "beside", "rate_test"], str),
+    **dict.fromkeys(
+        ["least_probability", "fisher_level", "fold", "least_net", "boost_fold"], _NUMBER
+    ),
+    **{"antigens": dict, "exclusions": dict, "record": dict},
 }
 _COLUMNS = ROLES | TRIAL_ROLES
-_FOR_RESPONDERS = (*LAYOUT, *RESPONDER_OPTIONS, *TRIAL_OPTIONS, "arm", "truth")
+_FOR_RESPONDERS = (*LAYOUT, *RESPONDER_OPTIONS, *TRIAL_OPTIONS, *PLAN_OPTIONS, "arm", "truth")
 _WORDS = {
     str: "text",
     int: "a whole number",
@@ -70,9 +85,15 @@ def _checked(key: str, value: Any) -> Any:
         value = [os.fspath(x) if isinstance(x, os.PathLike) else x for x in paths]
     kinds = KEYS[key] if isinstance(KEYS[key], tuple) else (KEYS[key],)
     names = list(value.values()) if key == "columns" and isinstance(value, dict) else []
-    names = value if isinstance(value, list) else names
-    if isinstance(value, dict) and key in ("columns", "priors"):
+    names = value if isinstance(value, list) and key not in ("arms", "visits") else names
+    if isinstance(value, dict) and key in ("columns", "priors", "exclusions"):
         for stray in value.keys() & KEYS.keys():
+            raise InputError(f"{stray} stands under [{key}]. Move it above the first heading.")
+    if isinstance(value, dict) and key in ("endpoints", "antigens"):
+        for stray in value.keys() & {"arm", "fdr", "seed", *PLAN_OPTIONS} - {
+            "endpoints",
+            "antigens",
+        }:
             raise InputError(f"{stray} stands under [{key}]. Move it above the first heading.")
     if type(value) not in kinds or not all(isinstance(each, str) for each in names):
         wanted = "names of columns" if key == "columns" else " or ".join(_WORDS[x] for x in kinds)
@@ -89,7 +110,7 @@ def checked_keys(given: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError(f"{key} ({flag(key)}) needs a formula (--formula).")
     for role in keys.get("columns", {}).keys() - _COLUMNS:
         raise InputError(f"[columns] has no key {role!r}. {suggestion(role, _COLUMNS)}")
-    for other in [*only(keys, TRIAL_OPTIONS), *trial_names(keys)]:
+    for other in [*only(keys, [*TRIAL_OPTIONS, *PLAN_OPTIONS]), *trial_names(keys)]:
         for key in only(keys, RESPONDER_OPTIONS):
             raise InputError(
                 f"{key} ({flag(key)}) is for a model of one antigen, and {other} "

@@ -18,6 +18,7 @@ from ppl_mix.errors import counted, listing
 from ppl_mix.jobs.count_models import is_whole_trial, trial_roles
 from ppl_mix.trial import quality, table_checks
 from ppl_mix.trial.coding import POSITIVE, CodedTrial, code_trial
+from ppl_mix.trial.exclusions import checked_rules
 
 _MOST_WELLS = 10
 
@@ -84,6 +85,8 @@ def _trial(coded: CodedTrial) -> Overview:
         facts.append(
             f"The positive control is {listing(positive)}, which is used only for quality."
         )
+    if wells := coded.rows.drop(coded.included.index)["well"].nunique():
+        facts.append(f"The exclusions take out all or part of {counted(wells, 'well')}.")
     declared = coded.declared.any(axis=(0, 1)).sum()
     facts.append(
         f"Of {counted(coded.shape[2], 'sample')}, {declared} are declared to be known negatives."
@@ -105,7 +108,8 @@ def describe_counts(table: pd.DataFrame, declared: Mapping[str, Any]) -> Overvie
     """Describe a tidy table of counts. What a fit would refuse is refused here too."""
     if is_whole_trial(table, declared):
         negatives, positive = declared.get("known_negative"), declared.get("positive_control")
-        coded, aside = code_trial(table, negatives, positive, trial_roles(declared))
+        rules = checked_rules(declared.get("exclusions"))
+        coded, aside = code_trial(table, negatives, positive, trial_roles(declared), None, rules)
         found = _trial(coded)
     else:
         found = _one_antigen(table, declared)

@@ -1,10 +1,16 @@
-"""The parts of a report, as plain data that the page's template lays out."""
+"""The parts of a report, as plain data that a page, a Word document or a workbook lays out."""
 
 import base64
 import io
+import os
+import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import matplotlib.style
 import numpy as np
@@ -19,6 +25,9 @@ _STYLE = {
     "svg.hashsalt": "ppl_mix",
 }
 HALF, WHOLE = 5.2, 10.6  # inches
+_IMAGE_TYPES = {"svg": "svg+xml", "png": "png"}
+_PICTURE_FORMAT: ContextVar[str | None] = ContextVar("picture format", default="svg")
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 @dataclass(frozen=True)
@@ -42,6 +51,14 @@ class Table:
     folded: bool = False
     pictures: Sequence[Picture] = ()  # that follow it directly
 
+    def widths(self) -> list[int]:
+        """Return the characters that each column needs. A heading may wrap between its words."""
+        lines = [
+            [*str(heading).split(), *"\n".join(map(str, column.unique())).split("\n")]
+            for heading, column in self.cells.items()
+        ]
+        return [max(map(len, each)) for each in lines]
+
 
 @dataclass(frozen=True)
 class Choices:
@@ -51,6 +68,8 @@ class Choices:
     arm: str | None
     truth: str | None
     detailed: bool = True  # False asks for the section's words, without tables and figures
+    plan: Mapping[str, Any] = field(default_factory=dict)  # a trial's other arguments of `analyse`
+    exclusions: Mapping[str, Any] | None = None  # None takes the fit's own
 
 
 @dataclass
@@ -67,6 +86,46 @@ class Section:
     tables: list[Table] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    data: dict[str, pd.DataFrame] = field(default_factory=dict)  # unrounded, for a workbook
+
+
+@dataclass(frozen=True)
+class Document:
+    """A whole report. Each of the `entries` has a section, and the state of its fit."""
+
+    title: str
+    entries: list[dict[str, Any]]
+    prefaces: list[str]
+    by: list[str]
+    failures: dict[str, str]
+    methods: list[str]
+    notes: Sequence[str]
+
+
+def verdict(state: str) -> str:
+    """Say whether a fit can be used."""
+    return {
+        "good": "The fit converged, and passed its checks.",
+        "care": "The fit converged, with warnings. Read them before you use the results.",
+        "bad": "The fit has NOT converged. Do not rely on these results.",
+    }[state]
+
+
+def printable(text: object) -> str:
+    """Replace the control characters, which no Office file may hold, by spaces."""
+    return _UNPRINTABLE.sub(" ", str(text))
+
+
+@contextmanager
+def pictures_for(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Have `picture` draw in the format that this kind of file needs. A workbook needs none."""
+    token = _PICTURE_FORMAT.set(
+        {".docx": "png", ".xlsx": None}.get(Path(path).suffix.lower(), "svg")
+    )
+    try:
+        yield
+    finally:
+        _PICTURE_FORMAT.reset(token)
 
 
 def picture(
@@ -76,6 +135,8 @@ def picture(
     size: tuple[float, float] = (HALF, 4.1),
 ) -> Picture:
     """Draw a figure, whatever the user's matplotlib settings and without a screen."""
+    if (kind := _PICTURE_FORMAT.get()) is None:
+        return Picture(title, caption, "", False)
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
         figure, out = Figure(size, layout=(layout := ConstrainedLayoutEngine())), io.BytesIO()
@@ -83,8 +144,9 @@ def picture(
         # Left to savefig, the layout would cost a second drawing.
         layout.execute(figure)
         figure.set_layout_engine(None)
-        figure.savefig(out, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
-    source = "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()
+        unstamped = {"Date": None, "Creator": None} if kind == "svg" else {"Software": None}
+        figure.savefig(out, format=kind, dpi=200, metadata=unstamped)
+    source = f"data:image/{_IMAGE_TYPES[kind]};base64," + base64.b64encode(out.getvalue()).decode()
     return Picture(title, caption, source, size[0] > HALF)
 
 

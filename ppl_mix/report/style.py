@@ -24,11 +24,11 @@ def look(k: int) -> dict[str, Any]:
     return {"color": COLOURS[k % len(COLOURS)], "marker": MARKERS[k % len(MARKERS)]}
 
 
-def text(label: object) -> str:
+def text(label: object, longest: int = _LONGEST) -> str:
     """A user's name as plain text: never mathematics, and cut in the middle if it is long."""
     name = re.sub(r"[\x00-\x1f\x7f-\x9f\ufffe\uffff]", " ", str(label))
-    if len(name) > _LONGEST:
-        name = f"{name[: _LONGEST // 2]}\u2026{name[1 - _LONGEST // 2 :]}"
+    if len(name) > longest:
+        name = f"{name[: longest // 2]}\u2026{name[1 - longest // 2 :]}"
     return name.replace("$", r"\$")
 
 

@@ -79,7 +79,7 @@ def _grouped(items: pd.DataFrame, keys: list[str], least: float) -> pd.DataFrame
     return pd.DataFrame(flags).groupby(groups).any().reset_index()
 
 
-def _q_values(prob: np.ndarray, pool: np.ndarray) -> np.ndarray:
+def pooled_q_values(prob: np.ndarray, pool: np.ndarray) -> np.ndarray:
     """Give the rows in the pool their q-values, and any other that of one more row among them."""
     ranked, q = np.sort(prob[pool])[::-1], np.empty(len(prob))
     better = np.searchsorted(-ranked, -prob, side="right")
@@ -120,7 +120,7 @@ def call(coded: CodedTrial, summary: "xr.Dataset", fdr: float, by: Any = None) -
     pool = above & (items["fitted"] & ~items["declared"]).to_numpy()
     if "later" in summary:
         pool &= lookup(summary["later"], items) == 0
-    q = np.where(above, _q_values(prob, pool), 1.0)
+    q = np.where(above, pooled_q_values(prob, pool), 1.0)
     responder = above & (q <= fdr) & (prob >= summary.attrs["least_probability"])
     items = items.assign(
         prob=prob, q_value=q, responder=responder, known_negative=items["declared"]

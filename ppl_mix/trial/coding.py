@@ -1,7 +1,7 @@
 """A trial's table of counts, sorted into samples, wells and features."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +15,10 @@ from ppl_mix.data.cells import fold, refuse, to_numbers, where
 from ppl_mix.data.counts import COLUMNS, check_counts, telling_columns
 from ppl_mix.data.roles import is_positive_control, trial_columns
 from ppl_mix.errors import InputError, listing, suggestion
+from ppl_mix.trial.exclusions import Rules, excluding, findings
 from ppl_mix.trial.negatives import declared_rows
+from ppl_mix.trial.positive_controls import CONTROL, POSITIVE
 
-CONTROL, POSITIVE = -1, -2  # in place of an antigen's number
 ITEM = ["sample", "antigen", "parent", "feature"]
 _MOST_SLOTS = 2 * 10**7
 
@@ -30,6 +31,7 @@ class CodedTrial:
     ``sample``, ``antigen``, ``parent``, ``feature`` and ``slot``, the ``count`` and ``total``,
     whether it is ``declared`` negative, and its place ``row`` in `table`. The fitted features
     come first, then the unions, then those that were set aside. A positive control has no slot.
+    Under rules of exclusion, the rows that are ``excluded`` have a count and a total of 0.
     """
 
     table: pd.DataFrame
@@ -53,6 +55,11 @@ class CodedTrial:
         """The rows that enter the model."""
         rows = self.rows
         return rows[(rows["feature"] < self.fitted_features) & (rows["antigen"] != POSITIVE)]
+
+    @property
+    def included(self) -> pd.DataFrame:
+        """The rows that no rule has excluded."""
+        return self.rows[~self.rows["excluded"]] if "excluded" in self.rows else self.rows
 
     @cached_property
     def positive_controls(self) -> list[str]:
@@ -254,12 +261,36 @@ def _number_wells(table: pd.DataFrame, rows: pd.DataFrame, columns: dict[str, An
     return rows.assign(slot=slot.fillna(-1).astype(np.int64)).reset_index(drop=True)
 
 
+def _exclude(
+    coded: CodedTrial, rules: Rules, reasons: dict[int, str], like: CodedTrial | None
+) -> tuple[CodedTrial, dict[int, str]]:
+    """Empty the excluded rows, and choose the features to fit by what is left."""
+    excluded = coded.rows.index.isin(findings(coded, rules).index)
+    rows = coded.rows.assign(excluded=excluded)
+    rows.loc[excluded, ["count", "total"]] = 0
+    if not all(
+        (rows["total"][kind] > 0).any()
+        for kind in (rows["antigen"] >= 0, rows["antigen"] == CONTROL)
+    ):
+        raise InputError(
+            "The exclusions leave no stimulated well, or no control. Check their limits."
+        )
+    if like is not None:
+        return replace(coded, rows=rows), reasons
+    left = coded.table.iloc[rows["row"]].assign(
+        **{x: rows[x].to_numpy() for x in ("count", "total")}
+    )
+    fitted, unions, reasons = _number_features(left, rows, coded.columns, None)
+    return CodedTrial(coded.table, coded.columns, rows, fitted, unions), reasons
+
+
 def code_trial(
     counts: pd.DataFrame,
     known_negative: Mapping[str, Any] | str | None,
     positive_control: str | Sequence[str] | bool | None,
     given: Mapping[str, str] | None,
     like: CodedTrial | None = None,
+    exclusions: Rules | None = None,
 ) -> tuple[CodedTrial, dict[object, str]]:
     """Check a table and code it. Also return the features that were set aside, with the reasons.
 
@@ -287,7 +318,9 @@ def code_trial(
     fitted, unions, reasons = _number_features(table, rows, columns, like)
     rows["declared"] = declared_rows(table, rows, known_negative, columns)
     coded = CodedTrial(table, columns, _number_wells(table, rows, columns), fitted, unions)
-    if not fitted:
+    if rules := excluding(exclusions or {}):
+        coded, reasons = _exclude(coded, rules, reasons, like)
+    if not (fitted := coded.fitted_features):
         raise InputError("No stimulated well other than a positive control has any cells.")
     if fitted * coded.slots[-1] * coded.shape[2] > _MOST_SLOTS:
         raise InputError(

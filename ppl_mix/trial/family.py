@@ -1,4 +1,4 @@
-"""What the core needs to know about trial models: their methods, result and report."""
+"""What the core needs to know about trial models: their methods and their result."""
 
 from ppl_mix.families import Family
 from ppl_mix.lazy import function
@@ -8,8 +8,7 @@ from ppl_mix.trial.result import TrialFit
 FAMILY = Family(
     function("ppl_mix.trial.methods.methods"),
     TrialFit,
-    function("ppl_mix.trial.report.trial_section"),
+    None,
     function("ppl_mix.trial.finishing.finish"),
-    function("ppl_mix.trial.report.trial_tables"),
-    upgrade,
+    upgrade=upgrade,
 )

@@ -110,6 +110,7 @@ def finish(fit: Fit, model: Any) -> None:
     fit.info["declaration"] |= {
         "model_version": saved.MODEL_VERSION,
         "known_negative": _plain_rule(spec.known_negative),
+        "exclusions": spec.exclusions,
         "teachers": printing.teachers(spec),
     }
     _add_stage_one(fit, spec)

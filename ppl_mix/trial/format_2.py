@@ -43,7 +43,7 @@ def upgrade(fit: Fit, version: int) -> None:
     shifted = (coded.declared & Structure(coded).blocks).sum(axis=2) >= _FEWEST_NEGATIVES
     structure = Structure(coded, {"centre": centre, "shifted_blocks": shifted})
     saved.keep_structure(fit, structure, saved_least=least)
-    fit.info["declaration"]["model_version"] = MODEL_VERSION
+    fit.info["declaration"] |= {"model_version": MODEL_VERSION, "exclusions": {}}
     summary.attrs["least_probability"] = _LEAST_PROBABILITY
     fit.tables["shifts"] = negative_check.largest_shifts(structure, fit.estimates)
     fit.tables["quality"] = quality.flagged_wells(coded, summary, _LIMITS)

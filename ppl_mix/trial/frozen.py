@@ -128,8 +128,8 @@ def _extended(fit: Fit, earlier: Structure, new: pd.DataFrame) -> Structure:
         table[name] = pd.Categorical(table[name], list(dict.fromkeys(levels)))
     fitted_as_antigen = any(map(is_positive_control, earlier.coords["antigen"]))
     positive = False if fitted_as_antigen else old.positive_controls or None
-    negatives = fit.info["declaration"]["known_negative"]
-    coded, _ = code_trial(table.infer_objects(), negatives, positive, old.columns, old)
+    negatives, rules = (fit.info["declaration"][x] for x in ("known_negative", "exclusions"))
+    coded, _ = code_trial(table.infer_objects(), negatives, positive, old.columns, old, rules)
     names, weights = earlier.visits[0], np.tile(earlier.usual_visit[:, None], coded.shape[2])
     visit_of = coded.visit[_places(old, coded, "sample")]
     for sample in np.flatnonzero(earlier.visits[1].any(axis=0)):

@@ -8,6 +8,7 @@ import pandas as pd
 from ppl_mix.inference.model import Model
 from ppl_mix.lazy import Graph
 from ppl_mix.trial.coding import code_trial
+from ppl_mix.trial.exclusions import checked_rules, findings
 from ppl_mix.trial.graph import LATENT, build_graph
 from ppl_mix.trial.parameters import declare_priors
 from ppl_mix.trial.printing import describe
@@ -42,6 +43,10 @@ class TrialModel(Model):
         such as SEB, PHA and PMA, are always recognised, unless this is False.
     columns : dict, optional
         The names of those four columns if they are unusual, such as ``{"visit": "VISITNUM"}``.
+    exclusions : dict, optional
+        Rules for unfit wells, which are applied before the fit, such as
+        ``{"few_cells": {"below": 5000, "action": "exclude"}}``. :func:`analyse` describes them,
+        and lists the wells that they find.
     priors : dict, optional
         Unnamed PyMC distributions by variable, such as ``{"pi": pm.Beta.dist(8, 2)}``. A prior for
         a term of the noise, such as ``sigma``, acts in the first stage.
@@ -71,12 +76,19 @@ class TrialModel(Model):
         known_negative: Mapping[str, Any] | str | None = None,
         positive_control: str | Sequence[str] | bool | None = None,
         columns: Mapping[str, str] | None = None,
+        exclusions: Mapping[str, Any] | None = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
-        coded, set_aside = code_trial(counts, known_negative, positive_control, columns)
+        rules = checked_rules(exclusions)
+        coded, set_aside = code_trial(
+            counts, known_negative, positive_control, columns, None, rules
+        )
+        findings(
+            coded, rules
+        )  # so that a rule which only flags is refused now, and not after the fit
         structure = Structure(coded)
         self.spec = TrialSpec(
-            structure, set_aside, declare_priors(structure, priors), known_negative
+            structure, set_aside, declare_priors(structure, priors), known_negative, rules
         )
 
     def _build_graph(self) -> Graph:

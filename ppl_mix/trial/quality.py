@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.trial import calls
-from ppl_mix.trial.coding import CONTROL, POSITIVE, CodedTrial
+from ppl_mix.trial.coding import CONTROL, CodedTrial
+from ppl_mix.trial.positive_controls import CLEAR, positive_nets
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,11 +20,11 @@ class Limits(NamedTuple):
 
     few_cells: float = 0.2  # of the median number in the parent
     weak: float = 0.1  # of the median net response to the positive control
-    clear: float = 4.0  # standard errors, by which that must stand above the negative control
+    clear: float = CLEAR
 
 
 def _few_cells(coded: CodedTrial, limits: Limits) -> pd.DataFrame:
-    cells = coded.rows.groupby(["well", "parent"])["total"].max().reset_index()
+    cells = coded.included.groupby(["well", "parent"])["total"].max().reset_index()
     cells["usual"] = cells.groupby("parent")["total"].transform("median")
     cells = cells[(cells["total"] < limits.few_cells * cells["usual"]) | (cells["total"] == 0)]
     parents = coded.names("parent", ["parent"], "parent")
@@ -35,21 +36,9 @@ def _few_cells(coded: CodedTrial, limits: Limits) -> pd.DataFrame:
 
 
 def _failed_positive_controls(coded: CodedTrial, limits: Limits) -> pd.DataFrame:
-    rows = coded.rows[(coded.rows["antigen"] == POSITIVE) & (coded.rows["total"] > 0)]
-    if rows.empty:
+    if not coded.positive_controls:
         return pd.DataFrame(columns=_COLUMNS)
-    controls = coded.rows[coded.rows["antigen"] == CONTROL]
-    pooled = controls.groupby(["sample", "feature"])[["count", "total"]].sum()
-    rows = rows.join((pooled["count"] / pooled["total"]).rename("rate"), on=["sample", "feature"])
-    rate = rows["rate"].fillna(rows.groupby("feature")["rate"].transform("median")).fillna(0.0)
-    rows["name"] = coded.table[coded.columns["antigen"]].astype(str).to_numpy()[rows["row"]]
-    rows["net"] = rows["count"] / rows["total"] - rate
-    rows["variance"] = (rows["count"] / rows["total"] + rate) / rows["total"]
-    rows["usual"] = rows.groupby(["name", "feature"])["net"].transform("median")
-    # The subset of cells that are negative for every marker falls as the others rise.
-    rising = rows[rate < 0.5] if (rate < 0.5).any() else rows
-    wells = rising.groupby("well")[["net", "variance", "usual"]].sum().reset_index()
-    wells["flat"] = wells["net"] <= limits.clear * np.sqrt(wells["variance"])
+    wells = positive_nets(coded, coded.rows, limits.clear)
     wells = wells[wells["flat"] | (wells["net"] < limits.weak * wells["usual"])]
     reasons = [
         f"positive control {'failed' if x.flat else 'weak'}: its net responses add up to "
@@ -60,7 +49,7 @@ def _failed_positive_controls(coded: CodedTrial, limits: Limits) -> pd.DataFrame
 
 
 def _aberrant(coded: CodedTrial, summary: "xr.Dataset") -> pd.DataFrame:
-    wells = coded.fitted.drop_duplicates("well")
+    wells = coded.fitted.query("total > 0").drop_duplicates("well")
     at = wells["slot"].to_numpy(), wells["sample"].to_numpy()
     wells = wells.assign(effect=summary["well_effect"].to_numpy()[at])
     wells = wells[summary["prob_aberrant"].to_numpy()[at] > 0.5]

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from ppl_mix.assay.arms import MISSING, arm_masks
-from ppl_mix.constants import Z_95
+from ppl_mix.assay.intervals import newcombe, wilson
 from ppl_mix.errors import InputError
 from ppl_mix.trial import calls
 from ppl_mix.trial.coding import CodedTrial
@@ -28,12 +28,6 @@ def by_visit(coded: CodedTrial, items: pd.DataFrame) -> pd.DataFrame:
     return items.assign(sample=first[items["sample"]], visit=coded.visit[items["sample"]])
 
 
-def _wilson(called: Any, among: Any) -> tuple[Any, Any]:
-    centre = (called + 0.5 * Z_95**2) / (among + Z_95**2)
-    half = Z_95 * np.sqrt(called * (1.0 - called / among) + 0.25 * Z_95**2) / (among + Z_95**2)
-    return np.clip(centre - half, 0.0, called / among), np.clip(centre + half, called / among, 1.0)
-
-
 def response_rates(
     coded: CodedTrial, summary: xr.Dataset, arm: str | None, fdr: float
 ) -> pd.DataFrame:
@@ -47,7 +41,7 @@ def response_rates(
         estimate=("responder", "mean"),
         known_negatives=("known_negative", "sum"),
     ).reset_index()
-    table["lower"], table["upper"] = _wilson(table["responders"], table["subjects"])
+    table["lower"], table["upper"] = wilson(table["responders"], table["subjects"])
     table["arm"] = pd.Series([arms[k] for k in table["arm"]])
     columns = ["subjects", "responders", "estimate", "lower", "upper", "known_negatives"]
     columns = ["arm"] * (arm is not None) + columns
@@ -64,13 +58,9 @@ def rate_differences(coded: CodedTrial, summary: xr.Dataset, arm: str, fdr: floa
     both = rates[~first & (rates["arm"] != MISSING)].merge(
         rates[first], on=["every", *places], suffixes=("", "_first")
     )
-    own, other = both["estimate"], both["estimate_first"]
-    return both[[*places, "arm"]].assign(
-        reference=arms[0],
-        estimate=own - other,
-        lower=own - other - np.hypot(own - both["lower"], both["upper_first"] - other),
-        upper=own - other + np.hypot(both["upper"] - own, other - both["lower_first"]),
-    )
+    counts = (both[x + end] for end in ("", "_first") for x in ("responders", "subjects"))
+    found = dict(zip(["estimate", "lower", "upper"], newcombe(*counts), strict=True))
+    return both[[*places, "arm"]].assign(reference=arms[0], **found)
 
 
 def summarise_nets(levels: np.ndarray) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """A trial model as plain data: its table, its priors, and the noise that stage one finds."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,7 @@ class TrialSpec:
     set_aside: dict[object, str]
     priors: dict[str, Prior]  # by the names in the table of parameters
     known_negative: Mapping[str, Any] | str | None = None  # the rule, for samples that come later
+    exclusions: Mapping[str, Any] = field(default_factory=dict)  # likewise
 
     @cached_property
     def noise(self) -> Noise:

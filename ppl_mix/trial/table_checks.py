@@ -106,6 +106,8 @@ def _negatives_that_respond(coded: CodedTrial, items: pd.DataFrame) -> list[str]
 def _missing_wells(coded: CodedTrial) -> list[str]:
     """Name the samples that lack an antigen which most samples of their visit have."""
     measured, found = coded.pooled("total")[:, :-1].any(axis=0), []
+    excluded = coded.rows.drop(coded.included.index).query("antigen >= 0")
+    measured[excluded["antigen"], excluded["sample"]] = True
     samples = np.array(coded.names("sample", ["subject", "visit"]))
     for antigen, has in zip(
         coded.names("antigen", ["antigen"], "stimulated"), measured, strict=True

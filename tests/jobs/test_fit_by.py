@@ -102,8 +102,8 @@ def test_a_killed_run_keeps_the_groups_that_finished(tmp_path):
 @pytest.mark.proof
 def test_figures_drawn_by_a_helper_process_make_the_same_report(tmp_path, monkeypatch):
     study(3).to_csv(path := tmp_path / "study.csv", index=False)
-    made_here, entry_of = [], drafts.entry_of
-    monkeypatch.setattr(drafts, "entry_of", lambda *x: made_here.append(x) or entry_of(*x))
+    made_here, entry = [], drafts.Studies.entry
+    monkeypatch.setattr(drafts.Studies, "entry", lambda *x: made_here.append(x) or entry(*x))
     for cores in (1, 2):
         flags = [*FLAGS[:-1], 2, "--seed", 1, "--draws", 200, "--cores", cores]
         assert run("fit", path, *flags, "--out", tmp_path / str(cores)) == 0

@@ -132,6 +132,7 @@ def test_a_short_check_of_the_joint_distribution():
         "precision": pm.Gamma.dist(8, 8),
     }
     spec, rng = FiniteMixture(classical(15), priors=priors).spec, np.random.default_rng(1)
+    vars(spec)["y"] = spec.y.copy()
     engine, changes = mixture.MixtureEngine(spec, set(), imputations=1), []
     engine.begin(rng)
 

@@ -1,0 +1,148 @@
+"""The report of one fit or of many. A whole trial's is that of its study."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ppl_mix.constants import DETAILED_GROUPS, FDR, PLAN_OPTIONS
+from ppl_mix.data.writing import check_free
+from ppl_mix.errors import InputError, check_count, check_fdr, listing
+from ppl_mix.families import family_named
+from ppl_mix.jobs.keys import only
+from ppl_mix.report import documents
+from ppl_mix.report.parts import Choices, Section, pictures_for
+from ppl_mix.results.fit import Fit, load
+from ppl_mix.results.group_fits import GroupFits
+from ppl_mix.study.analysis import analysis_of_fit
+from ppl_mix.study.fit_checks import trial_tables
+from ppl_mix.study.plan import Plan
+from ppl_mix.study.report import study_section
+from ppl_mix.study.result import TABLES, Analysis
+from ppl_mix.trial.result import TrialFit
+
+
+def choices_of(declared: Mapping[str, Any]) -> Choices:
+    """Return what a declaration asks of the report."""
+    labels = declared.get("arm"), declared.get("truth")
+    plan = only(declared, PLAN_OPTIONS)
+    return Choices(declared.get("fdr", FDR), *labels, True, plan, declared.get("exclusions"))
+
+
+def plan_of(choices: Choices) -> Plan:
+    """Return the analysis plan within those choices."""
+    return Plan(arm=choices.arm, fdr=choices.fdr, **choices.plan)
+
+
+def study_tables(study: Analysis) -> dict[str, pd.DataFrame]:
+    """Return a study's tables, by the names of their files."""
+    return {f"study_{name}": study.table(name) for name in TABLES if len(getattr(study, name))}
+
+
+class Studies:
+    """Some fits under the reader's choices. A trial's tables are made once, for all documents."""
+
+    def __init__(self, fits: GroupFits, choices: Choices) -> None:
+        self.fits, self.choices = fits, choices
+        self._studies: dict[tuple, Analysis] = {}
+
+    def _study(self, key: tuple, fit: Fit) -> Analysis | None:
+        choices = self.choices
+        if not isinstance(fit, TrialFit):
+            if asked := [*choices.plan, *(["exclusions"] if choices.exclusions else [])]:
+                raise InputError(f"Only the fit of a whole trial takes {listing(asked)}.")
+            if "counts" not in fit.tables and (choices.arm, choices.truth) != (None, None):
+                raise InputError("arm and truth are for the fits of responder models.")
+            return None
+        if key not in self._studies:
+            self._studies = {key: analysis_of_fit(fit, plan_of(choices), choices.exclusions)}
+        return self._studies[key]
+
+    def section(self, key: tuple, fit: Fit, detailed: bool) -> Section:
+        """Make a fit's section. Unless it is `detailed`, it has only its words."""
+        if study := self._study(key, fit):
+            return study_section(study, detailed, self.choices.truth)
+        return family_named(fit.family_name).section(fit, replace(self.choices, detailed=detailed))
+
+    def entry(self, key: tuple, detailed: bool) -> dict[str, Any]:
+        """Make all that a document shows of one fit."""
+        return documents.entry(self.section(key, fit := self.fits[key], detailed), fit, detailed)
+
+    def tables(self, key: tuple, fit: Fit) -> dict[str, pd.DataFrame]:
+        """Return the tables that the commands write for a fit, by the names of their files."""
+        if study := self._study(key, fit):
+            return trial_tables(study.fit, self.choices.fdr, self.choices.arm) | study_tables(study)
+        return family_named(fit.family_name).tables(fit, self.choices)
+
+
+def entry_of_file(path: Path, choices: Choices) -> dict[str, Any]:
+    """Make the entry of a saved fit, which a process can do without importing PyMC."""
+    return Studies(GroupFits([], 0, members={(): load(path)}), choices).entry((), True)
+
+
+def write_report(
+    fits: Fit | GroupFits,
+    path: str | os.PathLike[str],
+    *,
+    fdr: float = FDR,
+    arm: str | None = None,
+    truth: str | None = None,
+    title: str | None = None,
+    notes: Sequence[str] = (),
+    detailed: int = DETAILED_GROUPS,
+    overwrite: bool = False,
+) -> None:
+    """Write a report as a page that needs no network, a Word document or an Excel workbook.
+
+    It gives the answer first, and then tables, figures, diagnostics and a paragraph on the methods.
+    For a whole trial under an analysis plan, use :func:`analyse` and :meth:`Study.write`.
+
+    Parameters
+    ----------
+    fits : Fit or GroupFits
+        Of any model.
+    path : str or path
+        The file to write. It is HTML unless its name ends in ``.docx`` or ``.xlsx``.
+    fdr : float
+        The false discovery rate of a responder model's calls.
+    arm : str, optional
+        A subject-level column by which to split its tables and figures.
+    truth : str, optional
+        A column of 0 and 1, by subject or by subject and subset, for ROC and FDR curves.
+    title : str, optional
+        The report's heading.
+    notes : list of str
+        Lines on the data, to follow the methods.
+    detailed : int
+        How many groups get tables and figures. All have a row in the overview.
+    overwrite : bool
+        Whether to replace an existing file.
+
+    Returns
+    -------
+    None
+        The report is written to `path`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import ppl_mix
+    >>> model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1], components=2)
+    >>> fit = ppl_mix.fit(model, "em", seed=1)
+    >>> ppl_mix.write_report(fit, "report.html", title="Two clusters")
+    >>> "<h1>Two clusters</h1>" in Path("report.html").read_text("utf-8")
+    True
+    """
+    if not isinstance(fits, Fit | GroupFits):
+        raise InputError(f"A report needs a Fit or GroupFits, not {type(fits).__name__}.")
+    check_fdr(fdr)
+    detailed = check_count("detailed", detailed, 0)
+    check_free([Path(path)], overwrite)
+    groups = GroupFits([], 0, members={(): fits}) if isinstance(fits, Fit) else fits
+    studies = Studies(groups, Choices(fdr, arm, truth))
+    with pictures_for(path):
+        entries = {key: studies.entry(key, k < detailed) for k, key in enumerate(groups)}
+    documents.write(groups, entries, path, title, notes, overwrite)

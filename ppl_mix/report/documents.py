@@ -1,0 +1,74 @@
+"""Put the sections of one fit or of many into a page, a Word document or a workbook."""
+
+import os
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from ppl_mix.data.labels import group_name
+from ppl_mix.data.writing import replacing
+from ppl_mix.lazy import function
+from ppl_mix.report import estimates
+from ppl_mix.report.parts import Document, Section
+from ppl_mix.results.fit import Fit
+from ppl_mix.results.group_fits import GroupFits
+
+SUFFIXES = ".docx", ".xlsx", ".html", ".htm"
+
+
+def entry(section: Section, fit: Fit | None, detailed: bool) -> dict[str, Any]:
+    """Add to a section what every fit has: its state, its estimates and how it was made."""
+    found = {"section": section, "detailed": detailed, "methods": section.methods}
+    if fit is None:
+        return found | {"state": None, "warnings": []}
+    if detailed:
+        section.pictures += estimates.path_pictures(fit)
+        section.tables.append(estimates.parameter_table(fit, folded="counts" in fit.tables))
+    return found | {
+        "state": "bad" if not fit.converged else "care" if fit.warnings else "good",
+        "warnings": fit.warnings,
+        "facts": estimates.run_facts(fit),
+        "model": fit.info["model"],
+        "methods": f"{section.methods} {estimates.method_sentence(fit)}",
+    }
+
+
+def _write_page(document: Document, path: Path) -> None:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    page = environment.from_string(files("ppl_mix.report").joinpath("page.html").read_text("utf-8"))
+    headlines = (name for each in document.entries for name in each["section"].headline)
+    text = page.render(**vars(document), columns=list(dict.fromkeys(headlines)))
+    path.write_text(text, "utf-8", errors="replace")
+
+
+_WRITERS = {
+    ".docx": function("ppl_mix.report.word.write"),
+    ".xlsx": function("ppl_mix.report.workbook.write"),
+}
+
+
+def write(
+    groups: GroupFits,
+    entries: dict[tuple, dict[str, Any]],
+    path: str | os.PathLike[str],
+    title: str | None,
+    notes: Sequence[str],
+    overwrite: bool = False,
+) -> None:
+    """Lay out the groups' entries, as the end of the file's name asks. Any other is a page."""
+    named = [x | {"key": key, "name": group_name(groups.by, key)} for key, x in entries.items()]
+    sections = [each["section"] for each in named]
+    document = Document(
+        title=title or (sections[0].title if sections else "Model fit"),
+        entries=named,
+        prefaces=list(dict.fromkeys(each.preface for each in sections if each.preface)),
+        by=groups.by,
+        failures={group_name(groups.by, key): why for key, why in groups.failures.items()},
+        methods=list(dict.fromkeys(each["methods"] for each in named)),
+        notes=notes,
+    )
+    with replacing(path, overwrite) as partial:
+        _WRITERS.get(Path(path).suffix.lower(), _write_page)(document, partial)

@@ -1,0 +1,61 @@
+"""Account for every subject and well: how many were expected, how many analysed, and why not."""
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.study.design import Design
+from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial.exclusions import Rules, findings
+from ppl_mix.trial.quality import well_labels
+
+_ENTRIES = {"exclude": "excluded", "flag": "flagged"}
+_NUMBERS = ["expected", "received", "analysed"]
+
+
+def _subjects(design: Design, shown: np.ndarray, analysed: np.ndarray) -> pd.DataFrame:
+    """Expect every subject of an arm at every visit."""
+    samples = design.samples.assign(every=0, received=True, analysed=analysed)[shown]
+    groups = ["every", *design.strata, *(["arm"] if "arm" in samples else [])]
+    table = samples.groupby(groups, observed=True)["subject"].nunique().reset_index(name="expected")
+    if "visit" in samples:
+        table = table.merge(samples[["visit"]].drop_duplicates().sort_values("visit"), how="cross")
+        groups.append("visit")
+    found = samples.groupby(groups, observed=True)[_NUMBERS[1:]].sum().reset_index()
+    table = table.merge(found, how="left").fillna(dict.fromkeys(_NUMBERS, 0))
+    return table.assign(entry="subjects").drop(columns="every")
+
+
+def _wells(coded: CodedTrial, design: Design, rules: Rules, shown: np.ndarray) -> pd.DataFrame:
+    found = findings(coded, rules).join(coded.rows[["sample", "well", "parent", "feature"]])
+    found = found[shown[found["sample"]]]
+    places, sizes = ["sample", "well", "parent"], coded.rows.groupby(["well", "parent"]).size()
+    subsets, lines = np.array(coded.names("feature", ["subset"])), []
+    for (sample, well, parent, action, reason), own in found.groupby([*places, "action", "reason"])[
+        "feature"
+    ]:
+        only = f" (in {', '.join(subsets[own])})" * int(len(own) < sizes[well, parent])
+        lines.append((sample, well, parent, _ENTRIES[action], reason + only))
+    table = pd.DataFrame(lines, columns=[*places, "entry", "reason"]).astype(
+        dict.fromkeys(places, int)
+    )
+    table = table.groupby(["entry", *places])["reason"].agg("; ".join).reset_index()
+    labels = [
+        design.samples.iloc[table["sample"]],
+        well_labels(coded).drop(columns=["subject", "visit"], errors="ignore").iloc[table["well"]],
+        coded.labels("parent", ["parent"]).iloc[table["parent"]],
+        table[["entry", "reason"]],
+    ]
+    return pd.concat([each.reset_index(drop=True).astype(object) for each in labels], axis=1)
+
+
+def account(
+    coded: CodedTrial, design: Design, rules: Rules, calls: pd.DataFrame, shown: np.ndarray
+) -> pd.DataFrame:
+    """Return the numbers of subjects, and below them the wells that a rule has found."""
+    subjects = _subjects(design, shown, np.isin(range(len(shown)), calls["sample"]))
+    wells = _wells(coded, design, rules, shown)
+    table = subjects.reindex(columns=dict.fromkeys([*subjects, *wells])).astype(object)
+    table = pd.concat([table, wells], ignore_index=True) if len(wells) else table
+    first = [x for x in ("entry", *design.strata, "visit", "arm") if x in table]
+    last = [x for x in wells if x not in first]
+    return table[[*first, *_NUMBERS, *last]].astype(dict.fromkeys(_NUMBERS, "Int64"))

@@ -1,0 +1,187 @@
+"""The table of calls: every endpoint of every sample, under each antigen and each group of them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.errors import InputError, listing
+from ppl_mix.study.counts import Columns, Counts
+from ppl_mix.study.design import Design, named
+from ppl_mix.study.endpoints import Endpoint, find_endpoints
+from ppl_mix.study.plan import Group, Plan
+from ppl_mix.study.posterior import Posterior, at_least, boost_probability
+from ppl_mix.trial.calls import pooled_q_values
+from ppl_mix.trial.coding import CodedTrial
+
+_OLD_FIT = "This fit was saved without its joint draws (format 2), so it cannot give {}. Fit again."
+
+
+@dataclass
+class _Caller:
+    """Makes the columns of one endpoint after another."""
+
+    coded: CodedTrial
+    design: Design
+    plan: Plan
+    posterior: Posterior | None
+    groups: dict[Any, Group]  # whose members are the antigens' numbers
+    lacking: list[str] = field(default_factory=list)  # what a fit of format 2 cannot give
+
+    def __post_init__(self) -> None:
+        self.counts = Counts.of(self.coded, self.plan)
+
+    def _of_a_group(self, own: Columns, group: Group, nets: np.ndarray | None) -> Columns:
+        """Judge a group by those of its members that a sample has."""
+        members = {name: x[:, group.members] for name, x in own.items()}
+        tested, absent = members["tested"], np.full(len(own["net"]), np.nan)
+        found = dict.fromkeys(own, absent) | {
+            "tested": tested.sum(axis=1) >= group.at_least,
+            "known_negative": (members["known_negative"] | ~tested).all(axis=1),
+            # A sum that lacks a member would be too small.
+            "net": members["net"].sum(axis=1),
+        }
+        for name in ("above", "fisher", "fold"):
+            found[name] = members[name].sum(axis=1) >= group.at_least
+        if nets is not None:
+            draws = (nets[..., group.members] > 0) & tested
+            found["prob"] = at_least(group.at_least, members["prob"] * tested, draws)
+        return found
+
+    def columns(self, endpoint: Endpoint) -> Columns:
+        """Return an endpoint's columns, with the groups after the antigens."""
+        own, nets, posterior = self.counts.judge(endpoint), None, self.posterior
+        own["prob"], boosts = np.full(own["net"].shape, np.nan), self.design.baseline is not None
+        if posterior:
+            if (prob := posterior.probability(endpoint)) is None:
+                self.lacking.append(endpoint.name)
+            else:
+                own["prob"] = prob
+            nets = posterior.nets(endpoint) if self.groups or boosts else None
+        if endpoint.weights is not None:
+            by_model = posterior and self.plan.rule == "model"
+            score = (
+                posterior.score(endpoint)
+                if posterior and by_model
+                else own[f"{self.plan.rule}_score"]
+            )
+            own["net"] = np.where(own["tested"], score, np.nan)
+        joint = [self._of_a_group(own, group, nets) for group in self.groups.values()]
+        own = {
+            name: np.column_stack([x, *(each[name] for each in joint)]) for name, x in own.items()
+        }
+        if boosts and nets is not None:
+            sums = [nets[..., group.members].sum(axis=-1) for group in self.groups.values()]
+            own["prob_boosted"] = self._boosts(own, np.dstack([nets, *sums]), endpoint)
+        return own
+
+    def _boosts(self, own: Columns, nets: np.ndarray, endpoint: Endpoint) -> np.ndarray:
+        baselines, antigens = self.design.baseline_samples, self.coded.shape[1]
+        whole = own["tested"] & (endpoint.weights is None)
+        for k, group in enumerate(self.groups.values(), antigens):
+            whole[:, k] = whole[:, group.members].all(axis=1) & (not group.is_breadth)
+        paired = whole & whole[baselines] & (baselines >= 0)[:, None]
+        return np.where(paired, boost_probability(nets, baselines, self.plan.boost_fold), np.nan)
+
+
+def _call_by_model(rows: pd.DataFrame, prob: str, above: pd.Series, plan: Plan) -> tuple[Any, Any]:
+    """Return q-values and calls. Each endpoint is pooled by itself, and so is each group in it."""
+    q = pd.Series(np.nan, rows.index)
+    for _, own in rows.dropna(subset=prob).groupby(["endpoint", "pool"], observed=True):
+        is_above = above[own.index].to_numpy()
+        pool = is_above & own["sets_threshold"].to_numpy()
+        q[own.index] = np.where(is_above, pooled_q_values(own[prob].to_numpy(), pool), 1.0)
+    return q, above & (q <= plan.fdr) & (rows[prob] >= plan.least_probability)
+
+
+def _count_breadths(rows: pd.DataFrame, groups: dict[Any, Group], antigens: int) -> None:
+    """Give each group that stands for a breadth the number of its members that are called."""
+    keys = ["sample", "parent", "endpoint"]
+    for k, group in enumerate(groups.values(), antigens):
+        if group.is_breadth:
+            members = rows[rows["antigen"].isin(group.members)]
+            called = members.groupby(keys, observed=True)["responder"].sum().rename("called")
+            own = rows["antigen"] == k
+            rows.loc[own, "net"] = rows[own].join(called, on=keys)["called"].astype(float)
+
+
+def _add_changes(rows: pd.DataFrame, design: Design, plan: Plan) -> None:
+    """Compare each row with the same one of its subject's baseline."""
+    keys = ["sample", "antigen", "parent", "endpoint"]
+    earlier = rows[keys].assign(sample=design.baseline_samples[rows["sample"]])
+    rows["change"] = rows["net"] - earlier.join(rows.set_index(keys)["net"], on=keys)["net"]
+    if "prob_boosted" in rows:
+        risen = rows["above"] & ~(rows["change"] <= 0)
+        rows["q_boosted"], boosted = _call_by_model(rows, "prob_boosted", risen, plan)
+        rows["boosted"] = boosted.astype("boolean").mask(rows["prob_boosted"].isna())
+
+
+def _factor(codes: Any, labels: list[Any]) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, pd.Index(labels, object).infer_objects())
+
+
+def _labelled(
+    rows: pd.DataFrame, coded: CodedTrial, design: Design, groups: list[Any]
+) -> pd.DataFrame:
+    """Replace the numbers by factors, and sort the rows as a report lists them."""
+    rows = pd.concat([design.samples.iloc[rows["sample"]].set_axis(rows.index), rows], axis=1)
+    for role, more in {"antigen": groups, "parent": []}.items():
+        if role in coded.columns:
+            rows[role] = _factor(rows[role], [*coded.labels(role, [role])[role], *more])
+        else:
+            del rows[role]
+    rows["order"] = pd.factorize(design.samples["subject"])[0][rows["sample"]]
+    order = [x for x in ("order", "visit", "antigen", "parent", "endpoint") if x in rows]
+    return rows.sort_values(order, kind="stable", ignore_index=True)
+
+
+def _groups(coded: CodedTrial, plan: Plan) -> dict[Any, Group]:
+    if plan.groups and "antigen" not in coded.columns:
+        raise InputError("A group of antigens needs a column of antigens, and the table has none.")
+    found = {}
+    for name, group in plan.groups.items():
+        antigens = list(coded.labels("antigen", ["antigen"])["antigen"])
+        if str(name) in map(str, antigens):
+            raise InputError(f"{name!r} is the name of an antigen. Give the group another.")
+        members = named(group.members, antigens, f"The group {name!r}")
+        found[name] = group._replace(members=[antigens.index(x) for x in members])
+    return found
+
+
+def make_calls(
+    coded: CodedTrial, design: Design, plan: Plan, posterior: Posterior | None
+) -> tuple[pd.DataFrame, list[str], list[str]]:
+    """Return the calls under every rule, notes on the endpoints, and what the fit cannot give."""
+    endpoints, notes = find_endpoints(coded, plan.expressions)
+    caller = _Caller(coded, design, plan, posterior, _groups(coded, plan))
+    names, parts = list(dict.fromkeys(each.name for each in endpoints)), []
+    for endpoint in endpoints:
+        own = caller.columns(endpoint)
+        sample, antigen = np.nonzero(tested := own.pop("tested"))
+        places = {"sample": sample, "antigen": antigen, "parent": endpoint.parent}
+        places["endpoint"] = names.index(endpoint.name)
+        parts.append(pd.DataFrame(places | {name: x[tested] for name, x in own.items()}))
+    rows, antigens = pd.concat(parts, ignore_index=True), coded.shape[1]
+    rows["endpoint"] = _factor(rows["endpoint"], names)
+    rows["pool"], rows["q_value"] = rows["antigen"].clip(lower=antigens - 1), np.nan
+    lacking = []
+    if posterior:
+        later = np.broadcast_to(posterior.summary.get("later", False), coded.shape[2])
+        rows["sets_threshold"] = ~rows["known_negative"] & ~later[rows["sample"]].astype(bool)
+        rows["q_value"], rows["model"] = _call_by_model(rows, "prob", rows["above"], plan)
+        if posterior.levels is None:
+            if unknown := [*dict.fromkeys(caller.lacking), *caller.groups]:
+                lacking.append(f"the model's calls of {listing(unknown)}")
+            lacking += ["the call 'boosted'"] * (design.baseline is not None)
+        if plan.rule == "model":
+            rows = rows.dropna(subset="prob")
+    rows["responder"] = rows[plan.rule]
+    _count_breadths(rows, caller.groups, antigens)
+    if design.baseline is not None:
+        _add_changes(rows, design, plan)
+    if posterior and "shown" in posterior.summary:
+        rows = rows[posterior.summary["shown"].to_numpy().astype(bool)[rows["sample"]]]
+    rows = rows.assign(is_group=rows["antigen"] >= antigens)
+    warned = [_OLD_FIT.format(" or ".join(lacking))] * bool(lacking)
+    return _labelled(rows, coded, design, list(caller.groups)), notes, warned

@@ -1,0 +1,166 @@
+"""Each sample's subject, visit, arm and stratum, and the order in which a report lists them."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.assay.arms import MISSING, arm_masks, arm_name, lacking_arms
+from ppl_mix.data.cells import find_column, to_numbers
+from ppl_mix.data.labels import as_factor, is_quantity, match_labels
+from ppl_mix.errors import InputError, listing, suggestion
+from ppl_mix.study.plan import Plan, listed
+from ppl_mix.trial.coding import CodedTrial
+
+_PLACEBO = re.compile(
+    r"(?i)placebo|unvaccinated|(?<![a-z])(pbo|plac?|controls?|ctrl|saline|sham|mock|vehicle|d?pbs)(?![a-z])"
+)
+_BEFORE = re.compile(r"(?i)screen|base|pre|enrol|^bl$")
+_NUMBER = re.compile(r"(?:(?<![^\s_])-|(?<=^[A-Za-z])-)?\d+(?:\.\d+)?")
+_DAYS = {"h|hrs?|hours?": 1 / 24, "d|days?": 1.0, "w|wks?|weeks?": 7.0}
+_DAYS |= {"m|mos?|months?": 365.25 / 12, "y|yrs?|years?": 365.25}
+# The tables' own columns, beside which the strata stand.
+_TAKEN = {"subject", "visit", "antigen", "parent", "endpoint", "arm", "reference", "measure", "net"}
+_TAKEN |= {"subjects", "responders", "responder", "estimate", "lower", "upper", "prob", "change"}
+
+
+def _days(label: str) -> float | None:
+    """Read a visit such as "Week 2" or "6 months" as a number of days."""
+    for words, days in _DAYS.items():
+        if len(numbers := _NUMBER.findall(label)) == 1 and re.search(
+            rf"(?i)(?<![a-z])({words})(?![a-z])", label
+        ):
+            return days * float(numbers[0])
+    return None
+
+
+def _natural_order(column: pd.Series, are_visits: bool) -> list[Any]:
+    """Order labels as a factor does, or else by the numbers in them: Day 14 before Day 112."""
+    if column.dtype == "category" or is_quantity(column):
+        return list(as_factor(column).categories)
+    labels = list(column.dropna().unique()) if are_visits else list(as_factor(column).categories)
+    if (numbers := to_numbers(pd.Series(labels, dtype=object))).notna().all():
+        return [labels[k] for k in numbers.argsort()]
+    timed = all(_days(x) is not None for x in map(str, labels) if _NUMBER.search(x))
+
+    def of_a_visit(label: str) -> tuple:
+        if not _NUMBER.search(label):
+            return (0, "screen" not in label.lower()) if _BEFORE.search(label) else (2,)
+        return (1, _days(label)) if timed else (1, *map(float, _NUMBER.findall(label)))
+
+    def of_a_group(label: str) -> tuple:
+        pieces = re.split(r"(\d+(?:\.\d+)?)", label.casefold())
+        return tuple(float(x) if k % 2 else x for k, x in enumerate(pieces))
+
+    return sorted(labels, key=lambda label: (of_a_visit if are_visits else of_a_group)(str(label)))
+
+
+def named(given: Any, labels: list[Any], option: str) -> list[Any]:
+    """Find the table's own labels for those that a plan names, whatever their types."""
+    wanted = listed(given)
+    places = match_labels(pd.Series(wanted, dtype=object), labels)
+    for label in [x for x, place in zip(wanted, places, strict=True) if place < 0]:
+        raise InputError(f"{option}: the table has no {str(label)!r}. {suggestion(label, labels)}")
+    if len(set(places)) < len(places):
+        raise InputError(f"{option} names the same label twice: {listing(wanted)}.")
+    return [labels[k] for k in places]
+
+
+def _in_declared_order(given: Any, labels: list[Any], option: str) -> list[Any]:
+    """Apply a declared order. It may name labels that have no data yet, but must name all that do."""
+    if given is None:
+        return labels
+    places = match_labels(pd.Series(listed(given), dtype=object), labels)
+    if left := [x for k, x in enumerate(labels) if k not in places]:
+        raise InputError(
+            f"{option} leaves out {listing(left)}, which the table has. Add it in its place."
+        )
+    return [labels[k] for k in dict.fromkeys(places) if k >= 0]
+
+
+@dataclass(frozen=True)
+class Design:
+    """The samples of a study. Apart from ``subject``, their columns are factors in report order."""
+
+    samples: pd.DataFrame  # subject, and those of visit, arm and the strata that the study has
+    strata: list[Any]
+    baseline: Any  # a visit, or None
+    placebo: Any  # the reference arm, unless that was only taken for being first
+    notes: list[str]
+
+    def levels(self, name: str) -> list[Any]:
+        """Return the visits or the arms in their order. The reference arm is the first."""
+        return list(self.samples[name].cat.categories) if name in self.samples else []
+
+    @property
+    def baseline_samples(self) -> np.ndarray:
+        """The number of each sample's own baseline sample. It is -1 if there is none, or for itself."""
+        at_baseline = (self.samples["visit"] == self.baseline).to_numpy()
+        subject = pd.factorize(self.samples["subject"])[0]
+        own = np.full(subject.max() + 1, -1)
+        own[subject[at_baseline]] = np.flatnonzero(at_baseline)
+        return np.where(at_baseline, -1, own[subject])
+
+
+def _factor(masks: dict[Any, np.ndarray], order: list[Any]) -> pd.Categorical:
+    levels = [*order, *([MISSING] if MISSING in masks else [])]
+    codes = np.argmax([masks[level] for level in levels], axis=0)
+    return pd.Categorical.from_codes(codes, pd.Index(levels, object).infer_objects())
+
+
+def _reference(plan: Plan, arms: list[Any]) -> tuple[Any, bool, list[str]]:
+    """Choose the reference arm, tell whether it is a placebo, and say so if it was not declared."""
+    if plan.reference is not None:
+        return named([plan.reference], arms, "reference")[0], True, []
+    placebos = [x for x in arms if _PLACEBO.search(str(x))]
+    # "Vaccine + placebo" is less likely to be the one than "Placebo".
+    chosen = min(
+        placebos, key=lambda x: ("placebo" not in str(x).lower(), len(str(x))), default=arms[0]
+    )
+    why = "its name suggests a placebo" if placebos else "it comes first"
+    note = (
+        f"The reference arm is {arm_name(plan.arm, chosen)!r}, because {why}. To choose another, "
+        "give --reference (or reference=)."
+    )
+    return chosen, bool(placebos), [note] * (len(arms) > 1)
+
+
+def lay_out(coded: CodedTrial, plan: Plan) -> Design:
+    """Label the samples as the plan asks."""
+    table, samples = coded.table, coded.labels("sample", ["subject", "visit"])
+    baseline, placebo, notes = None, None, []
+    for option in ("baseline_visit", "visits"):
+        if getattr(plan, option) is not None and "visit" not in samples:
+            raise InputError(
+                f"{option} needs a column of visits. Name it with --visit (or columns=)."
+            )
+    for option in ("reference", "arms"):
+        if getattr(plan, option) is not None and plan.arm is None:
+            raise InputError(f"{option} needs the column of arms. Name it with --arm (or arm=).")
+    if "visit" in samples:
+        visits = _natural_order(samples["visit"], True)
+        if plan.baseline_visit is not None:
+            [baseline] = named([plan.baseline_visit], visits, "baseline_visit")
+            if not any(_NUMBER.search(str(x)) for x in visits):
+                visits.sort(key=lambda visit: visit != baseline)
+        order = _in_declared_order(plan.visits, visits, "visits")
+        samples["visit"] = _factor({x: (samples["visit"] == x).to_numpy() for x in order}, order)
+    if plan.arm is not None:
+        arm = find_column(table.columns, plan.arm)
+        if not (arms := _in_declared_order(plan.arms, _natural_order(table[arm], False), "arms")):
+            raise InputError(f"The column of arms, {arm!r}, is empty.")
+        reference, is_placebo, notes = _reference(plan, arms)
+        arms.sort(key=lambda level: level != reference)
+        samples["arm"] = _factor(arm_masks(table, samples["subject"], arm), arms)
+        placebo, notes = reference if is_placebo else None, notes + lacking_arms(table, arm)
+    strata = [find_column(table.columns, name) for name in listed(plan.strata)]
+    for name in strata:
+        masks = arm_masks(table, samples["subject"], name)
+        if name in _TAKEN or name in samples:
+            raise InputError(
+                f"The tables have a column {name!r} already. Give the stratum another name."
+            )
+        samples[name] = _factor(masks, _natural_order(table[name], False))
+    return Design(samples, strata, baseline, placebo, notes)

@@ -1,0 +1,113 @@
+"""Find the gates that give each endpoint its count, and those whose responses are its own."""
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ppl_mix.assay.markers import degrees, score_weights
+from ppl_mix.assay.unions import gate_signs
+from ppl_mix.errors import InputError, listing, suggestion
+from ppl_mix.study.expressions import ANY, SCORES, Alternatives, exclude_each_other, implies, parse
+from ppl_mix.trial.coding import CodedTrial
+
+
+class Endpoint(NamedTuple):
+    """An endpoint in one parent. Gates are given by their numbers as features."""
+
+    name: Any
+    parent: int
+    members: list[int]  # it responds if one of these does
+    gates: list[int]  # whose counts add up to its own. There are none if its members share cells.
+    weights: np.ndarray | None = None  # of the members, in a score
+
+
+class _Parent:
+    """The gates of one parent."""
+
+    def __init__(self, coded: CodedTrial, number: int, features: np.ndarray, names: list) -> None:
+        self.number, self.names = number, dict(zip(features.tolist(), names, strict=True))
+        self.parts = {coded.fitted_features + k: x.parts for k, x in enumerate(coded.unions)}
+        self.signs = dict(zip(self.names, gate_signs(names), strict=True))
+        self.markers = {marker for own in self.signs.values() for each in own for marker in each}
+
+    def gate(self, name: Any, feature: int) -> Endpoint:
+        return Endpoint(name, self.number, self.parts.get(feature, [feature]), [feature])
+
+    def _are_disjoint(self, features: list[int]) -> bool:
+        return all(
+            exclude_each_other(*pair) for pair in combinations(map(self.signs.get, features), 2)
+        )  # type: ignore[arg-type]
+
+    def overall(self, name: Any, kind: str) -> Endpoint:
+        """Make the endpoint of a response in any subset, or a score."""
+        own = [k for k in self.names if k not in self.parts]
+        names, weights = [self.names[k] for k in own], None
+        boolean = degrees(names)
+        positive = boolean[0] > 0 if boolean and boolean[0].any() else np.ones(len(own), bool)
+        members = [k for k, counts in zip(own, positive, strict=True) if counts]
+        if kind in SCORES:
+            weights = score_weights(names, np.ones((1, len(own)), bool))[kind][0, positive]
+        return Endpoint(
+            name, self.number, members, members * bool(boolean or len(own) == 1), weights
+        )
+
+    def matching(self, name: Any, wanted: Alternatives) -> Endpoint | None:
+        """Make the endpoint of an expression, if these gates can tell who satisfies it."""
+        inside = [k for k, signs in self.signs.items() if implies(signs, wanted)]
+        for feature in inside:
+            if implies(wanted, self.signs[feature]):
+                return self.gate(name, feature)
+        members = [k for k in inside if k not in self.parts]
+        others = (x for k, x in self.signs.items() if k not in inside and k not in self.parts)
+        # A lab may leave out boolean subsets that are always empty, and they then count as zero.
+        covered = implies(wanted, [each for k in members for each in self.signs[k]])
+        if not members or not (covered or all(exclude_each_other(x, wanted) for x in others)):
+            return None
+        return Endpoint(name, self.number, members, members * self._are_disjoint(members))
+
+
+def _declared(name: Any, text: str, parents: list[_Parent]) -> list[Endpoint | None]:
+    named = [next((k for k, x in each.names.items() if str(x) == text), None) for each in parents]
+    if any(k is not None for k in named):
+        return [None if k is None else x.gate(name, k) for x, k in zip(parents, named, strict=True)]
+    if text in (ANY, *SCORES):
+        return [each.overall(name, text) for each in parents]
+    wanted, spellings = parse(text)
+    subsets = list(dict.fromkeys(x for each in parents for x in each.names.values()))
+    for marker in spellings.keys() - set().union(*(each.markers for each in parents)):
+        raise InputError(
+            f"The endpoint {name!r} names {spellings[marker]!r}, which is neither a subset nor a "
+            f"marker in their names. {suggestion(spellings[marker], subsets)}"
+        )
+    found = [x.matching(name, wanted) if spellings.keys() <= x.markers else None for x in parents]
+    if not any(found):
+        raise InputError(
+            f"The subsets {listing(subsets, 4)} cannot tell which cells satisfy {text!r}. That "
+            "needs boolean subsets, or the lab's own gate for it."
+        )
+    return found
+
+
+def find_endpoints(coded: CodedTrial, declared: dict[Any, Any]) -> tuple[list[Endpoint], list[str]]:
+    """Return the endpoints of all parents, and notes on those that lack a count or a parent."""
+    subsets = coded.labels("feature", ["subset"])["subset"]
+    in_table_order = coded.rows.sort_values("row").drop_duplicates("feature")
+    parents = [
+        _Parent(coded, number, own.to_numpy(), list(subsets.iloc[own]))
+        for number, own in in_table_order.groupby("parent")["feature"]
+    ]
+    if not declared:
+        return [x.gate(name, k) for x in parents for k, name in x.names.items()], []
+    found, notes, places = [], [], coded.names("parent", ["parent"])
+    for name, text in declared.items():
+        own = _declared(name, str(text), parents)
+        found += (present := [each for each in own if each])
+        if lacking := [place for place, each in zip(places, own, strict=True) if not each]:
+            notes.append(f"The subsets of {listing(lacking)} do not give the endpoint {name!r}.")
+        if any(not each.gates and each.weights is None for each in present):
+            notes.append(
+                f"The endpoint {name!r} has no magnitude, because its subsets share cells and the "
+                "table has no gate for their union. A classical rule calls it if it calls one of them."
+            )
+    return found, notes

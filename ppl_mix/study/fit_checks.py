@@ -1,0 +1,182 @@
+"""What a trial's fit adds to the report of its study: the checks of the model's calls."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.assay.evaluation import truth_of
+from ppl_mix.assay.sections import add_set_aside, add_truth
+from ppl_mix.errors import counted, listing
+from ppl_mix.report.parts import Section, Table, number
+from ppl_mix.study.tables import NONE, out_of, percent, places
+from ppl_mix.trial import calls
+from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial.negative_check import check
+from ppl_mix.trial.result import TrialFit
+from ppl_mix.trial.saved import coding_of
+from ppl_mix.trial.table_checks import union_facts
+
+_BLOCK = ["antigen", "parent"]
+_FEWEST_TESTS = 40  # of known negatives, from which the first lines give an implied FDR
+_MOST_OPEN_ROWS = 25
+
+
+def _negatives(fit: TrialFit, fdr: float) -> Table:
+    title, found = "Negative-control check", fit.negative_controls(fdr)
+    if found.empty:
+        note = (
+            "No known negatives were declared, so the calls cannot be checked, and whatever an "
+            "antigen adds in everyone counts as a response. If some samples cannot respond, such "
+            "as those of a baseline visit, declare them with --known-negative (or "
+            "known_negative=)."
+        )
+        return Table(title, pd.DataFrame(), note=note)
+    cells = places(found, _BLOCK)
+    names = cells.shape[1]
+    levels = {
+        "Samples": ("would_be_called", "known_negatives", "sample_implied_fdr"),
+        "Subsets": ("subset_calls", "subset_tests", "implied_fdr"),
+    }
+    for level, (called, tests, rate) in levels.items():
+        cells[f"{level}\nWould be called"] = list(map(out_of, found[called], found[tests]))
+        if rate in found:
+            cells[f"{level}\nImplied FDR"] = [
+                NONE if np.isnan(x) else f"{percent(x)}%" for x in found[rate]
+            ]
+    cells["Largest shift in non-responders"] = [
+        NONE
+        if np.isnan(x.shift_fold)
+        else f"{x.shift_subset}: +{number(x.shift, 2)}% ({x.shift_fold:.2f}-fold)"
+        for x in found.itertuples()
+    ]
+    note = (
+        "Each known negative gets the call that it would have had undeclared. The implied FDR is "
+        "that of the other samples' calls, if their non-responders are called as often. It is "
+        "optimistic, because the model learnt from these same samples, and because a false call is "
+        "likelier in a sample that truly responds in another subset. A response means more than "
+        "the shift, which is what the antigen adds in a typical non-responder, in percent of the "
+        "parent cells and as a fold change of the background."
+    )
+    return Table(title, cells, names, note)
+
+
+def _quality(fit: TrialFit) -> Table:
+    flagged, positive = fit.quality(), coding_of(fit).positive_controls
+    note = (
+        f"The positive controls ({', '.join(positive)}) were kept out of the fit."
+        if positive
+        else "The table has no positive control."
+    ) + " These wells stay in the fit. To leave some out, declare rules of exclusion and fit again."
+    cells = places(flagged, list(flagged)) if len(flagged) else pd.DataFrame()
+    return Table(
+        f"Quality: {len(flagged)} well{'s' * (len(flagged) != 1)} flagged",
+        cells,
+        cells.shape[1],
+        note,
+        len(cells) > _MOST_OPEN_ROWS,
+    )
+
+
+def _responders(blocks: pd.DataFrame) -> Table:
+    called = blocks[blocks["responder"]].reset_index(drop=True)
+    where = places(called, [*_BLOCK, "visit"]).assign(every="")
+    names = (
+        called["subject"].astype(str).groupby([where[x] for x in where], sort=False).agg(", ".join)
+    )
+    cells = names.rename("Subjects").reset_index().drop(columns="every")
+    return Table("Who responded in any subset, by the model", cells, cells.shape[1], folded=True)
+
+
+def _methods(fit: TrialFit) -> str:
+    shift = (
+        " The known negatives set how far each antigen raised the counts of non-responders, and a "
+        "response was an increase beyond that."
+    ) * ("shift" in fit.estimates)
+    about = fit.info["declaration"]
+    noise = f" The noise was estimated first, and then held fixed. {about.get('teachers')}"
+    noise *= "teachers" in about
+    if "all_counts" in fit.tables:
+        noise += " The parameters and the thresholds were those of an earlier fit."
+    return (
+        "The cell counts of all visits, antigens and parents were modelled together as negative "
+        "binomial, given the parent count, with a background for each sample and subset and an "
+        "effect that each well's subsets shared. Each control well counted once. A response added "
+        f"a share of cells to the background, of a size that varied by sample.{noise}{shift} "
+        "The arms did not enter the model."
+    )
+
+
+def _negatives_sentence(fit: TrialFit, coded: CodedTrial, fdr: float) -> str:
+    """Say how often the known negatives would be called, at both levels that the report counts."""
+    summary, sentences = fit.datasets["latent_summary"], []
+    where = (
+        "" if coded.declared.any(axis=2).all() else " for the antigens and parents that have them"
+    )
+    for unit in ("sample", "subset"):
+        called, tests, rate = check(coded, summary, fdr, unit)
+        if not tests:
+            return ""
+        implied = f", which implies an FDR of {percent(rate)}%{where}"
+        sentences.append(
+            f"in {called} of their {tests} tests of a {unit} ({percent(called / tests)}%)"
+            + implied * int(np.isfinite(rate) and tests >= _FEWEST_TESTS)
+        )
+    return (
+        f" The known negatives would be called {sentences[0]}. They would be called {sentences[1]}."
+        " These figures are optimistic, because the same samples taught the model."
+    )
+
+
+def add_to(section: Section, fit: Any, fdr: float, truth: str | None, detailed: bool) -> None:
+    """Add a fit's checks, methods and summary to the section of its study."""
+    coded, summary = coding_of(fit), fit.datasets["latent_summary"]
+    shown = ["prob", "responder", "known_negative", "fitted"]
+    every, blocks = (
+        calls.with_labels(coded, calls.call(coded, summary, fdr, by).query("tested"), shown)
+        for by in (None, _BLOCK)
+    )
+    items, blocks = (x.query("fitted and not known_negative") for x in (every, blocks))
+    found, tests = items["responder"].sum(), len(items)
+    section.methods = f"{_methods(fit)} {section.methods}"
+    negatives = _negatives_sentence(fit, coded, fdr)
+    section.answer += negatives
+    section.summary = (
+        f"A TrialModel called {blocks['responder'].sum()} responses in {len(blocks)} tests of a "
+        f"sample, and {found} in {tests} tests of a subset, at an FDR of {fdr:g}.{negatives}"
+    )
+    read = ", ".join(f"{role} = {name!r}" for role, name in coded.columns.items())
+    section.summary += f"\n  The columns of the design are {read}." * bool(read)
+    if positive := coded.positive_controls:
+        section.summary += (
+            f"\n  The positive control, {listing(positive)}, was kept out of the fit."
+        )
+    for fact in union_facts(coded):
+        section.summary += f"\n  {fact}"
+        section.methods += f" {fact}"
+    if flagged := len(fit.quality()):
+        section.summary += f"\n  The report flags {counted(flagged, 'well')} for you to look at."
+    if detailed:
+        section.tables += [_negatives(fit, fdr), _quality(fit), _responders(blocks)]
+    add_set_aside(section, fit.set_aside)
+    if truth is not None:
+        keys = [x for x in ("subject", "visit", *_BLOCK, "subset") if x in items]
+        known = truth_of(fit.counts, truth, [coded.columns.get(x, x) for x in keys])
+        add_truth(section, items.join(known, on=keys), truth, detailed)
+
+
+def trial_tables(fit: Any, fdr: float, arm: str | None) -> dict[str, pd.DataFrame]:
+    """Return the fit's own tables that the commands write, by the names of their files."""
+    subjects, blocks = fit.subjects(), fit.responders(fdr, by=_BLOCK)
+    tables = {
+        "responders": fit.responders(fdr, fisher=True),
+        "subjects": blocks.join(subjects[subjects.columns.difference(blocks.columns)]),
+        "net_responses": fit.net_responses(),
+        "rates": fit.response_rates(arm, fdr),
+        "quality": fit.quality(),
+    }
+    if arm and tables["rates"]["arm"].nunique() > 1:
+        tables["rate_differences"] = fit.rate_differences(arm, fdr)
+    if len(negatives := fit.negative_controls(fdr)):
+        tables["negative_controls"] = negatives
+    return tables

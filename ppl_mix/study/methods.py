@@ -1,0 +1,102 @@
+"""The paragraph of methods: what the plan asked for, in the words of a study report."""
+
+from typing import Any
+
+from ppl_mix.data.labels import label_text
+from ppl_mix.study.expressions import ANY, SCORES
+from ppl_mix.study.ranks import MOST_PAIRS_OF_ARMS
+from ppl_mix.study.result import Analysis
+from ppl_mix.study.tables import RULE_NAMES
+
+
+def _rule(study: Analysis, rule: str) -> str:
+    plan = study.plan
+    if rule == "fisher":
+        return (
+            "Fisher's rule called a response if the one-sided exact test against the pooled controls "
+            f"had a p-value of at most {plan.fisher_level:g}, after Holm's adjustment over the "
+            "antigens of the sample, parent and endpoint."
+        )
+    if rule == "fold":
+        return (
+            f"The fold rule called a response that was at least {plan.fold:g} times its control, with "
+            f"a net of at least {plan.least_net:g}% of the parent cells."
+        )
+    return (
+        "The model called a response if the stimulated share was above the sample's own control, the "
+        f"probability was at least {plan.least_probability:g}, and the q-value, pooled within the "
+        f"endpoint, was at most {plan.fdr:g}."
+    )
+
+
+def _definitions(study: Analysis) -> list[str]:
+    words = {
+        ANY: "a response in any subset",
+        **{x: f"the {x} score of Lin et al. (2015)" for x in SCORES},
+    }
+    found = [
+        f"The endpoint \u201c{name}\u201d was {words.get(text, text)}."
+        for name, text in study.plan.expressions.items()
+        if name != text or text in words
+    ]
+    for name, group in study.plan.groups.items():
+        size = "the number of them that were called" if group.is_breadth else "the sum of theirs"
+        found.append(
+            f"\u201c{name}\u201d was a response to at least {group.at_least} of "
+            f"{', '.join(map(label_text, group.members))}, and its magnitude was {size}."
+        )
+    return found
+
+
+def _limit(limit: Any, unit: str) -> str:
+    if isinstance(limit, dict):
+        return " or ".join(f"{x:g}{unit} ({parent})" for parent, x in limit.items())
+    return f"{limit:g}{unit}"
+
+
+def _exclusion(rule: str, own: dict[str, Any]) -> str:
+    done = "excluded" if own["action"] == "exclude" else "flagged"
+    if rule == "few_cells":
+        return f"A well was {done} in a parent with fewer than {_limit(own['below'], ' cells')}."
+    if rule == "high_background":
+        where = own.get("subset", "some subset")
+        return f"A sample was {done} in a parent if its control was above {_limit(own['above'], '%')} in {where}."
+    if rule == "failed_positive_control":
+        least = _limit(own["below"], "%") if "below" in own else "four standard errors"
+        return f"A sample was {done} if the net responses to its positive control added up to less than {least}."
+    return f"Counts were {done} as marked in the column \u201c{own['name']}\u201d."
+
+
+def methods(study: Analysis) -> str:
+    """Describe the exclusions, the endpoints, the calls and the tests."""
+    plan, design = study.plan, study.design
+    found = [_exclusion(rule, own) for rule, own in study.exclusions.items()]
+    found.append(
+        "A net response was the stimulated percentage of the parent cells less the control's, with "
+        "replicate wells pooled."
+    )
+    found += _definitions(study)
+    found.append(f"Responders were those called by {RULE_NAMES[str(plan.rule)]}.")
+    found += [_rule(study, str(rule)) for rule in (plan.rule, plan.beside)]
+    if "boosted" in study.rows:
+        found.append(
+            f"A response was boosted if its true size was more than {plan.boost_fold:g} times that of "
+            f"the same subject at {label_text(design.baseline)}, at a false discovery rate of {plan.fdr:g}."
+        )
+    found.append("Response rates have Wilson's 95% intervals.")
+    if len(design.levels("arm")) > 1:
+        found.append(
+            f"Arms were compared by {plan.rate_test.capitalize()}'s two-sided exact test for rates, and by "
+            "Wilcoxon's rank-sum test with mid-ranks for magnitudes. That test was exact unless the "
+            f"product of the two arms' sizes exceeded {MOST_PAIRS_OF_ARMS:,}."
+        )
+    if len(design.levels("visit")) > 1:
+        found.append(
+            "Visits were compared by the exact McNemar test for rates, and by Wilcoxon's exact "
+            "signed-rank test with Pratt's treatment of zeros for magnitudes."
+        )
+    if design.strata:
+        found.append(
+            f"All tables were made within the strata of {', '.join(map(str, design.strata))}."
+        )
+    return " ".join(found)

@@ -1,0 +1,227 @@
+"""The tables of a study, each made when it is first asked for."""
+
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.lazy import function
+from ppl_mix.results.fit import Fit
+from ppl_mix.study import accounting, comparisons, summaries
+from ppl_mix.study.calls import make_calls
+from ppl_mix.study.design import Design, lay_out
+from ppl_mix.study.plan import Plan
+from ppl_mix.study.posterior import Posterior
+from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial.exclusions import Rules
+
+# These import matplotlib.
+_write_study = function("ppl_mix.study.report.write_study")
+_rates_as_text = function("ppl_mix.study.tables.rates_as_text")
+TABLES = (
+    "calls",
+    "rates",
+    "between_arms",
+    "magnitudes",
+    "between_visits",
+    "breadth",
+    "agreement",
+    "accounting",
+)
+_OF_A_CALL = "net", "prob", "q_value", "fisher_p", "holm_p", "responder"
+_OF_A_BOOST = "change", "prob_boosted", "q_boosted", "boosted"
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A plan applied to a trial: all that the tables and the figures are made from."""
+
+    coded: CodedTrial
+    fit: Fit | None
+    plan: Plan
+    exclusions: Rules
+
+    @cached_property
+    def design(self) -> Design:
+        """The samples' labels."""
+        return lay_out(self.coded, self.plan)
+
+    @cached_property
+    def _called(self) -> tuple[pd.DataFrame, list[str], list[str]]:
+        posterior = Posterior(self.fit, self.coded) if self.fit else None
+        return make_calls(self.coded, self.design, self.plan, posterior)
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """The calls under every rule. Their labels are factors."""
+        return self._called[0]
+
+    @property
+    def doubts(self) -> list[str]:
+        """What the plan asks for, and the fit cannot give."""
+        return self._called[2]
+
+    @property
+    def notes(self) -> list[str]:
+        """All that a reader of the tables should be told."""
+        return [*self.design.notes, *self._called[1], *self.doubts]
+
+    def with_endpoints(self, endpoints: Any) -> "Analysis":
+        """Return the same analysis of other endpoints."""
+        return replace(self, plan=replace(self.plan, endpoints=endpoints))
+
+    @cached_property
+    def calls(self) -> pd.DataFrame:
+        """See `Study`, as for the other tables."""
+        columns = ["subject", "visit", "antigen", "parent", "endpoint", *_OF_A_CALL, *_OF_A_BOOST]
+        columns += ["known_negative"] * bool(self.fit) + ["arm", *self.design.strata]
+        return self.rows[[name for name in columns if name in self.rows]]
+
+    @cached_property
+    def rates(self) -> pd.DataFrame:
+        """The response rates."""
+        return summaries.rates(self.rows, self.design)
+
+    @cached_property
+    def magnitudes(self) -> pd.DataFrame:
+        """The summaries of the net responses."""
+        return summaries.magnitudes(self.rows, self.design)
+
+    @cached_property
+    def between_arms(self) -> pd.DataFrame:
+        """The comparisons of arms."""
+        return comparisons.between_arms(self.rows, self.design, self.plan.rate_test)
+
+    @cached_property
+    def between_visits(self) -> pd.DataFrame:
+        """The comparisons of visits."""
+        return comparisons.between_visits(self.rows, self.design)
+
+    @cached_property
+    def breadth(self) -> pd.DataFrame:
+        """The numbers of antigens called."""
+        return summaries.breadth(self.rows, self.design)
+
+    @cached_property
+    def agreement(self) -> pd.DataFrame:
+        """Two rules side by side."""
+        return summaries.agreement(
+            self.rows, self.design, str(self.plan.rule), str(self.plan.beside)
+        )
+
+    @cached_property
+    def accounting(self) -> pd.DataFrame:
+        """The numbers of subjects, and the wells that the exclusions found."""
+        shown = self.fit.datasets["latent_summary"].get("shown", True) if self.fit else True
+        shown = np.broadcast_to(shown, self.coded.shape[2]).astype(bool)
+        return accounting.account(self.coded, self.design, self.exclusions, self.rows, shown)
+
+    def table(self, name: str) -> pd.DataFrame:
+        """Return a copy of one of the `TABLES`, whose labels have their own types."""
+        table = getattr(self, name)
+        return table.astype(
+            {x: table[x].cat.categories.dtype for x in table.select_dtypes("category")}
+        )
+
+
+class Study:
+    """The tables of a study report, as :func:`ppl_mix.analyse` returns them.
+
+    Each is a DataFrame. Its *keys* are the strata and then ``visit``, ``antigen``, ``parent``,
+    ``endpoint`` and ``arm``, as far as the study has them. A group of antigens is listed as one
+    more antigen. Net responses are in percent of the parent cells, and rates are proportions.
+    Printing a study shows its response rates as a report does.
+
+    Attributes
+    ----------
+    calls : pandas.DataFrame
+        A row for each subject, visit, antigen, parent and endpoint that has a stimulated well and a
+        control. It has the ``net`` response, the model's ``prob`` and ``q_value``, ``fisher_p`` and
+        ``holm_p``, and the call ``responder`` under the study's rule. With a baseline visit it has
+        the ``change`` in net, and from a fit also ``prob_boosted``, ``q_boosted`` and ``boosted``.
+    rates : pandas.DataFrame
+        The numbers of ``subjects`` and ``responders``, and their share ``estimate`` with Wilson's
+        95% interval from ``lower`` to ``upper``. If there are calls of a boost, also how many of
+        those ``with_baseline`` are ``boosted``.
+    between_arms : pandas.DataFrame
+        For every two arms and each ``measure`` ("rate", "magnitude" and "magnitude of
+        responders"), the ``difference`` of ``arm`` less ``reference``, its 95% interval from
+        ``lower`` to ``upper``, and the ``p_value``, which is not adjusted for multiplicity.
+    magnitudes : pandas.DataFrame
+        For each ``measure``, the number of ``subjects`` with a net response, and its ``median``,
+        ``min``, ``max``, ``mean`` and ``sd``.
+    between_visits : pandas.DataFrame
+        For every two visits within an arm and each ``measure``, the number of ``subjects`` who have
+        both, the ``difference`` of ``visit`` less the earlier ``reference``, and the ``p_value``.
+        For a magnitude the difference is the median change, and a responder is one at both visits.
+    breadth : pandas.DataFrame
+        For each sample and endpoint, the number of ``antigens`` tested and the ``breadth``, which
+        is the number called.
+    agreement : pandas.DataFrame
+        How often two rules agree, and each one's calls among placebo recipients and at baseline.
+    accounting : pandas.DataFrame
+        Rows whose ``entry`` is "subjects" give the numbers ``expected``, ``received`` and
+        ``analysed`` in each arm at each visit. The rows "excluded" and "flagged" are the wells that
+        the rules of exclusion found, each with its ``reason``.
+    notes : list of str
+        What was chosen for you, such as the reference arm, and what could not be given.
+
+    Examples
+    --------
+    >>> import ppl_mix
+    >>> counts = ppl_mix.simulate_whole_trial(20, subsets=2, seed=1)
+    >>> study = ppl_mix.analyse(counts, arm="arm", rule="fisher")
+    >>> list(study.rates)[:7]
+    ['visit', 'antigen', 'parent', 'endpoint', 'arm', 'subjects', 'responders']
+    """
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+
+    calls = cached_property(lambda self: self._analysis.table("calls"))
+    rates = cached_property(lambda self: self._analysis.table("rates"))
+    between_arms = cached_property(lambda self: self._analysis.table("between_arms"))
+    magnitudes = cached_property(lambda self: self._analysis.table("magnitudes"))
+    between_visits = cached_property(lambda self: self._analysis.table("between_visits"))
+    breadth = cached_property(lambda self: self._analysis.table("breadth"))
+    agreement = cached_property(lambda self: self._analysis.table("agreement"))
+    accounting = cached_property(lambda self: self._analysis.table("accounting"))
+    notes = cached_property(lambda self: self._analysis.notes)
+
+    def write(
+        self, path: str | os.PathLike[str], *, title: str | None = None, overwrite: bool = False
+    ) -> None:
+        """Write the tables with their captions and footnotes, the figures and a paragraph of methods.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that ends in ``.docx`` for Word, ``.xlsx`` for Excel or ``.html``. The workbook
+            has no figures, but also holds every table with its unrounded numbers.
+        title : str, optional
+            The document's heading.
+        overwrite : bool
+            Whether to replace an existing file.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_whole_trial(20, subsets=2, seed=1)
+        >>> ppl_mix.analyse(counts, arm="arm", rule="fisher").write("tables.xlsx")
+        >>> Path("tables.xlsx").exists()
+        True
+        """
+        _write_study(self._analysis, path, title, overwrite)
+
+    def __repr__(self) -> str:
+        fit = self._analysis.fit
+        state = ["The fit has NOT CONVERGED."] if fit and not fit.converged else []
+        return "\n".join([*state, _rates_as_text(self._analysis), *self.notes])

@@ -1,0 +1,178 @@
+"""The rules by which a study declares wells unfit, and the wells that they find.
+
+A rule looks only at the counts as they were given, so the order of the rules does not matter. An
+excluded count stays in the table, and enters the fit as a well without cells.
+"""
+
+import numbers
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.data.cells import find_column, is_missing, refuse
+from ppl_mix.data.counts import zero_or_one
+from ppl_mix.data.labels import match_labels
+from ppl_mix.errors import InputError, check_choice, listing, suggestion
+from ppl_mix.trial.positive_controls import positive_nets
+
+if TYPE_CHECKING:
+    from ppl_mix.trial.coding import CodedTrial
+
+Rules = dict[str, dict[str, Any]]
+# For each rule, the settings that it must have, and those that it may have.
+_SETTINGS = {
+    "few_cells": (["below"], []),
+    "high_background": (["above"], ["subset"]),
+    "failed_positive_control": ([], ["below"]),
+    "column": (["name"], ["keep"]),
+}
+_CROWDED = 0.5  # of the cells, which only the subset that is negative for every marker holds
+
+
+def _check_limit(rule: str, setting: str, limit: Any) -> None:
+    by_parent = isinstance(limit, Mapping) and rule != "failed_positive_control"
+    for each in limit.values() if by_parent else [limit]:
+        if isinstance(each, bool) or not isinstance(each, numbers.Real) or not each >= 0:
+            raise InputError(
+                f"In the exclusion {rule!r}, {setting} must be a number of at least 0, not {each!r}."
+            )
+
+
+def checked_rules(given: Mapping[str, Any] | None) -> Rules:
+    """Check the rules' names and settings, and return them as plain data."""
+    example = "{'few_cells': {'below': 5000, 'action': 'exclude'}}"
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"exclusions must be a dict of rules, such as {example}.")
+    for rule, settings in (given or {}).items():
+        if rule not in _SETTINGS:
+            raise InputError(f"There is no exclusion {rule!r}. {suggestion(rule, _SETTINGS)}")
+        if not isinstance(settings, Mapping):
+            raise InputError(f"The exclusion {rule!r} needs its settings, as in {example}.")
+        needed, optional = [*_SETTINGS[rule][0], "action"], _SETTINGS[rule][1]
+        for name in settings.keys() - {*needed, *optional}:
+            hint = suggestion(name, [*needed, *optional])
+            raise InputError(f"The exclusion {rule!r} has no setting {name!r}. {hint}")
+        if lacking := [name for name in needed if name not in settings]:
+            raise InputError(
+                f"The exclusion {rule!r} needs {listing(lacking)}."
+                + " The action is 'flag' or 'exclude'." * ("action" in lacking)
+            )
+        check_choice(f"The action of {rule!r}", settings["action"], ["flag", "exclude"])
+        for name in settings.keys() & {"below", "above"}:
+            _check_limit(rule, name, settings[name])
+    return {rule: dict(settings) for rule, settings in (given or {}).items()}
+
+
+def excluding(rules: Rules) -> Rules:
+    """Return those rules that take wells out, which are the ones that a fit depends on."""
+    return {rule: own for rule, own in rules.items() if own["action"] == "exclude"}
+
+
+def _limits(coded: "CodedTrial", rows: pd.DataFrame, limit: Any) -> Any:
+    """Give each row its parent's limit. A parent that is not named has none."""
+    if not isinstance(limit, Mapping):
+        return limit
+    parents = coded.names("parent", ["parent"])
+    for name in limit.keys() - set(parents):
+        raise InputError(f"An exclusion names the parent {name!r}. {suggestion(name, parents)}")
+    return np.array([limit.get(name, np.nan) for name in parents], float)[rows["parent"]]
+
+
+def _few_cells(coded: "CodedTrial", rows: pd.DataFrame, settings: dict[str, Any]) -> pd.Series:
+    cells = rows.groupby(["well", "parent"])["total"].transform("max")
+    few = cells[cells < _limits(coded, rows, settings["below"])]
+    return few.map("few cells: {:,}".format)
+
+
+def _high_background(
+    coded: "CodedTrial", rows: pd.DataFrame, settings: dict[str, Any]
+) -> pd.Series:
+    """Judge a sample's pooled controls, which stand for all of its wells in that parent."""
+    pooled = rows[rows["control"]].groupby(["sample", "parent", "feature"], as_index=False)
+    pooled = pooled[["count", "total"]].sum().query("total > 0")
+    subsets = np.array(coded.names("feature", ["subset"]), object)
+    pooled = pooled.assign(share=pooled["count"] / pooled["total"], name=subsets[pooled["feature"]])
+    if "subset" in settings:
+        if (name := str(settings["subset"])) not in subsets:
+            raise InputError(f"An exclusion names the subset {name!r}. {suggestion(name, subsets)}")
+        pooled = pooled[pooled["name"] == name]
+    else:
+        pooled = pooled[pooled["share"] < _CROWDED]
+    high = pooled[
+        100.0 * pooled["count"] > _limits(coded, pooled, settings["above"]) * pooled["total"]
+    ]
+    high = high.sort_values("share").drop_duplicates(["sample", "parent"], keep="last")
+    reasons = [f"high background: {100 * x.share:.3g}% in {x.name}" for x in high.itertuples()]
+    found = high.assign(reason=reasons).set_index(["sample", "parent"])["reason"]
+    return rows.join(found, on=["sample", "parent"])["reason"].dropna()
+
+
+def _failed_positive_control(
+    coded: "CodedTrial", rows: pd.DataFrame, settings: dict[str, Any]
+) -> pd.Series:
+    """Judge a sample by its best positive control, which stands for all of its wells."""
+    if not coded.positive_controls:
+        raise InputError(
+            "The exclusion 'failed_positive_control' needs a positive control, and the table has "
+            "none with a usual name. Name it with --positive-control (or positive_control=)."
+        )
+    wells = positive_nets(coded, rows)
+    wells["failed"] = (
+        100.0 * wells["net"] < settings["below"] if "below" in settings else wells["flat"]
+    )
+    samples = wells.groupby("sample").agg({"failed": "all", "net": "max"}).query("failed")
+    reasons = samples["net"].map(
+        "positive control failed: its net responses add up to {:z.2%}".format
+    )
+    return rows["sample"].map(reasons.astype(object)).dropna()
+
+
+def _column(coded: "CodedTrial", rows: pd.DataFrame, settings: dict[str, Any]) -> pd.Series:
+    table = coded.table
+    column = table[find_column(table.columns, settings["name"])]
+    if "keep" in settings:
+        kept = list(np.atleast_1d(np.array(settings["keep"], object)))
+        marked = (match_labels(column, kept) < 0) & ~is_missing(column).to_numpy()
+    else:
+        flags = zero_or_one(column)
+        advice = "List the values to keep in the exclusion's setting 'keep'"
+        refuse(
+            column,
+            flags.isna() & ~is_missing(column),
+            f"{{value}} is neither true nor false. {advice}",
+        )
+        marked = (flags == 1).to_numpy()
+    # A control may be listed beside each antigen, and is then marked only if all its copies are.
+    places = [coded.columns[x] for x in ("visit", "parent", "well") if x in coded.columns]
+    keys = [
+        table[x].to_numpy() for x in ("subject", "subset", "stimulated", "count", "total", *places)
+    ]
+    everywhere = pd.Series(marked).groupby(keys, dropna=False, sort=False).transform("all")
+    found = rows[np.where(table["stimulated"] == 0, everywhere, marked)[rows["row"]]]
+    return pd.Series(
+        [f"{column.name}: {x}" for x in column.iloc[found["row"]]], found.index, object
+    )
+
+
+_FINDERS = {
+    "few_cells": _few_cells,
+    "high_background": _high_background,
+    "failed_positive_control": _failed_positive_control,
+    "column": _column,
+}
+
+
+def findings(coded: "CodedTrial", rules: Rules) -> pd.DataFrame:
+    """Return the ``action`` and the ``reason`` of each finding, by its row's place in ``rows``."""
+    given = coded.table[["count", "total", "stimulated"]].iloc[coded.rows["row"]].to_numpy()
+    rows = coded.rows.assign(count=given[:, 0], total=given[:, 1], control=given[:, 2] == 0)
+    parts = [
+        _FINDERS[rule](coded, rows, own)
+        .astype(object)
+        .to_frame("reason")
+        .assign(action=own["action"])
+        for rule, own in rules.items()
+    ]
+    return pd.concat(parts) if parts else pd.DataFrame({"reason": [], "action": []}, dtype=object)

@@ -1,0 +1,29 @@
+"""How strongly each sample's cells answered the positive control."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from ppl_mix.trial.coding import CodedTrial
+
+CONTROL, POSITIVE = -1, -2  # in place of an antigen's number
+CLEAR = 4.0  # standard errors, by which a positive control must stand above the negative one
+
+
+def positive_nets(coded: "CodedTrial", rows: pd.DataFrame, clear: float = CLEAR) -> pd.DataFrame:
+    """Add up each positive well's ``net`` responses, beside the ``usual`` sum. Say if it is ``flat``."""
+    controls = rows[rows["antigen"] == CONTROL]
+    rows = rows[(rows["antigen"] == POSITIVE) & (rows["total"] > 0)]
+    pooled = controls.groupby(["sample", "feature"])[["count", "total"]].sum()
+    rows = rows.join((pooled["count"] / pooled["total"]).rename("rate"), on=["sample", "feature"])
+    rate = rows["rate"].fillna(rows.groupby("feature")["rate"].transform("median")).fillna(0.0)
+    rows["name"] = coded.table[coded.columns["antigen"]].astype(str).to_numpy()[rows["row"]]
+    rows["net"] = rows["count"] / rows["total"] - rate
+    rows["variance"] = (rows["count"] / rows["total"] + rate) / rows["total"]
+    rows["usual"] = rows.groupby(["name", "feature"])["net"].transform("median")
+    # The subset of cells that are negative for every marker falls as the others rise.
+    rising = rows[rate < 0.5] if (rate < 0.5).any() else rows
+    wells = rising.groupby(["well", "sample"])[["net", "variance", "usual"]].sum().reset_index()
+    return wells.assign(flat=wells["net"] <= clear * np.sqrt(wells["variance"]))
