@@ -7,6 +7,7 @@ validation:
 nav:
   - index.md
   - trial-model.md
+  - study.md
   - files.md
   - from-r.md
   - responders.md

@@ -122,7 +122,7 @@ def follow(page):
 
 def _comparable(example, output):
     """An output's words. What was fitted loses its numbers, which vary between processors."""
-    if example[1] != "sh" or re.search(r"ppl-mix (fit|compare|demo)|results/", example[2]):
+    if example[1] != "sh" or re.search(r"ppl-mix (fit|report|compare|demo)|results/", example[2]):
         output = re.sub(r"-?\d[\d.]*(e[+-]?\d+)?|\b(True|False|TRUE|FALSE)\b", "#", output)
         output = re.sub(r"(#\s+\w+)s\b", r"\1", output)  # "2 wells" may be "1 well"
     return output.split()
@@ -156,8 +156,8 @@ def rewrite(pages):
             page.write_text(text)
         if (report := Path("results/report.html")).exists():
             _photograph(report, ROOT / "docs" / "report.png")
-        if Path("overview.png").exists():
-            shutil.copy("overview.png", ROOT / "docs")
+        for figure in filter(os.path.exists, ["overview.png", "magnitudes.png"]):
+            shutil.copy(figure, ROOT / "docs")
 
 
 if __name__ == "__main__":

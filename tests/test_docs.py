@@ -13,7 +13,7 @@ from tests.manual import PAGES, R_PAGE, assert_as_shown, every_command
 from tests.support import ROOT, data_file, run
 
 NOTEBOOK_MARKS = dict.fromkeys(
-    ["2_linear_mixed_models", "3_em_and_data_augmentation"], pytest.mark.proof
+    ["2_linear_mixed_models", "3_em_and_data_augmentation", "7_g001_report"], pytest.mark.proof
 )
 
 
@@ -51,6 +51,8 @@ def test_the_notebooks_run(path, tmp_path, monkeypatch):
     book = nbformat.read(path, 4)
     if "rv144" in path.stem:
         monkeypatch.setenv("RV144", str(data_file("rv144.csv")))
+    if "g001" in path.stem:
+        monkeypatch.setenv("G001", str(data_file("g001_lab_export.csv")))
     nbclient.NotebookClient(book, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
 
 

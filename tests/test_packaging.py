@@ -30,7 +30,7 @@ def described(name, member):
 def interface():
     for name in sorted(set(ppl_mix.__all__) - {"plots"}):
         each = getattr(ppl_mix, name)
-        made_by_us = name in ("Comparison", "FitWarning", "InputError") or name.endswith(
+        made_by_us = name in ("Comparison", "FitWarning", "InputError", "Study") or name.endswith(
             ("Fit", "Fits")
         )
         if name == "InverseWishart":

@@ -59,7 +59,9 @@ def write(
     overwrite: bool = False,
 ) -> None:
     """Lay out the groups' entries, as the end of the file's name asks. Any other is a page."""
-    named = [x | {"key": key, "name": group_name(groups.by, key)} for key, x in entries.items()]
+    named: list[dict[str, Any]] = [
+        x | {"key": key, "name": group_name(groups.by, key)} for key, x in entries.items()
+    ]
     sections = [each["section"] for each in named]
     document = Document(
         title=title or (sections[0].title if sections else "Model fit"),

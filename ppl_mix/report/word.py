@@ -25,7 +25,8 @@ _STYLE = f"""
 <w:rPr><w:sz w:val="17"/></w:rPr>
 <w:tblPr><w:tblBorders>{_RULE.format("top", 8, "000000")}{_RULE.format("bottom", 8, "000000")}
 {_RULE.format("insideH", 2, "BBBBBB")}</w:tblBorders>
-<w:tblCellMar><w:left w:w="70" w:type="dxa"/><w:right w:w="70" w:type="dxa"/></w:tblCellMar></w:tblPr>
+<w:tblCellMar><w:left w:w="70" w:type="dxa"/><w:right w:w="70"
+w:type="dxa"/></w:tblCellMar></w:tblPr>
 </w:style>"""
 
 
@@ -43,7 +44,7 @@ def _row(cells: Sequence[object], names: int, heading: bool) -> str:
 
 
 def _table_xml(table: Table) -> str:
-    widths = [min(x, 40) + 2 for x in table.widths()]
+    widths = [min(x, 18) + 4 for x in table.widths()]
     whole = (_PAGE[0] - 2 * _MARGIN) * _TWIPS
     grid = "".join(f'<w:gridCol w:w="{int(whole * x / sum(widths))}"/>' for x in widths)
     rows = [_row(list(table.cells), table.names, True)]
@@ -83,7 +84,7 @@ class _Writer:
 
     def figure(self, picture: Picture) -> None:
         image = io.BytesIO(base64.b64decode(picture.source.partition(",")[2]))
-        self.file.add_picture(image, width=Inches(9.5 if picture.wide else 5.2))
+        self.file.add_picture(image, width=Inches(8.8 if picture.wide else 4.4))
         self.file.paragraphs[-1].paragraph_format.keep_with_next = True
         self.say(f"Figure {next(self.figures)}. {picture.title}. {picture.caption}", "Caption")
 
@@ -91,7 +92,7 @@ class _Writer:
         caption = self.say(f"Table {next(self.tables)}. {table.title}", "Caption")
         caption.paragraph_format.keep_with_next = True
         if table.cells.shape[1]:
-            caption._p.addnext(parse_xml(_table_xml(table)))
+            caption._p.addnext(parse_xml(_table_xml(table)))  # noqa: SLF001
         self.note(table.note)
         for picture in table.pictures:
             self.figure(picture)

@@ -1,5 +1,6 @@
-"""Write a report as an Excel workbook: its words, a sheet for each table, and the unrounded data."""
+"""Write a report as a workbook: its words, a sheet for each table, and the unrounded data."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +58,7 @@ class _Writer:
             for column, value in enumerate(values):
                 if isinstance(value, bool | np.bool_):
                     sheet.write_boolean(row, column, bool(value))
-                elif isinstance(value, float | int | np.number) and abs(value) < np.inf:
+                elif isinstance(value, float | int | np.number) and math.isfinite(value):
                     sheet.write_number(row, column, value)
                 elif value is not None:
                     self._text(sheet, row, column, value)

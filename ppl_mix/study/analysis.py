@@ -25,7 +25,8 @@ def _with_rules(plan: Plan, has_fit: bool) -> Plan:
     beside = plan.beside or ("fisher" if rule != "fisher" else "model" if has_fit else "fold")
     if "model" in (rule, beside) and not has_fit:
         raise InputError(
-            "The rule 'model' needs the fit of a TrialModel. From counts alone, use 'fisher' or 'fold'."
+            "The rule 'model' needs the fit of a TrialModel. From counts alone, use 'fisher' or "
+            "'fold'."
         )
     if rule == beside:
         raise InputError(f"beside must be another rule than {rule!r}, which makes the calls.")
@@ -38,7 +39,8 @@ def _same_exclusions(fit: TrialFit, given: Mapping[str, Any] | None) -> Rules:
     rules = own if given is None else checked_rules(given)
     if excluding(rules) != excluding(own):
         raise InputError(
-            f"The plan excludes wells by {excluding(rules) or 'no rule'}, but the fit was made with "
+            f"The plan excludes wells by {excluding(rules) or 'no rule'}, but the fit was made "
+            "with "
             f"{excluding(own) or 'no rule'}. Exclusions act before the fit, so use the fit's own, "
             "or fit again under this plan."
         )
@@ -101,7 +103,8 @@ def analyse(
         The arm from which differences are taken. By default it is one whose name suggests a
         placebo, or else the first. The study's ``notes`` then say which was taken.
     arms, visits : list, optional
-        Their order. By default it is that of a factor's levels, or else of the numbers in the labels.
+        Their order. By default it is that of a factor's levels, or else of the numbers in the
+        labels.
     baseline_visit : optional
         The visit against which each subject's later responses are judged for a boost.
     strata : str or list of str, optional
@@ -171,8 +174,8 @@ def analyse(
     plan = Plan(**{name: given[name] for name in Plan.__dataclass_fields__})
     if not isinstance(source, TrialFit | pd.DataFrame):
         raise InputError(
-            f"analyse needs the fit of a TrialModel or a table of counts, not {type(source).__name__}."
-            " A TrialModel also takes a table with a single antigen."
+            "analyse needs the fit of a TrialModel or a table of counts, not "
+            f"{type(source).__name__}. A TrialModel also takes a table with a single antigen."
         )
     source = with_samples(source, samples)
     if isinstance(source, pd.DataFrame):

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.errors import InputError, listing
+from ppl_mix.study.boosts import boost_probability
 from ppl_mix.study.counts import Columns, Counts
 from ppl_mix.study.design import Design, named
 from ppl_mix.study.endpoints import Endpoint, find_endpoints
 from ppl_mix.study.plan import Group, Plan
-from ppl_mix.study.posterior import Posterior, at_least, boost_probability
+from ppl_mix.study.posterior import Posterior, at_least
 from ppl_mix.trial.calls import pooled_q_values
 from ppl_mix.trial.coding import CodedTrial
 
@@ -71,18 +72,28 @@ class _Caller:
         own = {
             name: np.column_stack([x, *(each[name] for each in joint)]) for name, x in own.items()
         }
-        if boosts and nets is not None:
+        if posterior and boosts and nets is not None:
             sums = [nets[..., group.members].sum(axis=-1) for group in self.groups.values()]
-            own["prob_boosted"] = self._boosts(own, np.dstack([nets, *sums]), endpoint)
+            own["prob_boosted"] = self._boosts(
+                own, np.dstack([nets, *sums]), endpoint, posterior.is_own
+            )
         return own
 
-    def _boosts(self, own: Columns, nets: np.ndarray, endpoint: Endpoint) -> np.ndarray:
+    def _boosts(
+        self, own: Columns, nets: np.ndarray, endpoint: Endpoint, is_own: np.ndarray
+    ) -> np.ndarray:
         baselines, antigens = self.design.baseline_samples, self.coded.shape[1]
         whole = own["tested"] & (endpoint.weights is None)
         for k, group in enumerate(self.groups.values(), antigens):
             whole[:, k] = whole[:, group.members].all(axis=1) & (not group.is_breadth)
         paired = whole & whole[baselines] & (baselines >= 0)[:, None]
-        return np.where(paired, boost_probability(nets, baselines, self.plan.boost_fold), np.nan)
+        found, visit = np.full(paired.shape, np.nan), self.design.samples["visit"].cat.codes
+        for k, antigen in np.ndindex(visit.max() + 1, paired.shape[1]):
+            if len(later := np.flatnonzero(paired[:, antigen] & (visit == k))):
+                both = nets[:, later, antigen], nets[:, baselines[later], antigen]
+                teaching = is_own[later] & is_own[baselines[later]]
+                found[later, antigen] = boost_probability(*both, self.plan.boost_fold, teaching)
+        return np.minimum(found, own["prob"])
 
 
 def _call_by_model(rows: pd.DataFrame, prob: str, above: pd.Series, plan: Plan) -> tuple[Any, Any]:
@@ -167,8 +178,7 @@ def make_calls(
     rows["pool"], rows["q_value"] = rows["antigen"].clip(lower=antigens - 1), np.nan
     lacking = []
     if posterior:
-        later = np.broadcast_to(posterior.summary.get("later", False), coded.shape[2])
-        rows["sets_threshold"] = ~rows["known_negative"] & ~later[rows["sample"]].astype(bool)
+        rows["sets_threshold"] = ~rows["known_negative"] & posterior.is_own[rows["sample"]]
         rows["q_value"], rows["model"] = _call_by_model(rows, "prob", rows["above"], plan)
         if posterior.levels is None:
             if unknown := [*dict.fromkeys(caller.lacking), *caller.groups]:

@@ -61,7 +61,7 @@ def between_arms(rows: pd.DataFrame, design: Design, rate_test: str) -> pd.DataF
         for reference, arm in combinations(arms, 2):
             both = arms[arm], arms[reference]
             results = (
-                _of_rates(*(called[x] for x in both), rate_test),
+                _of_rates(called[both[0]], called[both[1]], rate_test),
                 _of_magnitudes(*(net[x] for x in both)),
                 _of_magnitudes(*(net[x][called[x]] for x in both)),
             )

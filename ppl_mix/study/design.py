@@ -69,7 +69,7 @@ def named(given: Any, labels: list[Any], option: str) -> list[Any]:
 
 
 def _in_declared_order(given: Any, labels: list[Any], option: str) -> list[Any]:
-    """Apply a declared order. It may name labels that have no data yet, but must name all that do."""
+    """Apply a declared order, which must name all labels that have data, and may name more."""
     if given is None:
         return labels
     places = match_labels(pd.Series(listed(given), dtype=object), labels)
@@ -96,7 +96,7 @@ class Design:
 
     @property
     def baseline_samples(self) -> np.ndarray:
-        """The number of each sample's own baseline sample. It is -1 if there is none, or for itself."""
+        """The number of each sample's own baseline sample. It is -1 for none, and for itself."""
         at_baseline = (self.samples["visit"] == self.baseline).to_numpy()
         subject = pd.factorize(self.samples["subject"])[0]
         own = np.full(subject.max() + 1, -1)
@@ -130,7 +130,7 @@ def _reference(plan: Plan, arms: list[Any]) -> tuple[Any, bool, list[str]]:
 def lay_out(coded: CodedTrial, plan: Plan) -> Design:
     """Label the samples as the plan asks."""
     table, samples = coded.table, coded.labels("sample", ["subject", "visit"])
-    baseline, placebo, notes = None, None, []
+    baseline, placebo, notes = None, None, list[str]()
     for option in ("baseline_visit", "visits"):
         if getattr(plan, option) is not None and "visit" not in samples:
             raise InputError(

@@ -35,9 +35,8 @@ class _Parent:
         return Endpoint(name, self.number, self.parts.get(feature, [feature]), [feature])
 
     def _are_disjoint(self, features: list[int]) -> bool:
-        return all(
-            exclude_each_other(*pair) for pair in combinations(map(self.signs.get, features), 2)
-        )  # type: ignore[arg-type]
+        pairs = combinations([self.signs[k] for k in features], 2)
+        return all(exclude_each_other(*pair) for pair in pairs)
 
     def overall(self, name: Any, kind: str) -> Endpoint:
         """Make the endpoint of a response in any subset, or a score."""
@@ -108,6 +107,7 @@ def find_endpoints(coded: CodedTrial, declared: dict[Any, Any]) -> tuple[list[En
         if any(not each.gates and each.weights is None for each in present):
             notes.append(
                 f"The endpoint {name!r} has no magnitude, because its subsets share cells and the "
-                "table has no gate for their union. A classical rule calls it if it calls one of them."
+                "table has no gate for their union. A classical rule calls it if it calls one of "
+                "them."
             )
     return found, notes

@@ -36,7 +36,7 @@ def _arms(study: Analysis, rows: pd.DataFrame) -> np.ndarray:
 
 
 def _frame(study: Analysis, rows: pd.DataFrame, ax: Axes) -> tuple[np.ndarray, float]:
-    """Label the axis with all that varies but the arm. Return each row's place, and an arm's width."""
+    """Label the axis with all but the arm. Return each row's place, and an arm's width."""
     keys = [x for x in keys_of(rows, study.design, "arm", "visit") if rows[x].nunique() > 1]
     keys += ["visit"] if "visit" in rows and rows["visit"].nunique() > 1 else []
     group = (
@@ -123,15 +123,17 @@ def draw_magnitudes(study: Analysis, rows: pd.DataFrame, *, ax: Axes) -> Axes:
     lower, middle, upper = np.transpose(
         [np.quantile(height[place == x], [0.25, 0.5, 0.75]) for x in places]
     )
-    left, right, look = (
-        places - 0.42 * width,
-        places + 0.42 * width,
-        {"color": "#333333", "zorder": 3},
-    )
+    left, right = places - 0.42 * width, places + 0.42 * width
+    look: dict[str, Any] = {"color": "#333333", "zorder": 3}
     ax.hlines(np.r_[lower, upper], np.tile(left, 2), np.tile(right, 2), linewidth=0.7, **look)
     ax.vlines(np.r_[left, right], np.tile(lower, 2), np.tile(upper, 2), linewidth=0.7, **look)
     ax.hlines(middle, left, right, linewidth=1.8, **look)
-    above = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "top", "in_layout": False}
+    above: dict[str, Any] = {
+        "transform": ax.get_xaxis_transform(),
+        "ha": "center",
+        "va": "top",
+        "in_layout": False,
+    }
     for x in places:
         tally = f"{called[place == x].sum()}/{(place == x).sum()}"
         ax.text(x, 0.995, tally, fontsize=7.5, rotation=90 * upright, **above)
@@ -166,7 +168,7 @@ def boolean_signs(rows: pd.DataFrame) -> pd.DataFrame | None:
 
 
 def draw_heat_map(study: Analysis, rows: pd.DataFrame, *, ax: Axes) -> Axes:
-    """Draw the samples by their boolean subsets, above the grid of markers that names the subsets."""
+    """Draw the samples by their boolean subsets, above a grid of the subsets' markers."""
     if (signs := boolean_signs(rows)) is None:
         raise InputError("A heat map needs boolean subsets, with names such as 'IFNg+IL2-'.")
     by_model, bands = (

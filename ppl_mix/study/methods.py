@@ -13,17 +13,19 @@ def _rule(study: Analysis, rule: str) -> str:
     plan = study.plan
     if rule == "fisher":
         return (
-            "Fisher's rule called a response if the one-sided exact test against the pooled controls "
+            "Fisher's rule called a response if the one-sided exact test against the pooled "
+            "controls "
             f"had a p-value of at most {plan.fisher_level:g}, after Holm's adjustment over the "
             "antigens of the sample, parent and endpoint."
         )
     if rule == "fold":
         return (
-            f"The fold rule called a response that was at least {plan.fold:g} times its control, with "
-            f"a net of at least {plan.least_net:g}% of the parent cells."
+            f"The fold rule called a response that was at least {plan.fold:g} times its control, "
+            f"with a net of at least {plan.least_net:g}% of the parent cells."
         )
     return (
-        "The model called a response if the stimulated share was above the sample's own control, the "
+        "The model called a response if the stimulated share was above the sample's own control, "
+        "the "
         f"probability was at least {plan.least_probability:g}, and the q-value, pooled within the "
         f"endpoint, was at most {plan.fdr:g}."
     )
@@ -59,11 +61,11 @@ def _exclusion(rule: str, own: dict[str, Any]) -> str:
     if rule == "few_cells":
         return f"A well was {done} in a parent with fewer than {_limit(own['below'], ' cells')}."
     if rule == "high_background":
-        where = own.get("subset", "some subset")
-        return f"A sample was {done} in a parent if its control was above {_limit(own['above'], '%')} in {where}."
+        high = f"above {_limit(own['above'], '%')} in {own.get('subset', 'some subset')}"
+        return f"A sample was {done} in a parent if its control was {high}."
     if rule == "failed_positive_control":
         least = _limit(own["below"], "%") if "below" in own else "four standard errors"
-        return f"A sample was {done} if the net responses to its positive control added up to less than {least}."
+        return f"A sample was {done} if its positive control's nets added up to under {least}."
     return f"Counts were {done} as marked in the column \u201c{own['name']}\u201d."
 
 
@@ -80,15 +82,18 @@ def methods(study: Analysis) -> str:
     found += [_rule(study, str(rule)) for rule in (plan.rule, plan.beside)]
     if "boosted" in study.rows:
         found.append(
-            f"A response was boosted if its true size was more than {plan.boost_fold:g} times that of "
-            f"the same subject at {label_text(design.baseline)}, at a false discovery rate of {plan.fdr:g}."
+            f"A response was boosted if its true size was more than {plan.boost_fold:g} times that "
+            f"of the same subject at {label_text(design.baseline)}, at a false discovery rate of "
+            f"{plan.fdr:g}. Its probability came from the two samples' posterior draws, "
+            "weighted by an empirical-Bayes prior for the change within a subject."
         )
     found.append("Response rates have Wilson's 95% intervals.")
     if len(design.levels("arm")) > 1:
         found.append(
-            f"Arms were compared by {plan.rate_test.capitalize()}'s two-sided exact test for rates, and by "
-            "Wilcoxon's rank-sum test with mid-ranks for magnitudes. That test was exact unless the "
-            f"product of the two arms' sizes exceeded {MOST_PAIRS_OF_ARMS:,}."
+            f"Arms were compared by {plan.rate_test.capitalize()}'s two-sided exact test for "
+            "rates, and by "
+            "Wilcoxon's rank-sum test with mid-ranks for magnitudes. That test was exact unless "
+            f"the product of the two arms' sizes exceeded {MOST_PAIRS_OF_ARMS:,}."
         )
     if len(design.levels("visit")) > 1:
         found.append(

@@ -27,7 +27,11 @@ def listed(value: Any) -> list[Any]:
 
 
 def _check_number(option: str, value: Any, least: float, most: float = np.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= value <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not least <= float(value) <= most
+    ):
         span = f"between {least:g} and {most:g}" if np.isfinite(most) else f"at least {least:g}"
         raise InputError(f"{option} must be a number that is {span}, not {value!r}.")
 

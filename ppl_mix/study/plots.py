@@ -27,7 +27,7 @@ def _analysis(source: Any, arm: str | None = None, fdr: float = FDR) -> Analysis
         raise InputError("This figure needs a Study from analyse, or the fit of a TrialModel.")
     if arm is not None or fdr != FDR:
         raise InputError("A Study has its own arm and fdr. Give them to analyse, and not here.")
-    return source._analysis
+    return source._analysis  # noqa: SLF001
 
 
 def _chosen(rows: pd.DataFrame, **wanted: Any) -> pd.DataFrame:

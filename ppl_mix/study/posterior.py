@@ -1,4 +1,4 @@
-"""What a fit says of each endpoint: that it responds, alone or in a group, and that it is boosted.
+"""What a fit says of each endpoint: that some member responds, and by how much.
 
 The probabilities that a fit averages are more precise than its joint draws, so they are used where
 they apply, and hold the draws' frequencies in place elsewhere.
@@ -36,6 +36,10 @@ class Posterior:
         self.levels = joint_draws.levels_of(fit) if "joint_draws" in fit.datasets else None
         self.measured = (coded.pooled("total")[:, :-1] > 0).T
         self.subsets = self._array("prob", "feature") * self.measured
+        # The samples that `apply_to` has added are judged by what the others have settled.
+        self.is_own = ~np.broadcast_to(self.summary.get("later", False), coded.shape[2]).astype(
+            bool
+        )
 
     def _array(self, name: str, last: str) -> np.ndarray:
         return self.summary[name].transpose("specimen", "antigen", last).to_numpy().clip(0.0, 1.0)
@@ -72,8 +76,3 @@ class Posterior:
         """Return the posterior mean of a score."""
         fitted = np.less(endpoint.members, self.coded.fitted_features)
         return self.subsets[..., self._fitted(endpoint)] @ np.compress(fitted, endpoint.weights)  # type: ignore[arg-type]
-
-
-def boost_probability(nets: np.ndarray, baselines: np.ndarray, fold: float) -> np.ndarray:
-    """Return the probability that each true net is over `fold` times that of its baseline sample."""
-    return (nets > np.float32(fold) * nets[:, baselines]).mean(axis=0)

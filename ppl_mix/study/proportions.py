@@ -26,7 +26,8 @@ def _log_ways(size: int) -> np.ndarray:
 def barnard(first: int, among: int, second: int, others: int) -> float:
     """Return the p-value of Barnard's test with the pooled z statistic.
 
-    SciPy's version takes fifty times as long, and loses tables whose statistic ties with the one seen.
+    SciPy's version takes fifty times as long, and loses tables whose statistic ties with the one
+    seen.
     """
     x, y = np.ogrid[: among + 1, : others + 1]
     z, size = _pooled_z(x, among, y, others), among + others

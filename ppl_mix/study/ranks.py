@@ -29,8 +29,8 @@ def _doubled_ranks(values: np.ndarray) -> np.ndarray:
     return (2 * np.cumsum(times) - times + 1)[place]
 
 
-def _two_sided(law: np.ndarray, seen: float, mean: float) -> float:
-    return min(float(law[np.abs(np.arange(len(law)) - mean) >= abs(seen - mean)].sum()), 1.0)
+def _two_sided(sums: np.ndarray, chances: np.ndarray, seen: float, mean: float) -> float:
+    return min(float(chances[np.abs(sums - mean) >= abs(seen - mean)].sum()), 1.0)
 
 
 @lru_cache(256)
@@ -51,7 +51,7 @@ def _law_of_a_sum(ranks: tuple[int, ...], size: int) -> np.ndarray:
 
 
 def rank_sum(first: np.ndarray, second: np.ndarray) -> Shift:
-    """Compare two groups. An interval that so few observations cannot bound is infinite."""
+    """Compare two groups. There is no interval if the observations are too few or too tied."""
     m, n = len(first), len(second)
     ranks = _doubled_ranks(np.r_[first, second])
     seen, mean = ranks[:m].sum(), m * (m + n + 1)
@@ -62,7 +62,7 @@ def rank_sum(first: np.ndarray, second: np.ndarray) -> Shift:
             law, sums = law[sums][::-1], ranks.sum() - sums[::-1]
         else:
             law = law[sums]
-        p = min(float(law[np.abs(sums - mean) >= abs(seen - mean)].sum()), 1.0)
+        p = _two_sided(sums, law, seen, mean)
         ends = sums[np.searchsorted(np.cumsum(law), np.array([_TAIL, 1.0 - _TAIL]) - 1e-12)]
     else:
         sd = np.sqrt(m * n / (m + n) * ranks.var(ddof=1))
@@ -72,6 +72,8 @@ def rank_sum(first: np.ndarray, second: np.ndarray) -> Shift:
     fewest, most = (ends - m * (m + 1)) / 2.0
     steps = np.r_[-np.inf, np.sort(np.subtract.outer(first, second), axis=None), np.inf]
     lower, upper = steps[m * n - int(np.floor(most))], steps[m * n + 1 - int(np.ceil(fewest))]
+    if most > (steps[1:-1] > steps[1]).sum():
+        lower = upper = np.nan
     return Shift(float(np.median(steps[1:-1])), float(lower), float(upper), p)
 
 
@@ -87,4 +89,4 @@ def signed_rank(changes: np.ndarray) -> float:
     for rank in ranks.tolist():
         law[rank : end + rank] += law[:end]
         end += rank
-    return _two_sided(law / law.sum(), seen, mean)
+    return _two_sided(np.arange(len(law)), law / law.sum(), seen, mean)

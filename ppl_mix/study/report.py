@@ -56,7 +56,7 @@ def _with_pictures(
         size = WHOLE if wide else HALF, 4.4 if kind == "Boolean subsets" else 3.3
         title = f"{kind}: {figures.shared_labels(study, own)}".removesuffix(": ")
         drawn.append(picture(title, _CAPTIONS[kind], partial(draw, study, own), size))
-    more = f" Only the first {most} of {len(parts)} figures are drawn. ppl_mix.plots draws any of them."
+    more = f" Only the first {most} of {len(parts)} figures are here. ppl_mix.plots draws any."
     return replace(
         table, note=table.note + more * (len(parts) > most), pictures=[*table.pictures, *drawn]
     )
@@ -159,9 +159,10 @@ def study_section(study: Analysis, detailed: bool = True, truth: str | None = No
     section.preface = "A sample is one subject at one visit."
     if study.plan.rule == "model":
         section.preface += (
-            f" The false discovery rate (FDR) is {100 * study.plan.fdr:g}%: at most about that share "
-            "of an endpoint's calls is expected to be wrong. It holds over the whole trial, and may be "
-            "higher within one antigen, visit or arm."
+            f" The false discovery rate (FDR) is {100 * study.plan.fdr:g}%: at most about that "
+            "share "
+            "of an endpoint's calls is expected to be wrong. It holds over the whole trial, and "
+            "may be higher within one antigen, visit or arm."
         )
     if detailed and len(study.rows):
         section.tables = _tables(study, lead)

@@ -115,8 +115,8 @@ class Analysis:
     @cached_property
     def accounting(self) -> pd.DataFrame:
         """The numbers of subjects, and the wells that the exclusions found."""
-        shown = self.fit.datasets["latent_summary"].get("shown", True) if self.fit else True
-        shown = np.broadcast_to(shown, self.coded.shape[2]).astype(bool)
+        marked = self.fit.datasets["latent_summary"].get("shown", True) if self.fit else True
+        shown = np.broadcast_to(marked, self.coded.shape[2]).astype(bool)
         return accounting.account(self.coded, self.design, self.exclusions, self.rows, shown)
 
     def table(self, name: str) -> pd.DataFrame:
@@ -194,7 +194,7 @@ class Study:
     def write(
         self, path: str | os.PathLike[str], *, title: str | None = None, overwrite: bool = False
     ) -> None:
-        """Write the tables with their captions and footnotes, the figures and a paragraph of methods.
+        """Write the tables with their captions and footnotes, the figures and the methods.
 
         Parameters
         ----------

@@ -18,7 +18,7 @@ def keys_of(rows: pd.DataFrame, design: Design, *without: str) -> list[Any]:
 
 
 def rates(rows: pd.DataFrame, design: Design) -> pd.DataFrame:
-    """Count the responders, with Wilson's intervals. Count the boosted too, if there are any calls."""
+    """Count the responders, with Wilson's intervals. Count any who are boosted too."""
     groups = rows.groupby(keys_of(rows, design), observed=True)
     table = groups["responder"].agg(subjects="size", responders="sum", estimate="mean")
     table["lower"], table["upper"] = wilson(table["responders"], table["subjects"])

@@ -1,4 +1,4 @@
-"""A study's tables as a report prints them: rounded, with the arms side by side, and with footnotes."""
+"""A study's tables as a report prints them: rounded, with the arms side by side and footnotes."""
 
 from decimal import ROUND_HALF_UP, Decimal
 from typing import Any
@@ -8,7 +8,7 @@ import pandas as pd
 
 from ppl_mix.assay.arms import arm_name
 from ppl_mix.data.labels import label_text
-from ppl_mix.report.parts import Table, number
+from ppl_mix.report.parts import Table
 from ppl_mix.study.comparisons import FEWEST
 from ppl_mix.study.result import Analysis
 from ppl_mix.study.summaries import keys_of
@@ -29,7 +29,7 @@ _HEADINGS = {
         "reason",
     )
 }
-_NO_TEST = f"No test is made with fewer than {FEWEST} in a group, and no p-value is adjusted for multiplicity."
+_NO_TEST = f"A test needs {FEWEST} in each group, and no p-value is adjusted for multiplicity."
 
 
 def percent(share: float) -> str:
@@ -45,15 +45,9 @@ def _p_value(p: float) -> str:
 
 
 def _net(value: float) -> str:
-    return (
-        "-\u221e"
-        if value == -np.inf
-        else "\u221e"
-        if value == np.inf
-        else number(value)
-        if value
-        else "0"
-    )
+    if not np.isfinite(value):
+        return NONE if np.isnan(value) else "\u221e" if value > 0 else "-\u221e"
+    return f"{value:z.0f}" if value % 1 == 0 else f"{value:z.3f}"
 
 
 def places(table: pd.DataFrame, names: Any) -> pd.DataFrame:
@@ -102,12 +96,13 @@ def rates(study: Analysis, title: str = "Response rates") -> Table:
         "known_negative"
     ].any()
     text = [
-        f"{x.responders} / {x.subjects}{mark}\n{percent(x.estimate)}% ({percent(x.lower)}{NONE}{percent(x.upper)})"
+        f"{x.responders} / {x.subjects}{mark}\n{percent(x.estimate)}% "
+        f"({percent(x.lower)}{NONE}{percent(x.upper)})"
         for x, mark in zip(table.itertuples(), np.where(declared, "\u2020", ""), strict=True)
     ]
     note = (
-        f"Responders by {RULE_NAMES[str(study.plan.rule)]} / subjects analysed, and their percentage "
-        "with Wilson's 95% interval, which takes the calls as given."
+        f"Responders by {RULE_NAMES[str(study.plan.rule)]} / subjects analysed, and their "
+        "percentage with Wilson's 95% interval, which takes the calls as given."
     ) + " \u2020 These include known negatives, called as if they were undeclared." * bool(
         declared.any()
     )
@@ -137,7 +132,8 @@ def magnitudes(study: Analysis) -> Table:
     """Make the table of net responses."""
     table = study.magnitudes.query("subjects > 0")
     text = [
-        f"n = {x.subjects}\n{_net(x.median)} [{_net(x.min)}, {_net(x.max)}]\n{_net(x.mean)} ({_net(x.sd)})"
+        f"n = {x.subjects}\n{_net(x.median)} [{_net(x.min)}, {_net(x.max)}]\n{_net(x.mean)} "
+        f"({_net(x.sd)})"
         for x in table.itertuples()
     ]
     names = {
@@ -147,9 +143,9 @@ def magnitudes(study: Analysis) -> Table:
     }
     table = table.assign(measure=table["measure"].cat.rename_categories(names))
     note = (
-        "The number of subjects, the median [least, greatest], and the mean (SD) of the observed net "
-        "response. That is the stimulated percentage of the parent cells less the control's, unless "
-        "the line is for a score or a breadth."
+        "The number of subjects, the median [least, greatest], and the mean (SD) of the observed "
+        "net response. That is the stimulated percentage of the parent cells less the control's, "
+        "unless the line is for a score or a breadth."
     )
     return _by_arm(study, "Magnitudes", table, text, note, "measure")
 
@@ -174,7 +170,8 @@ def _intervals(part: pd.DataFrame, heading: str, write: Any) -> pd.Series:
     text = [
         NONE
         if np.isnan(x.difference)
-        else f"{write(x.difference)}\n({write(x.lower)} to {write(x.upper)})"
+        else write(x.difference)
+        + f"\n({write(x.lower)} to {write(x.upper)})" * (not np.isnan(x.lower))
         for x in part.itertuples()
     ]
     return pd.Series(text, dtype=object, name=f"{heading}\nDifference")
@@ -210,8 +207,9 @@ def between_visits(study: Analysis) -> Table:
         changes = part["difference"].map(write).astype(object).rename(f"{heading}{unit}\nChange")
         columns += [changes, _p_values(part, heading)] * bool(part["difference"].notna().any())
     note = (
-        f"Each visit less {label_text(first)}, in the subjects who have both. Rates are compared by "
-        "the exact McNemar test. For magnitudes the change is the median, with Wilcoxon's signed-rank "
+        f"Each visit less {label_text(first)}, in the subjects who have both. Rates are compared "
+        "by the exact McNemar test. For magnitudes the change is the median, with Wilcoxon's "
+        "signed-rank "
         f"test, and a responder is one at both visits. All tests are two-sided. {_NO_TEST}"
     )
     return _table("Comparisons between visits", labels, columns, note)
@@ -243,7 +241,7 @@ def agreement(study: Analysis) -> Table:
         headings |= {f"{x}_{where}": f"{words}\n{x.capitalize()}" for x in rules}
     columns = [table[x].astype(str).rename(name) for x, name in headings.items() if x in table]
     columns.insert(4, table["agreement"].map(percent).astype(object).rename("Agreement, %"))
-    note = "The tests of all visits and arms are counted together, except where a column says otherwise."
+    note = "All visits and arms are counted together, except where a column says otherwise."
     title = f"Agreement of {' and '.join(map(RULE_NAMES.__getitem__, rules))}"
     return _table(title, places(table, _lines(study, table)), columns, note)
 

@@ -34,9 +34,10 @@ _CROWDED = 0.5  # of the cells, which only the subset that is negative for every
 def _check_limit(rule: str, setting: str, limit: Any) -> None:
     by_parent = isinstance(limit, Mapping) and rule != "failed_positive_control"
     for each in limit.values() if by_parent else [limit]:
-        if isinstance(each, bool) or not isinstance(each, numbers.Real) or not each >= 0:
+        if isinstance(each, bool) or not isinstance(each, numbers.Real) or not float(each) >= 0:
             raise InputError(
-                f"In the exclusion {rule!r}, {setting} must be a number of at least 0, not {each!r}."
+                f"In the exclusion {rule!r}, {setting} must be a number of at least 0, not "
+                f"{each!r}."
             )
 
 

@@ -13,7 +13,7 @@ CLEAR = 4.0  # standard errors, by which a positive control must stand above the
 
 
 def positive_nets(coded: "CodedTrial", rows: pd.DataFrame, clear: float = CLEAR) -> pd.DataFrame:
-    """Add up each positive well's ``net`` responses, beside the ``usual`` sum. Say if it is ``flat``."""
+    """Return each positive well's summed ``net``, the ``usual`` sum, and whether it is ``flat``."""
     controls = rows[rows["antigen"] == CONTROL]
     rows = rows[(rows["antigen"] == POSITIVE) & (rows["total"] > 0)]
     pooled = controls.groupby(["sample", "feature"])[["count", "total"]].sum()

@@ -103,17 +103,45 @@ def test_a_whole_trial_opens_with_its_rates_and_folds_its_subjects_away(browser,
     assert run("fit", path, "--out", tmp_path / "out", "--seed", 1, *flags) == 0
     page = opened(browser, tmp_path / "out" / "report.html")
     titles = page.locator("summary").all_inner_texts()
-    assert titles[:3] == ["Response rates", "Magnitudes over time", "Negative-control check"]
-    assert titles[3].startswith("Quality")
-    rates, _, check, quality, _, names = (page.locator("details.table").nth(k) for k in range(6))
+    assert titles[:2] == ["Response rates", "Comparisons between arms"]
+    starts = (
+        "Response rates",
+        "Comparisons between arms",
+        "Negative-control check",
+        "Quality",
+        "Who",
+    )
+    rates, differences, check, quality, names = (
+        page.locator("details.table").nth(
+            next(k for k, x in enumerate(titles) if x.startswith(start))
+        )
+        for start in starts
+    )
     assert rates.bounding_box()["y"] < 800
     assert rates.locator("tbody tr").count() == 8
-    assert "Difference (95% interval)" in rates.inner_text()
+    assert "Newcombe" in differences.inner_text()
     assert "optimistic" in check.inner_text()
     assert HOSTILE in quality.inner_text()
-    assert page.get_by_alt_text("Env, CD4").bounding_box()["y"] < check.bounding_box()["y"]
+    figure = page.get_by_alt_text("Magnitudes: Env, CD4").first
+    assert figure.bounding_box()["y"] < check.bounding_box()["y"]
     assert not names.locator("table").is_visible()
     names.locator("summary").click()
     assert "s01" in names.inner_text() or "s02" in names.inner_text()
     assert page.locator("script").count() == 0
     opened(browser, tmp_path / "out" / "report.html", 400)
+
+
+def test_a_study_opens_with_the_arms_side_by_side_and_fits_the_screen(browser, tmp_path):
+    counts = ppl_mix.simulate_whole_trial(24, subsets=2, seed=1)
+    doses = counts["subject"].str[1:].astype(int) % 3 * 40 + 20
+    vaccine = doses.astype(str) + " \u00b5g eOD-GT8 60mer + AS01B"
+    counts["arm"] = vaccine.where(counts["arm"] == "vaccine", "Placebo")
+    plan = {"rule": "fold", "baseline_visit": "day0", "endpoints": {"IFN-g and/or IL-2": "IFNg"}}
+    ppl_mix.analyse(counts, arm="arm", **plan).write(tmp_path / "study.html")
+    page = opened(browser, tmp_path / "study.html", 1200)
+    assert re.search(r"against \d / 6 \(.*\) in Placebo", page.locator(".answer").inner_text())
+    headings = page.locator("table").first.locator("th").all_inner_texts()
+    assert [x.split()[0] for x in headings[-4:]] == ["Placebo", "20", "60", "100"]
+    page.evaluate("document.querySelectorAll('details').forEach(x => x.open = true)")
+    spare = "[...document.querySelectorAll('.scroll')].map(x => x.clientWidth - x.scrollWidth)"
+    assert min(page.evaluate(spare)) >= 0
