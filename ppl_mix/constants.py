@@ -7,7 +7,7 @@ VERSION = "0.2.0"
 FDR, DETAILED_GROUPS = 0.05, 20
 Z_95 = 1.959963984540054  # the half-width of a normal 95% interval, in standard errors
 DECLARATION = "declaration.toml"  # in a folder of results
-LAYOUTS = ("tidy", "paired", "flowjo", "mimosa")
+LAYOUTS = ("tidy", "paired", "flowjo", "mimosa", "elispot")
 ROLES = {
     "subject": "the subject",
     "subset": "the cell subset",
@@ -27,6 +27,7 @@ TRIAL_ROLES = {
     "visit": "the visit or time point",
     "parent": "the parent population, such as CD4",
     "well": "what tells replicate wells apart",
+    "batch": "what pairs each well with its own controls, such as the plate; or several: COL,COL",
 }
 TRIAL_OPTIONS = ("known_negative", "positive_control", "exclusions")
 RULES = ("model", "fisher", "fold")

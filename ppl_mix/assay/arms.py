@@ -20,7 +20,9 @@ def arm_masks(counts: pd.DataFrame, subjects: Any, arm: str | None) -> dict[Any,
     values = counts[arm].groupby(counts["subject"], observed=True)
     for subject in values.nunique().loc[lambda n: n > 1].index[:1]:
         raise InputError(
-            f"{arm!r} is not a subject-level column: it varies within {str(subject)!r}."
+            f"{arm!r} is not a subject-level column: it varies within {str(subject)!r}, who has "
+            f"{listing(values.get_group(subject).dropna().unique())}. Correct those rows, or give "
+            "each subject one value in a table of subjects (--samples)."
         )
     factor = as_factor(values.first().reindex(subjects))
     arms = {level: factor.codes == k for k, level in enumerate(factor.categories)}

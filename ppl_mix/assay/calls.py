@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ppl_mix.assay.markers import score_weights
+from ppl_mix.assay.scores import score_weights
 from ppl_mix.errors import check_fdr
 from ppl_mix.lazy import module
 

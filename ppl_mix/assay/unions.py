@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ppl_mix.assay.markers import markers
+from ppl_mix.data.markers import markers
 from ppl_mix.errors import listing
 
 _OR = re.compile(

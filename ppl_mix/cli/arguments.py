@@ -61,19 +61,16 @@ def _add_plan(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
 def _add_report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "results",
+        nargs="+",
         metavar="RESULTS",
-        help="the --out folder of a fit, a saved fit, or under a classical --rule a file of counts",
+        help="the --out folder of a fit, a saved fit, or for a classical --rule the counts",
     )
     parser.add_argument("--out", required=True, metavar="DIR", help="folder for the documents")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier report")
     parser.add_argument("--model", metavar="FILE.toml", help="the plan, which flags override")
-    parser.add_argument(
-        "--samples",
-        action="append",
-        metavar="FILE",
-        help="a table of subjects to join, such as the arms after unblinding; may be repeated",
-    )
     _add_plan(parser)
+    _add_reading(parser)
+    _add_positive_control(parser)
 
 
 def _add_demo(parser: argparse.ArgumentParser) -> None:
@@ -123,6 +120,10 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
         help="CSV or other delimited text, xlsx, Parquet, rds, RData, sas7bdat or xpt; several "
         "files, such as one for each plate, make one table",
     )
+    _add_reading(parser)
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
     samples = parser.add_argument_group("who and what each sample is")
     samples.add_argument(
         "--sample-pattern",
@@ -139,15 +140,36 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
     file = parser.add_argument_group("file (recognised where that is certain)")
     file.add_argument("--encoding", help="if not UTF-8, UTF-16 or Windows-1252")
     file.add_argument(
-        "--sheet", metavar="NAME", help="the sheet of a workbook, or an R file's data frame"
+        "--sheet",
+        action="append",
+        metavar="NAME",
+        help="the sheet of a workbook, or an R file's data frame; may be repeated",
     )
     file.add_argument("--decimal", metavar="MARK", help="the decimal mark: a point or a comma")
+    file.add_argument(
+        "--column-pattern",
+        metavar="PATTERN",
+        help='how the columns of a wide table are named, such as "{parent}.{subset}...Count"',
+    )
+    file.add_argument(
+        "--upper-limit", type=int, metavar="N", help="the most spots that a reader counts"
+    )
     file.add_argument("--layout", choices=LAYOUTS, help="of the counts")
     file.add_argument(
         "--control", action="append", metavar="NAME", help="the negative control; may be repeated"
     )
     for role, meaning in (ROLES | TRIAL_ROLES).items():
-        file.add_argument(flag(role), metavar="COL", help=meaning)
+        several: dict = {"type": _names, "action": "extend"} if role == "batch" else {}
+        file.add_argument(flag(role), metavar="COL", help=meaning, **several)
+
+
+def _add_positive_control(group: "argparse._ActionsContainer") -> None:
+    group.add_argument(
+        "--positive-control",
+        action="append",
+        metavar="NAME",
+        help="a stimulation to use only for quality, if not SEB, PHA or PMA; may be repeated",
+    )
 
 
 def _add_check(parser: argparse.ArgumentParser) -> None:
@@ -170,12 +192,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="samples that cannot respond, such as visit=day0, or a column of true and false; "
         "may be repeated, for more values or more conditions",
     )
-    trial.add_argument(
-        "--positive-control",
-        action="append",
-        metavar="NAME",
-        help="a stimulation to use only for quality, if not SEB, PHA or PMA; may be repeated",
-    )
+    _add_positive_control(trial)
 
     model = parser.add_argument_group("one antigen (by default chosen to suit the table)")
     _add_switches(model)

@@ -38,21 +38,29 @@ def declaration_of(arguments: Namespace) -> Declaration:
     if not arguments.model and getattr(arguments, "frozen", None):
         keys = dict(Declaration.load(Path(arguments.frozen) / DECLARATION))
         keys.pop("record", None)  # the files are meant to differ
+    return Declaration(**with_flags(keys, arguments))
+
+
+def with_flags(keys: dict, arguments: Namespace) -> dict:
+    """Lay the flags over the keys of a declaration."""
+    keys = dict(keys)
     if columns := given(arguments, ROLES | TRIAL_ROLES):
         # A column that a flag gives a part loses the one that it had.
         kept = {role: x for role, x in keys.get("columns", {}).items() if x not in columns.values()}
         keys["columns"] = kept | columns
     keys |= given(arguments, KEYS)
-    if arguments.known_negative:
+    if len(arguments.sheet or ()) == 1:
+        keys["sheet"] = arguments.sheet[0]
+    if getattr(arguments, "known_negative", None):
         keys["known_negative"] = _known_negative(arguments.known_negative)
-    return Declaration(**keys)
+    return keys
 
 
 def with_arm(
-    declared: Declaration, table: pd.DataFrame, added: list[str]
+    declared: Declaration, table: pd.DataFrame, added: list[str], always: bool = False
 ) -> tuple[Declaration, list[str]]:
     """Take a column of arms that a table of samples has `added`, which is what it is there for."""
-    if "samples" not in declared or declared.keys() & {"arm", "formula"}:
+    if not (always or "samples" in declared) or declared.keys() & {"arm", "formula"}:
         return declared, []
     subjects = table.groupby("subject", observed=True)
     added = [name for name in added if name in table and name != "subject"]

@@ -1,5 +1,6 @@
 """``ppl-mix fit``."""
 
+import shutil
 import warnings
 from argparse import Namespace
 from contextlib import closing
@@ -17,6 +18,7 @@ from ppl_mix.cli.main import INTERRUPTED, NOT_CONVERGED, SOME_FAILED
 from ppl_mix.cli.outputs import write_tables
 from ppl_mix.constants import DECLARATION, PLAN_OPTIONS
 from ppl_mix.data.sources import listed
+from ppl_mix.data.tables import Sheet
 from ppl_mix.errors import FitWarning, InputError, check_count, counted
 from ppl_mix.inference.machine import available_cores
 from ppl_mix.jobs import count_models
@@ -47,29 +49,72 @@ def _check_labels(table: pd.DataFrame, declared: Declaration) -> None:
             _ = analysis_of_counts(rows, plan, choices.exclusions, *more).rows
 
 
-def _fit(declared: Declaration, table: pd.DataFrame, out: Path, where: dict) -> GroupFits:
-    """Fit, with the declaration in the folder from the start, so that a killed run is known."""
-    path = out / DECLARATION
-    before, created = path.read_bytes() if path.exists() else None, not out.exists()
+def _fit(declared: Declaration, table: pd.DataFrame, home: Path, where: dict) -> GroupFits:
+    """Fit, with the declaration beside the fits from the start, so that a killed run is known."""
+    is_new = not (path := home / DECLARATION).exists()
     declared.save(path, overwrite=True)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # they are printed with each result
-            return declared.fit(table, folder=out / folder.FITS, overwrite=True, **where)
-    except InputError:
-        # Nothing was fitted, so the corrected command must find the folder as it was.
-        path.unlink() if before is None else path.write_bytes(before)
-        if created and not any(out.iterdir()):
-            out.rmdir()
+            fits = declared.fit(table, folder=home / folder.FITS, overwrite=True, **where)
+    except (InputError, OSError):
+        # If nothing was fitted, the corrected command must find the folder as it was.
+        if is_new and not saved_paths(home / folder.FITS):
+            path.unlink()
         raise
+    current = {fit_path(home / folder.FITS, key) for key in fits}
+    for stale in set() if fits.interrupted else set(saved_paths(home / folder.FITS)) - current:
+        stale.unlink()
+    return fits
 
 
-def _remove_stale(fits: GroupFits, out: Path) -> None:
-    """Remove whatever is left of another run, which would pass for a result of this one."""
-    current = {fit_path(out / folder.FITS, key) for key in fits}
-    stale = set() if fits.interrupted else set(saved_paths(out / folder.FITS)) - current
-    for path in [*folder.results(out), *stale]:
-        path.unlink(missing_ok=True)
+def _write_page(
+    studies: Studies,
+    drafts: Drafts,
+    declared: Declaration,
+    files: int,
+    notes: list[str],
+    path: Path,
+) -> None:
+    names, checksums = (listed(declared["record"][key]) for key in ("file", "sha256"))
+    origin = [f"Data: {x}, SHA-256 {y}." for x, y in zip(names, checksums, strict=True)]
+    data = names[0] + f" and {counted(files - 1, 'other file')}" * (files > 1)
+    title = f"{'Mixed model of' if 'formula' in declared else 'Responders in'} {data}"
+    documents.write(
+        studies.fits, drafts.entries(studies), path, title, [" ".join([*origin, *notes])]
+    )
+
+
+def _fit_and_write(arguments: Namespace, declared: Declaration, sheet: Sheet, stage: Path) -> int:
+    out, choices = stage.parent, choices_of(declared)
+    declared, resumed, replaces = folder.claim(
+        out, declared.with_record(arguments.files), arguments.overwrite
+    )
+    if resumed:
+        kept = len(saved_paths(out / folder.FITS))
+        print(f"{out} holds this run: {kept} saved fits are kept, and the tables are written anew.")
+    if not replaces:
+        shutil.rmtree(stage, ignore_errors=True)  # whatever it holds is of a run that was given up
+    home = folder.stage_fits(out).parent if replaces else out
+    # Starting a helper takes as long as the figures of a group or two.
+    several = sum(1 for _ in split(sheet.table, declared.get("by", []))) > 2
+    helpers = several * ((arguments.cores or available_cores()) - 1)
+    with closing(Drafts(home / folder.FITS, choices, arguments.detailed, helpers)) as drafts:
+        where = given(arguments, ["cores", "scheduler"]) | {"when_done": drafts.begin}
+        if (fits := _fit(declared, sheet.table, home, where)).interrupted and replaces:
+            print(f"Interrupted. {out} keeps its results, and the same command goes on from here.")
+            return INTERRUPTED
+        write_tables(studies := Studies(fits, choices), stage)
+        _write_page(
+            studies, drafts, declared, len(arguments.files), sheet.notes, stage / folder.REPORT
+        )
+    converged = all(each.converged for each in fits.values()) if arguments.strict else True
+    folder.publish(out)
+    print(f"Wrote the tables, the fits and {out / folder.REPORT} (seed {fits.seed}).")
+    if fits.interrupted:
+        print("Interrupted. The same command goes on from here.")
+        return INTERRUPTED
+    return SOME_FAILED if fits.failures else NOT_CONVERGED * (not converged)
 
 
 def run(arguments: Namespace) -> int:
@@ -78,43 +123,11 @@ def run(arguments: Namespace) -> int:
     out, blinded = Path(arguments.out), arguments.arm is None
     declared, sheet = read(declaration_of(arguments), arguments.files, blinded)
     sheet.warn_of_doubts()
-    _check_labels(table := sheet.table, declared)
+    _check_labels(sheet.table, declared)
     if "frozen" in declared and Path(declared["frozen"]).resolve() == out.resolve():
         raise InputError("The results would replace those of --frozen. Choose another --out.")
     for path in input_files(declared, arguments.files):
         if Path(path).resolve() in [each.resolve() for each in folder.results(out)]:
             raise InputError(f"The results would replace {path}. Choose another --out.")
-    declared, resumed = folder.claim(
-        out, declared.with_record(arguments.files), arguments.overwrite
-    )
-    if resumed:
-        kept = len(saved_paths(out / folder.FITS))
-        print(f"{out} holds this run: {kept} saved fits are kept, and the tables are written anew.")
-    choices = choices_of(declared)
-    # Starting a helper takes as long as the figures of a group or two.
-    several = sum(1 for _ in split(table, declared.get("by", []))) > 2
-    helpers = several * ((arguments.cores or available_cores()) - 1)
-    with closing(Drafts(out / folder.FITS, choices, arguments.detailed, helpers)) as drafts:
-        where = given(arguments, ["cores", "scheduler"]) | {"when_done": drafts.begin}
-        fits = _fit(declared, table, out, where)
-        _remove_stale(fits, out)
-        write_tables(studies := Studies(fits, choices), out)
-        entries = drafts.entries(studies)
-    names, checksums = (listed(declared["record"][key]) for key in ("file", "sha256"))
-    origin = [f"Data: {x}, SHA-256 {y}." for x, y in zip(names, checksums, strict=True)]
-    others = len(arguments.files) - 1
-    data = names[0] + f" and {counted(others, 'other file')}" * bool(others)
-    documents.write(
-        fits,
-        entries,
-        out / folder.REPORT,
-        title=f"{'Mixed model of' if 'formula' in declared else 'Responders in'} {data}",
-        notes=[" ".join([*origin, *sheet.notes])],
-    )
-    print(f"Wrote the tables, the fits and {out / folder.REPORT} (seed {fits.seed}).")
-    if fits.interrupted:
-        print("Interrupted. The same command goes on from here.")
-        return INTERRUPTED
-    if fits.failures:
-        return SOME_FAILED
-    return NOT_CONVERGED * (arguments.strict and not all(x.converged for x in fits.values()))
+    with folder.held(out) as stage:
+        return _fit_and_write(arguments, declared, sheet, stage)

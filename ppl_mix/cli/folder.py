@@ -1,6 +1,16 @@
-"""The output folder of a run: which files it may hold, and whether they may be replaced."""
+"""The output folder of a run: which files it may hold, and how one run's replace another's.
 
+A run writes into a hidden folder inside it, and moves its files out only when all are complete. So
+whatever stops a run, the folder never shows the files of two runs side by side.
+"""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import filelock
 
 from ppl_mix.constants import DECLARATION
 from ppl_mix.data.writing import check_free
@@ -27,6 +37,8 @@ TABLES = (
     *(f"study_{name}" for name in STUDY_TABLES),
 )
 REPORT, FITS = "report.html", "fits"
+STAGE, _LOCK, _PARTIAL = ".incoming", ".lock", ".*.partial"
+_COMPLETE, _CLEARED = "complete", "cleared"  # mark how far the staged files have got
 DOCUMENTS = ".html", ".docx", ".xlsx"
 
 
@@ -57,13 +69,14 @@ def _difference(earlier: Declaration | None, declared: Declaration) -> str:
     return "with another " + ", ".join(changed).replace("record", "input file or version")
 
 
-def claim(folder: Path, declared: Declaration, overwrite: bool) -> tuple[Declaration, bool]:
-    """The declaration with its seed, and whether the folder holds a start on this very run.
+def claim(folder: Path, declared: Declaration, overwrite: bool) -> tuple[Declaration, bool, bool]:
+    """The declaration with its seed, and whether the folder holds this very run or another.
 
     A folder with the results of any other run is refused, unless they may be overwritten.
     """
     earlier = _earlier(folder)
-    seed = declared.get("seed", earlier.get("seed") if earlier else None)
+    latest = _earlier(folder / STAGE) or earlier
+    seed = declared.get("seed", latest.get("seed") if latest else None)
     declared = Declaration(**{**declared, "seed": choose_seed(seed)})
     same = earlier is not None and _essence(earlier) == _essence(declared)
     ours = [folder / DECLARATION, *results(folder), *saved_paths(folder / FITS)]
@@ -73,4 +86,83 @@ def claim(folder: Path, declared: Declaration, overwrite: bool) -> tuple[Declara
             f"{folder} already holds other results ({_difference(earlier, declared) or path.name})."
             " Choose another --out, or add --overwrite, which refits only what has changed."
         )
-    return declared, same
+    return declared, same, not same and any(map(Path.exists, ours))
+
+
+def stage_fits(folder: Path) -> Path:
+    """Return a folder for a new run's fits, with the old ones in it in case they can be kept."""
+    (fits := folder / STAGE / FITS).mkdir(parents=True, exist_ok=True)
+    for path in [x for x in saved_paths(folder / FITS) if not (fits / x.name).exists()]:
+        try:
+            os.link(path, fits / path.name)
+        except OSError:  # not every file system has links
+            shutil.copy(path, fits)
+    return fits
+
+
+def _move_out(folder: Path) -> None:
+    """Replace the results by the staged ones. If this is cut short, it can be done again."""
+    stage = folder / STAGE
+    if (stage / _COMPLETE).exists():
+        whole_run = [folder / DECLARATION, *saved_paths(folder / FITS)]
+        for path in [*results(folder), *(whole_run if (stage / FITS).is_dir() else [])]:
+            path.unlink(missing_ok=True)
+        (stage / _COMPLETE).rename(stage / _CLEARED)
+    if (stage / _CLEARED).exists():
+        for path in [*saved_paths(stage / FITS), stage / DECLARATION, *results(stage)]:
+            if path.exists():
+                (target := folder / path.relative_to(stage)).parent.mkdir(exist_ok=True)
+                path.replace(target)
+        shutil.rmtree(stage)
+
+
+def publish(folder: Path) -> None:
+    """Put the staged results in the place of the folder's."""
+    (folder / STAGE / _COMPLETE).touch()
+    try:
+        _move_out(folder)
+    except KeyboardInterrupt:
+        _move_out(folder)
+
+
+def _remove_if_empty(*folders: Path) -> None:
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()
+
+
+@contextmanager
+def held(folder: Path) -> Iterator[Path]:
+    """Keep other runs out of a folder, and yield the place in which to stage its tables."""
+    check_free([folder / _LOCK], True)
+    created, stage = not folder.exists(), folder / STAGE
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / _LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is writing to {folder}. Wait for it to end, or choose another --out."
+        ) from None
+    try:
+        _move_out(folder)
+        # A killed run cannot clear up after itself.
+        for path in [
+            *results(stage),
+            *(
+                x
+                for own in (folder, stage, folder / FITS, stage / FITS)
+                for x in own.glob(_PARTIAL)
+            ),
+        ]:
+            path.unlink(missing_ok=True)
+        yield stage
+    finally:
+        for path in (
+            [] if (stage / _CLEARED).exists() or (stage / _COMPLETE).exists() else results(stage)
+        ):
+            path.unlink(missing_ok=True)
+        with suppress(OSError):  # Windows does not let an open file go
+            (folder / _LOCK).unlink()
+        lock.release()
+        _remove_if_empty(stage / FITS, stage, *([folder / FITS, folder] if created else []))

@@ -1,11 +1,11 @@
 """``ppl-mix report``."""
 
+import shutil
 from argparse import Namespace
 from pathlib import Path
 
 from ppl_mix.cli import folder
-from ppl_mix.cli.arguments import given
-from ppl_mix.cli.declared import read, with_arm
+from ppl_mix.cli.declared import read, show, with_arm, with_flags
 from ppl_mix.cli.outputs import write_tables
 from ppl_mix.constants import DECLARATION, DETAILED_GROUPS
 from ppl_mix.data.writing import check_free, write_csv
@@ -13,14 +13,14 @@ from ppl_mix.errors import InputError
 from ppl_mix.jobs import reports
 from ppl_mix.jobs.count_models import trial_roles
 from ppl_mix.jobs.declaration import Declaration
-from ppl_mix.jobs.keys import KEYS
 from ppl_mix.report import documents
 from ppl_mix.report.parts import pictures_for
 from ppl_mix.results.fit import load
 from ppl_mix.results.group_fits import GroupFits
-from ppl_mix.study.analysis import analysis_of_counts
+from ppl_mix.study.analysis import analysis_of_counts, same_negatives
 from ppl_mix.study.report import study_section, write_study
 from ppl_mix.study.unblinding import with_samples
+from ppl_mix.trial.result import TrialFit
 
 
 def _plan(arguments: Namespace, results: Path) -> tuple[Declaration, list[str]]:
@@ -30,22 +30,24 @@ def _plan(arguments: Namespace, results: Path) -> tuple[Declaration, list[str]]:
     keys = dict(Declaration.load(arguments.model)) if arguments.model else earlier
     if arguments.model and "formula" not in keys:
         keys.setdefault("exclusions", {})  # a plan that states none excludes nothing
-    keys = keys | given(arguments, KEYS)
+    keys = with_flags(keys, arguments)
     joined = [] if arguments.samples else earlier.get("samples", [])
     if not keys.get("exclusions") and not earlier.get("exclusions") and results.is_dir():
         keys.pop("exclusions", None)
     return Declaration(**keys), [x for x in keys.get("samples", []) if x not in joined]
 
 
-def _of_counts(declared: Declaration, path: Path, out: Path) -> None:
+def _of_counts(declared: Declaration, paths: list[str], out: Path) -> None:
     """Report under a classical rule, which needs no fit."""
     if declared.get("rule", "model") == "model":
         raise InputError(
-            f"{path} is not a folder of results. For a report from the counts themselves, add "
+            f"{paths[0]} is not a folder of results. For a report from the counts themselves, add "
             "--rule fisher or --rule fold. For the model's, run ppl-mix fit first."
         )
-    declared, sheet = read(declared, [str(path)])
+    declared, sheet = read(declared, paths)
     sheet.warn_of_doubts()
+    declared, notes = with_arm(declared, sheet.table, list(sheet.table), always=True)
+    show([note for note in notes if "arm" in declared])
     choices = reports.choices_of(declared)
     more = declared.get("positive_control"), trial_roles(declared)
     study = analysis_of_counts(sheet.table, reports.plan_of(choices), choices.exclusions, *more)
@@ -54,11 +56,17 @@ def _of_counts(declared: Declaration, path: Path, out: Path) -> None:
         write_csv(table, out / f"{name}.csv")
     for kind in folder.DOCUMENTS:
         write_study(
-            study, (out / folder.REPORT).with_suffix(kind), f"Responders in {path.name}", True
+            study,
+            (out / folder.REPORT).with_suffix(kind),
+            f"Responders in {Path(paths[0]).name}",
+            True,
         )
 
 
 def _of_fits(declared: Declaration, samples: list[str], results: Path, out: Path) -> None:
+    earlier = Declaration.load(results / DECLARATION) if (results / DECLARATION).is_file() else {}
+    negatives = declared.get("known_negative")
+    negatives = None if negatives == earlier.get("known_negative") else negatives
     fits = (
         GroupFits.load(results)
         if results.is_dir()
@@ -70,6 +78,9 @@ def _of_fits(declared: Declaration, samples: list[str], results: Path, out: Path
             added = [x for x in joined.tables["counts"] if x not in fit.tables["counts"]]
             declared, notes = with_arm(declared, joined.tables["counts"], added)
             print(*notes, sep="\n", end="\n" * bool(notes))
+    for fit in fits.values() if negatives is not None else ():
+        if isinstance(fit, TrialFit):
+            same_negatives(fit, negatives)
     choices = reports.choices_of(declared)
     studies = reports.Studies(fits, choices)
     write_tables(studies, out)
@@ -81,21 +92,25 @@ def _of_fits(declared: Declaration, samples: list[str], results: Path, out: Path
 
 def run(arguments: Namespace) -> int:
     """Apply a plan to saved fits, and write the tables and the three documents."""
-    results, out = Path(arguments.results), Path(arguments.out)
+    results, out = Path(arguments.results[0]), Path(arguments.out)
     if not results.exists():
         raise InputError(f"There is no folder or file {results}.")
+    is_saved = results.is_dir() or results.suffix == ".nc"
+    if is_saved and len(arguments.results) > 1:
+        raise InputError(
+            "A report is of one folder of results. Only files of counts may be several."
+        )
     declared, samples = _plan(arguments, results)
     check_free(written := folder.results(out), arguments.overwrite)
-    for path in [results, *map(Path, declared.get("samples", []))]:
+    for path in map(Path, [*arguments.results, *declared.get("samples", [])]):
         if path.resolve() in [each.resolve() for each in written]:
             raise InputError(f"The tables would replace {path}. Choose another --out.")
-    before = {path: path.stat().st_mtime_ns for path in written if path.exists()}
-    if results.is_dir() or results.suffix == ".nc":
-        _of_fits(declared, samples, results, out)
-    else:
-        _of_counts(declared, results, out)
-    # What is left of an earlier report would pass for a part of this one.
-    for path in [path for path, time in before.items() if path.stat().st_mtime_ns == time]:
-        path.unlink()
+    with folder.held(out) as stage:
+        shutil.rmtree(stage, ignore_errors=True)
+        if is_saved:
+            _of_fits(declared, samples, results, stage)
+        else:
+            _of_counts(declared, arguments.results, stage)
+        folder.publish(out)
     print(f"Wrote the tables, and {out / folder.REPORT} with its versions for Word and Excel.")
     return 0

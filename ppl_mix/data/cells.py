@@ -12,6 +12,7 @@ import pandas as pd
 from ppl_mix.errors import InputError, listing, suggestion
 
 _MISSING = ["", "na", "n/a", "nan", "null", "none", "#n/a", "."]
+_MOST_LABELS = 50  # in a column that is not one of measurements
 _SPACES = " '\u00a0\u202f\u2009\u2019"
 _WIDE_DIGITS = {0xFF0E: ".", **{0xFF10 + k: str(k) for k in range(10)}}
 OTHER_MARK = {".": ",", ",": "."}
@@ -20,6 +21,12 @@ OTHER_MARK = {".": ",", ",": "."}
 def fold(name: object) -> str:
     """Reduce a name to lower case without spaces or punctuation, for comparison with others."""
     return re.sub(r"[\s_.\-]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
+
+
+def label_key(label: object) -> str:
+    """Do the same for a label, in which a closing minus or a mark between digits counts."""
+    text = unicodedata.normalize("NFKC", str(label)).casefold().strip()
+    return re.sub(r"[\s_]+|(?<!\d)[.-](?!$)|[.-](?!\d|$)|\.$", "", text)
 
 
 def where(table: pd.DataFrame | pd.Series, faulty: np.ndarray | pd.Series) -> str:
@@ -65,6 +72,12 @@ def is_missing(column: pd.Series) -> pd.Series:
     return column.isna() | column.astype(str).str.strip().str.lower().isin(_MISSING)
 
 
+def is_blank(column: pd.Series) -> pd.Series:
+    """Do the same quickly, for a long column with few different values."""
+    distinct = pd.Series(column.unique())
+    return column.isin(distinct[is_missing(distinct)])
+
+
 def grouped_by(text: pd.Series, mark: str) -> pd.Series:
     """Where the text is a number whose thousands are set off by `mark` or by spaces."""
     point = OTHER_MARK[mark]
@@ -105,6 +118,17 @@ def decimal_mark(table: pd.DataFrame, usual: str) -> str:
         ).any()
     ]
     return shown[0] if len(shown) == 1 else usual
+
+
+def would_lose_labels(text: pd.Series, numbers: pd.Series) -> bool:
+    """Tell whether two labels would become one number, as 1.1 and 1.10 do, or "None" none."""
+    if (
+        numbers.dtype.kind != "f"
+        or (pairs := numbers.groupby(text, observed=True).first()).size > _MOST_LABELS
+    ):
+        return False
+    fractions = pairs[pairs % 1 > 0]
+    return bool(fractions.duplicated().any() or "none" in set(map(fold, pairs.index)))
 
 
 def warn_of_stray_text(column: pd.Series, decimal: str) -> None:

@@ -1,6 +1,7 @@
 """The checks of a tidy table of cell counts."""
 
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -118,6 +119,27 @@ def telling_columns(counts: pd.DataFrame, keys: Sequence[str]) -> list[str]:
     return [name for name in unused if name in telling]
 
 
+def hidden_columns(counts: pd.DataFrame, places: Sequence[Any], antigen: Any = None) -> list[Any]:
+    """Name the columns that split one of `places` into parts that look like samples of their own.
+
+    Such parts have the same antigen, and each has a control of its own. Wells that are numbered by
+    their positions tell them apart too, and would pass them off as replicates.
+    """
+    places, stimulated = list(dict.fromkeys([*places, "subset"])), counts["stimulated"] == 1
+    tested = [*places, *([] if antigen is None else [antigen])]
+    repeated = counts[stimulated][lambda x: x.duplicated(tested, keep=False)]
+    found = []
+    for name in counts.columns.difference([*COLUMNS, *tested], sort=False) if len(repeated) else ():
+        values = counts[name]
+        if names_a_replicate(name) or (values.dtype.kind == "f" and (values % 1 > 0).any()):
+            continue
+        controls = counts[~stimulated].drop_duplicates([*places, name])
+        controls = controls.drop_duplicates([*places, "count", "total"])[[*places, name]]
+        parts = repeated[[*tested, name]].drop_duplicates().merge(controls)
+        found += [name] * bool(parts.duplicated(tested).any())
+    return found
+
+
 def check_replicates(
     counts: pd.DataFrame, used: Collection[str], replicates: bool | str | Sequence[str]
 ) -> None:
@@ -127,10 +149,15 @@ def check_replicates(
     declared = [replicates] if isinstance(replicates, str) else list(replicates or [])
     require_columns(counts, declared)
     # read_counts itself adds the column `well`, for controls that have several names.
-    if telling := telling_columns(
-        counts.drop(columns=[] if "well" in used else "well", errors="ignore"),
-        [*COLUMNS[:3], *used, *(x for x in declared if x != "well")],
-    ):
+    own = ["censored"] + ["well"] * ("well" not in used)
+    unused = counts.drop(columns=own, errors="ignore")
+    telling = telling_columns(unused, [*COLUMNS[:3], *used, *(x for x in declared if x != "well")])
+    if declared and not telling:
+        between = [x for x in used if x not in COLUMNS]
+        telling = hidden_columns(
+            unused.drop(columns=declared, errors="ignore"), ["subject", *between]
+        )
+    if telling:
         raise InputError(
             f"Rows for the same subject, subset and condition differ in {listing(telling)}, which "
             f"the model does not use. {_remedy(telling)}"

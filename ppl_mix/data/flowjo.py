@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from ppl_mix.data.cells import fold, to_numbers
+from ppl_mix.data.markers import are_all_combinations
 from ppl_mix.data.roles import refuse_percentages
 from ppl_mix.errors import InputError
 
@@ -35,7 +36,7 @@ class Gate(NamedTuple):
 
     column: str
     subset: str
-    total: str
+    total: str | None  # None if the parent is the sum of its boolean subsets
     parent: str
 
 
@@ -143,12 +144,16 @@ def gates(every: dict[str, Statistic | None], total: str | None) -> list[Gate]:
     parents = {top: total or known.get(top) for top in tops.values()}
     found = []
     for name, top in tops.items():
-        if (parent := parents[top] or source[name]) is None:
+        siblings: list[object] = [paths[x][-1] for x in tops if tops[x] == top and not source[x]]
+        if (parent := parents[top] or source[name]) is None and not are_all_combinations(siblings):
             raise InputError(
                 f"No column counts the parent of {name!r}. Export the parent's count, or name the "
                 "column that has it with --total COL (or columns={'total': ...})."
             )
-        steps, above = paths[name][len(top) if top else -1 :], paths.get(parent, (parent,))
+        steps, above = (
+            paths[name][len(top) if top else -1 :],
+            paths.get(parent, (parent,)) if parent else paths[name][:-1] or ("all",),
+        )
         twice = sum(other[-1:] == top[-1:] for other in parents) > 1
         subset = re.sub(r"^Q\d+:\s*", "", "/".join(steps))
         found.append(Gate(name, subset, parent, "/".join(above) if twice else above[-1]))

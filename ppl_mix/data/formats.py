@@ -164,7 +164,8 @@ def _cell_text(cell: Any) -> str:
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, int | float):
-        if cell.number_format.endswith("%"):
+        # A percent sign in quotes or after a backslash is only a label, and scales nothing.
+        if "%" in re.sub(r'"[^"]*"|[\\_*].|\[[^]]*]', "", cell.number_format).split(";")[0]:
             return f"{100 * value:.15g}%"
         width = len(cell.number_format) if re.fullmatch("0+", cell.number_format) else 0
         return f"{int(value):0{width}}" if value % 1 == 0 else repr(value)
@@ -180,27 +181,23 @@ def _sheet_rows(sheet: Any, path: Path) -> Rows:
         yield line, [_cell_text(cell) for cell in cells]
 
 
-def _choose_sheet(book: Any, path: Path, name: str | None) -> Any:
+def _chosen_sheets(book: Any, path: Path, names: list[str] | None) -> list[Any]:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
-    if name is not None:
-        if name not in sheets:
-            raise InputError(f"{path} has no sheet {name!r}. {suggestion(name, sheets)}")
-        return sheets[name]
-    tables = [
+    for name in [x for x in names or [] if x not in sheets]:
+        raise InputError(f"{path} has no sheet {name!r}. {suggestion(name, sheets)}")
+    tables = names or [
         title
         for title, sheet in sheets.items()
         if sum(filled(row) > 2 for _, row in islice(_sheet_rows(sheet, path), 100)) > 1
     ]
-    if len(tables) > 1:
-        raise InputError(
-            f"{path} has tables in the sheets {listing(tables)}. Choose one with --sheet NAME "
-            "(or sheet=)."
-        )
-    return sheets[tables[0]] if tables else book.worksheets[0]
+    return [sheets[title] for title in tables] or book.worksheets[:1]
 
 
-def workbook_rows(raw: bytes, path: Path, sheet: str | None) -> Rows:
-    """The rows of an xlsx sheet. A formula gives the value that was saved with it."""
+def workbook_rows(raw: bytes, path: Path, names: list[str] | None) -> dict[str, list]:
+    """The rows of the named xlsx sheets, or of all that hold a table.
+
+    A formula gives the value that was saved with it.
+    """
     import openpyxl  # slow to import, and seldom needed
 
     try:
@@ -210,7 +207,7 @@ def workbook_rows(raw: bytes, path: Path, sheet: str | None) -> Rows:
             book = openpyxl.load_workbook(
                 io.BytesIO(raw), read_only=True, data_only=True, keep_links=False
             )
-        yield from _sheet_rows(_choose_sheet(book, path, sheet), path)
+        return {x.title: list(_sheet_rows(x, path)) for x in _chosen_sheets(book, path, names)}
     except InputError:
         raise
     except Exception as error:  # openpyxl lets its parsers' errors through, of any kind

@@ -1,7 +1,7 @@
 """Recover counts of cells from their percentages of a counted parent.
 
-A rounded percentage stands for an interval, and so for a range of counts. A count is recovered only
-if that range holds exactly one whole number.
+A rounded percentage stands for an interval, and so for a range of counts. If that range holds more
+than one, the nearest is taken as long as the rounding is small beside the noise of the assay.
 """
 
 from collections.abc import Mapping
@@ -15,6 +15,7 @@ from ppl_mix.errors import InputError
 
 _SINGLE_PRECISION = 1.2e-7  # the relative error of a value that was once held in 32 bits
 _MOST_DIGITS = 12  # beyond these, digits are the noise of binary arithmetic
+_ROUGHEST = 0.05  # the rounding that is borne, as a share of a count, or else half its noise
 _TELLING = 5  # so many digits are all zero by chance only once in 100,000 times
 
 
@@ -34,8 +35,7 @@ def _entries(column: pd.Series, totals: pd.Series, decimal: str, whole: float) -
     text = plain_numbers(column.astype(str).str.rstrip("% \u00a0\u202f"), decimal)
     text = text.mask((totals == 0) & is_missing(column), "0")  # there is no share of no cells
     numbers = to_numbers(text)
-    remedy = "If the well failed, delete its row, or give 0 as the count of its parent"
-    refuse(column, is_missing(text), f"the value is missing. {remedy}")
+    remedy = "If the well failed, leave the cell blank"
     refuse(column, ~np.isfinite(numbers), f"{{value}} is not a number. {remedy}")
     refuse(
         column, numbers < 0, "{value} is negative. Give percentages with no background taken off"
@@ -85,8 +85,11 @@ def _range(value: pd.Series, last: pd.Series, cells: pd.Series) -> tuple[pd.Seri
 
 def _recover(
     column: pd.Series, own: pd.DataFrame, table: pd.DataFrame, totals: pd.Series, whole: float
-) -> pd.Series:
-    """Recover one column of one file. `table` has the distinct entries of all its columns."""
+) -> tuple[pd.Series, int]:
+    """Recover one column of one file, and count the entries that leave some doubt.
+
+    `table` has the distinct entries of all the file's columns.
+    """
     floor, zero = _finest_places(own, table), own["value"] == 0
     # A column with hardly any cells shows no precision of its own, unless it keeps closing zeros.
     sparse = own["value"][~zero].nunique() < 3 and not own["padded"].any()
@@ -106,7 +109,11 @@ def _recover(
             f"no whole number of cells out of {total:,} gives {{value}} as a percentage. Check "
             f"that these are percentages of {totals.name!r}, with no background taken off",
         )
-    if (doubt := least < most).any():
+    nearest, rounding = (
+        x * totals / whole for x in (own["value"], 0.5 * 10.0 ** np.fmax(last, floor))
+    )
+    borne = np.maximum(_ROUGHEST * nearest, 0.5 * np.sqrt(nearest)) * (1.0 + 1e-9)
+    if (doubt := (least < most) & (rounding > borne)).any():
         first = np.argmax(doubt)
         raise InputError(
             f"Column {column.name!r}, {where(column, doubt)}: the percentage "
@@ -115,7 +122,7 @@ def _recover(
             "parent cells. Export the counts of cells, or the percentages with more digits, or "
             "leave this subset out of the file."
         )
-    return least.astype(np.int64)
+    return nearest.round().clip(least, most).astype(np.int64), int((least < most).sum())
 
 
 def recover_counts(
@@ -123,14 +130,15 @@ def recover_counts(
     decimal: str,
     files: pd.Series | None = None,
     whole: float = 100.0,
-) -> dict[str, pd.Series]:
-    """Turn columns of percentages, each given with its totals, into counts.
+) -> tuple[dict[str, pd.Series], int]:
+    """Turn columns of percentages, each given with its totals, into counts. Count the inexact ones.
 
     `files` names the file of each row, since files may differ in their precision. `whole` is the
     value that stands for all of the parent's cells.
     """
     entries = {name: _entries(*pair, decimal, whole) for name, pair in columns.items()}
     counts = {name: pd.Series(0, each.index, np.int64, name) for name, each in entries.items()}
+    inexact = 0
     for file in [None] if files is None else files.unique():
         rows = {
             name: np.ones(len(each), bool) if files is None else (files[each.index] == file).values
@@ -141,5 +149,6 @@ def recover_counts(
         for name, own in rows.items():
             if own.any():
                 column, totals = (each[own] for each in columns[name])
-                counts[name][own] = _recover(column, entries[name][own], table, totals, whole)
-    return counts
+                found, rough = _recover(column, entries[name][own], table, totals, whole)
+                counts[name][own], inexact = found, inexact + rough
+    return counts, inexact

@@ -17,11 +17,13 @@ _NAMES = {
     "antigen": "antigen stimulation stim stimulus condition peptide",
     "count": "count cytnum",
     "total": "total parentcount totalcount totalcells",
+    "cells": "cells cellsperwell cells/well cellcount cellnumber cellsplated pbmc pbmcperwell",
     "control_count": "countbg cytnumneg controlcount countcontrol",
     "control_total": "controltotal totalcontrol totalbg parentcountbg totalcountbg",
 }
 # The names in SAS data sets, which count only where none of those above is found.
 _CDISC = {"subject": ["usubjid", "subjid"]}
+_SPOTS = re.compile(r"(n|no|num(ber)?(of)?)?(spots?|sf[uc]s?)(count|no|number|(per|/)well)?")
 # Some labs put all parent cells under these names, and others only the negative ones.
 _TWO_FACED = {"": "nsub", "control_": "nsubneg"}
 # The columns that place a count within a whole trial. A table may lack any of them.
@@ -36,17 +38,22 @@ _OF_CONTROL = re.compile(r"bg|background|neg|control|ctrl|unstim")
 _NET = re.compile(r"(?i)(^|[\W_])(net|adj(usted)?|(bg)?sub(tracted)?|diff|corrected)($|[\W_])")
 _CONTROL = re.compile(
     r"(un|non|no|not)stim(ulated|ulation)?|neg(ative)?(ctrl|control)?|control|ctrl|dmso|"
-    r"medi(a|um)|mock|nil|uns|background|noantigen|nopeptide"
+    r"medi(a|um)|mock|nil|uns|background|noantigen|nopeptide|cellsonly"
 )
 
 
 _POSITIVE_CONTROL = re.compile(
-    r"(seb|pha[lpm]?|pma([/+&]?i(ono(mycin)?)?)?|cona|cytostim|pos(itive)?)(ctrl|control)?"
+    r"(seb|pha[lpm]?|pma([/+&]?i(ono(mycin)?)?)?|cona|cytostim|mito(gen)?|pos(itive)?)(ctrl|control)?"
 )
 
 
-def is_positive_control(name: object) -> bool:
-    """Tell whether a stimulation's name is a usual one for a positive control, numbered or not."""
+def is_positive_control(name: object, beside: Iterable[object] = ()) -> bool:
+    """Tell whether a stimulation's name is a usual one for a positive control, numbered or not.
+
+    Beside "Con B", "Con A" is the consensus sequence of a clade, and not concanavalin.
+    """
+    if fold(name) == "cona" and any(re.fullmatch("con[b-z]", fold(x)) for x in beside):
+        return False
     return bool(_POSITIVE_CONTROL.fullmatch(fold(name).rstrip("0123456789")))
 
 
@@ -74,7 +81,7 @@ def trial_columns(columns: Iterable[Any], given: Mapping[str, Any] | None = None
 
 def is_control(name: object) -> bool:
     """Whether a stimulation's name is a usual one for the negative control, numbered or not."""
-    return bool(_CONTROL.fullmatch(fold(name).rstrip("0123456789")))
+    return bool(_CONTROL.fullmatch(fold(name).rstrip("0123456789").removesuffix("+costim")))
 
 
 def names_a_group(column: object) -> bool:
@@ -99,6 +106,19 @@ def usual_role(column: object) -> str | None:
     subject = " ".join([_NAMES["subject"], *_CDISC["subject"]])
     names = {"subject": subject, "visit": _PLACES["visit"], "antigen": _NAMES["antigen"]}
     return next((role for role in names if fold(column) in names[role].split()), None)
+
+
+def has_a_usual_part(column: object) -> bool:
+    """Tell whether a column's name is a usual one for any part in a table of counts."""
+    usual = " ".join(
+        [*_NAMES.values(), *_PLACES.values(), *_CDISC["subject"], *_TWO_FACED.values()]
+    )
+    return fold(column) in [*usual.split(), "plate", "batch", "run", "arm", "age", "site", "dose"]
+
+
+def names_spots(column: object) -> bool:
+    """Tell whether a column's name is a usual one for the spots in a well."""
+    return bool(_SPOTS.fullmatch(fold(column)))
 
 
 def names_a_share(column: object) -> bool:
@@ -145,7 +165,11 @@ class Roles:
             shares, of_control = filter(names_a_share, free), role.startswith("control")
             return [x for x in shares if bool(_OF_CONTROL.search(fold(x))) == of_control]
         names = _NAMES.get(role, "").split()
-        later = _CDISC.get(role, [])
+        later = (
+            [x for x in map(fold, self.columns) if names_spots(x)]
+            if role == "count"
+            else _CDISC.get(role, [])
+        )
         return self._called(names[:1]) or self._called(names) or self._called(later)
 
     def take(self, role: str) -> str:

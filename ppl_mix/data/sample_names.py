@@ -27,22 +27,26 @@ def file_name_columns(table: pd.DataFrame) -> list[str]:
     return [x for x in table if _USUAL.fullmatch(fold(x)) or first[x].endswith(".fcs")]
 
 
-class _Pattern:
-    """Fixed pieces of text, with a field between each two. A field without a name is skipped."""
+class Pattern:
+    """Fixed pieces of text, with a field between each two. A field without a name is skipped.
 
-    def __init__(self, text: str) -> None:
+    A field such as ``{well:d}`` is one digit, and so needs no text to set it apart.
+    """
+
+    def __init__(self, text: str, kind: str, example: str) -> None:
         pieces = re.split(r"\{([^{}]*)\}", bare(text).replace("\u00a0", " "))
         self.fixed = [
             re.compile(re.escape(x).replace(r"\ ", r"\s"), re.IGNORECASE) for x in pieces[::2]
         ]
-        self.fields = [name.strip() for name in pieces[1::2]]
+        self.fields = [name.strip().removesuffix(":d") for name in pieces[1::2]]
+        self.digits = [name.strip().endswith(":d") for name in pieces[1::2]]
         self.named = [name for name in self.fields if name]
         if not self.named or any(set(piece) & set("{}") for piece in pieces):
-            raise InputError(f"A sample pattern names its fields in braces, as in {_EXAMPLE}.")
+            raise InputError(f"A {kind} pattern names its fields in braces, as in {example}.")
         if len(set(map(fold, self.named))) < len(self.named):
-            raise InputError(f"The sample pattern {text!r} names one field twice.")
-        if not all(pieces[2:-1:2]):
-            raise InputError(f"The sample pattern {text!r} needs some text between its fields.")
+            raise InputError(f"The {kind} pattern {text!r} names one field twice.")
+        if not all(x or any(self.digits[k : k + 2]) for k, x in enumerate(pieces[2:-1:2])):
+            raise InputError(f"The {kind} pattern {text!r} needs some text between its fields.")
         self.dead_ends: set[tuple[str, int, int]] = set()
 
     def _rest(self, name: str, k: int, start: int) -> Iterator[tuple[str, ...]]:
@@ -53,7 +57,8 @@ class _Pattern:
             yield from [()] * (match.end() == len(name))
             return
         alive = False
-        for end in range(match.end() + 1, len(name) + 1):
+        last = match.end() + name[match.end() :][:1].isdigit() if self.digits[k] else len(name)
+        for end in range(match.end() + 1, last + 1):
             for rest in self._rest(name, k + 1, end):
                 alive = True
                 yield (name[match.end() : end].strip(), *rest) if self.fields[k] else rest
@@ -69,7 +74,7 @@ class _Pattern:
         return []
 
 
-def _column(table: pd.DataFrame, pattern: _Pattern, text: str) -> str:
+def _column(table: pd.DataFrame, pattern: Pattern, text: str) -> str:
     """Find the column whose first cells fit the pattern most often."""
     likely = file_name_columns(table)
     fitting = {
@@ -82,7 +87,7 @@ def _column(table: pd.DataFrame, pattern: _Pattern, text: str) -> str:
     raise InputError(f"No column holds names that fit the sample pattern {text!r}.{example}")
 
 
-def _settled(names: pd.Series, pattern: _Pattern, text: str) -> pd.DataFrame:
+def _settled(names: pd.Series, pattern: Pattern, text: str) -> pd.DataFrame:
     """Read every name. One that fits in several ways is read as the other names suggest."""
     readings = {name: pattern.readings(name) for name in names.unique()}
     refuse(
@@ -111,7 +116,7 @@ def apply_pattern(sheet: Sheet, text: str) -> None:
     """Add a column to a sheet for each field of the pattern."""
     if not isinstance(text, str):
         raise InputError(f"sample_pattern must be text, such as {_EXAMPLE}.")
-    pattern, table = _Pattern(text), sheet.table
+    pattern, table = Pattern(text, "sample", _EXAMPLE), sheet.table
     column = _column(table, pattern, text)
     if column == "column_1" and "sample" not in map(fold, [*table, *pattern.named]):
         # FlowJo gives this column no name.

@@ -13,7 +13,7 @@ from ppl_mix.data import formats
 from ppl_mix.data.cells import fold
 from ppl_mix.data.sample_names import apply_pattern
 from ppl_mix.data.samples import join_samples
-from ppl_mix.data.tables import Sheet, frame_sheet, read_sheet
+from ppl_mix.data.tables import Sheet, frame_sheet, read_sheets
 from ppl_mix.errors import InputError, listing
 
 File = str | os.PathLike[str]
@@ -87,7 +87,7 @@ def _combine(sheets: list[Sheet], names: list[str]) -> Sheet:
         found.notes += [f"{name}: {note}" for note in sheet.notes]
         found.doubts += [f"{name}: {note}" for note in sheet.doubts]
         if lacking := [x for x in columns if x not in table]:
-            found.doubt(f"{name} lacks {listing(lacking, 3)}, which another file has.")
+            found.doubt(f"{name} lacks {listing(lacking, 3)}, which another file or sheet has.")
             found.lacking[name] = lacking
     return found
 
@@ -98,18 +98,38 @@ def _samples_sheet(source: Source, encoding: str | None) -> Sheet:
         return frame_sheet(source)
     if encoding and formats.is_unicode(formats.read_bytes(Path(source))):
         encoding = None
+    alone = "A table of samples must be the only table in its file."
     try:
-        return read_sheet(source, encoding)
+        sheets = read_sheets(source, encoding)
     except InputError as error:
-        alone = "A table of samples must be the only table in its file."
         raise InputError(re.sub(r"Choose one with --sheet.*", alone, str(error))) from None
+    if len(sheets) > 1:
+        raise InputError(f"{source} has tables in the sheets {listing(sheets)}. {alone}")
+    return next(iter(sheets.values()))
+
+
+def _with_sheet_names(sheets: dict[str, Sheet], source: str) -> dict[str, Sheet]:
+    """Name a file's several sheets in a column. It is ``parent`` if they are named so."""
+    if len(sheets) == 1:
+        return {source: next(iter(sheets.values()))}
+    taken = {fold(name) for each in sheets.values() for name in each.table}
+    are_gates = any("/" in name for name in taken)
+    are_parents = all(re.fullmatch(r"cd[348]\+?(tcells?)?", fold(x)) for x in sheets)
+    column = "parent" if are_parents and not are_gates and "parent" not in taken else "sheet"
+    column = "source_sheet" if column in taken else column
+    for name, each in sheets.items():
+        each.table = each.table.assign(**{column: name})
+    next(iter(sheets.values())).notes.append(
+        f"The sheets {listing(sheets)} are read as one table, with their names in {column!r}."
+    )
+    return {f"{source} ({name})": each for name, each in sheets.items()}
 
 
 def gather(
     sources: Source | Sequence[Source],
     *,
     encoding: str | None = None,
-    sheet: str | None = None,
+    sheet: str | Sequence[str] | None = None,
     decimal: str | None = None,
     samples: Source | Sequence[Source] | None = None,
     sample_pattern: str | None = None,
@@ -117,13 +137,17 @@ def gather(
     """Read the data, take the samples' names apart, and join the tables of samples."""
     if not (every := listed(sources)):
         raise InputError("There is no file to read: the list of files is empty.")
-    sheets = [
-        frame_sheet(x, decimal)
-        if isinstance(x, pd.DataFrame)
-        else read_sheet(x, encoding, sheet, decimal)
-        for x in every
-    ]
-    found = _combine(sheets, file_names(every)) if len(sheets) > 1 else sheets[0]
+    names, sheets = file_names(every), list[tuple[str, Sheet]]()
+    for name, x in zip(names, every, strict=True):
+        own = (
+            {"": frame_sheet(x, decimal)}
+            if isinstance(x, pd.DataFrame)
+            else read_sheets(x, encoding, sheet, decimal)
+        )
+        sheets += _with_sheet_names(own, name).items()
+    found = sheets[0][1]
+    if len(sheets) > 1:
+        found = _combine([each for _, each in sheets], [name for name, _ in sheets])
     if sample_pattern is not None:
         apply_pattern(found, sample_pattern)
     for source in listed(samples):
@@ -134,7 +158,7 @@ def gather(
         for note in extra.doubts:
             found.doubt(f"{name}: {note}")
         join_samples(found, extra, name)
-    if found.files is not None:
+    if found.files is not None and len(every) > 1:
         taken = set(map(fold, found.table))
         column = "source_file" if "file" in taken else "file"
         found.table = found.table.assign(**{} if fold(column) in taken else {column: found.files})

@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice, pairwise
 from pathlib import Path
@@ -36,6 +36,8 @@ class Sheet:
     files: pd.Series | None = None  # each row's file, if there are several
     lacking: dict[str, list[str]] = field(default_factory=dict)  # the columns that a file lacks
     joined: list[str] = field(default_factory=list)  # the columns from tables of samples
+    blanks: list = field(default_factory=list)  # the rows of wells without a count
+    _warned: int = 0
 
     def doubt(self, note: str) -> None:
         """Add a note on something that the user should look into."""
@@ -43,8 +45,9 @@ class Sheet:
         self.doubts.append(note)
 
     def warn_of_doubts(self) -> None:
-        """Raise those notes as warnings."""
-        for note in self.doubts:
+        """Raise those notes as warnings, unless that has been done."""
+        new, self._warned = self.doubts[self._warned :], len(self.doubts)
+        for note in new:
             warnings.warn(note, UserWarning, stacklevel=3)
 
     def column(self, name: str) -> pd.Series:
@@ -175,36 +178,64 @@ def _has_points(table: pd.DataFrame) -> bool:
     return any(column.str.fullmatch(r"-?\d*\.\d+(e.*)?%?").any() for _, column in table.items())
 
 
-def read_sheet(
+def _are_alike(tables: list[pd.DataFrame]) -> bool:
+    """Tell whether some sheets are parts of one table: alike but for the names of their gates."""
+    labels = [{fold(x) for x in table if not re.search(r"[+/|]", x)} for table in tables]
+    return all(each == labels[0] for each in labels)
+
+
+def read_sheets(
     path: str | os.PathLike[str],
     encoding: str | None = None,
-    sheet: str | None = None,
+    sheet: str | Sequence[str] | None = None,
     decimal: str | None = None,
-) -> Sheet:
-    """Read a file's table as text. What kind of file it is shows in its first bytes."""
+) -> dict[str, Sheet]:
+    """Read a file's table as text, or a workbook's tables by their sheets' names.
+
+    What kind of file it is shows in its first bytes.
+    """
     check_choice("decimal", decimal, [".", ",", None])
     raw, delimiter = formats.read_bytes(path := Path(path)), None
+    names = None if sheet is None else [sheet] if isinstance(sheet, str) else list(sheet)
     if raw.startswith(formats.WORKBOOK):
-        table = _frame(formats.workbook_rows(raw, path, sheet), path)
-    elif typed.R_FILE.match(raw):
-        table = typed.r_table(raw, path, sheet, encoding)
-    elif sheet is not None:
-        raise InputError(f"{path} is not a workbook, so it has no sheet {sheet!r}.")
-    elif raw.startswith(formats.PARQUET):
+        tables = {
+            k: _frame(iter(x), path) for k, x in formats.workbook_rows(raw, path, names).items()
+        }
+        if names is None and not _are_alike(list(tables.values())):
+            raise InputError(
+                f"{path} has different tables in the sheets {listing(tables)}. Choose one with "
+                "--sheet NAME (or sheet=), or repeat that for each part of one table."
+            )
+        # A workbook's true numbers are written here with a point, but its numbers may all be text.
+        return {
+            k: _finished(x, path, decimal, None if _has_points(x) else ",")
+            for k, x in tables.items()
+        }
+    if typed.R_FILE.match(raw):
+        return {
+            x: _finished(typed.r_table(raw, path, x or None, encoding), path, decimal, None)
+            for x in names or [""]
+        }
+    if names:
+        raise InputError(f"{path} is not a workbook, so it has no sheet {names[0]!r}.")
+    if raw.startswith(formats.PARQUET):
         table = formats.parquet_table(raw, path)
     elif raw.startswith(typed.SAS_FILE):
         table = typed.sas_table(raw, path, encoding)
     else:
         rows, delimiter = formats.text_rows(raw, path, encoding)
         table = _frame(rows, path)
+    return {"": _finished(table, path, decimal, delimiter)}
+
+
+def _finished(table: pd.DataFrame, path: Path, decimal: str | None, delimiter: str | None) -> Sheet:
+    """Take off what is not data. With a `delimiter`, the decimal mark may be a comma."""
     footer = _footer(table)
     table = _named_columns(table.iloc[: len(table) - len(footer)])
     if table.empty:
         raise InputError(f"{path} is empty: it has no rows.")
     found = Sheet(table, decimal or ".")
-    # A workbook's true numbers are written here with a point, but its numbers may all be text.
-    typed_in = raw.startswith(formats.WORKBOOK) and not _has_points(table)
-    if (delimiter or typed_in) and not decimal:
+    if delimiter and not decimal:
         found.decimal = decimal_mark(table, "," if delimiter == ";" else ".")
         found.notes += ["A comma is the decimal mark (--decimal)."] * (found.decimal == ",")
     if footer:

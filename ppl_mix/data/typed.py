@@ -7,6 +7,8 @@ import re
 import tempfile
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -50,14 +52,17 @@ def _library(name: str, path: Path, kind: str) -> Any:
         raise InputError(needs_extra(f"Reading the {kind} file {path}", "formats")) from None
 
 
-def _r_frame(columns: Mapping[str, Any], about: Mapping[str, Any]) -> pd.DataFrame:
-    """Make a data frame, of which R's row names are no part."""
+def _r_frame(columns: Mapping[str, Any], about: Mapping[str, Any]) -> pd.DataFrame | InputError:
+    """Make a data frame, of which R's row names are no part.
+
+    An error is returned and not raised, since this may only be a tibble's table of its groups.
+    """
     if len(columns) < len(names := pd.Index(about["names"])):
-        raise InputError(f"More than one column is called {listing(names[names.duplicated()])}.")
+        return InputError(f"More than one column is called {listing(names[names.duplicated()])}.")
     made = {}
     for name, values in columns.items():
         if not isinstance(values, np.ndarray | pd.Categorical | pd.Index) or values.ndim != 1:
-            raise InputError(f"The cells of the column {str(name)!r} hold lists or matrices.")
+            return InputError(f"The cells of the column {str(name)!r} hold lists or matrices.")
         if isinstance(values, np.ndarray) and values.dtype.kind in "bi":
             masked = pd.arrays.BooleanArray if values.dtype.kind == "b" else pd.arrays.IntegerArray
             values = masked(np.asarray(values, values.dtype.type), np.ma.getmaskarray(values))
@@ -72,7 +77,12 @@ def _r_factor(codes: np.ndarray, about: Mapping[str, Any]) -> pd.Categorical:
 
 
 def _r_times(unit: str) -> Callable[..., pd.Index]:
-    return lambda values, _: pd.to_datetime(np.ma.filled(values.astype(float), np.nan), unit=unit)
+    def converted(values: np.ndarray, about: Mapping[str, Any]) -> pd.Index:
+        """Give the time that a clock in its own zone showed, as R prints it."""
+        times = pd.to_datetime(np.ma.filled(values.astype(float), np.nan), unit=unit, utc=True)
+        return times.tz_convert(str(about.get("tzone", [""])[0]) or "UTC").tz_localize(None)
+
+    return converted
 
 
 def _r_long_integers(values: np.ndarray, _: Any) -> np.ndarray:
@@ -90,7 +100,9 @@ _R_CLASSES = {
 
 def _only_frame(found: Any, path: Path, name: str | None) -> pd.DataFrame:
     objects = found if isinstance(found, dict) else {path.stem: found}
-    frames = {str(key): x for key, x in objects.items() if isinstance(x, pd.DataFrame)}
+    frames = {str(key): x for key, x in objects.items() if isinstance(x, pd.DataFrame | InputError)}
+    usable = {key: x for key, x in frames.items() if isinstance(x, pd.DataFrame)}
+    frames = usable if usable and name is None else frames
     if not frames:
         raise InputError(f"{path} holds no data frame. In R, save as.data.frame() of the table.")
     if name is not None and name not in frames:
@@ -100,7 +112,29 @@ def _only_frame(found: Any, path: Path, name: str | None) -> pd.DataFrame:
             f"{path} holds the data frames {listing(frames)}. Choose one with --sheet NAME (or "
             "sheet=)."
         )
-    return frames[name or next(iter(frames))]
+    if isinstance(frame := frames[name or next(iter(frames))], InputError):
+        raise frame
+    return frame
+
+
+def _keep_only_lists(node: Any, kinds: Any) -> None:
+    """Blank a workspace's functions and other objects that cannot be data frames."""
+    while node.info.type == kinds.LIST:
+        item, node = node.value
+        if item.info.type != kinds.VEC:
+            item.info.type, item.info.object, item.attributes = kinds.NILVALUE, False, None
+
+
+def _converted(rdata: Any, parsed: Any, encoding: str | None) -> Any:
+    """Convert R's objects, with unmarked text in the encoding that is given, declared or usual."""
+    usual = [parsed.extra.encoding or "utf-8", "utf-8", "cp1252", "latin-1"]
+    warnings.filterwarnings("error", "Exception while decoding")
+    *attempts, last = [encoding] if encoding else usual
+    convert = partial(rdata.conversion.convert, parsed, constructor_dict=_R_CLASSES)
+    for attempt in attempts:
+        with suppress(UserWarning, LookupError, UnicodeError):
+            return convert(default_encoding=attempt)
+    return convert(default_encoding=last)
 
 
 def r_table(raw: bytes, path: Path, name: str | None, encoding: str | None) -> pd.DataFrame:
@@ -122,9 +156,8 @@ def r_table(raw: bytes, path: Path, name: str | None, encoding: str | None) -> p
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of classes such as a tibble's, which hold no values
             parsed = rdata.parser.parse_data(raw, altrep_constructor_dict=expanders)
-            found = rdata.conversion.convert(
-                parsed, constructor_dict=_R_CLASSES, default_encoding=encoding or "utf-8"
-            )
+            _keep_only_lists(parsed.object, rdata.parser.RObjectType)
+            found = _converted(rdata, parsed, encoding)
     except InputError:
         raise
     except Exception as error:  # rdata lets its parser's errors through, of any kind

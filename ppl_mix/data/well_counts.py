@@ -1,11 +1,20 @@
 """Find each well's count and total in a sheet's columns, whether as counts or as percentages."""
 
 import re
+from typing import Any
 
 import pandas as pd
 
-from ppl_mix.data import flowjo
-from ppl_mix.data.cells import OTHER_MARK, fold, grouped_by, refuse, to_numbers
+from ppl_mix.data import flowjo, spots
+from ppl_mix.data.cells import (
+    OTHER_MARK,
+    fold,
+    grouped_by,
+    is_blank,
+    is_missing,
+    refuse,
+    to_numbers,
+)
 from ppl_mix.data.counts import cell_counts
 from ppl_mix.data.percentages import recover_counts
 from ppl_mix.data.roles import Roles, names_a_share
@@ -41,37 +50,80 @@ def _counted(count: pd.Series, parent: pd.Series, decimal: str, negative: bool) 
     return {"count": counts, "total": totals}
 
 
+def _measured(sheet: Sheet, amount: pd.Series, parent: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Leave out the wells whose count or total is blank, and note their rows."""
+    blank = is_blank(amount)
+    if blank.any():
+        # There is no share of no cells, and such a well stays with a count of 0.
+        empty = blank & (to_numbers(parent, sheet.decimal) == 0)
+        amount, blank = amount.astype(str).mask(empty, "0"), blank & ~empty
+    blank |= is_blank(parent)
+    sheet.blanks += list(amount.index[blank])
+    return (amount[~blank], parent[~blank]) if blank.any() else (amount, parent)
+
+
+def _how_recovered(inexact: int) -> str:
+    return (
+        f" The rounding leaves some doubt in {counted(inexact, 'count')}, where the nearest is "
+        "taken. It is within 5% of each, or within half its counting noise."
+    ) * bool(inexact)
+
+
+def spot_wells(sheet: Sheet, roles: Roles, upper_limit: int | None) -> dict[str, Any]:
+    """Return the ``count`` of spots, the real or nominal ``total``, and their ``unit``."""
+    column = sheet.table[roles.take("count")]
+    role = next((x for x in ("total", "cells") if roles.candidates(x)), None)
+    nominal = pd.Series(str(spots.NOMINAL_CELLS), column.index)
+    column, cells = _measured(sheet, column, sheet.table[roles.take(role)] if role else nominal)
+    column, censored = spots.with_bounds(column, sheet.decimal, upper_limit, sheet.notes)
+    found = _counted(column, cells, sheet.decimal, False)
+    found["unit"] = spots.PER_MILLION if role else spots.PER_WELL
+    sheet.notes.append(f"The counts are spots, and net responses will be in {found['unit']}.")
+    return found | ({"censored": censored} if censored.any() else {})
+
+
 def well(sheet: Sheet, roles: Roles, prefix: str = "") -> dict[str, pd.Series]:
     """Return the ``count`` and ``total`` of a table with a row for each subset."""
     role, name = roles.take_amount(prefix)
     column = sheet.table[name]
-    share = role.endswith("percent") or column.astype(str).str.endswith("%").all()
-    share = share or (names_a_share(name) and (to_numbers(column, sheet.decimal) % 1 > 0).any())
+    given = pd.Series(column.unique()).astype(str).loc[lambda x: ~is_missing(x)]
+    share = role.endswith("percent") or (len(given) and given.str.endswith("%").all())
+    share = share or (names_a_share(name) and (to_numbers(given, sheet.decimal) % 1 > 0).any())
     parent, negative = roles.take_parent(prefix, name if share else None)
+    column, cells = _measured(sheet, column, sheet.table[parent])
+    if column.empty:
+        raise InputError(f"No row has both a value in {name!r} and one in {parent!r}.")
     if not share:
-        return _counted(column, sheet.table[parent], sheet.decimal, negative)
-    totals = _totals(sheet.table[parent], sheet.decimal)
+        return _counted(column, cells, sheet.decimal, negative)
+    totals = _totals(cells, sheet.decimal)
     fraction = (
         bool(re.search("prop|frac", fold(name))) and to_numbers(column, sheet.decimal).max() <= 1
     )
     kind, whole = ("proportions", 1.0) if fraction else ("percentages", 100.0)
-    counts = recover_counts({name: (column, totals)}, sheet.decimal, sheet.files, whole)[name]
-    sheet.notes.append(f"The counts were recovered exactly from the {kind} in {name!r}.")
-    return {"count": counts, "total": totals}
+    counts, inexact = recover_counts({name: (column, totals)}, sheet.decimal, sheet.files, whole)
+    sheet.notes.append(
+        f"The counts were recovered{' exactly' * (not inexact)} from the {kind} in {name!r}."
+        + _how_recovered(inexact)
+    )
+    return {"count": counts[name], "total": totals}
 
 
-def _recovered_gates(sheet: Sheet, source: dict[str, str | None], needed: list[str]) -> dict:
+def _recovered_gates(
+    sheet: Sheet, source: dict[str, str | None], needed: list[str]
+) -> tuple[dict[str, pd.Series], int]:
     """Count the needed gates that have only percentages, and the gates that those are shares of."""
     shares = {name: parent for name in needed if (parent := source.get(name))}
     if not shares:
-        return {}
-    found = _recovered_gates(sheet, source, list(shares.values()))
-    pairs = {}
+        return {}, 0
+    (found, above), pairs = _recovered_gates(sheet, source, list(shares.values())), {}
     for name, parent in shares.items():
         column = sheet.column(name)
-        above = found.get(parent, sheet.table[parent]).reindex(column.index)
-        pairs[name] = column, _totals(above, sheet.decimal)
-    return found | recover_counts(pairs, sheet.decimal, sheet.files)
+        column, cells = _measured(
+            sheet, column, found.get(parent, sheet.table[parent]).reindex(column.index)
+        )
+        pairs[name] = column, _totals(cells, sheet.decimal)
+    counts, inexact = recover_counts(pairs, sheet.decimal, sheet.files)
+    return found | counts, above + inexact
 
 
 def gate_wells(
@@ -86,19 +138,30 @@ def gate_wells(
     parents = list(dict.fromkeys(gate.parent for gate in gates))
     named = "gate" if "parent" in map(fold, sheet.table.columns) else "parent"
     sheet.notes.append(f"The subsets are {counted(len(gates), 'gate')} inside {listing(parents)}.")
-    used = dict.fromkeys(name for gate in gates for name in (gate.column, gate.total))
-    if recovered := _recovered_gates(sheet, source, list(used)):
+    used = dict.fromkeys(name for gate in gates for name in (gate.column, gate.total) if name)
+    recovered, inexact = _recovered_gates(sheet, source, list(used))
+    if recovered:
         sheet.notes.append(
-            f"The counts of {counted(len(recovered), 'gate')} were recovered exactly from "
-            "percentages."
+            f"The counts of {counted(len(recovered), 'gate')} were recovered"
+            f"{' exactly' * (not inexact)} from percentages.{_how_recovered(inexact)}"
         )
     used |= dict.fromkeys(source[name] or name for name in recovered)
     if unused := [name for name in every if name not in used]:
         sheet.notes.append(f"These columns are not used: {listing(unused, 3)}.")
+    sheet.notes += ["A parent's count is the sum of its boolean subsets."] * any(
+        not x.total for x in gates
+    )
     blocks = []
     for gate in gates:
         count = recovered.get(gate.column, sheet.column(gate.column))
-        parent = recovered.get(gate.total, sheet.table[gate.total]).reindex(count.index)
+        if gate.total:
+            parent = recovered.get(gate.total, sheet.table[gate.total])
+        else:
+            own = (x.column for x in gates if x.parent == gate.parent)
+            parent = sum(to_numbers(sheet.table[name], sheet.decimal) for name in own)
+        count, parent = _measured(sheet, count, parent.reindex(count.index))
+        if count.empty:
+            continue
         cells = _counted(count, parent, sheet.decimal, False)
         blocks.append({"subset": gate.subset, named: gate.parent, **cells})
     return blocks, [*used, *unused]

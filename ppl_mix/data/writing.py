@@ -37,6 +37,9 @@ def replacing(path: str | os.PathLike[str], overwrite: bool = True) -> Iterator[
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        # A failed write does not say which file it was.
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
 

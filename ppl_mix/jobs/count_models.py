@@ -9,6 +9,7 @@ from ppl_mix import lazy
 from ppl_mix.constants import PLAN_OPTIONS, RESPONDER_OPTIONS, TRIAL_OPTIONS, TRIAL_ROLES
 from ppl_mix.data.counts import COLUMNS, telling_columns
 from ppl_mix.data.roles import names_a_group, trial_columns
+from ppl_mix.data.spots import unit_of
 from ppl_mix.jobs.keys import only, trial_names
 
 # To tell which model suits a table, neither has to be imported.
@@ -27,13 +28,16 @@ def is_whole_trial(table: pd.DataFrame, declared: Mapping[str, Any]) -> bool:
         return True
     if declared.keys() & set(RESPONDER_OPTIONS):
         return False
+    if unit_of(table)[0] != "%":
+        return True
     places = [x for x in table if names_a_group(x) or x in trial_roles(declared).values()]
     return bool(telling_columns(table[[*COLUMNS[:3], *places]], COLUMNS[:3]))
 
 
 def keys_of(table: pd.DataFrame, declared: Mapping[str, Any]) -> list[Any]:
     """Name the columns that identify a call."""
-    places = trial_columns(table, trial_roles(declared)) if is_whole_trial(table, declared) else {}
+    roles = {role: x for role, x in trial_roles(declared).items() if role != "batch"}
+    places = trial_columns(table, roles) if is_whole_trial(table, declared) else {}
     return ["subject", *(name for role, name in places.items() if role != "well"), "subset"]
 
 

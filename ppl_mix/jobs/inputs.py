@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ppl_mix.constants import ROLES
@@ -57,7 +58,8 @@ def _for_formula(sheet: Sheet, declared: Mapping[str, Any], labels: list[str]) -
 def _for_counts(sheet: Sheet, declared: Mapping[str, Any], labels: list[str]) -> pd.DataFrame:
     columns = {k: x for k, x in declared.get("columns", {}).items() if k in ROLES}
     layout: dict[str, Any] = only(declared, LAYOUT) | {"columns": columns}
-    table = to_tidy(sheet, **layout, labels=[*labels, *trial_names(declared).values()])
+    places = [x for own in trial_names(declared).values() for x in np.atleast_1d(own).tolist()]
+    table = to_tidy(sheet, **layout, labels=[*labels, *places])
     formulas = only(declared, ["baseline", "response"]).values()
     named = [name for text in formulas for name in Terms(text).columns]
     named += only(declared, ["truth"]).values()

@@ -20,8 +20,9 @@ from ppl_mix.data import formats
 from ppl_mix.errors import InputError, check_fdr, suggestion
 
 _NUMBER, _NAMES, _LABEL = (float, int), (str, list), (str, int, float, bool)
-FILE = {"encoding": str, "sheet": str, "decimal": str, "samples": _NAMES, "sample_pattern": str}
+FILE = {"encoding": str, "sheet": _NAMES, "decimal": str, "samples": _NAMES, "sample_pattern": str}
 LAYOUT = {"layout": str, "columns": dict, "control": _NAMES}
+LAYOUT |= {"column_pattern": str, "upper_limit": int}
 FOR_FORMULAS = ("family", "link", "weights")
 RUN = {
     **dict.fromkeys(["draws", "tune", "chains", "thin", "max_iterations", "points"], int),
@@ -84,7 +85,13 @@ def _checked(key: str, value: Any) -> Any:
         paths = value if isinstance(value, list) else [value]
         value = [os.fspath(x) if isinstance(x, os.PathLike) else x for x in paths]
     kinds = KEYS[key] if isinstance(KEYS[key], tuple) else (KEYS[key],)
-    names = list(value.values()) if key == "columns" and isinstance(value, dict) else []
+    names = []
+    if key == "columns" and isinstance(value, dict):
+        names = [
+            x
+            for role, own in value.items()
+            for x in (own if role == "batch" and isinstance(own, list) else [own])
+        ]
     names = value if isinstance(value, list) and key not in ("arms", "visits") else names
     if isinstance(value, dict) and key in ("columns", "priors", "exclusions"):
         for stray in value.keys() & KEYS.keys():
@@ -98,7 +105,7 @@ def _checked(key: str, value: Any) -> Any:
     if type(value) not in kinds or not all(isinstance(each, str) for each in names):
         wanted = "names of columns" if key == "columns" else " or ".join(_WORDS[x] for x in kinds)
         raise InputError(f"In a declaration, {key} must be {wanted}, not {value!r}.")
-    return [value] if list in kinds and isinstance(value, str) else value
+    return [value] if list in kinds and isinstance(value, str) and key != "sheet" else value
 
 
 def checked_keys(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.assay.arms import lacking_arms, members_of
-from ppl_mix.assay.markers import markers
 from ppl_mix.assay.table_checks import table_warnings
 from ppl_mix.data.counts import check_replicates
 from ppl_mix.data.formulas.design import Terms
 from ppl_mix.data.formulas.mixed import MixedFormula
 from ppl_mix.data.labels import as_factor, is_quantity
+from ppl_mix.data.markers import markers
 from ppl_mix.errors import counted, listing
 from ppl_mix.jobs.count_models import is_whole_trial, trial_roles
 from ppl_mix.trial import quality, table_checks
@@ -80,6 +80,7 @@ def _wells(coded: CodedTrial) -> list[str]:
 
 def _trial(coded: CodedTrial) -> Overview:
     parts = ", ".join(f"{role} = {name!r}" for role, name in coded.columns.items())
+    parts += f", batch = {listing(coded.batch)}" * bool(coded.batch)
     facts = [f"A fit would model the whole trial{', with ' * bool(parts)}{parts}."]
     if positive := coded.positive_controls:
         facts.append(
@@ -87,9 +88,10 @@ def _trial(coded: CodedTrial) -> Overview:
         )
     if wells := coded.rows.drop(coded.included.index)["well"].nunique():
         facts.append(f"The exclusions take out all or part of {counted(wells, 'well')}.")
-    declared = coded.declared.any(axis=(0, 1)).sum()
+    declared = len(np.unique(coded.whole[coded.declared.any(axis=(0, 1))]))
     facts.append(
-        f"Of {counted(coded.shape[2], 'sample')}, {declared} are declared to be known negatives."
+        f"Of {counted(len(coded.leading), 'sample')}, {declared} are declared to be known "
+        "negatives."
         if declared
         else "No sample is declared to be a known negative (--known-negative)."
     )

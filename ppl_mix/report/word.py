@@ -44,7 +44,7 @@ def _row(cells: Sequence[object], names: int, heading: bool) -> str:
 
 
 def _table_xml(table: Table) -> str:
-    widths = [min(x, 18) + 4 for x in table.widths()]
+    widths = [min(max(x, 7), 16) + 3 for x in table.widths()]
     whole = (_PAGE[0] - 2 * _MARGIN) * _TWIPS
     grid = "".join(f'<w:gridCol w:w="{int(whole * x / sum(widths))}"/>' for x in widths)
     rows = [_row(list(table.cells), table.names, True)]

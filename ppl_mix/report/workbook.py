@@ -1,5 +1,6 @@
 """Write a report as a workbook: its words, a sheet for each table, and the unrounded data."""
 
+import io
 import math
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,9 @@ _MOST_ROWS, _LONGEST_TEXT = 1_048_575, 32_767  # of a sheet below its heading, a
 class _Writer:
     """A workbook in which text is always text, and never a formula or a link."""
 
-    def __init__(self, path: Path) -> None:
-        self.book = xlsxwriter.Workbook(path, {"constant_memory": True})
+    def __init__(self) -> None:
+        self.memory = io.BytesIO()
+        self.book = xlsxwriter.Workbook(self.memory, {"in_memory": True})
         self.bold = self.book.add_format({"bold": True})
         self.heading = self.book.add_format({"bold": True, "bottom": 1, "text_wrap": True})
         self.wrapped = self.book.add_format({"text_wrap": True, "valign": "top"})
@@ -68,7 +70,7 @@ class _Writer:
 
 def write(document: Document, path: Path) -> None:
     """Write the workbook."""
-    writer, tables = _Writer(path), 0
+    writer, tables = _Writer(), 0
     writer.say(document.title, bold=True)
     for text in [
         *document.prefaces,
@@ -92,3 +94,4 @@ def write(document: Document, path: Path) -> None:
     for text in [*document.methods, *document.notes]:
         writer.say(text)
     writer.book.close()
+    path.write_bytes(writer.memory.getvalue())

@@ -8,9 +8,11 @@ import pandas as pd
 
 from ppl_mix.assay.screening import set_aside
 from ppl_mix.assay.wells import distinct_rows
+from ppl_mix.data.cells import where
 from ppl_mix.data.counts import check_counts, check_replicates
 from ppl_mix.data.formulas.design import INTERCEPT, Terms
 from ppl_mix.data.formulas.rank import check_rank
+from ppl_mix.data.spots import censored_rows
 from ppl_mix.errors import InputError
 
 
@@ -75,6 +77,11 @@ def code_counts(
     If `centred`, the other columns of T are centred over the stimulated wells.
     """
     whole = check_counts(counts)
+    if (bounds := censored_rows(whole)).any():
+        raise InputError(
+            f"The count in {where(whole, bounds)} is only a lower bound, which this model cannot "
+            "take. Use a TrialModel (--model trial)."
+        )
     left_out = set_aside(whole) if screen else {}
     kept = ~whole["subset"].isin(list(left_out)).to_numpy()
     table = whole[kept]

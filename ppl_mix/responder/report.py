@@ -7,8 +7,8 @@ import pandas as pd
 from ppl_mix.assay import evaluation
 from ppl_mix.assay.arms import arm_name, members_of
 from ppl_mix.assay.calls import ANY_SUBSET
-from ppl_mix.assay.markers import degrees
 from ppl_mix.assay.plots import response_rates
+from ppl_mix.assay.scores import degrees
 from ppl_mix.assay.sections import add_set_aside, add_truth
 from ppl_mix.errors import counted
 from ppl_mix.report.parts import HALF, WHOLE, Choices, Picture, Section, Table, picture

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ppl_mix.assay.calls import fisher_columns, subject_table
-from ppl_mix.assay.markers import score_weights
+from ppl_mix.assay.scores import score_weights
 from ppl_mix.assay.wells import paired_wells, pooled_wells
 from ppl_mix.errors import InputError
 from ppl_mix.responder.joint_draws import JointDraws

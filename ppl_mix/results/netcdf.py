@@ -79,11 +79,12 @@ def write(
         }
         for name, dataset in datasets.items()
     }
-    with replacing(path, overwrite) as partial:
-        tree = xr.DataTree.from_dict({"/": root, **datasets})
-        tree.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
-        with partial.open("rb+") as file:
-            file.write(_SEAL + hashlib.file_digest(file, "sha256").hexdigest().encode())
+    # HDF5 crashes if a write fails, as on a full disk, so it only ever writes to memory.
+    tree, memory = xr.DataTree.from_dict({"/": root, **datasets}), io.BytesIO()
+    tree.to_netcdf(memory, engine="h5netcdf", encoding=encoding)
+    with replacing(path, overwrite) as partial, partial.open("wb") as file:
+        file.write(body := memory.getbuffer())
+        file.write(_SEAL + hashlib.sha256(body).hexdigest().encode())
 
 
 def _version(raw: bytes) -> int | None:

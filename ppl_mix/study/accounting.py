@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.study.design import Design
-from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial.coding import ITEM, CodedTrial
 from ppl_mix.trial.exclusions import Rules, findings
 from ppl_mix.trial.quality import well_labels
 
-_ENTRIES = {"exclude": "excluded", "flag": "flagged"}
+_ENTRIES = {"exclude": "excluded", "flag": "flagged", "leave": "not analysed"}
 _NUMBERS = ["expected", "received", "analysed"]
 
 
@@ -25,8 +25,17 @@ def _subjects(design: Design, shown: np.ndarray, analysed: np.ndarray) -> pd.Dat
     return table.assign(entry="subjects").drop(columns="every")
 
 
+def _without_a_control(coded: CodedTrial) -> pd.DataFrame:
+    """Find the stimulated rows that have cells, but no control that they can be compared with."""
+    lacking = coded.comparisons.query("control_total == 0")[ITEM]
+    rows = coded.rows.query("total > 0").reset_index().merge(lacking)
+    return pd.DataFrame({"reason": "no usable control", "action": "leave"}, rows["index"], object)
+
+
 def _wells(coded: CodedTrial, design: Design, rules: Rules, shown: np.ndarray) -> pd.DataFrame:
-    found = findings(coded, rules).join(coded.rows[["sample", "well", "parent", "feature"]])
+    found = pd.concat([findings(coded, rules), _without_a_control(coded)])
+    found = found.join(coded.rows[["sample", "well", "parent", "feature"]])
+    found["sample"] = coded.whole[found["sample"]]
     found = found[shown[found["sample"]]]
     places, sizes = ["sample", "well", "parent"], coded.rows.groupby(["well", "parent"]).size()
     subsets, lines = np.array(coded.names("feature", ["subset"])), []

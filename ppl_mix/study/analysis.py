@@ -8,19 +8,26 @@ from typing import Any
 import pandas as pd
 
 from ppl_mix.constants import FDR
+from ppl_mix.data.spots import PER_MILLION, PER_WELL
 from ppl_mix.errors import FitWarning, InputError
 from ppl_mix.results.fit import Fit
 from ppl_mix.study.plan import Plan
 from ppl_mix.study.result import Analysis, Study
 from ppl_mix.study.unblinding import with_samples
-from ppl_mix.trial.coding import code_trial
+from ppl_mix.trial.coding import CodedTrial, code_trial
 from ppl_mix.trial.exclusions import Rules, checked_rules, excluding, findings
+from ppl_mix.trial.negatives import declared_rows
 from ppl_mix.trial.result import TrialFit
 from ppl_mix.trial.saved import coding_of
 
+_LEAST_NETS = {"%": 0.02, PER_WELL: 10.0, PER_MILLION: 50.0}  # of the fold rule, in each unit
 
-def _with_rules(plan: Plan, has_fit: bool) -> Plan:
-    """Choose the rule and the one beside it, where the plan leaves them open."""
+
+def _with_rules(plan: Plan, coded: CodedTrial, has_fit: bool) -> Plan:
+    """Choose the rule, the one beside it and the least net, where the plan leaves them open."""
+    least_net = _LEAST_NETS[coded.unit] if plan.least_net is None else plan.least_net
+    if coded.unit == "%" and least_net > 100.0:
+        raise InputError(f"least_net is a percentage here, and cannot be {least_net:g}.")
     rule = plan.rule or ("model" if has_fit else "fisher")
     beside = plan.beside or ("fisher" if rule != "fisher" else "model" if has_fit else "fold")
     if "model" in (rule, beside) and not has_fit:
@@ -30,7 +37,7 @@ def _with_rules(plan: Plan, has_fit: bool) -> Plan:
         )
     if rule == beside:
         raise InputError(f"beside must be another rule than {rule!r}, which makes the calls.")
-    return replace(plan, rule=rule, beside=beside)
+    return replace(plan, rule=rule, beside=beside, least_net=least_net)
 
 
 def _same_exclusions(fit: TrialFit, given: Mapping[str, Any] | None) -> Rules:
@@ -47,22 +54,36 @@ def _same_exclusions(fit: TrialFit, given: Mapping[str, Any] | None) -> Rules:
     return rules
 
 
+def same_negatives(fit: TrialFit, rule: Any) -> None:
+    """Refuse a plan that declares other known negatives than the fit was made with."""
+    if rule is None:
+        return
+    coded = coding_of(fit)
+    rows = coded.rows[coded.rows["antigen"] >= 0]
+    table = coded.table.iloc[rows["row"]]
+    if (declared_rows(table, rows, rule, coded.columns) != rows["declared"]).any():
+        raise InputError(
+            "The plan declares other known negatives than the fit was made with. They enter the "
+            "fit, so use its own, or fit again under this plan."
+        )
+
+
 def analysis_of_fit(fit: TrialFit, plan: Plan, exclusions: Mapping[str, Any] | None) -> Analysis:
     """Apply a plan to a fit."""
-    plan = _with_rules(plan, True)
+    plan = _with_rules(plan, coded := coding_of(fit), True)
     if plan.least_probability is None:
         least = fit.datasets["latent_summary"].attrs["least_probability"]
         plan = replace(plan, least_probability=float(least))
-    return Analysis(coding_of(fit), fit, plan, _same_exclusions(fit, exclusions))
+    return Analysis(coded, fit, plan, _same_exclusions(fit, exclusions))
 
 
 def analysis_of_counts(
     counts: pd.DataFrame, plan: Plan, exclusions: Any, positive_control: Any, columns: Any
 ) -> Analysis:
     """Apply a plan to a table, of which no fit has been made."""
-    plan, rules = _with_rules(plan, False), checked_rules(exclusions)
+    rules = checked_rules(exclusions)
     coded, _ = code_trial(counts, None, positive_control, columns, None, rules)
-    return Analysis(coded, None, plan, rules)
+    return Analysis(coded, None, _with_rules(plan, coded, False), rules)
 
 
 def analyse(
@@ -82,7 +103,7 @@ def analyse(
     least_probability: float | None = None,
     fisher_level: float = 1e-5,
     fold: float = 3.0,
-    least_net: float = 0.02,
+    least_net: float | None = None,
     boost_fold: float = 2.0,
     rate_test: str = "barnard",
     exclusions: Mapping[str, Any] | None = None,
@@ -115,9 +136,10 @@ def analyse(
         one of the scores ``"functionality"`` and ``"polyfunctionality"``. By default each subset
         is an endpoint.
     antigens : dict, optional
-        Groups of antigens. ``{"any Env": ["Env1", "Env2"]}`` responds if a member does, and its net
-        is their sum. ``{"both": {"breadth": ["Env1", "Env2"], "at_least": 2}}`` responds if so many
-        members do, and its magnitude is the number that are called.
+        Groups of antigens. ``{"any Env": ["Env1", "Env2"]}`` stands for a response to some
+        member, and its net is their sum. The model calls it by its own probability and q-value.
+        ``{"both": {"breadth": ["Env1", "Env2"], "at_least": 2}}`` responds if so many members do,
+        and its magnitude is the number that are called.
     rule : {"model", "fisher", "fold"}, optional
         What makes a responder. It is the model for a fit, and Fisher's rule for counts.
     beside : {"model", "fisher", "fold"}, optional
@@ -130,7 +152,8 @@ def analyse(
         The largest p-value that Fisher's rule calls, after Holm's adjustment over the antigens.
     fold, least_net : float
         The fold rule calls a response that is at least `fold` times its control, with a net of at
-        least `least_net` percent of the parent cells.
+        least `least_net`. By default that is 0.02 percent of the parent cells, 10 spots per well
+        or 50 spots per million cells.
     boost_fold : float
         A boost is a true net response of more than so many times that at baseline.
     rate_test : {"barnard", "fisher"}

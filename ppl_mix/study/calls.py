@@ -8,7 +8,7 @@ import pandas as pd
 
 from ppl_mix.errors import InputError, listing
 from ppl_mix.study.boosts import boost_probability
-from ppl_mix.study.counts import Columns, Counts
+from ppl_mix.study.counts import DIGITS, Columns, Counts
 from ppl_mix.study.design import Design, named
 from ppl_mix.study.endpoints import Endpoint, find_endpoints
 from ppl_mix.study.plan import Group, Plan
@@ -41,7 +41,8 @@ class _Caller:
             "tested": tested.sum(axis=1) >= group.at_least,
             "known_negative": (members["known_negative"] | ~tested).all(axis=1),
             # A sum that lacks a member would be too small.
-            "net": members["net"].sum(axis=1),
+            "net": members["net"].sum(axis=1).round(DIGITS),
+            "censored": members["censored"].any(axis=1),
         }
         for name in ("above", "fisher", "fold"):
             found[name] = members[name].sum(axis=1) >= group.at_least
@@ -59,6 +60,10 @@ class _Caller:
                 self.lacking.append(endpoint.name)
             else:
                 own["prob"] = prob
+            if endpoint.is_overall or not endpoint.gates:
+                # As in the fit's own calls, a rise in one subset is not undone by another's fall.
+                members, leading = posterior.leading(endpoint, self.plan.least_probability or 0.0)
+                own["above"] = (leading & self.counts.above(members)).any(axis=-1)
             nets = posterior.nets(endpoint) if self.groups or boosts else None
         if endpoint.weights is not None:
             by_model = posterior and self.plan.rule == "model"
@@ -112,7 +117,9 @@ def _count_breadths(rows: pd.DataFrame, groups: dict[Any, Group], antigens: int)
     for k, group in enumerate(groups.values(), antigens):
         if group.is_breadth:
             members = rows[rows["antigen"].isin(group.members)]
-            called = members.groupby(keys, observed=True)["responder"].sum().rename("called")
+            calls = members.groupby(keys, observed=True)["responder"]
+            # A count that lacks a member would be too small.
+            called = calls.sum().where(calls.size() == len(group.members)).rename("called")
             own = rows["antigen"] == k
             rows.loc[own, "net"] = rows[own].join(called, on=keys)["called"].astype(float)
 
@@ -121,7 +128,8 @@ def _add_changes(rows: pd.DataFrame, design: Design, plan: Plan) -> None:
     """Compare each row with the same one of its subject's baseline."""
     keys = ["sample", "antigen", "parent", "endpoint"]
     earlier = rows[keys].assign(sample=design.baseline_samples[rows["sample"]])
-    rows["change"] = rows["net"] - earlier.join(rows.set_index(keys)["net"], on=keys)["net"]
+    before = earlier.join(rows.set_index(keys)["net"], on=keys)["net"]
+    rows["change"] = (rows["net"] - before).round(DIGITS)
     if "prob_boosted" in rows:
         risen = rows["above"] & ~(rows["change"] <= 0)
         rows["q_boosted"], boosted = _call_by_model(rows, "prob_boosted", risen, plan)
@@ -190,8 +198,8 @@ def make_calls(
     _count_breadths(rows, caller.groups, antigens)
     if design.baseline is not None:
         _add_changes(rows, design, plan)
-    if posterior and "shown" in posterior.summary:
-        rows = rows[posterior.summary["shown"].to_numpy().astype(bool)[rows["sample"]]]
+    if posterior:
+        rows = rows[posterior.shown[rows["sample"]]]
     rows = rows.assign(is_group=rows["antigen"] >= antigens)
     warned = [_OLD_FIT.format(" or ".join(lacking))] * bool(lacking)
     return _labelled(rows, coded, design, list(caller.groups)), notes, warned

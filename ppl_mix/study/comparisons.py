@@ -10,6 +10,7 @@ import pandas as pd
 from ppl_mix.assay.arms import MISSING
 from ppl_mix.assay.intervals import newcombe
 from ppl_mix.study import proportions
+from ppl_mix.study.counts import DIGITS
 from ppl_mix.study.design import Design
 from ppl_mix.study.ranks import Shift, rank_sum, signed_rank
 from ppl_mix.study.summaries import MEASURES, keys_of
@@ -94,7 +95,7 @@ def between_visits(rows: pd.DataFrame, design: Design) -> pd.DataFrame:
                 subject[visits[visit]], subject[visits[reference]], True, True
             )
             later, earlier = visits[visit][shared[0]], visits[reference][shared[1]]
-            changes = net[later] - net[earlier]
+            changes = (net[later] - net[earlier]).round(DIGITS - 1)
             results = (
                 _of_paired_rates(called[later], called[earlier]),
                 _of_changes(changes),

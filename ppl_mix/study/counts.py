@@ -12,6 +12,7 @@ from ppl_mix.trial.coding import CodedTrial
 
 Columns = dict[str, np.ndarray]  # each [sample, antigen]
 _CELLS = "count", "total", "control_count", "control_total"
+DIGITS = 11  # of a net response, so that equal ones are tied whatever their rounding errors
 
 
 @dataclass(frozen=True)
@@ -20,29 +21,37 @@ class Counts:
 
     arrays: dict[str, np.ndarray]
     plan: Plan
+    scale: float  # of a net response
 
     @classmethod
     def of(cls, coded: CodedTrial, plan: Plan) -> "Counts":
         """Arrange a trial's counts. Where there is no well, they are 0."""
         items, arrays = coded.comparisons, {}
-        shape = coded.shape[2], coded.shape[1], coded.rows["feature"].max() + 1
-        for name in (*_CELLS, "declared"):
-            arrays[name] = np.zeros(shape, bool if name == "declared" else float)
-            arrays[name][items["sample"], items["antigen"], items["feature"]] = items[name]
+        shape = *coded.owner.shape, coded.rows["feature"].max() + 1
+        places = coded.whole[items["sample"]], items["antigen"], items["feature"]
+        for name in (*_CELLS, "declared", "censored"):
+            arrays[name] = np.zeros(shape, float if name in _CELLS else bool)
+            arrays[name][places] = items[name]
         arrays["tested"] = (arrays["total"] > 0) & (arrays["control_total"] > 0)
-        return cls(arrays, plan)
+        return cls(arrays, plan, coded.scale)
 
     def _added_up(self, gates: list[int]) -> Columns:
         """Judge the sum of some gates that share no cells."""
         own = {name: x[..., gates] for name, x in self.arrays.items()}
         tested = own["tested"].all(axis=-1)
-        cells = {x: (own[x].sum(-1) if "count" in x else own[x].max(-1))[tested] for x in _CELLS}
+        cells = {}
+        for count, total in (_CELLS[:2], _CELLS[2:]):
+            # A gate that lacks a replicate has fewer cells, and the others are scaled down to it.
+            cells[total] = own[total][tested].min(axis=-1)
+            kept = cells[total][:, None] / own[total][tested]
+            cells[count] = (own[count][tested] * kept).sum(axis=-1)
         pairs, columns = pd.DataFrame(cells), {}
         share, control = (
             pairs["count"] / pairs["total"],
             pairs["control_count"] / pairs["control_total"],
         )
-        net, p = 100.0 * (share - control), pd.Series(fisher_p(pairs))
+        net = (self.scale * (share - control)).round(DIGITS)
+        p = pd.Series(fisher_p(pairs.round()))
         adjusted = holm(p, pd.Series(np.nonzero(tested)[0]))
         for name, values in {"net": net, "fisher_p": p, "holm_p": adjusted}.items():
             columns[name] = np.full(tested.shape, np.nan)
@@ -57,9 +66,15 @@ class Counts:
         return columns | {
             "tested": tested,
             "above": above,
+            "censored": own["censored"].any(axis=-1),
             "fisher": columns["holm_p"] <= self.plan.fisher_level,
-            "fold": high & above & (columns["net"] >= self.plan.least_net * (1.0 - 1e-12)),
+            "fold": high & above & (columns["net"] >= (self.plan.least_net or 0.0)),
         }
+
+    def above(self, gates: list[int]) -> np.ndarray:
+        """Mark where each of some gates exceeds its control."""
+        count, total, control, control_total = (self.arrays[x][..., gates] for x in _CELLS)
+        return count * control_total > control * total
 
     def judge(self, endpoint: Endpoint) -> Columns:
         """Return an endpoint's ``net``, its p-values, and its calls ``fisher`` and ``fold``.
@@ -71,7 +86,7 @@ class Counts:
         uncounted = members.any(axis=-1) & ~columns.get("tested", np.False_)
         if endpoint.weights is not None or uncounted.any() or not columns:
             parts = [self._added_up([k]) for k in endpoint.members]
-            for name in ("tested", "above", "fisher", "fold"):
+            for name in ("tested", "above", "censored", "fisher", "fold"):
                 some = np.any([part[name] for part in parts], axis=0)
                 columns[name] = np.where(uncounted, some, columns.get(name, False))
             for rule in ("fisher", "fold") if endpoint.weights is not None else ():

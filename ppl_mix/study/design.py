@@ -18,12 +18,15 @@ _PLACEBO = re.compile(
     r"(?i)placebo|unvaccinated|(?<![a-z])(pbo|plac?|controls?|ctrl|saline|sham|mock|vehicle|d?pbs)(?![a-z])"
 )
 _BEFORE = re.compile(r"(?i)screen|base|pre|enrol|^bl$")
-_NUMBER = re.compile(r"(?:(?<![^\s_])-|(?<=^[A-Za-z])-)?\d+(?:\.\d+)?")
+_NUMBER = re.compile(r"(?:(?<![^\s_])-|(?<=^[DdWwMm])-)?\d+(?:\.\d+)?")
 _DAYS = {"h|hrs?|hours?": 1 / 24, "d|days?": 1.0, "w|wks?|weeks?": 7.0}
 _DAYS |= {"m|mos?|months?": 365.25 / 12, "y|yrs?|years?": 365.25}
 # The tables' own columns, beside which the strata stand.
 _TAKEN = {"subject", "visit", "antigen", "parent", "endpoint", "arm", "reference", "measure", "net"}
 _TAKEN |= {"subjects", "responders", "responder", "estimate", "lower", "upper", "prob", "change"}
+_TAKEN |= {"order", "pool", "sample", "above", "censored", "model", "fisher", "fold", "entry"}
+_TAKEN |= {"expected", "received", "analysed", "every", "reason", "well", "boosted", "breadth"}
+_TAKEN |= {"median", "min", "max", "mean", "sd", "difference", "place", "tests", "both", "band"}
 
 
 def _days(label: str) -> float | None:
@@ -130,6 +133,7 @@ def _reference(plan: Plan, arms: list[Any]) -> tuple[Any, bool, list[str]]:
 def lay_out(coded: CodedTrial, plan: Plan) -> Design:
     """Label the samples as the plan asks."""
     table, samples = coded.table, coded.labels("sample", ["subject", "visit"])
+    samples = samples.iloc[coded.leading].reset_index(drop=True)
     baseline, placebo, notes = None, None, list[str]()
     for option in ("baseline_visit", "visits"):
         if getattr(plan, option) is not None and "visit" not in samples:

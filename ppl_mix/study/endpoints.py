@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ppl_mix.assay.markers import degrees, score_weights
+from ppl_mix.assay.scores import degrees, score_weights
 from ppl_mix.assay.unions import gate_signs
 from ppl_mix.errors import InputError, listing, suggestion
 from ppl_mix.study.expressions import ANY, SCORES, Alternatives, exclude_each_other, implies, parse
@@ -20,6 +20,7 @@ class Endpoint(NamedTuple):
     members: list[int]  # it responds if one of these does
     gates: list[int]  # whose counts add up to its own. There are none if its members share cells.
     weights: np.ndarray | None = None  # of the members, in a score
+    is_overall: bool = False  # it stands for any subset of the parent
 
 
 class _Parent:
@@ -27,6 +28,7 @@ class _Parent:
 
     def __init__(self, coded: CodedTrial, number: int, features: np.ndarray, names: list) -> None:
         self.number, self.names = number, dict(zip(features.tolist(), names, strict=True))
+        self.fitted = coded.fitted_features
         self.parts = {coded.fitted_features + k: x.parts for k, x in enumerate(coded.unions)}
         self.signs = dict(zip(self.names, gate_signs(names), strict=True))
         self.markers = {marker for own in self.signs.values() for each in own for marker in each}
@@ -47,9 +49,8 @@ class _Parent:
         members = [k for k, counts in zip(own, positive, strict=True) if counts]
         if kind in SCORES:
             weights = score_weights(names, np.ones((1, len(own)), bool))[kind][0, positive]
-        return Endpoint(
-            name, self.number, members, members * bool(boolean or len(own) == 1), weights
-        )
+        gates = members * bool(boolean or len(own) == 1)
+        return Endpoint(name, self.number, members, gates, weights, True)
 
     def matching(self, name: Any, wanted: Alternatives) -> Endpoint | None:
         """Make the endpoint of an expression, if these gates can tell who satisfies it."""
@@ -58,6 +59,10 @@ class _Parent:
             if implies(wanted, self.signs[feature]):
                 return self.gate(name, feature)
         members = [k for k in inside if k not in self.parts]
+        for k in [k for k in members if k >= self.fitted]:
+            # A gate that was set aside may only repeat the cells of the others.
+            if implies(self.signs[k], [x for j in members if j != k for x in self.signs[j]]):
+                members.remove(k)
         others = (x for k, x in self.signs.items() if k not in inside and k not in self.parts)
         # A lab may leave out boolean subsets that are always empty, and they then count as zero.
         covered = implies(wanted, [each for k in members for each in self.signs[k]])

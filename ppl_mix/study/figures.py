@@ -10,19 +10,21 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ppl_mix.assay.arms import arm_name
 from ppl_mix.assay.intervals import wilson
-from ppl_mix.assay.markers import markers
 from ppl_mix.data.labels import label_text
+from ppl_mix.data.markers import markers
 from ppl_mix.errors import InputError
 from ppl_mix.report import style
 from ppl_mix.study.result import Analysis
 from ppl_mix.study.summaries import keys_of
 
-_LEAST_SHOWN = 0.001  # percent: a log scale shows any smaller net response here
+# A log scale shows any smaller net response at this many percent, or at one spot.
+_LEAST_PERCENT = 0.001
 
 
 def _words(study: Analysis, labels: pd.Series) -> list[str]:
-    strata = study.design.strata
-    return [f"{k} = {label_text(x)}" if k in strata else label_text(x) for k, x in labels.items()]
+    """Write labels. Those of a stratum, and bare numbers, would not say what they are."""
+    named = [*study.design.strata, *(k for k, x in labels.items() if label_text(x).isdigit())]
+    return [f"{k} = {label_text(x)}" if k in named else label_text(x) for k, x in labels.items()]
 
 
 def shared_labels(study: Analysis, rows: pd.DataFrame) -> str:
@@ -61,7 +63,7 @@ def _frame(study: Analysis, rows: pd.DataFrame, ax: Axes) -> tuple[np.ndarray, f
 def _value_axis(study: Analysis, rows: pd.DataFrame, ax: Axes, headroom: float) -> np.ndarray:
     """Put net responses on a log scale, and return the heights at which the rows are drawn."""
     lines = rows.reindex(columns=["antigen", "endpoint"]).drop_duplicates().to_numpy()
-    if len(units := {study.plan.unit(*line) for line in lines}) > 1:
+    if len(units := {study.plan.unit(x, y, study.coded.unit) for x, y in lines}) > 1:
         raise InputError(
             "Net responses, scores and breadths cannot share an axis. Choose among them."
         )
@@ -72,14 +74,13 @@ def _value_axis(study: Analysis, rows: pd.DataFrame, ax: Axes, headroom: float) 
         ax.set_ylim(-0.05 * top, (1.05 + headroom) * top)
         ax.yaxis.set_major_locator(MaxNLocator(integer=unit != "Score"))
         return net
-    decades = max(np.log10(max(net.max(), _LEAST_SHOWN) / _LEAST_SHOWN), 1.0)
-    ax.set(
-        yscale="log", ylim=(0.7 * _LEAST_SHOWN, _LEAST_SHOWN * 10 ** ((1.05 + headroom) * decades))
-    )
-    ticks = _LEAST_SHOWN * 10.0 ** np.arange(int((1.05 + headroom) * decades) + 1)
+    least = _LEAST_PERCENT if study.coded.unit == "%" else 1.0
+    decades = max(np.log10(max(net.max(), least) / least), 1.0)
+    ax.set(yscale="log", ylim=(0.7 * least, least * 10 ** ((1.05 + headroom) * decades)))
+    ticks = least * 10.0 ** np.arange(int((1.05 + headroom) * decades) + 1)
     ax.set_yticks(ticks, [f"\u2264{ticks[0]:g}", *(f"{x:g}" for x in ticks[1:])])
     ax.set_yticks([], minor=True)
-    return np.maximum(net, _LEAST_SHOWN)
+    return np.maximum(net, least)
 
 
 def _points(ax: Axes, x: np.ndarray, y: np.ndarray, arm: np.ndarray, called: np.ndarray) -> None:
@@ -113,9 +114,12 @@ def draw_rates(study: Analysis, rows: pd.DataFrame, *, ax: Axes) -> Axes:
 
 def draw_magnitudes(study: Analysis, rows: pd.DataFrame, *, ax: Axes) -> Axes:
     """Draw each sample's net response, with a box for each arm and its n / N above."""
-    rows = _with_nets(rows)
+    keys = keys_of(rows, study.design)
+    # The tallies are those of the rates, which also count the samples that have no magnitude.
+    calls = rows.groupby(keys, observed=True)["responder"]
+    rows = _with_nets(rows.assign(called=calls.transform("sum"), among=calls.transform("size")))
     place, width = _frame(study, rows, style.axes(ax))
-    places, called = np.unique(place), rows["responder"].to_numpy()
+    (places, first), called = np.unique(place, return_index=True), rows["responder"].to_numpy()
     upright = len(places) > 1.9 * ax.figure.get_figwidth()  # type: ignore[union-attr]
     height = _value_axis(study, rows, ax, 0.25 if upright else 0.1)
     jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(rows))
@@ -134,9 +138,8 @@ def draw_magnitudes(study: Analysis, rows: pd.DataFrame, *, ax: Axes) -> Axes:
         "va": "top",
         "in_layout": False,
     }
-    for x in places:
-        tally = f"{called[place == x].sum()}/{(place == x).sum()}"
-        ax.text(x, 0.995, tally, fontsize=7.5, rotation=90 * upright, **above)
+    for x, (n, among) in zip(places, rows[["called", "among"]].to_numpy()[first], strict=True):
+        ax.text(x, 0.995, f"{n}/{among}", fontsize=7.5, rotation=90 * upright, **above)
     return ax
 
 

@@ -18,8 +18,10 @@ from ppl_mix.trial.saved import coding_of
 from ppl_mix.trial.table_checks import union_facts
 
 _BLOCK = ["antigen", "parent"]
+_PLACES = [*_BLOCK, "visit"]
 _FEWEST_TESTS = 40  # of known negatives, from which the first lines give an implied FDR
 _MOST_OPEN_ROWS = 25
+_STAYING = " These wells stay in the fit. To leave some out, declare exclusions and fit again."
 
 
 def _negatives(fit: TrialFit, fdr: float) -> Table:
@@ -33,7 +35,7 @@ def _negatives(fit: TrialFit, fdr: float) -> Table:
         )
         return Table(title, pd.DataFrame(), note=note)
     cells = places(found, _BLOCK)
-    names = cells.shape[1]
+    names, unit = cells.shape[1], f" {coding_of(fit).unit}".replace(" %", "%")
     levels = {
         "Samples": ("would_be_called", "known_negatives", "sample_implied_fdr"),
         "Subsets": ("subset_calls", "subset_tests", "implied_fdr"),
@@ -47,16 +49,17 @@ def _negatives(fit: TrialFit, fdr: float) -> Table:
     cells["Largest shift in non-responders"] = [
         NONE
         if np.isnan(x.shift_fold)
-        else f"{x.shift_subset}: +{number(x.shift, 2)}% ({x.shift_fold:.2f}-fold)"
+        else f"{x.shift_subset}: +{number(x.shift, 2)}{unit} ({x.shift_fold:.2f}-fold)"
         for x in found.itertuples()
     ]
     note = (
-        "Each known negative gets the call that it would have had undeclared. The implied FDR is "
+        "Each known negative gets the model's call that it would have had undeclared. The implied "
+        "FDR is "
         "that of the other samples' calls, if their non-responders are called as often. It is "
         "optimistic, because the model learnt from these same samples, and because a false call is "
         "likelier in a sample that truly responds in another subset. A response means more than "
-        "the shift, which is what the antigen adds in a typical non-responder, in percent of the "
-        "parent cells and as a fold change of the background."
+        "the shift, which is what the antigen adds in a typical non-responder, as a net "
+        "response and as a fold change of the background."
     )
     return Table(title, cells, names, note)
 
@@ -67,10 +70,10 @@ def _quality(fit: TrialFit) -> Table:
         f"The positive controls ({', '.join(positive)}) were kept out of the fit."
         if positive
         else "The table has no positive control."
-    ) + " These wells stay in the fit. To leave some out, declare rules of exclusion and fit again."
+    ) + _STAYING * bool(len(flagged))
     cells = places(flagged, list(flagged)) if len(flagged) else pd.DataFrame()
     return Table(
-        f"Quality: {len(flagged)} well{'s' * (len(flagged) != 1)} flagged",
+        f"Quality: {counted(len(flagged), 'well')} that the model finds odd",
         cells,
         cells.shape[1],
         note,
@@ -79,8 +82,11 @@ def _quality(fit: TrialFit) -> Table:
 
 
 def _responders(blocks: pd.DataFrame) -> Table:
-    called = blocks[blocks["responder"]].reset_index(drop=True)
-    where = places(called, [*_BLOCK, "visit"]).assign(every="")
+    called = blocks[blocks["responder"]]
+    order = [pd.factorize(blocks[x])[0][blocks["responder"]] for x in _PLACES if x in blocks]
+    called = called.iloc[np.lexsort(order[::-1])] if order else called
+    called = called.reset_index(drop=True)
+    where = places(called, _PLACES).assign(every="")
     names = (
         called["subject"].astype(str).groupby([where[x] for x in where], sort=False).agg(", ".join)
     )
@@ -146,6 +152,7 @@ def add_to(section: Section, fit: Any, fdr: float, truth: str | None, detailed: 
         f"sample, and {found} in {tests} tests of a subset, at an FDR of {fdr:g}.{negatives}"
     )
     read = ", ".join(f"{role} = {name!r}" for role, name in coded.columns.items())
+    read += f", batch = {listing(coded.batch)}" * bool(coded.batch)
     section.summary += f"\n  The columns of the design are {read}." * bool(read)
     if positive := coded.positive_controls:
         section.summary += (

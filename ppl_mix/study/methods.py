@@ -9,6 +9,10 @@ from ppl_mix.study.result import Analysis
 from ppl_mix.study.tables import RULE_NAMES
 
 
+def _unit(study: Analysis) -> str:
+    return "% of the parent cells" if study.coded.unit == "%" else f" {study.coded.unit}"
+
+
 def _rule(study: Analysis, rule: str) -> str:
     plan = study.plan
     if rule == "fisher":
@@ -21,7 +25,7 @@ def _rule(study: Analysis, rule: str) -> str:
     if rule == "fold":
         return (
             f"The fold rule called a response that was at least {plan.fold:g} times its control, "
-            f"with a net of at least {plan.least_net:g}% of the parent cells."
+            f"with a net of at least {plan.least_net:g}{_unit(study)}."
         )
     return (
         "The model called a response if the stimulated share was above the sample's own control, "
@@ -47,6 +51,11 @@ def _definitions(study: Analysis) -> list[str]:
             f"\u201c{name}\u201d was a response to at least {group.at_least} of "
             f"{', '.join(map(label_text, group.members))}, and its magnitude was {size}."
         )
+    if study.plan.groups and study.plan.rule == "model":
+        found.append(
+            "The model called a group by its own probability, so that call can differ from what "
+            "the calls of its members suggest."
+        )
     return found
 
 
@@ -56,15 +65,15 @@ def _limit(limit: Any, unit: str) -> str:
     return f"{limit:g}{unit}"
 
 
-def _exclusion(rule: str, own: dict[str, Any]) -> str:
+def _exclusion(rule: str, own: dict[str, Any], unit: str) -> str:
     done = "excluded" if own["action"] == "exclude" else "flagged"
     if rule == "few_cells":
         return f"A well was {done} in a parent with fewer than {_limit(own['below'], ' cells')}."
     if rule == "high_background":
-        high = f"above {_limit(own['above'], '%')} in {own.get('subset', 'some subset')}"
+        high = f"above {_limit(own['above'], unit)} in {own.get('subset', 'some subset')}"
         return f"A sample was {done} in a parent if its control was {high}."
     if rule == "failed_positive_control":
-        least = _limit(own["below"], "%") if "below" in own else "four standard errors"
+        least = _limit(own["below"], unit) if "below" in own else "four standard errors"
         return f"A sample was {done} if its positive control's nets added up to under {least}."
     return f"Counts were {done} as marked in the column \u201c{own['name']}\u201d."
 
@@ -72,11 +81,13 @@ def _exclusion(rule: str, own: dict[str, Any]) -> str:
 def methods(study: Analysis) -> str:
     """Describe the exclusions, the endpoints, the calls and the tests."""
     plan, design = study.plan, study.design
-    found = [_exclusion(rule, own) for rule, own in study.exclusions.items()]
-    found.append(
-        "A net response was the stimulated percentage of the parent cells less the control's, with "
-        "replicate wells pooled."
-    )
+    unit = _unit(study).removesuffix(" of the parent cells")
+    found = [_exclusion(rule, own, unit) for rule, own in study.exclusions.items()]
+    found.append(f"A net response was {study.net_words}, with replicate wells pooled.")
+    if batch := study.coded.batch:
+        found.append(
+            f"Each well was compared with the controls of the same {' and '.join(map(str, batch))}."
+        )
     found += _definitions(study)
     found.append(f"Responders were those called by {RULE_NAMES[str(plan.rule)]}.")
     found += [_rule(study, str(rule)) for rule in (plan.rule, plan.beside)]

@@ -68,7 +68,7 @@ class Plan:
     least_probability: float | None = None
     fisher_level: float = 1e-5
     fold: float = 3.0
-    least_net: float = 0.02
+    least_net: float | None = None
     boost_fold: float = 2.0
     rate_test: str = "barnard"
 
@@ -80,7 +80,7 @@ class Plan:
         _check_number("least_probability", self.least_probability or 0.0, 0.0, 1.0)
         _check_number("fisher_level", self.fisher_level, 0.0, 1.0)
         _check_number("fold", self.fold, 1.0)
-        _check_number("least_net", self.least_net, 0.0, 100.0)
+        _check_number("least_net", self.least_net or 0.0, 0.0)
         _check_number("boost_fold", self.boost_fold, 1.0)
         if not isinstance(self.antigens, Mapping | None):
             raise InputError("antigens must be a dict, such as {'any Env': ['Env1', 'Env2']}.")
@@ -102,8 +102,8 @@ class Plan:
         """The groups of antigens, by their names."""
         return {name: _group(name, given) for name, given in (self.antigens or {}).items()}
 
-    def unit(self, antigen: Any, endpoint: Any) -> str:
+    def unit(self, antigen: Any, endpoint: Any, of_nets: str) -> str:
         """Say what the magnitude of an antigen or a group is, under an endpoint."""
         if antigen in self.groups and self.groups[antigen].is_breadth:
             return "Antigens called"
-        return "Score" if self.expressions.get(endpoint) in SCORES else "Net response, %"
+        return "Score" if self.expressions.get(endpoint) in SCORES else f"Net response, {of_nets}"

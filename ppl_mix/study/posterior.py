@@ -33,16 +33,25 @@ class Posterior:
 
     def __init__(self, fit: Fit, coded: CodedTrial) -> None:
         self.coded, self.summary = coded, fit.datasets["latent_summary"]
-        self.levels = joint_draws.levels_of(fit) if "joint_draws" in fit.datasets else None
-        self.measured = (coded.pooled("total")[:, :-1] > 0).T
+        has_draws = "joint_draws" in fit.datasets
+        self.levels = self._of_whole_samples(joint_draws.levels_of(fit)) if has_draws else None
+        self.measured = self._of_whole_samples((coded.pooled("total")[:, :-1] > 0).T)
         self.subsets = self._array("prob", "feature") * self.measured
         # The samples that `apply_to` has added are judged by what the others have settled.
-        self.is_own = ~np.broadcast_to(self.summary.get("later", False), coded.shape[2]).astype(
-            bool
-        )
+        self.is_own, self.shown = ~self._marks("later", False), self._marks("shown", True)
+
+    def _marks(self, name: str, absent: bool) -> np.ndarray:
+        marks = np.broadcast_to(self.summary.get(name, absent), self.coded.shape[2])
+        return marks[self.coded.leading].astype(bool)
+
+    def _of_whole_samples(self, values: np.ndarray) -> np.ndarray:
+        """Take each antigen from its own batch. The values are [..., sample, antigen, any]."""
+        owner = self.coded.owner
+        return values[..., owner, np.arange(owner.shape[1]), :] if self.coded.batch else values
 
     def _array(self, name: str, last: str) -> np.ndarray:
-        return self.summary[name].transpose("specimen", "antigen", last).to_numpy().clip(0.0, 1.0)
+        values = self.summary[name].transpose("specimen", "antigen", last).to_numpy()
+        return self._of_whole_samples(values).clip(0.0, 1.0)
 
     def _fitted(self, endpoint: Endpoint) -> list[int]:
         return [k for k in endpoint.members if k < self.coded.fitted_features]
@@ -71,6 +80,12 @@ class Posterior:
             return None
         draws = (self.levels[..., members] > 0) & self.measured[..., members]
         return np.minimum(at_least(1, self.subsets[..., members], draws), block)
+
+    def leading(self, endpoint: Endpoint, least: float) -> tuple[list[int], np.ndarray]:
+        """Return the fitted members, and mark the likeliest and any of at least `least`."""
+        members = self._fitted(endpoint)
+        prob = self.subsets[..., members]
+        return members, prob >= prob.max(axis=-1, keepdims=True, initial=0.0).clip(max=least)
 
     def score(self, endpoint: Endpoint) -> np.ndarray:
         """Return the posterior mean of a score."""

@@ -99,7 +99,8 @@ def _tables(study: Analysis, lead: Analysis) -> list[Table]:
                     folded=True,
                 )
             )
-    measured = sized.rows.dropna(subset="net")
+    lines = sized.rows.groupby(keys_of(sized.rows, design, "visit", "arm"), observed=True)
+    measured = sized.rows[lines["net"].transform("count") > 0]
     if not several_visits and "antigen" in measured:
         breadths = [name for name, group in study.plan.groups.items() if group.is_breadth]
         measured = measured[~measured["antigen"].isin(breadths)]
@@ -169,6 +170,9 @@ def study_section(study: Analysis, detailed: bool = True, truth: str | None = No
         section.data = {name: study.table(name) for name in TABLES}
     if study.fit:
         fit_checks.add_to(section, study.fit, study.plan.fdr, truth, detailed)
+        if study.plan.rule != "model":
+            section.answer = f"By {tables.RULE_NAMES[str(study.plan.rule)]}: {answer}"
+            section.summary = f"{section.answer}\n  {section.summary}"
     else:
         section.methods += f" The tables were made in ppl_mix {VERSION}."
         section.summary = f"{answer} The calls are by {tables.RULE_NAMES[str(study.plan.rule)]}."

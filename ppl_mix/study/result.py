@@ -31,6 +31,10 @@ TABLES = (
     "agreement",
     "accounting",
 )
+_BOUNDS = (
+    "Some wells were too dense to count. The model takes their counts as lower bounds. The "
+    "magnitudes and the classical rules use those bounds, and so understate these responses."
+)
 _OF_A_CALL = "net", "prob", "q_value", "fisher_p", "holm_p", "responder"
 _OF_A_BOOST = "change", "prob_boosted", "q_boosted", "boosted"
 
@@ -67,7 +71,15 @@ class Analysis:
     @property
     def notes(self) -> list[str]:
         """All that a reader of the tables should be told."""
-        return [*self.design.notes, *self._called[1], *self.doubts]
+        bounds = [_BOUNDS] * bool(self.rows["censored"].any())
+        return [*self.design.notes, *self._called[1], *bounds, *self.doubts]
+
+    @property
+    def net_words(self) -> str:
+        """What a net response is."""
+        if self.coded.unit == "%":
+            return "the stimulated percentage of the parent cells less the control's"
+        return f"the stimulated wells' {self.coded.unit} less the control's"
 
     def with_endpoints(self, endpoints: Any) -> "Analysis":
         """Return the same analysis of other endpoints."""
@@ -77,6 +89,7 @@ class Analysis:
     def calls(self) -> pd.DataFrame:
         """See `Study`, as for the other tables."""
         columns = ["subject", "visit", "antigen", "parent", "endpoint", *_OF_A_CALL, *_OF_A_BOOST]
+        columns += ["censored"] * bool(self.coded.censored.any())
         columns += ["known_negative"] * bool(self.fit) + ["arm", *self.design.strata]
         return self.rows[[name for name in columns if name in self.rows]]
 
@@ -116,7 +129,7 @@ class Analysis:
     def accounting(self) -> pd.DataFrame:
         """The numbers of subjects, and the wells that the exclusions found."""
         marked = self.fit.datasets["latent_summary"].get("shown", True) if self.fit else True
-        shown = np.broadcast_to(marked, self.coded.shape[2]).astype(bool)
+        shown = np.broadcast_to(marked, self.coded.shape[2]).astype(bool)[self.coded.leading]
         return accounting.account(self.coded, self.design, self.exclusions, self.rows, shown)
 
     def table(self, name: str) -> pd.DataFrame:
@@ -132,7 +145,8 @@ class Study:
 
     Each is a DataFrame. Its *keys* are the strata and then ``visit``, ``antigen``, ``parent``,
     ``endpoint`` and ``arm``, as far as the study has them. A group of antigens is listed as one
-    more antigen. Net responses are in percent of the parent cells, and rates are proportions.
+    more antigen. Net responses are in percent of the parent cells, or in the unit of a table of
+    spots. Rates are proportions.
     Printing a study shows its response rates as a report does.
 
     Attributes
@@ -142,6 +156,7 @@ class Study:
         control. It has the ``net`` response, the model's ``prob`` and ``q_value``, ``fisher_p`` and
         ``holm_p``, and the call ``responder`` under the study's rule. With a baseline visit it has
         the ``change`` in net, and from a fit also ``prob_boosted``, ``q_boosted`` and ``boosted``.
+        A net that is ``censored`` is only a lower bound, because a well was too dense to count.
     rates : pandas.DataFrame
         The numbers of ``subjects`` and ``responders``, and their share ``estimate`` with Wilson's
         95% interval from ``lower`` to ``upper``. If there are calls of a boost, also how many of
@@ -165,7 +180,8 @@ class Study:
     accounting : pandas.DataFrame
         Rows whose ``entry`` is "subjects" give the numbers ``expected``, ``received`` and
         ``analysed`` in each arm at each visit. The rows "excluded" and "flagged" are the wells that
-        the rules of exclusion found, each with its ``reason``.
+        the rules of exclusion found, each with its ``reason``. Those that are "not analysed" have
+        no usable control.
     notes : list of str
         What was chosen for you, such as the reference arm, and what could not be given.
 

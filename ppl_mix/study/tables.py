@@ -144,8 +144,7 @@ def magnitudes(study: Analysis) -> Table:
     table = table.assign(measure=table["measure"].cat.rename_categories(names))
     note = (
         "The number of subjects, the median [least, greatest], and the mean (SD) of the observed "
-        "net response. That is the stimulated percentage of the parent cells less the control's, "
-        "unless the line is for a score or a breadth."
+        f"net response. That is {study.net_words}, unless the line is for a score or a breadth."
     )
     return _by_arm(study, "Magnitudes", table, text, note, "measure")
 
@@ -181,14 +180,15 @@ def between_arms(study: Analysis, title: str = "Comparisons between arms") -> Ta
     """Make the table of differences between arms."""
     table = study.between_arms
     labels, parts = _by_measure(study, table, [*_lines(study, table), "arm"])
-    labels["Less"] = [_arm(study, x) for x in parts[0]["reference"]]
+    labels["Reference"] = [_arm(study, x) for x in parts[0]["reference"]]
     columns = [_intervals(parts[0], "Rate, %", percent), _p_values(parts[0], "Rate")]
     for part, heading in zip(parts[1:], ("Magnitude", "In responders"), strict=True):
         columns += [_intervals(part, heading, _net), _p_values(part, heading)] * bool(
             part["difference"].notna().any()
         )
     note = (
-        "Differences have 95% intervals. For rates they are Newcombe's, with "
+        "A difference is the arm less the reference, with its 95% interval. For rates they are "
+        "Newcombe's, with "
         f"{study.plan.rate_test.capitalize()}'s exact test. For magnitudes the difference is the "
         f"Hodges-Lehmann shift, with Wilcoxon's rank-sum test. All tests are two-sided. {_NO_TEST}"
     )
@@ -261,7 +261,7 @@ def accounting(study: Analysis) -> list[Table]:
         "row, and analysed if some stimulated well and its control are left after the exclusions."
     )
     found = [_table("Subjects expected and analysed", labels, columns, note)]
-    if study.exclusions:
+    if study.exclusions or len(wells):
         labels = places(wells, ["entry", "subject", "visit", "antigen", "well", "parent", "reason"])
         note = "An excluded well enters no fit and no table. A flagged one stays in both."
         note = note if len(wells) else "The rules of exclusion found no well."

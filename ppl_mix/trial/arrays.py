@@ -120,11 +120,17 @@ def trial_data(spec: TrialSpec, teaching: np.ndarray, following: np.ndarray) -> 
         "well_sd": _well_sds(totals, spec),
         "height": _heights(counts, totals, spec),
     }
+    counts, totals = counts[own], totals[own]
+    places = np.nonzero(coded.in_slots(coded.censored[coded.fitted.index]).T[own])
+    bounded = np.column_stack([*places[1:], counts[places], totals[places]]).astype(np.int64)
+    counts[places] = totals[places] = 0.0
     return kernel.Data(
         teaching=len(teaching),
-        counts=padded(counts[own]),
-        totals=padded(totals[own]),
-        saturated=saturated(counts[own], coded.slots, spec.held),
+        counts=padded(counts),
+        totals=padded(totals),
+        saturated=saturated(counts, coded.slots, spec.held),
+        bounded=np.ascontiguousarray(bounded),
+        first_bound=np.searchsorted(places[0], np.arange(len(own) + 1)),
         visit=np.ascontiguousarray(visit),
         declared=np.ascontiguousarray(declared),
         **{name: np.ascontiguousarray(x[own]) for name, x in by_sample.items()},

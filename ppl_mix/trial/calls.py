@@ -79,6 +79,22 @@ def _grouped(items: pd.DataFrame, keys: list[str], least: float) -> pd.DataFrame
     return pd.DataFrame(flags).groupby(groups).any().reset_index()
 
 
+def _over_batches(coded: CodedTrial, items: pd.DataFrame, level: tuple[str, ...]) -> pd.DataFrame:
+    """Join the batches of each sample, which are independent, under the number of the first."""
+    keys, items = (
+        ["sample", *level],
+        items.assign(sample=coded.leading[coded.whole[items["sample"]]]),
+    )
+    is_open = (
+        (items["fitted"] & ~items["declared"]).groupby([items[x] for x in keys]).transform("any")
+    )
+    counted = items[~(items["declared"] & is_open)].assign(none=lambda x: 1.0 - x["prob"])
+    joined = counted.groupby(keys).agg(
+        dict.fromkeys(["declared", "fitted", "tested", "above"], "any") | {"none": "prod"}
+    )
+    return joined.assign(prob=1.0 - joined.pop("none")).reset_index()
+
+
 def pooled_q_values(prob: np.ndarray, pool: np.ndarray) -> np.ndarray:
     """Give the rows in the pool their q-values, and any other that of one more row among them."""
     ranked, q = np.sort(prob[pool])[::-1], np.empty(len(prob))
@@ -116,6 +132,9 @@ def call(coded: CodedTrial, summary: "xr.Dataset", fdr: float, by: Any = None) -
     if "feature" not in level:
         items = _grouped(items, ["sample", *level], summary.attrs["least_probability"])
         items["prob"] = lookup(summary[_PROBABILITIES[level]], items) * items["fitted"]
+        items = (
+            _over_batches(coded, items, level) if coded.batch and "antigen" not in level else items
+        )
     prob, above = items["prob"].clip(0.0, 1.0).to_numpy(), items["above"].to_numpy()
     pool = above & (items["fitted"] & ~items["declared"]).to_numpy()
     if "later" in summary:

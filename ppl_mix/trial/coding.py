@@ -11,11 +11,13 @@ import pandas as pd
 from ppl_mix.assay.screening import set_aside
 from ppl_mix.assay.unions import Union, unions_in
 from ppl_mix.assay.wells import replicate_turns, row_numbers, same_wells
-from ppl_mix.data.cells import fold, refuse, to_numbers, where
-from ppl_mix.data.counts import COLUMNS, check_counts, telling_columns
+from ppl_mix.data.cells import label_key, refuse, to_numbers, where
+from ppl_mix.data.counts import COLUMNS, check_counts, hidden_columns, telling_columns
 from ppl_mix.data.roles import is_positive_control, trial_columns
+from ppl_mix.data.spots import censored_rows, unit_of
 from ppl_mix.errors import InputError, listing, suggestion
-from ppl_mix.trial.exclusions import Rules, excluding, findings
+from ppl_mix.trial.batches import batch_columns, split_samples
+from ppl_mix.trial.exclusions import Rules, excluding, findings, marked_rows
 from ppl_mix.trial.negatives import declared_rows
 from ppl_mix.trial.positive_controls import CONTROL, POSITIVE
 
@@ -32,6 +34,8 @@ class CodedTrial:
     whether it is ``declared`` negative, and its place ``row`` in `table`. The fitted features
     come first, then the unions, then those that were set aside. A positive control has no slot.
     Under rules of exclusion, the rows that are ``excluded`` have a count and a total of 0.
+    With a `batch`, each ``sample`` is a part of a ``whole`` one, as `batches` explains. In a table
+    of spots, a count that is ``censored`` is a lower bound.
     """
 
     table: pd.DataFrame
@@ -39,6 +43,46 @@ class CodedTrial:
     rows: pd.DataFrame
     fitted_features: int
     unions: list[Union] = field(default_factory=list)  # whose parts are fitted features
+    batch: list[Any] = field(default_factory=list)  # the table's columns that make one
+
+    @cached_property
+    def whole(self) -> np.ndarray:
+        """The number of the subject's visit that each sample is, or is a batch of."""
+        return self.rows.groupby("sample")["whole" if self.batch else "sample"].first().to_numpy()
+
+    @cached_property
+    def leading(self) -> np.ndarray:
+        """The first batch of each whole sample."""
+        return np.unique(self.whole, return_index=True)[1]
+
+    @cached_property
+    def owner(self) -> np.ndarray:
+        """The batch that has each antigen of each whole sample, as [whole sample, antigen]."""
+        found = np.repeat(self.leading[:, None], self.shape[1], axis=1)
+        rows = self.rows[self.rows["antigen"] >= 0]
+        found[self.whole[rows["sample"]], rows["antigen"]] = rows["sample"]
+        return found
+
+    @cached_property
+    def unit(self) -> str:
+        """The unit of a net response: "%" of the parent cells, or one of spots."""
+        return unit_of(self.table)[0]
+
+    @cached_property
+    def scale(self) -> float:
+        """What turns a share of the cells into a net response: 100, or more for spots."""
+        return unit_of(self.table)[1]
+
+    def amount(self, share: float) -> str:
+        """Write a share of the cells as a percentage, or as spots."""
+        if self.unit == "%":
+            return f"{100 * share:z.2f}%"
+        return f"{self.scale * share:z,.0f} {self.unit}"
+
+    @property
+    def censored(self) -> pd.Series:
+        """Mark the rows whose counts are lower bounds."""
+        return self.rows.get("censored", False) & (self.rows["total"] > 0)
 
     def labels(self, by: str, roles: Sequence[str]) -> pd.DataFrame:
         """Return what the table calls each sample, antigen, parent or feature, in their order."""
@@ -125,10 +169,12 @@ class CodedTrial:
         or is a ``union`` with some part in that sample, and has control cells. It is ``above`` if
         it also exceeds its own control.
         """
-        rows, cells = self.rows, {"count": "sum", "total": "sum"}
+        rows = self.rows.assign(censored=self.censored)
+        cells = {"count": "sum", "total": "sum", "censored": "any"}
         items = rows[rows["antigen"] >= 0].groupby(ITEM).agg(cells | {"declared": "any"})
         controls = rows[rows["antigen"] == CONTROL].groupby(["sample", "feature"]).agg(cells)
-        controls = controls.add_prefix("control_").astype(float)
+        # No count is known to exceed a control that has no upper bound.
+        controls = controls[~controls.pop("censored")].add_prefix("control_").astype(float)
         items = items.reset_index().join(controls, on=["sample", "feature"]).fillna(0.0)
         beyond, has_cells = items["feature"] - self.fitted_features, items["total"] > 0
         fitted = has_cells & (beyond < 0)
@@ -154,14 +200,15 @@ def _positive_controls(names: pd.Series, given: str | Sequence[str] | bool | Non
     antigens = list(names.unique())
     named = [] if given is None or isinstance(given, bool) else list(np.atleast_1d(given))
     for name in named:
-        if fold(name) not in map(fold, antigens):
+        if label_key(name) not in map(label_key, antigens):
             raise InputError(
                 f"No stimulation is called {str(name)!r}. {suggestion(name, antigens)}"
             )
     chosen = [
         x
         for x in antigens
-        if fold(x) in map(fold, named) or (given is not False and is_positive_control(x))
+        if label_key(x) in map(label_key, named)
+        or (given is not False and is_positive_control(x, antigens))
     ]
     if len(chosen) == len(antigens):
         raise InputError(
@@ -171,21 +218,28 @@ def _positive_controls(names: pd.Series, given: str | Sequence[str] | bool | Non
     return names.isin(chosen).to_numpy()
 
 
-def _check_places(table: pd.DataFrame, columns: dict[str, Any]) -> None:
+def _check_places(table: pd.DataFrame, columns: dict[str, Any], batch: list[Any]) -> None:
     """Refuse rows that cannot be placed, and rows that only some unused column tells apart."""
-    for role, name in columns.items():
+    for role, name in [*columns.items(), *(("batch", name) for name in batch)]:
         cells = table[name][table["stimulated"] == 1] if role == "antigen" else table[name]
         if role != "well":
             refuse(cells, cells.isna() | (cells.astype(str) == ""), f"the {role} is missing")
-    if telling := telling_columns(table, [*COLUMNS[:3], *columns.values()]):
-        keys = [*COLUMNS[:3], *columns.values()]
+    table = table.drop(columns="censored", errors="ignore")
+    keys = list(dict.fromkeys([*COLUMNS[:3], *columns.values(), *batch]))
+    if not (telling := telling_columns(table, keys)) and "well" in columns:
+        keys.remove(columns["well"])
+        places = ["subject", *(columns[x] for x in ("visit", "parent") if x in columns), *batch]
+        telling = hidden_columns(
+            table.drop(columns=columns["well"]), places, columns.get("antigen")
+        )
+    if telling:
         later = (table.duplicated(keys) & ~table.duplicated([*keys, *telling])).to_numpy()
         raise InputError(
             f"Rows for the same sample, antigen and subset differ in {listing(telling)}, as for "
             f"{str(table['subject'][later].iloc[0])!r} in {where(table, later)}. If a well was "
             "repeated, delete the run that you do not want. Otherwise say which part that column "
-            "plays with --visit, --antigen, --parent or --well (or columns=), or fit each group "
-            "apart with --by (or fit_by)."
+            "plays with --visit, --antigen, --parent, --well or --batch (or columns=), or fit "
+            "each group apart with --by (or fit_by)."
         )
 
 
@@ -228,10 +282,14 @@ def _number_features(
     return len(np.unique(feature[kind == 0])), numbered, {new[k]: x for k, x in reasons.items()}
 
 
-def _number_wells(table: pd.DataFrame, rows: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
+def _number_wells(
+    table: pd.DataFrame, rows: pd.DataFrame, columns: dict[str, Any], batch: list[Any]
+) -> pd.DataFrame:
     """Add ``well`` and ``slot``, and drop the copies of the controls."""
+    named = {role: [columns[role]] if role in columns else [] for role in ("well", "antigen")}
     label, under = (
-        row_numbers(table, [columns[x]] if x in columns else []) for x in ("well", "antigen")
+        row_numbers(table, [*named["well"], *batch]),
+        row_numbers(table, named["antigen"]),
     )
     keys = rows[["sample", "feature"]].assign(
         under=under, label=label, control=rows["antigen"] == CONTROL
@@ -253,7 +311,11 @@ def _number_wells(table: pd.DataFrame, rows: pd.DataFrame, columns: dict[str, An
     )
     well = well.copy()
     well[control] = well.max() + 1 + same_wells(*arguments)
-    rows = rows.assign(well=pd.factorize(well)[0]).drop_duplicates(["well", "feature"])
+    rows = rows.assign(well=pd.factorize(well)[0])
+    if "marked" in rows:
+        # A control may be listed beside each antigen, and is marked only if all its copies are.
+        rows["marked"] = rows.groupby(["well", "feature"])["marked"].transform("all")
+    rows = rows.drop_duplicates(["well", "feature"])
     rank = rows.groupby(["sample", "antigen"])["well"].rank(method="dense").astype(np.int64)
     group = rows["antigen"].mask(rows["antigen"] == CONTROL, rows["antigen"].max() + 1)
     most = rank[group >= 0].groupby(group).max()
@@ -281,14 +343,14 @@ def _exclude(
         **{x: rows[x].to_numpy() for x in ("count", "total")}
     )
     fitted, unions, reasons = _number_features(left, rows, coded.columns, None)
-    return CodedTrial(coded.table, coded.columns, rows, fitted, unions), reasons
+    return replace(coded, rows=rows, fitted_features=fitted, unions=unions), reasons
 
 
 def code_trial(
     counts: pd.DataFrame,
     known_negative: Mapping[str, Any] | str | None,
     positive_control: str | Sequence[str] | bool | None,
-    given: Mapping[str, str] | None,
+    given: Mapping[str, Any] | None,
     like: CodedTrial | None = None,
     exclusions: Rules | None = None,
 ) -> tuple[CodedTrial, dict[object, str]]:
@@ -297,8 +359,9 @@ def code_trial(
     With `like`, the table is that one's with further samples below it, and keeps its features.
     """
     table = check_counts(counts)
+    batch, given = batch_columns(table, given)
     columns = trial_columns(table.columns.drop(list(COLUMNS)), given)
-    _check_places(table, columns)
+    _check_places(table, columns, batch)
     own = {role: [columns[role]] if role in columns else [] for role in ("visit", "antigen")}
     stimulated, antigen = (table["stimulated"] == 1).to_numpy().copy(), np.full(len(table), CONTROL)
     if own["antigen"]:
@@ -317,7 +380,14 @@ def code_trial(
     )
     fitted, unions, reasons = _number_features(table, rows, columns, like)
     rows["declared"] = declared_rows(table, rows, known_negative, columns)
-    coded = CodedTrial(table, columns, _number_wells(table, rows, columns), fitted, unions)
+    if (censored := censored_rows(table)).any():
+        rows["censored"] = censored
+    if "column" in (exclusions or {}):
+        rows["marked"] = marked_rows(table, (exclusions or {})["column"])
+    if batch:
+        rows = split_samples(rows, row_numbers(table, batch))
+    rows = _number_wells(table.iloc[rows["row"]], rows, columns, batch)
+    coded = CodedTrial(table, columns, rows, fitted, unions, batch)
     if rules := excluding(exclusions or {}):
         coded, reasons = _exclude(coded, rules, reasons, like)
     if not (fitted := coded.fitted_features):

@@ -102,10 +102,10 @@ def _high_background(
     else:
         pooled = pooled[pooled["share"] < _CROWDED]
     high = pooled[
-        100.0 * pooled["count"] > _limits(coded, pooled, settings["above"]) * pooled["total"]
+        coded.scale * pooled["count"] > _limits(coded, pooled, settings["above"]) * pooled["total"]
     ]
     high = high.sort_values("share").drop_duplicates(["sample", "parent"], keep="last")
-    reasons = [f"high background: {100 * x.share:.3g}% in {x.name}" for x in high.itertuples()]
+    reasons = [f"high background: {coded.amount(x.share)} in {x.name}" for x in high.itertuples()]
     found = high.assign(reason=reasons).set_index(["sample", "parent"])["reason"]
     return rows.join(found, on=["sample", "parent"])["reason"].dropna()
 
@@ -121,17 +121,20 @@ def _failed_positive_control(
         )
     wells = positive_nets(coded, rows)
     wells["failed"] = (
-        100.0 * wells["net"] < settings["below"] if "below" in settings else wells["flat"]
+        coded.scale * wells["net"] < settings["below"] if "below" in settings else wells["flat"]
     )
-    samples = wells.groupby("sample").agg({"failed": "all", "net": "max"}).query("failed")
-    reasons = samples["net"].map(
-        "positive control failed: its net responses add up to {:z.2%}".format
+    wells["whole"], best = coded.whole[wells["sample"]], {"failed": "all", "net": "max"}
+    own, whole = (wells.groupby(name).agg(best) for name in ("sample", "whole"))
+    # A batch without a positive control goes by those of the sample's other batches.
+    samples = own.combine_first(whole.reindex(coded.whole).reset_index(drop=True)).dropna()
+    nets = samples["net"][samples["failed"].astype(bool)].map(coded.amount).astype(object)
+    return (
+        rows["sample"].map("positive control failed: its net responses add up to " + nets).dropna()
     )
-    return rows["sample"].map(reasons.astype(object)).dropna()
 
 
-def _column(coded: "CodedTrial", rows: pd.DataFrame, settings: dict[str, Any]) -> pd.Series:
-    table = coded.table
+def marked_rows(table: pd.DataFrame, settings: dict[str, Any]) -> np.ndarray:
+    """Mark the rows of the table that the user's own column marks."""
     column = table[find_column(table.columns, settings["name"])]
     if "keep" in settings:
         kept = list(np.atleast_1d(np.array(settings["keep"], object)))
@@ -145,16 +148,16 @@ def _column(coded: "CodedTrial", rows: pd.DataFrame, settings: dict[str, Any]) -
             f"{{value}} is neither true nor false. {advice}",
         )
         marked = (flags == 1).to_numpy()
-    # A control may be listed beside each antigen, and is then marked only if all its copies are.
-    places = [coded.columns[x] for x in ("visit", "parent", "well") if x in coded.columns]
-    keys = [
-        table[x].to_numpy() for x in ("subject", "subset", "stimulated", "count", "total", *places)
-    ]
-    everywhere = pd.Series(marked).groupby(keys, dropna=False, sort=False).transform("all")
-    found = rows[np.where(table["stimulated"] == 0, everywhere, marked)[rows["row"]]]
-    return pd.Series(
-        [f"{column.name}: {x}" for x in column.iloc[found["row"]]], found.index, object
-    )
+    return marked
+
+
+def _column(coded: "CodedTrial", rows: pd.DataFrame, settings: dict[str, Any]) -> pd.Series:
+    # A rule that only flags may be new to a fit, and then goes by each control's first listing.
+    is_known = settings["action"] == "exclude" and "marked" in rows
+    found = rows[rows["marked"] if is_known else marked_rows(coded.table, settings)[rows["row"]]]
+    column = coded.table[find_column(coded.table.columns, settings["name"])]
+    reasons = [f"{column.name}: {x}" for x in column.iloc[found["row"]]]
+    return pd.Series(reasons, found.index, object)
 
 
 _FINDERS = {

@@ -60,9 +60,10 @@ def _as_known(table: pd.DataFrame, earlier: CodedTrial) -> pd.DataFrame:
     """Write the labels as the fit's table does. Refuse an antigen or a subset that it lacks."""
     old, columns, table = earlier.table, earlier.columns, table.copy()
     require_columns(table, [name for role, name in columns.items() if role != "well"])
+    require_columns(table, earlier.batch)
     if "well" in columns and columns["well"] not in table:
         table[columns["well"]] = old[columns["well"]].iloc[0]
-    for name in ["subject", "subset", *columns.values()]:
+    for name in ["subject", "subset", *columns.values(), *earlier.batch]:
         # A label is the same if its text is, or its value, as with 6 and 6.0.
         labels = list(old[name].dropna().astype(object).unique())
         spellings = {str(x): x for x in labels} | {x: x for x in labels}
@@ -115,7 +116,9 @@ def _refuse_changes(table: pd.DataFrame, earlier: CodedTrial) -> None:
 
 def _places(earlier: CodedTrial, now: CodedTrial, name: str) -> np.ndarray:
     """Return the number that each earlier sample or slot has in the extended table."""
-    both = earlier.rows[earlier.rows[name] >= 0].merge(now.rows, on="row", suffixes=("_before", ""))
+    # A control that serves several batches has a row in each.
+    old, new = (x.rows.assign(copy=x.rows.groupby("row").cumcount()) for x in (earlier, now))
+    both = old[old[name] >= 0].merge(new, on=["row", "copy"], suffixes=("_before", ""))
     return both.groupby(f"{name}_before")[name].first().to_numpy()
 
 
@@ -126,10 +129,12 @@ def _extended(fit: Fit, earlier: Structure, new: pd.DataFrame) -> Structure:
     for name in old.table.select_dtypes("category"):
         levels = [*old.table[name].cat.categories, *table[name].dropna()]
         table[name] = pd.Categorical(table[name], list(dict.fromkeys(levels)))
-    fitted_as_antigen = any(map(is_positive_control, earlier.coords["antigen"]))
+    antigens = earlier.coords["antigen"]
+    fitted_as_antigen = any(is_positive_control(name, antigens) for name in antigens)
     positive = False if fitted_as_antigen else old.positive_controls or None
     negatives, rules = (fit.info["declaration"][x] for x in ("known_negative", "exclusions"))
-    coded, _ = code_trial(table.infer_objects(), negatives, positive, old.columns, old, rules)
+    columns = old.columns | {"batch": old.batch}
+    coded, _ = code_trial(table.infer_objects(), negatives, positive, columns, old, rules)
     names, weights = earlier.visits[0], np.tile(earlier.usual_visit[:, None], coded.shape[2])
     visit_of = coded.visit[_places(old, coded, "sample")]
     for sample in np.flatnonzero(earlier.visits[1].any(axis=0)):

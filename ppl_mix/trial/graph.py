@@ -113,7 +113,14 @@ def build_graph(spec: TrialSpec) -> Graph:
         pm.Deterministic("z", equations.responses(structure, known), dims=ITEM)
         mean, shape = equations.count_law(pt, structure, held, known, guess)
         count = rows["count"].to_numpy()
-        pm.NegativeBinomial("count", guarded(mean, LATENT), shape, observed=count, dims="row")
+        if (censored := structure.coded.censored[rows.index].to_numpy()).any():
+            law, bound = (
+                pm.NegativeBinomial.dist(guarded(mean, LATENT), shape),
+                np.where(censored, count, 2**31 - 1),
+            )
+            pm.Censored("count", law, None, bound, observed=count, dims="row")
+        else:
+            pm.NegativeBinomial("count", guarded(mean, LATENT), shape, observed=count, dims="row")
     return graph
 
 
@@ -122,13 +129,18 @@ def build_summed_graph(spec: TrialSpec, centred: bool) -> Graph:
     structure, held, coded = spec.structure, spec.held, spec.structure.coded
     counts, totals = (coded.in_slots(coded.fitted[x]).T[..., None] for x in ("count", "total"))
     antigen, controls = coded.slot_antigens, coded.slots[-2]
-    shape = held.shape[antigen]
+    shape, censored = held.shape[antigen], coded.in_slots(coded.censored[coded.fitted.index]).T
     ways = -betaln(counts + 1.0, shape) - np.log(counts + shape)
     ways += counts * np.log(np.maximum(totals, 1e-9) / shape)
 
     def log_likelihood(rate: Any, at: Any) -> Any:
         count, total, own = counts[at], totals[at], shape[None][at]
-        return ways[at] + count * pt.log(rate) - (count + own) * pt.log1p(total * rate / own)
+        exact = ways[at] + count * pt.log(rate) - (count + own) * pt.log1p(total * rate / own)
+        if not len((bounded := np.nonzero(censored[at[:2]]))[0]):
+            return exact
+        mean, own = (total * rate)[bounded], own[0][bounded[1:]]
+        tail = pt.betainc(count[bounded], own, mean / (mean + own))
+        return exact[bounded].set(pt.log(pt.maximum(tail, 1e-300)))
 
     def either(chance: Any, without: Any, within: Any) -> Any:
         rest = pt.log(pt.maximum(1.0 - chance, 1e-300))

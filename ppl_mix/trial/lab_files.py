@@ -16,6 +16,13 @@ def _boolean_names(subsets: int) -> list[str]:
     return ["".join(each) for each in combinations][:subsets]
 
 
+def _as_flowjo_writes(percent: float) -> str:
+    """Write a percentage as in 52.3, 5.23, 0.52, 0.052 and 5.23E-3."""
+    if 0 < percent < 0.01:
+        return f"{percent:.2E}".replace("E-0", "E-")
+    return f"{percent:#.{2 if percent < 0.995 else 3}g}".rstrip(".") if percent else "0"
+
+
 def lab_files(counts: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Turn the result of `simulate_whole_trial` into two FlowJo exports and a table of the arms."""
     subsets = counts["subset"].unique()
@@ -29,7 +36,7 @@ def lab_files(counts: pd.DataFrame) -> dict[str, pd.DataFrame]:
     columns = {}
     for (parent, subset), own in counts.set_index("name").groupby(["parent", "subset"], sort=False):
         columns[f"{parent}+ | Count"] = own["total"]
-        percent = (100 * own["count"] / own["total"]).round(4)
+        percent = (100 * own["count"] / own["total"]).map(_as_flowjo_writes)
         columns[f"{parent}+/{subset} | Freq. of Parent"] = percent
     export, arms = pd.DataFrame(columns), counts[["subject", "arm"]].drop_duplicates()
     first = export.index.str.split().str[0].isin(arms["subject"].iloc[: (len(arms) + 1) // 2])

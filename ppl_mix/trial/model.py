@@ -43,6 +43,8 @@ class TrialModel(Model):
         such as SEB, PHA and PMA, are always recognised, unless this is False.
     columns : dict, optional
         The names of those four columns if they are unusual, such as ``{"visit": "VISITNUM"}``.
+        With ``{"batch": "plate"}``, or a list of columns, a well is compared only with the controls
+        of its own batch. A batch is never guessed.
     exclusions : dict, optional
         Rules for unfit wells, which are applied before the fit, such as
         ``{"few_cells": {"below": 5000, "action": "exclude"}}``. :func:`analyse` describes them,

@@ -27,7 +27,7 @@ def largest_shifts(structure: Structure, estimates: xr.Dataset) -> pd.DataFrame:
         {
             "antigen": antigen,
             "parent": structure.coded.parent[feature],
-            "shift": 100.0 * size,
+            "shift": structure.coded.scale * size,
             "shift_fold": 1.0 + size / np.exp(structure.centre[feature]),
             "shift_subset": structure.coded.labels("feature", ["subset"])["subset"].to_numpy()[
                 feature

@@ -16,6 +16,9 @@ def positive_nets(coded: "CodedTrial", rows: pd.DataFrame, clear: float = CLEAR)
     """Return each positive well's summed ``net``, the ``usual`` sum, and whether it is ``flat``."""
     controls = rows[rows["antigen"] == CONTROL]
     rows = rows[(rows["antigen"] == POSITIVE) & (rows["total"] > 0)]
+    # A union counts its parts' cells again.
+    beyond = rows["feature"] - coded.fitted_features
+    rows = rows[~beyond.between(0, len(coded.unions) - 1)]
     pooled = controls.groupby(["sample", "feature"])[["count", "total"]].sum()
     rows = rows.join((pooled["count"] / pooled["total"]).rename("rate"), on=["sample", "feature"])
     rate = rows["rate"].fillna(rows.groupby("feature")["rate"].transform("median")).fillna(0.0)

@@ -42,7 +42,8 @@ def _failed_positive_controls(coded: CodedTrial, limits: Limits) -> pd.DataFrame
     wells = wells[wells["flat"] | (wells["net"] < limits.weak * wells["usual"])]
     reasons = [
         f"positive control {'failed' if x.flat else 'weak'}: its net responses add up to "
-        f"{x.net:z.2%} of the cells, where {x.usual:.2%} is usual"
+        f"{coded.amount(x.net)}{' of the cells' * (coded.scale == 100)}, where "
+        f"{coded.amount(x.usual)} is usual"
         for x in wells.itertuples()
     ]
     return wells.assign(reason=reasons)[_COLUMNS]
@@ -94,6 +95,14 @@ def flagged_wells(
     `uncalled` has further blocks to list, each with its ``reason``.
     """
     parts = [_failed_positive_controls(coded, limits), _few_cells(coded, limits)]
+    bounded = coded.rows[coded.censored & (coded.rows["antigen"] == CONTROL)].drop_duplicates(
+        "well"
+    )
+    parts.append(
+        bounded.assign(reason="control too dense to count, so nothing is called beside it")[
+            _COLUMNS
+        ]
+    )
     if summary is not None:
         parts += [_aberrant(coded, summary), _responding_negatives(coded, summary)]
     if uncalled is not None:

@@ -77,8 +77,10 @@ def net_responses(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
     """Add the observed and the estimated net responses to the numbered comparisons."""
     items = calls.shown(summary, coded.comparisons).reset_index(drop=True)
     shares = items["count"] / items["total"] - items["control_count"] / items["control_total"]
-    items["observed"] = 100.0 * shares
+    items["observed"] = coded.scale * shares
     for name in NET:
         found = calls.lookup(summary[name], items, np.nan) if name in summary else np.nan
-        items[name.removeprefix("net_")] = np.where(items["fitted"], found, np.nan)
+        items[name.removeprefix("net_")] = np.where(
+            items["fitted"], found * (coded.scale / 100), np.nan
+        )
     return items

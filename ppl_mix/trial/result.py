@@ -217,6 +217,8 @@ class TrialFit(Fit):
             The ``observed`` stimulated percentage less the control's, and the model's ``estimate``
             with its 95% ``lower`` and ``upper`` ends. The estimate leaves out the shift that
             non-responders show, and counts no response as zero. A union has only ``observed``.
+            Spots are given per well, or per million cells if the table has the cells. Where
+            ``censored`` is true, ``observed`` is only a lower bound.
 
         Examples
         --------
@@ -230,7 +232,9 @@ class TrialFit(Fit):
         1     s01     Env    IL2    -0.002
         """
         coded = self._structure.coded
-        columns = ["observed", "estimate", "lower", "upper"]
+        columns = ["observed", "estimate", "lower", "upper"] + ["censored"] * bool(
+            coded.censored.any()
+        )
         return calls.with_labels(coded, rates.net_responses(coded, self._averages), columns)
 
     def response_rates(self, arm: str | None = None, fdr: float = FDR) -> pd.DataFrame:

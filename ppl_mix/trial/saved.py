@@ -35,6 +35,7 @@ def keep_structure(fit: Fit, structure: Structure, **more: np.ndarray) -> None:
     fit.datasets["structure"] = _dataset(settled | {"visit_weights": structure.visits[1]} | more)
     fit.info["declaration"] = fit.info.get("declaration", {}) | {
         "columns": {role: coded.table.columns.get_loc(x) for role, x in coded.columns.items()},
+        "batch": [coded.table.columns.get_loc(name) for name in coded.batch],
         "fitted_features": coded.fitted_features,
         "unions": [[list(map(int, x.parts)), x.lacking] for x in coded.unions],
         "visits": structure.visits[0],
@@ -52,7 +53,8 @@ def coding_of(fit: Fit) -> CodedTrial:
     about, table = fit.info["declaration"], fit.tables.get("all_counts", fit.tables["counts"])
     columns = {role: table.columns[place] for role, place in about["columns"].items()}
     unions = [Union(*each) for each in about.get("unions", [])]
-    return CodedTrial(table, columns, rows, about["fitted_features"], unions)
+    batch = [table.columns[place] for place in about.get("batch", [])]
+    return CodedTrial(table, columns, rows, about["fitted_features"], unions, batch)
 
 
 def structure_of(fit: Fit) -> Structure:

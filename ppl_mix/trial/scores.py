@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ppl_mix.assay.markers import score_weights
+from ppl_mix.assay.scores import score_weights
 from ppl_mix.constants import FDR
 from ppl_mix.trial import calls
 from ppl_mix.trial.coding import ITEM, CodedTrial

@@ -105,9 +105,13 @@ class Structure:
             coded.names("antigen", ["antigen"]),
         )
         parent = coded.names("parent", ["parent"])[: coded.parent[-1] + 1]
+        specimen = coded.names("sample", ["subject", "visit"])
+        if coded.batch:
+            parts = np.arange(len(specimen)) - coded.leading[coded.whole] + 1
+            specimen = [f"{name} / batch {k}" for name, k in zip(specimen, parts, strict=True)]
         return {
             # ArviZ keeps the name "sample" for draws.
-            "specimen": coded.names("sample", ["subject", "visit"]),
+            "specimen": specimen,
             "visit": self.visits[0],
             "antigen": antigen,
             "parent": parent,

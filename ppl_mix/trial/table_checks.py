@@ -17,8 +17,10 @@ from ppl_mix.assay.table_checks import (
 )
 from ppl_mix.assay.unions import overlaps
 from ppl_mix.data.cells import fold
+from ppl_mix.data.counts import COLUMNS
 from ppl_mix.data.roles import is_control, is_positive_control
 from ppl_mix.errors import listing
+from ppl_mix.trial.batches import separating_columns
 from ppl_mix.trial.coding import CodedTrial
 
 _FEWEST_SAMPLES = 10  # from which what is usual in a table shows
@@ -108,14 +110,30 @@ def _missing_wells(coded: CodedTrial) -> list[str]:
     measured, found = coded.pooled("total")[:, :-1].any(axis=0), []
     excluded = coded.rows.drop(coded.included.index).query("antigen >= 0")
     measured[excluded["antigen"], excluded["sample"]] = True
-    samples = np.array(coded.names("sample", ["subject", "visit"]))
+    measured = np.logical_or.reduceat(measured, coded.leading, axis=1)
+    samples = np.array(coded.names("sample", ["subject", "visit"]))[coded.leading]
     for antigen, has in zip(
         coded.names("antigen", ["antigen"], "stimulated"), measured, strict=True
     ):
-        usual = pd.Series(has).groupby(coded.visit).transform("mean").to_numpy() > 0.5
+        usual = (
+            pd.Series(has).groupby(coded.visit[coded.leading]).transform("mean").to_numpy() > 0.5
+        )
         if len(lacking := samples[usual & ~has]):
             found.append(f"There is no {antigen!r} well with cells for {listing(lacking, 3)}.")
     return found
+
+
+def _undeclared_batches(coded: CodedTrial) -> list[str]:
+    used = [*COLUMNS, "censored", *(x for role, x in coded.columns.items() if role != "antigen")]
+    if coded.batch or not (names := separating_columns(coded.table, coded.rows, used)):
+        return []
+    return [
+        "Within a sample, the antigens seem to have controls of their own, which "
+        f"{listing(names, 4)} "
+        f"{'tells' if len(names) == 1 else 'tell'} apart. Each antigen is now compared with all of "
+        f"its sample's controls. To compare it with its own, give --batch {names[0]} (or "
+        f"columns={{'batch': {names[0]!r}}}), or several such columns."
+    ]
 
 
 def union_facts(coded: CodedTrial) -> list[str]:
@@ -155,7 +173,7 @@ def table_warnings(coded: CodedTrial) -> list[str]:
     found = [*swapped(items), *pasted_twice(coded.table[coded.table["stimulated"] == 1], places)]
     found += [*_twin_visits(coded), *_doubtful_antigens(coded, items), *_copied_samples(coded)]
     found += [*_negatives_that_respond(coded, items), *_partial_unions(coded)]
-    found += _missing_wells(coded)
+    found += [*_missing_wells(coded), *_undeclared_batches(coded)]
     fitted = coded.labels("feature", ["subset"])["subset"][: coded.fitted_features]
     found += dict.fromkeys(
         x for _, own in fitted.groupby(coded.parent) for x in overlaps(list(own))

@@ -38,7 +38,7 @@ def plainly_positive(coded: CodedTrial) -> pd.DataFrame:
     )
     high = (share >= _PLAIN_FOLD * control) & (share > 0)
     # Only the families that have such a count need their p-values.
-    family = items["sample"] * (items["feature"].max() + 1) + items["feature"]
+    family = coded.whole[items["sample"]] * (items["feature"].max() + 1) + items["feature"]
     items = items[family.isin(family[high])]
     p = holm(pd.Series(fisher_p(items), items.index), family)
     plain = items.assign(p=p)[(p <= _PLAIN_P) & high[items.index]]

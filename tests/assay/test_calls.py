@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import ppl_mix
 from ppl_mix.assay.calls import q_values
-from ppl_mix.assay.markers import degrees, score_weights
+from ppl_mix.assay.scores import degrees, score_weights
 from tests.support import logit_model, logit_trial
 
 

@@ -42,6 +42,8 @@ class Data(NamedTuple):
     saturated: (
         LaneArray  # [sample, antigen, feature]: the log-likelihood at means equal to the counts
     )
+    bounded: Integers  # each lower bound's slot, feature, count and total, which are 0 above
+    first_bound: Integers  # [sample + 1]
     measured: Flags  # [sample, antigen, feature]: whether some well has cells
     present: Flags  # [sample, slot]: whether there is a well
     visit: Floats  # [sample, visit]: the weights of pi in a sample's chance to respond at all

@@ -11,6 +11,7 @@ from ppl_mix.numerics.jit import inline, kernel
 from ppl_mix.numerics.lane_arrays import LaneArray, in_lanes
 from ppl_mix.numerics.lane_functions import exp, log1p
 from ppl_mix.numerics.lanes import Lanes, every, larger, max_of, numbers, smaller, where
+from ppl_mix.trial.kernels.bounds import add_bounds
 from ppl_mix.trial.kernels.chain import Chain
 
 _LARGEST = 10.0  # log proportion: far beyond any data, yet safe from overflow
@@ -94,6 +95,9 @@ def evaluate_counts(chain: Chain, sample: int, row: int, first_antigen: int) -> 
     set_null_rates(chain, sample, chain.samples.u[sample])
     set_growth(chain, sample)
     _controls(chain, sample, row)
+    has_bounds = data.first_bound[sample] < data.first_bound[sample + 1]
+    if has_bounds:
+        add_bounds(chain, sample, len(room.growth), row)
     sizes = in_lanes(layout.sizes)
     for antigen in range(max(first_antigen, 0), len(room.growth)):
         values, shapes = (
@@ -111,6 +115,8 @@ def evaluate_counts(chain: Chain, sample: int, row: int, first_antigen: int) -> 
                 mean = totals[feature] * (varying[feature] + fixed[feature] + added)
                 own = _negative_binomial(every(counts[feature]), mean, shapes[feature])
                 values[feature] = values[feature] + own
+        if has_bounds:
+            add_bounds(chain, sample, antigen, row)
         for feature in range(least.size):
             peak[feature] = max_of(values[feature])
         for feature in range(least.size):

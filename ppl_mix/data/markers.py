@@ -1,28 +1,27 @@
-"""The markers in the names of boolean subsets, and the scores that rest on them."""
+"""The markers in the names of boolean subsets."""
 
 import re
-from math import comb
-
-import numpy as np
 
 _ABOVE = re.compile(r"(CD[348][+-]\s*)+|.*[^+-]")  # a lineage, or a gate such as "Live"
 
 
 def _signed(name: str) -> dict[str, bool] | None:
-    """Read ``IFNg+IL2-TNFa+`` or ``IFNg&!IL2&TNFa``."""
+    """Read ``IFNg+IL2-TNFa+``, ``IFNg&!IL2&TNFa`` or ``Gpos2negTpos``."""
+    if not set(name) & set("+-&") and name.lower().endswith(("pos", "neg")):
+        name = re.sub(r"(?i)(pos|neg)[ _.]?", lambda x: "+" if x[1].lower() == "pos" else "-", name)
     if "&" in name:
         parts = [part.strip() for part in name.split("&")]
         return {part.removeprefix("!").strip(): not part.startswith("!") for part in parts}
     pairs = re.findall(r"([^+-]+)([+-])", name)
     if not pairs or "".join(marker + sign for marker, sign in pairs) != name:
         return None
-    return {marker.strip(" /,_"): sign == "+" for marker, sign in pairs}
+    return {marker.strip(" /,_."): sign == "+" for marker, sign in pairs}
 
 
 def _signed_with_hyphens(names: list[str]) -> list[dict[str, bool]] | None:
     """Read names such as ``IFN-g+IL-2-``, where a hyphen that never varies is part of a marker."""
     pieces = [re.findall(r"([^+-]+)([+-])", name) for name in names]
-    if len({tuple(text for text, _ in each) for each in pieces}) > 1:
+    if not pieces[0] or len({tuple(text for text, _ in each) for each in pieces}) > 1:
         return None
     texts = [text.strip(" /,_") for text, _ in pieces[0]]
     hyphens = {
@@ -71,25 +70,7 @@ def markers(subsets: list[object]) -> list[dict[str, bool]] | None:
     return None if any(signs.keys() != read[0].keys() for signs in read) else read
 
 
-def degrees(subsets: list[object]) -> tuple[np.ndarray, int] | None:
-    """Count the positive markers of each subset, and all the markers, if `markers` finds them."""
-    if (read := markers(subsets)) is None:
-        return None
-    return np.array([sum(signs.values()) for signs in read]), len(read[0])
-
-
-def score_weights(subsets: list[object], measured: np.ndarray) -> dict[str, np.ndarray]:
-    """The weight of each subject's and subset's z in the scores of Lin et al. (2015).
-
-    Subsets that are not boolean have no markers to count. Each then counts as one function, and
-    both scores are the mean over the subsets measured.
-    """
-    if (found := degrees(subsets)) is None:
-        mean = measured / np.maximum(measured.sum(axis=1, keepdims=True), 1)
-        return {"functionality": mean, "polyfunctionality": mean}
-    positive, markers = found
-    ways = np.array([comb(markers, k) for k in positive], dtype=float)
-    return {
-        "functionality": measured * (positive > 0) / (2.0**markers - 1.0),
-        "polyfunctionality": measured * positive / ways * 2.0 / (markers * (markers + 1)),
-    }
+def are_all_combinations(subsets: list[object]) -> bool:
+    """Tell whether these are all the boolean subsets of some markers, and so their parent."""
+    read = markers(subsets)
+    return read is not None and len(read) == 2 ** len(read[0])

@@ -1,0 +1,209 @@
+"""Turn a table with a column for each subset, antigen or replicate into one with a row for each.
+
+A pattern such as ``"{parent}.{subset}...Count"`` says what the parts of a column's name are.
+"""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.data.cells import fold, is_missing, to_numbers
+from ppl_mix.data.markers import are_all_combinations
+from ppl_mix.data.roles import Roles, has_a_usual_part, is_control, names_a_share
+from ppl_mix.data.sample_names import Pattern
+from ppl_mix.data.spots import is_a_bound
+from ppl_mix.data.tables import Sheet
+from ppl_mix.errors import InputError, counted, listing
+
+_EXAMPLE = '"{parent}.{subset}...Count"'
+_ENDING = re.compile(r"(?i)[\W_]+(counts?|cells|events)$")
+_WHOLE = {"total", "parent", "all", "count", "cells", "events", "parentcount", "totalcount"}
+_LINEAGE = re.compile(r"(?i)cd[348]\W?|nk|b|t|gd|mait")
+_FEWEST_COLUMNS = 2
+
+
+def _amounts(sheet: Sheet, roles: Roles) -> list[str]:
+    """Name the columns that hold numbers of cells or their shares, and play no other part."""
+
+    def holds_numbers(column: pd.Series) -> bool:
+        cells = column.iloc[:200].astype(str).str.rstrip("% ")
+        known = to_numbers(cells, sheet.decimal).notna() | is_missing(cells) | is_a_bound(cells)
+        return bool(known.mean() > 0.5)
+
+    free = [x for x in sheet.table if x not in roles.given.values() and x not in sheet.joined]
+    return [x for x in free if not has_a_usual_part(x) and holds_numbers(sheet.table[x])]
+
+
+def _fields(names: list[str], pattern: Pattern) -> pd.DataFrame:
+    """Read the names that fit. Of several readings, that with the shortest start is taken."""
+    readings = {name: ways[0] for name in names if (ways := pattern.readings(name))}
+    fields = pd.DataFrame(list(readings.values()), list(readings), pattern.named, dtype=object)
+    return fields.apply(lambda field: field.str.strip(" _."))
+
+
+def _parent_columns(sheet: Sheet, fields: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:
+    """Take out the columns that count a parent. Return the others, with their parents'."""
+    places = [x for x in fields if x != "subset"]
+    well = (
+        fields[places].agg(lambda x: tuple(map(fold, x)), axis=1)
+        if places
+        else pd.Series([()] * len(fields), fields.index)
+    )
+    whole = fields["subset"].map(fold).isin(_WHOLE)
+    known = dict(zip(well[whole], fields.index[whole], strict=True))
+    for name in sheet.table.columns.difference(fields.index) if "parent" in fields else ():
+        lineage = fold(_ENDING.sub("", name)).rstrip("+")
+        meant = fields["parent"].map(fold).str.rstrip("+") == lineage
+        known |= dict.fromkeys(well[meant], name)
+    return fields[~whole], well[~whole].map(lambda key: known.get(key))
+
+
+def _totals(
+    sheet: Sheet, fields: pd.DataFrame
+) -> tuple[pd.DataFrame, dict[str, pd.Series], list[str]]:
+    """Find each column's parent cells, in a column or as the sum of all their subsets."""
+    fields, parents = _parent_columns(sheet, fields)
+    totals = {name: sheet.table[parent] for name, parent in parents.dropna().items()}
+    places, summed = [x for x in fields if x != "subset"], False
+    left = fields[parents.isna()]
+    for _, own in left.groupby(places) if places else [((), left)]:
+        if len(own) and are_all_combinations(list(own["subset"])):
+            cells = sheet.table[own.index].apply(to_numbers, args=(sheet.decimal,))
+            cells = cells.sum(axis=1, skipna=False)
+            whole = cells.map("{:.0f}".format).where(cells.notna(), "")
+            totals, summed = totals | dict.fromkeys(own.index, whole), True
+    sheet.notes += ["A parent's count is the sum of its boolean subsets."] * summed
+    if totals and (lacking := [name for name in fields.index if name not in totals]):
+        raise InputError(
+            f"No column counts the parent of {listing(lacking, 3)}, although the other subsets' "
+            "parents are counted. Add that column, or leave these out."
+        )
+    return fields, totals, list(parents.dropna().unique())
+
+
+def to_long(sheet: Sheet, text: str, roles: Roles) -> None:
+    """Give a sheet a row for each cell of the columns that fit the pattern."""
+    if not isinstance(text, str):
+        raise InputError(f"column_pattern must be text, such as {_EXAMPLE}.")
+    table, pattern, amounts = sheet.table, Pattern(text, "column", _EXAMPLE), _amounts(sheet, roles)
+    if (fields := _fields(amounts, pattern)).empty:
+        raise InputError(
+            f"No column of numbers has a name that fits the column pattern {text!r}. The columns "
+            f"are {listing(table, 12)}."
+        )
+    for name in [x for x in table if fold(x) in map(fold, fields)]:
+        raise InputError(f"The table has a column {name!r} already. Write {{}} for that field.")
+    if (twice := fields.duplicated(keep=False)).any():
+        raise InputError(
+            f"The column pattern {text!r} reads {listing(fields.index[twice], 2)} alike."
+        )
+    are_shares = names_a_share("".join(re.split(r"\{[^{}]*\}", text)))
+    used, totals = list(fields.index), dict[str, pd.Series]()
+    if "subset" in fields and not roles.candidates("total") and "negative" not in roles.given:
+        fields, totals, parents = _totals(sheet, fields)
+        used += parents
+    found = "; ".join(f"{name} {listing(x.unique(), 4)}" for name, x in fields.items())
+    sheet.notes.append(f"The column pattern reads {counted(len(fields), 'column')}: {found}.")
+    if unused := [x for x in amounts if x not in used and (names_a_share(x) or _ENDING.search(x))]:
+        unused = [x for x in unused if x not in roles.candidates("cells")]
+        sheet.notes += [f"These columns are not used: {listing(unused, 3)}."] * bool(unused)
+    rows, columns = np.indices((len(table), len(fields))).reshape(2, -1)
+    long = table.drop(columns=[*used, *unused]).iloc[rows].reset_index(drop=True)
+    for name, field in fields.items():
+        long[name] = pd.Series(field.to_numpy()[columns], dtype=str)
+    stacked = {"percent" if are_shares else "count": [table[name] for name in fields.index]}
+    stacked |= {"total": [totals[name] for name in fields.index]} if totals else {}
+    for name, parts in stacked.items():
+        long[name] = pd.Series(
+            np.column_stack([x.astype(object) for x in parts]).ravel(), dtype=str
+        )
+    # The messages name a row by its line and its column.
+    places = [f"{line} under {name!r}" for line in table.index for name in fields.index]
+    sheet.table = long.set_axis(pd.CategoricalIndex(places, places, True, name=table.index.name))
+    sheet.files = (
+        None if sheet.files is None else sheet.files.iloc[rows].set_axis(sheet.table.index)
+    )
+    sheet.lacking = {}
+
+
+def _candidates(names: list[str], roles: Roles) -> Iterator[str]:
+    """Yield the patterns that such a table might have, the most particular first."""
+    endings = pd.Series([x[0] for name in names if (x := _ENDING.search(name))], dtype=object)
+    ending = endings.mode().iloc[0] if len(endings) >= _FEWEST_COLUMNS else ""
+    has_antigen = roles.candidates("antigen") or roles.candidates("stimulated")
+    for mark in "./_ -:|":
+        if has_antigen:
+            yield f"{{parent}}{mark}{{subset}}{ending}"
+        else:
+            for order in (
+                "antigen parent subset",
+                "parent subset antigen",
+                "antigen subset",
+                "subset antigen",
+            ):
+                yield mark.join(f"{{{name}}}" for name in order.split()) + ending
+    yield from (
+        [f"{{subset}}{ending}"]
+        if has_antigen
+        else [f"{{antigen}}{{well:d}}{ending}", f"{{antigen}}{ending}"]
+    )
+
+
+def proposal(sheet: Sheet, roles: Roles) -> str:
+    """Suggest a pattern in a sentence, if the table looks wide."""
+    names = _amounts(sheet, roles)
+    for text in _candidates(names, roles) if len(names) >= _FEWEST_COLUMNS else ():
+        fields = _fields(names, Pattern(text, "column", _EXAMPLE))
+        checks = [
+            len(fields) >= max(_FEWEST_COLUMNS, len(names) / 4),
+            not fields.duplicated().any(),
+        ]
+        checks += [any(map(is_control, fields["antigen"]))] if "antigen" in fields else []
+        checks += [all(map(_LINEAGE.fullmatch, fields["parent"]))] if "parent" in fields else []
+        if "subset" in fields and "antigen" in fields:
+            checks.append(not fields["subset"].str.isdigit().all())
+        if all(checks):
+            return (
+                " The table seems to have a column for each subset or well. To read those, give "
+                f'--column-pattern "{text}" (or column_pattern=).'
+            )
+    return ""
+
+
+def from_populations(sheet: Sheet, roles: Roles) -> bool:
+    """Give FlowJo's long form, with a row for each gate's path, a column for each gate instead."""
+    names = [roles.candidates(role) for role in ("subset", "count")]
+    if (
+        any(len(each) != 1 for each in names)
+        or roles.candidates("total")
+        or "negative" in roles.given
+    ):
+        return False
+    table, ([gate], [count]) = sheet.table, names
+    paths = set(map(str, table[gate].unique()))
+    if not any(path.rpartition("/")[0] in paths for path in paths):
+        return False
+    # What varies between a sample's gates is a statistic of theirs.
+    statistics = [
+        x
+        for x in table
+        if names_a_share(x)
+        or fold(x) in ("depth", "statistic")
+        or (to_numbers(table[x], sheet.decimal) % 1 > 0).any()
+    ]
+    labels = table.drop(columns=list({gate, count, *statistics}))
+    sample = labels.groupby(list(labels), sort=False, observed=True, dropna=False).ngroup()
+    cells = pd.DataFrame(
+        {"sample": sample, "gate": table[gate].astype(str) + " | Count", "count": table[count]}
+    )
+    if (twice := cells.duplicated(["sample", "gate"])).any():
+        line = table.index[twice][0]
+        raise InputError(f"Line {line} repeats the population {table[gate][line]!r} of its sample.")
+    first = ~sample.duplicated()
+    gates = cells.pivot(index="sample", columns="gate", values="count")[cells["gate"].unique()]
+    sheet.table = pd.concat([labels[first], gates.fillna("").set_axis(table.index[first])], axis=1)
+    sheet.files = None if sheet.files is None else sheet.files[first]
+    sheet.notes.append(f"Each sample has a row for each gate in {gate!r}.")
+    return True
