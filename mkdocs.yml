@@ -9,6 +9,7 @@ nav:
   - trial-model.md
   - study.md
   - files.md
+  - elispot.md
   - from-r.md
   - responders.md
   - many-fits.md

@@ -40,6 +40,21 @@ def test_each_lab_file_goes_to_a_report_in_one_command(name, flags, tmp_path):
     assert "subjects responded" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.proof
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [
+        ("megapool_flowjo.csv", "--column-pattern {parent}.{subset}...Count"),
+        ("g001_epitopes_export.csv.gz", "--batch plate,runnum --draws 60 --tune 60 --chains 2"),
+        ("malaria.csv.gz", "--batch control_group --draws 60 --tune 60 --chains 2"),
+        ("elispot.csv", "--visit condition --strict"),
+    ],
+)
+def test_other_labs_files_go_to_a_trials_report_in_one_command(name, flags, tmp_path):
+    assert run("fit", data_file(name), *flags.split(), "--seed", 1, "--out", tmp_path) == 0
+    assert "Response rates" in (tmp_path / "report.html").read_text()
+
+
 @pytest.mark.parametrize(
     "path",
     [

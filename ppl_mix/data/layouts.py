@@ -20,6 +20,7 @@ from ppl_mix.errors import InputError, check_choice, check_count, counted, listi
 
 _MOST_LINES = 30  # that a message lists
 _MOST_LABELS = 100  # in a column whose spellings are compared
+_COLOURS = {"analyte", "colour", "color", "channel", "fluorophore"}  # a FluoroSpot's subsets
 _ROW_NUMBERS = {"x", "row", "index", "no", "rownumber"}
 
 
@@ -185,6 +186,9 @@ def _long_wells(
     sheet: Sheet, roles: Roles, layout: str, upper_limit: int | None
 ) -> tuple[Any, dict]:
     """Return the subsets and the counts of a table that has a row for each."""
+    colours = [x for x in roles.columns if fold(x) in _COLOURS and x not in roles.given.values()]
+    if layout == "elispot" and colours and not roles.candidates("subset"):
+        roles.given["subset"] = colours[0]
     try:
         if layout != "elispot" or roles.candidates("subset"):
             roles.take("subset")
@@ -192,9 +196,9 @@ def _long_wells(
     except InputError as error:
         raise InputError(f"{error}{wide.proposal(sheet, roles)}") from None
     subset = check_names(sheet.table[roles.used["subset"]]) if "subset" in roles.used else "spots"
-    return subset, spot_wells(sheet, roles, upper_limit) if layout == "elispot" else well(
-        sheet, roles
-    )
+    if layout == "elispot":
+        return subset, spot_wells(sheet, roles, upper_limit)
+    return subset, well(sheet, roles)
 
 
 def to_tidy(

@@ -84,7 +84,12 @@ def _range(value: pd.Series, last: pd.Series, cells: pd.Series) -> tuple[pd.Seri
 
 
 def _recover(
-    column: pd.Series, own: pd.DataFrame, table: pd.DataFrame, totals: pd.Series, whole: float
+    column: pd.Series,
+    own: pd.DataFrame,
+    table: pd.DataFrame,
+    totals: pd.Series,
+    whole: float,
+    rough_totals: bool,
 ) -> tuple[pd.Series, int]:
     """Recover one column of one file, and count the entries that leave some doubt.
 
@@ -99,6 +104,9 @@ def _recover(
     for last in readings:
         least, most = _range(own["value"], np.fmax(last, floor), totals / whole)
         most = np.minimum(most, totals).where((totals > 0) | (own["value"] == 0), -1)
+        if rough_totals:  # no whole number need give a share of a total that is itself rounded
+            nearest = (own["value"] * totals / whole).round()
+            least, most = np.minimum(least, nearest), np.maximum(most, nearest)
         if (least <= most).all():
             break
     else:
@@ -130,6 +138,7 @@ def recover_counts(
     decimal: str,
     files: pd.Series | None = None,
     whole: float = 100.0,
+    rough_totals: bool = False,
 ) -> tuple[dict[str, pd.Series], int]:
     """Turn columns of percentages, each given with its totals, into counts. Count the inexact ones.
 
@@ -149,6 +158,8 @@ def recover_counts(
         for name, own in rows.items():
             if own.any():
                 column, totals = (each[own] for each in columns[name])
-                found, rough = _recover(column, entries[name][own], table, totals, whole)
+                found, rough = _recover(
+                    column, entries[name][own], table, totals, whole, rough_totals
+                )
                 counts[name][own], inexact = found, inexact + rough
     return counts, inexact

@@ -122,7 +122,7 @@ def _recovered_gates(
             sheet, column, found.get(parent, sheet.table[parent]).reindex(column.index)
         )
         pairs[name] = column, _totals(cells, sheet.decimal)
-    counts, inexact = recover_counts(pairs, sheet.decimal, sheet.files)
+    counts, inexact = recover_counts(pairs, sheet.decimal, sheet.files, rough_totals=above > 0)
     return found | counts, above + inexact
 
 

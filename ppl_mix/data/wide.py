@@ -185,14 +185,14 @@ def from_populations(sheet: Sheet, roles: Roles) -> bool:
     paths = set(map(str, table[gate].unique()))
     if not any(path.rpartition("/")[0] in paths for path in paths):
         return False
-    # What varies between a sample's gates is a statistic of theirs.
-    statistics = [
-        x
-        for x in table
-        if names_a_share(x)
-        or fold(x) in ("depth", "statistic")
-        or (to_numbers(table[x], sheet.decimal) % 1 > 0).any()
-    ]
+
+    def is_a_statistic(name: str) -> bool:
+        """A label such as the visit 1.5 is shared by a sample's gates, and a median is not."""
+        fractions = (to_numbers(table[name], sheet.decimal) % 1 > 0).any()
+        own = fractions and table.groupby(name, observed=True)[gate].nunique().min() == 1
+        return bool(own) or names_a_share(name) or fold(name) in ("depth", "statistic")
+
+    statistics = list(filter(is_a_statistic, table))
     labels = table.drop(columns=list({gate, count, *statistics}))
     sample = labels.groupby(list(labels), sort=False, observed=True, dropna=False).ngroup()
     cells = pd.DataFrame(

@@ -80,7 +80,7 @@ def code_counts(
     if (bounds := censored_rows(whole)).any():
         raise InputError(
             f"The count in {where(whole, bounds)} is only a lower bound, which this model cannot "
-            "take. Use a TrialModel (--model trial)."
+            "take. Use a TrialModel."
         )
     left_out = set_aside(whole) if screen else {}
     kept = ~whole["subset"].isin(list(left_out)).to_numpy()

@@ -83,7 +83,7 @@ def write(
     tree, memory = xr.DataTree.from_dict({"/": root, **datasets}), io.BytesIO()
     tree.to_netcdf(memory, engine="h5netcdf", encoding=encoding)
     with replacing(path, overwrite) as partial, partial.open("wb") as file:
-        file.write(body := memory.getbuffer())
+        file.write(body := memory.getvalue())
         file.write(_SEAL + hashlib.sha256(body).hexdigest().encode())
 
 

@@ -29,7 +29,7 @@ def _without_a_control(coded: CodedTrial) -> pd.DataFrame:
     """Find the stimulated rows that have cells, but no control that they can be compared with."""
     lacking = coded.comparisons.query("control_total == 0")[ITEM]
     rows = coded.rows.query("total > 0").reset_index().merge(lacking)
-    return pd.DataFrame({"reason": "no usable control", "action": "leave"}, rows["index"], object)
+    return pd.DataFrame({"reason": "no usable control", "action": "leave"}, rows["index"])
 
 
 def _wells(coded: CodedTrial, design: Design, rules: Rules, shown: np.ndarray) -> pd.DataFrame:

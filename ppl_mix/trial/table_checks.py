@@ -25,6 +25,7 @@ from ppl_mix.trial.coding import CodedTrial
 
 _FEWEST_SAMPLES = 10  # from which what is usual in a table shows
 _VAST_RESPONSE = 0.02  # of the parent cells, which no vaccine antigen reaches in nearly everyone
+_MOST_RISES = 3  # antigens that each get their own warning
 
 
 def _twin_visits(coded: CodedTrial) -> list[str]:
@@ -107,7 +108,7 @@ def _negatives_that_respond(coded: CodedTrial, items: pd.DataFrame) -> list[str]
 
 def _missing_wells(coded: CodedTrial) -> list[str]:
     """Name the samples that lack an antigen which most samples of their visit have."""
-    measured, found = coded.pooled("total")[:, :-1].any(axis=0), []
+    measured, found = coded.pooled("total")[:, :-1].any(axis=0), dict[tuple, list[str]]()
     excluded = coded.rows.drop(coded.included.index).query("antigen >= 0")
     measured[excluded["antigen"], excluded["sample"]] = True
     measured = np.logical_or.reduceat(measured, coded.leading, axis=1)
@@ -119,20 +120,25 @@ def _missing_wells(coded: CodedTrial) -> list[str]:
             pd.Series(has).groupby(coded.visit[coded.leading]).transform("mean").to_numpy() > 0.5
         )
         if len(lacking := samples[usual & ~has]):
-            found.append(f"There is no {antigen!r} well with cells for {listing(lacking, 3)}.")
-    return found
+            found.setdefault(tuple(lacking), []).append(antigen)
+    return [
+        f"There is no {antigens[0]!r} well with cells for {listing(lacking, 3)}."
+        + f" The same holds for {listing(antigens[1:], 3)}." * (len(antigens) > 1)
+        for lacking, antigens in found.items()
+    ]
 
 
 def _undeclared_batches(coded: CodedTrial) -> list[str]:
-    used = [*COLUMNS, "censored", *(x for role, x in coded.columns.items() if role != "antigen")]
+    used = [*COLUMNS, "censored", *coded.columns.values()]
     if coded.batch or not (names := separating_columns(coded.table, coded.rows, used)):
         return []
+    meant = [str(x) for x in names if re.search("(?i)plate|run|batch", str(x))] or [str(names[0])]
     return [
         "Within a sample, the antigens seem to have controls of their own, which "
         f"{listing(names, 4)} "
         f"{'tells' if len(names) == 1 else 'tell'} apart. Each antigen is now compared with all of "
-        f"its sample's controls. To compare it with its own, give --batch {names[0]} (or "
-        f"columns={{'batch': {names[0]!r}}}), or several such columns."
+        f"its sample's controls. To compare it with its own, give --batch {','.join(meant)} (or "
+        f"columns={{'batch': {meant if len(meant) > 1 else meant[0]!r}}})."
     ]
 
 
@@ -190,7 +196,7 @@ def table_warnings(coded: CodedTrial) -> list[str]:
 
 def unexplained_rises(coded: CodedTrial, shifted: np.ndarray) -> list[str]:
     """Warn where nearly all samples rise, outside the [antigen, feature] that are `shifted`."""
-    items, found = coded.comparisons.query("tested and fitted"), []
+    items, found, risen = coded.comparisons.query("tested and fitted"), [], []
     items = items[~shifted[items["antigen"], items["feature"]]]
     antigens, features = (
         coded.names("antigen", ["antigen"]),
@@ -199,4 +205,8 @@ def unexplained_rises(coded: CodedTrial, shifted: np.ndarray) -> list[str]:
     for antigen, own in nearly_all_above(items, ["antigen", "feature"]).groupby("antigen"):
         named = {features[k]: share for (_, k), share in own.items()}
         found.append(cannot_know(named, antigens[antigen] if "antigen" in coded.columns else None))
+        risen.append(antigens[antigen])
+    if len(found) > _MOST_RISES:
+        more = f" The same holds under {listing(risen[_MOST_RISES:], 10)}."
+        return [*found[: _MOST_RISES - 1], found[_MOST_RISES - 1] + more]
     return found

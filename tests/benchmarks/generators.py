@@ -254,3 +254,19 @@ WHOLE_TRIALS = {
     "lowered background, declared": WholeTrial(subjects=40, fold=0.6, shared_noise=0.05),
     "overlapping gates": overlapping_gates,
 }
+
+
+def elispot(seed, subjects=40, antigens=3, wild=0.02):
+    """Overdispersed triplicates of spots, with an occasional wild well and a reader's limit."""
+    rng, shape = np.random.default_rng(seed), (subjects, 1 + antigens, 3)
+    background = rng.lognormal(rng.uniform(0.5, 2.0), 0.8, (subjects, 1, 1))
+    truth = (rng.random(shape[:2]) < rng.uniform(0.15, 0.6, shape[1])) & (np.arange(shape[1]) > 0)
+    mean = background + (truth * rng.lognormal(3.0, 1.2, shape[:2]))[..., None]
+    mean = mean * rng.gamma(12.0, 1 / 12.0, shape)
+    mean = np.where(rng.random(shape) < wild, mean * rng.uniform(3, 8, shape), mean)
+    subject, antigen, well = np.indices(shape).reshape(3, -1)
+    names = np.array(["medium", *(f"pool {k + 1}" for k in range(antigens))])
+    table = pd.DataFrame({"subject": subject, "antigen": names[antigen], "well": well + 1})
+    spots = rng.poisson(mean).ravel()
+    spots = np.where(spots >= 500, "TNTC", spots.astype(str))
+    return table.assign(spots=spots, truth=truth[subject, antigen].astype(int))

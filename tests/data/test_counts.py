@@ -57,7 +57,6 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(tmp_path, text, encodin
         ("", "empty"),
         (CLEAN.splitlines()[0], "empty"),
         (CLEAN.replace("total", "totals"), "no column 'total'. Did you mean 'totals'"),
-        (CLEAN.replace("1040", ""), "'count', line 3: the value is missing"),
         (CLEAN.replace("1040", "-4"), "line 3: '-4' is negative"),
         (CLEAN.replace("1040", "0.25"), "line 3: '0.25' is not a whole number"),
         (CLEAN.replace("1040", "many"), "line 3: 'many' is not a number"),

@@ -186,7 +186,7 @@ def test_what_is_not_certain_is_asked(file, rows, message, settled):
 
 def test_a_workbook_with_two_tables_is_asked_about_and_shown_zeros_are_kept(file):
     with pytest.raises(InputError, match="--sheet"):
-        read_counts(path := file(workbook(LAYOUTS["tidy"][0][:3], LAYOUTS["tidy"][0])))
+        read_counts(path := file(workbook(LAYOUTS["paired"][0], LAYOUTS["tidy"][0])))
     book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()))
     book["Sheet1"]["A2"], book["Sheet1"]["A2"].number_format = 7, "000"
     book.save(path)

@@ -1,4 +1,4 @@
-"""Counts from percentages: exactly right, or refused."""
+"""Counts from percentages: exact if the digits allow, else within the assay's noise, or refused."""
 
 import contextlib
 
@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 from ppl_mix import InputError, read_counts
+from ppl_mix.data.layouts import to_tidy
+from ppl_mix.data.sources import gather
 
 
 def flowjo(percent):
@@ -40,6 +42,13 @@ def long(table, write="{:.5f}".format, name="pct"):
     return table.drop(columns="count").assign(subset="IL2", **{name: percents(table, write)})
 
 
+def is_near(found, true):
+    """The rounding that is borne, and the half by which the nearest whole number is off."""
+    found, true = np.asarray(found), np.asarray(true)
+    larger = np.maximum(found, true) + 0.5
+    return (np.abs(found - true) <= np.maximum(0.05 * larger, 0.5 * np.sqrt(larger)) + 0.5).all()
+
+
 @pytest.mark.parametrize("writer", WRITERS)
 def test_a_count_is_never_recovered_wrongly_nor_refused_without_cause(writer):
     write, outcomes = WRITERS[writer], []
@@ -48,9 +57,12 @@ def test_a_count_is_never_recovered_wrongly_nor_refused_without_cause(writer):
         shown = np.array(percents(table, write), float)
         neighbours = (table.assign(count=table["count"] + k) for k in (-1, 1))
         doubt = any((np.array(percents(x, write), float) == shown).any() for x in neighbours)
-        if doubt:
+        if doubt and "decimals" in writer and (shown[table["count"] > 0] == 0).any():
             with pytest.raises(InputError, match=r"'pct', row \d+.*any count from"):
                 read_counts(long(table, write))
+        elif doubt:
+            with contextlib.suppress(*[InputError] * ("decimals" in writer)):
+                assert is_near(read_counts(long(table, write))["count"], table["count"])
         else:
             assert list(read_counts(long(table, write))["count"]) == list(table["count"])
         outcomes.append(doubt)
@@ -62,23 +74,32 @@ def test_a_small_table_gives_no_wrong_count_either(writer):
     for seed in range(24):
         table = wells(seed, 100_000, 300, rows=2 + 2 * (seed % 6))
         table = table.assign(total=100_000) if seed % 4 == 0 else table
-        with contextlib.suppress(InputError):
-            assert list(read_counts(long(table, WRITERS[writer]))["count"]) == list(table["count"])
+        with contextlib.suppress(*[InputError] * ("decimals" in writer)):
+            assert is_near(read_counts(long(table, WRITERS[writer]))["count"], table["count"])
+
+
+def of_gates(total, **gates):
+    export = pd.DataFrame({f"T/{name} | Freq. of Parent": x for name, x in gates.items()})
+    return export.join(wells()[["ptid", "stim"]]).assign(**{"T | Count": total})
 
 
 @pytest.mark.parametrize(
-    ("total", "gates"),
+    ("total", "shown", "counts"),
     [
-        (48_100, {"a": ["6.24E-03", "0.27"]}),
-        (100_000, {"a": ["0.001", "0.002", "0.003", "1.23"]}),
-        (50_000, {"a": ["0.0060", "0.0820"], "b": ["0.01", "0.03"]}),
+        (48_100, ["6.24E-03", "0.27"], [3, 130]),
+        (100_000, ["0.001", "0.002", "0.003", "1.23"], [1, 2, 3, 1230]),
     ],
 )
-def test_other_entries_lend_no_precision_that_they_do_not_prove(total, gates):
-    export = pd.DataFrame({f"T/{name} | Freq. of Parent": x for name, x in gates.items()})
-    export = export.join(wells()[["ptid", "stim"]]).assign(**{"T | Count": total})
+def test_the_nearest_count_is_taken_and_the_rounding_is_mentioned(total, shown, counts, tmp_path):
+    of_gates(total, a=shown).to_csv(tmp_path / "lab.csv", index=False)
+    assert list(read_counts(tmp_path / "lab.csv")["count"]) == counts
+    to_tidy(sheet := gather(tmp_path / "lab.csv"))
+    assert "doubt in 1 count, where the nearest is taken" in " ".join(sheet.notes)
+
+
+def test_other_entries_lend_no_precision_that_they_do_not_prove():
     with pytest.raises(InputError, match="any count from"):
-        read_counts(export)
+        read_counts(of_gates(50_000, a=["0.0060", "0.0820"], b=["0.01", "0.03"]))
 
 
 def test_an_entry_that_lost_its_zeros_has_the_precision_of_its_column():
@@ -116,7 +137,7 @@ def test_the_control_may_stand_beside_and_net_percentages_are_not_taken():
         (lambda x: x.assign(total=x["total"] + 777), "no whole number of cells"),
         (lambda x: x.assign(pct="-0.01"), "background"),
         (lambda x: x.assign(pct="100.5"), "more than 100"),
-        (lambda x: x.assign(pct=["", *x["pct"][1:]]), "row 0: the value is missing"),
+        (lambda x: x.assign(pct=["some", *x["pct"][1:]]), "row 0: 'some' is not a number"),
         (lambda x: x.assign(pct="0.00"), "any count from 0 to"),
     ],
 )
@@ -170,8 +191,8 @@ def test_a_parent_may_itself_be_a_percentage_of_a_counted_gate():
     )
     assert read_counts(export)[["count", "total"]].equals(table[["count", "total"]])
     export["T/CD4 | Freq. of Parent"] = percents(outer, "{:.1f}".format)
-    with pytest.raises(InputError, match=r"'T/CD4 \| Freq. of Parent'.*any count from"):
-        read_counts(export)
+    rough = read_counts(export)
+    assert is_near(rough["total"], table["total"]) and is_near(rough["count"], table["count"])
 
 
 def test_a_counted_outer_gate_does_not_hide_subsets_that_are_percentages():

@@ -125,10 +125,12 @@ def test_a_labs_files_give_back_the_trial_however_each_was_saved(tmp_path):
     second = second.iloc[:, ::-1].rename(columns={"Sample": "SAMPLE"})
     second.to_csv(tmp_path / "b.csv", index=False, sep=";", decimal=",")
     counts = read_counts(sorted(tmp_path.iterdir()), sample_pattern=PATTERN, samples=arms)
-    same = ["stimulated", "count", "total", "arm"]
-    assert rows(counts.drop_duplicates(["Sample", "file", "parent", "subset"]), *same) == rows(
-        trial, *same
-    )
+    wells = counts.drop_duplicates(["Sample", "file", "parent", "subset"])
+    same = ["stimulated", "total", "arm", "count"]
+    found, true = rows(wells, *same), rows(trial, *same)
+    assert [x[:3] for x in found] == [x[:3] for x in true]
+    # FlowJo's two significant digits are within 5%, or one cell.
+    assert [x[3] for x in found] == pytest.approx([x[3] for x in true], rel=0.05, abs=1)
     assert counts.groupby("file")["subject"].nunique().to_dict() == {"a.xlsx": 3, "b.csv": 3}
 
 

@@ -1,5 +1,6 @@
 """The files of R and SAS, and DataFrames with factors and missing values."""
 
+import gzip
 import sys
 
 import numpy as np
@@ -98,3 +99,19 @@ def test_a_workbooks_text_may_have_decimal_commas_unless_it_has_true_numbers(tmp
     for y, meant in [(["1,5", "2,25"], [1.5, 2.25]), ([1.125, 2.375], [1.125, 2.375])]:
         pd.DataFrame({"g": [1, 2], "y": y, "dose": "0,5"}).to_excel(tmp_path / "a.xlsx")
         assert list(declared.read(tmp_path / "a.xlsx")["y"]) == meant
+
+
+@pytest.mark.parametrize("name", ["zoned.rds", "grouped.rds", "function.RData"])
+def test_what_else_r_saves_with_a_table_does_not_stop_it_being_read(name):
+    counts = read_counts(FOLDER / name)
+    assert list(counts["count"]) == [3, 41]
+    assert name != "zoned.rds" or str(counts["drawn"].iloc[0]).startswith("2021-03-04")
+
+
+def test_an_r_file_is_read_in_the_encoding_that_it_declares(tmp_path):
+    raw = gzip.decompress((FOLDER / "grouped.rds").read_bytes())
+    raw = raw.replace(b"\0\0\0\x05UTF-8", b"\0\0\0\x06CP1252")
+    # The flags before a text of two bytes say that it is ASCII, or nothing.
+    raw = raw.replace(b"\0\x04\0\x09\0\0\0\x02p1", b"\0\0\0\x09\0\0\0\x02\x80\xeb")
+    (tmp_path / "windows.rds").write_bytes(raw)
+    assert set(read_counts(tmp_path / "windows.rds")["subject"]) == {"\u20acë"}

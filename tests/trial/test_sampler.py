@@ -31,13 +31,23 @@ CASES = {
     "one block": ({"antigens": 1, "parents": 1, "subsets": 5, "visits": 1}, None, {}),
     "one subset": ({"antigens": 1, "parents": 1, "subsets": 1}, DAY0, {}),
 }
+# A joint-distribution test draws new counts, which these two tables could not hold.
+FIXED = {
+    "batches": ({"ragged": True, "subjects": 4}, DAY0, {}),
+    "lower bounds": ({"ragged": True, "subjects": 4}, DAY0, {}),
+}
 
 
 def declare(case):
     """The model, with constants under which every term matters."""
-    sizes, declared, priors = CASES[case]
+    sizes, declared, priors = (CASES | FIXED)[case]
     priors = priors | {"pi": pm.Beta.dist(3, 1.5)}
-    model = ppl_mix.TrialModel(small_trial(**sizes), known_negative=declared, priors=priors)
+    table, columns = small_trial(**sizes), None
+    if case == "lower bounds":
+        table = table.assign(unit="spots per million cells", censored=table.index % 7 == 0)
+    elif case == "batches":
+        table, columns = table.assign(plate=table["well"]), {"batch": "plate"}
+    model = ppl_mix.TrialModel(table, known_negative=declared, priors=priors, columns=columns)
     held = model.spec.held
     lowered = np.where(np.arange(len(held.lowered))[:, None] == 0, 0.7, 1.0)
     return held_at(
@@ -110,7 +120,7 @@ def conditional(engine, drawn):
     return value - terms.sample[:own].sum()
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", CASES | FIXED)
 def test_the_kernels_density_is_the_graphs_with_all_discrete_variables_summed_out(case):
     model, rng = declare(case), np.random.default_rng(3)
     engine, density, gaps = TrialEngine(model.spec, set()), graph_density(model.graph), []
@@ -122,7 +132,7 @@ def test_the_kernels_density_is_the_graphs_with_all_discrete_variables_summed_ou
     assert np.ptp(gaps) < 1e-5 * len(model.spec.structure.coded.fitted) + 1e-4
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", CASES | FIXED)
 def test_the_kernels_density_and_gradient_are_those_of_the_graph_for_nuts(case):
     model, rng = declare(case), np.random.default_rng(4)
     spec, graph = model.spec, build_summed_graph(model.spec, True)
