@@ -154,9 +154,8 @@ def check_replicates(
     telling = telling_columns(unused, [*COLUMNS[:3], *used, *(x for x in declared if x != "well")])
     if declared and not telling:
         between = [x for x in used if x not in COLUMNS]
-        telling = hidden_columns(
-            unused.drop(columns=declared, errors="ignore"), ["subject", *between]
-        )
+        others = unused.drop(columns=[x for x in declared if x not in used], errors="ignore")
+        telling = hidden_columns(others, ["subject", *between])
     if telling:
         raise InputError(
             f"Rows for the same subject, subset and condition differ in {listing(telling)}, which "

@@ -95,7 +95,7 @@ def between_visits(rows: pd.DataFrame, design: Design) -> pd.DataFrame:
                 subject[visits[visit]], subject[visits[reference]], True, True
             )
             later, earlier = visits[visit][shared[0]], visits[reference][shared[1]]
-            changes = (net[later] - net[earlier]).round(DIGITS - 1)
+            changes = (net[later] - net[earlier]).round(DIGITS)
             results = (
                 _of_paired_rates(called[later], called[earlier]),
                 _of_changes(changes),

@@ -127,11 +127,10 @@ def test_a_failed_or_unasked_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="already exists"):
         result.save(path)
 
-    def half_written(_, partial, **__):
-        partial.write_text("half")
-        raise OSError("disk full")
+    def half_written(_):
+        raise OSError(28, "disk full")
 
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", half_written)
+    monkeypatch.setattr("os.fsync", half_written)
     with pytest.raises(OSError, match="disk full"):
         result.save(path, overwrite=True)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["mine"]

@@ -163,8 +163,8 @@ def test_the_comparisons_are_of_the_right_samples():
     tally = third["responder"].sum(), 6, second["responder"].sum(), 6
     assert found.loc[("C", "B", "rate"), "p_value"] == proportions.barnard(*tally)
     later = calls.loc["day28", "A"]
-    changes = (later["net"] - calls.loc["day0", "A"]["net"]).dropna()
-    assert later["change"].dropna().equals(changes.round(11)) and len(changes) == 5
+    changes = (later["net"] - calls.loc["day0", "A"]["net"]).dropna().round(11)
+    assert later["change"].dropna().equals(changes) and len(changes) == 5
     paired = study.between_visits.query(f"{line} and arm == 'A' and measure == 'magnitude'").iloc[0]
     assert (paired["subjects"], paired["difference"]) == (5, changes.median())
     assert paired["p_value"] == ranks.signed_rank(changes.to_numpy())
