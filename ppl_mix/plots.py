@@ -7,7 +7,7 @@ from ArviZ, on ``fit.idata``.
 
 from ppl_mix.assay.plots import fdr, roc
 from ppl_mix.inference.plots import comparison
-from ppl_mix.mixed.plots import residuals
+from ppl_mix.mixed.plots import marginal_means, residuals
 from ppl_mix.mixture.plots import density
 from ppl_mix.report.plots import correlations, em_path, group_effects
 from ppl_mix.responder.plots import (
@@ -28,6 +28,7 @@ __all__ = [
     "group_effects",
     "heat_map",
     "magnitudes",
+    "marginal_means",
     "network",
     "predictive_check",
     "probabilities",

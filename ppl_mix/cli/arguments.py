@@ -54,6 +54,12 @@ def _add_plan(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
         metavar="VISIT",
         help="judge each subject's responses against this visit",
     )
+    report.add_argument(
+        "--means",
+        type=_names,
+        metavar="COL,COL",
+        help="a mixed model's marginal means, and contrasts of the first column within the others",
+    )
     report.add_argument("--rule", choices=RULES, help="what makes a responder (model)")
     return report
 
@@ -227,7 +233,10 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
 
     mixed = parser.add_argument_group("mixed model, in place of a responder model")
     mixed.add_argument("--formula", help="as in lme4, such as 'y ~ x + (x | group)'")
-    mixed.add_argument("--family", help="gaussian (default), binomial, poisson, negative_binomial")
+    mixed.add_argument(
+        "--family",
+        help="gaussian (default), binomial, beta_binomial, poisson, negative_binomial, gamma",
+    )
     mixed.add_argument("--link", help="for a binomial outcome: logit (default), probit, cloglog")
     mixed.add_argument("--weights", metavar="COL", help="prior weights, or a proportion's trials")
     mixed.add_argument("--points", type=int, help="of the quadrature of ml; 1 is Laplace's method")

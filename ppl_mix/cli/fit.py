@@ -17,9 +17,10 @@ from ppl_mix.cli.declared import declaration_of, read
 from ppl_mix.cli.main import INTERRUPTED, NOT_CONVERGED, SOME_FAILED
 from ppl_mix.cli.outputs import write_tables
 from ppl_mix.constants import DECLARATION, PLAN_OPTIONS
+from ppl_mix.data.formulas.mixed import MixedFormula
 from ppl_mix.data.sources import listed
 from ppl_mix.data.tables import Sheet
-from ppl_mix.errors import FitWarning, InputError, check_count, counted
+from ppl_mix.errors import FitWarning, InputError, check_count, counted, suggestion
 from ppl_mix.inference.machine import available_cores
 from ppl_mix.jobs import count_models
 from ppl_mix.jobs.declaration import Declaration
@@ -38,6 +39,11 @@ _LABELS = {"arm", "truth", *PLAN_OPTIONS}
 def _check_labels(table: pd.DataFrame, declared: Declaration) -> None:
     """Refuse now what the report would refuse after all the work."""
     choices = choices_of(declared)
+    if "formula" in declared:
+        used = MixedFormula(declared["formula"]).with_dot(table).fixed.columns
+        for name in [x for x in choices.means if x not in used]:
+            raise InputError(f"The fixed terms have no column {name!r}. {suggestion(name, used)}")
+        return
     for _, rows in split(table, declared.get("by", [])) if declared.keys() & _LABELS else ():
         for sentence in lacking_arms(rows, declared.get("arm")):
             warnings.warn(sentence, UserWarning, stacklevel=2)

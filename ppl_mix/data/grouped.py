@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
+
+VISITS = "visit", "visit2"  # the dimensions of the residuals' covariance matrix
 
 
 class Observations(NamedTuple):
@@ -70,6 +72,41 @@ class Block:
 
 
 @dataclass(frozen=True)
+class Repeated:
+    """Residuals that are correlated over a subject's visits."""
+
+    kind: str  # of their covariance matrix: "us", "ar1", "cs" or "diag"
+    visits: list[object]
+    visit: np.ndarray  # [row]
+    subject: np.ndarray  # [row]
+
+    @property
+    def has_matrix(self) -> bool:
+        """Whether the parameter is the matrix ``Sigma``, and not ``sigma`` with ``rho``."""
+        return self.kind in ("us", "diag")
+
+    @property
+    def least_rho(self) -> float:
+        """The correlation at which the matrix stops being positive definite."""
+        return -1.0 / (len(self.visits) - 1) if self.kind == "cs" else -1.0
+
+    @property
+    def lags(self) -> np.ndarray:
+        """The power of rho that correlates each two visits."""
+        lags = np.abs(np.subtract.outer(*[np.arange(len(self.visits))] * 2))
+        return np.minimum(lags, 1) if self.kind == "cs" else lags
+
+    def matrix(self, values: Any) -> np.ndarray:
+        """The covariance matrix, from parameters that may have further axes in front."""
+        if self.has_matrix and "Sigma" not in values:  # a large diagonal one is kept as a vector
+            return np.asarray(values["variances"])[..., None] * np.eye(len(self.visits))
+        if self.has_matrix:
+            return np.asarray(values["Sigma"])
+        sigma, rho = (np.asarray(values[name])[..., None, None] for name in ("sigma", "rho"))
+        return sigma**2 * rho**self.lags
+
+
+@dataclass(frozen=True)
 class Grouped:
     """A mixed model's data. The block with the most groups is first, and sorts the rows."""
 
@@ -80,6 +117,7 @@ class Grouped:
     blocks: list[Block]
     in_table_order: np.ndarray  # takes the sorted rows back to the order of the user's table
     row_labels: pd.Index  # in the table's order
+    repeated: Repeated | None = None  # only in a model without blocks
 
     @property
     def rows(self) -> int:
@@ -100,6 +138,7 @@ class Grouped:
     def coords(self) -> dict[str, list]:
         """The labels of each dimension."""
         coords: dict[str, list] = {"term": self.terms}
+        coords |= dict.fromkeys(VISITS, self.repeated.visits) if self.repeated else {}
         for block in self.blocks:
             coords |= dict.fromkeys(block.square, block.effects) | {block.dims[0]: block.groups}
         return coords
@@ -112,14 +151,15 @@ def sort_rows(
     observed: Observations,
     blocks: list[Block],
     row_labels: pd.Index,
+    repeated: Repeated | None = None,
 ) -> Grouped:
-    """Put the rows of a table in the order of the first block's groups."""
-    order = np.argsort(blocks[0].group, kind="stable")
+    """Put the rows of a table in the order of the first block's groups, if there is a block."""
+    order = np.argsort(blocks[0].group, kind="stable") if blocks else np.arange(len(x))
     back = np.empty_like(order)
     back[order] = np.arange(len(order))
     blocks = [replace(each, group=each.group[order], z=each.z[order]) for each in blocks]
     observed = Observations(*(each[order] for each in observed))
-    return Grouped(terms, x[order], offset[order], observed, blocks, back, row_labels)
+    return Grouped(terms, x[order], offset[order], observed, blocks, back, row_labels, repeated)
 
 
 def whitener(matrix: np.ndarray, rotate: bool = True) -> np.ndarray:

@@ -4,6 +4,7 @@ import datetime
 import numbers
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,11 @@ from ppl_mix.errors import InputError
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _DATES, _DURATIONS = ("date", "datetime", "datetime64"), ("timedelta", "timedelta64")
 _DAY = pd.Timedelta(days=1)
+
+
+def listed(value: Any) -> list[Any]:
+    """Return None as no labels, and a single label as a list of one."""
+    return [] if value is None else list(value) if pd.api.types.is_list_like(value) else [value]
 
 
 def is_quantity(column: pd.Series) -> bool:

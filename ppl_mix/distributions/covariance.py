@@ -104,15 +104,9 @@ class CovarianceBlock:
         """Name the dimensions of the matrix, given that of the effects."""
         return effect, f"{effect.removesuffix(self.suffix)}2{self.suffix}"
 
-    def build(
-        self,
-        name: str,
-        mean: Any,
-        dims: tuple[str, str],
-        centred: bool = True,
-    ) -> Any:
-        """Add ``Sigma`` and the effects `name`, with `dims` (group, effect), to the model."""
-        effect, square = dims[1], self.square(dims[1])
+    def build_matrix(self, effect: str) -> Any:
+        """Add ``Sigma`` to the model, and return its free variable. `effect` is its dimension."""
+        square = self.square(effect)
         own_dims = (effect,) if self.diagonal else square
         if self.prior is not None:
             variable = self.prior.register(own_dims)
@@ -128,6 +122,11 @@ class CovarianceBlock:
                 )
         if self.diagonal:
             pm.Deterministic(self.name, pt.diag(variable), dims=square)
+        return variable
+
+    def build(self, name: str, mean: Any, dims: tuple[str, str], centred: bool = True) -> Any:
+        """Add ``Sigma`` and the effects `name`, with `dims` (group, effect), to the model."""
+        variable = self.build_matrix(dims[1])
         spread = pt.sqrt(variable) if self.diagonal else variable
         return normal_effects(name, mean * np.ones(len(self.typical)), spread, dims, centred)
 

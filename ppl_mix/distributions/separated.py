@@ -19,7 +19,7 @@ def applies(block: CovarianceBlock) -> bool:
     return block.prior is None and not block.diagonal
 
 
-def _build_root(block: CovarianceBlock, square: tuple[str, str]) -> Any:
+def build_root(block: CovarianceBlock, square: tuple[str, str]) -> Any:
     """Add the matrix and its mixing variables to the model, and return its Cholesky factor."""
     size = len(block.typical)
     rows, columns = np.tril_indices(size, -1)
@@ -47,7 +47,7 @@ def build_effects(
     block: CovarianceBlock, name: str, mean: Any, dims: tuple[str, str], centred: bool
 ) -> Any:
     """Do what `CovarianceBlock.build` does, in these variables."""
-    root, mean = _build_root(block, block.square(dims[1])), mean * np.ones(len(block.typical))
+    root, mean = build_root(block, block.square(dims[1])), mean * np.ones(len(block.typical))
     if centred:
         return pm.MvNormal(name, mean, chol=root, dims=dims)
     standard = pm.Normal(f"{name}_whitened", dims=dims)

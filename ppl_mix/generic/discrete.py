@@ -22,10 +22,23 @@ def category_count(variable: Any) -> int:
     return 2 if isinstance(variable.owner.op, pm.Bernoulli) else 0
 
 
+def limits(variable: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The least and the greatest value of each element, where the graph fixes them."""
+    kind, inputs = variable.owner.op, variable.owner.inputs
+    ends: list[Any] = [-np.inf, np.inf]
+    if isinstance(kind, pm.DiscreteUniform | pm.Binomial):
+        own = inputs[-2:] if isinstance(kind, pm.DiscreteUniform) else [None, inputs[-2]]
+        for k, end in enumerate(own):
+            if end is None or not pm.pytensorf.rvs_in_graph(end):
+                ends[k] = 0 if end is None else end.eval(mode="FAST_COMPILE")
+    return np.array([np.broadcast_to(end, shape).ravel() for end in ends], float)
+
+
 class DiscreteSampler:
     """For elements with `categories` values each, or 0 for whole numbers without such a limit."""
 
-    def __init__(self, categories: np.ndarray) -> None:
+    def __init__(self, categories: np.ndarray, ends: np.ndarray | None = None) -> None:
+        self.ends = np.outer([-np.inf, np.inf], np.ones(len(categories))) if ends is None else ends
         self.categories, self.reach = categories, np.ones(len(categories))
         self._touched: list[set[int]] = [set() for _ in categories]
         self._colours: list[tuple[np.ndarray, np.ndarray]] = []
@@ -33,7 +46,7 @@ class DiscreteSampler:
 
     def _learn(self, terms: Terms, *positions: np.ndarray) -> None:
         for position in positions:
-            add_touched(self._touched, terms, position, self.categories)
+            add_touched(self._touched, terms, position, self.categories, self.ends)
         colours: list[tuple[list[int], np.ndarray]] = []
         for k, touched in enumerate(self._touched):
             own = list(touched)
@@ -51,7 +64,8 @@ class DiscreteSampler:
         other = (position[own] + rng.integers(1, np.maximum(counts, 2))) % np.maximum(counts, 1)
         leap = rng.geometric(1.0 / self.reach[own]) * rng.choice([-1, 1], len(own))
         new[own] = np.where(counts > 0, other, position[own] + leap)
-        return new
+        # A value outside of its support is never evaluated, since it may index an array.
+        return np.where((self.ends[0] <= new) & (new <= self.ends[1]), new, position)
 
     def sweep(
         self, rng: np.random.Generator, terms: Terms, position: np.ndarray, rate: float

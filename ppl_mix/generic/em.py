@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from scipy.optimize import minimize
 
 from ppl_mix.errors import InputError, listing, suggestion
-from ppl_mix.generic.discrete import DiscreteSampler, category_count
+from ppl_mix.generic.discrete import DiscreteSampler, category_count, limits
 from ppl_mix.generic.hamiltonian import Hamiltonian
 from ppl_mix.generic.marginal import marginal_likelihood
 from ppl_mix.generic.transport import Transport, affordable, by_laplace
@@ -95,7 +95,10 @@ class GraphProblem(Problem):
         self.cost = 1e5 + 300.0 * (self.observations + self.continuous.size + self.discrete.size)
         self.hamiltonian = Hamiltonian(self.continuous.size)
         counts = [np.full(values[v.name].size, category_count(v)) for v in compiled.discrete]
-        self.sampler = DiscreteSampler(np.concatenate([np.zeros(0, int), *counts]))
+        ends = [limits(v, values[v.name].shape) for v in compiled.discrete]
+        self.sampler = DiscreteSampler(
+            np.concatenate([np.zeros(0, int), *counts]), np.hstack([np.zeros((2, 0)), *ends])
+        )
         self.adapted = (self.hamiltonian.mass, self.hamiltonian.log_step, self.sampler.reach)
         self._set_supports()
         self._kept: list[tuple[np.ndarray, np.ndarray]] = []
@@ -264,7 +267,9 @@ class GraphProblem(Problem):
 
         draws = np.array([np.concatenate(each) for each in self._kept])
         guess = None if (root := self._transport.root) is None else root @ root.T
-        return marginal_likelihood(rng, terms, draws, self.sampler.categories, guess)
+        return marginal_likelihood(
+            rng, terms, draws, self.sampler.categories, self.sampler.ends, guess
+        )
 
     def log_prior(self, theta: Any) -> Any:
         """The log prior density of theta, a tensor."""

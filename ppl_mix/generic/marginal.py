@@ -16,11 +16,13 @@ from ppl_mix.steps.proposal import log_mean, logistic_points
 _POINTS = 256
 
 
-def _components(terms: Terms, draws: np.ndarray, categories: np.ndarray) -> list[np.ndarray]:
+def _components(
+    terms: Terms, draws: np.ndarray, categories: np.ndarray, ends: np.ndarray
+) -> list[np.ndarray]:
     """The component of each element, and of each term."""
     touched: list[set[int]] = [set() for _ in categories]
     for position in draws[:: len(draws) // 4 + 1]:
-        add_touched(touched, terms, position, categories)
+        add_touched(touched, terms, position, categories, ends)
     links = np.array([(k, len(touched) + term) for k, own in enumerate(touched) for term in own])
     size = len(touched) + len(terms(draws[0]))
     graph = scipy.sparse.coo_array((np.ones(len(links)), links.T), (size, size))
@@ -65,14 +67,17 @@ def marginal_likelihood(
     terms: Terms,
     draws: np.ndarray,
     categories: np.ndarray,
+    ends: np.ndarray,
     guess: np.ndarray | None = None,
 ) -> tuple[float, float]:
     """The log-likelihood and its error, from posterior draws whose last columns are discrete.
 
+    `ends` has their least and greatest values.
     `guess` is an approximation to the covariance of the other columns.
     """
     split = draws.shape[1] - len(categories)
-    of_element, of_term = _components(terms, draws, np.r_[np.zeros(split, int), categories])
+    every = np.c_[np.outer([-np.inf, np.inf], np.ones(split)), ends]
+    of_element, of_term = _components(terms, draws, np.r_[np.zeros(split, int), categories], every)
     count, continuous = 1 + max(of_element.max(), of_term.max()), of_element[:split]
     mean, root = draws[:, :split].mean(axis=0), _root(draws[:, :split], continuous, guess)
     order = np.argsort(continuous, kind="stable")
@@ -83,6 +88,11 @@ def marginal_likelihood(
         shape = int(rank.max(initial=0)) + 1, int(column.max(initial=0)) + 1
         noise, density = (x[:, rank, column] for x in logistic_points(rng, _POINTS, *shape))
         labels, chance = _discrete(rng, draws[:, split:], categories)
+        # A point outside the support gets no weight, and is not evaluated there.
+        labels, chance = (
+            np.clip(labels, *ends),
+            np.where(np.clip(labels, *ends) == labels, chance, 1e200),
+        )
         points = np.hstack([mean + (root @ noise.T).T, labels])
         proposal = np.hstack([density - np.log(root.diagonal()), chance])
         with np.errstate(all="ignore"):

@@ -40,6 +40,7 @@ KEYS: dict[str, Any] = {
     "known_negative": (dict, str),
     "positive_control": (bool, *_NAMES),
     **dict.fromkeys(["formula", *FOR_FORMULAS], str),
+    "means": _NAMES,
     **{"priors": dict, "method": str, "seed": int, "frozen": str},
     **RUN,
     **{"fdr": _NUMBER, "arm": str, "truth": str},
@@ -112,8 +113,10 @@ def checked_keys(given: Mapping[str, Any]) -> dict[str, Any]:
     """Check each key that has a value, and that the keys belong to one kind of model."""
     keys = {key: _checked(key, x) for key, x in given.items() if x is not None}
     for key in only(keys, _FOR_RESPONDERS) if "formula" in keys else ():
+        if key == "reference" and "means" in keys:
+            continue
         raise InputError(f"{key} ({flag(key)}) is for responder models, not for a formula.")
-    for key in () if "formula" in keys else only(keys, FOR_FORMULAS):
+    for key in () if "formula" in keys else only(keys, [*FOR_FORMULAS, "means"]):
         raise InputError(f"{key} ({flag(key)}) needs a formula (--formula).")
     for role in keys.get("columns", {}).keys() - _COLUMNS:
         raise InputError(f"[columns] has no key {role!r}. {suggestion(role, _COLUMNS)}")

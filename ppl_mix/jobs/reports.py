@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ppl_mix.constants import DETAILED_GROUPS, FDR, PLAN_OPTIONS
+from ppl_mix.data.labels import listed
 from ppl_mix.data.writing import check_free
 from ppl_mix.errors import InputError, check_count, check_fdr, listing
 from ppl_mix.families import family_named
@@ -29,7 +30,8 @@ def choices_of(declared: Mapping[str, Any]) -> Choices:
     """Return what a declaration asks of the report."""
     labels = declared.get("arm"), declared.get("truth")
     plan = only(declared, PLAN_OPTIONS)
-    return Choices(declared.get("fdr", FDR), *labels, True, plan, declared.get("exclusions"))
+    later = declared.get("exclusions"), declared.get("means", ())
+    return Choices(declared.get("fdr", FDR), *labels, True, plan, *later)
 
 
 def plan_of(choices: Choices) -> Plan:
@@ -51,8 +53,11 @@ class Studies:
 
     def _study(self, key: tuple, fit: Fit) -> Analysis | None:
         choices = self.choices
+        if choices.means and fit.family_name != "mixed":
+            raise InputError("Only the fit of a mixed model has marginal means.")
         if not isinstance(fit, TrialFit):
-            if asked := [*choices.plan, *(["exclusions"] if choices.exclusions else [])]:
+            asked = [x for x in choices.plan if x != "reference" or not choices.means]
+            if asked := asked + ["exclusions"] * bool(choices.exclusions):
                 raise InputError(f"Only the fit of a whole trial takes {listing(asked)}.")
             if "counts" not in fit.tables and (choices.arm, choices.truth) != (None, None):
                 raise InputError("arm and truth are for the fits of responder models.")
@@ -94,6 +99,8 @@ def write_report(
     notes: Sequence[str] = (),
     detailed: int = DETAILED_GROUPS,
     overwrite: bool = False,
+    means: str | Sequence[str] | None = None,
+    reference: Any = None,
 ) -> None:
     """Write a report as a page that needs no network, a Word document or an Excel workbook.
 
@@ -120,6 +127,11 @@ def write_report(
         How many groups get tables and figures. All have a row in the overview.
     overwrite : bool
         Whether to replace an existing file.
+    means : str or list of str, optional
+        For a mixed model, the factors whose marginal means to add. The levels of the first are
+        compared within those of the others.
+    reference : optional
+        The level of that first factor with which the others are compared.
 
     Returns
     -------
@@ -142,7 +154,8 @@ def write_report(
     detailed = check_count("detailed", detailed, 0)
     check_free([Path(path)], overwrite)
     groups = GroupFits([], 0, members={(): fits}) if isinstance(fits, Fit) else fits
-    studies = Studies(groups, Choices(fdr, arm, truth))
+    plan = {} if reference is None else {"reference": reference}
+    studies = Studies(groups, Choices(fdr, arm, truth, plan=plan, means=listed(means)))
     with pictures_for(path):
         entries = {key: studies.entry(key, k < detailed) for k, key in enumerate(groups)}
     documents.write(groups, entries, path, title, notes, overwrite)

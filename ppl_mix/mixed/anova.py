@@ -1,4 +1,4 @@
-"""Likelihood-ratio tests between nested mixed models."""
+"""The function `anova`, and likelihood-ratio tests between nested mixed models."""
 
 import warnings
 from itertools import pairwise
@@ -13,6 +13,9 @@ from ppl_mix.mixed.likelihood.estimates import integration_notes
 from ppl_mix.mixed.likelihood.search import search
 from ppl_mix.mixed.result import MixedFit
 from ppl_mix.mixed.stored import coding_of, data_of
+from ppl_mix.mixed.type_three import type_three
+
+_MOST_NODES, _NOTICEABLE = 2500, 0.005
 
 
 def _spans(larger: np.ndarray, smaller: np.ndarray) -> bool:
@@ -28,16 +31,33 @@ def _in_order(data: Grouped) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return data.x[rows], data.offset[rows, None], np.array(data.observed)[:, rows]
 
 
+def _independent_parts(data: Grouped) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The groups and the columns of each set of effects that may be correlated."""
+    rows = data.in_table_order
+    return [
+        (pd.factorize(block.group[rows])[0], z)
+        for block in data.blocks
+        for z in np.hsplit(block.z[rows], 1 if block.correlated else len(block.effects))
+    ]
+
+
 def _has_effects_of(larger: Grouped, smaller: Grouped) -> bool:
-    """Whether each block of the smaller model has its groups and columns in the larger."""
-    for block in smaller.blocks:
-        group, columns = pd.factorize(block.group[smaller.in_table_order])[0], []
-        for other in larger.blocks:
-            if np.array_equal(pd.factorize(other.group[larger.in_table_order])[0], group):
-                columns.append(other.z[larger.in_table_order])
-        if not (columns and _spans(np.hstack(columns), block.z[smaller.in_table_order])):
-            return False
-    return True
+    """Whether the larger model can give the rows every covariance that the smaller can."""
+    if not (outer := larger.repeated):
+        parts = _independent_parts(larger)
+        return not smaller.repeated and all(
+            any(np.array_equal(group, other) and _spans(columns, z) for other, columns in parts)
+            for group, z in _independent_parts(smaller)
+        )
+    subjects = pd.factorize(outer.subject)[0]
+    if inner := smaller.repeated:
+        alike = np.array_equal(pd.factorize(inner.subject)[0], subjects)
+        alike &= np.array_equal(pd.factorize(inner.visit)[0], pd.factorize(outer.visit)[0])
+        return alike and outer.kind in ("us", inner.kind)
+    visits = np.eye(len(outer.visits))[outer.visit]
+    columns = {"us": visits, "cs": np.ones((len(visits), 1))}.get(outer.kind, visits[:, :0])
+    parts = _independent_parts(smaller)
+    return all(np.array_equal(group, subjects) and _spans(columns, z) for group, z in parts)
 
 
 def _check_pair(fits: tuple[MixedFit, MixedFit], data: tuple[Grouped, Grouped]) -> bool:
@@ -51,8 +71,8 @@ def _check_pair(fits: tuple[MixedFit, MixedFit], data: tuple[Grouped, Grouped]) 
         )
     if not np.array_equal(y, y2):
         raise InputError("The fits differ in their outcome, their weights or the order of rows.")
-    if outcome.normal != other.normal:
-        raise InputError("A Gaussian model's density cannot be compared with one for counts.")
+    if len({x.normal or x.name == "gamma" for x in (outcome, other)}) > 1:
+        raise InputError("A Gaussian or Gamma density cannot be compared with one for counts.")
     if (fits[0].method == "reml") != (fits[1].method == "reml"):
         raise InputError("A REML criterion cannot be compared with a likelihood. Fit all by 'ml'.")
     nested = _spans(x2, np.hstack([x, offset - offset2]))
@@ -64,40 +84,56 @@ def _check_pair(fits: tuple[MixedFit, MixedFit], data: tuple[Grouped, Grouped]) 
                 "These REML fits differ in their fixed terms, so their criteria cannot be "
                 "compared. Fit both by 'ml'."
             )
-    alike = outcome == other or (outcome.name, other.name) == ("poisson", "negative_binomial")
+    alike = outcome == other or (outcome.name, outcome.link_name) == (
+        other.limit.lower(),
+        other.link_name,
+    )
     return nested and alike and _has_effects_of(data[1], data[0])
 
 
 def _log_likelihoods(fits: list[MixedFit], data: list[Grouped]) -> np.ndarray:
-    """The maxima, all by Laplace's method if any is, so that its error largely cancels."""
+    """The maxima, all by one rule of integration, so that its error largely cancels."""
     values = np.array([fit.log_likelihood for fit in fits], float)
-    laplace = np.array([fit.info.get("points") == 1 for fit in fits])
-    for k in np.flatnonzero(~laplace) if laplace.any() else ():
-        again = search(data[k], coding_of(fits[k]).outcome, False, 1)
-        values[k] = -again.state.value
-        warnings.warn(
-            f"{fits[k].info['coding']['formula']!r} was fitted again with the Laplace "
-            "approximation, which another of the fits uses, so that the two can be compared."
-            + "".join(f" {note}" for note in integration_notes(again)),
-            FitWarning,
-            stacklevel=3,
-        )
+    rules = {k: fit.info.get("points") for k, fit in enumerate(fits) if data[k].blocks}
+    if not (used := {x for x in rules.values() if x}):
+        return values
+    # The finest rule is taken if every model can afford it.
+    effects = max(sum(len(block.effects) for block in each.blocks) for each in data)
+    points = max(used) if 1 not in used and max(used) ** effects <= _MOST_NODES else min(used)
+    for k in [k for k, x in rules.items() if x != points and (x or points == 1)]:
+        again = search(data[k], coding_of(fits[k]).outcome, False, points)
+        change, values[k] = abs(values[k] + again.state.value), -again.state.value
+        if points == 1 or change > _NOTICEABLE:
+            rule = "the Laplace approximation" if points == 1 else f"quadrature at {points} points"
+            warnings.warn(
+                f"{fits[k].info['coding']['formula']!r} was fitted again with {rule}, which "
+                "another of the fits uses, so that the two can be compared."
+                + "".join(f" {note}" for note in integration_notes(again)),
+                FitWarning,
+                stacklevel=3,
+            )
     return values
 
 
-def anova(smaller: MixedFit, larger: MixedFit, *others: MixedFit) -> pd.DataFrame:
-    """Compare nested mixed models by likelihood-ratio tests.
+def anova(smaller: MixedFit, larger: MixedFit | None = None, *others: MixedFit) -> pd.DataFrame:
+    """Test the terms of one mixed model, or compare nested ones by likelihood-ratio tests.
 
     Parameters
     ----------
     smaller, larger, *others : MixedFit
-        Fits to the same rows by maximum likelihood. REML fits can be compared only if they have
-        the same fixed terms. The fits are put in order of their numbers of parameters.
+        One fit by maximum likelihood or REML, or several to the same rows. REML fits can be
+        compared only if they have the same fixed terms.
+        The fits are put in order of their numbers of parameters.
 
     Returns
     -------
     pandas.DataFrame
-        A row for each fit, indexed by its formula: ``parameters``, ``aic``, ``bic``,
+        For one fit, a type III test of each fixed term but the intercept: ``num_df``,
+        Satterthwaite's ``den_df`` (infinite outside the Gaussian family), Wald's ``F`` and its
+        ``p_value``. These do not depend on the contrasts. A factor that interacts with a covariate
+        is tested where that covariate is zero.
+
+        For several, a row for each fit, by its formula: ``parameters``, ``aic``, ``bic``,
         ``log_likelihood`` and ``deviance``, and the test against the row above: ``chi_squared``,
         ``df`` and ``p_value``. A variance of zero lies on the boundary of its range, so the p-value
         for adding a random term is conservative, by a factor of about two for a single variance.
@@ -126,9 +162,14 @@ def anova(smaller: MixedFit, larger: MixedFit, *others: MixedFit) -> pd.DataFram
     y ~ 1 + (1 | g)           3          NaN  NaN
     y ~ x + (1 | g)           4         29.4  1.0
     """
-    if not all(isinstance(x, MixedFit) and x.aic is not None for x in (smaller, larger, *others)):
-        raise InputError("anova compares fits of a MixedModel by 'ml', by 'reml' or by EM.")
-    fits = sorted((smaller, larger, *others), key=lambda fit: fit.info["parameters"])
+    fits = [smaller, *others] if larger is None else [smaller, larger, *others]
+    if not all(isinstance(x, MixedFit) and x.aic is not None for x in fits):
+        raise InputError("anova takes fits of a MixedModel by 'ml', by 'reml' or by EM.")
+    if len(fits) == 1:
+        if not smaller.converged:
+            warnings.warn("The fit did not converge.", FitWarning, stacklevel=2)
+        return type_three(smaller._uncertainty)  # noqa: SLF001
+    fits.sort(key=lambda fit: fit.info["parameters"])
     data, names = [data_of(fit) for fit in fits], [fit.info["coding"]["formula"] for fit in fits]
     nested = [_check_pair(*pair) for pair in zip(pairwise(fits), pairwise(data), strict=True)]
     doubts = [

@@ -3,7 +3,7 @@
 import re
 import warnings
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,9 @@ from ppl_mix.data.grouped import Block, Grouped, sort_rows
 from ppl_mix.data.labels import as_factor, as_numbers
 from ppl_mix.data.reticulate import with_r_missing
 from ppl_mix.errors import FitWarning, InputError, listing
+from ppl_mix.mixed.columns import Column, describe_columns
 from ppl_mix.mixed.outcomes import Outcome, outcome_named
+from ppl_mix.mixed.repeated.coding import code_visits
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,16 @@ class Coding:
     blocks: list[dict[str, Any]]  # each block's name, suffix, bars, and whether it is correlated
     aliased: list[int]  # the columns of X that were dropped
     alias_weights: np.ndarray  # [kept, dropped]: how the kept columns make the dropped ones
+    columns: dict[str, Column] = field(default_factory=dict)  # that the predictors read
+    others: list[str] | None = None  # the names of the table's other columns, if they were kept
+    visits: list[Any] = field(default_factory=list)  # of a structure of the residuals
+
+    def fixed_part(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Drop the aliased columns, and mark the rows that cannot be estimated without them."""
+        dropped, x = x[:, self.aliased], np.delete(x, self.aliased, axis=1)
+        weights = self.alias_weights.reshape(x.shape[1], len(self.aliased))
+        sizes = np.abs(dropped) + np.abs(x) @ np.abs(weights)
+        return x, (np.abs(dropped - x @ weights) > 1e-6 * sizes + 1e-9).any(axis=1)
 
     def grouping(self, block: dict[str, Any]) -> Bar:
         """The first of a block's random terms, whose grouping all of them share."""
@@ -50,6 +62,9 @@ class Coding:
             "learned": [[x.widths, x.learned] for x in self.designs],
             "blocks": self.blocks,
             "aliased": [self.aliased, self.alias_weights.tolist()],
+            "columns": {name: list(column) for name, column in self.columns.items()},
+            "others": self.others,
+            "visits": self.visits,
         }
 
     @classmethod
@@ -68,7 +83,9 @@ class Coding:
         blocks = described.get("blocks") or [x | {"suffix": ""} for x in _merge(formula, designs)]
         aliased, weights = described.get("aliased", [[], []])
         outcome = outcome_named(family, described.get("link"))
-        return cls(formula, outcome, designs, blocks, aliased, np.array(weights))
+        columns = {name: Column(*x) for name, x in described.get("columns", {}).items()}
+        later = columns, described.get("others"), described.get("visits", [])
+        return cls(formula, outcome, designs, blocks, aliased, np.array(weights), *later)
 
 
 def _merge(formula: MixedFormula, designs: list[Design]) -> list[dict[str, Any]]:
@@ -148,7 +165,7 @@ def _block(coding: Coding, about: dict[str, Any], table: pd.DataFrame) -> Block:
     bars, z = about["bars"], coding.z(about, table)
     effects = [name for bar in bars for name in coding.designs[1 + bar].names]
     if not effects:
-        raise InputError("The formula needs at least one fixed term and one random effect.")
+        raise InputError("A random term needs at least one random effect.")
     name = coding.grouping(about).name
     factor = as_factor(coding.grouping(about).groups(table))
     if (factor.codes < 0).any():
@@ -198,7 +215,7 @@ def code_table(
     designs = [terms.learn(table, data if len(data) > len(table) else None) for terms in every]
     x, names = designs[0].matrix(table), designs[0].names
     if not x.any():
-        raise InputError("The formula needs at least one fixed term and one random effect.")
+        raise InputError("The formula needs at least one fixed term.")
     if (found := find_aliasing(x, names)).reasons:
         more = f"; and {len(found.reasons) - 5} more" * (len(found.reasons) > 5)
         notes.append(
@@ -207,7 +224,13 @@ def code_table(
         )
         x, names = x[:, ~found.aliased], np.array(names, object)[~found.aliased].tolist()
     abouts, aliased = _merge(formula, designs), np.flatnonzero(found.aliased).tolist()
-    coding = Coding(formula, outcome, designs, abouts, aliased, found.weights)
+    repeated = code_visits(formula.structure, table, outcome, notes) if formula.structure else None
+    columns = describe_columns(designs, table)
+    others = [str(name) for name in data if name not in columns]
+    visits = repeated.visits if repeated else []
+    coding = Coding(
+        formula, outcome, designs, abouts, aliased, found.weights, columns, others, visits
+    )
     blocks = [_block(coding, about, table) for about in abouts]
     observed = outcome.read(formula.outcome, table, weights)
     _check_blocks(blocks, outcome)
@@ -221,4 +244,4 @@ def code_table(
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=3)
     offset = designs[0].offset(table)
-    return coding, sort_rows(names, x, offset, observed, blocks, table.index), notes
+    return coding, sort_rows(names, x, offset, observed, blocks, table.index, repeated), notes

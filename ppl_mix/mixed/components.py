@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ppl_mix.data.labels import label_text
 from ppl_mix.errors import FitWarning, InputError, listing
 from ppl_mix.mixed.likelihood.profile import Profiler
 from ppl_mix.mixed.likelihood.search import make_criterion
@@ -31,6 +32,8 @@ def _quantity(entry: _Entry, values: Any) -> Any:
     own, a, b = np.asarray(values[entry.variable]), entry.a, entry.b
     if entry.variable == "sigma":
         return own**2
+    if entry.variable == "rho":
+        return own
     if a == b:
         return own[..., a, a]
     return own[..., a, b] / np.sqrt(own[..., a, a] * own[..., b, b])
@@ -52,7 +55,7 @@ def _profiled(fit: Fit, entries: list[_Entry]) -> np.ndarray:
     profiler, found = Profiler(criterion, np.array(fit.info["optimum"])), []
     for entry in entries:
         found.append([profiler.end(partial(_quantity, entry), sign) for sign in (-1.0, 1.0)])
-    ends = np.array(found)
+    ends = np.array(found).reshape(-1, 2)
     vanishing = set()
     for k, entry in enumerate(entries):
         if entry.a == entry.b and not ends[k, 0] > 1e-7 * ends[k, 1] and np.isfinite(ends[k]).all():
@@ -76,10 +79,14 @@ def _profiled(fit: Fit, entries: list[_Entry]) -> np.ndarray:
 
 def variance_components(fit: Fit, intervals: bool) -> pd.DataFrame:
     """A row for each variance and each covariance, in the order of lme4's ``VarCorr``."""
-    estimates, entries, rows = fit.estimates, [], []
-    for block in coding_of(fit).blocks:
+    estimates, coding, entries, rows = fit.estimates, coding_of(fit), [], []
+    blocks, structure = coding.blocks, coding.formula.structure
+    if structure and "Sigma" in estimates:
+        blocks = [{"name": RESIDUAL, "suffix": "", "correlated": structure.kind == "us"}]
+    for block in blocks:
         matrix = estimates[name := f"Sigma{block['suffix']}"]
-        effects, values = matrix[matrix.dims[0]].to_numpy().tolist(), matrix.to_numpy()
+        effects = list(map(label_text, coding.visits or matrix[matrix.dims[0]].to_numpy()))
+        values = matrix.to_numpy()
         pairs = combinations(range(len(effects)), 2) if block["correlated"] else ()
         for a, b in [*((k, k) for k in range(len(effects))), *pairs]:
             entries.append(_Entry(block["name"], name, a, b))
@@ -87,9 +94,13 @@ def variance_components(fit: Fit, intervals: bool) -> pd.DataFrame:
     if "sigma" in estimates:
         entries.append(_Entry(RESIDUAL, "sigma", 0, 0))
         rows.append((RESIDUAL, "", "", estimates["sigma"].item() ** 2))
-    single = np.array([entry.a == entry.b for entry in entries])
-    columns = dict(
-        zip(["group", "effect", "effect2", "variance"], zip(*rows, strict=True), strict=True)
+    if structure and "rho" in estimates:
+        entries.append(_Entry(RESIDUAL, "rho", 0, 1))
+        other = "next visit" if structure.kind == "ar1" else "other visit"
+        rows.append((RESIDUAL, "visit", other, rows[-1][-1] * estimates["rho"].item()))
+    single = np.array([entry.a == entry.b for entry in entries], bool)
+    columns: dict[Any, Any] = dict(
+        pd.DataFrame(rows, None, ["group", "effect", "effect2", "variance"])
     )
     with np.errstate(all="ignore"):
         found = np.array([_quantity(entry, estimates) for entry in entries])
@@ -102,5 +113,6 @@ def variance_components(fit: Fit, intervals: bool) -> pd.DataFrame:
                 if sampled
                 else _profiled(fit, entries)
             )
+            ends = ends.reshape(-1, 2)
             columns["lower"], columns["upper"] = np.where(single, np.sqrt(ends.T), ends.T)
     return pd.DataFrame(columns)

@@ -9,6 +9,8 @@ from ppl_mix.mixed.general.engine import GeneralEngine
 from ppl_mix.mixed.likelihood.estimates import approximate_maximum, exact_maximum
 from ppl_mix.mixed.model import MixedModel
 from ppl_mix.mixed.nuts import summed_mixed
+from ppl_mix.mixed.outcomes import outcome_named
+from ppl_mix.mixed.repeated.engine import RepeatedEngine
 from ppl_mix.mixed.sampler import GibbsEngine, LogisticEngine, MarginalEngine
 
 _NARROW = "it is only for a {} model with one covariance matrix and no weights"
@@ -19,8 +21,9 @@ def methods(model: MixedModel, released: set[str]) -> Methods:
     """Offer each method that applies to the model, and say why the others do not."""
     spec, outcome = model.spec, model.spec.outcome
     simple = len(spec.data.blocks) == 1 and not spec.data.weighted
-    linear, logistic = simple and outcome.normal, simple and outcome.link_name == "logit"
-    engine = GibbsEngine if linear else LogisticEngine if logistic else GeneralEngine
+    linear, logistic = simple and outcome.normal, simple and outcome == outcome_named("binomial")
+    general = RepeatedEngine if spec.data.repeated else GeneralEngine
+    engine = GibbsEngine if linear else LogisticEngine if logistic else general
     methods: Methods = {
         "gibbs": partial(engine, spec, released),
         "ml": partial(approximate_maximum, spec),

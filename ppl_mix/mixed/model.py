@@ -13,6 +13,9 @@ from ppl_mix.mixed.graph import build_mixed_graph, latent_names
 from ppl_mix.mixed.outcomes import outcome_named
 from ppl_mix.mixed.spec import MixedSpec
 
+_COVARIANCES = {"us": "Sigma", "diag": "a diagonal Sigma", "ar1": "sigma^2 rho^lag"}
+_COVARIANCES["cs"] = "sigma^2 with the correlation rho"
+
 
 class MixedModel(Model):
     """A linear or generalised linear mixed model, written as in lme4.
@@ -25,23 +28,25 @@ class MixedModel(Model):
     formula : str
         Such as ``"Reaction ~ Days + (Days | Subject)"``. There may be any number of random terms,
         crossed as in ``(1 | a) + (1 | b)`` or nested as in ``(1 | a/b)``. ``(x || g)`` gives
-        independent effects.
+        independent effects. There may also be none. In their place, ``us(visit | subject)`` gives
+        a subject's Gaussian residuals a free covariance matrix over the visits. ``ar1``, ``cs``
+        and ``diag`` make it autoregressive, compound symmetric or diagonal.
     data : pandas.DataFrame
         Rows with a missing value in a column that the formula uses are dropped, with a warning.
         So are fixed-effect columns that are combinations of earlier ones.
-    family : {"gaussian", "binomial", "poisson", "negative_binomial"}
+    family : {"gaussian", "binomial", "beta_binomial", "poisson", "negative_binomial", "gamma"}
         A binomial outcome is ``cbind(successes, failures)``, 0 or 1, a proportion with its numbers
         of trials as `weights`, or has two levels, of which the second is the success.
     link : str, optional
         For the binomial family ``"logit"`` (the default), ``"probit"`` or ``"cloglog"``. The
-        Gaussian family has the identity link, and the two families of counts have the log link.
+        Gaussian family has the identity link, the beta-binomial the logit, and the others the log.
     weights : str or array-like, optional
         The name of a column, or a number for each row. A Gaussian row has the variance ``sigma^2``
         over its weight. In other families the weight multiplies the row's log-likelihood.
     priors : dict, optional
         Unnamed PyMC distributions for ``beta``, for ``Sigma`` (or each ``Sigma_<grouping>`` if
-        there are several), and for ``sigma``, its ``precision``, or ``theta``. The defaults follow
-        the scale of the data. ``"ml"`` and ``"reml"`` use no priors.
+        there are several), and for ``sigma``, its ``precision``, ``theta`` or ``rho``. The defaults
+        follow the scale of the data. ``"ml"`` and ``"reml"`` use no priors.
 
     Raises
     ------
@@ -90,11 +95,16 @@ class MixedModel(Model):
         predictor = " + ".join(["X beta", *parts] + ["offset"] * bool(data.offset.any()))
         groups = " and ".join(str(len(block.groups)) for block in data.blocks)
         columns = "".join(f";  Z{x.suffix}: {', '.join(x.effects)}" for x in data.blocks)
+        law = self.spec.outcome.link.equation.format(predictor)
+        if data.repeated:
+            groups = str(data.repeated.subject.max() + 1)
+            law = f"Normal({predictor}, {_COVARIANCES[data.repeated.kind]}) over a subject's visits"
         lines = [
             f"MixedModel: {self.coding.formula.text}",
-            f"  {data.rows} {'weighted ' * data.weighted}rows in {groups} groups",
+            f"  {data.rows} {'weighted ' * data.weighted}rows"
+            + f" in {groups} groups" * bool(groups),
             "Equations",
-            f"  y ~ {self.spec.outcome.link.equation.format(predictor)}",
+            f"  y ~ {law}",
         ]
         for block in data.blocks:
             name = f"Sigma{block.suffix}"
@@ -105,6 +115,7 @@ class MixedModel(Model):
     def __repr__(self) -> str:
         spec = self.spec
         priors = [spec.beta, *(each.covariance for each in spec.effects)]
+        priors += [spec.residuals] if spec.residuals else []
         lines = [self._equations(), "Priors", *(f"  {x.name} ~ {x}" for x in priors)]
         lines += [f"  {spec.noise}"] if spec.noise else []
         if any("standard" in each.name for each in priors):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ppl_mix.distributions import separated
-from ppl_mix.distributions.covariance import whitened
+from ppl_mix.distributions.covariance import CovarianceBlock, whitened
 from ppl_mix.mixed.graph import build_mixed_graph
 from ppl_mix.mixed.spec import MixedSpec
 from ppl_mix.steps.engine import Engine, Values
@@ -16,7 +16,7 @@ from ppl_mix.steps.summed import INFORMED, Summed
 def _forms(spec: MixedSpec, new_engine: Callable[[], Any], centred: bool | None) -> list[str]:
     """Choose each block's form. The fixed terms can be the centre of only one block."""
     chosen = [bool(centred)] * len(spec.effects)
-    if centred is None:
+    if centred is None and chosen:
         engine = new_engine()
         engine.begin(np.random.default_rng(0))
         engine.run(1, 100, True)
@@ -49,6 +49,8 @@ def summed_mixed(
             found |= whitened(each.name, values[each.name], matrix)
             if separated.applies(each.covariance):
                 found |= separated.separated_values(each.covariance, matrix)
+        if isinstance(block := spec.residuals, CovarianceBlock) and separated.applies(block):
+            found |= separated.separated_values(block, block.matrix(values))
         return found
 
     return Summed(

@@ -1,105 +1,54 @@
 """What a mixed model's fit says of rows: predictions, residuals and replicates."""
 
-import warnings
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ppl_mix.data.cells import where
-from ppl_mix.data.labels import match_labels
-from ppl_mix.data.reticulate import with_r_missing
-from ppl_mix.errors import FitWarning, InputError, check_choice, suggestion
-from ppl_mix.mixed.coding import Coding
+from ppl_mix.data.grouped import Grouped
+from ppl_mix.errors import InputError, check_choice
+from ppl_mix.mixed.intervals import interval_ends
 from ppl_mix.mixed.kernels.rows import VALUE
-from ppl_mix.mixed.stored import coding_of, data_of, linear_predictor, modes_of
+from ppl_mix.mixed.outcomes import Outcome
+from ppl_mix.mixed.repeated.graph import draw_visits
+from ppl_mix.mixed.rows import Chosen, chosen_blocks, code_rows
+from ppl_mix.mixed.stored import coding_of, data_of, linear_predictor, modes_of, noise_of
+from ppl_mix.mixed.uncertainty import Uncertainty
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.replicates import parameter_draws, predictive_data, thinned
 
-Chosen = bool | str | Sequence[str]
 
-
-def _chosen(coding: Coding, chosen: Chosen) -> list[dict[str, Any]]:
-    """The blocks whose effects are wanted. A grouping's name stands for all of its blocks."""
-    if isinstance(chosen, bool | np.bool_):
-        return coding.blocks if chosen else []
-    if not isinstance(chosen, Sequence):
-        raise InputError("group_effects must be True, False, or the names of grouping factors.")
-    wanted = {chosen} if isinstance(chosen, str) else set(chosen)
-    names = [{x["name"], coding.grouping(x).name} for x in coding.blocks]
-    for name in wanted.difference(*names):
-        hint = suggestion(name, [x["name"] for x in coding.blocks])
-        raise InputError(f"The model has no grouping factor {name!r}. {hint}")
-    return [block for block, own in zip(coding.blocks, names, strict=True) if own & wanted]
-
-
-def _fixed_part(fit: Fit, coding: Coding, table: pd.DataFrame) -> np.ndarray:
-    x = coding.designs[0].matrix(table)
-    if coding.aliased:
-        dropped, x = x[:, coding.aliased], np.delete(x, coding.aliased, axis=1)
-        sizes = np.abs(dropped) + np.abs(x) @ np.abs(coding.alias_weights)
-        if (
-            odd := (np.abs(dropped - x @ coding.alias_weights) > 1e-6 * sizes + 1e-9).any(axis=1)
-        ).any():
-            warnings.warn(
-                f"The prediction for {where(table, odd)} depends on a column that the data could "
-                "not estimate, whose coefficient is taken as zero.",
-                FitWarning,
-                stacklevel=5,
-            )
-    return coding.designs[0].offset(table) + x @ fit.estimates["beta"].to_numpy()
-
-
-def _for_new_rows(fit: Fit, coding: Coding, blocks: list[dict], table: pd.DataFrame) -> np.ndarray:
-    bars, given = coding.formula.bars, set(table.columns)
-    # A grouping counts as left out if none of its columns is there, or only an outer factor's.
-    left_out = {frozenset(), *(bar.columns for bar in bars)}
-    blocks = [
-        block
-        for block in blocks
-        if (columns := coding.grouping(block).columns) <= given or columns & given not in left_out
-    ]
-    used = [coding.formula.fixed, *(bars[k].effects for block in blocks for k in block["bars"])]
-    needed = [terms.variables[k] for terms in used for term in terms.terms for k in term]
-    for expression in (needed := [*needed, *coding.formula.fixed.offsets]):
-        expression.require(table)
-    complete = table[list({name for x in needed for name in x.columns})].notna().all(axis=1)
-    found, table = np.full(len(table), np.nan), table[complete.to_numpy()]
-    if len(table):
-        value = _fixed_part(fit, coding, table)
-        for block in blocks:
-            modes = modes_of(fit, block["suffix"])
-            known = pd.Index(modes[modes.dims[0]].to_numpy()).tolist()
-            places = match_labels(coding.grouping(block).groups(table), known)
-            effects = np.vstack([modes.to_numpy(), np.zeros(modes.shape[1])])[places]
-            value += (coding.z(block, table) * effects).sum(axis=1)
-        found[complete.to_numpy()] = value
-    return found
-
-
-def predict(fit: Fit, table: pd.DataFrame | None, scale: str, chosen: Chosen) -> pd.Series:
+def predict(
+    around: Uncertainty,
+    table: pd.DataFrame | None,
+    scale: str,
+    chosen: Chosen,
+    interval: str | None,
+    weights: Any,
+) -> Any:
     """X beta + Z u, with u = 0 for a group that was not seen, is not given, or is not wanted."""
     check_choice("scale", scale, ["response", "link"])
-    blocks = _chosen(coding := coding_of(fit), chosen)
-    if table is None and scale == "response" and len(blocks) == len(coding.blocks):
+    check_choice("interval", interval, ["confidence", "prediction", None])
+    fit, outcome, of_outcomes = around.fit, around.outcome, interval == "prediction"
+    every = len(chosen_blocks(coding := coding_of(fit), chosen)) == len(coding.blocks)
+    if table is None and scale == "response" and every and not interval:
         return fit.datasets["fitted"]["fitted"].to_series().rename_axis(None).rename("prediction")
-    if table is None:
-        data, names = data_of(fit), [block["name"] for block in blocks]
-        kept = replace(data, blocks=[block for block in data.blocks if block.name in names])
-        value, index = (
-            linear_predictor(fit, kept)[data.in_table_order],
-            data.row_labels.rename(None),
-        )
-    elif isinstance(table, pd.DataFrame):
-        for block in () if isinstance(chosen, bool | np.bool_) else blocks:
-            coding.grouping(block).groups(table[:0])  # a named one must be there
-        value, index = _for_new_rows(fit, coding, blocks, with_r_missing(table)), table.index
-    else:
-        raise InputError(f"The new rows must be a DataFrame, not {type(table).__name__}.")
-    value = coding.outcome.link.inverse(value) if scale == "response" else value
-    return pd.Series(value, index, name="prediction")
+    if of_outcomes and scale == "link" and not outcome.normal:
+        raise InputError("A new outcome is on the response scale. Leave out scale='link'.")
+    if weights is not None and not of_outcomes:
+        raise InputError("weights are only for interval='prediction'.")
+    rows = code_rows(fit, table, chosen, of_outcomes)
+    modes = {suffix: modes_of(fit, suffix).to_numpy() for suffix in rows.z}
+    value = rows.predictor(fit.estimates["beta"].to_numpy(), modes)
+    back: Any = outcome.link.inverse if scale == "response" else np.asarray
+    found = np.full((3, len(rows.complete)), np.nan)
+    found[0, rows.complete] = back(value)
+    if not interval:
+        return pd.Series(found[0], rows.complete.index, name="prediction")
+    if len(value):
+        ends = interval_ends(around, rows, value, of_outcomes, weights)
+        found[1:, rows.complete] = ends if of_outcomes else back(ends)
+    return pd.DataFrame(found.T, rows.complete.index, ["estimate", "lower", "upper"])
 
 
 def residuals(fit: Fit, kind: str | None) -> pd.Series:
@@ -126,17 +75,35 @@ def residuals(fit: Fit, kind: str | None) -> pd.Series:
     return pd.Series(values[data.in_table_order], found.index, name="residual")
 
 
-def replicate(fit: Fit, seed: int | None) -> Any:
-    """Simulate the outcome again, from the kept draws of the effects or else their estimates."""
+def simulate(rng: np.random.Generator, data: Grouped, outcome: Outcome, values: Any) -> np.ndarray:
+    """Draw outcomes [..., row], with new groups for each block whose effects `values` lacks."""
+    predictor = data.offset + np.asarray(values["beta"]) @ data.x.T
+    for block in data.blocks:
+        effects, matrix = (values.get(name + block.suffix) for name in ("u", "Sigma"))
+        if effects is None:
+            effects = rng.normal(size=(*predictor.shape[:-1], *block.shape))
+            if matrix is None:
+                effects *= np.sqrt(np.asarray(values[f"variances{block.suffix}"]))[..., None, :]
+            else:
+                variances, axes = np.linalg.eigh(np.asarray(matrix))  # it may be singular
+                effects = effects @ (axes * np.sqrt(variances.clip(0.0))[..., None, :]).mT
+        predictor = predictor + block.contribution(np.asarray(effects))
+    if data.repeated:
+        return draw_visits(rng, data, predictor, data.repeated.matrix(values))
+    noise = noise_of(values, outcome, None)
+    return outcome.draw(rng, outcome.link.inverse(predictor), data.observed, noise)
+
+
+def replicate(fit: Fit, seed: int | None, new_groups: bool) -> Any:
+    """Simulate the outcome again, for new groups or from the draws or estimates of the old."""
     data, outcome, rng = data_of(fit), coding_of(fit).outcome, np.random.default_rng(seed)
-    names = [f"u{block.suffix}" for block in data.blocks]
-    draws = parameter_draws(fit.datasets, latent=names[0] not in fit.datasets.get("posterior", ()))
-    if names[0] not in draws and "posterior" in fit.datasets:
+    names = {f"u{block.suffix}": block.suffix for block in data.blocks}
+    kept = fit.datasets.get("posterior", ())
+    draws = parameter_draws(fit.datasets, not new_groups and any(x not in kept for x in names))
+    if "posterior" in fit.datasets and not new_groups and any(x not in draws for x in names):
         raise InputError("The run ended before it kept a draw of the random effects.")
-    draws = thinned(draws, max(block.z.size for block in data.blocks))
-    predictor = data.offset + draws["beta"].to_numpy() @ data.x.T
-    for block, name in zip(data.blocks, names, strict=True):
-        predictor += block.contribution(draws.get(name, modes_of(fit, block.suffix)).to_numpy())
-    value = draws[outcome.parameter].to_numpy()[..., None] if outcome.parameter else None
-    new = outcome.draw(rng, outcome.link.inverse(predictor), data.observed, value)
+    draws = thinned(draws, max([data.rows, *(block.z.size for block in data.blocks)]))
+    modes: dict[Any, Any] = {name: modes_of(fit, suffix) for name, suffix in names.items()}
+    values = dict(draws.drop_vars(names, errors="ignore")) if new_groups else modes | dict(draws)
+    new = simulate(rng, data, outcome, values)
     return predictive_data(draws, new[..., data.in_table_order], fit.datasets["observed_data"]["y"])

@@ -8,6 +8,9 @@ from ppl_mix.mixed.stored import coding_of, modes_of
 from ppl_mix.results.fit import Fit
 
 _MOST_ROWS = 60
+_FAMILIES = {"poisson": "Poisson", "gamma": "Gamma", "beta_binomial": "beta-binomial"}
+_STRUCTURES = {"us": "unstructured", "ar1": "autoregressive", "cs": "compound symmetry"}
+_STRUCTURES["diag"] = "independent visits"
 
 
 def approximation(fit: Fit) -> str:
@@ -19,18 +22,27 @@ def approximation(fit: Fit) -> str:
     return f"adaptive Gauss-Hermite quadrature with {points} points"
 
 
+def family_words(name: str) -> str:
+    """Write a family's name as a sentence does."""
+    return _FAMILIES.get(name, name.replace("_", " "))
+
+
 def model_words(fit: Fit) -> str:
     """Name the kind of model, as in "a linear mixed model"."""
-    outcome = coding_of(fit).outcome
+    coding = coding_of(fit)
+    outcome, model = coding.outcome, "mixed model" if coding.blocks else "model"
+    if coding.formula.structure:
+        return f"linear model of repeated measures ({_STRUCTURES[coding.formula.structure.kind]})"
     if outcome.normal:
-        return "linear mixed model"
-    family = outcome.name.replace("_", " ").replace("poisson", "Poisson")
-    return f"{family} mixed model with the {outcome.link_name} link"
+        return f"linear {model}"
+    return f"{family_words(outcome.name)} {model} with the {outcome.link_name} link"
 
 
 def group_counts(fit: Fit) -> dict[str, int]:
     """The number of groups of each grouping factor."""
     coding = coding_of(fit)
+    if structure := coding.formula.structure:
+        return {structure.subject.name: int(fit.datasets["design"]["subject_number"].max()) + 1}
     names = [coding.grouping(block).name for block in coding.blocks]
     return {x: len(modes_of(fit, b["suffix"])) for x, b in zip(names, coding.blocks, strict=True)}
 
@@ -64,7 +76,7 @@ def _random_effects(fit: Fit) -> list[str]:
         "Variance": _numbers(own["variance"]),
         "Std.Dev.": _numbers(own["sd"]),
     }
-    if len(pairs):
+    if len(pairs) and "rho" not in fit.estimates:
         rows = [
             " ".join(
                 f"{x:5.2f}"
@@ -90,7 +102,7 @@ def _fixed_effects(fit: Fit) -> list[str]:
         for name, style in [("ess_bulk", ".0f"), ("r_hat", ".3f")] * ("r_hat" in table):
             columns[name] = [format(x, style) for x in table[name]]
         return _aligned(columns, 1)
-    letter = "t" if "sigma" in fit.estimates else "z"
+    letter = "t" if coding_of(fit).outcome.normal else "z"
     if letter == "t":
         columns["df"] = [f"{x:.1f}" for x in table["df"]]
     columns[f"{letter} value"] = [f"{x:.3f}" for x in table["estimate"] / table["se"]]
@@ -126,9 +138,14 @@ def describe(fit: Fit) -> str:
         *_aligned({k: [x] for k, x in zip(names, quartiles, strict=True)}, 0),
     ]
     groups = "; ".join(f"{name}, {count}" for name, count in group_counts(fit).items())
-    lines += ["", "Random effects:", *_random_effects(fit)]
-    lines.append(f"Number of obs: {len(residuals)}, groups: {groups}")
+    coding, lines = coding_of(fit), [*lines, ""]
+    if coding.blocks or coding.outcome.normal:
+        lines += ["Random effects:" if coding.blocks else "Residuals:", *_random_effects(fit)]
+    if "rho" in fit.estimates:
+        lines.append(f"Correlation rho: {fit.estimates['rho'].item():.4f}")
+    lines.append(f"Number of obs: {len(residuals)}" + f", groups: {groups}" * bool(groups))
     if "theta" in fit.estimates:
-        lines.append(f"Negative binomial theta: {fit.estimates['theta'].item():.4g}")
+        family = family_words(coding.outcome.name).capitalize()
+        lines.append(f"{family} theta: {fit.estimates['theta'].item():.4g}")
     lines += ["", "Fixed effects:", *_fixed_effects(fit)]
     return "\n".join(lines + [""] * bool(fit.warnings) + fit.warnings)

@@ -6,20 +6,32 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ppl_mix.mixed.plots import residuals
+from ppl_mix.data.labels import label_text
+from ppl_mix.mixed.anova import anova
+from ppl_mix.mixed.plots import marginal_means, residuals
 from ppl_mix.mixed.printing import approximation, group_counts, model_words
 from ppl_mix.mixed.result import MixedFit
 from ppl_mix.mixed.stored import coding_of
 from ppl_mix.report import plots
-from ppl_mix.report.parts import Choices, Picture, Section, Table, number, picture
+from ppl_mix.report.parts import Choices, Picture, Section, Table, number, p_value, picture
 
 _MOST_EFFECTS, _MOST_TERMS = 6, 6
+_ANSWERS = {
+    "anova": ("Type III tests", "Each term is tested by Wald's F, given all the others."),
+    "marginal_means": (
+        "Marginal means",
+        "The other factors' levels have equal weights, and covariates are at their means.",
+    ),
+    "contrasts": ("Contrasts", "The 95% intervals are not adjusted for multiplicity."),
+}
+_HEADINGS = {x: x.capitalize() for x in ("term", "contrast", "estimate", "lower", "upper")}
+_HEADINGS |= {"se": "SE", "num_df": "Numerator df", "den_df": "Denominator df", "p_value": "p"}
 
 
 def _answer(fit: MixedFit, fixed: pd.DataFrame, spreads: pd.DataFrame) -> str:
     counts, units = group_counts(fit), coding_of(fit).outcome.link.units
     groups = " and ".join(f"{n} groups" + f" of {x}" * (len(counts) > 1) for x, n in counts.items())
-    answer = f"{fit.datasets['fitted'].sizes['row']} rows in {groups}. "
+    answer = f"{fit.datasets['fitted'].sizes['row']} rows{f' in {groups}' * bool(groups)}. "
     clear = fixed[fixed["lower"] * fixed["upper"] > 0].drop("(Intercept)", errors="ignore")
     stated = [
         f"{name} {number(x.estimate)} ({number(x.lower)} to {number(x.upper)})"
@@ -29,6 +41,8 @@ def _answer(fit: MixedFit, fixed: pd.DataFrame, spreads: pd.DataFrame) -> str:
         answer += f"Terms whose 95% interval leaves out zero{f', in {units}' * bool(units)}: "
         answer += "; ".join(stated[:_MOST_TERMS])
         answer += f"; and {len(stated) - _MOST_TERMS} more" * (len(stated) > _MOST_TERMS) + ". "
+    if not coding_of(fit).blocks:
+        return answer.strip()
     between = "; ".join(
         f"{x.group} " * (len(counts) > 1) + f"{x.effect} {number(x.sd)}"
         for x in spreads.itertuples()
@@ -41,7 +55,7 @@ def _answer(fit: MixedFit, fixed: pd.DataFrame, spreads: pd.DataFrame) -> str:
 
 def _pictures(fit: MixedFit, spreads: pd.DataFrame) -> list[Picture]:
     found, blocks = [], coding_of(fit).blocks
-    for row in spreads[:_MOST_EFFECTS].itertuples():
+    for row in spreads[: _MOST_EFFECTS * bool(blocks)].itertuples():
         caption = "Each group's departure from the fixed effect, with its 95% interval."
         factor = row.group if len(blocks) > 1 else None
         title = f"Group effects: {row.effect}" + f" by {factor}" * bool(factor)
@@ -66,26 +80,60 @@ def _components_table(table: pd.DataFrame) -> Table:
     return Table("Variance components", pd.DataFrame(cells), names=2)
 
 
+def _answers(fit: MixedFit, choices: Choices) -> dict[str, pd.DataFrame]:
+    """Make the type III tests, and the means and contrasts that were asked for."""
+    found, reference = {}, choices.plan.get("reference")
+    if "optimum" in fit.info and fit.converged and len(tests := anova(fit)):
+        found["anova"] = tests.reset_index()
+    if choices.means:
+        first, *within = choices.means
+        found["marginal_means"] = fit.marginal_means(choices.means)
+        found["contrasts"] = fit.contrasts(first, by=within, reference=reference)
+    return found
+
+
+def _printed(fit: MixedFit, name: str, table: pd.DataFrame, choices: Choices) -> Table:
+    title, note = _ANSWERS[name]
+    names = list(table).index("num_df" if name == "anova" else "estimate")
+    cells = table.iloc[:, :names].astype(object).map(label_text)
+    for key, column in table.iloc[:, names:].dropna(axis=1, how="all").items():
+        cells[key] = column.map({"p_value": p_value, "num_df": str}.get(key, number))
+    if name == "contrasts" and "p_value" in table:
+        rule = "Holm's" if "reference" in choices.plan else "Tukey's"
+        note += f" The p-values have {rule} adjustment, within each level of the other columns."
+    figures = []
+    if name == "marginal_means":
+        draw = partial(marginal_means, fit, choices.means)
+        figures = [picture(title, "The lines are 95% intervals.", draw)]
+    return Table(title, cells.rename(columns=_HEADINGS), names, note, pictures=figures)
+
+
 def mixed_section(fit: MixedFit, choices: Choices) -> Section:
     """The section of a mixed model."""
     terms, table, rule = fit.estimates["term"].values, fit.variance_components(), approximation(fit)
     fixed = fit.summary()[: len(terms)].set_axis(terms)
     spreads = table[(table["effect"] != "") & (table["effect2"] == "")]
     methods = (
-        f"A {model_words(fit)}, {fit.info['coding']['formula']}, was fitted, with normal random "
-        f"effects{f' ({rule})' * bool(rule)}. Intervals are 95%."
+        f"A {model_words(fit)}, {fit.info['coding']['formula']}, was fitted"
+        + f", with normal random effects{f' ({rule})' * bool(rule)}" * bool(coding_of(fit).blocks)
+        + ". Intervals are 95%."
     )
-    if "df" in fixed and "sigma" in fit.estimates:
+    if "df" in fixed and coding_of(fit).outcome.normal:
         methods += " Degrees of freedom are Satterthwaite's."
     headline = {str(name): number(x) for name, x in fixed["estimate"][:5].items()}
     section = Section(_answer(fit, fixed, spreads), headline, methods)
     if "optimum" in fit.info:  # the command prints the warnings itself
         section.summary = repr(replace(fit, warnings=[]))
     if choices.detailed:
-        section.tables, section.pictures = [_components_table(table)], _pictures(fit, spreads)
+        section.data = _answers(fit, choices)
+        section.tables = [_printed(fit, name, x, choices) for name, x in section.data.items()]
+        section.tables += [_components_table(table)] if len(table) else []
+        section.pictures = _pictures(fit, spreads)
     return section
 
 
 def mixed_tables(fit: MixedFit, choices: Choices) -> dict[str, pd.DataFrame]:
     """Return the tables that the command writes, by the names of their files."""
-    return {"groups": fit.group_effects(), "variance_components": fit.variance_components()}
+    found = _answers(fit, choices) | {"variance_components": fit.variance_components()}
+    found |= {"groups": fit.group_effects()} if coding_of(fit).blocks else {}
+    return {name: table for name, table in found.items() if len(table)}

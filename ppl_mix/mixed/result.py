@@ -1,12 +1,15 @@
 """The fit of a mixed model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
-from ppl_mix.mixed import components, prediction, printing
+from ppl_mix.errors import InputError
+from ppl_mix.mixed import bootstrap, components, means, prediction, printing
 from ppl_mix.mixed.stored import coding_of
+from ppl_mix.mixed.uncertainty import Uncertainty
 from ppl_mix.results.effects import effects_table
 from ppl_mix.results.fit import Fit
 
@@ -16,7 +19,8 @@ class MixedFit(Fit):
 
     Printing it gives a summary like that of lme4. With one covariance matrix, the estimates are
     ``beta``, ``Sigma`` and the family's ``sigma`` or ``theta``. With several, each matrix is named
-    after its grouping, as in ``Sigma_plate``. For ``"ml"`` and ``"reml"``, `summary` also has each
+    after its grouping, as in ``Sigma_plate``. Repeated measures have the residuals' ``Sigma``, or
+    ``sigma`` and ``rho``. For ``"ml"`` and ``"reml"``, `summary` also has each
     fixed effect's ``df`` (Satterthwaite's, or infinite outside the Gaussian family) and two-sided
     ``p_value``, and ``datasets["covariance"]`` has their covariance matrix.
 
@@ -35,6 +39,139 @@ class MixedFit(Fit):
 
     def __repr__(self) -> str:
         return printing.describe(self)
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        return Uncertainty(self)
+
+    def marginal_means(
+        self,
+        factors: str | Sequence[str],
+        *,
+        at: Mapping[str, Any] | None = None,
+        scale: str = "response",
+    ) -> pd.DataFrame:
+        """Estimate the mean at each level of some factors, as R's emmeans does.
+
+        The fixed part of the model is averaged over all combinations of the other factors' levels,
+        with equal weights, and with each covariate at its mean over the fit's rows.
+
+        Parameters
+        ----------
+        factors : str or list of str
+            Columns that the fixed terms read. A covariate with few values may be among them.
+        at : dict, optional
+            Other values for some columns, such as ``{"age": [30, 60]}``.
+        scale : {"response", "link"}
+            The average is taken on the scale of the link, and by default transformed back. It is
+            then the mean of a group whose random effects are zero.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The factors, the ``estimate`` with its ``se`` and ``df``, and a 95% interval from
+            ``lower`` to ``upper``. A sampler's fit gives these from its draws, and no ``df``. A
+            mean that reaches a combination of levels without data is NaN, with a warning.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import ppl_mix
+        >>> data = pd.DataFrame({"g": list("aaabbbccc"), "dose": ["0", "1", "2"] * 3})
+        >>> data["y"] = [1.1, 2.9, 5.2, 3.9, 6.1, 7.8, 0.2, 1.8, 4.1]
+        >>> fit = ppl_mix.fit(ppl_mix.MixedModel("y ~ dose + (1 | g)", data), "reml")
+        >>> fit.marginal_means("dose")[["dose", "estimate", "se"]].round(2)
+          dose  estimate    se
+        0    0      1.73  1.17
+        1    1      3.60  1.17
+        2    2      5.70  1.17
+        """
+        return means.marginal_means(self._uncertainty, factors, at, scale)
+
+    def contrasts(
+        self,
+        factors: str | Sequence[str],
+        *,
+        by: str | Sequence[str] | None = None,
+        reference: Any = None,
+        at: Mapping[str, Any] | None = None,
+        scale: str = "response",
+        adjust: str | None = None,
+    ) -> pd.DataFrame:
+        """Compare the marginal means of a factor's levels.
+
+        Parameters
+        ----------
+        factors : str or list of str
+            The column whose levels are compared, or several whose combinations are.
+        by : str or list of str, optional
+            Columns within whose levels the comparisons are made, and the p-values adjusted.
+        reference : optional
+            The level with which each other one is compared. By default all pairs are.
+        at : dict, optional
+            As in :meth:`marginal_means`.
+        scale : {"response", "link", "difference"}
+            Under the log and logit links, "response" gives ratios and odds ratios, and under any
+            other the differences of the means. "difference" always gives those. "link" gives
+            differences on the scale of the link.
+        adjust : {"tukey", "holm", "none"}, optional
+            The adjustment of the p-values. By default Tukey's for all pairs, and else Holm's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `by`, the ``contrast``, and the columns of :meth:`marginal_means`. The
+            intervals are not adjusted. A fit by maximum likelihood or REML adds the ``p_value``.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import ppl_mix
+        >>> data = pd.DataFrame({"g": list("aaabbbccc"), "dose": ["0", "1", "2"] * 3})
+        >>> data["y"] = [1.1, 2.9, 5.2, 3.9, 6.1, 7.8, 0.2, 1.8, 4.1]
+        >>> fit = ppl_mix.fit(ppl_mix.MixedModel("y ~ dose + (1 | g)", data), "reml")
+        >>> fit.contrasts("dose", reference="0")[["contrast", "estimate", "df"]].round(2)
+          contrast  estimate   df
+        0    1 - 0      1.87  4.0
+        1    2 - 0      3.97  4.0
+        """
+        return means.contrasts(self._uncertainty, factors, by, reference, at, scale, adjust)
+
+    def bootstrap(
+        self,
+        statistic: Callable[["MixedFit"], Any] | None = None,
+        *,
+        replicates: int = 1000,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Simulate new groups and outcomes at the estimates, and fit each such table again.
+
+        Parameters
+        ----------
+        statistic : callable, optional
+            Takes a fit, and returns a number or a Series. By default it gives all the estimates.
+        replicates : int
+            How many tables to simulate.
+        seed : int, optional
+            The same seed gives the same result.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each replicate, so that ``.quantile([0.025, 0.975])`` gives intervals. One
+            that could not be fitted is NaN, with a warning.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import ppl_mix
+        >>> data = pd.DataFrame({"g": list("aaabbbccc"), "dose": ["0", "1", "2"] * 3})
+        >>> data["y"] = [1.1, 2.9, 5.2, 3.9, 6.1, 7.8, 0.2, 1.8, 4.1]
+        >>> fit = ppl_mix.fit(ppl_mix.MixedModel("y ~ dose + (1 | g)", data), "reml")
+        >>> fit.bootstrap(replicates=20, seed=1).shape
+        (20, 5)
+        """
+        return bootstrap.bootstrap(self, statistic, replicates, seed)
 
     def variance_components(self, *, intervals: bool = False) -> pd.DataFrame:
         """Tabulate the variances and correlations of the random effects, like lme4's ``VarCorr``.
@@ -92,7 +229,9 @@ class MixedFit(Fit):
         1     b  (Intercept)       2.2
         2     c  (Intercept)      -1.6
         """
-        summary, blocks = self.datasets["latent_summary"], coding_of(self).blocks
+        if not (blocks := coding_of(self).blocks):
+            raise InputError("This model has no random term, and so no group effects.")
+        summary = self.datasets["latent_summary"]
         if len(blocks) == 1:
             return effects_table(summary)
         tables = {block["name"]: effects_table(summary, block["suffix"]) for block in blocks}
@@ -152,7 +291,9 @@ class MixedFit(Fit):
         *,
         scale: str = "response",
         group_effects: bool | str | Sequence[str] = True,
-    ) -> pd.Series:
+        interval: str | None = None,
+        weights: Any = None,
+    ) -> Any:
         """Predict the outcome for new rows, at the estimates of the parameters.
 
         Parameters
@@ -165,11 +306,18 @@ class MixedFit(Fit):
             The mean of the outcome, such as a probability, or the linear predictor.
         group_effects : bool, str or list of str
             Whether to add the groups' own effects, or the grouping factors whose effects to add.
+        interval : {"confidence", "prediction"}, optional
+            Adds a 95% interval for the row's mean, or for a new outcome. The latter allows for the
+            effects of any group that is new or left out. Under repeated measures it is for a new
+            subject.
+        weights : str or array-like, optional
+            For a prediction interval, the new rows' weights or their numbers of trials.
 
         Returns
         -------
-        pandas.Series
-            With the index of `data`.
+        pandas.Series or pandas.DataFrame
+            With the index of `data`. With an `interval` it is a DataFrame of ``estimate``,
+            ``lower`` and ``upper``.
 
         Examples
         --------
@@ -181,10 +329,10 @@ class MixedFit(Fit):
         >>> fit.predict(pd.DataFrame({"x": [3, 3], "g": ["b", "new"]})).round(1).tolist()
         [9.9, 7.6]
         """
-        return prediction.predict(self, data, scale, group_effects)
+        return prediction.predict(self._uncertainty, data, scale, group_effects, interval, weights)
 
-    def posterior_predictive(self, *, seed: int | None = None) -> Any:
-        """Simulate the outcome again for the same rows and the same groups.
+    def posterior_predictive(self, *, seed: int | None = None, new_groups: bool = False) -> Any:
+        """Simulate the outcome again for the same rows, and by default for the same groups.
 
         A fit by maximum likelihood holds the parameters at their estimates, and one by
         ``"ml"`` or ``"reml"`` holds the group effects at theirs too.
@@ -193,6 +341,8 @@ class MixedFit(Fit):
         ----------
         seed : int, optional
             The same seed gives the same draws.
+        new_groups : bool
+            Whether to draw new random effects for each replicate.
 
         Returns
         -------
@@ -210,4 +360,4 @@ class MixedFit(Fit):
         >>> fit.posterior_predictive(seed=1).posterior_predictive["y"].dims
         ('chain', 'draw', 'row')
         """
-        return prediction.replicate(self, seed)
+        return prediction.replicate(self, seed, new_groups)

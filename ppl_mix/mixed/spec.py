@@ -15,13 +15,14 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import lsqr
 
-from ppl_mix.data.grouped import Block, Grouped, whitener
+from ppl_mix.data.grouped import VISITS, Block, Grouped, whitener
 from ppl_mix.data.packing import Packing
 from ppl_mix.distributions.covariance import CovarianceBlock
 from ppl_mix.distributions.noise import NoiseBlock
 from ppl_mix.distributions.priors import Prior, check_names, default
 from ppl_mix.errors import InputError
 from ppl_mix.mixed.outcomes import Outcome
+from ppl_mix.mixed.repeated.patterns import Patterns
 
 
 def parameter_packing(data: Grouped, outcome: Outcome) -> Packing:
@@ -30,8 +31,13 @@ def parameter_packing(data: Grouped, outcome: Outcome) -> Packing:
     packing.add("beta", ("term",))
     for block in data.blocks:
         packing.add(f"Sigma{block.suffix}", block.square, block.free)
-    if outcome.parameter:
+    if data.repeated and data.repeated.has_matrix:
+        size = len(data.repeated.visits)
+        packing.add("Sigma", VISITS, np.eye(size, dtype=bool) | (data.repeated.kind == "us"))
+    elif outcome.parameter:
         packing.add(outcome.parameter, ())
+    if data.repeated and not data.repeated.has_matrix:
+        packing.add("rho", ())
     return packing
 
 
@@ -97,8 +103,10 @@ class MixedSpec:
 
     def __init__(self, data: Grouped, outcome: Outcome, priors: Mapping[str, Any] | None) -> None:
         self.data, self.outcome = data, outcome
-        matrices = [f"Sigma{block.suffix}" for block in data.blocks]
-        self._given = check_names(priors, ["beta", *matrices, *outcome.prior_names])
+        names = [*(f"Sigma{block.suffix}" for block in data.blocks), *outcome.prior_names]
+        if data.repeated:
+            names = ["Sigma"] if data.repeated.has_matrix else [*names, "rho"]
+        self._given = check_names(priors, ["beta", *names])
         self.origin, self.x_map = np.zeros(len(data.terms)), whitener(data.x)
         self.scale = 1.0  # of the linear predictor
         if outcome.normal:
@@ -120,7 +128,12 @@ class MixedSpec:
         if "beta" in self._given:
             self.origin, self.x_map = np.zeros(len(data.terms)), np.eye(len(data.terms))
         if self._given:
-            _ = self.beta, self.effects, self.noise  # a bad prior is refused at once
+            _ = (
+                self.beta,
+                self.effects,
+                self.noise,
+                self.residuals,
+            )  # to refuse a bad prior now
 
     @cached_property
     def beta(self) -> Prior:
@@ -160,10 +173,28 @@ class MixedSpec:
     @cached_property
     def noise(self) -> NoiseBlock | None:
         """The prior of the family's own parameter."""
+        if "Sigma" in self.packing.dims and self.data.repeated:
+            return None
         small = 0.01 * self.noise_scale
         if self.outcome.normal and (within := self._spread_within()) > 1e-10 * small:
             small = min(small, 0.1 * within)
         return self.outcome.declare(self._given, small)
+
+    @cached_property
+    def patterns(self) -> Patterns:
+        """The sums by which repeated measures enter the likelihood."""
+        return Patterns(self.data)
+
+    @cached_property
+    def residuals(self) -> CovarianceBlock | Prior | None:
+        """The prior of the covariance matrix of repeated measures, or of their correlation."""
+        if not (repeated := self.data.repeated):
+            return None
+        if repeated.has_matrix:
+            given = self._given.get("Sigma")
+            return CovarianceBlock.declare(self.patterns.spreads, repeated.kind == "us", given)
+        uniform = default("Uniform", lower=repeated.least_rho, upper=1.0)
+        return Prior("rho", self._given.get("rho", uniform), ())
 
     def _spread_within(self) -> float:
         """The residual SD if the random effects were fixed ones, or 0 if no rows are left."""
@@ -206,7 +237,7 @@ class MixedSpec:
     @property
     def typical_value(self) -> float:
         """A rough value of the family's own parameter."""
-        return self.noise_scale if self.outcome.normal else 2.0
+        return self.noise_scale if self.outcome.normal else self.outcome.typical(self.data.observed)
 
     def starting_values(self, rng: np.random.Generator | None = None) -> dict[str, np.ndarray]:
         """A value for each of the graph's free variables, scattered if `rng` is given."""
@@ -228,4 +259,9 @@ class MixedSpec:
             values |= each.covariance.values(matrix)
         if self.noise:
             values |= self.noise.values(np.array(0.7 * self.typical_value * np.exp(scatter())))
+        if isinstance(self.residuals, CovarianceBlock):
+            spreads = self.residuals.typical
+            values |= self.residuals.values(np.diag(spreads**2 * np.exp(scatter(len(spreads)))))
+        elif self.residuals:
+            values["rho"] = 0.4 * np.exp(np.clip(scatter(), -0.8, 0.8))
         return values

@@ -17,16 +17,17 @@ def _perfectly_fitted(spec: MixedSpec, x: np.ndarray) -> np.ndarray:
     Newton's method moves such rows by about 1 at every step, long after the others have settled.
     """
     data, outcome = spec.data, spec.outcome
-    target = outcome.linearise(data.observed, 2.0)[0] - data.offset
+    target = outcome.linearise(data.observed, typical := spec.typical_value)[0] - data.offset
     predictor = data.offset + x @ (target @ x) / data.rows
-    terms = outcome.evaluate(data.observed, 0.5, predictor)
+    terms = outcome.evaluate(data.observed, 1.0 / typical, predictor)
     for _ in range(_STEPS):
-        hessian, gradient = (x.T * terms[INFORMATION]) @ x, terms[SCORE] @ x
+        hessian, gradient = (x.T * np.abs(terms[INFORMATION])) @ x, terms[SCORE] @ x
         step = np.linalg.solve(hessian + 1e-13 * np.eye(len(hessian)) * data.rows, gradient)
         if not gradient @ step > 1e-7:
             break
         for length in 0.5 ** np.arange(30):
-            new = outcome.evaluate(data.observed, 0.5, tried := predictor + length * x @ step)
+            tried = predictor + length * x @ step
+            new = outcome.evaluate(data.observed, 1.0 / typical, tried)
             if (new[VALUE] - terms[VALUE]).sum() >= 0.0:
                 break
         predictor, terms = tried, new

@@ -70,6 +70,7 @@ class Choices:
     detailed: bool = True  # False asks for the section's words, without tables and figures
     plan: Mapping[str, Any] = field(default_factory=dict)  # a trial's other arguments of `analyse`
     exclusions: Mapping[str, Any] | None = None  # None takes the fit's own
+    means: Sequence[str] = ()  # a mixed model's factors, of which the first is contrasted
 
 
 @dataclass
@@ -148,6 +149,11 @@ def picture(
         figure.savefig(out, format=kind, dpi=200, metadata=unstamped)
     source = f"data:image/{_IMAGE_TYPES[kind]};base64," + base64.b64encode(out.getvalue()).decode()
     return Picture(title, caption, source, size[0] > HALF)
+
+
+def p_value(p: float) -> str:
+    """Write a p-value with four decimals."""
+    return "\u2013" if pd.isna(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}"
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -1,6 +1,7 @@
 """An engine together with generic PyMC steps, for the variables that it does not own."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,6 +17,22 @@ from ppl_mix.steps.points import Points
 from ppl_mix.steps.variables import packing_of
 
 
+def _refuse_bad_indices(step: Any) -> None:
+    """Make PyMC's Metropolis steps reject a whole number that points outside of an array."""
+    for each in getattr(step, "methods", ()):
+        _refuse_bad_indices(each)
+    if isinstance(step, pm.Metropolis):
+        log_ratio = step.delta_logp
+
+        def guarded(*points: np.ndarray) -> Any:
+            try:
+                return log_ratio(*points)
+            except IndexError:
+                return np.array(-np.inf)
+
+        step.delta_logp = guarded
+
+
 class GenericSteps:
     """PyMC steps for the variables that our kernels do not update.
 
@@ -29,6 +46,7 @@ class GenericSteps:
         _, selected = assign_step_methods(graph, ours + given)
         steps = instantiate_steppers(graph, list(given), selected, initial_point=point)
         self.step = CompoundStep(steps if isinstance(steps, list) else [steps])
+        _refuse_bad_indices(self.step)
         self.fresh = self.step.sampling_state
         self.start = self.points.to_values(point)
         self.points.compile()

@@ -9,9 +9,9 @@ import pandas as pd
 
 from ppl_mix.assay.arms import MISSING, arm_masks, arm_name, lacking_arms
 from ppl_mix.data.cells import find_column, to_numbers
-from ppl_mix.data.labels import as_factor, is_quantity, match_labels
+from ppl_mix.data.labels import as_factor, is_quantity, listed, match_labels
 from ppl_mix.errors import InputError, listing, suggestion
-from ppl_mix.study.plan import Plan, listed
+from ppl_mix.study.plan import Plan
 from ppl_mix.trial.coding import CodedTrial
 
 _PLACEBO = re.compile(

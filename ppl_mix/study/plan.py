@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ppl_mix.constants import FDR, RULES
+from ppl_mix.data.labels import listed
 from ppl_mix.errors import InputError, check_choice, check_count, check_fdr, suggestion
 from ppl_mix.study.expressions import SCORES
 
@@ -19,11 +19,6 @@ class Group(NamedTuple):
     members: list[Any]
     at_least: int = 1  # of them must respond
     is_breadth: bool = False  # its magnitude is the number that do, and not the sum of their nets
-
-
-def listed(value: Any) -> list[Any]:
-    """Return None as no labels, and a single label as a list of one."""
-    return [] if value is None else list(value) if pd.api.types.is_list_like(value) else [value]
 
 
 def _check_number(option: str, value: Any, least: float, most: float = np.inf) -> None:

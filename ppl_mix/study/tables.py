@@ -8,7 +8,7 @@ import pandas as pd
 
 from ppl_mix.assay.arms import arm_name
 from ppl_mix.data.labels import label_text
-from ppl_mix.report.parts import Table
+from ppl_mix.report.parts import Table, p_value
 from ppl_mix.study.comparisons import FEWEST
 from ppl_mix.study.result import Analysis
 from ppl_mix.study.summaries import keys_of
@@ -38,10 +38,6 @@ def percent(share: float) -> str:
         return NONE
     # Twelve digits undo the binary error, by which 0.1235 is a little less than that.
     return f"{(100 * Decimal(f'{share:.12f}')).quantize(Decimal('0.1'), ROUND_HALF_UP):zf}"
-
-
-def _p_value(p: float) -> str:
-    return NONE if np.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}"
 
 
 def _net(value: float) -> str:
@@ -162,7 +158,7 @@ def _by_measure(
 
 
 def _p_values(part: pd.DataFrame, heading: str) -> pd.Series:
-    return part["p_value"].map(_p_value).astype(object).rename(f"{heading}\np")
+    return part["p_value"].map(p_value).astype(object).rename(f"{heading}\np")
 
 
 def _intervals(part: pd.DataFrame, heading: str, write: Any) -> pd.Series:

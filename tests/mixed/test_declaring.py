@@ -37,7 +37,7 @@ def test_formulas(formula, terms, effects, parameters):
 @pytest.mark.parametrize(
     ("formula", "family", "message"),
     [
-        ("y ~ x", "gaussian", "no random effect"),
+        ("y ~ x + (0 | g)", "gaussian", "one random effect"),
         ("y + x", "gaussian", "looks like"),
         ("y ~ x + (x + I(2 * x) | g)", "gaussian", r"'I\(2 \* x\)' is collinear with 'x'"),
         ("y ~ x + (1 | g + arm)", "gaussian", "For crossed factors"),

@@ -38,6 +38,15 @@ MODELS = {
         "negative_binomial",
         priors=NARROW | {"Sigma": VARIANCE, "theta": pm.InverseGamma.dist(3, 5)},
     ),
+    "beta-binomial": lambda: MixedModel(
+        HITS + "(1 | a)",
+        SMALL,
+        "beta_binomial",
+        priors=NARROW | {"Sigma": VARIANCE, "theta": pm.InverseGamma.dist(4, 12)},
+    ),
+    "gamma without a random term": lambda: MixedModel(
+        "weight ~ x", SMALL, "gamma", priors=NARROW | {"theta": pm.InverseGamma.dist(4, 12)}
+    ),
     "nested probit": lambda: MixedModel(
         HITS + "(x | a/c)", SMALL, "binomial", link="probit", priors=NARROW
     ),
@@ -137,6 +146,8 @@ def test_a_broken_kernel_fails(name, spoil):
         ("y", "gaussian", None),
         ("count", "poisson", None),
         ("count", "negative_binomial", None),
+        ("weight", "gamma", None),
+        ("cbind(hits, 5 - hits)", "beta_binomial", None),
         *(("cbind(hits, 5 - hits)", "binomial", link) for link in ("logit", "probit", "cloglog")),
     ],
 )

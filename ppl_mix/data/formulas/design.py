@@ -202,7 +202,16 @@ class Design:
         """The design matrix of a table."""
         self._check_size(len(self._coding), len(table))
         values = {n: self._values(n, table) for n in sorted({n for n, _ in self._codings})}
-        matrix = np.ones((len(table), len(self._coding)))
+        return self.matrix_of(values, len(table))
+
+    @property
+    def column_terms(self) -> list[tuple[int, ...]]:
+        """The term that each column belongs to."""
+        return [tuple(part[0] for part in column) for column in self._coding]
+
+    def matrix_of(self, values: dict[int, np.ndarray], rows: int) -> np.ndarray:
+        """The design matrix, from each factor's codes and each other variable's columns."""
+        matrix = np.ones((rows, len(self._coding)))
         for place, column in enumerate(self._coding):
             for number, contrast, k in column:
                 if number not in self.levels:

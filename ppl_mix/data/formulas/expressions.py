@@ -25,7 +25,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
-    ast.In: among,
+    ast.MatMult: among,
     ast.Pow: np.float_power,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
@@ -39,7 +39,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-_R_SPELLINGS = {"^": "**", "&": " and ", "|": " or ", "!": " not ", "%in%": " in "}
+_R_SPELLINGS = {"^": "**", "&": " and ", "|": " or ", "!": " not ", "%in%": " @ "}
 _CONSTANTS = {"TRUE": True, "FALSE": False}
 Memory = dict[int, Learned]  # by the position of a function's name in its expression
 
@@ -57,6 +57,20 @@ def _comparable(values: list[Any]) -> list[Any]:
     return [as_numbers(x) if isinstance(x, pd.Series) and is_quantity(x) else x for x in values]
 
 
+class _AsInR(ast.NodeTransformer):
+    """Make ``%in%``, which is parsed as ``@``, bind more tightly than a product or a ratio."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.BinOp:
+        left = node.left
+        # A product in parentheses starts after the whole does.
+        loose = isinstance(node.op, ast.MatMult) and left.col_offset == node.col_offset
+        if loose and isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div):
+            test = ast.BinOp(self.visit(left.right), node.op, self.visit(node.right))
+            return ast.BinOp(self.visit(left.left), left.op, test)
+        self.generic_visit(node)
+        return node
+
+
 class Expression:
     """One variable of a formula: a column, or something computed from columns."""
 
@@ -67,7 +81,7 @@ class Expression:
         written = re.sub(r"\b(?:splines|stats|base)::", "", self.text)
         source = re.sub(rf"{QUOTED}|{NAME}|[\^&|]|!(?!=)|%in%", self._translate, written)
         try:
-            self._tree = ast.parse(source.strip(), mode="eval").body
+            self._tree = _AsInR().visit(ast.parse(source.strip(), mode="eval").body)
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise InputError(f"Cannot read {self.text!r} in the formula.") from None
         self._check(self._tree)
@@ -141,6 +155,8 @@ class Expression:
             return self._call(node, values, memory)
         if isinstance(node, ast.Compare):
             return _OPERATORS[type(node.ops[0])](*_comparable(values))
+        if isinstance(node.op, ast.MatMult):
+            return among(*values)
         if isinstance(node, ast.BinOp) or isinstance(node.op, ast.USub):
             values = [_operand(each) for each in values]
         return _OPERATORS[type(node.op)](*values)

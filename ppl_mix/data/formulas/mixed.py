@@ -8,8 +8,11 @@ import pandas as pd
 
 from ppl_mix.data.formulas.design import Terms, closing, split
 from ppl_mix.data.formulas.expressions import NAME, QUOTED, Expression
+from ppl_mix.data.formulas.functions import LEARNING, PLAIN
 from ppl_mix.data.labels import interaction
-from ppl_mix.errors import InputError
+from ppl_mix.errors import InputError, listing
+
+_STRUCTURES = "us", "ar1", "cs", "diag"
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,31 @@ class Bar:
         return interaction([each.column(table) for each in self.grouping])
 
 
+@dataclass(frozen=True)
+class Structure:
+    """A term such as ``us(visit | subject)``, which states the covariance of the residuals."""
+
+    kind: str
+    visit: Expression
+    subject: Bar
+
+
+def _structure(part: str) -> Structure | None:
+    """Read a term as a structure of the residuals, if it has that form."""
+    found = re.fullmatch(r"(\w+)\s*\((.*)\)", part, re.DOTALL)
+    if not found or closing(part, found.start(2) - 1) < len(part):
+        return None
+    if len(halves := split(found[2], r"\|")) != 2 or found[1] in PLAIN | LEARNING:
+        return None
+    if found[1] not in _STRUCTURES or len(groupings := _groupings(halves[1])) > 1:
+        raise InputError(
+            f"Cannot fit {part!r}. The residuals' covariance is one of {listing(_STRUCTURES)}, "
+            "written as in us(visit | subject)."
+        )
+    subject = Bar(Terms("1"), tuple(map(Expression, groupings[0])), False)
+    return Structure(found[1], Expression(halves[0]), subject)
+
+
 def _groupings(text: str) -> list[tuple[str, ...]]:
     """Expand a grouping, so that ``a/b`` gives ``a`` and ``b:a``."""
     if text.startswith("(") and closing(text, 0) == len(text):
@@ -52,10 +80,15 @@ def _groupings(text: str) -> list[tuple[str, ...]]:
     return found[1:]
 
 
-def _take_bars(text: str) -> tuple[str, list[Bar]]:
-    """Separate the fixed terms from the random ones."""
-    fixed, bars = "", []
+def _take_bars(text: str) -> tuple[str, list[Bar], list[Structure]]:
+    """Separate the fixed terms from the random ones, and from the structure of the residuals."""
+    fixed, bars, structures = "", [], []
     for part in split(text, r"\+"):
+        first, *removed = split(part, "-")
+        if structure := _structure(first):
+            structures.append(structure)
+            fixed = " - ".join([fixed or "1", *removed]) if removed else fixed
+            continue
         end = closing(part, 0) if part.startswith("(") else 0
         if len(halves := split(inner := part[1 : max(end - 1, 0)], r"\|\|?")) != 2:
             fixed += " + " * bool(fixed) + part
@@ -67,7 +100,7 @@ def _take_bars(text: str) -> tuple[str, list[Bar]]:
             if not rest.startswith("-"):
                 raise InputError(f"Cannot read {part!r}. Join a random term to the others by +.")
             fixed = f"{fixed or '1'} {rest}"
-    return fixed or "1", bars
+    return fixed or "1", bars, structures
 
 
 class MixedFormula:
@@ -82,10 +115,14 @@ class MixedFormula:
         self.outcome = [Expression(part) for part in (split(bound[1], ",") if bound else sides[:1])]
         if bound and len(self.outcome) != 2:
             raise InputError("cbind takes two arguments: the successes and the failures.")
-        fixed, self.bars = _take_bars(sides[1])
-        self.fixed = Terms(fixed)
-        if not self.bars:
-            raise InputError(f"The formula {text!r} has no random effect, such as '(1 | group)'.")
+        fixed, self.bars, structures = _take_bars(sides[1])
+        self.fixed, self.structure = Terms(fixed), structures[0] if structures else None
+        if structures and len(structures) + len(self.bars) > 1:
+            raise InputError(
+                f"{structures[0].kind}() must be the formula's only term with a bar. Beside us or "
+                "cs, a random intercept for the same subjects is not identified, so leave it out. "
+                "Write any other grouping, such as the site, as a fixed term."
+            )
 
     @property
     def predictors(self) -> list[Expression]:
@@ -96,12 +133,14 @@ class MixedFormula:
     @property
     def grouping(self) -> list[Expression]:
         """The variables that define groups."""
-        return [each for bar in self.bars for each in bar.grouping]
+        bars = [self.structure.subject] if self.structure else self.bars
+        return [each for bar in bars for each in bar.grouping]
 
     @property
     def expressions(self) -> list[Expression]:
         """All that the formula computes from a table."""
-        return [*self.outcome, *self.predictors, *self.grouping]
+        visit = [self.structure.visit] if self.structure else []
+        return [*self.outcome, *self.predictors, *self.grouping, *visit]
 
     def with_dot(self, columns: Iterable[object]) -> "MixedFormula":
         """Write out ``.`` as those `columns` that are neither the outcome nor a grouping."""

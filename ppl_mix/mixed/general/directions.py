@@ -10,7 +10,7 @@ from ppl_mix.mixed.spec import MixedSpec, absorbed
 
 def find_shifts(spec: MixedSpec, with_beta: bool) -> tuple[Shifts, Nests]:
     """Find the changes of beta, or of one group's effects, that another block can undo."""
-    width = max(len(each.z_map) for each in spec.effects)
+    width = max((len(each.z_map) for each in spec.effects), default=1)
     of_beta, count, entries = [np.zeros((0, len(spec.origin)))], 0, []
     nests: list[tuple[int, ...]] = []
     parents, loadings = [np.zeros(0, np.int64)], [np.zeros((0, width))]

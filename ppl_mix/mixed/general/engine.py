@@ -9,7 +9,7 @@ from ppl_mix.distributions.covariance import HALF_T_DF
 from ppl_mix.mixed.general.directions import find_shifts, follow_beta
 from ppl_mix.mixed.kernels import general
 from ppl_mix.mixed.kernels.general_chain import Blocks, Chain, Fixed, Rows, Shape
-from ppl_mix.mixed.kernels.rows import INFORMATION, SCORE
+from ppl_mix.mixed.kernels.rows import INFORMATION, SCORE, evaluate
 from ppl_mix.mixed.sampler import FEW_EFFECTS
 from ppl_mix.mixed.spec import MixedSpec
 from ppl_mix.steps.covariance import covariance_prior, covariance_variables
@@ -22,13 +22,14 @@ _WELL_MEASURED = 2.0  # the data's precision for a group over the prior's
 def _rows(spec: MixedSpec) -> Rows:
     data, (y, _, weights) = spec.data, spec.data.observed
     values, codes = np.unique(y[: 0 if spec.outcome.normal else None], return_inverse=True)
+    is_long = data.blocks and data.rows > 5 * len(data.blocks[0].groups)
     return Rows(
         *data.observed,
         spec.offset,
         np.ascontiguousarray(spec.x.T),
-        np.ascontiguousarray(np.hstack([each.z for each in spec.effects]).T),
-        np.array([block.group for block in data.blocks], np.uint32),
-        data.starts[: None if data.rows > 5 * len(data.blocks[0].groups) else 0].astype(np.uint32),
+        np.ascontiguousarray(np.hstack([spec.x[:, :0], *(each.z for each in spec.effects)]).T),
+        np.array([block.group for block in data.blocks], np.uint32).reshape(-1, data.rows),
+        np.array(data.starts if is_long else [], np.uint32),
         np.array([values, np.bincount(codes, weights[: len(codes)])], float),
         *(np.zeros(shape) for shape in [data.rows, (4, data.rows)] * 2 + [data.rows]),
     )
@@ -36,7 +37,7 @@ def _rows(spec: MixedSpec) -> Rows:
 
 def _blocks(spec: MixedSpec, released: set[str]) -> Blocks:
     priors = [covariance_prior(each.covariance, released) for each in spec.effects]
-    groups, sizes = np.transpose([block.shape for block in spec.data.blocks])
+    groups, sizes = np.array([block.shape for block in spec.data.blocks], int).reshape(-1, 2).T
     starts = np.pad(np.cumsum([sizes, sizes**2, sizes * groups], axis=1), ((0, 0), (1, 0)))
     by_pair = [
         np.reshape([prior.scale, np.eye(size), np.eye(size), each.z_map], (4, -1))
@@ -44,10 +45,10 @@ def _blocks(spec: MixedSpec, released: set[str]) -> Blocks:
     ]
     return Blocks(
         starts,
-        np.array([prior[:3] for prior in priors], bool),
+        np.array([prior[:3] for prior in priors], bool).reshape(-1, 3),
         HALF_T_DF,
-        np.hstack([[prior.df, prior.rate, np.ones_like(prior.df)] for prior in priors]),
-        np.hstack(by_pair),
+        np.hstack([np.zeros((3, 0)), *([x.df, x.rate, np.ones_like(x.df)] for x in priors)]),
+        np.hstack([np.zeros((4, 0)), *by_pair]),
         np.zeros(starts[2, -1]),
         np.zeros((2, starts[2, -1])),
         np.ones(len(priors)),
@@ -61,7 +62,7 @@ def _new_chain(spec: MixedSpec, released: set[str]) -> Chain:
     shapes = [(terms, blocks.u.size), (terms, spec.data.rows), (terms, terms)]
     adapted = [np.zeros(x) for x in [*shapes, (blocks.by_pair.shape[1], terms, terms), (1,)]]
     gamma = noise.as_gamma() if noise and noise.prior.name not in released else None
-    groups, size = np.max([block.shape for block in spec.data.blocks], axis=0)
+    groups, size = np.max([(1, 1), *(block.shape for block in spec.data.blocks)], axis=0)
     return Chain(
         _rows(spec),
         blocks,
@@ -145,14 +146,14 @@ class GeneralEngine(Engine):
         predictor = spec.offset + spec.x @ b
         predictor += sum(each.contribution(values[each.name]) for each in spec.effects)
         for _ in range(0 if spec.outcome.normal else 8):
-            terms = spec.outcome.evaluate(spec.data.observed, shape, predictor)
+            terms = evaluate(spec.outcome.concave_terms, *spec.data.observed, shape, predictor)
             hessian = (spec.x.T * (terms[INFORMATION] + 1.0 / spec.data.rows)) @ spec.x
             step = np.linalg.solve(hessian, terms[SCORE] @ spec.x)
             step /= max(1.0, 0.5 * np.abs(spec.x @ step).max())
             b += step
             predictor += spec.x @ step
             for each in spec.effects:
-                terms = spec.outcome.evaluate(spec.data.observed, shape, predictor)
+                terms = evaluate(spec.outcome.concave_terms, *spec.data.observed, shape, predictor)
                 precision, u = np.diag(each.covariance.typical**-2.0), values[each.name]
                 pull = each.block.sum_by_group(each.z * terms[SCORE, :, None]) - u @ precision
                 step = np.linalg.solve(
@@ -188,7 +189,7 @@ class GeneralEngine(Engine):
 
     def _call(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         out, outcome = np.empty((draws, self._width)), self.spec.outcome
-        general.run(self.chain, outcome.terms, outcome.normaliser, tuning, thin, out)
+        general.run(self.chain, outcome.concave_terms, outcome.normaliser, tuning, thin, out)
         return out
 
     def informed(self) -> list[float]:
@@ -214,7 +215,9 @@ class GeneralEngine(Engine):
         fixed.slopes[:], fixed.information[:] = slopes.T, (slopes.T * weights) @ slopes
         fixed.information[:] /= chain.shape.value[0] if chain.shape.exact else 1.0
         grams = (np.tensordot(x, x, (1, 1)).transpose(1, 3, 0, 2) for x in drags)
-        fixed.grams[:] = np.concatenate([x.reshape(-1, *x.shape[2:]) for x in grams])
+        fixed.grams[:] = np.concatenate(
+            [fixed.grams[:0], *(x.reshape(-1, *x.shape[2:]) for x in grams)]
+        )
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the parameters, the extras and the acceptance rate."""
@@ -248,6 +251,8 @@ class GeneralEngine(Engine):
 
     def averages(self) -> Labelled:
         """Means over all draws since tuning ended, of all blocks' effects end to end."""
+        if not self.spec.effects:
+            return {}
         means = self.chain.blocks.sums / max(self._draws, 1)
         dims = ("unknown",)
         return {"random_effect": (dims, means[0]), "random_effect_square": (dims, means[1])}

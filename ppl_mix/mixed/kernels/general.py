@@ -226,6 +226,7 @@ def _sweep(chain: Chain, terms: Any, normaliser: Any, tuning: bool) -> float:
         cautious = uniform(chain.stream) < _CAUTIOUS_SHARE and not chain.shape.exact
         moved = _move_beta(chain, terms, math.exp(fixed.pace[0]) * (0.1 if cautious else 1.0))
         fixed.pace[0] = min(fixed.pace[0] + 0.2 * tuning * (moved - 0.6), 0.0)
+        accepted += moved * (count == 0)
     if chain.shape.free:
         _move_shape(chain, terms, normaliser, tuning)
     return accepted

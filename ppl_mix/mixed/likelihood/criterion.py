@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.linalg
 
-from ppl_mix.data.grouped import Grouped, whitener
+from ppl_mix.data.grouped import Block, Grouped, whitener
 from ppl_mix.mixed.likelihood.factor import Factor, Pattern
 from ppl_mix.mixed.outcomes import Outcome
 from ppl_mix.mixed.spec import parameter_packing
@@ -31,14 +31,15 @@ class Roots:
     of ``knee * cosh(theta)`` of its row.
     """
 
-    def __init__(self, data: Grouped, weights: np.ndarray) -> None:
-        blocks, root = data.blocks, np.sqrt(weights / weights.mean())[:, None]
+    def __init__(self, blocks: list[Block], weights: np.ndarray) -> None:
+        root = np.sqrt(weights / weights.mean())[:, None]
         maps = [whitener(root * block.z, block.correlated) for block in blocks]
         self.z_map = scipy.linalg.block_diag(*maps)
         self.z = np.hstack([block.z @ each for block, each in zip(blocks, maps, strict=True)])
         ends = np.cumsum([0, *(len(block.effects) for block in blocks)])
         self.spans = [slice(*each) for each in pairwise(ends)]
-        self.entries = np.nonzero(np.tril(scipy.linalg.block_diag(*(x.free for x in blocks))))
+        free = scipy.linalg.block_diag(*(x.free & bool(x.name) for x in blocks))
+        self.entries = np.nonzero(np.tril(free))
         self.diagonal = self.entries[0] == self.entries[1]
         self.size = len(self.diagonal)
         groups = np.repeat([float(len(block.groups)) for block in blocks], np.diff(ends))
@@ -71,7 +72,12 @@ class Criterion(ABC):
 
     def __init__(self, data: Grouped, outcome: Outcome, weights: np.ndarray) -> None:
         self.data, self.outcome = data, outcome
-        self.pattern, self.roots = Pattern(data.blocks), Roots(data, weights)
+        # A model without random terms gets a nameless one, whose variance is held at zero.
+        nameless = Block(
+            "", "", [0], [""], False, np.zeros(data.rows, int), np.ones((data.rows, 1))
+        )
+        blocks = data.blocks or [nameless]
+        self.pattern, self.roots = Pattern(blocks), Roots(blocks, weights)
         self.packing = parameter_packing(data, outcome)
         self.x_map = whitener(data.x)
         self.x = data.x @ self.x_map
@@ -96,25 +102,25 @@ class Criterion(ABC):
     def value(self, x: np.ndarray) -> float:
         """The family's own parameter."""
 
-    def _loadings(self, x: np.ndarray) -> np.ndarray:
+    def loadings(self, x: np.ndarray) -> np.ndarray:
         """The matrix that takes spherical effects to the user's units."""
         return self.roots.z_map @ self.roots.root(x[: self.roots.size])
 
     def dispersions(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """The covariance matrices and the family's parameter, in the user's units."""
-        root = self.unit(x) * self._loadings(x)
+        root = self.unit(x) * self.loadings(x)
         found = {
             f"Sigma{block.suffix}": root[span] @ root[span].T
-            for block, span in zip(self.data.blocks, self.roots.spans, strict=True)
+            for block, span in zip(self.data.blocks, self.roots.spans, strict=False)
         }
         name = self.outcome.parameter
         return found | ({name: np.array(self.value(x))} if name else {})
 
     def effects(self, state: State) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each block's conditional modes and standard deviations, as [group, effect]."""
-        loadings, found = self._loadings(state.x), []
+        loadings, found = self.loadings(state.x), []
         parts = np.split(state.v, self.pattern.ends[:-1])
-        for block, span, v in zip(self.data.blocks, self.roots.spans, parts, strict=True):
+        for block, span, v in zip(self.data.blocks, self.roots.spans, parts, strict=False):
             rows = np.empty(len(block.groups), np.intp)
             rows[block.group] = np.arange(self.data.rows)  # any one row of each group
             variances = [

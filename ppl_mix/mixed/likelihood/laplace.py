@@ -56,11 +56,13 @@ class LaplaceCriterion(Criterion):
     """
 
     def __init__(self, data: Grouped, outcome: Outcome) -> None:
-        self._target, self._weights = outcome.linearise(data.observed, 2.0)
+        self._target, self._weights = outcome.linearise(
+            data.observed, outcome.typical(data.observed)
+        )
         super().__init__(data, outcome, self._weights)
         self.fixed = slice(self.roots.size, self.roots.size + len(data.terms))
         self._constant, self._v = outcome.constant(data.observed), np.zeros(self.pattern.size)
-        self._knee = (data.observed.y.mean() + 0.5) ** -0.5
+        self._knee = outcome.knee(data.observed)
 
     def _shape(self, x: float) -> float:
         return float((self._knee * np.sinh(x)) ** 2) if self.outcome.parameter else 0.0
@@ -84,6 +86,9 @@ class LaplaceCriterion(Criterion):
         value, v, predictor, terms = at(self._v)
         for _ in range(_NEWTON_STEPS):
             factor = Factor(pattern, g, terms[INFORMATION])
+            if np.isnan(factor.log_determinant) and (terms[INFORMATION] < 0.0).any():
+                # A likelihood that is not concave can do that, but not at the mode.
+                factor = Factor(pattern, g, np.abs(terms[INFORMATION]))
             # A factor serves for further steps as long as they shrink fast.
             previous, fresh = np.inf, True
             while True:
@@ -144,7 +149,8 @@ class LaplaceCriterion(Criterion):
 
     def start(self, size: float = 1.0) -> np.ndarray:
         """Moderate variances, and beta from a few rounds of penalised least squares."""
-        theta, last = self.roots.start(0.7 * size), np.arcsinh(0.5 / self._knee)
+        shape = 0.5 / self.outcome.typical(self.data.observed)
+        theta, last = self.roots.start(0.7 * size), np.arcsinh(np.sqrt(shape) / self._knee)
         g, target, weights = self.roots.z @ self.roots.root(theta), self._target, self._weights
         predictor = target
         for _ in range(4):
@@ -164,10 +170,12 @@ class LaplaceCriterion(Criterion):
         """The fixed effects' information given theta, and rough figures for the rest."""
         assert isinstance(state, LaplaceState)
         # The floor keeps a scale for a direction that separation has left without information.
-        g, weights = state.mode.g, state.mode.terms[INFORMATION]
+        g, weights, factor = state.mode.g, state.mode.terms[INFORMATION], state.factor
+        if (weights < 0.0).any():
+            factor = Factor(self.pattern, g, weights := np.abs(weights))
         metric = np.diag(np.full(len(state.x), 0.1 * self.data.rows))
         metric[: self.roots.size, : self.roots.size] = np.diag(0.5 * self.roots.groups)
-        squares = self.penalised(g, state.factor, weights, self.x)[2]
+        squares = self.penalised(g, factor, weights, self.x)[2]
         metric[self.fixed, self.fixed] = squares + 1e-2 * np.eye(len(squares))
         return metric
 

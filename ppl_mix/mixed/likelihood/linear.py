@@ -69,7 +69,9 @@ class LinearCriterion(Criterion):
         )
 
     def start(self, size: float = 1.0) -> np.ndarray:
-        """Theta alone, for effects about as large as the noise."""
+        """Theta alone, for effects about as large as the noise. Without effects, log sigma."""
+        if not self.data.blocks:
+            return self(np.zeros(0)).x
         return self.roots.start(0.7 * size)
 
     def metric(self, state: State) -> np.ndarray:

@@ -19,6 +19,8 @@ _MOST_WORK, _MOST_NODES, _MOST_POINTS = 3e7, 20_000, 150
 
 def ladder(data: Grouped, points: int | None) -> list[int]:
     """List the numbers of points to try. It is empty where Laplace's method is to be used."""
+    if not data.blocks:
+        return []
     first, effects = data.blocks[0], sum(len(block.effects) for block in data.blocks)
     alone = all(np.array_equal(block.group, first.group) for block in data.blocks)
     if points is None:

@@ -10,6 +10,7 @@ from ppl_mix.errors import InputError
 from ppl_mix.mixed.likelihood.criterion import Criterion
 from ppl_mix.mixed.likelihood.linear import LinearCriterion
 from ppl_mix.mixed.likelihood.quadrature import QuadratureCriterion, ladder
+from ppl_mix.mixed.likelihood.repeated import RepeatedCriterion
 from ppl_mix.mixed.outcomes import Outcome
 from ppl_mix.numerics.minimise import Curvature, descend, leave_saddle, neighbours, slopes
 
@@ -42,14 +43,14 @@ def make_criterion(data: Grouped, outcome: Outcome, restricted: bool, points: in
         return criterion
     if data.rows <= len(data.terms):
         raise InputError(f"The formula has {len(data.terms)} columns, for only {data.rows} rows.")
-    return LinearCriterion(data, outcome, restricted)
+    return (RepeatedCriterion if data.repeated else LinearCriterion)(data, outcome, restricted)
 
 
 def on_boundary(criterion: Criterion, x: np.ndarray, within: float = 0.0) -> np.ndarray:
     """Mark the entries of x that are zero where a variance or the shape vanishes."""
     able = np.zeros(len(x), bool)
     able[: criterion.roots.size] = criterion.roots.diagonal
-    able[-1] |= bool(criterion.outcome.parameter) and not criterion.outcome.normal
+    able[-1] |= bool(criterion.outcome.limit)
     return able & (np.abs(x) <= within)
 
 
@@ -122,7 +123,8 @@ def search(
         found = _from_start(criterion, 1.0, rules, most)
         # A boundary can hold a local optimum, with a better one at larger variances.
         doubtful = on_boundary(criterion, found.state.free).any() or not found.converged
-        if doubtful and found.steps < most and data.rows + found.state.factor.values.size < _CHEAP:
+        cheap = data.blocks and data.rows + found.state.factor.values.size < _CHEAP
+        if doubtful and cheap and found.steps < most:
             rules = [criterion.points or 1]
             other = _from_start(criterion, 6.0, rules, most - found.steps)
             if other.state.value < found.state.value - 1e-6 - max(other.rule_error, 0.0):

@@ -14,10 +14,13 @@ from ppl_mix.data.formulas.design import numbers_of
 from ppl_mix.data.formulas.expressions import Expression
 from ppl_mix.data.grouped import Observations
 from ppl_mix.distributions.noise import NoiseBlock
+from ppl_mix.distributions.priors import Prior, default
 from ppl_mix.errors import InputError
 from ppl_mix.lazy import pm
 from ppl_mix.mixed.kernels import rows
 from ppl_mix.numerics.jit import callback
+
+LEAST_SHAPE = 1e-20  # which is no dispersion to the last digit
 
 
 class Link(NamedTuple):
@@ -46,6 +49,8 @@ class Outcome(ABC):
     power: ClassVar[float] = 1.0
     prior_names: ClassVar[tuple[str, ...]] = ()
     normal: ClassVar[bool] = False  # whether the log-likelihood is exactly quadratic
+    has_trials: ClassVar[bool] = False
+    limit: ClassVar[str] = ""  # the family that this one becomes where its shape is zero
     _normaliser: ClassVar[Callable[..., float]] = staticmethod(rows.no_normaliser)
 
     @property
@@ -57,6 +62,11 @@ class Outcome(ABC):
     def terms(self) -> Any:
         """The rows' log-likelihood, as a function that kernels can be handed."""
         return callback(self.link.terms, rows.TERMS)
+
+    @property
+    def concave_terms(self) -> Any:
+        """The same for a sampler's proposals, whose information must not be negative."""
+        return self.terms
 
     @property
     def normaliser(self) -> Any:
@@ -94,7 +104,16 @@ class Outcome(ABC):
     def linearise(self, observed: Observations, value: float) -> tuple[np.ndarray, np.ndarray]:
         """Each row's own estimate of its linear predictor, and the precision of that estimate."""
         target = np.ascontiguousarray(self.link.forward(self.rough_mean(observed)))
-        return target, self.evaluate(observed, value**self.power, target)[rows.INFORMATION]
+        terms = rows.evaluate(self.concave_terms, *observed, value**self.power, target)
+        return target, terms[rows.INFORMATION]
+
+    def typical(self, observed: Observations) -> float:
+        """A value of the family's parameter to start from, outside the Gaussian family."""
+        return 2.0
+
+    def knee(self, observed: Observations) -> float:
+        """The root of a shape that one row could just tell from zero."""
+        return float((observed.y.mean() + 0.5) ** -0.5)
 
     def at_an_end(self, observed: Observations) -> np.ndarray:
         """Mark the rows that an infinite linear predictor would fit perfectly."""
@@ -115,6 +134,31 @@ class Outcome(ABC):
         if not self.normal and (observed.weights != 1.0).any():
             density = pm.logp(kind.dist(**arguments), observed.y)
             pm.Potential("weighting", (observed.weights - 1.0) * density)
+
+
+@dataclass(frozen=True)
+class ThetaBlock(NoiseBlock):
+    """A prior on ``theta``. The sampler has its own update if that is an inverse gamma."""
+
+    def as_gamma(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The shape and rate of the prior of 1 / theta, if that is a gamma."""
+        if self.prior.family != "InverseGamma":
+            return None
+        return self.prior.full("alpha"), self.prior.full("beta")
+
+    def __str__(self) -> str:
+        return f"theta ~ {self.prior}"
+
+
+class Dispersed(Outcome):
+    """The base of the families with a parameter ``theta``. Their shape is 1 / theta."""
+
+    parameter, power, prior_names = "theta", -1.0, ("theta",)
+
+    def declare(self, given: dict[str, Any], scale: float) -> NoiseBlock:
+        """By default a prior whose long tail leaves room for next to no dispersion."""
+        stated = given.get("theta", default("InverseGamma", alpha=0.4, beta=0.02))
+        return ThetaBlock(Prior("theta", stated, ()))
 
 
 def single(parts: list[Expression]) -> Expression:

@@ -89,6 +89,7 @@ def _proportions(text: str, shares: np.ndarray, table: pd.DataFrame, trials: Any
 class Binomial(Outcome):
     """The binomial family."""
 
+    has_trials = True
     links: ClassVar = {
         "logit": Link(special.logit, special.expit, _logit, "Binomial(n, expit({}))", "log odds"),
         "probit": Link(special.ndtri, special.ndtr, _probit, "Binomial(n, Phi({}))", "probits"),
