@@ -16,6 +16,7 @@ nav:
   - repeating.md
   - plots.md
   - mixed-models.md
+  - comparing-arms.md
   - pymc.md
   - diagnostics.md
   - models.md

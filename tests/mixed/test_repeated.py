@@ -1,4 +1,4 @@
-"""The graph and the samplers of repeated measures, of the newer families and of fixed terms alone."""
+"""Repeated measures, the beta-binomial and Gamma families, and models of fixed terms alone."""
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ def test_the_graph_is_the_plain_statement():
 
 
 def joint_scores(broken):
-    """Draw data and parameters in turn, after Geweke (2004), and compare moments with the prior's."""
+    """Start at the truth, as Geweke (2004) does, and see how far sweeps move its moments."""
     rng, table = np.random.default_rng(1), DATA[DATA["subject"] <= 6].assign(x=lambda x: x["w"])
     model, rounds = MixedModel("y ~ x + us(visit | subject)", table, priors=PRIORS), 500
     data, found = model.spec.data, []
@@ -99,7 +99,7 @@ def test_where_the_data_are_strong_the_posterior_is_about_the_maximum(formula, f
 
 @pytest.mark.parametrize("theta", [0.3, 40.0, 1e6])
 @pytest.mark.parametrize("family", ["gamma", "beta_binomial"])
-def test_the_newer_families_terms_are_their_densities_and_derivatives(family, theta):
+def test_a_familys_terms_are_its_density_and_derivatives(family, theta):
     y, n, eta = (
         np.array([1.0, 3, 40, 90]),
         np.array([5.0, 3, 50_000, 100]),

@@ -73,7 +73,7 @@ def _draw_beta(chain: Chain) -> None:
     squares, size = chain.squares, len(chain.squares) - 1
     for j in range(size + 1):
         copy(squares[j], chain.beta_prior[j])
-    places, values = chain.products
+    places, values = chain.products.places, chain.products.values
     for e in range(len(values)):
         weight = chain.inverses[places[e, 0], places[e, 1], places[e, 2]]
         squares[places[e, 3], places[e, 4]] += weight * values[e]
@@ -110,7 +110,7 @@ def _impute(chain: Chain, p: int, root: Floats) -> None:
 
 @kernel
 def _draw_matrix(chain: Chain) -> None:
-    root, (places, values) = chain.covariance.scratch[0], chain.columns
+    root, places, values = chain.covariance.scratch[0], chain.columns.places, chain.columns.values
     for a in range(len(root)):
         fill(chain.residuals[a], 0.0)
         copy(root[a], chain.covariance.matrix[a])
