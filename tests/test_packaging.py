@@ -111,7 +111,7 @@ def test_a_plain_install_from_a_wheel_or_from_git_runs_a_whole_trial(tmp_path):
         )
         report = (tmp_path / f"out{k}" / "report.html").read_text()
         assert "<figure" in report
-        assert "vaccine less placebo" in report
+        assert "Comparisons between arms" in report
     flags = ["--out", "other", "--scheduler", "tcp://127.0.0.1:1"]
     assert "[dask]" in call(command, "fit", *files, *flags, status=2)
     assert "[formats]" in call(

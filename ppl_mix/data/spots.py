@@ -32,7 +32,8 @@ def with_bounds(
     A well that was too dense to count has at least the limit, or else the table's largest count.
     """
     worded, text = is_a_bound(column), column.astype(str)
-    stated = text[worded].str.extract(_AT_LEAST).bfill(axis=1)[0].dropna()
+    found = text[worded].map(_AT_LEAST.fullmatch).dropna()
+    stated = pd.Series([each[1] or each[2] for each in found], found.index, object)
     text = text.mask(text.index.isin(stated.index), stated)
     dense, numbers = worded & ~text.index.isin(stated.index), to_numbers(text, decimal)
     least = numbers.max() if upper_limit is None else upper_limit

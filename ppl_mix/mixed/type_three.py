@@ -65,7 +65,7 @@ def _vanishing(matrix: np.ndarray) -> np.ndarray:
 
 def _from_the_mean(design: Design, term: Term) -> np.ndarray:
     """Return the coefficients of a term under sum contrasts, as combinations of its cells."""
-    found = np.ones((1, 1))
+    found: np.ndarray = np.ones((1, 1))
     for k in term:
         size = len(design.levels[k]) if k in design.levels else design.widths.get(k, 1)
         found = np.kron(

@@ -13,6 +13,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import h5py
 import numpy as np
 import pandas as pd
@@ -54,6 +55,16 @@ def _restored(dataset: xr.Dataset, about: dict[str, Any]) -> xr.Dataset:
     return dataset
 
 
+def _compression(dataset: xr.Dataset) -> dict[Any, dict[str, Any]]:
+    """Whole numbers shrink well, and so does an array that only repeats itself."""
+    return {
+        name: {"zlib": True, "complevel": 1}
+        for name, values in dataset.data_vars.items()
+        if values.size > _LEAST_COMPRESSED
+        and (values.dtype.kind in "biu" or 0 in values.to_numpy().strides)
+    }
+
+
 def write(
     path: str | os.PathLike[str],
     fields: Mapping[str, Any],
@@ -69,19 +80,12 @@ def write(
     for name, table in tables.items():
         datasets[name], content["tables"][name] = pack_table(table)
     root = xr.Dataset(attrs={_VERSION: FORMAT_VERSION, _CONTENT: json.dumps(to_plain(content))})
-    encoding = {
-        f"/{name}": {
-            key: {"zlib": True, "complevel": 1}
-            for key, values in dataset.data_vars.items()
-            # Whole numbers shrink well, and so does an array that only repeats itself.
-            if values.size > _LEAST_COMPRESSED
-            and (values.dtype.kind in "biu" or 0 in values.to_numpy().strides)
-        }
-        for name, dataset in datasets.items()
-    }
     # HDF5 crashes if a write fails, as on a full disk, so it only ever writes to memory.
-    tree, memory = xr.DataTree.from_dict({"/": root, **datasets}), io.BytesIO()
-    tree.to_netcdf(memory, engine="h5netcdf", encoding=encoding)
+    with h5netcdf.File(memory := io.BytesIO(), "w") as whole:
+        root.dump_to_store(xr.backends.H5NetCDFStore(whole))
+        for name, dataset in datasets.items():
+            store = xr.backends.H5NetCDFStore(whole.create_group(name))
+            dataset.dump_to_store(store, encoding=_compression(dataset))
     with replacing(path, overwrite) as partial, partial.open("wb") as file:
         file.write(body := memory.getvalue())
         file.write(_SEAL + hashlib.sha256(body).hexdigest().encode())

@@ -184,6 +184,7 @@ print(len(propose.stats.cache_misses), propose.stats.cache_path)
 
 
 @pytest.mark.proof
+@pytest.mark.warns(maybe="has a Monte Carlo error of")  # the last line allows for that
 def test_the_default_model_agrees_with_nuts(compiled_graphs):
     """NUTS gets the graph with z summed out, which a test above holds to the stated model."""
     # Large counts and well-separated responses keep NUTS out of the funnels and second modes.

@@ -44,6 +44,7 @@ def assert_same_after_saving(result, folder):
         *[("mixture", method) for method in ("da", "em")],
     ],
 )
+@pytest.mark.warns(maybe="not defined in the InferenceData scheme")  # ArviZ 0
 def test_a_loaded_fit_gives_the_same_tables_and_report(tmp_path, kind, method):
     result = example_fit(kind, method)
     loaded = assert_same_after_saving(result, tmp_path)
