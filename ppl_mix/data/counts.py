@@ -43,7 +43,7 @@ def cell_counts(column: pd.Series, decimal: str = ".") -> pd.Series:
     """A column of counts as whole numbers."""
     numbers = to_numbers(column, decimal).to_numpy()
     if not np.isfinite(numbers).all():
-        remedy = "If the well failed, delete its row, or give 0 as its count and total"
+        remedy = "If the well failed, leave the cell blank"
         refuse(column, is_missing(column), f"the value is missing. {remedy}")
         percent = column.astype(str).str.endswith("%")
         refuse(column, percent, f"{{value}} is a percentage. {_SHARES}")

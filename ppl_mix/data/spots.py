@@ -13,7 +13,7 @@ PER_WELL, PER_MILLION = "spots per well", "spots per million cells"
 NOMINAL_CELLS = 100_000  # the total of a well whose cells are not given
 # By what a share of the cells is multiplied to give each unit.
 SCALES = {PER_WELL: float(NOMINAL_CELLS), PER_MILLION: 1e6}
-_TOO_MANY = re.compile(r"(?i)tntc|tmtc|too (numerous|many)( to count)?|confluent|saturated")
+_TOO_MANY = re.compile(r"(?i)(tntc|tmtc|too (numerous|many)( to count)?|confluent|saturated)\*?")
 _AT_LEAST = re.compile(r"(?:>=?|\u2265)\s*(.+)|(.+?)\s*\+")
 
 

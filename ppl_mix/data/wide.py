@@ -11,7 +11,7 @@ import pandas as pd
 
 from ppl_mix.data.cells import fold, is_missing, to_numbers
 from ppl_mix.data.markers import are_all_combinations
-from ppl_mix.data.roles import Roles, has_a_usual_part, is_control, names_a_share
+from ppl_mix.data.roles import Roles, has_a_usual_part, is_control, names_a_replicate, names_a_share
 from ppl_mix.data.sample_names import Pattern
 from ppl_mix.data.spots import is_a_bound
 from ppl_mix.data.tables import Sheet
@@ -21,26 +21,38 @@ _EXAMPLE = '"{parent}.{subset}...Count"'
 _ENDING = re.compile(r"(?i)[\W_]+(counts?|cells|events)$")
 _WHOLE = {"total", "parent", "all", "count", "cells", "events", "parentcount", "totalcount"}
 _LINEAGE = re.compile(r"(?i)cd[348]\W?|nk|b|t|gd|mait")
+_WELL = r"\D*\d+|[A-Za-z]|[IVX]+"
 _FEWEST_COLUMNS = 2
 
 
-def _amounts(sheet: Sheet, roles: Roles) -> list[str]:
+def _amounts(sheet: Sheet, roles: Roles, least_share: float = 0.5) -> list[str]:
     """Name the columns that hold numbers of cells or their shares, and play no other part."""
 
     def holds_numbers(column: pd.Series) -> bool:
         cells = column.iloc[:200].astype(str).str.rstrip("% ")
-        known = to_numbers(cells, sheet.decimal).notna() | is_missing(cells) | is_a_bound(cells)
-        return bool(known.mean() > 0.5)
+        known = to_numbers(cells, sheet.decimal).notna() | is_a_bound(cells)
+        blank = is_missing(cells)
+        return bool((known | blank).mean() > 0.5 or known.mean() > least_share)
 
     free = [x for x in sheet.table if x not in roles.given.values() and x not in sheet.joined]
     return [x for x in free if not has_a_usual_part(x) and holds_numbers(sheet.table[x])]
 
 
 def _fields(names: list[str], pattern: Pattern) -> pd.DataFrame:
-    """Read the names that fit. Of several readings, that with the shortest start is taken."""
-    readings = {name: ways[0] for name in names if (ways := pattern.readings(name))}
+    """Read the names that fit, each with its shortest well and then with its shortest start."""
+    wells = [k for k, field in enumerate(pattern.named) if names_a_replicate(field)]
+    readings = {
+        name: min(ways, key=lambda way: [len(way[k]) for k in wells])
+        for name in names
+        if (ways := pattern.readings(name))
+    }
     fields = pd.DataFrame(list(readings.values()), list(readings), pattern.named, dtype=object)
-    return fields.apply(lambda field: field.str.strip(" _."))
+    fields = fields.apply(lambda field: field.str.strip(" _."))
+    for k in wells if len(fields) else ():
+        # Beside "Gag 1" and "Gag 2", neither "Gag mean" nor "Plate no" is a well.
+        if (short := fields.iloc[:, k].str.fullmatch(_WELL).astype(bool)).any():
+            fields = fields[short]
+    return fields
 
 
 def _parent_columns(sheet: Sheet, fields: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:
@@ -88,7 +100,10 @@ def to_long(sheet: Sheet, text: str, roles: Roles) -> None:
     if not isinstance(text, str):
         raise InputError(f"column_pattern must be text, such as {_EXAMPLE}.")
     table, pattern, amounts = sheet.table, Pattern(text, "column", _EXAMPLE), _amounts(sheet, roles)
-    if (fields := _fields(amounts, pattern)).empty:
+    fields = _fields(amounts, pattern)
+    if len(fields):  # a column of counts in which most cells are text must not be passed over
+        fields = _fields(_amounts(sheet, roles, 0.0), pattern)
+    if fields.empty:
         raise InputError(
             f"No column of numbers has a name that fits the column pattern {text!r}. The columns "
             f"are {listing(table, 12)}."
@@ -109,6 +124,8 @@ def to_long(sheet: Sheet, text: str, roles: Roles) -> None:
     if unused := [x for x in amounts if x not in used and (names_a_share(x) or _ENDING.search(x))]:
         unused = [x for x in unused if x not in roles.candidates("cells")]
         sheet.notes += [f"These columns are not used: {listing(unused, 3)}."] * bool(unused)
+    if passed := [x for x in amounts if x not in (*used, *unused) and pattern.readings(x)]:
+        sheet.notes.append(f"These columns are not taken for wells: {listing(passed, 4)}.")
     rows, columns = np.indices((len(table), len(fields))).reshape(2, -1)
     long = table.drop(columns=[*used, *unused]).iloc[rows].reset_index(drop=True)
     for name, field in fields.items():
@@ -133,6 +150,7 @@ def _candidates(names: list[str], roles: Roles) -> Iterator[str]:
     endings = pd.Series([x[0] for name in names if (x := _ENDING.search(name))], dtype=object)
     ending = endings.mode().iloc[0] if len(endings) >= _FEWEST_COLUMNS else ""
     has_antigen = roles.candidates("antigen") or roles.candidates("stimulated")
+    yield from [] if has_antigen else [f"{{antigen}}{{well:d}}{ending}"]
     for mark in "./_ -:|":
         if has_antigen:
             yield f"{{parent}}{mark}{{subset}}{ending}"
@@ -144,11 +162,7 @@ def _candidates(names: list[str], roles: Roles) -> Iterator[str]:
                 "subset antigen",
             ):
                 yield mark.join(f"{{{name}}}" for name in order.split()) + ending
-    yield from (
-        [f"{{subset}}{ending}"]
-        if has_antigen
-        else [f"{{antigen}}{{well:d}}{ending}", f"{{antigen}}{ending}"]
-    )
+    yield ("{subset}" if has_antigen else "{antigen}") + ending
 
 
 def proposal(sheet: Sheet, roles: Roles) -> str:

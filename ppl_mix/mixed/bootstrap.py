@@ -28,6 +28,11 @@ def bootstrap(
     check_count("seed", seed, 0)
     streams = np.random.default_rng(seed).spawn(check_count("replicates", replicates, 1) or 1)
     data, outcome, found = data_of(fit), coding_of(fit).outcome, {}
+    if data.weighted and not outcome.normal:
+        raise InputError(
+            "These weights multiply the log-likelihood, so there is no model to simulate from. For "
+            "the bootstrap, repeat the rows in place of weighting them."
+        )
     method, values = "reml" if fit.method == "reml" else "ml", dict(fit.estimates)
     with one_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)

@@ -25,7 +25,7 @@ class Column(NamedTuple):
 def describe_columns(designs: list[Design], table: pd.DataFrame) -> dict[str, Column]:
     """Describe each column. Numbers are a factor if the formula makes one of them."""
     variables = [each for design in designs for each in design.terms.variables]
-    factors = {name for x in variables if _FACTOR.match(x.text) for name in x.columns}
+    factors = {name for x in variables if _FACTOR.search(x.text) for name in x.columns}
     found = {}
     for name in dict.fromkeys(name for each in variables for name in each.columns):
         column, mean = table[name], None

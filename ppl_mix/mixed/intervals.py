@@ -57,6 +57,8 @@ def _sizes(fit: Fit, rows: Rows, weights: Any) -> Observations:
     """The trials or the weights of the observations that are to be predicted."""
     coding, data, y = coding_of(fit), data_of(fit), np.zeros(len(rows.x))
     if weights is not None:
+        if not (coding.outcome.normal or coding.outcome.has_trials):
+            raise InputError(f"A new outcome of the {coding.outcome.name} family has no weight.")
         sizes = _given_sizes(rows, weights)
     elif (table := rows.table) is None:
         return Observations(*(each[data.in_table_order] for each in data.observed))
@@ -82,7 +84,7 @@ def _of_new_groups(rows: Rows, values: Any, part: slice = slice(None)) -> Any:
     return found
 
 
-def _of_the_mean(around: Uncertainty, rows: Rows, state: Any, covariance: np.ndarray) -> np.ndarray:
+def _of_the_mean(around: Uncertainty, rows: Rows, state: Any, root: np.ndarray) -> np.ndarray:
     """The variance of the error in X beta + Z u, by Henderson's equations."""
     criterion: Any = around.criterion
     x, own = rows.x, np.zeros(len(rows.x))
@@ -102,7 +104,7 @@ def _of_the_mean(around: Uncertainty, rows: Rows, state: Any, covariance: np.nda
             dense = new[part].toarray().T
             own[part] = (dense * state.factor.solve(dense)).sum(axis=0)
         own *= criterion.unit(state.x) ** 2
-    return own + ((x @ covariance) * x).sum(axis=1)
+    return own + ((x @ root) ** 2).sum(axis=1)
 
 
 def _simulated(
@@ -150,8 +152,8 @@ def interval_ends(
         return _from_draws(fit, rows, sizes)
     visits = _visits(fit, rows) if of_outcomes else None
 
-    def variance(state: Any, covariance: np.ndarray) -> np.ndarray:
-        found = _of_the_mean(around, rows, state, covariance)
+    def variance(state: Any, root: np.ndarray) -> np.ndarray:
+        found = _of_the_mean(around, rows, state, root)
         if sizes is None or not outcome.normal:
             return found
         values = around.criterion.dispersions(state.x)

@@ -13,7 +13,7 @@ from scipy import special
 
 from ppl_mix.data.formulas.design import Design
 from ppl_mix.mixed.coding import Coding
-from ppl_mix.mixed.stored import coding_of
+from ppl_mix.mixed.stored import coding_of, data_of
 from ppl_mix.mixed.uncertainty import Uncertainty
 
 _ZERO = 1e-8
@@ -48,9 +48,17 @@ def _expansion(coding: Coding, cells: list[Cell]) -> np.ndarray:
         for k, place in own:
             full[:, column] *= values[k] == place if k in design.levels else values[k][:, place]
     every = np.linalg.lstsq(design.matrix_of(values, rows), full)[0]
+    every[np.abs(every) < 1e-10] = 0.0
     kept = np.delete(every, coding.aliased, axis=0)
     weights = coding.alias_weights.reshape(len(kept), len(coding.aliased))
     return kept + weights @ every[coding.aliased]
+
+
+def _sizes(design: Design, cells: list[Cell], columns: np.ndarray) -> list[float]:
+    """Return a size for each of the cells' columns, the same for all with the same covariates."""
+    covariates = [tuple(k for k in term if k not in design.levels) for term, _ in cells]
+    sizes = pd.Series(np.abs(columns).max(axis=0)).groupby(np.array(list(map(str, covariates))))
+    return sizes.transform("max").replace(0.0, 1.0).tolist()
 
 
 def _contains(design: Design, outer: Term, inner: Term) -> bool:
@@ -110,10 +118,12 @@ def type_three(around: Uncertainty) -> pd.DataFrame:
     coding, found = coding_of(around.fit), {}
     design, beta = coding.designs[0], around.fit.estimates["beta"].to_numpy()
     expansion = _expansion(coding, cells := _cells(design))
+    if coding.aliased:  # which brings the covariates' units into the expansion
+        expansion /= _sizes(design, cells, data_of(around.fit).x @ expansion)
     for term in filter(None, design.terms.terms):
         rows, statistic, df = _hypothesis(coding, term, cells, expansion), np.nan, np.nan
         if len(rows):
-            rows = np.linalg.eigh(rows @ around.covariance @ rows.T)[1].T @ rows
+            rows = np.linalg.svd(rows @ around.root, full_matrices=False)[0].T @ rows
             errors, each = around.of_rows(rows)
             statistic, df = np.mean((rows @ beta / errors) ** 2), _denominator(each)
         found[":".join(design.terms.variables[k].text for k in term)] = len(rows), df, statistic

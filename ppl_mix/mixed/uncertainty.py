@@ -12,7 +12,7 @@ import numpy as np
 
 from ppl_mix.inference.machine import one_thread
 from ppl_mix.mixed.likelihood.criterion import Criterion
-from ppl_mix.mixed.likelihood.estimates import uncertainty
+from ppl_mix.mixed.likelihood.linear import square_root
 from ppl_mix.mixed.likelihood.search import Minimum, make_criterion, search
 from ppl_mix.mixed.stored import coding_of, data_of
 from ppl_mix.numerics.minimise import Curvature, neighbours, slopes
@@ -50,12 +50,18 @@ class Uncertainty:
             return near, Curvature.of(hessian, self.criterion.metric(self.state)).inverse()
 
     @cached_property
-    def covariance(self) -> np.ndarray:
-        """The covariance matrix of beta."""
+    def root(self) -> np.ndarray:
+        """A square root of the covariance matrix of beta."""
+        if self.outcome.normal:
+            return self.state.root
         if "covariance" in self.fit.datasets:
-            return self.fit.datasets["covariance"]["beta_covariance"].to_numpy()
-        terms = self.fit.estimates.sizes["term"]
-        return uncertainty(self._searched)[0][:terms, :terms]
+            matrix = self.fit.datasets["covariance"]["beta_covariance"].to_numpy()
+            errors = np.sqrt(np.diag(matrix)) + 1e-300
+            # The saved matrix will do unless its correlations have used up its digits.
+            if np.linalg.cond(scaled := np.nan_to_num(matrix / np.outer(errors, errors))) < 1e8:
+                return errors[:, None] * square_root(scaled)
+        fixed = vars(self.criterion)["fixed"]
+        return self.criterion.x_map @ square_root(self._near[1][fixed, fixed])
 
     def undetermined(self, rows: np.ndarray) -> np.ndarray:
         """Mark the combinations of beta that involve a term without a standard error."""
@@ -65,16 +71,16 @@ class Uncertainty:
     def with_df(
         self, variance: Callable[[Any, np.ndarray], np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return variances, which depend on a state and beta's covariance, with their df."""
+        """Return variances, which depend on a state and its `root`, with their df."""
         if not self.outcome.normal:
-            found = variance(self.state, self.covariance)
+            found = variance(self.state, self.root)
             return found, np.full(len(found), np.inf)
-        found, (near, inverse) = variance(self.state, self.state.covariance), self._near
-        rates = slopes(near, lambda point: variance(point, point.covariance))
+        found, (near, inverse) = variance(self.state, self.root), self._near
+        rates = slopes(near, lambda point: variance(point, point.root))
         with np.errstate(all="ignore"):
             return found, 2.0 * found**2 / ((inverse @ rates) * rates).sum(axis=0)
 
     def of_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the standard errors of combinations of beta, and their degrees of freedom."""
-        variance, df = self.with_df(lambda _, matrix: ((rows @ matrix) * rows).sum(axis=1))
+        variance, df = self.with_df(lambda _, root: ((rows @ root) ** 2).sum(axis=1))
         return np.where(self.undetermined(rows), np.nan, np.sqrt(variance)), df

@@ -221,3 +221,14 @@ def test_a_fluorospots_colours_are_subsets():
     table = table.merge(pd.DataFrame({"analyte": ["IFNg", "IL2"]}), how="cross")
     counts = read_counts(table.rename(columns={"count": "SFU"}))
     assert set(counts["subset"]) == {"IFNg", "IL2"} and set(counts["unit"]) == {"spots per well"}
+
+
+def test_only_replicates_are_wells_and_an_antigens_name_may_have_spaces():
+    names = ["Donor", "Plate no", "Medium 1", "Medium 2", "SARS S 1", "SARS N 1", "SARS S mean"]
+    plate = pd.DataFrame([["d1", 7, 2, 4, 100, 3, 100], ["d2", 7, 1, 3, 50, 6, 50]], columns=names)
+    counts = read_counts(plate, column_pattern="{antigen} {well}").query("stimulated == 1")
+    assert counts.groupby("antigen")["count"].sum().to_dict() == {"SARS N": 9, "SARS S": 150}
+    with pytest.raises(InputError, match="'ND' is not a number"):
+        read_counts(plate.assign(**{"Env 1": ["ND", 9]}), column_pattern="{antigen} {well}")
+    with pytest.raises(InputError, match=r"\{antigen\}\{well:d\}"):
+        read_counts(plate)

@@ -141,3 +141,21 @@ def test_the_command_writes_the_means_the_contrasts_and_the_tests(tmp_path):
     assert run("fit", data, *flags, "--means", "army", "--out", tmp_path / "other") == 2
     flags = ["--formula", "cbind(hits, 12 - hits) ~ arm", "--family", "binomial", "--method", "ml"]
     assert run("fit", data, *flags, "--out", tmp_path / "plain") == 0
+
+
+@pytest.mark.warns(maybe="very large or very small|add nothing|cannot estimate")
+@pytest.mark.parametrize(("outcome", "family"), [("y", "gaussian"), ("hits", "poisson")])
+def test_a_covariates_origin_and_units_change_no_mean_and_no_test(outcome, family):
+    data = TRIALS["unbalanced"].assign(year=lambda x: 2015 + x["subject"] % 6)
+
+    def fit(terms, **columns):
+        formula = f"{outcome} ~ {terms} + (1 | subject)"
+        return quietly(MixedModel(formula, data.assign(**columns), family), "ml")
+
+    cubics = "poly(year, 3)", "year + I(year^2) + I(year^3)"
+    means = [fit(f"arm + {x}").marginal_means("arm") for x in cubics]
+    pd.testing.assert_frame_equal(*means, rtol=0.01)
+    dose = data["w"].mask(data["arm"] == "placebo", 0.5)
+    fits = [fit("as.factor(year) + arm * dose", dose=dose * x) for x in (1, 1e9)]
+    for ask in (ppl_mix.anova, lambda x: x.marginal_means("arm")):
+        pd.testing.assert_frame_equal(*map(ask, fits), rtol=1e-3)

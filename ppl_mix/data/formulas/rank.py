@@ -38,6 +38,7 @@ def find_aliasing(matrix: np.ndarray, names: list[str]) -> Aliasing:
         partners = labels[~aliased][own > 1e-6 * own.max(initial=0.0)]
         problem = f"is collinear with {listing(partners)}" if len(partners) else "is always zero"
         reasons.append(f"{name!r} {problem}")
+    shares[np.abs(shares) < 1e-9 * lengths[aliased]] = 0.0  # rounding errors
     return Aliasing(aliased, shares / lengths[~aliased, None], reasons)
 
 

@@ -41,7 +41,7 @@ def _published(found: Minimum, x: np.ndarray) -> np.ndarray:
     return criterion.packing.flatten({"beta": beta, **criterion.dispersions(x)})
 
 
-def uncertainty(found: Minimum) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _uncertainty(found: Minimum) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The parameters' covariance matrix, those that are undetermined, and beta's df."""
     criterion, state, near = found.criterion, found.state, found.near
     inverse, terms = found.curvature.inverse(), len(criterion.data.terms)
@@ -181,7 +181,7 @@ def maximum(spec: MixedSpec, method: str, points: int | None, most: int | None) 
         raise InputError("The likelihood overflows. Check the offset and the size of the outcome.")
     terms = len(data.terms)
     with np.errstate(all="ignore"):
-        covariance, loose, df = uncertainty(found)
+        covariance, loose, df = _uncertainty(found)
         edge, messages = _boundaries(found)
         separated = np.r_[separated_terms(spec), np.zeros(len(edge) - terms, bool)]
         errors = np.where(edge | loose | separated, np.nan, np.sqrt(np.diag(covariance)))

@@ -16,12 +16,23 @@ from ppl_mix.mixed.likelihood.factor import Factor
 from ppl_mix.mixed.outcomes import Outcome
 
 
+def square_root(matrix: np.ndarray) -> np.ndarray:
+    """Return a matrix whose product with its transpose is the given one, which may be singular."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix))
+    return vectors * np.sqrt(values.clip(0.0))
+
+
 @dataclass
 class LinearState(State):
     """The state, with beta and its covariance matrix in the user's units."""
 
     beta: np.ndarray
-    covariance: np.ndarray
+    root: np.ndarray  # of that matrix, which would lose the digits of an uncentred covariate
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The covariance matrix of beta."""
+        return self.root @ self.root.T
 
 
 class LinearCriterion(Criterion):
@@ -65,7 +76,7 @@ class LinearCriterion(Criterion):
             factor,
             v,
             self.x_map @ (self._origin - contrast[:-1]),
-            variance * self.x_map @ inverse @ self.x_map.T,
+            np.sqrt(variance) * self.x_map @ square_root(inverse),
         )
 
     def start(self, size: float = 1.0) -> np.ndarray:

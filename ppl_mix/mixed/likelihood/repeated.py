@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from ppl_mix.data.grouped import Grouped
 from ppl_mix.mixed.likelihood.criterion import Criterion, State
 from ppl_mix.mixed.likelihood.factor import Factor
-from ppl_mix.mixed.likelihood.linear import LinearState
+from ppl_mix.mixed.likelihood.linear import LinearState, square_root
 from ppl_mix.mixed.outcomes import Outcome
 from ppl_mix.mixed.repeated.patterns import Patterns
 
@@ -76,7 +76,7 @@ class RepeatedCriterion(Criterion):
             self._factor,
             np.zeros(1),
             patterns.origin - patterns.x_map @ contrast[:-1],
-            patterns.x_map @ inverse @ patterns.x_map.T,
+            patterns.x_map @ square_root(inverse),
         )
 
     def start(self, size: float = 1.0) -> np.ndarray:
