@@ -24,7 +24,7 @@ d <- read.csv(commandArgs(TRUE)[1], stringsAsFactors = TRUE)
 d$subject <- factor(d$subject)
 suppressMessages(library(mmrm))
 cpu <- function(code) sum(system.time(code)[1:2])
-cat("mmrm", median(replicate(3, cpu(fit <<- summary(mmrm({FORMULA}, d))))), fit$logLik, "\\n")
+cat("mmrm", median(replicate(3, cpu(fit <<- mmrm({FORMULA}, d)))), logLik(fit), "\\n")
 setTimeLimit({GLS_SECONDS})
 took <- cpu(done <- try(nlme::gls(y ~ base + arm * visit, d,
   nlme::corSymm(form = ~ as.integer(visit) | subject), nlme::varIdent(form = ~ 1 | visit))))

@@ -107,7 +107,7 @@ def test_figures_drawn_by_a_helper_process_make_the_same_report(tmp_path, monkey
     for cores in (1, 2):
         flags = [*FLAGS[:-1], 2, "--seed", 1, "--draws", 200, "--cores", cores]
         assert run("fit", path, *flags, "--out", tmp_path / str(cores)) == 0
-    assert [choices.detailed for _, choices in made_here] == [False, True, True, False]
+    assert [detailed for *_, detailed in made_here] == [False, True, True, False]
     assert (tmp_path / "1/report.html").read_bytes() == (tmp_path / "2/report.html").read_bytes()
 
 

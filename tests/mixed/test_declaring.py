@@ -51,7 +51,7 @@ def test_formulas(formula, terms, effects, parameters):
         ("cbind(event, -1) ~ (1 | g)", "binomial", "row 0"),
         ("y ~ (1 | g)", "binomial", "two levels"),
         ("y ~ (1 | g)", "poisson", "whole numbers"),
-        ("y ~ (1 | g)", "gamma", "family"),
+        ("y ~ (1 | g)", "tweedie", "family"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused(formula, family, message):
