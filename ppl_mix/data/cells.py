@@ -122,10 +122,10 @@ def decimal_mark(table: pd.DataFrame, usual: str) -> str:
 
 def would_lose_labels(text: pd.Series, numbers: pd.Series) -> bool:
     """Tell whether two labels would become one number, as 1.1 and 1.10 do, or "None" none."""
-    if (
-        numbers.dtype.kind != "f"
-        or (pairs := numbers.groupby(text, observed=True).first()).size > _MOST_LABELS
-    ):
+    # The first rows are enough to show that a long column holds measurements.
+    if numbers.dtype.kind != "f" or text.iloc[: 10 * _MOST_LABELS].nunique() > _MOST_LABELS:
+        return False
+    if (pairs := numbers.groupby(text, observed=True).first()).size > _MOST_LABELS:
         return False
     fractions = pairs[pairs % 1 > 0]
     return bool(fractions.duplicated().any() or "none" in set(map(fold, pairs.index)))
