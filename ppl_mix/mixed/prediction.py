@@ -9,6 +9,7 @@ from ppl_mix.data.grouped import Grouped
 from ppl_mix.errors import InputError, check_choice
 from ppl_mix.mixed.intervals import interval_ends
 from ppl_mix.mixed.kernels.rows import VALUE
+from ppl_mix.mixed.likelihood.linear import square_root
 from ppl_mix.mixed.outcomes import Outcome
 from ppl_mix.mixed.repeated.graph import draw_visits
 from ppl_mix.mixed.rows import Chosen, chosen_blocks, code_rows
@@ -85,8 +86,7 @@ def simulate(rng: np.random.Generator, data: Grouped, outcome: Outcome, values: 
             if matrix is None:
                 effects *= np.sqrt(np.asarray(values[f"variances{block.suffix}"]))[..., None, :]
             else:
-                variances, axes = np.linalg.eigh(np.asarray(matrix))  # it may be singular
-                effects = effects @ (axes * np.sqrt(variances.clip(0.0))[..., None, :]).mT
+                effects = effects @ square_root(np.asarray(matrix)).mT
         predictor = predictor + block.contribution(np.asarray(effects))
     if data.repeated:
         return draw_visits(rng, data, predictor, data.repeated.matrix(values))

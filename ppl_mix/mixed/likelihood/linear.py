@@ -19,7 +19,7 @@ from ppl_mix.mixed.outcomes import Outcome
 def square_root(matrix: np.ndarray) -> np.ndarray:
     """Return a matrix whose product with its transpose is the given one, which may be singular."""
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix))
-    return vectors * np.sqrt(values.clip(0.0))
+    return vectors * np.sqrt(values.clip(0.0))[..., None, :]
 
 
 @dataclass
