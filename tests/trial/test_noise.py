@@ -53,7 +53,26 @@ def test_the_probit_matches_the_binomial_with_a_normal_log_ratio(both, share, me
     chances = special.expit(special.logit(share) + mean + sd * x)
     exact = stats.binom.cdf(count[:, None], both, chances) @ special.softmax(-0.5 * x**2)
     edge = wells._edge(count, np.full(both + 1, both), np.full(both + 1, share))
-    np.testing.assert_allclose(edge.at(mean, sd**2)[0], exact, atol=0.012 if sd else 1e-9)
+    np.testing.assert_allclose(edge.at(mean, sd**2), exact, atol=0.012 if sd else 1e-9)
+
+
+def test_the_compiled_likelihood_of_the_pairs_is_the_plain_sum_over_the_grid():
+    spec = TrialModel(small_trial(8, ragged=True)).spec
+    values = spec.noise.values | {"aberrant": np.array(0.05), "lowering": np.full((2, 4), 0.1)}
+    pairs, grid = wells.Pairs(spec.structure.coded), wells._grid(values["aberrant"])
+    d = np.outer(grid.ordinary, values["well_scale"] * np.sqrt(pairs.wells)).T + grid.aberrant
+    mean = values["well_ratio"][pairs.feature] * d.T - 0.1 * pairs.stimulated
+    variance = pairs.wells * values["sigma"][pairs.feature] ** 2
+    lower, upper = (wells._Edge(*x).at(mean, variance) for x in pairs.edges.transpose(1, 2, 0))
+    null = grid.tame * np.maximum(upper - lower, 0.0) + pairs.wild
+    rising = values["rising_subsets"].ravel()[pairs.item] * grid.showing[:, None]
+    mixed = (1.0 - rising) * null + rising * (grid.tame * pairs.above + pairs.wild)
+    first = pairs.first_row[:-1]
+    rate = pairs.stimulated[first] * values["rising_blocks"].ravel()[pairs.kind]
+    quiet, active = (np.multiply.reduceat(x, first, axis=1) for x in (null, mixed))
+    joint = np.multiply.reduceat((1 - rate) * quiet + rate * active, pairs.first_block[:-1], axis=1)
+    plain = np.log(np.exp(grid.log_weights) @ joint).sum()
+    assert pairs.likelihood(values)[0] == pytest.approx(plain, rel=1e-9)
 
 
 @pytest.mark.parametrize("cells", [0.3, 3.0, 300.0])

@@ -16,17 +16,19 @@ normal term can be integrated in closed form. d is summed over a grid.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from ppl_mix.distributions.priors import Default, Prior, default
+from ppl_mix.lazy import module
 from ppl_mix.trial.classes import ABERRANT_MEAN, ABERRANT_SD, LOGISTIC_SCALE
 from ppl_mix.trial.coding import CONTROL, CodedTrial
 from ppl_mix.trial.noise.mode import Mode, Score, Values, find_mode
 
+_kernel = module("ppl_mix.trial.kernels.pairs")  # which imports the compiler
 _ORDINARY = np.array([-4.6, -3.4, -2.5, -1.75, -1.1, -0.53, 0.0, 0.53, 1.1, 1.75, 2.5, 3.4, 4.6])
 _ABERRANT = np.array([0.8, 1.2, 1.6, 2.1, 2.8])
 # One count in so many is wild, with this SD of its log ratio, and must not set a subset's noise.
@@ -36,7 +38,6 @@ _NOISY = 6.0  # times the usual sigma
 _HIDDEN = 0.7  # the share of responses that do not exceed an aberrant control
 _FEWEST_ABERRANT = 0.5  # wells, in expectation
 _PLAIN = 5.0  # standard errors, beyond which a count may hold a response in any well
-_ROOT_2PI = np.sqrt(2.0 * np.pi)
 
 
 class _Edge(NamedTuple):
@@ -45,14 +46,10 @@ class _Edge(NamedTuple):
     probit: np.ndarray
     steepness: np.ndarray
 
-    def at(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return that probability for a normal log ratio, with its slopes in the two moments."""
-        shrink = (1.0 + self.steepness**2 * variance) ** -0.5
-        steepness = self.steepness * shrink
-        z = self.probit * shrink - steepness * mean
-        density = np.exp(-0.5 * z * z)
-        by_variance = density * z * (-0.5 / _ROOT_2PI * steepness**2)
-        return special.ndtr(z), density * (-steepness / _ROOT_2PI), by_variance
+    def at(self, mean: float, variance: float) -> np.ndarray:
+        """Return that probability for a normal log ratio."""
+        spread = np.sqrt(1.0 + self.steepness**2 * variance)
+        return special.ndtr((self.probit - self.steepness * mean) / spread)
 
 
 def _edge(count: np.ndarray, both: np.ndarray, share: np.ndarray) -> _Edge:
@@ -115,6 +112,26 @@ def _enough(other: np.ndarray, share: np.ndarray, room: np.ndarray) -> np.ndarra
     return np.ceil(2.0 * (other + 1.0) / (1.0 - share) + np.minimum(room, plain))
 
 
+def _grid(share: np.ndarray) -> Any:
+    """Return the nodes of d, where this share of the wells is aberrant."""
+    edges = (_ORDINARY[1:] + _ORDINARY[:-1]) / 2
+    usual = np.diff(np.r_[0.0, special.expit(edges / LOGISTIC_SCALE), 1.0])
+    edges = (_ABERRANT[1:] + _ABERRANT[:-1]) / 2
+    odd = np.diff(np.r_[0.0, special.ndtr((edges - ABERRANT_MEAN) / ABERRANT_SD), 1.0])
+    weights = np.r_[usual * ((1 - share) ** 2 + share**2), np.tile(odd, 2) * share * (1 - share)]
+    # A last node without weight makes the grid a whole number of vectors.
+    aberrant = np.r_[np.zeros(len(usual)), _ABERRANT, -_ABERRANT, 0.0]
+    return _kernel.Grid(
+        ordinary=np.pad(_ORDINARY, (0, len(aberrant) - len(usual))),
+        aberrant=aberrant,
+        log_weights=np.r_[np.log(weights), -np.inf],
+        # A control that is far too high hides most responses. Without that allowance it could only
+        # be one of the few pairs that hold none, and would seem far commoner than it is.
+        showing=np.where(aberrant < 0.0, 1.0 - _HIDDEN, 1.0),
+        tame=1.0 - _WILD,
+    )
+
+
 class Pairs:
     """The comparisons of two wells, with a row for each subset in which either has a cell."""
 
@@ -133,83 +150,52 @@ class Pairs:
         )
         lower = np.where(self.above, _highest(both, share, room), count - 1.0)
         upper = np.where(self.above, both, count)
-        self.edges = [_edge(x, both, share) for x in (lower, upper)]
-        self.wild = self.interval(np.zeros(1), np.full(1, _WILD_SD**2))[0]
+        edges = [_edge(x, both, share) for x in (lower, upper)]
+        self.edges = np.ascontiguousarray(np.transpose(edges, (2, 0, 1)))
+        self.wild = _WILD * (edges[1].at(0.0, _WILD_SD**2) - edges[0].at(0.0, _WILD_SD**2))
 
         # The variance of a difference, in units of one well's.
         self.wells = 1.0 + rows["control_square"].to_numpy() / other_total**2
         self.feature = rows["feature"].to_numpy()
-        self.block = rows.groupby(["well", "parent"]).ngroup().to_numpy()
+        block = rows.groupby(["well", "parent"]).ngroup().to_numpy()
         antigen = rows["antigen"].clip(lower=0).to_numpy()
         self.item = antigen * coded.shape[0] + self.feature
-        self.kind = antigen * (coded.parent[-1] + 1) + rows["parent"].to_numpy()
-        self.first_of_block = np.flatnonzero(np.diff(self.block, prepend=-1))
-        self.first_of_pair = np.flatnonzero(np.diff(self.pair[self.first_of_block], prepend=-1))
-
-    def interval(self, mean: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:
-        """Return each row's probability without a response, with its slopes in the moments."""
-        lower, upper = (edge.at(mean, variance) for edge in self.edges)
-        return [b - a for a, b in zip(lower, upper, strict=True)]
-
-    def _grid(self, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return d as [node, row], the nodes' prior weights, and which of them are ordinary."""
-        ordinary = np.outer(_ORDINARY, values["well_scale"] * np.sqrt(self.wells))
-        aberrant = np.outer(np.r_[_ABERRANT, -_ABERRANT], np.ones_like(self.wells))
-        edges = (_ORDINARY[1:] + _ORDINARY[:-1]) / 2
-        usual = np.diff(np.r_[0.0, special.expit(edges / LOGISTIC_SCALE), 1.0])
-        edges = (_ABERRANT[1:] + _ABERRANT[:-1]) / 2
-        odd = np.diff(np.r_[0.0, special.ndtr((edges - ABERRANT_MEAN) / ABERRANT_SD), 1.0])
-        share = values["aberrant"]
-        weights = np.r_[
-            usual * ((1 - share) ** 2 + share**2), np.tile(odd, 2) * share * (1 - share)
-        ]
-        return np.vstack([ordinary, aberrant]), weights, np.arange(len(weights)) < len(usual)
+        first = np.flatnonzero(np.diff(block, prepend=-1))
+        self.kind = (antigen * (coded.parent[-1] + 1) + rows["parent"].to_numpy())[first]
+        self.first_row = np.r_[first, len(block)]
+        self.first_block = np.flatnonzero(np.diff(self.pair[first], prepend=-1, append=-2))
 
     def likelihood(self, values: Values) -> tuple[float, dict[str, Score]]:
         """Return the log-likelihood of all pairs, and each pair's scores."""
-        d, weights, ordinary = self._grid(values)
-        ratio, sigma_ratio = (values[x][self.feature] for x in ("well_ratio", "sigma_ratio"))
-        variance = self.wells * (values["sigma_scale"] * sigma_ratio) ** 2
-        lowering = self.stimulated * values["lowering"].ravel()[self.item]
-        chance, by_mean, by_variance = self.interval(ratio * d - lowering, variance)
-        null = np.maximum(chance, 0.0) * (1.0 - _WILD) + (_WILD * self.wild + 1e-30)
-        rising = values["rising_subsets"].ravel()[self.item]
-        # A control that is far too high hides most responses. Without that allowance it could only
-        # be one of the few pairs that hold none, and would seem far commoner than it is.
-        showing = np.where(~ordinary & (d.sum(axis=1) < 0.0), 1.0 - _HIDDEN, 1.0)[:, None]
-        excess = showing * ((1.0 - _WILD) * self.above + _WILD * self.wild - null)
-        mixed = null + rising * excess
-
-        first = self.first_of_block
-        rate = self.stimulated[first] * values["rising_blocks"].ravel()[self.kind[first]]
-        quiet = np.add.reduceat(np.log(null), first, axis=1) + np.log1p(-rate)
-        active = np.add.reduceat(np.log(mixed), first, axis=1) + np.log(rate + 1e-300)
-        blocks = np.logaddexp(quiet, active)
-        joint = np.add.reduceat(blocks, self.first_of_pair, axis=1) + np.log(weights)[:, None]
-        total = special.logsumexp(joint, axis=0)
-
-        node = np.exp(joint - total)
-        responds = node[:, self.pair[first]] * np.exp(active - blocks)
-        by_mixed = responds[:, self.block] / mixed
-        by_null = (node[:, self.pair] - responds[:, self.block]) / null + by_mixed * (
-            1.0 - rising * showing
+        first, pair, share = self.first_row[:-1], self.pair, values["aberrant"]
+        sigma_ratio = values["sigma_ratio"][self.feature]
+        rate = self.stimulated[first] * values["rising_blocks"].ravel()[self.kind]
+        rows = _kernel.Rows(
+            first_block=self.first_block,
+            first_row=self.first_row,
+            edges=self.edges,
+            wild=self.wild,
+            risen=(1.0 - _WILD) * self.above + self.wild,
+            scale=values["well_scale"] * np.sqrt(self.wells),
+            ratio=values["well_ratio"][self.feature],
+            lowering=self.stimulated * values["lowering"].ravel()[self.item],
+            variance=self.wells * (values["sigma_scale"] * sigma_ratio) ** 2,
+            rising=values["rising_subsets"].ravel()[self.item],
+            rate=rate,
         )
-        by_null *= (1.0 - _WILD) * (chance > 0.0)
-        by_mean *= by_null
-        by_d, by_sigma = by_mean * d, 2.0 * variance * (by_variance * by_null).sum(axis=0)
-        share, odd = values["aberrant"], node[~ordinary].sum(axis=0)
+        by = _kernel.score_pairs(rows, _grid(share))
+        by_sigma, odd = 2.0 * rows.variance * by.variance, by.aberrant
         by_share = odd / (share * (1 - share)) - 2 * (1 - odd) / ((1 - share) ** 2 + share**2)
-        by_rate = (responds.sum(axis=0) - rate) / np.where(rate > 0, rate * (1.0 - rate), 1.0)
-        pair = self.pair
-        return total.sum(), {
+        by_rate = (by.responds - rate) / np.where(rate > 0, rate * (1.0 - rate), 1.0)
+        return by.value.sum(), {
             "sigma_scale": Score(pair, 0, by_sigma / values["sigma_scale"]),
             "sigma_ratio": Score(pair, self.feature, by_sigma / sigma_ratio),
-            "well_scale": Score(pair, 0, ratio * by_d[ordinary].sum(axis=0) / values["well_scale"]),
-            "well_ratio": Score(pair, self.feature, by_d.sum(axis=0)),
-            "aberrant": Score(np.arange(len(total)), 0, (1 - 2 * share) * by_share),
-            "lowering": Score(pair, self.item, -by_mean.sum(axis=0) * self.stimulated),
-            "rising_subsets": Score(pair, self.item, (by_mixed * excess).sum(axis=0)),
-            "rising_blocks": Score(pair[first], self.kind[first], by_rate),
+            "well_scale": Score(pair, 0, by.log_scale / values["well_scale"]),
+            "well_ratio": Score(pair, self.feature, by.ratio),
+            "aberrant": Score(np.arange(len(odd)), 0, (1 - 2 * share) * by_share),
+            "lowering": Score(pair, self.item, by.lowering * self.stimulated),
+            "rising_subsets": Score(pair, self.item, by.rising),
+            "rising_blocks": Score(pair[first], self.kind, by_rate),
         }
 
 
@@ -249,7 +235,7 @@ def estimate_wells(
     starts = [start | {"sigma_ratio": x * start["sigma_ratio"]} for x in (1.0, _NOISY)]
     mode = find_mode(pairs.likelihood, {**priors, **nuisance}, *starts)
     if isinstance(priors["aberrant"].stated, Default):
-        wells = len(pairs.first_of_pair) + priors["aberrant"].parameters["beta"]
+        wells = len(pairs.first_block) - 1 + priors["aberrant"].parameters["beta"]
         seen = wells * mode.values["aberrant"]
         # So few events are far from normal.
         mode.draws["aberrant"] = np.random.default_rng(0).beta(
