@@ -84,7 +84,7 @@ PARAMETERS = {
         _several_features,
         reported=False,
     ),
-    "sigma_scale": Parameter(WELLS, (), _log_normal(0.18, 0.4), 0.2, absent=1.0, reported=False),
+    "sigma_scale": Parameter(WELLS, (), _log_normal(0.19, 0.55), 0.2, absent=1.0, reported=False),
     # One noisy subset among quiet ones must be free to be noisy, or its noise becomes responses.
     "sigma_ratio": Parameter(
         WELLS, ("feature",), default("LogStudentT", nu=2.0, sigma=0.35), 1.0, reported=False
