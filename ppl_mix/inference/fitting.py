@@ -93,8 +93,9 @@ def fit(
         Draws to keep from each chain. By default 250 to 1000 are kept, and the run goes on until
         R-hat is under 1.01, the bulk effective sample size is at least 400, and the Monte Carlo
         error of each probability of response is under 0.02. Once a run has taken a few minutes of
-        CPU time, it settles for an R-hat of 1.05 and an effective sample size of 100, but never for
-        a larger error. ``fit.info`` has the three figures that were reached.
+        CPU time, or a few seconds for a whole trial, it settles for an R-hat of 1.05 and an
+        effective sample size of 100, but never for a larger error. ``fit.info`` has the three
+        figures that were reached.
     tune : int, optional
         Draws of warm-up for each chain. By default up to 500, and 1000 for NUTS.
     chains : int, optional

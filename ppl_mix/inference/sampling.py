@@ -4,7 +4,6 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -174,11 +173,16 @@ class _Chains:
         self.engine, self.warm_up = runs[0].engine, 0
         self.times = {"run_seconds": 0.0, "cpu_seconds": 0.0}
 
-    def advance(self, stage: str, length: int, tuning: bool) -> None:
-        """Make so many more draws in each chain."""
+    def advance(self, stage: str, length: int, tuning: bool, later: int = 0) -> None:
+        """Make so many more draws in each chain. `later` ones will follow in the same stage."""
+        before = self.runs[0].kept
+
+        def report(share: float) -> None:
+            self.report(stage, (before + share * length) / max(before + length + later, 1))
+
         begun, cpu = time.perf_counter(), time.process_time()
         try:
-            run_all(self.runs, length, self.thin, tuning, self.cores, partial(self.report, stage))
+            run_all(self.runs, length, self.thin, tuning, self.cores, report)
         finally:
             self.times["run_seconds"] += time.perf_counter() - begun
             self.times["cpu_seconds"] += time.process_time() - cpu
@@ -192,12 +196,26 @@ class _Chains:
         times = glances.autocorrelation_times(draws)
         return min([run.engine.focus(times) for run in self.runs])
 
-    def focus_probabilities(self, sweeps: int) -> None:
-        """Tell the engines which probabilities of response are rough, with `sweeps` to go."""
-        shortfall = (probability_errors(self.runs) / convergence.PROBABILITY_ERROR) ** 2
-        if np.isfinite(shortfall).all():
-            for run in self.runs:
-                run.engine.focus_probabilities(shortfall, sweeps)
+    def _shortfall(self) -> np.ndarray:
+        """Return each probability's Monte Carlo variance, over the largest that is allowed."""
+        return (probability_errors(self.runs) / convergence.PROBABILITY_ERROR) ** 2
+
+    @property
+    def _stretch(self) -> int:
+        """The draws from one estimate of that to the next."""
+        return max(self.runs[0].batches.length // self.thin, 1)
+
+    def _draw_to(self, length: int) -> None:
+        """Lengthen the chains, and keep their effort on the probabilities that are rough."""
+        stage, pilot = f"Sampling, to {length * self.thin} sweeps", self.engine.pilot_draws
+        while (left := length - (kept := self.runs[0].kept)) > 0:
+            if pilot and kept >= pilot and np.isfinite(shortfall := self._shortfall()).all():
+                # Spread over a few stretches, or the last would outweigh all the others.
+                sweeps = max(left, 2 * self._stretch) * self.thin
+                for run in self.runs:
+                    run.engine.focus_probabilities(shortfall, sweeps)
+            step = min(left, self._stretch) if pilot else left
+            self.advance(stage, step, False, left - step)
 
     def restart(self) -> None:
         """Count all draws so far as warm-up."""
@@ -214,8 +232,7 @@ class _Chains:
 
     def _summary_if_done(self, goals: tuple[float, int]) -> pd.DataFrame | None:
         draws = self.parameters()
-        rough = (probability_errors(self.runs) >= convergence.PROBABILITY_ERROR).any()
-        if rough or glances.largest_r_hat(draws) >= goals[0]:
+        if glances.largest_r_hat(draws) >= goals[0]:
             return None
         table = summarise(draws, self.engine.packing)
         return table if convergence.meets(goals, table, _collect(self.runs)[1]) else None
@@ -225,24 +242,22 @@ class _Chains:
         engine, runs, first_thin, restarts = self.engine, self.runs, self.thin, 0
         length = engine.least_draws
         most_latent = 1.5 * (length // runs[0].stride)
-        if engine.pilot_draws:
-            self.advance("Sampling", engine.pilot_draws, False)
-            self.focus_probabilities((length - engine.pilot_draws) * self.thin)
         while True:
-            stage = f"Sampling, to {length * self.thin} sweeps"
-            self.advance(stage, length - runs[0].kept, False)
+            self._draw_to(length)
             for run in runs:
                 run.limit_latent(most_latent)
             longer = next((x for x in _LENGTHS if x > length), 2 * _LENGTHS[-2])
             work = self.thin * longer * len(runs) * engine.cost
             # Past the usual budget, go on only with a run that would otherwise have failed.
             goals = convergence.GOALS if work <= engine.usual_work else convergence.LIMITS
-            if (table := self._summary_if_done(goals)) is not None:
+            rough = (self._shortfall() >= 1.0).any()
+            if not rough and (table := self._summary_if_done(goals)) is not None:
                 return table
             if work > engine.most_work or longer * self.thin > DRAWS * _MOST_THINNING * first_thin:
                 return None
             gain = self.focus(self.parameters())
-            self.focus_probabilities((longer - length) * self.thin)
+            if rough and engine.pilot_draws:
+                longer = length + self._stretch
             if longer > DRAWS:
                 for run in runs:
                     run.halve()

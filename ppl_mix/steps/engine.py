@@ -68,7 +68,7 @@ class Engine(Stateful):
     thin = 1  # sweeps a draw, unless the user says
     tune = 500
     least_draws = 1000  # of a run whose length is left open
-    pilot_draws = 0  # of those, after which effort is first shifted toward rough probabilities
+    pilot_draws = 0  # from which on effort is shifted toward rough probabilities, if it can be
     has_probabilities = False  # whether `averages` has "prob"
     latent_draws = 100  # to keep from each chain, unless all are asked for
     threaded = True  # whether chains may run at the same time

@@ -22,6 +22,7 @@ from ppl_mix.trial.structure import Structure
 Parameters = namedtuple("Parameters", in_stage(RESPONSES))  # type: ignore[misc]
 JOINT_DRAWS = 250  # that a fit keeps of each chain
 _LEAST_HEIGHT = 0.5  # of a well that may be aberrant
+_BY_FEATURE = "beta", "loadings", "well_ratio", "lowered", "shift_fold", "shift_fixed", "centre"
 _FAMILIES = {
     "LogNormal": scalar_priors.LOG_NORMAL,
     "Gamma": scalar_priors.GAMMA,
@@ -49,12 +50,14 @@ def _layout(structure: Structure, held: Held) -> kernel.Layout:
     groups = np.vstack([coded.parent == np.arange(coded.parent[-1] + 1)[:, None], coded.parts])
     return kernel.Layout(
         slots=coded.slots.astype(np.int64),
+        slot_antigen=coded.slot_antigens.astype(np.int64),
         features=structure.first_features.astype(np.int64),
         parent=coded.parent.astype(np.int64),
+        parent_lanes=padded(coded.parent),
         groups=groups,
         group_parent=coded.parent[groups.argmax(axis=1)].astype(np.int64),
         shapes=_lanes(held.shape),
-        control_shapes=padded(held.shape[-1, :, 0], 1.0),
+        null_shapes=padded(held.shape[..., 0], 1.0),
         sizes=_lanes(np.exp(held.log_sizes)),
         blur=size_blur(held.log_sizes),
         strengths=_lanes(held.strengths[None]),
@@ -115,8 +118,6 @@ def trial_data(spec: TrialSpec, teaching: np.ndarray, following: np.ndarray) -> 
     by_sample = {
         "measured": structure.measured.T,
         "present": structure.wells.T,
-        "guess": spec.backgrounds[0],
-        "doubt": spec.backgrounds[1],
         "well_sd": _well_sds(totals, spec),
         "height": _heights(counts, totals, spec),
     }
@@ -133,6 +134,8 @@ def trial_data(spec: TrialSpec, teaching: np.ndarray, following: np.ndarray) -> 
         first_bound=np.searchsorted(places[0], np.arange(len(own) + 1)),
         visit=np.ascontiguousarray(visit),
         declared=np.ascontiguousarray(declared),
+        guess=padded(spec.backgrounds[0][own]),
+        doubt=padded(spec.backgrounds[1][own]),
         **{name: np.ascontiguousarray(x[own]) for name, x in by_sample.items()},
     )
 
@@ -198,50 +201,51 @@ def new_chain(spec: TrialSpec, data: kernel.Data, owned: list[str]) -> kernel.Ch
     held, population = spec.held, _population(spec, owned)
     layout, moving = _layout(spec.structure, held), population.moving.size
     (samples, antigens, features), slots = data.measured.shape, data.present.shape[1]
-    parents = data.declared.shape[2]
+    parents, factors, rows = data.declared.shape[2], len(held.loadings), 2 * samples
+
+    vectors: dict[str, Any] = {name: padded(getattr(held, name)) for name in _BY_FEATURE}
+
+    def by_feature(*shape: int) -> LaneArray:
+        return padded(np.zeros((*shape, features)))
 
     return kernel.Chain(
         layout=layout,
-        held=held,
+        held=held._replace(psi=padded(held.psi, 1.0), **vectors),
         data=data,
         population=population,
         parameters=views(population.values, spec.structure),
         gradient=views(population.gradient, spec.structure),
         samples=kernel.Samples(
-            u=data.guess.copy(),
-            factors=np.zeros((samples, len(held.loadings))),
+            u=padded(data.guess),
+            factors=np.zeros((samples, factors)),
             w=np.zeros((samples, slots)),
             h=np.zeros((samples, antigens + 1, parents)),
         ),
         terms=kernel.Terms(
-            controls=padded(np.zeros((samples, features))),
-            peak=np.zeros((samples, antigens, features)),
-            by_size=new_lanes(antigens, features, samples),
-            by_strength=new_lanes(antigens, features, samples),
-            block_by_strength=new_lanes(antigens, parents, samples),
-            block=np.zeros((antigens, parents, samples)),
-            quiet=np.zeros(samples),
-            active=np.zeros(samples),
-            sample=np.zeros(samples),
+            peak=by_feature(rows, antigens + 1),
+            by_size=new_lanes(rows, antigens, features),
+            by_strength=new_lanes(rows, antigens, features),
+            posterior=new_lanes(rows, antigens, parents),
+            null=np.zeros((rows, antigens, parents)),
+            block=np.zeros((rows, antigens, parents)),
+            quiet=np.zeros(rows),
+            active=np.zeros(rows),
+            sample=np.zeros(rows),
+            able=np.zeros(rows),
         ),
-        proposed=kernel.Proposed(
-            controls=padded(np.zeros((samples, features))),
-            peak=np.zeros((samples, antigens, features)),
-            by_size=new_lanes(samples, antigens, features),
-            by_strength=new_lanes(samples, antigens, features),
-            change=new_lanes(samples, antigens, features),
-            block_by_strength=new_lanes(samples, antigens, parents),
-            block=np.zeros((samples, antigens, parents)),
-            quiet=np.zeros(samples),
-            active=np.zeros(samples),
-            sample=np.zeros(samples),
+        approximation=kernel.Approximation(
+            pull=by_feature(),
+            sd=by_feature(),
+            standard_u=by_feature(),
+            factor_root=np.zeros((factors, factors)),
+            factor_mean=np.zeros(factors),
+            standard_factors=np.zeros(factors),
         ),
         mixture=kernel.Mixture(
             weights=new_lanes(antigens, features, CLASSES),
             edge_odds=new_lanes(antigens, features, CLASSES),
-            posterior=new_lanes(antigens, parents, samples),
-            able=np.zeros(samples),
             by_weight=new_lanes(CLASSES),
+            by_sample=new_lanes(samples),
         ),
         tuning=kernel.Tuning(
             step_size=np.array([np.log(0.2), 0.0]),
@@ -256,19 +260,12 @@ def new_chain(spec: TrialSpec, data: kernel.Data, owned: list[str]) -> kernel.Ch
         room=kernel.Room(
             momentum=np.zeros(moving),
             start=np.zeros(population.values.size),
-            varying=padded(np.zeros((slots, features))),
-            fixed=padded(np.zeros((slots, features))),
-            growth=padded(np.zeros((antigens, features))),
-            old_w=np.zeros(slots),
-            old_factors=np.zeros(len(held.loadings)),
-            old_h=np.zeros((antigens, parents)),
-            old_slopes=np.zeros(antigens),
-            point=np.zeros(features),
-            prior_mean=np.zeros(features),
-            mean=np.zeros(features),
-            sd=np.zeros(features),
-            standard=np.zeros(features),
-            old_u=np.zeros(features),
+            null=by_feature(slots),
+            growth=by_feature(),
+            old_u=by_feature(),
+            ratio=by_feature(),
+            quotient=padded(np.ones((antigens + 1, features)), 1.0),
+            old_factors=np.zeros(factors),
             none=new_lanes(features),
             silent=np.zeros((antigens, parents)),
         ),

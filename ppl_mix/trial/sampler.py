@@ -13,11 +13,10 @@ from ppl_mix.trial.parameters import PARAMETERS
 from ppl_mix.trial.spec import TrialSpec
 
 _CALLED = "prob", "prob_block", "prob_union", "prob_antigen", "prob_parent", "prob_any"
-_SETTLED = 0.75  # of the Monte Carlo variance that is allowed
-_SAFETY = 3.0  # times the updates that a sample seems to need, since its error is only an estimate
-# Limits on the further updates in a sweep, of one sample and on average. Beyond them, what is left
-# of an error comes from the parameters, which only more sweeps can help.
-_MOST_REPEATS, _MOST_EXTRA = 500, 3.0
+_SAFETY = 2.5  # times the updates that a sample seems to need, since its error is only an estimate
+# The most further updates in a sweep, on average. Beyond that, what is left of an error comes from
+# the parameters, which only more sweeps can help.
+_MOST_EXTRA = 3.0
 
 
 class TrialEngine(Engine):
@@ -28,9 +27,9 @@ class TrialEngine(Engine):
     """
 
     move, statistics = "hamiltonian", sweep.STATISTICS[:-1]
-    tune, pilot_draws, least_draws = 100, 75, 350
+    tune, pilot_draws, least_draws = 100, 50, 250
     latent_draws, has_probabilities = 0, True
-    usual_work = 4e9
+    usual_work = 2e9
 
     def __init__(
         self, spec: TrialSpec, released: set[str], later: np.ndarray | None = None
@@ -82,7 +81,7 @@ class TrialEngine(Engine):
         """Set the state from values of the graph's free variables. Discrete ones play no part."""
         samples, structure, own = self.chain.samples, self.spec.structure, self._own
         self.load_parameters(values)
-        samples.u[own] = values["u"]
+        samples.u[own, : structure.coded.shape[0]] = values["u"]
         samples.w[own].T[structure.wells] = values["w"]
         if "factors" in self._latent:
             samples.factors[own] = values["factors"]
@@ -95,9 +94,9 @@ class TrialEngine(Engine):
         known = {name: getattr(chain.parameters, name).copy() for name in self.spec.sampled}
         able, strength, size = (x[own] for x in chain.classes[:3])
         # What has no effect on a count comes from its prior.
-        prior = draw_discrete(self.generator(), structure, chain.held, known, strength)
+        prior = draw_discrete(self.generator(), structure, self.spec.held, known, strength)
         return known | {
-            "u": chain.samples.u[own].copy(),
+            "u": chain.samples.u[own, : structure.coded.shape[0]].astype(float),
             "factors": chain.samples.factors[own].copy(),
             "w": chain.samples.w[own].T[structure.wells],
             "h": chain.samples.h[own, :-1][:, structure.shifted_blocks],
@@ -140,7 +139,7 @@ class TrialEngine(Engine):
 
     def latent(self) -> Labelled:
         """Return the graph's per-sample variables, and the ``net`` responses that they imply."""
-        found, held = self.values(), self.chain.held
+        found, held = self.values(), self.spec.held
         found["z"] = equations.responses(self.spec.structure, found)
         found["size"] = equations.log_sizes(np, held, found, self.spec.backgrounds[0])
         declared = self._declared[..., self.chain.layout.parent]
@@ -206,7 +205,7 @@ class TrialEngine(Engine):
     def focus_probabilities(self, shortfall: np.ndarray, sweeps: int) -> None:
         """Update each sample so often that its probabilities should be precise after `sweeps`."""
         shortfall = shortfall.reshape(-1, len(self._samples)).max(axis=0)
-        wanted = (shortfall > _SETTLED) * self.weights(0) * (_SAFETY * shortfall - 1.0) / sweeps
-        extra = np.clip(np.r_[wanted, wanted[self._negatives]] - 1.0, 0.0, _MOST_REPEATS)
+        wanted = self.weights(0) * (_SAFETY * shortfall - 1.0) / sweeps
+        extra = np.maximum(np.r_[wanted, wanted[self._negatives]] - 1.0, 0.0)
         extra /= max(extra.mean() / _MOST_EXTRA, 1.0)
         self.chain.tuning.repeats[:] = 1.0 + np.ceil(extra - 0.25)

@@ -115,7 +115,7 @@ def conditional(engine, drawn):
     if "strength_class" in drawn:
         value += np.log(held.strength_chances[drawn["strength_class"] + 1]).sum()
     size, own = equations.responses(structure, drawn) * (drawn["size_class"] + 1), len(by_sample)
-    table = np.moveaxis(terms.by_size.reshape(*size.shape[1:], -1, 16), 2, 0)[:own]
+    table = terms.by_size[:own].reshape(*size.shape, 16)
     value += np.log(np.take_along_axis(table.astype(float), size[..., None], -1)).sum()
     return value - terms.sample[:own].sum()
 
@@ -158,13 +158,13 @@ def test_the_kernels_density_and_gradient_are_those_of_the_graph_for_nuts(case):
 @numba.njit
 def _ratio_of_a_move(whole, sample, steps):
     chain = by_reference(whole)
-    before = background_prior(chain, sample) + samples.well_prior(chain, sample)
+    w = chain.samples.w[sample]
+    before = background_prior(chain, sample) + samples.well_prior(chain, w[0])
     for feature in range(steps.size - 1):
         chain.samples.u[sample, feature] += steps[feature]
-    chain.samples.w[sample, 0] += steps[-1]
-    likelihood.propose(chain, sample, 0, 0)
-    ratio = likelihood.log_ratio(chain, sample, likelihood.everything(chain), 0)
-    return ratio + background_prior(chain, sample) + samples.well_prior(chain, sample) - before
+    w[0] += steps[-1]
+    ratio = likelihood.propose(chain, sample, len(chain.samples.u), likelihood.everything(chain))
+    return ratio + background_prior(chain, sample) + samples.well_prior(chain, w[0]) - before
 
 
 def test_the_ratio_that_the_samples_moves_accept_on_is_that_densitys():

@@ -47,23 +47,20 @@ def log_at_least(bound: float, mean: float, shape: float) -> float:
 
 
 @kernel
-def add_bounds(chain: Chain, sample: int, antigen: int, row: int) -> None:
-    """Add their log-likelihood to a row of ``proposed``, for an antigen or for the controls."""
-    data, layout, room, new = chain.data, chain.layout, chain.room, chain.proposed
+def add_bounds(chain: Chain, sample: int, row: int, antigen: int, features: range) -> None:
+    """Add their log-likelihood to a row of the terms, for an antigen or for the controls."""
+    data, layout, room, terms = chain.data, chain.layout, chain.room, chain.terms
     for k in range(data.first_bound[sample], data.first_bound[sample + 1]):
         slot, feature = data.bounded[k, 0], data.bounded[k, 1]
         bound, total = float(data.bounded[k, 2]), float(data.bounded[k, 3])
-        if not layout.slots[antigen] <= slot < layout.slots[antigen + 1]:
+        if layout.slot_antigen[slot] != antigen or not features.start <= feature < features.stop:
             continue
-        null, shapes = (
-            room.varying[slot, feature] + room.fixed[slot, feature],
-            chain.held.shape[antigen, feature],
-        )
-        if antigen == len(room.growth):
-            new.controls[row, feature] += log_at_least(bound, total * null, shapes[0])
+        null, shapes = room.null[slot, feature], chain.held.shape[antigen, feature]
+        if antigen == terms.by_size.shape[1]:
+            terms.peak[row, antigen, feature] += log_at_least(bound, total * null, shapes[0])
             continue
         for size in range(CLASSES):
             place = feature * CLASSES + size
-            added = chain.held.least[feature] + room.growth[antigen, feature] * layout.sizes[place]
+            added = chain.held.least[feature] + room.growth[feature] * layout.sizes[place]
             mean = total * (null + added * (size > 0))
-            new.by_size[row, antigen, place] += log_at_least(bound, mean, shapes[size])
+            terms.by_size[row, antigen, place] += log_at_least(bound, mean, shapes[size])

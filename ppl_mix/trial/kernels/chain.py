@@ -2,6 +2,7 @@
 
 Wells are held in slots. Each antigen has as many slots as any sample has wells of it, and the
 controls come last, as if they were one more antigen. A slot without a well has a total of zero.
+A *padded* array has its features filled up to whole vectors, with ones that have no cells.
 
 The first `Data.teaching` samples inform the parameters. Any others only follow them, as the known
 negatives do when they are judged as if undeclared.
@@ -18,15 +19,15 @@ from ppl_mix.numerics.scalar_priors import ScalarPriors
 class Layout(NamedTuple):
     """How the wells and the features are arranged."""
 
-    slots: (
-        Integers  # [antigen + 2]: the first slot of each antigen and of the controls, and the end
-    )
+    slots: Integers  # [antigen + 2]: the first slot of each antigen and the controls, and the end
+    slot_antigen: Integers  # [slot]
     features: Integers  # [parent + 1]: the first feature of each parent, and the end
     parent: Integers  # [feature]
+    parent_lanes: LaneArray  # the same, padded
     groups: Flags  # [group, feature]: all of each parent's features, then each union's parts
     group_parent: Integers  # [group]
     shapes: LaneArray  # [antigen, feature]: of the negative binomial law, by size class
-    control_shapes: LaneArray  # [feature], padded
+    null_shapes: LaneArray  # [antigen or control, feature], padded: those of class 0
     sizes: LaneArray  # [feature]: what each size class adds beyond the least response
     blur: Floats  # [feature, size class]: the coefficient of variation of that within the class
     strengths: LaneArray  # [1]
@@ -37,19 +38,17 @@ class Data(NamedTuple):
     """The samples' counts, and what is known about each sample before stage two."""
 
     teaching: int
-    counts: LaneArray  # [sample, slot, feature], with the features padded to whole vectors
+    counts: LaneArray  # [sample, slot, feature], padded
     totals: LaneArray  # likewise
-    saturated: (
-        LaneArray  # [sample, antigen, feature]: the log-likelihood at means equal to the counts
-    )
+    saturated: LaneArray  # [sample, antigen, feature]: the log-likelihood at mean = count
     bounded: Integers  # each lower bound's slot, feature, count and total, which are 0 above
     first_bound: Integers  # [sample + 1]
     measured: Flags  # [sample, antigen, feature]: whether some well has cells
     present: Flags  # [sample, slot]: whether there is a well
     visit: Floats  # [sample, visit]: the weights of pi in a sample's chance to respond at all
     declared: Flags  # [sample, antigen, parent]
-    guess: Floats  # [sample, feature]: the posterior mean of u, given the controls alone
-    doubt: Floats  # its variance
+    guess: LaneArray  # [sample, feature], padded: the posterior mean of u, given the controls alone
+    doubt: LaneArray  # its variance
     well_sd: Floats  # [sample, slot]: roughly the conditional standard deviation of w
     height: Floats  # [sample, slot]: the effect that would explain a well that is high throughout
 
@@ -57,58 +56,57 @@ class Data(NamedTuple):
 class Samples(NamedTuple):
     """The continuous unknowns of single samples."""
 
-    u: Floats  # [sample, feature]: the log background
+    u: LaneArray  # [sample, feature], padded: the log background
     factors: Floats  # [sample, factor]
     w: Floats  # [sample, slot]: the well's effect
     h: Floats  # [sample, antigen or control, parent]: the strength of the shift
 
 
 class Terms(NamedTuple):
-    """The cached parts of the log-likelihood, from the bottom up."""
+    """The cached parts of the log-likelihood, from the bottom up.
 
-    controls: LaneArray  # [sample, feature]: the log-likelihood of the controls
-    peak: Floats  # [sample, antigen, feature]: that of the likeliest size class
-    by_size: LaneArray  # [antigen, feature, sample]: each size class's likelihood, over that peak
+    Each sample has a row, and there are as many spare rows after those, for proposals.
+    """
+
+    peak: LaneArray  # [row, antigen or control, feature], padded: of the likeliest size class
+    by_size: LaneArray  # [row, antigen, feature]: each size class's likelihood, over that peak
     by_strength: LaneArray  # likewise, with the size summed out under each strength class
-    block_by_strength: LaneArray  # [antigen, parent, sample]: the log of the features' product
+    posterior: LaneArray  # [row, antigen, parent]: P(strength class | the sample is able)
+    null: Floats  # likewise: the log-likelihood of a block under class 0
     block: Floats  # likewise, with the strength summed out
-    quiet: Floats  # [sample]: the sum over its blocks of class 0
-    active: Floats  # [sample]: the sum of its blocks
-    sample: Floats  # [sample]: those two, with the sample's indicator summed out
-
-
-class Proposed(NamedTuple):
-    """The same terms under a proposal, with a row in place of the sample as the first axis."""
-
-    controls: LaneArray
-    peak: Floats
-    by_size: LaneArray
-    by_strength: LaneArray
-    change: LaneArray  # in the log of ``by_strength``
-    block_by_strength: LaneArray
-    block: Floats
-    quiet: Floats
-    active: Floats
-    sample: Floats
+    quiet: Floats  # [row]: the sum of its blocks' ``null``
+    active: Floats  # [row]: the sum of its ``block``
+    sample: Floats  # [row]: those two, with the sample's indicator summed out
+    able: Floats  # [row]: the posterior probability of that indicator
 
 
 class Scope(NamedTuple):
-    """The features and antigens that a move touches. The controls are the last antigen."""
+    """The antigens and parents that a move touches. The controls are the last antigen."""
 
-    first_feature: int
-    end_feature: int
     first_antigen: int
     end_antigen: int
+    first_parent: int
+    end_parent: int
 
 
 class Mixture(NamedTuple):
-    """The classes' prior and posterior probabilities. The lanes are the strength classes."""
+    """The size classes' prior probabilities. The lanes are the strength classes."""
 
     weights: LaneArray  # [antigen, feature, size class]: P(size class | strength class)
     edge_odds: LaneArray  # likewise: the odds of that class or a smaller one, given a response
-    posterior: LaneArray  # [antigen, parent, sample]: P(strength class | the sample's counts)
-    able: Floats  # [sample]: the posterior probability of the sample's indicator
     by_weight: LaneArray  # [size class]: room for the slopes in one item's weights
+    by_sample: LaneArray  # [sample]: and for the slopes in its ``by_strength``
+
+
+class Approximation(NamedTuple):
+    """One sample's factors and backgrounds as `backgrounds` approximates them."""
+
+    pull: LaneArray  # [feature], padded like the next two: u's mean less beta, at factors of 0
+    sd: LaneArray  # of u, given the factors
+    standard_u: LaneArray  # u in standard units
+    factor_root: Floats  # [factor, factor]: the lower Cholesky factor of their precision
+    factor_mean: Floats  # [factor]: times the transpose of that
+    standard_factors: Floats
 
 
 class Population(NamedTuple):
@@ -141,19 +139,12 @@ class Room(NamedTuple):
 
     momentum: Floats  # [moving]
     start: Floats  # [parameter]: where a trajectory began
-    varying: LaneArray  # [slot, feature], padded, like the next: see `counts.set_null_rates`
-    fixed: LaneArray
-    growth: LaneArray  # [antigen, feature], padded
-    old_w: Floats  # [slot]
+    null: LaneArray  # [slot, feature], padded like the next four: see `counts.set_rates`
+    growth: LaneArray  # [feature]
+    old_u: LaneArray  # [feature]
+    ratio: LaneArray  # [feature]: the log acceptance ratio of a new u, less its threshold
+    quotient: LaneArray  # [antigen or control, feature]: its ``by_strength`` over the old one's
     old_factors: Floats  # [factor]
-    old_h: Floats  # [antigen, parent]
-    old_slopes: Floats  # [antigen]
-    prior_mean: Floats  # [feature], like the next five: of u given the factors
-    mean: Floats  # of the normal approximation to u's conditional
-    sd: Floats
-    standard: Floats  # u in the units of that approximation
-    old_u: Floats
-    point: Floats  # at which that approximation is made
     none: LaneArray  # [feature]: P(no response in it | strength class)
     silent: Floats  # [antigen, parent]: P(no response in the block | the sample's indicator)
 
@@ -191,14 +182,14 @@ class Chain(NamedTuple):
     """The one argument of every move."""
 
     layout: Layout
-    held: Any  # a `noise.held.Held`
+    held: Any  # a `noise.held.Held`, with its arrays by feature padded
     data: Data
     population: Population
     parameters: Any  # named views of ``population.values``: see `arrays.Parameters`
     gradient: Any  # the same of ``population.gradient``
     samples: Samples
     terms: Terms
-    proposed: Proposed
+    approximation: Approximation
     mixture: Mixture
     tuning: Tuning
     room: Room

@@ -2,13 +2,12 @@
 
     by_size[k] = prod_wells NegativeBinomial(count | null rate + what size class k adds) / its peak
 
-All of a sample's counts are evaluated together, in several short loops. The processor can overlap
-the iterations of a short loop, and would have to wait for each exponential in one long one.
+An antigen's counts are evaluated in several short loops. The processor can overlap the iterations
+of a short loop, and would have to wait for each exponential in one long one.
 """
 
-from ppl_mix.numerics import elementary
 from ppl_mix.numerics.jit import inline, kernel
-from ppl_mix.numerics.lane_arrays import LaneArray, in_lanes
+from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lane_functions import exp, log1p
 from ppl_mix.numerics.lanes import Lanes, every, larger, max_of, numbers, smaller, where
 from ppl_mix.trial.kernels.bounds import add_bounds
@@ -19,37 +18,37 @@ _LEAST_RATIO = 1e-6 - 1.0  # less one, which single precision can still take the
 
 
 @inline
-def _exponentiate(values: LaneArray) -> None:
-    rows = in_lanes(values)
-    for row in range(len(rows)):
-        for chunk in range(len(rows[row])):
-            rows[row, chunk] = exp(smaller(rows[row, chunk], _LARGEST))
+def null_rate(chain: Chain, sample: int, slot: int, chunk: int, u: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the two parts of a well's rate without a response, for one vector of features.
+
+    The first is proportional to the background, whose log is `u`. The second is fixed.
+    """
+    held, antigen = chain.held, chain.layout.slot_antigen[slot]
+    well = in_lanes(held.well_ratio)[chunk] * chain.samples.w[sample, slot]
+    background = exp(smaller(u + well, _LARGEST))
+    varying = background * in_lanes(held.lowered)[antigen, chunk]
+    if not held.shift_spread[antigen]:
+        return varying, every(0.0)
+    h, parents = every(0.0), in_lanes(chain.layout.parent_lanes)[chunk]
+    for parent in range(chain.samples.h.shape[2]):
+        h = where(parents - parent, h, chain.samples.h[sample, antigen, parent])
+    strength = exp(held.shift_spread[antigen] * h)
+    varying = varying + strength * background * in_lanes(held.shift_fold)[antigen, chunk]
+    return varying, strength * in_lanes(held.shift_fixed)[antigen, chunk]
 
 
 @kernel
-def set_null_rates(chain: Chain, sample: int, u: LaneArray) -> None:
-    """Fill ``room.varying`` and ``room.fixed``, whose sum is a well's rate without a response.
-
-    The first is the part that is proportional to the background, whose log is `u`.
-    """
-    held, layout, room = chain.held, chain.layout, chain.room
-    for slot in range(len(room.varying)):
-        varying, w, ratio = room.varying[slot], chain.samples.w[sample, slot], held.well_ratio
-        for feature in range(u.size):
-            varying[feature] = u[feature] + ratio[feature] * w
-    _exponentiate(room.varying)
-    for antigen in range(layout.slots.size - 1):
-        lowered, fold = held.lowered[antigen], held.shift_fold[antigen]
-        spread, shift = held.shift_spread[antigen], held.shift_fixed[antigen]
-        for parent in range(layout.features.size - 1):
-            h = chain.samples.h[sample, antigen, parent]
-            strength = elementary.exp(spread * h) if spread else 0.0
-            for slot in range(layout.slots[antigen], layout.slots[antigen + 1]):
-                varying, fixed = room.varying[slot], room.fixed[slot]
-                for k in range(layout.features[parent], layout.features[parent + 1]):
-                    feature = max(k, 0)  # which spares the compiler the checks for negative indices
-                    varying[feature] *= lowered[feature] + strength * fold[feature]
-                    fixed[feature] = strength * shift[feature]
+def set_rates(chain: Chain, sample: int, antigen: int) -> None:
+    """Fill ``room.null`` for an antigen's wells, and ``room.growth``, which scales each size."""
+    u, slots = in_lanes(chain.samples.u)[sample], chain.layout.slots
+    for chunk in range(len(u)):
+        for slot in range(slots[antigen], slots[antigen + 1]):
+            varying, fixed = null_rate(chain, sample, slot, chunk, u[chunk])
+            in_lanes(chain.room.null)[slot, chunk] = varying + fixed
+        if antigen < chain.parameters.background_slope.size:
+            excess = in_lanes(chain.data.guess)[sample, chunk] - in_lanes(chain.held.centre)[chunk]
+            growth = chain.parameters.background_slope[antigen] * excess
+            in_lanes(chain.room.growth)[chunk] = exp(smaller(growth, _LARGEST))
 
 
 @inline
@@ -64,60 +63,47 @@ def _negative_binomial(count: Lanes, mean: Lanes, shape: Lanes) -> Lanes:
 
 
 @kernel
-def _controls(chain: Chain, sample: int, row: int) -> None:
-    """Evaluate the controls, for which the lanes are features."""
-    data, room, slots = chain.data, chain.room, chain.layout.slots
-    out = in_lanes(chain.proposed.controls)[row]
+def evaluate_controls(chain: Chain, sample: int, row: int) -> None:
+    """Write the controls' log-likelihood to the last ``peak`` of a row. The lanes are features."""
+    data, slots, control = chain.data, chain.layout.slots, chain.layout.slots.size - 2
+    out = in_lanes(chain.terms.peak)[row, control]
+    set_rates(chain, sample, control)
     for chunk in range(len(out)):
-        value, shape = every(0.0), in_lanes(chain.layout.control_shapes)[chunk]
-        for slot in range(slots[slots.size - 2], slots[slots.size - 1]):
-            mean = in_lanes(data.totals)[sample, slot, chunk] * in_lanes(room.varying)[slot, chunk]
+        value, shape = every(0.0), in_lanes(chain.layout.null_shapes)[control, chunk]
+        for slot in range(slots[control], slots[control + 1]):
+            rate = in_lanes(chain.room.null)[slot, chunk]
+            mean = in_lanes(data.totals)[sample, slot, chunk] * rate
             count = in_lanes(data.counts)[sample, slot, chunk]
             value = value + _negative_binomial(count, mean, shape)
         out[chunk] = value
+    if data.first_bound[sample] < data.first_bound[sample + 1]:
+        add_bounds(chain, sample, row, control, range(chain.layout.parent.size))
 
 
 @kernel
-def set_growth(chain: Chain, sample: int) -> None:
-    """Fill ``room.growth`` with the factor by which the sample's background scales each size."""
-    guess, centre = chain.data.guess[sample], chain.held.centre
-    for antigen in range(len(chain.room.growth)):
-        growth, slope = chain.room.growth[antigen], chain.parameters.background_slope[antigen]
-        for feature in range(guess.size):
-            growth[feature] = slope * (guess[feature] - centre[feature])
-    _exponentiate(chain.room.growth)
-
-
-@kernel
-def evaluate_counts(chain: Chain, sample: int, row: int, first_antigen: int) -> None:
-    """Write a sample's ``controls``, ``peak`` and ``by_size`` to a row of ``proposed``."""
-    data, layout, room, least = chain.data, chain.layout, chain.room, chain.held.least
-    set_null_rates(chain, sample, chain.samples.u[sample])
-    set_growth(chain, sample)
-    _controls(chain, sample, row)
-    has_bounds = data.first_bound[sample] < data.first_bound[sample + 1]
-    if has_bounds:
-        add_bounds(chain, sample, len(room.growth), row)
-    sizes = in_lanes(layout.sizes)
-    for antigen in range(max(first_antigen, 0), len(room.growth)):
-        values, shapes = (
-            in_lanes(chain.proposed.by_size)[row, antigen],
-            in_lanes(layout.shapes)[antigen],
-        )
-        growth, peak = room.growth[antigen], chain.proposed.peak[row, antigen]
-        for feature in range(least.size):
-            values[feature] = in_lanes(data.saturated)[sample, antigen, feature]
-        for slot in range(layout.slots[antigen], layout.slots[antigen + 1]):
-            counts, totals = data.counts[sample, slot], data.totals[sample, slot]
-            varying, fixed = room.varying[slot], room.fixed[slot]
-            for feature in range(least.size if data.present[sample, slot] else 0):
-                added = where(numbers(), least[feature] + growth[feature] * sizes[feature], 0.0)
-                mean = totals[feature] * (varying[feature] + fixed[feature] + added)
-                own = _negative_binomial(every(counts[feature]), mean, shapes[feature])
-                values[feature] = values[feature] + own
-        if has_bounds:
-            add_bounds(chain, sample, antigen, row)
-        for feature in range(least.size):
-            peak[feature] = max_of(values[feature])
-        for feature in range(least.size):
-            values[feature] = exp(values[feature] - peak[feature])
+def evaluate_counts(chain: Chain, sample: int, row: int, antigen: int, span: range) -> None:
+    """Write ``peak`` and ``by_size`` to a row, for an antigen and a span of its features."""
+    data, layout, least, growth = chain.data, chain.layout, chain.held.least, chain.room.growth
+    values, peak = in_lanes(chain.terms.by_size)[row, antigen], chain.terms.peak[row, antigen]
+    sizes, shapes = in_lanes(layout.sizes), in_lanes(layout.shapes)[antigen]
+    # This spares the compiler the checks for negative indices.
+    features = range(max(span.start, 0), span.stop)
+    set_rates(chain, sample, antigen)
+    for feature in features:
+        values[feature] = in_lanes(data.saturated)[sample, antigen, feature]
+    for slot in range(layout.slots[antigen], layout.slots[antigen + 1]):
+        if not data.present[sample, slot]:
+            continue
+        counts, totals = data.counts[sample, slot], data.totals[sample, slot]
+        null = chain.room.null[slot]
+        for feature in features:
+            added = where(numbers(), least[feature] + growth[feature] * sizes[feature], 0.0)
+            mean = totals[feature] * (null[feature] + added)
+            own = _negative_binomial(every(counts[feature]), mean, shapes[feature])
+            values[feature] = values[feature] + own
+    if data.first_bound[sample] < data.first_bound[sample + 1]:
+        add_bounds(chain, sample, row, antigen, span)
+    for feature in features:
+        peak[feature] = max_of(values[feature])
+    for feature in features:
+        values[feature] = exp(values[feature] - peak[feature])

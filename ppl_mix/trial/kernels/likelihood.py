@@ -1,53 +1,51 @@
 """The likelihood with every indicator and class summed out, from `counts` upward.
 
-    by_strength[g]       = sum_k weights[k, g] by_size[k]
-    block_by_strength[g] = sum_features log by_strength[g]
-    block                = log sum_g P(strength class g) exp(block_by_strength[g])
-    sample               = log((1 - pi) exp(the blocks' class 0) + pi exp(the sum of its blocks))
+    by_strength[g] = sum_k weights[k, g] by_size[k]
+    block          = log sum_g P(strength class g) prod_features by_strength[g]
+    sample         = log((1 - pi) exp(the blocks' class 0) + pi exp(the sum of its blocks))
 
 ``by_size`` does not depend on the parameters that a trajectory moves, so a trajectory sums over the
 classes with a small matrix product, and never evaluates a count. Each count's terms are in single
 precision, and their sums over blocks in double.
 
-A move changes several unknowns that touch different counts, and calls `propose` once. It then takes
-the changes one by one, with `log_ratio` to judge each and `commit` to keep it.
+A move calls `propose`, which writes the terms that it touches to a spare row, and then `commit` if
+it accepts.
 """
 
 import math
 
-from ppl_mix.numerics import elementary
 from ppl_mix.numerics.jit import inline, kernel
-from ppl_mix.numerics.lane_arrays import LaneArray, in_lanes
-from ppl_mix.numerics.lane_functions import exp, log
-from ppl_mix.numerics.lanes import Lanes, every, first_of, max_of, numbers, sum_of, where
+from ppl_mix.numerics.lane_arrays import in_lanes
+from ppl_mix.numerics.lanes import (
+    every,
+    exponent,
+    first_of,
+    larger,
+    mantissa,
+    max_of,
+    numbers,
+    power_of_two,
+    sum_of,
+    where,
+)
 from ppl_mix.trial.classes import CLASSES
 from ppl_mix.trial.kernels.chain import Chain, Scope
-from ppl_mix.trial.kernels.counts import evaluate_counts
+from ppl_mix.trial.kernels.counts import evaluate_controls, evaluate_counts
+
+_LN2 = math.log(2.0)
+_LEAST_POWER = -60.0  # of two, so that no product of two shares is denormal
 
 
 @inline
 def everything(chain: Chain) -> Scope:
     """Return the scope of a move that touches all of a sample's counts."""
-    return Scope(0, chain.layout.parent.size, 0, chain.layout.slots.size - 1)
+    return Scope(0, chain.layout.slots.size - 1, 0, chain.layout.features.size - 1)
 
 
 @inline
-def _sum_sizes(weights: Lanes, by_size: LaneArray, place: int) -> Lanes:
-    """Sum the size classes out of the item at this place in a row of them."""
-    # Two sums, since each addition has to wait for the one before.
-    even, odd = every(0.0), every(0.0)
-    for half in range(CLASSES // 2):
-        even = even + by_size[max(place, 0) * CLASSES + 2 * half] * weights[2 * half]
-        odd = odd + by_size[max(place, 0) * CLASSES + 2 * half + 1] * weights[2 * half + 1]
-    return even + odd
-
-
-@inline
-def block_chance(chain: Chain, sample: int, antigen: int, parent: int) -> float:
-    """Return the prior probability of a block's indicator."""
-    if chain.data.declared[sample, antigen, parent]:
-        return chain.held.leak
-    return chain.parameters.rho[antigen, parent]
+def features_of(chain: Chain, first_parent: int, end_parent: int) -> range:
+    """Return the features of a range of parents."""
+    return range(max(chain.layout.features[first_parent], 0), chain.layout.features[end_parent])
 
 
 @inline
@@ -60,146 +58,134 @@ def sample_chance(chain: Chain, sample: int) -> float:
 
 
 @inline
-def strength_shares(chain: Chain, chance: float, by_strength: Lanes) -> tuple[Lanes, float]:
-    """Return the strength classes' posterior probabilities, and the block's log-likelihood."""
-    prior = where(numbers(), chance * in_lanes(chain.layout.strength_chances)[0], 1.0 - chance)
-    peak = max_of(by_strength)
-    joint = prior * exp(by_strength - peak)
-    mass = sum_of(joint)
-    return joint * (1.0 / mass), peak + elementary.log(mass)
+def sum_sizes(chain: Chain, row: int, antigen: int, features: range) -> None:
+    """Fill ``by_strength`` for some of an antigen's features."""
+    by_size = chain.terms.by_size[row, antigen]
+    for feature in range(max(features.start, 0), features.stop):
+        weights, first = in_lanes(chain.mixture.weights)[antigen, feature], feature * CLASSES
+        # Two sums, since each addition has to wait for the one before.
+        even = odd = every(0.0)
+        for half in range(CLASSES // 2):
+            even = even + by_size[first + 2 * half] * weights[2 * half]
+            odd = odd + by_size[first + 2 * half + 1] * weights[2 * half + 1]
+        in_lanes(chain.terms.by_strength)[row, antigen, feature] = even + odd
 
 
 @inline
-def _either(chance: float, quiet: float, active: float) -> float:
-    """Sum a sample's indicator out."""
-    if chance >= 1.0:
-        return active
-    small = elementary.exp(-abs(active - quiet))
-    if active > quiet:
-        return active + elementary.log(chance + (1.0 - chance) * small)
-    return quiet + elementary.log(chance * small + (1.0 - chance))
+def sum_strengths(chain: Chain, sample: int, row: int, antigen: int, parent: int) -> None:
+    """Fill one block's ``posterior``, ``block`` and ``null``."""
+    terms, by_strength = chain.terms, in_lanes(chain.terms.by_strength)[row, antigen]
+    # The product keeps its power of two apart, which costs less than a logarithm for each feature.
+    product, power = every(1.0), every(0.0)
+    for feature in features_of(chain, parent, parent + 1):
+        product = product * by_strength[feature]
+        power = power + exponent(product)
+        product = mantissa(product)
+    chance = chain.parameters.rho[antigen, parent]
+    if chain.data.declared[sample, antigen, parent]:
+        chance = chain.held.leak
+    prior = where(numbers(), chance * in_lanes(chain.layout.strength_chances)[0], 1.0 - chance)
+    top = max_of(power)
+    joint = prior * product * power_of_two(larger(power - top, _LEAST_POWER))
+    mass = sum_of(joint)
+    in_lanes(terms.posterior)[row, antigen, parent] = joint * (1.0 / mass)
+    terms.block[row, antigen, parent] = math.log(mass) + top * _LN2
+    terms.null[row, antigen, parent] = math.log(first_of(product)) + first_of(power) * _LN2
+
+
+@inline
+def _sum_indicator(chain: Chain, sample: int, row: int, quiet: float, active: float) -> None:
+    """Fill a sample's own terms, given its log-likelihood without and with its indicator."""
+    terms, chance = chain.terms, sample_chance(chain, sample)
+    terms.quiet[row], terms.active[row] = quiet, active
+    top = active if chance >= 1.0 else max(quiet, active)
+    able = chance * math.exp(active - top)
+    both = able + (1.0 - chance) * math.exp(min(quiet - top, 0.0))
+    terms.sample[row] = top + math.log(both)
+    terms.able[row] = able / both
 
 
 @kernel
-def propose(chain: Chain, sample: int, row: int, first_antigen: int) -> None:
-    """Write a sample's terms from one antigen on, as its state now stands, to ``proposed``."""
-    new, now = chain.proposed, in_lanes(chain.terms.by_strength)
-    evaluate_counts(chain, sample, row, first_antigen)
-    for antigen in range(max(first_antigen, 0), len(now)):
-        weights, by_size = in_lanes(chain.mixture.weights)[antigen], new.by_size[row, antigen]
-        by_strength, change = (
-            in_lanes(new.by_strength)[row, antigen],
-            in_lanes(new.change)[row, antigen],
-        )
-        for feature in range(len(change)):
-            by_strength[feature] = _sum_sizes(weights[feature], by_size, feature)
-        for feature in range(len(change)):
-            change[feature] = log(by_strength[feature] / now[antigen, feature, sample])
+def sum_blocks(chain: Chain, sample: int) -> float:
+    """Renew a sample's own terms from those of its blocks, and return ``sample``."""
+    terms, quiet, active = chain.terms, 0.0, 0.0
+    for antigen in range(terms.block.shape[1]):
+        for parent in range(terms.block.shape[2]):
+            quiet += terms.null[sample, antigen, parent]
+            active += terms.block[sample, antigen, parent]
+    _sum_indicator(chain, sample, sample, quiet, active)
+    return terms.sample[sample]
 
 
 @kernel
-def log_ratio(chain: Chain, sample: int, scope: Scope, row: int) -> float:
-    """Return the log-likelihood ratio of taking the proposed terms within `scope`."""
-    layout, now, new = chain.layout, chain.terms, chain.proposed
-    antigens, ratio = len(now.block), 0.0
-    quiet, active = now.quiet[sample], now.active[sample]
-    for parent in range(
-        layout.parent[scope.first_feature], layout.parent[scope.end_feature - 1] + 1
-    ):
-        first = max(scope.first_feature, layout.features[parent], 0)
-        features = range(first, min(scope.end_feature, layout.features[parent + 1]))
-        for antigen in range(max(scope.first_antigen, 0), min(scope.end_antigen, antigens)):
-            change = every(0.0)
-            for feature in features:
-                change = change + in_lanes(new.change)[row, antigen, feature]
-                ratio += new.peak[row, antigen, feature] - now.peak[sample, antigen, feature]
-            after = in_lanes(now.block_by_strength)[antigen, parent, sample] + change
-            _, block = strength_shares(chain, block_chance(chain, sample, antigen, parent), after)
-            in_lanes(new.block_by_strength)[row, antigen, parent] = after
-            new.block[row, antigen, parent] = block
-            quiet += first_of(change)
-            active += block - now.block[antigen, parent, sample]
-    if scope.end_antigen > antigens:
-        for feature in range(scope.first_feature, scope.end_feature):
-            ratio += new.controls[row, feature] - now.controls[sample, feature]
-    new.quiet[row], new.active[row] = quiet, active
-    new.sample[row] = _either(sample_chance(chain, sample), quiet, active)
-    return ratio + new.sample[row] - now.sample[sample]
-
-
-@kernel
-def _commit_items(chain: Chain, sample: int, scope: Scope, row: int) -> None:
-    now, new = chain.terms, chain.proposed
-    antigens, features = len(now.block), range(max(scope.first_feature, 0), scope.end_feature)
-    for antigen in range(max(scope.first_antigen, 0), min(scope.end_antigen, antigens)):
-        for feature in features:
-            own, source = (antigen, feature, sample), (row, antigen, feature)
-            now.peak[sample, antigen, feature] = new.peak[source]
-            in_lanes(now.by_size)[own] = in_lanes(new.by_size)[source]
-            in_lanes(now.by_strength)[own] = in_lanes(new.by_strength)[source]
-    if scope.end_antigen > antigens:
-        for feature in features:
-            now.controls[sample, feature] = new.controls[row, feature]
-
-
-@kernel
-def commit(chain: Chain, sample: int, scope: Scope, row: int) -> None:
-    """Keep the proposed terms that `log_ratio` has just judged."""
-    layout, now, new = chain.layout, chain.terms, chain.proposed
-    _commit_items(chain, sample, scope, row)
-    for parent in range(
-        layout.parent[scope.first_feature], layout.parent[scope.end_feature - 1] + 1
-    ):
-        for antigen in range(scope.first_antigen, min(scope.end_antigen, len(now.block))):
-            own, source = (antigen, parent, sample), (row, antigen, parent)
-            now.block[own] = new.block[source]
-            in_lanes(now.block_by_strength)[own] = in_lanes(new.block_by_strength)[source]
-    now.quiet[sample] = new.quiet[row]
-    now.active[sample] = new.active[row]
-    now.sample[sample] = new.sample[row]
+def sum_classes(chain: Chain, first: int, end: int) -> float:
+    """Renew all terms above ``by_size`` in a range of samples, and add up their ``sample``."""
+    for antigen in range(chain.terms.block.shape[1]):
+        for parent in range(chain.terms.block.shape[2]):
+            for sample in range(max(first, 0), end):
+                sum_sizes(chain, sample, antigen, features_of(chain, parent, parent + 1))
+            for sample in range(max(first, 0), end):
+                sum_strengths(chain, sample, sample, antigen, parent)
+    value = 0.0
+    for sample in range(first, end):
+        value += sum_blocks(chain, sample)
+    return value
 
 
 @kernel
 def renew_counts(chain: Chain, first: int) -> None:
     """Renew the terms of `counts` from the sample `first` on. `sum_classes` must follow."""
-    for sample in range(first, chain.terms.sample.size):
-        evaluate_counts(chain, sample, 0, 0)
-        _commit_items(chain, sample, everything(chain), 0)
+    for sample in range(first, len(chain.samples.u)):
+        evaluate_controls(chain, sample, sample)
+        for antigen in range(chain.terms.block.shape[1]):
+            evaluate_counts(chain, sample, sample, antigen, range(chain.layout.parent.size))
 
 
 @kernel
-def sum_classes(chain: Chain, first: int, end: int) -> float:
-    """Renew all terms above ``by_size`` in a range of samples, and add up their ``sample``.
+def propose(chain: Chain, sample: int, row: int, scope: Scope) -> float:
+    """Write the terms within `scope` to a spare row, and return the log-likelihood ratio."""
+    terms, antigens = chain.terms, chain.terms.block.shape[1]
+    features, ratio = features_of(chain, scope.first_parent, scope.end_parent), 0.0
+    quiet, active = terms.quiet[sample], terms.active[sample]
+    for antigen in range(max(scope.first_antigen, 0), scope.end_antigen):
+        if antigen == antigens:
+            evaluate_controls(chain, sample, row)
+        else:
+            evaluate_counts(chain, sample, row, antigen, features)
+            sum_sizes(chain, row, antigen, features)
+            for parent in range(max(scope.first_parent, 0), scope.end_parent):
+                sum_strengths(chain, sample, row, antigen, parent)
+                new, old = (row, antigen, parent), (sample, antigen, parent)
+                quiet += terms.null[new] - terms.null[old]
+                active += terms.block[new] - terms.block[old]
+        for feature in features:
+            ratio += terms.peak[row, antigen, feature] - terms.peak[sample, antigen, feature]
+    _sum_indicator(chain, sample, row, quiet, active)
+    return ratio + terms.sample[row] - terms.sample[sample]
 
-    This also fills ``able``, and the strength classes' ``posterior`` given that a sample is able.
-    """
-    layout, terms, mixture = chain.layout, chain.terms, chain.mixture
-    for sample in range(first, end):
-        terms.quiet[sample] = terms.active[sample] = 0.0
-    for antigen in range(len(terms.block)):
-        for parent in range(terms.block.shape[1]):
-            blocks = in_lanes(terms.block_by_strength)[antigen, parent]
-            for sample in range(first, end):
-                blocks[sample] = every(0.0)
-            for feature in range(layout.features[parent], layout.features[parent + 1]):
-                by_strength = in_lanes(terms.by_strength)[antigen, feature]
-                weights = in_lanes(mixture.weights)[antigen, feature]
-                by_size = terms.by_size[antigen, feature]
-                for sample in range(first, end):
-                    by_strength[sample] = _sum_sizes(weights, by_size, sample)
-                for sample in range(first, end):
-                    blocks[sample] = blocks[sample] + log(by_strength[sample])
-            for sample in range(first, end):
-                chance = block_chance(chain, sample, antigen, parent)
-                shares, block = strength_shares(chain, chance, blocks[sample])
-                in_lanes(mixture.posterior)[antigen, parent, sample] = shares
-                terms.block[antigen, parent, sample] = block
-                terms.quiet[sample] += first_of(blocks[sample])
-                terms.active[sample] += block
-    value = 0.0
-    for sample in range(first, end):
-        chance = sample_chance(chain, sample)
-        terms.sample[sample] = _either(chance, terms.quiet[sample], terms.active[sample])
-        mixture.able[sample] = chance * math.exp(terms.active[sample] - terms.sample[sample])
-        value += terms.sample[sample]
-    return value
+
+@inline
+def commit_item(chain: Chain, sample: int, row: int, antigen: int, feature: int) -> None:
+    """Keep the proposed terms of one feature under one antigen, or in the controls."""
+    terms, new, old = chain.terms, (row, antigen, feature), (sample, antigen, feature)
+    terms.peak[old] = terms.peak[new]
+    if antigen < terms.block.shape[1]:
+        in_lanes(terms.by_size)[old] = in_lanes(terms.by_size)[new]
+        in_lanes(terms.by_strength)[old] = in_lanes(terms.by_strength)[new]
+
+
+@kernel
+def commit(chain: Chain, sample: int, row: int, scope: Scope) -> None:
+    """Keep the terms that `propose` has written."""
+    terms = chain.terms
+    for antigen in range(max(scope.first_antigen, 0), scope.end_antigen):
+        for feature in features_of(chain, scope.first_parent, scope.end_parent):
+            commit_item(chain, sample, row, antigen, feature)
+    for antigen in range(scope.first_antigen, min(scope.end_antigen, terms.block.shape[1])):
+        for parent in range(scope.first_parent, scope.end_parent):
+            new, old = (row, antigen, parent), (sample, antigen, parent)
+            in_lanes(terms.posterior)[old] = in_lanes(terms.posterior)[new]
+            terms.block[old] = terms.block[new]
+            terms.null[old] = terms.null[new]
+    for each in terms.quiet, terms.active, terms.sample, terms.able:
+        each[sample] = each[row]

@@ -59,22 +59,23 @@ def set_weights(chain: Chain) -> None:
 @kernel
 def _weight_slopes(chain: Chain, antigen: int, feature: int) -> None:
     """Fill ``by_weight`` with the log-likelihood's slope in each of one item's weights."""
-    terms, by_weight = chain.terms, in_lanes(chain.mixture.by_weight)
-    posterior = in_lanes(chain.mixture.posterior)[antigen, chain.layout.parent[feature]]
-    by_strength = in_lanes(terms.by_strength)[antigen, feature]
-    by_size = terms.by_size[antigen, feature]
-    # Eight classes at a time, so that their sums stay in registers.
-    for k in range(0, CLASSES, 8):
-        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = every(0.0)
+    terms, parent = chain.terms, chain.layout.parent[feature]
+    by_weight, slopes = in_lanes(chain.mixture.by_weight), in_lanes(chain.mixture.by_sample)
+    for sample in range(chain.data.teaching):
+        by_strength = in_lanes(terms.by_strength)[sample, antigen, feature]
+        slopes[sample] = in_lanes(terms.posterior)[sample, antigen, parent] / by_strength
+    # Four classes at a time, so that their sums stay in registers.
+    for k in range(0, CLASSES, 4):
+        place = max(feature, 0) * CLASSES + k
+        first = second = third = fourth = every(0.0)
         for sample in range(chain.data.teaching):
-            slope = posterior[sample] / by_strength[sample]
-            own = by_size[sample * CLASSES + k : sample * CLASSES + k + 8]
-            s0, s1 = s0 + own[0] * slope, s1 + own[1] * slope
-            s2, s3 = s2 + own[2] * slope, s3 + own[3] * slope
-            s4, s5 = s4 + own[4] * slope, s5 + own[5] * slope
-            s6, s7 = s6 + own[6] * slope, s7 + own[7] * slope
-        by_weight[k], by_weight[k + 1], by_weight[k + 2], by_weight[k + 3] = s0, s1, s2, s3
-        by_weight[k + 4], by_weight[k + 5], by_weight[k + 6], by_weight[k + 7] = s4, s5, s6, s7
+            by_size = terms.by_size[sample, max(antigen, 0), place : place + 4]
+            first = first + by_size[0] * slopes[sample]
+            second = second + by_size[1] * slopes[sample]
+            third = third + by_size[2] * slopes[sample]
+            fourth = fourth + by_size[3] * slopes[sample]
+        by_weight[k], by_weight[k + 1] = first, second
+        by_weight[k + 2], by_weight[k + 3] = third, fourth
 
 
 @kernel
@@ -114,20 +115,21 @@ def _bernoulli_slope(posterior: float, chance: float) -> float:
 @kernel
 def _rate_slopes(chain: Chain) -> None:
     """Add the slopes in pi and rho, and weight ``posterior`` by the samples' own indicators."""
-    data, gradient, able = chain.data, chain.gradient, chain.mixture.able
+    data, gradient, able = chain.data, chain.gradient, chain.terms.able
     for sample in range(data.teaching):
         slope = _bernoulli_slope(able[sample], sample_chance(chain, sample))
         for visit in range(gradient.pi.size):
             gradient.pi[visit] += slope * data.visit[sample, visit]
     for antigen in range(len(gradient.rho)):
         for parent in range(gradient.rho.shape[1]):
-            posterior = in_lanes(chain.mixture.posterior)[antigen, parent]
+            posterior = in_lanes(chain.terms.posterior)
             rho, slope = chain.parameters.rho[antigen, parent], 0.0
             for sample in range(data.teaching):
-                if not data.declared[sample, antigen, parent]:
-                    inside = 1.0 - first_of(posterior[sample])
+                block = sample, antigen, parent
+                if not data.declared[block]:
+                    inside = 1.0 - first_of(posterior[block])
                     slope += able[sample] * _bernoulli_slope(inside, rho)
-                posterior[sample] = where(numbers(), able[sample] * posterior[sample], 0.0)
+                posterior[block] = where(numbers(), able[sample] * posterior[block], 0.0)
             gradient.rho[antigen, parent] = slope
 
 

@@ -1,8 +1,7 @@
 """What a fit reports of the summed-out classes: their probabilities, and draws of them.
 
 Averaging the probabilities given the continuous unknowns is more precise than counting draws, which
-serve only for sizes and for joint events. These functions need `likelihood.sum_classes` to have run
-since the state last changed.
+serve only for sizes and for joint events.
 """
 
 import math
@@ -10,34 +9,33 @@ import math
 from ppl_mix.numerics.elementary import log
 from ppl_mix.numerics.jit import inline, kernel
 from ppl_mix.numerics.lane_arrays import in_lanes
-from ppl_mix.numerics.lane_functions import lane
 from ppl_mix.numerics.lanes import every, first_of, sum_of
 from ppl_mix.numerics.random import normal, uniform
 from ppl_mix.trial.classes import CLASSES, LEVEL_STEP, TOP_LEVEL
 from ppl_mix.trial.kernels.chain import Chain
-from ppl_mix.trial.kernels.counts import set_growth, set_null_rates
-from ppl_mix.trial.kernels.samples import well_densities
+from ppl_mix.trial.kernels.counts import set_rates
+from ppl_mix.trial.kernels.samples import draw_strengths, well_densities
 
 
 @kernel
 def _add_antigen(chain: Chain, sample: int, antigen: int) -> None:
     """Add the probabilities of an antigen's subsets and groups of subsets, and fill ``silent``."""
-    layout, terms, sums, able = chain.layout, chain.terms, chain.sums, chain.mixture.able[sample]
-    none, posterior = in_lanes(chain.room.none), in_lanes(chain.mixture.posterior)[antigen]
+    layout, terms, sums, able = chain.layout, chain.terms, chain.sums, chain.terms.able[sample]
+    none, posterior = in_lanes(chain.room.none), in_lanes(terms.posterior)[sample, antigen]
     for feature in range(layout.parent.size):
         none[feature] = every(1.0)
         if chain.data.measured[sample, antigen, feature]:
-            null = first_of(in_lanes(terms.by_size)[antigen, feature, sample])
+            null = first_of(in_lanes(terms.by_size)[sample, antigen, feature])
             joint = null * in_lanes(chain.mixture.weights)[antigen, feature, 0]
-            none[feature] = joint / in_lanes(terms.by_strength)[antigen, feature, sample]
-            some = sum_of(posterior[layout.parent[feature], sample] * (1.0 - none[feature]))
+            none[feature] = joint / in_lanes(terms.by_strength)[sample, antigen, feature]
+            some = sum_of(posterior[layout.parent[feature]] * (1.0 - none[feature]))
             sums.subset[sample, antigen, feature] += able * some
     for group in range(len(layout.groups)):
         parent, product = layout.group_parent[group], every(1.0)
         for feature in range(layout.features[parent], layout.features[parent + 1]):
             if layout.groups[group, feature]:
                 product = product * none[feature]
-        some = sum_of(posterior[parent, sample] * (1.0 - product))
+        some = sum_of(posterior[parent] * (1.0 - product))
         sums.group[sample, antigen, group] += able * some
         if group == parent:
             chain.room.silent[antigen, parent] = 1.0 - some
@@ -51,7 +49,7 @@ def _any(chain: Chain, sample: int, antigens: range, parents: range) -> float:
         for parent in parents:
             if not chain.data.declared[sample, antigen, parent]:
                 silent *= chain.room.silent[antigen, parent]
-    return chain.mixture.able[sample] * (1.0 - silent)
+    return chain.terms.able[sample] * (1.0 - silent)
 
 
 @kernel
@@ -74,9 +72,9 @@ def add_to_sums(chain: Chain, sample: int) -> None:
 
 @kernel
 def _draw_size(chain: Chain, sample: int, antigen: int, feature: int, strength: int) -> int:
-    by_size = chain.terms.by_size[antigen, feature, sample * CLASSES : (sample + 1) * CLASSES]
+    by_size = chain.terms.by_size[sample, antigen, feature * CLASSES :]
     weights = chain.mixture.weights[antigen, feature]
-    whole = lane(in_lanes(chain.terms.by_strength)[antigen, feature, sample], strength)
+    whole = chain.terms.by_strength[sample, antigen, feature * CLASSES + strength]
     left, size = whole * uniform(chain.stream), 0
     for k in range(CLASSES):
         share = by_size[k] * weights[k * CLASSES + strength]
@@ -94,8 +92,8 @@ def _draw_net(chain: Chain, sample: int, antigen: int, feature: int, size: int) 
         total = data.totals[sample, slot, feature]
         count += data.counts[sample, slot, feature]
         cells += total
-        null += total * (room.varying[slot, feature] + room.fixed[slot, feature])
-    excess = room.growth[antigen, feature] * layout.sizes[feature * CLASSES + size]
+        null += total * room.null[slot, feature]
+    excess = room.growth[feature] * layout.sizes[feature * CLASSES + size]
     mean = null + cells * (least + excess)
     # Normal theory shares the count's residual between its noise and the blur of its class.
     blur = layout.blur[feature, size] * excess
@@ -110,22 +108,15 @@ def _draw_net(chain: Chain, sample: int, antigen: int, feature: int, size: int) 
 def draw_classes(chain: Chain, sample: int) -> None:
     """Draw a sample's indicator, then its blocks' strengths, then its subsets' sizes."""
     layout, classes = chain.layout, chain.classes
-    set_null_rates(chain, sample, chain.samples.u[sample])
-    set_growth(chain, sample)
-    classes.able[sample] = uniform(chain.stream) < chain.mixture.able[sample]
+    draw_strengths(chain, sample)
     for antigen in range(classes.size.shape[1]):
-        for parent in range(classes.strength.shape[2]):
-            shares = chain.mixture.posterior[antigen, parent, sample * CLASSES :]
-            left, strength = uniform(chain.stream) * classes.able[sample], 0
-            for g in range(CLASSES):
-                if left > 0.0 and shares[g] > 0.0:
-                    left, strength = left - shares[g], g
-            classes.strength[sample, antigen, parent] = strength
-            for feature in range(layout.features[parent], layout.features[parent + 1]):
-                size = _draw_size(chain, sample, antigen, feature, strength) if strength else 0
-                net = _draw_net(chain, sample, antigen, feature, size) if size else 0.0
-                classes.size[sample, antigen, feature] = size
-                classes.net[sample, antigen, feature] = net
+        set_rates(chain, sample, antigen)
+        for feature in range(layout.parent.size):
+            strength = classes.strength[sample, antigen, layout.parent[feature]]
+            size = _draw_size(chain, sample, antigen, feature, strength) if strength else 0
+            net = _draw_net(chain, sample, antigen, feature, size) if size else 0.0
+            classes.size[sample, antigen, feature] = size
+            classes.net[sample, antigen, feature] = net
 
 
 @kernel

@@ -16,7 +16,7 @@ from ppl_mix.numerics.scalar_priors import NORMAL, log_prior
 from ppl_mix.trial.kernels.backgrounds import background_prior
 from ppl_mix.trial.kernels.chain import Chain, Scope
 from ppl_mix.trial.kernels.hamiltonian import Transition, follow_trajectory
-from ppl_mix.trial.kernels.likelihood import commit, log_ratio, propose, renew_counts, sum_classes
+from ppl_mix.trial.kernels.likelihood import commit, propose, renew_counts, sum_classes
 from ppl_mix.trial.kernels.population import density_and_gradient, set_weights
 from ppl_mix.trial.kernels.samples import stride, update_sample, well_prior
 from ppl_mix.trial.kernels.summaries import add_to_record, add_to_sums, draw_classes
@@ -27,40 +27,29 @@ STATISTICS: tuple[str, ...] = "diverging", "energy", "acceptance_rate"
 
 
 @kernel
-def _update_slopes(chain: Chain, tuning: bool) -> None:
-    """Step each slope, or reflect it about the mean that warm-up has found."""
-    slopes, old = chain.parameters.background_slope, chain.room.old_slopes
-    mean, variance = chain.tuning.slope_mean, chain.tuning.slope_variance
-    priors, places, samples = (
-        chain.population.priors,
-        chain.population.slopes,
-        range(chain.data.teaching),
-    )
-    if priors.family[places[0]] != NORMAL:
+def _update_slope(chain: Chain, antigen: int, tuning: bool) -> None:
+    """Step an antigen's slope, or reflect it about the mean that warm-up has found."""
+    priors, place = chain.population.priors, chain.population.slopes[antigen]
+    if priors.family[place] != NORMAL:
         return
-    copy(old, slopes)
-    for antigen in range(slopes.size):
-        step, gap = stride(chain), slopes[antigen] - mean[antigen]
-        if tuning:
-            pace = 3.0 / (chain.tuning.step_size[UPDATES] + 15.0)
-            mean[antigen] += pace * gap
-            variance[antigen] += pace * ((1.0 - pace) * gap * gap - variance[antigen])
-        if uniform(chain.stream) < _MIRRORED:
-            slopes[antigen] += 0.5 * math.sqrt(variance[antigen]) * step - 2.0 * gap
-        else:
-            slopes[antigen] += 1.8 * math.sqrt(variance[antigen]) * step
-    for sample in samples:
-        propose(chain, sample, sample, 0)
-    for antigen in range(slopes.size):
-        k, scope = places[antigen], Scope(0, chain.layout.parent.size, antigen, antigen + 1)
-        ratio = log_prior(priors, k, slopes[antigen]) - log_prior(priors, k, old[antigen])
-        for sample in samples:
-            ratio += log_ratio(chain, sample, scope, sample)
-        if accepts(chain.stream, ratio):
-            for sample in samples:
-                commit(chain, sample, scope, sample)
-        else:
-            slopes[antigen] = old[antigen]
+    slopes, mean = chain.parameters.background_slope, chain.tuning.slope_mean
+    old, variance = slopes[antigen], chain.tuning.slope_variance
+    gap = old - mean[antigen]
+    if tuning:
+        pace = 3.0 / (chain.tuning.step_size[UPDATES] + 15.0)
+        mean[antigen] += pace * gap
+        variance[antigen] += pace * ((1.0 - pace) * gap * gap - variance[antigen])
+    step = math.sqrt(variance[antigen]) * stride(chain)
+    slopes[antigen] += 0.5 * step - 2.0 * gap if uniform(chain.stream) < _MIRRORED else 1.8 * step
+    scope, spare = Scope(antigen, antigen + 1, 0, chain.samples.h.shape[2]), len(chain.samples.u)
+    ratio = log_prior(priors, place, slopes[antigen]) - log_prior(priors, place, old)
+    for sample in range(chain.data.teaching):
+        ratio += propose(chain, sample, spare + sample, scope)
+    if accepts(chain.stream, ratio):
+        for sample in range(chain.data.teaching):
+            commit(chain, sample, spare + sample, scope)
+    else:
+        slopes[antigen] = old
 
 
 @kernel
@@ -68,7 +57,8 @@ def _update_parameters(chain: Chain, tuning: bool) -> Transition:
     transition = follow_trajectory(chain, tuning)
     set_weights(chain)
     sum_classes(chain, 0, chain.data.teaching)
-    _update_slopes(chain, tuning)
+    for antigen in range(chain.population.slopes.size):
+        _update_slope(chain, antigen, tuning)
     return transition
 
 
@@ -79,7 +69,6 @@ def _visit(chain: Chain, sample: int, moving: bool, tuning: bool) -> None:
         if moving:
             update_sample(chain, sample)
         if not tuning:
-            sum_classes(chain, sample, sample + 1)
             add_to_sums(chain, sample)
             add_to_record(chain, sample)
 
@@ -91,7 +80,7 @@ def run(whole: Chain, tuning: bool, thin: int, draws: Floats) -> None:
     With a `thin` of 0 there is one sweep, in which only the samples that do not teach are moved.
     """
     chain = by_reference(whole)
-    teaching, samples = chain.data.teaching, chain.terms.sample.size
+    teaching, samples = chain.data.teaching, len(chain.samples.u)
     size = chain.population.values.size
     renew_counts(chain, 0)
     set_weights(chain)
@@ -104,7 +93,7 @@ def run(whole: Chain, tuning: bool, thin: int, draws: Floats) -> None:
                 energy = transition.energy
                 acceptance += transition.acceptance / thin
                 renew_counts(chain, teaching)
-            sum_classes(chain, teaching, samples)
+            sum_classes(chain, teaching if thin else 0, samples)
             for sample in range(samples):
                 _visit(chain, sample, thin > 0 or sample >= teaching, tuning)
         copy(draws[draw, :size], chain.population.values)
@@ -119,8 +108,8 @@ def draw_summed(whole: Chain) -> None:
     chain = by_reference(whole)
     renew_counts(chain, 0)
     set_weights(chain)
-    sum_classes(chain, 0, chain.terms.sample.size)
-    for sample in range(chain.terms.sample.size):
+    sum_classes(chain, 0, len(chain.samples.u))
+    for sample in range(len(chain.samples.u)):
         draw_classes(chain, sample)
 
 
@@ -137,10 +126,11 @@ def log_density(whole: Chain) -> float:
     for k in own.slopes:
         value += log_prior(own.priors, k, own.values[k])
     for sample in range(chain.data.teaching):
-        value += background_prior(chain, sample) + well_prior(chain, sample)
-        for feature in range(chain.layout.parent.size):
-            value += terms.controls[sample, feature]
-        for antigen in range(len(terms.block)):
-            value += total(terms.peak[sample, antigen])
-            value -= 0.5 * dot(chain.samples.h[sample, antigen], chain.samples.h[sample, antigen])
+        value += background_prior(chain, sample)
+        for slot in range(chain.samples.w.shape[1]):
+            if chain.data.present[sample, slot]:
+                value += well_prior(chain, chain.samples.w[sample, slot])
+        for antigen in range(terms.peak.shape[1]):
+            h = chain.samples.h[sample, antigen]
+            value += total(terms.peak[sample, antigen]) - 0.5 * dot(h, h)
     return value
