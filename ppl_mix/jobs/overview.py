@@ -17,8 +17,9 @@ from ppl_mix.data.markers import markers
 from ppl_mix.errors import counted, listing
 from ppl_mix.jobs.count_models import is_whole_trial, trial_roles
 from ppl_mix.trial import quality, table_checks
-from ppl_mix.trial.coding import POSITIVE, CodedTrial, code_trial
+from ppl_mix.trial.coding import POSITIVE, CodedTrial
 from ppl_mix.trial.exclusions import checked_rules
+from ppl_mix.trial.numbering import code_trial
 
 _MOST_WELLS = 10
 

@@ -22,7 +22,8 @@ from ppl_mix.inference.machine import available_cores, one_thread
 from ppl_mix.inference.sampling import Settings, sample_engines
 from ppl_mix.results.fit import Fit
 from ppl_mix.trial import finishing, saved
-from ppl_mix.trial.coding import CodedTrial, code_trial
+from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial.numbering import code_trial
 from ppl_mix.trial.parameters import RESPONSES, in_stage
 from ppl_mix.trial.sampler import TrialEngine
 from ppl_mix.trial.spec import TrialSpec

@@ -7,9 +7,9 @@ import pandas as pd
 
 from ppl_mix.inference.model import Model
 from ppl_mix.lazy import Graph
-from ppl_mix.trial.coding import code_trial
 from ppl_mix.trial.exclusions import checked_rules, findings
 from ppl_mix.trial.graph import LATENT, build_graph
+from ppl_mix.trial.numbering import code_trial
 from ppl_mix.trial.parameters import declare_priors
 from ppl_mix.trial.printing import describe
 from ppl_mix.trial.spec import TrialSpec
