@@ -49,6 +49,14 @@ def is_near(found, true):
     return (np.abs(found - true) <= np.maximum(0.05 * larger, 0.5 * np.sqrt(larger)) + 0.5).all()
 
 
+def is_too_rough(table, shown, decimals):
+    """Whether some entry fits several counts, and is rounded by over 5% and half its noise."""
+    cells = table["total"].to_numpy() / 100
+    nearest, rounding = shown * cells, 0.5 * 10.0**-decimals * cells
+    several = np.floor(nearest + rounding) > np.maximum(np.ceil(nearest - rounding), 0)
+    return (several & (rounding > np.maximum(0.05 * nearest, 0.5 * np.sqrt(nearest)))).any()
+
+
 @pytest.mark.parametrize("writer", WRITERS)
 def test_a_count_is_never_recovered_wrongly_nor_refused_without_cause(writer):
     write, outcomes = WRITERS[writer], []
@@ -57,12 +65,11 @@ def test_a_count_is_never_recovered_wrongly_nor_refused_without_cause(writer):
         shown = np.array(percents(table, write), float)
         neighbours = (table.assign(count=table["count"] + k) for k in (-1, 1))
         doubt = any((np.array(percents(x, write), float) == shown).any() for x in neighbours)
-        if doubt and "decimals" in writer and (shown[table["count"] > 0] == 0).any():
+        if doubt and "decimals" in writer and is_too_rough(table, shown, int(writer[0])):
             with pytest.raises(InputError, match=r"'pct', row \d+.*any count from"):
                 read_counts(long(table, write))
         elif doubt:
-            with contextlib.suppress(*[InputError] * ("decimals" in writer)):
-                assert is_near(read_counts(long(table, write))["count"], table["count"])
+            assert is_near(read_counts(long(table, write))["count"], table["count"])
         else:
             assert list(read_counts(long(table, write))["count"]) == list(table["count"])
         outcomes.append(doubt)
