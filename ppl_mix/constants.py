@@ -32,6 +32,8 @@ TRIAL_ROLES = {
 TRIAL_OPTIONS = ("known_negative", "positive_control", "exclusions")
 RULES = ("model", "fisher", "fold")
 # The keys of an analysis plan besides `arm` and `fdr`, which are arguments of `analyse`.
+# What the table of predictions adds to the new rows.
+PREDICTED = "estimate", "lower", "upper", "outcome_lower", "outcome_upper"
 PLAN_OPTIONS = (
     "reference",
     "arms",

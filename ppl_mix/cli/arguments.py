@@ -60,6 +60,12 @@ def _add_plan(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
         metavar="COL,COL",
         help="a mixed model's marginal means, and contrasts of the first column within the others",
     )
+    report.add_argument(
+        "--bootstrap", type=int, metavar="N", help="a mixed model's intervals from N replicates"
+    )
+    report.add_argument(
+        "--predict", metavar="FILE", help="rows for a mixed model to predict, with intervals"
+    )
     report.add_argument("--rule", choices=RULES, help="what makes a responder (model)")
     return report
 

@@ -27,6 +27,7 @@ from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.drafts import Drafts
 from ppl_mix.jobs.groups import split
 from ppl_mix.jobs.inputs import input_files
+from ppl_mix.jobs.keys import only
 from ppl_mix.jobs.reports import Studies, choices_of, plan_of
 from ppl_mix.jobs.saved_groups import fit_path, saved_paths
 from ppl_mix.report import documents
@@ -39,10 +40,14 @@ _LABELS = {"arm", "truth", *PLAN_OPTIONS}
 def _check_labels(table: pd.DataFrame, declared: Declaration) -> None:
     """Refuse now what the report would refuse after all the work."""
     choices = choices_of(declared)
+    if choices.bootstrap and declared.get("method") not in ("ml", "reml"):
+        raise InputError("bootstrap (--bootstrap) needs the method 'ml' or 'reml' (--method).")
     if "formula" in declared:
         used = MixedFormula(declared["formula"]).with_dot(table).fixed.columns
         for name in [x for x in choices.means if x not in used]:
             raise InputError(f"The fixed terms have no column {name!r}. {suggestion(name, used)}")
+        for name in [x for x in used if choices.new_rows is not None and x not in choices.new_rows]:
+            raise InputError(f"{declared['predict']} has no column {name!r} to predict from.")
         return
     for _, rows in split(table, declared.get("by", [])) if declared.keys() & _LABELS else ():
         for sentence in lacking_arms(rows, declared.get("arm")):
@@ -132,7 +137,7 @@ def run(arguments: Namespace) -> int:
     _check_labels(sheet.table, declared)
     if "frozen" in declared and Path(declared["frozen"]).resolve() == out.resolve():
         raise InputError("The results would replace those of --frozen. Choose another --out.")
-    for path in input_files(declared, arguments.files):
+    for path in [*input_files(declared, arguments.files), *only(declared, ["predict"]).values()]:
         if Path(path).resolve() in [each.resolve() for each in folder.results(out)]:
             raise InputError(f"The results would replace {path}. Choose another --out.")
     with folder.held(out) as stage:

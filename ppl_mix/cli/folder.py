@@ -35,6 +35,8 @@ TABLES = (
     "anova",
     "marginal_means",
     "contrasts",
+    "bootstrap",
+    "predictions",
     "negative_controls",
     "quality",
     *(f"study_{name}" for name in STUDY_TABLES),

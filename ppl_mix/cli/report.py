@@ -2,6 +2,7 @@
 
 import shutil
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 from ppl_mix.cli import folder
@@ -13,6 +14,8 @@ from ppl_mix.errors import InputError
 from ppl_mix.jobs import reports
 from ppl_mix.jobs.count_models import trial_roles
 from ppl_mix.jobs.declaration import Declaration
+from ppl_mix.jobs.inputs import input_files
+from ppl_mix.jobs.keys import only
 from ppl_mix.report import documents
 from ppl_mix.report.parts import pictures_for
 from ppl_mix.results.fit import load
@@ -72,8 +75,10 @@ def _of_fits(declared: Declaration, samples: list[str], results: Path, out: Path
         if results.is_dir()
         else GroupFits([], 0, members={(): load(results)})
     )
+    absent = None
     for key, fit in list(fits.items()):
-        fits.members[key] = joined = with_samples(fit, samples)
+        joined, absent = with_samples(fit, samples)
+        fits.members[key] = joined
         if samples:
             added = [x for x in joined.tables["counts"] if x not in fit.tables["counts"]]
             declared, notes = with_arm(declared, joined.tables["counts"], added)
@@ -81,7 +86,8 @@ def _of_fits(declared: Declaration, samples: list[str], results: Path, out: Path
     for fit in fits.values() if negatives is not None else ():
         if isinstance(fit, TrialFit):
             same_negatives(fit, negatives)
-    choices = reports.choices_of(declared)
+    # Those whom one group of many lacks are in the others.
+    choices = replace(reports.choices_of(declared), absent=None if fits.by else absent)
     studies = reports.Studies(fits, choices)
     write_tables(studies, out)
     for kind in folder.DOCUMENTS:
@@ -102,7 +108,9 @@ def run(arguments: Namespace) -> int:
         )
     declared, samples = _plan(arguments, results)
     check_free(written := folder.results(out), arguments.overwrite)
-    for path in map(Path, [*arguments.results, *declared.get("samples", [])]):
+    for path in map(
+        Path, [*input_files(declared, arguments.results), *only(declared, ["predict"]).values()]
+    ):
         if path.resolve() in [each.resolve() for each in written]:
             raise InputError(f"The tables would replace {path}. Choose another --out.")
     with folder.held(out) as stage:

@@ -154,6 +154,14 @@ def _warn_of_twins(column: pd.Series) -> None:
         warnings.warn(f"{message} They are kept apart.", UserWarning, stacklevel=2)
 
 
+def check_spellings(table: pd.DataFrame) -> None:
+    """Warn of the labels in each column that differ only in spelling."""
+    for name in table:
+        names = pd.Series(table[name].dropna().unique(), name=name)
+        if name in ("subject", "subset") or (len(names) <= _MOST_LABELS and not is_quantity(names)):
+            _warn_of_twins(names)
+
+
 def _without_empty_rows(sheet: Sheet, roles: Roles) -> None:
     """Leave out the rows of a long table that have no count at all. They may lack labels too."""
     kinds = [("count", "percent"), ("control_count", "control_percent")]
@@ -265,10 +273,7 @@ def to_tidy(
         tidy = _name_wells(tidy, antigen)
         _warn_of_twins(tidy.loc[tidy["stimulated"] == 1, antigen])
         tidy = _share_controls(tidy, antigen, sheet.notes)
-    for name in others.columns.difference(["stimulated", antigen or ""], sort=False):
-        names = pd.Series(others[name].dropna().unique(), name=name)
-        if name in ("subject", "subset") or (len(names) <= _MOST_LABELS and not is_quantity(names)):
-            _warn_of_twins(names)
+    check_spellings(others.drop(columns=["stimulated", antigen or ""], errors="ignore"))
     parts = ", ".join(f"{role.replace('_', ' ')} = {name!r}" for role, name in roles.used.items())
     sheet.notes.insert(first_note, f"Layout {layout}: {parts}.")
     return check_counts(tidy)

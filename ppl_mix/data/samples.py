@@ -115,6 +115,7 @@ def join_samples(sheet: Sheet, samples: Sheet, source: str) -> None:
             f"{listing(added)}."
         )
     if (spare := ~np.isin(np.arange(len(extra)), place)).any():
+        sheet.unmatched.append(extra[spare].rename(columns={x: own for own, x in pairs.items()}))
         sheet.doubt(
             f"The data have nothing for {counted(int(spare.sum()), 'row')} of {source}: "
             f"{_labels(theirs[spare])}."

@@ -45,8 +45,9 @@ class Declaration(Mapping[str, Any]):
         The arguments of :func:`read_counts`, of :class:`ResponderModel` or :class:`TrialModel` (or
         ``formula``, ``family``, ``link`` and ``weights``, for a :class:`MixedModel`) and of
         :func:`fit`; ``by``; ``frozen``, a folder of results whose fits are to be applied
-        to the table as by :meth:`TrialFit.apply_to`; the report's ``truth``; and the analysis
-        plan, which is the arguments of :func:`analyse`. A prior is a table, such as
+        to the table as by :meth:`TrialFit.apply_to`; the report's ``truth``, ``means``,
+        ``bootstrap`` and ``predict``; and the analysis plan, which is the arguments of
+        :func:`analyse`. A prior is a table, such as
         ``priors={"pi": {"distribution": "Beta", "alpha": 8, "beta": 2}}``.
 
     Raises

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppl_mix.constants import ROLES
+from ppl_mix.constants import PREDICTED, ROLES
 from ppl_mix.data.cells import fold, respell, warn_of_stray_text
 from ppl_mix.data.dates import with_dates
 from ppl_mix.data.formulas.design import Terms
@@ -19,6 +19,7 @@ from ppl_mix.data.formulas.mixed import MixedFormula
 from ppl_mix.data.layouts import to_tidy
 from ppl_mix.data.sources import File, file_names, gather, listed
 from ppl_mix.data.tables import Sheet, with_types
+from ppl_mix.errors import InputError
 from ppl_mix.jobs.keys import FILE, LAYOUT, only, trial_names
 
 _PACKAGES = ("ppl-mix", "pymc", "pytensor", "arviz", "numba", "numpy", "scipy", "pandas")
@@ -53,6 +54,23 @@ def _for_formula(sheet: Sheet, declared: Mapping[str, Any], labels: list[str]) -
     for name in dict.fromkeys(x for x in named if x not in labels):
         warn_of_stray_text(table[name], sheet.decimal)
     return table
+
+
+def read_new_rows(declared: Mapping[str, Any]) -> pd.DataFrame:
+    """Read the rows that a mixed model is to predict, as its own data were read."""
+    path, formula = declared["predict"], MixedFormula(declared["formula"])
+    (sheet := gather(path, **only(declared, ["encoding", "decimal"]))).warn_of_doubts()
+    labels = [name for each in formula.grouping for name in each.columns]
+    given = set(map(fold, sheet.table))
+    for name in [x for x in [*declared.get("by", []), *PREDICTED] if fold(x) in given]:
+        raise InputError(
+            f"{path} has a column {name!r}, which the table of predictions adds itself. Leave it "
+            "out, or give it another name."
+        )
+    named = [x for each in formula.expressions for x in each.columns if fold(x) in given]
+    labels = [x for x in labels if fold(x) in given]
+    table = respell(with_types(sheet.table, sheet.decimal, labels), [*labels, *named])
+    return with_dates(table, dict.fromkeys(x for x in named if x not in labels), sheet.notes)
 
 
 def _for_counts(sheet: Sheet, declared: Mapping[str, Any], labels: list[str]) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from ppl_mix.constants import (
     flag,
 )
 from ppl_mix.data import formats
-from ppl_mix.errors import InputError, check_fdr, suggestion
+from ppl_mix.errors import InputError, check_count, check_fdr, suggestion
 
 _NUMBER, _NAMES, _LABEL = (float, int), (str, list), (str, int, float, bool)
 FILE = {"encoding": str, "sheet": _NAMES, "decimal": str, "samples": _NAMES, "sample_pattern": str}
@@ -40,7 +40,7 @@ KEYS: dict[str, Any] = {
     "known_negative": (dict, str),
     "positive_control": (bool, *_NAMES),
     **dict.fromkeys(["formula", *FOR_FORMULAS], str),
-    "means": _NAMES,
+    **{"means": _NAMES, "bootstrap": int, "predict": str},
     **{"priors": dict, "method": str, "seed": int, "frozen": str},
     **RUN,
     **{"fdr": _NUMBER, "arm": str, "truth": str},
@@ -116,8 +116,11 @@ def checked_keys(given: Mapping[str, Any]) -> dict[str, Any]:
         if key == "reference" and "means" in keys:
             continue
         raise InputError(f"{key} ({flag(key)}) is for responder models, not for a formula.")
-    for key in () if "formula" in keys else only(keys, [*FOR_FORMULAS, "means"]):
+    for key in (
+        () if "formula" in keys else only(keys, [*FOR_FORMULAS, "means", "bootstrap", "predict"])
+    ):
         raise InputError(f"{key} ({flag(key)}) needs a formula (--formula).")
+    check_count("bootstrap", keys.get("bootstrap"), 2)
     for role in keys.get("columns", {}).keys() - _COLUMNS:
         raise InputError(f"[columns] has no key {role!r}. {suggestion(role, _COLUMNS)}")
     for other in [*only(keys, [*TRIAL_OPTIONS, *PLAN_OPTIONS]), *trial_names(keys)]:

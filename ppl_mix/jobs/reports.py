@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from ppl_mix.data.labels import listed
 from ppl_mix.data.writing import check_free
 from ppl_mix.errors import InputError, check_count, check_fdr, listing
 from ppl_mix.families import family_named
+from ppl_mix.jobs.inputs import read_new_rows
 from ppl_mix.jobs.keys import only
 from ppl_mix.report import documents
 from ppl_mix.report.parts import Choices, Section, pictures_for
@@ -28,10 +30,15 @@ from ppl_mix.trial.result import TrialFit
 
 def choices_of(declared: Mapping[str, Any]) -> Choices:
     """Return what a declaration asks of the report."""
-    labels = declared.get("arm"), declared.get("truth")
-    plan = only(declared, PLAN_OPTIONS)
-    later = declared.get("exclusions"), declared.get("means", ())
-    return Choices(declared.get("fdr", FDR), *labels, True, plan, *later)
+    rows = read_new_rows(declared) if "predict" in declared else None
+    return Choices(
+        fdr=declared.get("fdr", FDR),
+        arm=declared.get("arm"),
+        truth=declared.get("truth"),
+        plan=only(declared, PLAN_OPTIONS),
+        new_rows=rows,
+        **only(declared, ["exclusions", "means", "bootstrap", "weights"]),
+    )
 
 
 def plan_of(choices: Choices) -> Plan:
@@ -45,11 +52,12 @@ def study_tables(study: Analysis) -> dict[str, pd.DataFrame]:
 
 
 class Studies:
-    """Some fits under the reader's choices. A trial's tables are made once, for all documents."""
+    """Some fits under the reader's choices. A fit's tables are made once, for all documents."""
 
     def __init__(self, fits: GroupFits, choices: Choices) -> None:
         self.fits, self.choices = fits, choices
         self._studies: dict[tuple, Analysis] = {}
+        self._tables: dict[tuple, dict[str, pd.DataFrame]] = {}
 
     def _study(self, key: tuple, fit: Fit) -> Analysis | None:
         choices = self.choices
@@ -63,14 +71,16 @@ class Studies:
                 raise InputError("arm and truth are for the fits of responder models.")
             return None
         if key not in self._studies:
-            self._studies = {key: analysis_of_fit(fit, plan_of(choices), choices.exclusions)}
+            study = analysis_of_fit(fit, plan_of(choices), choices.exclusions)
+            self._studies = {key: replace(study, absent=choices.absent)}
         return self._studies[key]
 
     def section(self, key: tuple, fit: Fit, detailed: bool) -> Section:
         """Make a fit's section. Unless it is `detailed`, it has only its words."""
         if study := self._study(key, fit):
             return study_section(study, detailed, self.choices.truth)
-        return family_named(fit.family_name).section(fit, replace(self.choices, detailed=detailed))
+        choices = replace(self.choices, detailed=detailed, tables=partial(self.tables, key, fit))
+        return family_named(fit.family_name).section(fit, choices)
 
     def entry(self, key: tuple, detailed: bool) -> dict[str, Any]:
         """Make all that a document shows of one fit."""
@@ -80,7 +90,9 @@ class Studies:
         """Return the tables that the commands write for a fit, by the names of their files."""
         if study := self._study(key, fit):
             return trial_tables(study.fit, self.choices.fdr, self.choices.arm) | study_tables(study)
-        return family_named(fit.family_name).tables(fit, self.choices)
+        if key not in self._tables:
+            self._tables[key] = family_named(fit.family_name).tables(fit, self.choices)
+        return self._tables[key]
 
 
 def entry_of_file(path: Path, choices: Choices) -> dict[str, Any]:

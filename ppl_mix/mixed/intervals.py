@@ -65,7 +65,10 @@ def _sizes(fit: Fit, rows: Rows, weights: Any) -> Observations:
     elif data.observed.totals.max() > 1:
         parts = coding.formula.outcome
         if len(parts) < 2 or any(name not in table for each in parts for name in each.columns):
-            raise InputError("A prediction interval needs the trials. Give them as weights=.")
+            raise InputError(
+                "A prediction interval needs the trials. Give the rows the outcome's columns, or "
+                "give the trials as weights."
+            )
         sizes = counts_of(parts[0], table) + counts_of(parts[1], table)
     else:
         sizes = y + 1.0

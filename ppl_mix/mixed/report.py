@@ -1,12 +1,15 @@
 """A mixed model's part of the report, and the tables that the command writes for it."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from ppl_mix.constants import PREDICTED
 from ppl_mix.data.labels import label_text
+from ppl_mix.errors import FitWarning, InputError
 from ppl_mix.mixed.anova import anova
 from ppl_mix.mixed.plots import marginal_means, residuals
 from ppl_mix.mixed.printing import approximation, group_counts, model_words
@@ -15,7 +18,7 @@ from ppl_mix.mixed.stored import coding_of
 from ppl_mix.report import plots
 from ppl_mix.report.parts import Choices, Picture, Section, Table, number, p_value, picture
 
-_MOST_EFFECTS, _MOST_TERMS = 6, 6
+_MOST_EFFECTS, _MOST_TERMS, _MOST_PREDICTIONS = 6, 6, 200
 _ANSWERS = {
     "anova": ("Type III tests", "Each term is tested by Wald's F, given all the others."),
     "marginal_means": (
@@ -23,9 +26,19 @@ _ANSWERS = {
         "The other factors' levels have equal weights, and covariates are at their means.",
     ),
     "contrasts": ("Contrasts", "The 95% intervals are not adjusted for multiplicity."),
+    "bootstrap": (
+        "Parametric bootstrap",
+        "Each replicate draws new groups and outcomes from the fit, and is fitted again. The 95% "
+        "intervals are the replicates' percentiles.",
+    ),
+    "predictions": (
+        "Predictions",
+        "The first 95% interval is for the row's mean, and the second for a new outcome.",
+    ),
 }
 _HEADINGS = {x: x.capitalize() for x in ("term", "contrast", "estimate", "lower", "upper")}
 _HEADINGS |= {"se": "SE", "num_df": "Numerator df", "den_df": "Denominator df", "p_value": "p"}
+_HEADINGS |= {x: x.capitalize().replace("_", ", ") for x in ("parameter", "replicates", *PREDICTED)}
 
 
 def _answer(fit: MixedFit, fixed: pd.DataFrame, spreads: pd.DataFrame) -> str:
@@ -80,8 +93,25 @@ def _components_table(table: pd.DataFrame) -> Table:
     return Table("Variance components", pd.DataFrame(cells), names=2)
 
 
+def _bootstrapped(fit: MixedFit, replicates: int) -> pd.DataFrame:
+    draws = fit.bootstrap(replicates=replicates, seed=fit.info["seed"])
+    columns = {"se": draws.std(), "lower": draws.quantile(0.025), "upper": draws.quantile(0.975)}
+    table = fit.summary()[["estimate"]].assign(**columns, replicates=draws.count())
+    return table.reset_index()
+
+
+def _predicted(fit: MixedFit, rows: pd.DataFrame, weights: str | None) -> pd.DataFrame:
+    table = pd.concat([rows, fit.predict(rows, interval="confidence")], axis=1)
+    try:
+        own = fit.predict(rows, interval="prediction", weights=weights if weights in rows else None)
+    except InputError as error:
+        warnings.warn(f"There are no intervals for new outcomes. {error}", FitWarning, stacklevel=2)
+        return table.reset_index(drop=True)
+    return table.join(own[["lower", "upper"]].add_prefix("outcome_")).reset_index(drop=True)
+
+
 def _answers(fit: MixedFit, choices: Choices) -> dict[str, pd.DataFrame]:
-    """Make the type III tests, and the means and contrasts that were asked for."""
+    """Make the type III tests, and the other tables that were asked for."""
     found, reference = {}, choices.plan.get("reference")
     if "optimum" in fit.info and fit.converged and len(tests := anova(fit)):
         found["anova"] = tests.reset_index()
@@ -89,15 +119,24 @@ def _answers(fit: MixedFit, choices: Choices) -> dict[str, pd.DataFrame]:
         first, *within = choices.means
         found["marginal_means"] = fit.marginal_means(choices.means)
         found["contrasts"] = fit.contrasts(first, by=within, reference=reference)
+    if choices.bootstrap:
+        found["bootstrap"] = _bootstrapped(fit, choices.bootstrap)
+    if choices.new_rows is not None:
+        found["predictions"] = _predicted(fit, choices.new_rows, choices.weights)
     return found
 
 
 def _printed(fit: MixedFit, name: str, table: pd.DataFrame, choices: Choices) -> Table:
     title, note = _ANSWERS[name]
     names = list(table).index("num_df" if name == "anova" else "estimate")
+    if name == "predictions" and len(table) > _MOST_PREDICTIONS:
+        note += f" Only the first {_MOST_PREDICTIONS} rows are here, and all in predictions.csv."
+        table = table[:_MOST_PREDICTIONS]
     cells = table.iloc[:, :names].astype(object).map(label_text)
     for key, column in table.iloc[:, names:].dropna(axis=1, how="all").items():
-        cells[key] = column.map({"p_value": p_value, "num_df": str}.get(key, number))
+        cells[key] = column.map(
+            {"p_value": p_value, "num_df": str, "replicates": str}.get(key, number)
+        )
     if name == "contrasts" and "p_value" in table:
         rule = "Holm's" if "reference" in choices.plan else "Tukey's"
         note += f" The p-values have {rule} adjustment, within each level of the other columns."
@@ -125,7 +164,7 @@ def mixed_section(fit: MixedFit, choices: Choices) -> Section:
     if "optimum" in fit.info:  # the command prints the warnings itself
         section.summary = repr(replace(fit, warnings=[]))
     if choices.detailed:
-        section.data = _answers(fit, choices)
+        section.data = {name: x for name, x in choices.tables().items() if name in _ANSWERS}
         section.tables = [_printed(fit, name, x, choices) for name, x in section.data.items()]
         section.tables += [_components_table(table)] if len(table) else []
         section.pictures = _pictures(fit, spreads)

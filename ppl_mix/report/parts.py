@@ -71,6 +71,11 @@ class Choices:
     plan: Mapping[str, Any] = field(default_factory=dict)  # a trial's other arguments of `analyse`
     exclusions: Mapping[str, Any] | None = None  # None takes the fit's own
     means: Sequence[str] = ()  # a mixed model's factors, of which the first is contrasted
+    bootstrap: int = 0  # replicates of such a model
+    new_rows: pd.DataFrame | None = None  # for it to predict
+    weights: str | None = None  # their column of weights or trials
+    absent: pd.DataFrame | None = None  # a trial's subjects who have no counts
+    tables: Callable[[], dict[str, pd.DataFrame]] = dict  # gives the fit's own, made only once
 
 
 @dataclass

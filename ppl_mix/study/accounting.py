@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ppl_mix.data.labels import match_labels
 from ppl_mix.study.design import Design
 from ppl_mix.trial.coding import ITEM, CodedTrial
 from ppl_mix.trial.exclusions import Rules, findings
@@ -12,11 +13,21 @@ _ENTRIES = {"exclude": "excluded", "flag": "flagged", "leave": "not analysed"}
 _NUMBERS = ["expected", "received", "analysed"]
 
 
-def _subjects(design: Design, shown: np.ndarray, analysed: np.ndarray) -> pd.DataFrame:
-    """Expect every subject of an arm at every visit."""
+def _subjects(
+    design: Design, shown: np.ndarray, analysed: np.ndarray, absent: pd.DataFrame
+) -> pd.DataFrame:
+    """Expect every subject of an arm at every visit, even one who is `absent` from the counts."""
     samples = design.samples.assign(every=0, received=True, analysed=analysed)[shown]
     groups = ["every", *design.strata, *(["arm"] if "arm" in samples else [])]
-    table = samples.groupby(groups, observed=True)["subject"].nunique().reset_index(name="expected")
+    absent = absent.reindex(columns=["subject", *groups]).assign(every=0)
+    for name in groups[1:]:
+        kind = samples[name].dtype
+        places = match_labels(absent[name], list(kind.categories))
+        absent[name] = pd.Categorical.from_codes(places, dtype=kind)
+    subjects = pd.concat([samples[list(absent)], absent]) if len(absent) else samples
+    table = (
+        subjects.groupby(groups, observed=True)["subject"].nunique().reset_index(name="expected")
+    )
     if "visit" in samples:
         table = table.merge(samples[["visit"]].drop_duplicates().sort_values("visit"), how="cross")
         groups.append("visit")
@@ -58,10 +69,15 @@ def _wells(coded: CodedTrial, design: Design, rules: Rules, shown: np.ndarray) -
 
 
 def account(
-    coded: CodedTrial, design: Design, rules: Rules, calls: pd.DataFrame, shown: np.ndarray
+    coded: CodedTrial,
+    design: Design,
+    rules: Rules,
+    calls: pd.DataFrame,
+    shown: np.ndarray,
+    absent: pd.DataFrame,
 ) -> pd.DataFrame:
     """Return the numbers of subjects, and below them the wells that a rule has found."""
-    subjects = _subjects(design, shown, np.isin(range(len(shown)), calls["sample"]))
+    subjects = _subjects(design, shown, np.isin(range(len(shown)), calls["sample"]), absent)
     wells = _wells(coded, design, rules, shown)
     table = subjects.reindex(columns=dict.fromkeys([*subjects, *wells])).astype(object)
     table = pd.concat([table, wells], ignore_index=True) if len(wells) else table

@@ -166,7 +166,8 @@ def analyse(
         false, or with the values to ``keep``). Each needs an ``action``, "flag" or "exclude". A
         fit brings its own rules, and only those that flag may differ from them.
     samples : str, path or pandas.DataFrame, optional
-        A table of subjects to join first, such as the arms after unblinding.
+        A table of subjects to join first, such as the arms after unblinding. Those who have no
+        counts are among the ``expected`` of ``accounting``.
     positive_control, columns : optional
         As in :class:`TrialModel`, for a table of counts.
 
@@ -201,7 +202,7 @@ def analyse(
             "analyse needs the fit of a TrialModel or a table of counts, not "
             f"{type(source).__name__}. A TrialModel also takes a table with a single antigen."
         )
-    source = with_samples(source, samples)
+    source, absent = with_samples(source, samples)
     if isinstance(source, pd.DataFrame):
         analysis = analysis_of_counts(source, plan, exclusions, positive_control, columns)
     elif positive_control is not None or columns is not None:
@@ -212,6 +213,7 @@ def analyse(
             warnings.warn(
                 "The fit has not converged, so do not rely on these tables.", FitWarning, 2
             )
+    analysis = replace(analysis, absent=absent)
     findings(analysis.coded, analysis.exclusions)  # so that a wrong rule is refused now
     for doubt in analysis.doubts:
         warnings.warn(doubt, FitWarning, stacklevel=2)

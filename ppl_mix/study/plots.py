@@ -219,7 +219,7 @@ def heat_map(
     'day28, Env, CD4'
     """
     analysis = _analysis(study)
-    analysis = analysis.with_endpoints(None) if analysis.plan.expressions else analysis
+    analysis = analysis.by_subset
     rows = _chosen(analysis.rows, antigen=antigen, parent=parent, visit=visit)
     for name in ("antigen", "parent"):
         if name in rows and rows[name].nunique() > 1:

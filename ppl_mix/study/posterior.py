@@ -4,6 +4,8 @@ The probabilities that a fit averages are more precise than its joint draws, so 
 they apply, and hold the draws' frequencies in place elsewhere.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ppl_mix.results.fit import Fit
@@ -28,6 +30,11 @@ def at_least(number: int, chances: np.ndarray, draws: np.ndarray) -> np.ndarray:
     return np.clip(found, chances.max(axis=-1), np.minimum(chances.sum(axis=-1), 1.0))
 
 
+def sample_marks(coded: CodedTrial, summary: Any, name: str, absent: bool) -> np.ndarray:
+    """Return a mark that ``apply_to`` gives each sample, or `absent` for a fit without it."""
+    return np.broadcast_to(summary.get(name, absent), coded.shape[2])[coded.leading].astype(bool)
+
+
 class Posterior:
     """A fit's probabilities and joint draws. A fit of format 2 has no draws."""
 
@@ -38,11 +45,8 @@ class Posterior:
         self.measured = self._of_whole_samples((coded.pooled("total")[:, :-1] > 0).T)
         self.subsets = self._array("prob", "feature") * self.measured
         # The samples that `apply_to` has added are judged by what the others have settled.
-        self.is_own, self.shown = ~self._marks("later", False), self._marks("shown", True)
-
-    def _marks(self, name: str, absent: bool) -> np.ndarray:
-        marks = np.broadcast_to(self.summary.get(name, absent), self.coded.shape[2])
-        return marks[self.coded.leading].astype(bool)
+        self.is_own = ~sample_marks(coded, self.summary, "later", False)
+        self.shown = sample_marks(coded, self.summary, "shown", True)
 
     def _of_whole_samples(self, values: np.ndarray) -> np.ndarray:
         """Take each antigen from its own batch. The values are [..., sample, antigen, any]."""

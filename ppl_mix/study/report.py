@@ -17,12 +17,10 @@ from ppl_mix.report import documents
 from ppl_mix.report.parts import HALF, WHOLE, Picture, Section, Table, picture, pictures_for
 from ppl_mix.results.group_fits import GroupFits
 from ppl_mix.study import figures, fit_checks, tables
-from ppl_mix.study.expressions import ANY
 from ppl_mix.study.methods import methods
 from ppl_mix.study.result import TABLES, Analysis
 from ppl_mix.study.summaries import keys_of
 
-_ANY_SUBSET = {"any subset": ANY}
 _MOST_PICTURES = {True: 12, False: 4}  # of a kind, with and without declared endpoints
 _CAPTIONS = {
     "Response rates": "The lines are Wilson's 95% intervals.",
@@ -64,7 +62,7 @@ def _with_pictures(
 
 def _heat_maps(table: Table, study: Analysis) -> Table:
     """Add the last visit's boolean subsets, for the parents that have them."""
-    study = study.with_endpoints(None) if study.plan.expressions else study
+    study = study.by_subset
     rows = study.rows[~study.rows["is_group"]]
     rows = rows[rows["visit"] == study.design.levels("visit")[-1]] if "visit" in rows else rows
     blocks = [x for x in ("antigen", "parent") if x in rows]
@@ -153,7 +151,7 @@ def _opening(study: Analysis) -> tuple[str, dict[str, str]]:
 def study_section(study: Analysis, detailed: bool = True, truth: str | None = None) -> Section:
     """Make the section of a study. Unless it is `detailed`, it has only its words."""
     overall = not study.plan.expressions and study.rows["endpoint"].nunique() > 1
-    lead = study.with_endpoints(_ANY_SUBSET) if overall else study
+    lead = study.of_any_subset if overall else study
     lead = lead if len(lead.rows) else study
     answer, shares = _opening(lead)
     section = Section(answer, shares, methods(study), "Responders", remarks=study.notes)

@@ -3,18 +3,18 @@
 import os
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from ppl_mix.data.cells import find_column
 from ppl_mix.lazy import function
 from ppl_mix.results.fit import Fit
 from ppl_mix.study import accounting, comparisons, summaries
 from ppl_mix.study.calls import make_calls
 from ppl_mix.study.design import Design, lay_out
+from ppl_mix.study.expressions import ANY
 from ppl_mix.study.plan import Plan
-from ppl_mix.study.posterior import Posterior
+from ppl_mix.study.posterior import Posterior, sample_marks
 from ppl_mix.trial.coding import CodedTrial
 from ppl_mix.trial.exclusions import Rules
 
@@ -47,6 +47,7 @@ class Analysis:
     fit: Fit | None
     plan: Plan
     exclusions: Rules
+    absent: pd.DataFrame | None = None  # subjects who are listed, and have no counts
 
     @cached_property
     def design(self) -> Design:
@@ -81,9 +82,16 @@ class Analysis:
             return "the stimulated percentage of the parent cells less the control's"
         return f"the stimulated wells' {self.coded.unit} less the control's"
 
-    def with_endpoints(self, endpoints: Any) -> "Analysis":
-        """Return the same analysis of other endpoints."""
-        return replace(self, plan=replace(self.plan, endpoints=endpoints))
+    @cached_property
+    def by_subset(self) -> "Analysis":
+        """The same analysis with each subset as an endpoint."""
+        declared = bool(self.plan.expressions)
+        return replace(self, plan=replace(self.plan, endpoints=None)) if declared else self
+
+    @cached_property
+    def of_any_subset(self) -> "Analysis":
+        """The same analysis of a response in any subset."""
+        return replace(self, plan=replace(self.plan, endpoints={"any subset": ANY}))
 
     @cached_property
     def calls(self) -> pd.DataFrame:
@@ -128,9 +136,23 @@ class Analysis:
     @cached_property
     def accounting(self) -> pd.DataFrame:
         """The numbers of subjects, and the wells that the exclusions found."""
-        marked = self.fit.datasets["latent_summary"].get("shown", True) if self.fit else True
-        shown = np.broadcast_to(marked, self.coded.shape[2]).astype(bool)[self.coded.leading]
-        return accounting.account(self.coded, self.design, self.exclusions, self.rows, shown)
+        summary = self.fit.datasets["latent_summary"] if self.fit else {}
+        shown = sample_marks(self.coded, summary, "shown", True)
+        return accounting.account(
+            self.coded, self.design, self.exclusions, self.rows, shown, self.expected
+        )
+
+    @property
+    def expected(self) -> pd.DataFrame:
+        """The absent subjects, under the design's names for their arms and strata."""
+        if self.absent is None:
+            return pd.DataFrame(columns=["subject"])
+        arm = (
+            {}
+            if self.plan.arm is None
+            else {find_column(self.coded.table.columns, self.plan.arm): "arm"}
+        )
+        return self.absent.filter(["subject", *arm, *self.design.strata]).rename(columns=arm)
 
     def table(self, name: str) -> pd.DataFrame:
         """Return a copy of one of the `TABLES`, whose labels have their own types."""
@@ -179,9 +201,10 @@ class Study:
         How often two rules agree, and each one's calls among placebo recipients and at baseline.
     accounting : pandas.DataFrame
         Rows whose ``entry`` is "subjects" give the numbers ``expected``, ``received`` and
-        ``analysed`` in each arm at each visit. The rows "excluded" and "flagged" are the wells that
-        the rules of exclusion found, each with its ``reason``. Those that are "not analysed" have
-        no usable control.
+        ``analysed`` in each arm at each visit. A subject who is only in the ``samples`` given to
+        :func:`analyse` is expected too. The rows "excluded" and "flagged" are the wells that the
+        rules of exclusion found, each with its ``reason``. Those that are "not analysed" have no
+        usable control.
     notes : list of str
         What was chosen for you, such as the reference arm, and what could not be given.
 

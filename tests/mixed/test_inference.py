@@ -143,6 +143,34 @@ def test_the_command_writes_the_means_the_contrasts_and_the_tests(tmp_path):
     assert run("fit", data, *flags, "--out", tmp_path / "plain") == 0
 
 
+def test_the_command_writes_the_bootstrap_and_the_predictions(tmp_path, capsys):
+    table, formula = TRIALS["unbalanced"], "y ~ base + arm + (1 | subject)"
+    table.to_csv(data := tmp_path / "trial.csv", index=False)
+    rows = table[["subject", "base", "arm"]][:3].assign(subject=[table["subject"].iloc[0], -1, -2])
+    rows.to_csv(new := tmp_path / "new.csv", index=False)
+    (plan := tmp_path / "plan.toml").write_text(f'formula = "{formula}"\nbootstrap = 20\n')
+    flags = ["--model", plan, "--method", "reml", "--seed", "3", "--predict", new]
+    out = tmp_path / "out"
+    assert run("fit", data, *flags, "--out", out) == 0
+    fit, found = fitted(formula), pd.read_csv(out / "predictions.csv")
+    for prefix, kind in {"": "confidence", "outcome_": "prediction"}.items():
+        ends = fit.predict(rows, interval=kind)[["lower", "upper"]]
+        np.testing.assert_allclose(found[[f"{prefix}lower", f"{prefix}upper"]], ends, rtol=1e-6)
+    upper = fit.bootstrap(replicates=20, seed=3).quantile(0.975)
+    np.testing.assert_allclose(pd.read_csv(out / "bootstrap.csv")["upper"], upper, rtol=1e-4)
+    page = (out / "report.html").read_text()
+    assert "Parametric bootstrap" in page and "Outcome, lower" in page
+    assert run("report", out, "--bootstrap", "5", "--out", tmp_path / "word") == 0
+    assert set(pd.read_csv(tmp_path / "word" / "bootstrap.csv")["replicates"]) == {5}
+
+    assert run("fit", data, "--model", plan, "--out", tmp_path / "other") == 2
+    assert "needs the method 'ml' or 'reml'" in capsys.readouterr().err
+    for wrong, name in [(rows.drop(columns="base"), "base"), (rows.assign(lower=1), "lower")]:
+        wrong.to_csv(new, index=False)
+        assert run("fit", data, *flags, "--out", tmp_path / "other") == 2
+        assert f"column {name!r}" in capsys.readouterr().err
+
+
 @pytest.mark.warns(maybe="very large or very small|add nothing|cannot estimate")
 @pytest.mark.parametrize(("outcome", "family"), [("y", "gaussian"), ("hits", "poisson")])
 def test_a_covariates_origin_and_units_change_no_mean_and_no_test(outcome, family):

@@ -215,6 +215,25 @@ RULES = {
 }
 
 
+@pytest.mark.warns("The data have nothing for 2 rows")
+def test_subjects_without_any_counts_are_expected():
+    counts = trial()
+    arms = counts[["subject", "arm"]].drop_duplicates()
+    lost = pd.DataFrame({"subject": ["s98", "s99"], "arm": "placebo"})
+    whole = analyse(counts, arm="arm").accounting
+    for table in (counts, counts.drop(columns="arm")):
+        found = analyse(table, arm="arm", samples=pd.concat([arms, lost])).accounting
+        assert list(found["expected"] - whole["expected"]) == list(2 * (whole["arm"] == "placebo"))
+        assert found["received"].equals(whole["received"])
+
+
+def test_an_arm_in_two_spellings_is_pointed_out_at_unblinding():
+    arms = trial()[["subject", "arm"]].drop_duplicates()
+    arms.loc[arms.index[arms["arm"] == "placebo"][0], "arm"] = "Placebo"
+    with pytest.warns(UserWarning, match="'Placebo'.* differ only in spelling"):
+        analyse(trial().drop(columns="arm"), arm="arm", samples=arms)
+
+
 def test_each_rule_takes_out_its_wells_and_all_are_accounted_for():
     everything, counts = analyse(spoiled()).calls, spoiled()
     rules = {name: own | {"action": "exclude"} for name, own in RULES.items()}
