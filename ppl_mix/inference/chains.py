@@ -99,8 +99,12 @@ class Run:
             self.latent, self.stride = self.latent[1::2], 2 * self.stride
 
 
-def probability_errors(runs: list[Run]) -> np.ndarray:
-    """Estimate the Monte Carlo error of each probability of response, by batch means."""
+def probability_errors(runs: list[Run], cautious: bool = False) -> np.ndarray:
+    """Estimate the Monte Carlo error of each probability of response, by batch means.
+
+    If `cautious`, allow for the error of that estimate, as the variance of Student's t does. It is
+    large where a few stretches outweigh the others.
+    """
     parts = [each for run in runs for each in run.batches.stretches()]
     if len(parts) < 2:
         return np.full(1, np.nan)
@@ -109,7 +113,8 @@ def probability_errors(runs: list[Run]) -> np.ndarray:
     between = sum((sums - weights * overall) ** 2 for weights, sums in parts)
     # This equals the number of stretches if they weigh the same.
     effective = weight**2 / sum(weights**2 for weights, _ in parts)
-    return np.ravel(np.sqrt(between * effective / (effective - 1.0)) / weight)
+    freedom = np.maximum(effective - 3.0, 0.01) if cautious else effective - 1.0
+    return np.ravel(np.sqrt(between * effective / freedom) / weight)
 
 
 def run_all(

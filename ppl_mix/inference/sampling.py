@@ -250,7 +250,9 @@ class _Chains:
             work = self.thin * longer * len(runs) * engine.cost
             # Past the usual budget, go on only with a run that would otherwise have failed.
             goals = convergence.GOALS if work <= engine.usual_work else convergence.LIMITS
-            rough = (self._shortfall() >= 1.0).any()
+            # The error is looked at often, and must not pass by a lucky estimate.
+            errors = probability_errors(runs, cautious=bool(engine.pilot_draws))
+            rough = (errors >= convergence.PROBABILITY_ERROR).any()
             if not rough and (table := self._summary_if_done(goals)) is not None:
                 return table
             if work > engine.most_work or longer * self.thin > DRAWS * _MOST_THINNING * first_thin:

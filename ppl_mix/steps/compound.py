@@ -61,6 +61,7 @@ class CompoundEngine(Engine):
         self.inner, self.generic = inner, generic
         self.packing, self.stream, self.move = inner.packing, inner.stream, inner.move
         self.thin, self.tune, self.latent_draws = inner.thin, inner.tune, inner.latent_draws
+        self.pilot_draws = inner.pilot_draws
         self.has_probabilities, self.statistics = inner.has_probabilities, inner.statistics
         self.owned, self.cost = list(generic.start), inner.cost + (2e6 if inner.owned else 2e5)
         self._values, self._state = dict(generic.start), generic.fresh

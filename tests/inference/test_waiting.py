@@ -97,6 +97,20 @@ def test_the_error_of_a_probability_that_seldom_changes_is_not_understated():
     assert np.mean(errors) == pytest.approx(np.std(means), rel=0.3)
 
 
+def test_a_run_does_not_end_on_an_error_that_a_few_heavy_stretches_give():
+    even, uneven = (SimpleNamespace(batches=chains.Batches()) for _ in range(2))
+    for k in range(1, 11):
+        even.batches.add(np.array([0.5 + 0.001 * (-1) ** k]), 25 * k)
+        uneven.batches.add(np.array([0.5 + 0.001 * (-1) ** k]), 3**k)
+    assert chains.probability_errors([uneven]) < convergence.PROBABILITY_ERROR / 10
+    assert chains.probability_errors([uneven], cautious=True) > 9 * chains.probability_errors(
+        [uneven]
+    )
+    assert chains.probability_errors([even], cautious=True) < 1.2 * chains.probability_errors(
+        [even]
+    )
+
+
 @pytest.mark.parametrize(
     "priors",
     [

@@ -121,6 +121,16 @@ def test_the_shift_is_recovered_and_one_wild_negative_moves_nothing():
         assert errors(spoilt.noise, name, plain.noise.values[name]).max() < 0.5, name
 
 
+def test_one_failed_well_with_a_single_cell_moves_the_noise_no_more_than_with_two():
+    table = noisy_trial(7, subjects=30)
+    found = []
+    for cells in (1, 2):
+        table.loc[[0, 3], "count"] = 2000, cells
+        found.append(TrialModel(table).spec.noise.values)
+    for name in ("sigma", "well_sd"):
+        np.testing.assert_allclose(found[0][name], found[1][name], rtol=0.05)
+
+
 def test_larger_responses_change_nothing_in_the_first_stage():
     table = noisy_trial(4, subjects=40)
     control = table["count"].shift(3)

@@ -86,7 +86,7 @@ def _evaluate_row(rows: Rows, grid: Grid, room: _Room, row: int, place: int) -> 
     null, by_mean, by_variance = room.null[place], room.by_mean[place], room.by_variance[place]
     scale, ratio, lowering = rows.scale[row], rows.ratio[row], rows.lowering[row]
     for node in range(null.size):
-        null[node] = rows.wild[row] + 1e-30
+        null[node] = rows.wild[row]
         by_mean[node] = by_variance[node] = 0.0
     for edge in range(2):
         shrink = 1.0 / math.sqrt(1.0 + rows.edges[row, edge, 1] ** 2 * rows.variance[row])
@@ -99,7 +99,7 @@ def _evaluate_row(rows: Rows, grid: Grid, room: _Room, row: int, place: int) -> 
             by_mean[node] += sign * slope
             by_variance[node] += sign * curve
     # Far from where they were matched the two edges may cross.
-    least = rows.wild[row] + 1e-30
+    least = rows.wild[row]
     for node in range(null.size):
         by_mean[node] *= null[node] > least
         by_variance[node] *= null[node] > least

@@ -152,7 +152,8 @@ class Pairs:
         upper = np.where(self.above, both, count)
         edges = [_edge(x, both, share) for x in (lower, upper)]
         self.edges = np.ascontiguousarray(np.transpose(edges, (2, 0, 1)))
-        self.wild = _WILD * (edges[1].at(0.0, _WILD_SD**2) - edges[0].at(0.0, _WILD_SD**2))
+        wild = edges[1].at(0.0, _WILD_SD**2) - edges[0].at(0.0, _WILD_SD**2)
+        self.wild = np.maximum(_WILD * wild, 1e-12)  # far out in a tail the two edges may cross
 
         # The variance of a difference, in units of one well's.
         self.wells = 1.0 + rows["control_square"].to_numpy() / other_total**2
