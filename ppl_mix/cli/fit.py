@@ -18,6 +18,7 @@ from ppl_mix.cli.main import INTERRUPTED, NOT_CONVERGED, SOME_FAILED
 from ppl_mix.cli.outputs import write_tables
 from ppl_mix.constants import DECLARATION, PLAN_OPTIONS
 from ppl_mix.data.formulas.mixed import MixedFormula
+from ppl_mix.data.labels import group_name
 from ppl_mix.data.sources import listed
 from ppl_mix.data.tables import Sheet
 from ppl_mix.errors import FitWarning, InputError, check_count, counted, suggestion
@@ -26,8 +27,7 @@ from ppl_mix.jobs import count_models
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.drafts import Drafts
 from ppl_mix.jobs.groups import split
-from ppl_mix.jobs.inputs import input_files
-from ppl_mix.jobs.keys import only
+from ppl_mix.jobs.inputs import check_new_rows, input_files
 from ppl_mix.jobs.reports import Studies, choices_of, plan_of
 from ppl_mix.jobs.saved_groups import fit_path, saved_paths
 from ppl_mix.report import documents
@@ -46,8 +46,12 @@ def _check_labels(table: pd.DataFrame, declared: Declaration) -> None:
         used = MixedFormula(declared["formula"]).with_dot(table).fixed.columns
         for name in [x for x in choices.means if x not in used]:
             raise InputError(f"The fixed terms have no column {name!r}. {suggestion(name, used)}")
-        for name in [x for x in used if choices.new_rows is not None and x not in choices.new_rows]:
-            raise InputError(f"{declared['predict']} has no column {name!r} to predict from.")
+        if (rows := choices.new_rows) is not None:
+            path = declared["predict"]
+            check_new_rows(rows, table, [x for x in choices.by if x in rows], path)
+            for key, own in split(table, list(choices.by)):
+                name = f"{path} ({group_name(choices.by, key)})" if key else path
+                check_new_rows(choices.of_group(key).new_rows, own, list(used), name)
         return
     for _, rows in split(table, declared.get("by", [])) if declared.keys() & _LABELS else ():
         for sentence in lacking_arms(rows, declared.get("arm")):
@@ -137,7 +141,7 @@ def run(arguments: Namespace) -> int:
     _check_labels(sheet.table, declared)
     if "frozen" in declared and Path(declared["frozen"]).resolve() == out.resolve():
         raise InputError("The results would replace those of --frozen. Choose another --out.")
-    for path in [*input_files(declared, arguments.files), *only(declared, ["predict"]).values()]:
+    for path in input_files(declared, arguments.files):
         if Path(path).resolve() in [each.resolve() for each in folder.results(out)]:
             raise InputError(f"The results would replace {path}. Choose another --out.")
     with folder.held(out) as stage:

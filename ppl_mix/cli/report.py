@@ -15,7 +15,7 @@ from ppl_mix.jobs import reports
 from ppl_mix.jobs.count_models import trial_roles
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.inputs import input_files
-from ppl_mix.jobs.keys import only
+from ppl_mix.jobs.keys import only, read_keys
 from ppl_mix.report import documents
 from ppl_mix.report.parts import pictures_for
 from ppl_mix.results.fit import load
@@ -30,7 +30,12 @@ def _plan(arguments: Namespace, results: Path) -> tuple[Declaration, list[str]]:
     """Return the plan with the flags laid over it, and the tables of samples that are new."""
     saved = results / DECLARATION
     earlier = dict(Declaration.load(saved)) if saved.is_file() else {}
-    keys = dict(Declaration.load(arguments.model)) if arguments.model else earlier
+    earlier.pop("predict", None)  # that file may have moved or changed since
+    fitted = only(earlier, ["formula", "weights"])
+    if results.suffix == ".nc" and (coding := load(results).info.get("coding")):
+        fitted["formula"] = coding["formula"]
+    stated = read_keys(Path(arguments.model)) if arguments.model else earlier
+    keys = dict(Declaration(**stated | fitted))
     if arguments.model and "formula" not in keys:
         keys.setdefault("exclusions", {})  # a plan that states none excludes nothing
     keys = with_flags(keys, arguments)
@@ -54,6 +59,7 @@ def _of_counts(declared: Declaration, paths: list[str], out: Path) -> None:
     choices = reports.choices_of(declared)
     more = declared.get("positive_control"), trial_roles(declared)
     study = analysis_of_counts(sheet.table, reports.plan_of(choices), choices.exclusions, *more)
+    study = replace(study, samples=choices.samples)
     print(study_section(study, False).summary, *study.notes, sep="\n  ")
     for name, table in reports.study_tables(study).items():
         write_csv(table, out / f"{name}.csv")
@@ -75,10 +81,8 @@ def _of_fits(declared: Declaration, samples: list[str], results: Path, out: Path
         if results.is_dir()
         else GroupFits([], 0, members={(): load(results)})
     )
-    absent = None
     for key, fit in list(fits.items()):
-        joined, absent = with_samples(fit, samples)
-        fits.members[key] = joined
+        fits.members[key] = joined = with_samples(fit, samples)
         if samples:
             added = [x for x in joined.tables["counts"] if x not in fit.tables["counts"]]
             declared, notes = with_arm(declared, joined.tables["counts"], added)
@@ -86,9 +90,8 @@ def _of_fits(declared: Declaration, samples: list[str], results: Path, out: Path
     for fit in fits.values() if negatives is not None else ():
         if isinstance(fit, TrialFit):
             same_negatives(fit, negatives)
-    # Those whom one group of many lacks are in the others.
-    choices = replace(reports.choices_of(declared), absent=None if fits.by else absent)
-    studies = reports.Studies(fits, choices)
+    declared = Declaration(**{**declared, "by": fits.by or None})
+    studies = reports.Studies(fits, reports.choices_of(declared))
     write_tables(studies, out)
     for kind in folder.DOCUMENTS:
         with pictures_for(path := (out / folder.REPORT).with_suffix(kind)):
@@ -108,9 +111,7 @@ def run(arguments: Namespace) -> int:
         )
     declared, samples = _plan(arguments, results)
     check_free(written := folder.results(out), arguments.overwrite)
-    for path in map(
-        Path, [*input_files(declared, arguments.results), *only(declared, ["predict"]).values()]
-    ):
+    for path in map(Path, input_files(declared, arguments.results)):
         if path.resolve() in [each.resolve() for each in written]:
             raise InputError(f"The tables would replace {path}. Choose another --out.")
     with folder.held(out) as stage:

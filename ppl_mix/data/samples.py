@@ -115,7 +115,6 @@ def join_samples(sheet: Sheet, samples: Sheet, source: str) -> None:
             f"{listing(added)}."
         )
     if (spare := ~np.isin(np.arange(len(extra)), place)).any():
-        sheet.unmatched.append(extra[spare].rename(columns={x: own for own, x in pairs.items()}))
         sheet.doubt(
             f"The data have nothing for {counted(int(spare.sum()), 'row')} of {source}: "
             f"{_labels(theirs[spare])}."
@@ -129,3 +128,15 @@ def join_samples(sheet: Sheet, samples: Sheet, source: str) -> None:
     sheet.table = pd.concat([sheet.table, added], axis=1)
     sheet.joined += list(added)
     sheet.notes.append(f"{source} is joined on {on}, and adds {listing(added) or 'no column'}.")
+
+
+def unmatched_subjects(subjects: pd.Series, samples: Sheet) -> pd.DataFrame:
+    """Return the rows of a table of samples whose ``subject`` is not among these."""
+    ours = pd.Series([label_text(x) for x in subjects.unique()], name="subject")
+    if not (pairs := _shared_columns(ours.to_frame(), samples.table)):
+        return pd.DataFrame(columns=["subject"])
+    table = samples.table.rename(columns={pairs["subject"]: "subject"})
+    theirs = table["subject"].astype(str)
+    found = theirs.isin({*ours, *_respelled(ours, theirs).values()})
+    # If none is found, this table names its subjects in another way.
+    return table[~found & found.any() & (theirs != "")]

@@ -12,7 +12,7 @@ import pandas as pd
 from ppl_mix.data import formats
 from ppl_mix.data.cells import fold
 from ppl_mix.data.sample_names import apply_pattern
-from ppl_mix.data.samples import join_samples
+from ppl_mix.data.samples import join_samples, unmatched_subjects
 from ppl_mix.data.tables import Sheet, frame_sheet, read_sheets
 from ppl_mix.errors import InputError, listing
 
@@ -106,6 +106,13 @@ def _samples_sheet(source: Source, encoding: str | None) -> Sheet:
     if len(sheets) > 1:
         raise InputError(f"{source} has tables in the sheets {listing(sheets)}. {alone}")
     return next(iter(sheets.values()))
+
+
+def absent_subjects(subjects: pd.Series, samples: Source | Sequence[Source] | None) -> pd.DataFrame:
+    """Return a row for each further subject that the tables of samples list."""
+    found = [unmatched_subjects(subjects, _samples_sheet(x, None)) for x in listed(samples)]
+    table = pd.concat([pd.DataFrame(columns=["subject"]), *(x.astype(object) for x in found)])
+    return table.mask(table == "").groupby("subject", as_index=False).first()
 
 
 def _with_sheet_names(sheets: dict[str, Sheet], source: str) -> dict[str, Sheet]:

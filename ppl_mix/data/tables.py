@@ -36,7 +36,6 @@ class Sheet:
     files: pd.Series | None = None  # each row's file, if there are several
     lacking: dict[str, list[str]] = field(default_factory=dict)  # the columns that a file lacks
     joined: list[str] = field(default_factory=list)  # the columns from tables of samples
-    unmatched: list[pd.DataFrame] = field(default_factory=list)  # their rows that have no data
     blanks: list = field(default_factory=list)  # the rows of wells without a count
     _warned: int = 0
 

@@ -26,7 +26,7 @@ class Drafts:
         if self.pool and len(self.begun) < self.detailed:
             with suppress(RuntimeError):  # the pool is broken, so this process will do the work
                 path = fit_path(self.folder, key)
-                self.begun[key] = self.pool.submit(entry_of_file, path, self.choices)
+                self.begun[key] = self.pool.submit(entry_of_file, path, self.choices.of_group(key))
 
     def entries(self, studies: Studies) -> dict[tuple, dict[str, Any]]:
         """Return the entries in the order of the groups, and make those that no helper has."""

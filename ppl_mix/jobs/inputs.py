@@ -12,14 +12,15 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.constants import PREDICTED, ROLES
-from ppl_mix.data.cells import fold, respell, warn_of_stray_text
+from ppl_mix.data.cells import fold, respell, warn_of_stray_text, where
 from ppl_mix.data.dates import with_dates
 from ppl_mix.data.formulas.design import Terms
 from ppl_mix.data.formulas.mixed import MixedFormula
+from ppl_mix.data.labels import as_numbers, is_quantity, match_labels
 from ppl_mix.data.layouts import to_tidy
 from ppl_mix.data.sources import File, file_names, gather, listed
 from ppl_mix.data.tables import Sheet, with_types
-from ppl_mix.errors import InputError
+from ppl_mix.errors import InputError, listing
 from ppl_mix.jobs.keys import FILE, LAYOUT, only, trial_names
 
 _PACKAGES = ("ppl-mix", "pymc", "pytensor", "arviz", "numba", "numpy", "scipy", "pandas")
@@ -31,8 +32,8 @@ def _checksum(path: File) -> str:
 
 
 def input_files(declared: Mapping[str, Any], paths: File | Sequence[File]) -> list[File]:
-    """List the data files, and then the tables of samples."""
-    return [*listed(paths), *declared.get("samples", [])]
+    """List the data files, then the tables of samples, and then any rows to predict."""
+    return [*listed(paths), *declared.get("samples", []), *listed(declared.get("predict"))]
 
 
 def record_of(declared: Mapping[str, Any], paths: File | Sequence[File]) -> dict[str, Any]:
@@ -57,20 +58,40 @@ def _for_formula(sheet: Sheet, declared: Mapping[str, Any], labels: list[str]) -
 
 
 def read_new_rows(declared: Mapping[str, Any]) -> pd.DataFrame:
-    """Read the rows that a mixed model is to predict, as its own data were read."""
+    """Read the rows that a mixed model is to predict. Their file has its own decimal mark."""
     path, formula = declared["predict"], MixedFormula(declared["formula"])
-    (sheet := gather(path, **only(declared, ["encoding", "decimal"]))).warn_of_doubts()
-    labels = [name for each in formula.grouping for name in each.columns]
-    given = set(map(fold, sheet.table))
-    for name in [x for x in [*declared.get("by", []), *PREDICTED] if fold(x) in given]:
+    (sheet := gather(path)).warn_of_doubts()
+    for name in [x for x in PREDICTED if x in sheet.table]:
         raise InputError(
             f"{path} has a column {name!r}, which the table of predictions adds itself. Leave it "
             "out, or give it another name."
         )
-    named = [x for each in formula.expressions for x in each.columns if fold(x) in given]
-    labels = [x for x in labels if fold(x) in given]
+    labels = [*declared.get("by", []), *(x for each in formula.grouping for x in each.columns)]
+    named = [x for each in formula.expressions for x in each.columns if x not in labels]
+    named += only(declared, ["weights"]).values()
+    given = set(map(fold, sheet.table))
+    labels, named = ([x for x in names if fold(x) in given] for names in (labels, named))
     table = respell(with_types(sheet.table, sheet.decimal, labels), [*labels, *named])
-    return with_dates(table, dict.fromkeys(x for x in named if x not in labels), sheet.notes)
+    return with_dates(table, dict.fromkeys(named), sheet.notes)
+
+
+def check_new_rows(rows: pd.DataFrame, table: pd.DataFrame, columns: list[str], path: str) -> None:
+    """Refuse the rows that a fit of these `columns` of `table` could not predict."""
+    for name in columns:
+        if name not in rows:
+            raise InputError(
+                f"{path} has no column {name!r} to predict from. It has {listing(rows)}."
+            )
+        given, known = rows[name].dropna(), table[name].dropna().unique().tolist()
+        if is_quantity(table[name]):
+            wrong, right = as_numbers(given).isna().to_numpy(), "a number"
+        else:
+            wrong, right = match_labels(given, known) < 0, f"one of {listing(known)}"
+        if wrong.any():
+            raise InputError(
+                f"{path}, {where(rows.loc[given.index], wrong)}: {name!r} is "
+                f"{str(given[wrong].iloc[0])!r}, but must be {right}."
+            )
 
 
 def _for_counts(sheet: Sheet, declared: Mapping[str, Any], labels: list[str]) -> pd.DataFrame:

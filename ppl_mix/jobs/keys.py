@@ -120,7 +120,7 @@ def checked_keys(given: Mapping[str, Any]) -> dict[str, Any]:
         () if "formula" in keys else only(keys, [*FOR_FORMULAS, "means", "bootstrap", "predict"])
     ):
         raise InputError(f"{key} ({flag(key)}) needs a formula (--formula).")
-    check_count("bootstrap", keys.get("bootstrap"), 2)
+    check_count("bootstrap", keys.get("bootstrap"), 0)
     for role in keys.get("columns", {}).keys() - _COLUMNS:
         raise InputError(f"[columns] has no key {role!r}. {suggestion(role, _COLUMNS)}")
     for other in [*only(keys, [*TRIAL_OPTIONS, *PLAN_OPTIONS]), *trial_names(keys)]:

@@ -31,13 +31,16 @@ from ppl_mix.trial.result import TrialFit
 def choices_of(declared: Mapping[str, Any]) -> Choices:
     """Return what a declaration asks of the report."""
     rows = read_new_rows(declared) if "predict" in declared else None
+    # The subjects whom one group of many lacks are in the others.
+    samples = [] if "by" in declared else declared.get("samples", [])
     return Choices(
         fdr=declared.get("fdr", FDR),
         arm=declared.get("arm"),
         truth=declared.get("truth"),
         plan=only(declared, PLAN_OPTIONS),
         new_rows=rows,
-        **only(declared, ["exclusions", "means", "bootstrap", "weights"]),
+        samples=[path for path in samples if Path(path).exists()],
+        **only(declared, ["exclusions", "means", "bootstrap", "weights", "by"]),
     )
 
 
@@ -72,7 +75,7 @@ class Studies:
             return None
         if key not in self._studies:
             study = analysis_of_fit(fit, plan_of(choices), choices.exclusions)
-            self._studies = {key: replace(study, absent=choices.absent)}
+            self._studies = {key: replace(study, samples=choices.samples)}
         return self._studies[key]
 
     def section(self, key: tuple, fit: Fit, detailed: bool) -> Section:
@@ -91,7 +94,9 @@ class Studies:
         if study := self._study(key, fit):
             return trial_tables(study.fit, self.choices.fdr, self.choices.arm) | study_tables(study)
         if key not in self._tables:
-            self._tables[key] = family_named(fit.family_name).tables(fit, self.choices)
+            self._tables[key] = family_named(fit.family_name).tables(
+                fit, self.choices.of_group(key)
+            )
         return self._tables[key]
 
 

@@ -14,7 +14,7 @@ from ppl_mix.mixed.anova import anova
 from ppl_mix.mixed.plots import marginal_means, residuals
 from ppl_mix.mixed.printing import approximation, group_counts, model_words
 from ppl_mix.mixed.result import MixedFit
-from ppl_mix.mixed.stored import coding_of
+from ppl_mix.mixed.stored import coding_of, data_of
 from ppl_mix.report import plots
 from ppl_mix.report.parts import Choices, Picture, Section, Table, number, p_value, picture
 
@@ -33,7 +33,7 @@ _ANSWERS = {
     ),
     "predictions": (
         "Predictions",
-        "The first 95% interval is for the row's mean, and the second for a new outcome.",
+        "The 95% interval is for the row's mean. Any that is headed Outcome is for a new outcome.",
     ),
 }
 _HEADINGS = {x: x.capitalize() for x in ("term", "contrast", "estimate", "lower", "upper")}
@@ -100,14 +100,30 @@ def _bootstrapped(fit: MixedFit, replicates: int) -> pd.DataFrame:
     return table.reset_index()
 
 
-def _predicted(fit: MixedFit, rows: pd.DataFrame, weights: str | None) -> pd.DataFrame:
-    table = pd.concat([rows, fit.predict(rows, interval="confidence")], axis=1)
+def _outcome_ends(fit: MixedFit, rows: pd.DataFrame, weights: str | None) -> pd.DataFrame:
+    """Return the intervals of new outcomes, for the rows that have what those need."""
+    if weights in rows:
+        rows = rows.dropna(subset=weights)
+    elif data_of(fit).weighted and coding_of(fit).outcome.normal:
+        warnings.warn("The new rows have no weights, so each has a weight of 1.", FitWarning, 2)
     try:
         own = fit.predict(rows, interval="prediction", weights=weights if weights in rows else None)
     except InputError as error:
-        warnings.warn(f"There are no intervals for new outcomes. {error}", FitWarning, stacklevel=2)
-        return table.reset_index(drop=True)
-    return table.join(own[["lower", "upper"]].add_prefix("outcome_")).reset_index(drop=True)
+        warnings.warn(f"There are no intervals for new outcomes. {error}", FitWarning, 2)
+        return rows[[]]
+    return own[["lower", "upper"]].add_prefix("outcome_")
+
+
+def _predicted(fit: MixedFit, rows: pd.DataFrame, weights: str | None) -> pd.DataFrame:
+    """Predict the rows. The table keeps the warnings as its ``notes``, for the report."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ends = fit.predict(rows, interval="confidence"), _outcome_ends(fit, rows, weights)
+    table = rows.join(ends[0]).join(ends[1]).reset_index(drop=True)
+    table.attrs["notes"] = list(dict.fromkeys(str(each.message) for each in caught))
+    for message in table.attrs["notes"]:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return table
 
 
 def _answers(fit: MixedFit, choices: Choices) -> dict[str, pd.DataFrame]:
@@ -121,18 +137,19 @@ def _answers(fit: MixedFit, choices: Choices) -> dict[str, pd.DataFrame]:
         found["contrasts"] = fit.contrasts(first, by=within, reference=reference)
     if choices.bootstrap:
         found["bootstrap"] = _bootstrapped(fit, choices.bootstrap)
-    if choices.new_rows is not None:
+    if choices.new_rows is not None and len(choices.new_rows):
         found["predictions"] = _predicted(fit, choices.new_rows, choices.weights)
     return found
 
 
 def _printed(fit: MixedFit, name: str, table: pd.DataFrame, choices: Choices) -> Table:
     title, note = _ANSWERS[name]
+    note = " ".join([note, *table.attrs.get("notes", [])])
     names = list(table).index("num_df" if name == "anova" else "estimate")
     if name == "predictions" and len(table) > _MOST_PREDICTIONS:
         note += f" Only the first {_MOST_PREDICTIONS} rows are here, and all in predictions.csv."
         table = table[:_MOST_PREDICTIONS]
-    cells = table.iloc[:, :names].astype(object).map(label_text)
+    cells = table.iloc[:, :names].astype(object).map(label_text, na_action="ignore").fillna("")
     for key, column in table.iloc[:, names:].dropna(axis=1, how="all").items():
         cells[key] = column.map(
             {"p_value": p_value, "num_df": str, "replicates": str}.get(key, number)

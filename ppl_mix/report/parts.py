@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+from ppl_mix.data.labels import match_labels
 
 _STYLE = {
     "font.size": 9.5,
@@ -74,8 +76,18 @@ class Choices:
     bootstrap: int = 0  # replicates of such a model
     new_rows: pd.DataFrame | None = None  # for it to predict
     weights: str | None = None  # their column of weights or trials
-    absent: pd.DataFrame | None = None  # a trial's subjects who have no counts
+    by: Sequence[str] = ()  # the columns that make the groups, which those rows may have too
+    samples: Sequence[str] = ()  # the files that list a trial's subjects
     tables: Callable[[], dict[str, pd.DataFrame]] = dict  # gives the fit's own, made only once
+
+    def of_group(self, key: tuple) -> "Choices":
+        """Keep those of the new rows that belong to one group."""
+        if (rows := self.new_rows) is None:
+            return self
+        for name, label in zip(self.by, key, strict=True):
+            if name in rows:
+                rows = rows[match_labels(rows[name], [label]) == 0].drop(columns=name)
+        return replace(self, new_rows=rows, by=())
 
 
 @dataclass

@@ -1,9 +1,14 @@
 """Account for every subject and well: how many were expected, how many analysed, and why not."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from ppl_mix.assay.arms import MISSING
+from ppl_mix.data.cells import fold
 from ppl_mix.data.labels import match_labels
+from ppl_mix.data.sources import absent_subjects
 from ppl_mix.study.design import Design
 from ppl_mix.trial.coding import ITEM, CodedTrial
 from ppl_mix.trial.exclusions import Rules, findings
@@ -13,17 +18,27 @@ _ENTRIES = {"exclude": "excluded", "flag": "flagged", "leave": "not analysed"}
 _NUMBERS = ["expected", "received", "analysed"]
 
 
+def absent_from(coded: CodedTrial, design: Design, arm: str | None, samples: Any) -> pd.DataFrame:
+    """List the subjects who have no counts. Their arms and strata may have further levels."""
+    listed = absent_subjects(coded.table["subject"], samples)
+    columns, found = {fold(name): name for name in listed}, listed[["subject"]].copy()
+    for name, own in (({"arm": arm} if arm else {}) | {x: x for x in design.strata}).items():
+        labels = listed.reindex(columns=[columns.get(fold(own), "")]).iloc[:, 0].astype(object)
+        labels, levels = labels.where(labels.notna(), MISSING), design.levels(name)
+        levels += list(labels[match_labels(labels, levels) < 0].unique())
+        found[name] = pd.Categorical.from_codes(match_labels(labels, levels), levels)
+    return found
+
+
 def _subjects(
     design: Design, shown: np.ndarray, analysed: np.ndarray, absent: pd.DataFrame
 ) -> pd.DataFrame:
     """Expect every subject of an arm at every visit, even one who is `absent` from the counts."""
     samples = design.samples.assign(every=0, received=True, analysed=analysed)[shown]
     groups = ["every", *design.strata, *(["arm"] if "arm" in samples else [])]
-    absent = absent.reindex(columns=["subject", *groups]).assign(every=0)
     for name in groups[1:]:
-        kind = samples[name].dtype
-        places = match_labels(absent[name], list(kind.categories))
-        absent[name] = pd.Categorical.from_codes(places, dtype=kind)
+        samples[name] = samples[name].cat.set_categories(absent[name].cat.categories)
+    absent = absent.assign(every=0)
     subjects = pd.concat([samples[list(absent)], absent]) if len(absent) else samples
     table = (
         subjects.groupby(groups, observed=True)["subject"].nunique().reset_index(name="expected")

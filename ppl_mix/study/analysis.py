@@ -202,7 +202,7 @@ def analyse(
             "analyse needs the fit of a TrialModel or a table of counts, not "
             f"{type(source).__name__}. A TrialModel also takes a table with a single antigen."
         )
-    source, absent = with_samples(source, samples)
+    source = with_samples(source, samples)
     if isinstance(source, pd.DataFrame):
         analysis = analysis_of_counts(source, plan, exclusions, positive_control, columns)
     elif positive_control is not None or columns is not None:
@@ -213,7 +213,7 @@ def analyse(
             warnings.warn(
                 "The fit has not converged, so do not rely on these tables.", FitWarning, 2
             )
-    analysis = replace(analysis, absent=absent)
+    analysis = replace(analysis, samples=samples)
     findings(analysis.coded, analysis.exclusions)  # so that a wrong rule is refused now
     for doubt in analysis.doubts:
         warnings.warn(doubt, FitWarning, stacklevel=2)

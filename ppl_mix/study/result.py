@@ -3,10 +3,10 @@
 import os
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import pandas as pd
 
-from ppl_mix.data.cells import find_column
 from ppl_mix.lazy import function
 from ppl_mix.results.fit import Fit
 from ppl_mix.study import accounting, comparisons, summaries
@@ -47,7 +47,7 @@ class Analysis:
     fit: Fit | None
     plan: Plan
     exclusions: Rules
-    absent: pd.DataFrame | None = None  # subjects who are listed, and have no counts
+    samples: Any = None  # the tables of samples, which may list subjects who have no counts
 
     @cached_property
     def design(self) -> Design:
@@ -138,21 +138,10 @@ class Analysis:
         """The numbers of subjects, and the wells that the exclusions found."""
         summary = self.fit.datasets["latent_summary"] if self.fit else {}
         shown = sample_marks(self.coded, summary, "shown", True)
+        absent = accounting.absent_from(self.coded, self.design, self.plan.arm, self.samples)
         return accounting.account(
-            self.coded, self.design, self.exclusions, self.rows, shown, self.expected
+            self.coded, self.design, self.exclusions, self.rows, shown, absent
         )
-
-    @property
-    def expected(self) -> pd.DataFrame:
-        """The absent subjects, under the design's names for their arms and strata."""
-        if self.absent is None:
-            return pd.DataFrame(columns=["subject"])
-        arm = (
-            {}
-            if self.plan.arm is None
-            else {find_column(self.coded.table.columns, self.plan.arm): "arm"}
-        )
-        return self.absent.filter(["subject", *arm, *self.design.strata]).rename(columns=arm)
 
     def table(self, name: str) -> pd.DataFrame:
         """Return a copy of one of the `TABLES`, whose labels have their own types."""

@@ -165,10 +165,31 @@ def test_the_command_writes_the_bootstrap_and_the_predictions(tmp_path, capsys):
 
     assert run("fit", data, "--model", plan, "--out", tmp_path / "other") == 2
     assert "needs the method 'ml' or 'reml'" in capsys.readouterr().err
-    for wrong, name in [(rows.drop(columns="base"), "base"), (rows.assign(lower=1), "lower")]:
+    for wrong, words in [
+        (rows.drop(columns="base"), "no column 'base'"),
+        (rows.assign(lower=1), "a column 'lower'"),
+        (rows.assign(arm="other"), "'arm' is 'other', but must be one of"),
+        (rows.assign(base="high"), "'base' is 'high', but must be a number"),
+    ]:
         wrong.to_csv(new, index=False)
         assert run("fit", data, *flags, "--out", tmp_path / "other") == 2
-        assert f"column {name!r}" in capsys.readouterr().err
+        assert words in capsys.readouterr().err and not (tmp_path / "other").exists()
+
+
+def test_each_group_predicts_its_own_rows_with_the_weights_of_its_fit(tmp_path):
+    table = TRIALS["unbalanced"].assign(site=lambda x: x["subject"] % 2)
+    table.to_csv(data := tmp_path / "trial.csv", index=False)
+    rows = pd.DataFrame({"site": [1, 0, 1], "base": 1.0, "W": [100.0, 1.0, None]})
+    rows.to_csv(new := tmp_path / "new.csv", index=False)
+    flags = ["--formula", "y ~ base", "--weights", "w", "--by", "site", "--method", "reml"]
+    assert run("fit", data, *flags, "--cores", "1", "--out", tmp_path / "out") == 0
+    (plan := tmp_path / "plan.toml").write_text(f"predict = '{new}'\n")
+    assert run("report", tmp_path / "out", "--model", plan, "--out", tmp_path / "later") == 0
+    found = pd.read_csv(tmp_path / "later" / "predictions.csv")
+    fit = quietly(MixedModel("y ~ base", table.query("site == 1"), weights="w"), "reml")
+    upper = fit.predict(rows[:1], interval="prediction", weights="W")["upper"].item()
+    assert found["site"].tolist() == [0, 1, 1]
+    assert found["outcome_upper"][1:].tolist() == pytest.approx([upper, np.nan], nan_ok=True)
 
 
 @pytest.mark.warns(maybe="very large or very small|add nothing|cannot estimate")

@@ -9,6 +9,7 @@ from scipy import stats
 
 import ppl_mix
 from ppl_mix import InputError, analyse
+from ppl_mix.assay.arms import MISSING
 from ppl_mix.study import proportions, ranks
 from ppl_mix.study.expressions import implies, parse
 from tests.support import data_file
@@ -225,6 +226,10 @@ def test_subjects_without_any_counts_are_expected():
         found = analyse(table, arm="arm", samples=pd.concat([arms, lost])).accounting
         assert list(found["expected"] - whole["expected"]) == list(2 * (whole["arm"] == "placebo"))
         assert found["received"].equals(whole["received"])
+    others = pd.concat([arms, lost.assign(arm=["high dose", None])])
+    found = analyse(counts.drop(columns="arm"), arm="arm", samples=others).accounting
+    found = found.query("visit == 'day0' and received == 0")
+    assert dict(zip(found["arm"], found["expected"], strict=True)) == {"high dose": 1, MISSING: 1}
 
 
 def test_an_arm_in_two_spellings_is_pointed_out_at_unblinding():
