@@ -193,6 +193,7 @@ def _population(spec: TrialSpec, owned: list[str]) -> kernel.Population:
         pools=np.concatenate(pools),
         moving=moving,
         slopes=at["background_slope"],
+        by_strength=np.column_stack([at["kappa"], at["strength_slope"]]),
     )
 
 

@@ -119,6 +119,7 @@ class Population(NamedTuple):
     pools: Integers  # [pair, 2]: a parameter, and one that is added to its prior mean
     moving: Integers  # the parameters that a trajectory moves
     slopes: Integers  # the place of each antigen's background_slope
+    by_strength: Integers  # [antigen, 2]: those of its kappa and its strength_slope
 
 
 class Tuning(NamedTuple):

@@ -1,6 +1,7 @@
 """The order of the moves, and the entry points that Python calls.
 
-one sweep:  the parameters | the samples, along a Hamiltonian trajectory
+one sweep:  one antigen's kappa and strength_slope, by a jump
+            the parameters | the samples, along a Hamiltonian trajectory
             each antigen's background_slope, which changes ``by_size``, by a random walk
             each sample's continuous unknowns | the parameters
 """
@@ -10,9 +11,9 @@ import math
 from ppl_mix.numerics.adaptation import UPDATES
 from ppl_mix.numerics.arrays import Floats, copy, dot, total
 from ppl_mix.numerics.jit import entry, kernel
-from ppl_mix.numerics.random import accepts, uniform
+from ppl_mix.numerics.random import accepts, normal, uniform
 from ppl_mix.numerics.reference import by_reference
-from ppl_mix.numerics.scalar_priors import NORMAL, log_prior
+from ppl_mix.numerics.scalar_priors import GAMMA, LOG_NORMAL, NORMAL, log_prior
 from ppl_mix.trial.kernels.backgrounds import background_prior
 from ppl_mix.trial.kernels.chain import Chain, Scope
 from ppl_mix.trial.kernels.hamiltonian import Transition, follow_trajectory
@@ -22,6 +23,7 @@ from ppl_mix.trial.kernels.samples import stride, update_sample, well_prior
 from ppl_mix.trial.kernels.summaries import add_to_record, add_to_sums, draw_classes
 
 _MIRRORED = 0.5  # the share of the slopes' proposals that are reflections
+_CLASS_STEP = 0.28  # the log of the ratio of neighbours among the highest `classes.STRENGTHS`
 # The last columns of a row of draws.
 STATISTICS: tuple[str, ...] = "diverging", "energy", "acceptance_rate"
 
@@ -53,7 +55,32 @@ def _update_slope(chain: Chain, antigen: int, tuning: bool) -> None:
 
 
 @kernel
+def _rescale_strengths(chain: Chain) -> None:
+    """Multiply one antigen's kappa and strength_slope by the ratio of two high strength classes.
+
+    Where few respond, the strongest of them fit either class about as well, but nothing between
+    the two, and so a trajectory cannot get across. The caller must renew the weights and the terms.
+    """
+    own, teaching = chain.population, chain.data.teaching
+    places = own.by_strength[int(uniform(chain.stream) * len(own.by_strength))]
+    factor = math.exp(math.copysign(_CLASS_STEP, stride(chain)) + 0.03 * normal(chain.stream))
+    ratio = -total(chain.terms.sample[:teaching])
+    for k in places:
+        if own.priors.family[k] not in (LOG_NORMAL, GAMMA):
+            return
+        ratio += log_prior(own.priors, k, factor * own.values[k])
+        ratio -= log_prior(own.priors, k, own.values[k])
+    copy(chain.room.start, own.values)
+    for k in places:
+        own.values[k] *= factor
+    set_weights(chain)
+    if not accepts(chain.stream, ratio + sum_classes(chain, 0, teaching)):
+        copy(own.values, chain.room.start)
+
+
+@kernel
 def _update_parameters(chain: Chain, tuning: bool) -> Transition:
+    _rescale_strengths(chain)
     transition = follow_trajectory(chain, tuning)
     set_weights(chain)
     sum_classes(chain, 0, chain.data.teaching)
@@ -84,6 +111,7 @@ def run(whole: Chain, tuning: bool, thin: int, draws: Floats) -> None:
     size = chain.population.values.size
     renew_counts(chain, 0)
     set_weights(chain)
+    sum_classes(chain, 0, teaching)
     for draw in range(len(draws)):
         diverging = energy = acceptance = 0.0
         for _ in range(max(thin, 1)):
@@ -93,7 +121,7 @@ def run(whole: Chain, tuning: bool, thin: int, draws: Floats) -> None:
                 energy = transition.energy
                 acceptance += transition.acceptance / thin
                 renew_counts(chain, teaching)
-            sum_classes(chain, teaching if thin else 0, samples)
+            sum_classes(chain, teaching, samples)
             for sample in range(samples):
                 _visit(chain, sample, thin > 0 or sample >= teaching, tuning)
         copy(draws[draw, :size], chain.population.values)
