@@ -273,8 +273,17 @@ def unpooled(engine):
     engine.chain = whole
 
 
+def jumping_twice(engine):
+    """Let the jump between strength classes multiply kappa twice, with the prior ratio of one."""
+    places = engine.chain.population.by_strength
+    places[:, 1] = places[:, 0]
+    sweeps(engine)
+
+
 @pytest.mark.proof
-@pytest.mark.parametrize("broken", [stale_backgrounds, only_ordinary_wells, unpooled])
+@pytest.mark.parametrize(
+    "broken", [stale_backgrounds, only_ordinary_wells, unpooled, jumping_twice]
+)
 def test_a_broken_kernel_fails(broken):
     assert worst_score("everything", broken, 500) > LIMIT
 
