@@ -12,7 +12,7 @@ from ppl_mix.numerics.reference import by_reference
 from ppl_mix.steps.points import Points
 from ppl_mix.trial import arrays, equations
 from ppl_mix.trial.graph import build_summed_graph
-from ppl_mix.trial.kernels import likelihood, samples, sweep
+from ppl_mix.trial.kernels import likelihood, population, samples, sweep
 from ppl_mix.trial.kernels.backgrounds import background_prior
 from ppl_mix.trial.nuts import summed_trial
 from ppl_mix.trial.sampler import TrialEngine
@@ -273,17 +273,31 @@ def unpooled(engine):
     engine.chain = whole
 
 
-def jumping_twice(engine):
-    """Let the jump between strength classes multiply kappa twice, with the prior ratio of one."""
-    places = engine.chain.population.by_strength
-    places[:, 1] = places[:, 0]
-    sweeps(engine)
+@numba.njit
+def _jump(whole):
+    chain = by_reference(whole)
+    likelihood.renew_counts(chain, 0)
+    for _ in range(30):
+        population.set_weights(chain)
+        likelihood.sum_classes(chain, 0, chain.data.teaching)
+        sweep._rescale_strengths(chain)
 
 
 @pytest.mark.proof
-@pytest.mark.parametrize(
-    "broken", [stale_backgrounds, only_ordinary_wells, unpooled, jumping_twice]
-)
+def test_the_jump_between_strength_classes_keeps_the_joint_distribution_by_itself():
+    """In a whole sweep, the trajectory that follows would hide its faults."""
+
+    def without_the_priors(engine):
+        own = engine.chain.population
+        own.priors.second[own.by_strength] = 100.0
+        _jump(engine.chain)
+
+    assert worst_score("everything", lambda engine: _jump(engine.chain), 500) < LIMIT
+    assert worst_score("everything", without_the_priors, 500) > LIMIT
+
+
+@pytest.mark.proof
+@pytest.mark.parametrize("broken", [stale_backgrounds, only_ordinary_wells, unpooled])
 def test_a_broken_kernel_fails(broken):
     assert worst_score("everything", broken, 500) > LIMIT
 
