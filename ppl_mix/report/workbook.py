@@ -68,9 +68,8 @@ class _Writer:
         for column, (_, values) in enumerate(table.items()):
             # A long column has few labels, and each needs a look only once.
             writer = lru_cache(None, typed=True)(partial(_cell, sheet))
-            for row, value in zip(
-                np.flatnonzero(values.notna()).tolist(), values.dropna(), strict=True
-            ):
+            rows = np.flatnonzero(values.notna()).tolist()
+            for row, value in zip(rows, values.dropna(), strict=True):
                 method, content = writer(value)
                 method(row + 1, column, content)
         sheet.freeze_panes(1, 0)

@@ -29,7 +29,7 @@ class TrialEngine(Engine):
     move, statistics = "hamiltonian", sweep.STATISTICS[:-1]
     tune, pilot_draws, least_draws = 100, 50, 250
     latent_draws, has_probabilities = 0, True
-    usual_work = 2e9
+    usual_work, most_work = 2e9, 6e11  # `cost` leaves out the further updates
 
     def __init__(
         self, spec: TrialSpec, released: set[str], later: np.ndarray | None = None

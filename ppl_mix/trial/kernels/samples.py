@@ -130,10 +130,11 @@ def update_backgrounds(chain: Chain, sample: int) -> None:
         old, x = u[chunk], 2.0 * _uniforms(chain) - 1.0
         step = in_lanes(chain.approximation.sd)[chunk] * (x + (x > 0.0) - 0.5)
         mirrored = 2.0 * conditional_mean(chain, sample, chunk) - old + 0.6 * step
-        u[chunk] = where(_uniforms(chain) < _MIRRORED, mirrored, old + 2.2 * step)
+        new = where(_uniforms(chain) < _MIRRORED, mirrored, old + 2.2 * step)
         before = prior_gap(chain, sample, chunk, old)
-        after = prior_gap(chain, sample, chunk, u[chunk])
+        after = prior_gap(chain, sample, chunk, new)
         in_lanes(room.old_u)[chunk] = old
+        u[chunk] = new
         prior_ratio = 0.5 * (before * before - after * after)
         in_lanes(room.ratio)[chunk] = prior_ratio - log(_uniforms(chain))
     _add_feature_ratios(chain, sample, spare)
