@@ -2,7 +2,6 @@
 
 import io
 import math
-from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +12,6 @@ import xlsxwriter
 from ppl_mix.report.parts import Document, Table, printable, verdict
 
 _MOST_ROWS, _LONGEST_TEXT = 1_048_575, 32_767  # of a sheet below its heading, and of a cell
-
-
-def _cell(sheet: Any, value: Any) -> tuple[Any, Any]:
-    """Choose the sheet's method for a value, and what to give it."""
-    if isinstance(value, bool | np.bool_):
-        return sheet.write_boolean, bool(value)
-    if isinstance(value, float | int | np.number) and math.isfinite(value):
-        return sheet.write_number, value
-    return sheet.write_string, printable(value)[:_LONGEST_TEXT]
 
 
 class _Writer:
@@ -65,13 +55,15 @@ class _Writer:
         sheet.set_column(0, table.shape[1], 14)
         for column, heading in enumerate(table):
             self._text(sheet, 0, column, heading, self.heading)
-        for column, (_, values) in enumerate(table.items()):
-            # A long column has few labels, and each needs a look only once.
-            writer = lru_cache(None, typed=True)(partial(_cell, sheet))
-            rows = np.flatnonzero(values.notna()).tolist()
-            for row, value in zip(rows, values.dropna(), strict=True):
-                method, content = writer(value)
-                method(row + 1, column, content)
+        cells = table.astype(object).where(table.notna(), None).to_numpy().tolist()
+        for row, values in enumerate(cells, 1):
+            for column, value in enumerate(values):
+                if isinstance(value, bool | np.bool_):
+                    sheet.write_boolean(row, column, bool(value))
+                elif isinstance(value, float | int | np.number) and math.isfinite(value):
+                    sheet.write_number(row, column, value)
+                elif value is not None:
+                    self._text(sheet, row, column, value)
         sheet.freeze_panes(1, 0)
         sheet.autofilter(0, 0, len(table), table.shape[1] - 1)
 
