@@ -211,7 +211,7 @@ class _Chains:
         while (left := length - (kept := self.runs[0].kept)) > 0:
             if pilot and kept >= pilot and np.isfinite(shortfall := self._shortfall()).all():
                 # Spread over a few stretches, or the last would outweigh all the others.
-                sweeps = max(left, 2 * self._stretch) * self.thin
+                sweeps = max(left, 2 * self._stretch, kept // 2) * self.thin
                 for run in self.runs:
                     run.engine.focus_probabilities(shortfall, sweeps)
             step = min(left, self._stretch) if pilot else left

@@ -7,6 +7,8 @@ include the Jacobian of that scale, so a symmetric step needs no further correct
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ppl_mix.numerics.arrays import Floats, Integers
 from ppl_mix.numerics.jit import kernel
 
@@ -62,9 +64,10 @@ def slope_on_steps(priors: ScalarPriors, k: int, value: float, slope: float) -> 
     return (slope * value + first) * (1.0 - value) - second * value
 
 
-@kernel
-def on_steps(family: int, value: float) -> float:
-    """Put a value on the scale of its family's steps."""
-    if family == NORMAL:
-        return value
-    return math.log(value / (1.0 - value) if family == BETA else value)
+def mean_curvatures(priors: ScalarPriors) -> np.ndarray:
+    """Return the mean curvature of each log prior, on the scale of its steps."""
+    family, first, second = priors[:3]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        of_beta = first * second / (first + second + 1.0)
+        by_family = [np.zeros(family.size), second**-2.0, second**-2.0, first, of_beta]
+    return np.choose(family, by_family)

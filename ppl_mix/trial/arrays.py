@@ -10,9 +10,11 @@ from scipy.special import betaln, xlog1py, xlogy
 from ppl_mix.distributions.priors import Prior
 from ppl_mix.numerics import scalar_priors
 from ppl_mix.numerics.lane_arrays import LaneArray, new_lanes
+from ppl_mix.numerics.mass import Mass
 from ppl_mix.numerics.scalar_priors import ScalarPriors
 from ppl_mix.trial.classes import CLASSES, size_blur
 from ppl_mix.trial.kernels import chain as kernel
+from ppl_mix.trial.mass import plan_mass
 from ppl_mix.trial.noise.held import Held
 from ppl_mix.trial.parameters import PARAMETERS, RESPONSES, in_stage, shape_of
 from ppl_mix.trial.spec import TrialSpec
@@ -21,6 +23,7 @@ from ppl_mix.trial.structure import Structure
 # The parameters of stage two, or their slopes, as named views of one vector.
 Parameters = namedtuple("Parameters", in_stage(RESPONSES))  # type: ignore[misc]
 JOINT_DRAWS = 250  # that a fit keeps of each chain
+_CURVATURE_A_SAMPLE = 0.2
 _LEAST_HEIGHT = 0.5  # of a well that may be aberrant
 _BY_FEATURE = "beta", "loadings", "well_ratio", "lowered", "shift_fold", "shift_fixed", "centre"
 _FAMILIES = {
@@ -171,7 +174,7 @@ def owned_parameters(spec: TrialSpec, released: set[str]) -> list[str]:
     ]
 
 
-def _population(spec: TrialSpec, owned: list[str]) -> kernel.Population:
+def _population(spec: TrialSpec, owned: list[str]) -> tuple[kernel.Population, Mass]:
     at = places(spec.structure)
     values = np.concatenate([np.full(x.size, PARAMETERS[name].absent) for name, x in at.items()])
     priors = ScalarPriors(np.zeros(values.size, np.int64), *np.zeros((3, values.size)))
@@ -184,32 +187,35 @@ def _population(spec: TrialSpec, owned: list[str]) -> kernel.Population:
         if (member := PARAMETERS[name].pooled_in) in owned:
             pool = spec.structure.by_item(at[name], PARAMETERS[name].dims)
             pools.append(np.stack(np.broadcast_arrays(at[member], pool), axis=-1).reshape(-1, 2))
-    moving = np.setdiff1d(np.flatnonzero(priors.family), at["background_slope"])
-    return kernel.Population(
+    moving, mass = plan_mass(spec.structure, at, priors, np.concatenate(pools))
+    population = kernel.Population(
         values=values,
         gradient=np.zeros(values.size),
         priors=priors,
         centres=priors.first.copy(),
         pools=np.concatenate(pools),
         moving=moving,
+        pattern=mass.pattern,
         slopes=at["background_slope"],
         by_strength=np.column_stack([at["kappa"], at["strength_slope"]]),
     )
+    return population, mass
 
 
-def new_chain(spec: TrialSpec, data: kernel.Data, owned: list[str]) -> kernel.Chain:
-    """Allocate a chain around its data."""
-    held, population = spec.held, _population(spec, owned)
+def new_chain(spec: TrialSpec, data: kernel.Data, owned: list[str]) -> tuple[kernel.Chain, Mass]:
+    """Allocate a chain around its data. Return the structure of its mass matrix too."""
+    held, (population, mass) = spec.held, _population(spec, owned)
     layout, moving = _layout(spec.structure, held), population.moving.size
     (samples, antigens, features), slots = data.measured.shape, data.present.shape[1]
     parents, factors, rows = data.declared.shape[2], len(held.loadings), 2 * samples
-
+    # A first guess, which keeps the early steps short under a vague prior.
+    curvature = _CURVATURE_A_SAMPLE * samples * mass.unit
     vectors: dict[str, Any] = {name: padded(getattr(held, name)) for name in _BY_FEATURE}
 
     def by_feature(*shape: int) -> LaneArray:
         return padded(np.zeros((*shape, features)))
 
-    return kernel.Chain(
+    chain = kernel.Chain(
         layout=layout,
         held=held._replace(psi=padded(held.psi, 1.0), **vectors),
         data=data,
@@ -250,16 +256,16 @@ def new_chain(spec: TrialSpec, data: kernel.Data, owned: list[str]) -> kernel.Ch
         ),
         tuning=kernel.Tuning(
             step_size=np.array([np.log(0.2), 0.0]),
-            scale=np.full(moving, samples**-0.5),
-            mean=np.zeros(moving),
-            variance=np.ones(moving),
-            gradient_square=np.ones(moving),
+            curvature=curvature,
+            mass_factor=mass.factor(curvature),
             repeats=np.ones(samples, np.int64),
             slope_mean=np.zeros(antigens),
             slope_variance=np.full(antigens, 0.04),
         ),
         room=kernel.Room(
             momentum=np.zeros(moving),
+            force=np.zeros(moving),
+            velocity=np.zeros(moving),
             start=np.zeros(population.values.size),
             null=by_feature(slots),
             growth=by_feature(),
@@ -292,3 +298,4 @@ def new_chain(spec: TrialSpec, data: kernel.Data, owned: list[str]) -> kernel.Ch
         ),
         stream=np.zeros(1, np.uint64),
     )
+    return chain, mass

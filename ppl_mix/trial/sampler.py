@@ -3,20 +3,23 @@
 import numpy as np
 
 from ppl_mix.data.packing import Packing
+from ppl_mix.numerics.adaptation import UPDATES
 from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
 from ppl_mix.trial import arrays, equations
 from ppl_mix.trial.drawing import draw_discrete
 from ppl_mix.trial.graph import BLOCK, ITEM, latent_dims
 from ppl_mix.trial.kernels import sweep
 from ppl_mix.trial.kernels.chain import Sums
+from ppl_mix.trial.kernels.hamiltonian import gradient_changes
 from ppl_mix.trial.parameters import PARAMETERS
 from ppl_mix.trial.spec import TrialSpec
 
 _CALLED = "prob", "prob_block", "prob_union", "prob_antigen", "prob_parent", "prob_any"
-_SAFETY = 2.5  # times the updates that a sample seems to need, since its error is only an estimate
+_SAFETY = 2.0  # times the updates that a sample seems to need, since its error is only an estimate
 # The most further updates in a sweep, on average. Beyond that, what is left of an error comes from
 # the parameters, which only more sweeps can help.
-_MOST_EXTRA = 3.0
+_MOST_EXTRA = 1.5
+_MASS_SWEEPS = 8  # of warm-up, from one measurement of the curvature to the next
 
 
 class TrialEngine(Engine):
@@ -40,7 +43,7 @@ class TrialEngine(Engine):
         self._negatives = np.flatnonzero(structure.coded.declared.any(axis=(0, 1))[self._samples])
         owned = arrays.owned_parameters(spec, released)
         data = arrays.trial_data(spec, self._samples, self._samples[self._negatives])
-        self.chain = arrays.new_chain(
+        self.chain, self._mass = arrays.new_chain(
             spec, data if later is None else data._replace(teaching=0), owned
         )
         self.owned, self.stream = [*owned, *self._latent], self.chain.stream
@@ -115,11 +118,27 @@ class TrialEngine(Engine):
         found = self._graph_values()
         return {name: found[name] for name in (*self.spec.sampled, *self._latent)}
 
+    def _gradient_changes(self, steps: np.ndarray) -> np.ndarray:
+        gradient_changes(self.chain, changes := steps.copy())
+        return changes
+
+    def _adapt_mass(self) -> None:
+        """Update the running mean of the curvature, which forgets the first part of warm-up."""
+        tuning = self.chain.tuning
+        pace = 3.0 / (tuning.step_size[UPDATES] / _MASS_SWEEPS + 4.0)
+        found = self._mass.curvature(self._gradient_changes, self.generator())
+        tuning.curvature[:] += pace * (found - tuning.curvature)
+        tuning.mass_factor[:] = self._mass.factor(tuning.curvature)
+
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the parameters, the extras and the acceptance rate."""
         size = self.chain.population.values.size
         out = np.empty((draws, size + len(sweep.STATISTICS)))
-        sweep.run(self.chain, tuning, thin, out)
+        adapting = tuning and thin and draws and self.chain.data.teaching
+        for rows in np.split(out, draws if adapting else 1):
+            if adapting and self.chain.tuning.step_size[UPDATES] % _MASS_SWEEPS < thin:
+                self._adapt_mass()
+            sweep.run(self.chain, tuning, thin, rows)
         if tuning and self.chain.sums.updates.any():
             self.chain.record.spacing[:] = 1
             for sums in self.chain.sums:

@@ -67,7 +67,7 @@ JOBS = {
 }
 WARM_UP = call(
     "ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)",
-    f"pairwise_covariance(counts), {DEFAULT}, {TRIAL}",
+    f"pairwise_covariance(counts), {DEFAULT}, fit(TrialModel(counts), draws=10, tune=10)",
 )
 
 
@@ -125,4 +125,5 @@ if __name__ == "__main__":
         for seed in range(1, given.seeds + 1):
             for checkout, own in zip(checkouts, found, strict=True):
                 own.append(timed(checkout, JOBS[name], seed, cold=name == "first-demo"))
+            print(name, seed, *(np.round(own[-1], 1) for own in found), file=sys.stderr)
         report(name, found)

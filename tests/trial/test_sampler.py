@@ -222,7 +222,7 @@ def worst_score(case, move=sweeps, replicates=1000):
     spec, rng = declare(case).spec, np.random.default_rng(7)
     engine, changes = TrialEngine(spec, set()), []
     engine.begin(rng)
-    engine.run(100, 1, True)  # so that the learned scales take part
+    engine.run(100, 1, True)  # so that the learned mass matrix takes part
     engine.chain.tuning.step_size[0] -= 0.5  # since other counts may say more
     data = engine.chain.data
     data.height[...] = 1.2 * data.present * (rng.random(data.height.shape) < 0.4)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from ppl_mix.numerics.arrays import Flags, Floats, Integers
 from ppl_mix.numerics.lane_arrays import LaneArray
+from ppl_mix.numerics.mass import Pattern
 from ppl_mix.numerics.random import Stream
 from ppl_mix.numerics.scalar_priors import ScalarPriors
 
@@ -118,6 +119,7 @@ class Population(NamedTuple):
     centres: Floats  # those means without the pools
     pools: Integers  # [pair, 2]: a parameter, and one that is added to its prior mean
     moving: Integers  # the parameters that a trajectory moves
+    pattern: Pattern  # of the factor of their mass matrix
     slopes: Integers  # the place of each antigen's background_slope
     by_strength: Integers  # [antigen, 2]: those of its kappa and its strength_slope
 
@@ -126,10 +128,8 @@ class Tuning(NamedTuple):
     """What warm-up adapts."""
 
     step_size: Floats  # a tuner of `numerics.adaptation`
-    scale: Floats  # [moving]: one over the root of the mass
-    mean: Floats  # [moving]: running moments of the position, and of the gradient
-    variance: Floats
-    gradient_square: Floats
+    curvature: Floats  # its running mean: see `numerics.mass`
+    mass_factor: Floats
     repeats: Integers  # [sample]: how often a sweep updates it
     slope_mean: Floats  # [antigen]: running moments of background_slope
     slope_variance: Floats
@@ -138,7 +138,9 @@ class Tuning(NamedTuple):
 class Room(NamedTuple):
     """Space for intermediate results."""
 
-    momentum: Floats  # [moving]
+    momentum: Floats  # [moving], in standard units
+    force: Floats  # likewise
+    velocity: Floats  # [moving]
     start: Floats  # [parameter]: where a trajectory began
     null: LaneArray  # [slot, feature], padded like the next four: see `counts.set_rates`
     growth: LaneArray  # [feature]
