@@ -18,6 +18,7 @@ from ppl_mix.numerics.arrays import (
     add_scaled,
     copy,
     fill,
+    multiply,
     rescale,
     total,
 )
@@ -25,7 +26,8 @@ from ppl_mix.numerics.elementary import clip, exp, log
 from ppl_mix.numerics.jit import inline, kernel
 
 _TINY = 1e-150  # keeps products from becoming denormal, which is slow
-LOG_SUM, _SHARE = range(2)  # log C, and the prior chance that the subset in hand responds
+# log C, the prior chance that the subset in hand responds, and the centre that `arrive` was given
+LOG_SUM, _SHARE, CENTRE = range(3)
 
 
 class Ising(NamedTuple):
@@ -56,7 +58,7 @@ def new_ising(subsets: int, couplings: int, *, pairwise: bool, hurdle: bool, lis
         np.zeros(states),
         recursion,
         np.zeros(subsets + couplings + 1),
-        np.zeros(2),
+        np.zeros(CENTRE + 1),
     )
 
 
@@ -230,8 +232,13 @@ def begin_visits(ising: Ising, parameters: Floats) -> None:
 
 
 @kernel
-def arrive(ising: Ising, subset: int) -> None:
-    """Begin the visit of a subset."""
+def arrive(ising: Ising, subset: int, centre: float) -> None:
+    """Begin the visit of a subset.
+
+    A rise in its coupling with another subset will lower that one's eta by `centre` times as much.
+    If `centre` is the share who respond in this subset, the other's share then stays as it is.
+    """
+    ising.visit[CENTRE] = centre
     if not ising.pairwise:
         ising.visit[_SHARE] = _share_of(ising, subset)
 
@@ -240,13 +247,17 @@ def arrive(ising: Ising, subset: int) -> None:
 def _tilted_states(ising: Ising, subset: int, change: Floats) -> None:
     """Fill the scratch with the states' probabilities, times what the `change` does to each."""
     weights, own = ising.scratch, 1 << subset
-    weights[0] = 1.0
+    weights[0], weights[own] = 1.0, exp(change[subset])
     for k in range(ising.subsets):
-        lower, upper, factor = weights[: 1 << k], weights[1 << k :], exp(change[k])
-        for s in range(lower.size):
-            upper[s] = factor * lower[s]
-    for s in range(weights.size):
-        weights[s] = ising.probability[s] * (weights[s] if s & own else 1.0)
+        without = exp(-ising.visit[CENTRE] * change[k])
+        within = without * exp(change[k])
+        lower, upper = weights[: 1 << k], weights[1 << k :]
+        for s in range(lower.size if k != subset else 0):
+            upper[s] = (within if s & own else without) * lower[s]
+        lower, upper = weights[own : own + (1 << k)], weights[own + (1 << k) :]
+        for s in range(lower.size if k < subset else 0):
+            upper[s] = within * lower[s]
+    multiply(weights, ising.probability)
 
 
 @kernel
@@ -258,14 +269,15 @@ def tilt(ising: Ising, subset: int, change: Floats, moments: Floats) -> float:
         moments[0] = within / mass
         return log(mass)
     _tilted_states(ising, subset, change)
-    weights, own = ising.scratch, 1 << subset
+    weights, own, centre = ising.scratch, 1 << subset, ising.visit[CENTRE]
     mass = total(weights)
     for s in range(weights.size):
-        weights[s] = weights[s] if s & own else 0.0
+        weights[s] *= 1.0 - centre if s & own else -centre
     for k in range(ising.subsets - 1, -1, -1):
         upper = weights[1 << k : 2 << k]
         moments[k] = total(upper) / mass
         add_scaled(weights[: 1 << k], 1.0, upper)
+    moments[subset] /= 1.0 - centre
     return log(mass)
 
 

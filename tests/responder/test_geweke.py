@@ -122,6 +122,8 @@ def give_counts(engine, rng):
     adapted = arrays.new_adapted(data, blocks.block, blocks.priors)
     adapted.drags[:] = rng.normal(-0.1, 0.1, adapted.drags.shape)
     adapted.repeats[0], adapted.tuners[:, 0] = 2, np.log(0.8)
+    if blocks.ising.pairwise:
+        adapted.centres[:] = rng.uniform(0.2, 0.9, adapted.centres.shape)
     engine.blocks = blocks._replace(wells=arrays.new_wells(data), adapted=adapted)
     engine._kernel.shared = engine.blocks
 

@@ -108,6 +108,7 @@ def new_adapted(data: Data, block: Block, priors: Priors) -> Adapted:
         np.zeros(1),
         sites,
         new_lanes(*anchors.shape[:2]),
+        np.zeros(subsets),
         np.zeros((subsets, 2, size, size)),
         np.zeros(subsets),
         information[:, None] ** -0.5 * np.eye(size),

@@ -7,7 +7,12 @@ import numpy as np
 from ppl_mix.numerics.team import TeamKernel, new_team
 from ppl_mix.responder.arrays import kernel_data
 from ppl_mix.responder.blocks import arrays
-from ppl_mix.responder.blocks.tuning import renew_drags, renew_masses, sweeps_to_renewal
+from ppl_mix.responder.blocks.tuning import (
+    renew_centres,
+    renew_drags,
+    renew_masses,
+    sweeps_to_renewal,
+)
 from ppl_mix.responder.kernels.blocks import sweep
 from ppl_mix.responder.kernels.blocks.layout import Blocks
 from ppl_mix.responder.kernels.blocks.slabs import do_job
@@ -56,6 +61,8 @@ class BlockEngine(ResponderEngine):
                 renew_masses(blocks.adapted)
                 if blocks.priors.covariance.correlated:
                     renew_drags(blocks)
+                if blocks.ising.pairwise and blocks.priors.ising_free[0]:
+                    renew_centres(blocks)
 
     def focus(self, times: np.ndarray) -> float:
         """Update the slowest subsets several times in a sweep, so that they keep up."""

@@ -45,6 +45,14 @@ def renew_masses(adapted: Adapted) -> None:
     adapted.seen[:] *= _MEMORY
 
 
+def renew_centres(blocks: Blocks) -> None:
+    """Find the share who respond in each subset, among those whom the Ising law describes."""
+    z = blocks.state.z
+    inside = z.any(axis=0).sum() if blocks.ising.hurdle else z.shape[1]
+    shares = blocks.latent.chance[:, : z.shape[1]].sum(axis=1) / (inside + 1.0)
+    blocks.adapted.centres[:] += 0.4 * (np.minimum(shares, 0.95) - blocks.adapted.centres)
+
+
 def renew_drags(blocks: Blocks) -> None:
     """Find how far each subject's effects move, from no response to a typical pattern."""
     z, covariance = blocks.state.z, blocks.state.covariance

@@ -11,6 +11,7 @@ The slopes hold e and e' fixed, so they include the way in which the normal law 
 
 import math
 
+from ppl_mix.numerics.ising import CENTRE
 from ppl_mix.numerics.jit import inline, kernel
 from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lane_counts import beta_binomial, binomial
@@ -173,11 +174,12 @@ def _log_priors(chain: Blocks, chunk: int) -> tuple[Lanes, Lanes]:
         return _RULED_OUT * z[subset, chunk], _RULED_OUT * (1.0 - z[subset, chunk])
     at, first, gated = chain.block.natural, first_field(chain), alone(chain, chunk)
     field = at[own_field(chain)] + derived[COUPLING] * in_lanes(chain.latent.active)[chunk]
+    coupled = every(0.0)
     for other in range(len(z) if chain.ising.pairwise else 0):
         if other != subset:
-            field = field + at[first + other] * z[other, chunk]
-    idle = (gated - 1.0) * derived[LOG_GROWTH]
-    return idle, idle + field + gated * derived[GATE]
+            coupled = coupled + at[first + other] * z[other, chunk]
+    idle = (gated - 1.0) * derived[LOG_GROWTH] - chain.ising.visit[CENTRE] * coupled
+    return idle, idle + field + coupled + gated * derived[GATE]
 
 
 @inline

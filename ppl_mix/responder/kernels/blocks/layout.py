@@ -107,6 +107,7 @@ class Adapted(NamedTuple):
     sweeps: Floats  # [1]
     sites: LaneArray  # [subset, chunk, z, well, BY_BASELINE...]
     drags: LaneArray  # [subset, chunk]: how correlated effects move when a subject is switched on
+    centres: Floats  # [subset]: see `ising.arrive`
     secants: Floats  # [subset, position or gradient, parameter, parameter]: products of changes
     seen: Floats  # [subset]: the number of leaps in those sums
     roots: Floats  # [subset, parameter, parameter]: a root of the inverse mass matrix

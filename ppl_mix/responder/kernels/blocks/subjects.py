@@ -10,6 +10,7 @@ too small to see. In some sweeps nu takes a random walk instead, in case an appr
 off.
 """
 
+from ppl_mix.numerics.ising import CENTRE
 from ppl_mix.numerics.jit import inline, kernel
 from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lane_functions import exp, log, uniform_lanes
@@ -143,9 +144,10 @@ def _add_up(chain: Blocks, slab: int, chunk: int, slot: int) -> None:
             point[BY_ROOT] if a == own else by_pull * nu[a - roots, chunk]
         )
     chance, own, last = present * point[CHANCE], own_field(chain), len(sums) - 1
+    centred = chance - present * chain.ising.visit[CENTRE]
     inside = where(alone(chain, chunk), chance, present)
     for a in range(fields, last):
-        statistic = chance if a == own else chance * z[a - fields, chunk]
+        statistic = chance if a == own else centred * z[a - fields, chunk]
         sums[a] = sums[a] + statistic - inside * chain.block.moments[a - fields]
     sums[last] = sums[last] + where(present, point[VALUE] - points[CURRENT, chunk, VALUE], 0.0)
 

@@ -14,7 +14,7 @@ import math
 
 from ppl_mix.numerics.arrays import add_scaled, fill
 from ppl_mix.numerics.elementary import log
-from ppl_mix.numerics.ising import LOG_SUM, arrive, field_place, shared_coupling, tilt
+from ppl_mix.numerics.ising import CENTRE, LOG_SUM, arrive, field_place, shared_coupling, tilt
 from ppl_mix.numerics.jit import inline, kernel
 from ppl_mix.numerics.lane_counts import rising_sum
 from ppl_mix.responder.kernels.blocks.layout import (
@@ -46,9 +46,18 @@ def _entry(chain: Blocks, effect: int) -> float:
 @kernel
 def begin_visit(chain: Blocks, subset: int) -> None:
     """Note the subset's eta and gamma, from which the changes during its visit are measured."""
-    arrive(chain.ising, subset)
+    arrive(chain.ising, subset, chain.adapted.centres[subset])
     for k in range(chain.block.origin.size):
         chain.block.origin[k] = chain.state.ising_parameters[field_place(chain.ising, subset, k)]
+
+
+@inline
+def _following_field(chain: Blocks, other: int) -> float:
+    """Return another subset's eta, which moves against its coupling with the present one."""
+    parameters = chain.state.ising_parameters
+    coupling = parameters[field_place(chain.ising, chain.block.task[0], other)]
+    rise = chain.block.natural[first_field(chain) + other] - coupling
+    return parameters[other] - chain.ising.visit[CENTRE] * rise
 
 
 @kernel
@@ -98,6 +107,8 @@ def write_block(chain: Blocks) -> None:
             state.scales[kind, subset] = math.exp(block.natural[count + kind])
     for k in range(block.change.size):
         place = field_place(chain.ising, subset, k)
+        if place != subset:
+            state.ising_parameters[k] = _following_field(chain, k)
         state.ising_parameters[place] = block.natural[first_field(chain) + k]
 
 
@@ -128,10 +139,19 @@ def derive_fields(chain: Blocks) -> None:
 
 
 @kernel
-def _normal_prior(chain: Blocks, a: int, mean: float, precision: float, rate: float) -> float:
-    """Add the slope of a normal or a Laplace prior. Return its log density."""
+def _normal_prior(chain: Blocks, a: int, mean: float, precision: float) -> float:
+    """Add the slope of a normal prior. Return its log density."""
     gap = chain.block.natural[a] - mean
-    chain.block.gradient[a] -= precision * gap + math.copysign(rate, gap)
+    chain.block.gradient[a] -= precision * gap
+    return -0.5 * precision * gap * gap
+
+
+@kernel
+def _ising_prior(chain: Blocks, place: int, value: float, a: int, pace: float) -> float:
+    """Do the same for eta or gamma, at a `value` that moves at `pace` with entry `a`."""
+    gap, precision = value - chain.priors.ising_mean[place], chain.priors.ising_precision[place]
+    rate = chain.priors.ising_rate[place]  # of a Laplace prior
+    chain.block.gradient[a] -= pace * (precision * gap + math.copysign(rate, gap))
     return -0.5 * precision * gap * gap - rate * abs(gap)
 
 
@@ -182,16 +202,16 @@ def log_target(chain: Blocks) -> float:
             priors.coefficient_mean[subset, a],
             priors.coefficient_precision[subset, a],
         )
-        value += _normal_prior(chain, a, mean, precision, 0.0)
+        value += _normal_prior(chain, a, mean, precision)
     for kind in range(2):
         mean, precision = priors.scale_mean[kind, subset], priors.scale_precision[kind, subset]
-        value += _normal_prior(chain, count + kind, mean, precision, 0.0)
+        value += _normal_prior(chain, count + kind, mean, precision)
     for k in range(block.change.size):
-        place = field_place(chain.ising, subset, k)
-        mean, precision = priors.ising_mean[place], priors.ising_precision[place]
-        value += _normal_prior(
-            chain, first_field(chain) + k, mean, precision, priors.ising_rate[place]
-        )
+        place, a = field_place(chain.ising, subset, k), first_field(chain) + k
+        value += _ising_prior(chain, place, block.natural[a], a, 1.0)
+        if place != subset:
+            pace = -chain.ising.visit[CENTRE]
+            value += _ising_prior(chain, k, _following_field(chain, k), a, pace)
     value += _row_prior(chain)
     for a in range(gradient.size):
         if not block.free[a]:
