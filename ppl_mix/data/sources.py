@@ -108,6 +108,11 @@ def _samples_sheet(source: Source, encoding: str | None) -> Sheet:
     return next(iter(sheets.values()))
 
 
+def read_samples(path: File, encoding: str | None) -> pd.DataFrame:
+    """Read a table of samples as text."""
+    return _samples_sheet(path, encoding).table
+
+
 def absent_subjects(subjects: pd.Series, samples: Source | Sequence[Source] | None) -> pd.DataFrame:
     """Return a row for each further subject that the tables of samples list."""
     found = [unmatched_subjects(subjects, _samples_sheet(x, None)) for x in listed(samples)]

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ppl_mix.constants import DETAILED_GROUPS, FDR, PLAN_OPTIONS
 from ppl_mix.data.labels import listed
+from ppl_mix.data.sources import read_samples
 from ppl_mix.data.writing import check_free
 from ppl_mix.errors import InputError, check_count, check_fdr, listing
 from ppl_mix.families import family_named
@@ -39,7 +40,8 @@ def choices_of(declared: Mapping[str, Any]) -> Choices:
         truth=declared.get("truth"),
         plan=only(declared, PLAN_OPTIONS),
         new_rows=rows,
-        samples=[path for path in samples if Path(path).exists()],
+        samples=[read_samples(x, declared.get("encoding")) for x in samples if Path(x).exists()],
+        lost_samples=[Path(x).name for x in samples if not Path(x).exists()],
         **only(declared, ["exclusions", "means", "bootstrap", "weights", "by"]),
     )
 
@@ -75,7 +77,9 @@ class Studies:
             return None
         if key not in self._studies:
             study = analysis_of_fit(fit, plan_of(choices), choices.exclusions)
-            self._studies = {key: replace(study, samples=choices.samples)}
+            self._studies = {
+                key: replace(study, samples=choices.samples, lost_samples=choices.lost_samples)
+            }
         return self._studies[key]
 
     def section(self, key: tuple, fit: Fit, detailed: bool) -> Section:

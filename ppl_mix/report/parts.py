@@ -77,7 +77,8 @@ class Choices:
     new_rows: pd.DataFrame | None = None  # for it to predict
     weights: str | None = None  # their column of weights or trials
     by: Sequence[str] = ()  # the columns that make the groups, which those rows may have too
-    samples: Sequence[str] = ()  # the files that list a trial's subjects
+    samples: Sequence[pd.DataFrame] = ()  # the tables that list a trial's subjects
+    lost_samples: Sequence[str] = ()  # the names of those whose files are gone
     tables: Callable[[], dict[str, pd.DataFrame]] = dict  # gives the fit's own, made only once
 
     def of_group(self, key: tuple) -> "Choices":

@@ -1,6 +1,7 @@
 """The tables of a study, each made when it is first asked for."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -35,6 +36,10 @@ _BOUNDS = (
     "Some wells were too dense to count. The model takes their counts as lower bounds. The "
     "magnitudes and the classical rules use those bounds, and so understate these responses."
 )
+_LOST = (
+    "The table of samples {} is no longer where it was at the time of the fit. Subjects whom it "
+    "lists, and who have no counts, are therefore missing from the expected numbers."
+)
 _OF_A_CALL = "net", "prob", "q_value", "fisher_p", "holm_p", "responder"
 _OF_A_BOOST = "change", "prob_boosted", "q_boosted", "boosted"
 
@@ -48,6 +53,7 @@ class Analysis:
     plan: Plan
     exclusions: Rules
     samples: Any = None  # the tables of samples, which may list subjects who have no counts
+    lost_samples: Sequence[str] = ()  # the names of those whose files are gone
 
     @cached_property
     def design(self) -> Design:
@@ -73,7 +79,8 @@ class Analysis:
     def notes(self) -> list[str]:
         """All that a reader of the tables should be told."""
         bounds = [_BOUNDS] * bool(self.rows["censored"].any())
-        return [*self.design.notes, *self._called[1], *bounds, *self.doubts]
+        lost = [_LOST.format(name) for name in self.lost_samples]
+        return [*self.design.notes, *self._called[1], *bounds, *lost, *self.doubts]
 
     @property
     def net_words(self) -> str:

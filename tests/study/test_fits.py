@@ -167,3 +167,21 @@ def test_a_blinded_fit_is_reported_under_its_plan_without_a_new_fit(tmp_path, mo
     classical = ["--model", "plan.toml", "--samples", "arms.csv", "--rule", "fisher"]
     assert run("report", "counts.csv", "--out", "quick", *classical) == 0
     assert pd.read_csv("quick/study_calls.csv")["holm_p"].equals(final["holm_p"])
+
+
+def test_the_table_of_samples_is_read_in_its_encoding_and_missed_when_gone(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    counts = spoiled().replace({"subject": {"s01": "\u0416 1"}})
+    counts.drop(columns="arm").to_csv("counts.csv", index=False, encoding="cp1251")
+    arms = counts[["subject", "arm"]].drop_duplicates()
+    lost = pd.DataFrame({"subject": ["s99"], "arm": "placebo"})
+    pd.concat([arms, lost]).to_csv("arms.csv", index=False, encoding="cp1251")
+    flags = ["--samples", "arms.csv", "--encoding", "cp1251", "--arm", "arm", "--draws", 20]
+    run("fit", "counts.csv", "--out", "first", *flags)
+    (tmp_path / "arms.csv").unlink()
+    run("report", "first", "--out", "later")
+    for out, subjects in {"first": len(arms) + 1, "later": len(arms)}.items():
+        expected = pd.read_csv(f"{out}/study_accounting.csv").groupby("visit")["expected"].sum()
+        assert (expected == subjects).all()
+        page = (tmp_path / out / "report.html").read_text("utf-8")
+        assert ("arms.csv is no longer where it was" in page) == (out == "later")
