@@ -5,11 +5,14 @@ import zipfile
 import docx
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
 import ppl_mix
 from ppl_mix import InputError, analyse, plots
+from ppl_mix.report import documents
+from ppl_mix.report.parts import Section
 from tests.study.test_counts import boolean
 
 AWKWARD = "=1+1 <w:b/> & $x^$ \x07"
@@ -51,6 +54,32 @@ def test_excel_gets_text_as_text_and_the_unrounded_numbers(tmp_path):
     headings, *rows = book["rates"].values
     assert list(headings) == list(found.rates)
     assert [row[-1] for row in rows] == pytest.approx(found.rates["upper"].tolist())
+
+
+@pytest.mark.parametrize("read_only", [False, True])
+def test_a_sheet_of_data_keeps_every_kind_of_value(read_only, tmp_path):
+    table = pd.DataFrame(
+        {
+            "text": [AWKWARD, " 007 ", None],
+            "number": [1e-300, np.nan, np.inf],
+            "whole": pd.array([None, 2**40, -1], "Int64"),
+            "flag": pd.array([True, None, False], "boolean"),
+            "mixed": [True, 1, "1"],
+            "factor": pd.Categorical([None, 2.5, 2.5]),
+        }
+    )
+    section = Section("", {}, "", data={"kinds": table})
+    entries, path = {(): documents.entry(section, None, True)}, tmp_path / "data.xlsx"
+    documents.write(ppl_mix.GroupFits([], 0), entries, path, None, [])
+    book = openpyxl.load_workbook(path, read_only=read_only)
+    expected = [
+        tuple(table),
+        (SHOWN, 1e-300, None, True, True, None),
+        (" 007 ", None, 2**40, None, 1, 2.5),
+        (None, "inf", -1, False, "1", 2.5),
+    ]
+    assert repr(list(book["kinds"].values)) == repr(expected)
+    book.close()
 
 
 @pytest.mark.parametrize(
