@@ -8,12 +8,14 @@ from scipy import stats
 
 import ppl_mix
 from models import whole_trial
+from ppl_mix.numerics.random import normal
 from ppl_mix.numerics.reference import by_reference
 from ppl_mix.steps.points import Points
 from ppl_mix.trial import arrays, equations
 from ppl_mix.trial.graph import build_summed_graph
 from ppl_mix.trial.kernels import likelihood, population, samples, sweep
 from ppl_mix.trial.kernels.backgrounds import background_prior
+from ppl_mix.trial.kernels.chain import Scope
 from ppl_mix.trial.nuts import summed_trial
 from ppl_mix.trial.sampler import TrialEngine
 from tests.geweke import LIMIT, worst_change
@@ -36,6 +38,7 @@ FIXED = {
     "batches": ({"ragged": True, "subjects": 4}, DAY0, {}),
     "lower bounds": ({"ragged": True, "subjects": 4}, DAY0, {}),
 }
+UPPER_LIMIT = 30
 
 
 def declare(case):
@@ -92,6 +95,22 @@ def load_trial(engine, counts):
     counts = coded.in_slots(counts).T[np.r_[engine._samples, engine._negatives]]
     data.counts[...] = arrays.padded(counts)
     data.saturated[...] = arrays.saturated(counts, coded.slots, engine.spec.held)
+
+
+def load_bounded(engine, counts):
+    """Do the same, but take the counts at the upper limit as lower bounds."""
+    coded, own = engine.spec.structure.coded, np.r_[engine._samples, engine._negatives]
+    load_trial(engine, np.where(counts < UPPER_LIMIT, counts, 0))
+    totals = coded.in_slots(coded.fitted["total"]).T[own]
+    places = np.nonzero(coded.in_slots(counts).T[own] >= UPPER_LIMIT)
+    bounded = np.column_stack([*places[1:], np.full(places[0].size, UPPER_LIMIT), totals[places]])
+    totals[places] = 0
+    data = engine.chain.data._replace(
+        totals=arrays.padded(totals),
+        bounded=bounded.astype(np.int64, order="C"),
+        first_bound=np.searchsorted(places[0], np.arange(len(own) + 1)),
+    )
+    engine.chain = engine.chain._replace(data=data)
 
 
 def plausible(engine, rng):
@@ -218,7 +237,7 @@ def sweeps(engine):
     engine.run(1, 8, False)
 
 
-def worst_score(case, move=sweeps, replicates=1000):
+def worst_score(case, move=sweeps, replicates=1000, load=load_trial, limit=np.inf):
     spec, rng = declare(case).spec, np.random.default_rng(7)
     engine, changes = TrialEngine(spec, set()), []
     engine.begin(rng)
@@ -229,7 +248,7 @@ def worst_score(case, move=sweeps, replicates=1000):
     engine.chain.tuning.repeats[::2] = 2
     for _ in range(replicates):
         values, counts = draw_unknowns(rng, spec)
-        load_trial(engine, counts)
+        load(engine, counts := np.minimum(counts, limit))
         engine.load(values)
         move(engine)
         changes.append(statistics(spec, engine.values(), counts) - statistics(spec, values, counts))
@@ -244,6 +263,12 @@ def test_a_short_check_of_the_joint_distribution():
 @pytest.mark.parametrize("case", CASES)
 def test_sweeps_keep_the_joint_distribution(case):
     assert worst_score(case) < LIMIT
+
+
+@pytest.mark.proof
+def test_they_keep_it_where_high_counts_are_lower_bounds():
+    assert worst_score("everything", sweeps, 400, load_bounded, UPPER_LIMIT) < LIMIT
+    assert worst_score("everything", sweeps, 100, load_trial, UPPER_LIMIT) > LIMIT
 
 
 def stale_backgrounds(engine):
@@ -274,6 +299,22 @@ def unpooled(engine):
 
 
 @numba.njit
+def _draw_shifts_widely(whole):
+    chain = by_reference(whole)
+    for sample in range(chain.data.teaching):
+        old = chain.samples.h[sample, 0, 0]
+        chain.samples.h[sample, 0, 0] = samples._WIDE * normal(chain.stream)
+        if not samples._decide(chain, sample, Scope(0, 1, 0, 1), 0.0):
+            chain.samples.h[sample, 0, 0] = old
+
+
+def shifts_as_if_from_the_prior(engine):
+    """Propose one block's shifts from the wider law, without the correction for it."""
+    sweeps(engine)
+    _draw_shifts_widely(engine.chain)
+
+
+@numba.njit
 def _jump(whole):
     chain = by_reference(whole)
     likelihood.renew_counts(chain, 0)
@@ -297,7 +338,9 @@ def test_the_jump_between_strength_classes_keeps_the_joint_distribution_by_itsel
 
 
 @pytest.mark.proof
-@pytest.mark.parametrize("broken", [stale_backgrounds, only_ordinary_wells, unpooled])
+@pytest.mark.parametrize(
+    "broken", [stale_backgrounds, only_ordinary_wells, unpooled, shifts_as_if_from_the_prior]
+)
 def test_a_broken_kernel_fails(broken):
     assert worst_score("everything", broken, 500) > LIMIT
 
