@@ -161,6 +161,16 @@ class Prior:
         batch = self.shape[: len(self.shape) - self.distribution.owner.op.ndim_supp]
         return change_dist_size(self.distribution, (*leading, *batch))
 
+    def supported(self, start: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Replace the starting values that a user's prior rules out by typical ones."""
+        if isinstance(self.stated, Default) or not self.bounded:
+            return start
+        with np.errstate(all="ignore"):
+            density = pm.logp(self._sized(), start).eval(mode="FAST_COMPILE")
+        draws = pm.draw(self._sized(25), random_seed=rng, mode="FAST_COMPILE")
+        # Steps on the log scale could never leave zero.
+        return np.where(np.isfinite(density) & (start != 0), start, np.median(draws, axis=0))
+
     def register(self, dims: tuple[str, ...], **options: Any) -> Any:
         """Add the variable to the model in context."""
         model = pm.modelcontext(None)

@@ -236,7 +236,7 @@ def arrive(ising: Ising, subset: int, centre: float) -> None:
     """Begin the visit of a subset.
 
     A rise in its coupling with another subset will lower that one's eta by `centre` times as much.
-    If `centre` is the share who respond in this subset, the other's share then stays as it is.
+    With the share who respond in this subset, that offsets most of the change in the other's share.
     """
     ising.visit[CENTRE] = centre
     if not ising.pairwise:

@@ -96,7 +96,8 @@ class Mass:
         steps[self._probed] = step[self._probed[1]]
         by_likelihood = changes(steps) + steps @ self._prior
         rows, columns = self._pairs
-        return np.nan_to_num(-by_likelihood[self._colour[columns], rows] / step[columns])
+        found = -by_likelihood[self._colour[columns], rows] / step[columns]
+        return np.where(np.isfinite(found), found, 0.0)
 
     def factor(self, curvature: np.ndarray) -> np.ndarray:
         """Return the values of L, without whatever part of the curvature is negative."""

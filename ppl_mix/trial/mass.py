@@ -13,6 +13,9 @@ from ppl_mix.trial.parameters import PARAMETERS
 from ppl_mix.trial.structure import Structure
 
 _MOST_FEATURES = 16  # of a group, whose cost grows as the square of its size
+_LEAST_PRECISION = (
+    1e-3  # keeps the matrix definite, and the steps of a size that the model can bear
+)
 
 
 def _groups(structure: Structure, at: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +48,8 @@ def plan_mass(
     gaps = sparse.eye_array(*shape) - sparse.csc_array(
         (np.ones(means.size), (members, means)), shape
     )
-    prior = sparse.csc_array(gaps.T @ sparse.diags_array(mean_curvatures(priors)) @ gaps)
+    precisions = np.maximum(mean_curvatures(priors), _LEAST_PRECISION)
+    prior = sparse.csc_array(gaps.T @ sparse.diags_array(precisions) @ gaps)
     moving = np.setdiff1d(np.flatnonzero(priors.family), at["background_slope"])
     # With the pools last, the factor stays sparse.
     moving = moving[np.lexsort([group[moving], group[moving] < 0])]

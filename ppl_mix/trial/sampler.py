@@ -63,10 +63,11 @@ class TrialEngine(Engine):
         structure, held, values = self.spec.structure, self.spec.held, {}
         for name, prior in self.spec.sampled.items():
             noise = rng.uniform(-0.5, 0.5, prior.shape)
-            values[name] = PARAMETERS[name].start * np.exp(noise)
             if normal := prior.as_normal():
                 mean, sd, lower = normal
                 values[name] = np.maximum(mean, lower + sd) + noise * np.minimum(sd, 1.0)
+            else:
+                values[name] = prior.supported(PARAMETERS[name].start * np.exp(noise), rng)
         for name, dims in self._latent.items():
             values[name] = rng.normal(size=[len(structure.coords[dim]) for dim in dims])
         guess, doubt = self.spec.backgrounds

@@ -413,6 +413,23 @@ def test_a_prior_without_a_compiled_update_is_not_ignored():
     assert abs(result.estimates["sigma"] - 0.65).max() < 0.05
 
 
+@pytest.mark.parametrize(
+    "priors",
+    [
+        {"eta": pm.LogNormal.dist(0.0, 0.5)},
+        {"tau_block": pm.Gamma.dist(1.0, 5.0)},
+        {"eta": pm.Normal.dist(0.0, 1e10), "tau": pm.Normal.dist(-6.0, 1e10)},
+    ],
+    ids=["positive", "positive pool", "vague"],
+)
+def test_the_chain_moves_under_unusual_priors(priors):
+    engine = TrialEngine(ppl_mix.TrialModel(small_trial(), priors=priors).spec, set())
+    engine.begin(np.random.default_rng(1))
+    engine.run(100, 1, True)
+    draws = engine.run(50, 1, False)
+    assert np.isfinite(draws).all() and draws[:, -1].mean() > 0.3
+
+
 def test_a_sample_whose_probabilities_lag_is_updated_more_often():
     engine = TrialEngine(declare("everything").spec, set())
     engine.chain.sums.updates[:] = 250

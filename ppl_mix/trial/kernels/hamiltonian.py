@@ -23,7 +23,7 @@ _TARGET_ACCEPTANCE = 0.8
 _DURATION, _MOST_STEPS = 2.0, 48  # the first is in standard units
 # With few parameters, warm-up would allow steps that are too long for the tail of a rate near 1.
 _LONGEST_STEP = 0.5
-_USUAL_STEP, _SETTLED = 0.3, 75  # a step size that most trials can bear, and sweeps of warm-up
+_USUAL_STEP, _SETTLED = 0.3, 50  # a step size that most trials can bear, and sweeps of warm-up
 
 
 class Transition(NamedTuple):
