@@ -10,11 +10,12 @@ from ppl_mix.cli.arguments import given
 from ppl_mix.constants import DECLARATION, ROLES, TRIAL_ROLES
 from ppl_mix.data.cells import fold
 from ppl_mix.data.tables import Sheet
-from ppl_mix.errors import InputError, counted
+from ppl_mix.errors import InputError, counted, listing
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.inputs import read_inputs
 from ppl_mix.jobs.keys import KEYS
 
+BLINDED = "arm", "arms", "reference", "strata"  # the keys of a plan that may have to wait
 _ARM = re.compile(r"(study|trial)?(arm|treatment|trt)(arm|group|01p)?")
 
 
@@ -72,17 +73,21 @@ def with_arm(
     return Declaration(**declared, arm=arms[0]), [note]
 
 
-def _while_blinded(declared: Declaration, sheet: Sheet) -> Declaration:
-    """Do without the arms that a plan names, if the table does not have them yet."""
-    if "arm" not in declared or fold(declared["arm"]) in map(fold, sheet.table):
-        return declared
-    sheet.doubt(
+def while_blinded(declared: Declaration, table: pd.DataFrame) -> tuple[Declaration, list[str]]:
+    """Do without the arms that a plan names, and the strata that come with them, if it has none."""
+    columns = set(map(fold, table))
+    if "arm" not in declared or fold(declared["arm"]) in columns:
+        return declared, []
+    doubts = [
         f"The plan's column of arms, {declared['arm']!r}, is not in the table, so the results are "
         "not split by arm. After unblinding, run ppl-mix report with the plan and --samples."
-    )
-    return Declaration(
-        **{k: x for k, x in declared.items() if k not in ("arm", "arms", "reference")}
-    )
+    ]
+    keys = {name: x for name, x in declared.items() if name not in BLINDED}
+    if strata := [x for x in declared.get("strata", []) if fold(x) in columns]:
+        keys["strata"] = strata
+    if lacking := [x for x in declared.get("strata", []) if x not in strata]:
+        doubts.append(f"The table lacks the plan's strata {listing(lacking)} too.")
+    return Declaration(**keys), doubts
 
 
 def read(
@@ -92,8 +97,11 @@ def read(
 
     If the data may be `blinded`, it loses an arm that they lack.
     """
-    sheet = read_inputs(declared, paths, [declared.get("arm")] * blinded)
-    declared, table = _while_blinded(declared, sheet) if blinded else declared, sheet.table
+    optional = [declared.get("arm"), *declared.get("strata", [])] * blinded
+    table = (sheet := read_inputs(declared, paths, optional)).table
+    declared, doubts = while_blinded(declared, table) if blinded else (declared, [])
+    for doubt in doubts:
+        sheet.doubt(doubt)
     declared, notes = with_arm(declared, table, sheet.joined)
     sheet.notes += notes
     size = counted(len(table), "row")

@@ -13,7 +13,7 @@ from ppl_mix.assay.arms import lacking_arms
 from ppl_mix.assay.evaluation import truth_of
 from ppl_mix.cli import folder
 from ppl_mix.cli.arguments import given
-from ppl_mix.cli.declared import declaration_of, read
+from ppl_mix.cli.declared import BLINDED, declaration_of, read
 from ppl_mix.cli.main import INTERRUPTED, NOT_CONVERGED, SOME_FAILED
 from ppl_mix.cli.outputs import write_tables
 from ppl_mix.constants import DECLARATION, PLAN_OPTIONS
@@ -27,7 +27,8 @@ from ppl_mix.jobs import count_models
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.drafts import Drafts
 from ppl_mix.jobs.groups import split
-from ppl_mix.jobs.inputs import check_new_rows, input_files
+from ppl_mix.jobs.inputs import check_new_rows, input_files, origin_of
+from ppl_mix.jobs.keys import only
 from ppl_mix.jobs.reports import Studies, choices_of, plan_of
 from ppl_mix.jobs.saved_groups import fit_path, saved_paths
 from ppl_mix.report import documents
@@ -91,8 +92,7 @@ def _write_page(
     notes: list[str],
     path: Path,
 ) -> None:
-    names, checksums = (listed(declared["record"][key]) for key in ("file", "sha256"))
-    origin = [f"Data: {x}, SHA-256 {y}." for x, y in zip(names, checksums, strict=True)]
+    names, origin = listed(declared["record"]["file"]), origin_of("Data", declared["record"])
     data = names[0] + f" and {counted(files - 1, 'other file')}" * (files > 1)
     title = f"{'Mixed model of' if 'formula' in declared else 'Responders in'} {data}"
     documents.write(
@@ -102,6 +102,8 @@ def _write_page(
 
 def _fit_and_write(arguments: Namespace, declared: Declaration, sheet: Sheet, stage: Path) -> int:
     out, choices = stage.parent, choices_of(declared)
+    # What a blinded run has to do without is saved all the same, for the later reports.
+    declared = Declaration(**{**declared, **only(declaration_of(arguments), BLINDED)})
     declared, resumed, replaces = folder.claim(
         out, declared.with_record(arguments.files), arguments.overwrite
     )

@@ -6,15 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from ppl_mix.cli import folder
-from ppl_mix.cli.declared import read, show, with_arm, with_flags
+from ppl_mix.cli.declared import read, show, while_blinded, with_arm, with_flags
 from ppl_mix.cli.outputs import write_tables
 from ppl_mix.constants import DECLARATION, DETAILED_GROUPS
+from ppl_mix.data.sources import listed
 from ppl_mix.data.writing import check_free, write_csv
 from ppl_mix.errors import InputError
 from ppl_mix.jobs import reports
 from ppl_mix.jobs.count_models import trial_roles
 from ppl_mix.jobs.declaration import Declaration
-from ppl_mix.jobs.inputs import input_files
+from ppl_mix.jobs.inputs import input_files, origin_of, record_of
 from ppl_mix.jobs.keys import only, read_keys
 from ppl_mix.report import documents
 from ppl_mix.report.parts import pictures_for
@@ -45,7 +46,7 @@ def _plan(arguments: Namespace, results: Path) -> tuple[Declaration, list[str]]:
     return Declaration(**keys), [x for x in keys.get("samples", []) if x not in joined]
 
 
-def _of_counts(declared: Declaration, paths: list[str], out: Path) -> None:
+def _of_counts(declared: Declaration, paths: list[str], out: Path, plan: list[str]) -> None:
     """Report under a classical rule, which needs no fit."""
     if declared.get("rule", "model") == "model":
         raise InputError(
@@ -63,16 +64,15 @@ def _of_counts(declared: Declaration, paths: list[str], out: Path) -> None:
     print(study_section(study, False).summary, *study.notes, sep="\n  ")
     for name, table in reports.study_tables(study).items():
         write_csv(table, out / f"{name}.csv")
+    title = f"Responders in {Path(paths[0]).name}"
+    notes = [" ".join([*origin_of("Data", record_of(declared, paths)), *plan, *sheet.notes])]
     for kind in folder.DOCUMENTS:
-        write_study(
-            study,
-            (out / folder.REPORT).with_suffix(kind),
-            f"Responders in {Path(paths[0]).name}",
-            True,
-        )
+        write_study(study, (out / folder.REPORT).with_suffix(kind), title, True, notes)
 
 
-def _of_fits(declared: Declaration, samples: list[str], results: Path, out: Path) -> None:
+def _of_fits(
+    declared: Declaration, samples: list[str], results: Path, out: Path, plan: list[str]
+) -> None:
     earlier = Declaration.load(results / DECLARATION) if (results / DECLARATION).is_file() else {}
     negatives = declared.get("known_negative")
     negatives = None if negatives == earlier.get("known_negative") else negatives
@@ -87,16 +87,21 @@ def _of_fits(declared: Declaration, samples: list[str], results: Path, out: Path
             added = [x for x in joined.tables["counts"] if x not in fit.tables["counts"]]
             declared, notes = with_arm(declared, joined.tables["counts"], added)
             print(*notes, sep="\n", end="\n" * bool(notes))
+        elif declared.get("arm") == earlier.get("arm") and not plan and "counts" in fit.tables:
+            declared, doubts = while_blinded(declared, fit.tables["counts"])
+            show(doubts)
     for fit in fits.values() if negatives is not None else ():
         if isinstance(fit, TrialFit):
             same_negatives(fit, negatives)
     declared = Declaration(**{**declared, "by": fits.by or None})
     studies = reports.Studies(fits, reports.choices_of(declared))
     write_tables(studies, out)
+    origin = origin_of("Data", earlier.get("record", {}))
+    origin += [*origin_of("Joined after the fit", record_of({}, samples)), *plan]
     for kind in folder.DOCUMENTS:
         with pictures_for(path := (out / folder.REPORT).with_suffix(kind)):
             entries = {key: studies.entry(key, k < DETAILED_GROUPS) for k, key in enumerate(fits)}
-        documents.write(fits, entries, path, None, [], True)
+        documents.write(fits, entries, path, None, [" ".join(origin)] * bool(origin), True)
 
 
 def run(arguments: Namespace) -> int:
@@ -114,12 +119,13 @@ def run(arguments: Namespace) -> int:
     for path in map(Path, input_files(declared, arguments.results)):
         if path.resolve() in [each.resolve() for each in written]:
             raise InputError(f"The tables would replace {path}. Choose another --out.")
+    plan = origin_of("Plan", record_of({}, listed(arguments.model)))
     with folder.held(out) as stage:
         shutil.rmtree(stage, ignore_errors=True)
         if is_saved:
-            _of_fits(declared, samples, results, stage)
+            _of_fits(declared, samples, results, stage, plan)
         else:
-            _of_counts(declared, arguments.results, stage)
+            _of_counts(declared, arguments.results, stage, plan)
         folder.publish(out)
     print(f"Wrote the tables, and {out / folder.REPORT} with its versions for Word and Excel.")
     return 0

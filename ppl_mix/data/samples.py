@@ -67,6 +67,28 @@ def _labels(keys: pd.DataFrame) -> str:
     return listing(keys.drop_duplicates().agg(", ".join, axis=1), 5)
 
 
+def _refuse_contradictions(ours: pd.DataFrame, theirs: pd.DataFrame, source: str) -> None:
+    """Refuse a label that both tables give a subject, such as the arm, if they differ in it.
+
+    As a part of the join it would only leave rows unmatched, and the data's label would stand.
+    """
+    theirs = theirs.set_axis(ours.columns, axis=1)
+    for subject in [x for x in ours if usual_role(x) == "subject"][:1]:
+        for name in ours.columns.drop(subject):
+            own, other = (
+                x.loc[x[name] != "", [subject, name]].drop_duplicates() for x in (ours, theirs)
+            )
+            if usual_role(name) or not (own[subject].is_unique and other[subject].is_unique):
+                continue
+            both = own.merge(other, on=subject).set_axis(["subject", "ours", "theirs"], axis=1)
+            for row in both[both["ours"] != both["theirs"]].itertuples():
+                raise InputError(
+                    f"{source} gives the subject {row.subject!r} the {name} {row.theirs!r}, but "
+                    f"the data already have {row.ours!r}. Correct the one that is wrong. To keep "
+                    f"both, give that column of {source} another name, and use it (as in --arm)."
+                )
+
+
 def join_samples(sheet: Sheet, samples: Sheet, source: str) -> None:
     """Add the columns of `samples` to a sheet, and report the rows that match nothing."""
     extra = samples.table
@@ -91,6 +113,7 @@ def join_samples(sheet: Sheet, samples: Sheet, source: str) -> None:
             ours[name] = ours[name].map(spelled).fillna(ours[name])
             for label in sorted(x for x in spelled if bare(x) != bare(spelled[x]))[:1]:
                 sheet.notes.append(f"{label!r} is taken to be {spelled[label]!r} of {source}.")
+    _refuse_contradictions(ours, theirs, source)
     place = pd.MultiIndex.from_frame(theirs).get_indexer(pd.MultiIndex.from_frame(ours))
     added, lost = extra.drop(columns=list(pairs.values())), place < 0
     if lost.all():

@@ -41,7 +41,13 @@ def record_of(declared: Mapping[str, Any], paths: File | Sequence[File]) -> dict
     files = input_files(declared, paths)
     record = {"file": file_names(files), "sha256": list(map(_checksum, files))}
     versions = {"python": platform.python_version()} | {x: version(x) for x in _PACKAGES}
-    return {key: x if len(x) > 1 else x[0] for key, x in record.items()} | {"versions": versions}
+    return {key: x[0] if len(x) == 1 else x for key, x in record.items()} | {"versions": versions}
+
+
+def origin_of(kind: str, record: Mapping[str, Any]) -> list[str]:
+    """Give a sentence for each file of a record."""
+    names, checksums = (listed(record.get(key)) for key in ("file", "sha256"))
+    return [f"{kind}: {x}, SHA-256 {y}." for x, y in zip(names, checksums, strict=True)]
 
 
 def _for_formula(sheet: Sheet, declared: Mapping[str, Any], labels: list[str]) -> pd.DataFrame:

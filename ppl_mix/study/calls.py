@@ -1,12 +1,13 @@
 """The table of calls: every endpoint of every sample, under each antigen and each group of them."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ppl_mix.errors import InputError, listing
+from ppl_mix.errors import InputError, counted, listing
 from ppl_mix.study.boosts import boost_probability
 from ppl_mix.study.counts import DIGITS, Columns, Counts
 from ppl_mix.study.design import Design, named
@@ -29,6 +30,7 @@ class _Caller:
     posterior: Posterior | None
     groups: dict[Any, Group]  # whose members are the antigens' numbers
     lacking: list[str] = field(default_factory=list)  # what a fit of format 2 cannot give
+    incomplete: Counter[Any] = field(default_factory=Counter)  # each endpoint's tests left out
 
     def __post_init__(self) -> None:
         self.counts = Counts.of(self.coded, self.plan)
@@ -54,6 +56,7 @@ class _Caller:
     def columns(self, endpoint: Endpoint) -> Columns:
         """Return an endpoint's columns, with the groups after the antigens."""
         own, nets, posterior = self.counts.judge(endpoint), None, self.posterior
+        self.incomplete[endpoint.name] += int(own.pop("incomplete").sum())
         own["prob"], boosts = np.full(own["net"].shape, np.nan), self.design.baseline is not None
         if posterior:
             if (prob := posterior.probability(endpoint)) is None:
@@ -181,6 +184,11 @@ def make_calls(
         places = {"sample": sample, "antigen": antigen, "parent": endpoint.parent}
         places["endpoint"] = names.index(endpoint.name)
         parts.append(pd.DataFrame(places | {name: x[tested] for name, x in own.items()}))
+    notes += [
+        f"The endpoint {name!r} is left out of {counted(n, 'test')}, in which one of its subsets "
+        "has no count. If a missing count means that no cell was found, give it as 0."
+        for name, n in (+caller.incomplete).items()
+    ]
     rows, antigens = pd.concat(parts, ignore_index=True), coded.shape[1]
     rows["endpoint"] = _factor(rows["endpoint"], names)
     rows["pool"], rows["q_value"] = rows["antigen"].clip(lower=antigens - 1), np.nan

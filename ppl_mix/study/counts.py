@@ -79,11 +79,14 @@ class Counts:
     def judge(self, endpoint: Endpoint) -> Columns:
         """Return an endpoint's ``net``, its p-values, and its calls ``fisher`` and ``fold``.
 
-        Without a count of its own, it is called if one of its members is.
+        Without a count of its own, it is called if one of its members is. If it lacks a member
+        too, it is ``incomplete`` and is not tested, unless it stands for any subset.
         """
         columns = self._added_up(endpoint.gates) if endpoint.gates else {}
         members = self.arrays["tested"][..., endpoint.members]
         uncounted = members.any(axis=-1) & ~columns.get("tested", np.False_)
+        incomplete = uncounted & ~members.all(axis=-1) & (not endpoint.is_overall)
+        uncounted &= ~incomplete
         if endpoint.weights is not None or uncounted.any() or not columns:
             parts = [self._added_up([k]) for k in endpoint.members]
             for name in ("tested", "above", "censored", "fisher", "fold"):
@@ -95,4 +98,4 @@ class Counts:
                 )
         absent = dict.fromkeys(["net", "fisher_p", "holm_p"], np.full(uncounted.shape, np.nan))
         declared = self.arrays["declared"][..., [*endpoint.members, *endpoint.gates]].any(axis=-1)
-        return absent | columns | {"known_negative": declared}
+        return absent | columns | {"known_negative": declared, "incomplete": incomplete}

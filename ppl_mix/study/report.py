@@ -1,7 +1,7 @@
 """A study's section of a report: which tables and figures it has, and in what order."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -182,7 +182,11 @@ def study_section(study: Analysis, detailed: bool = True, truth: str | None = No
 
 
 def write_study(
-    study: Analysis, path: str | os.PathLike[str], title: str | None, overwrite: bool
+    study: Analysis,
+    path: str | os.PathLike[str],
+    title: str | None,
+    overwrite: bool,
+    notes: Sequence[str] = (),
 ) -> None:
     """Write a study as the kind of document that the file's name asks for."""
     if Path(path).suffix.lower() not in documents.SUFFIXES:
@@ -190,4 +194,4 @@ def write_study(
     check_free([Path(path)], overwrite)
     with pictures_for(path):
         entry = documents.entry(study_section(study), study.fit, True)
-    documents.write(GroupFits([], 0), {(): entry}, path, title, [], overwrite)
+    documents.write(GroupFits([], 0), {(): entry}, path, title, notes, overwrite)

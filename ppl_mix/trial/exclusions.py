@@ -15,7 +15,7 @@ from ppl_mix.data.cells import find_column, is_missing, refuse
 from ppl_mix.data.counts import zero_or_one
 from ppl_mix.data.labels import match_labels
 from ppl_mix.errors import InputError, check_choice, listing, suggestion
-from ppl_mix.trial.positive_controls import positive_nets
+from ppl_mix.trial.positive_controls import POSITIVE, positive_nets
 
 if TYPE_CHECKING:
     from ppl_mix.trial.coding import CodedTrial
@@ -133,6 +133,14 @@ def _failed_positive_control(
     )
 
 
+def _without_positive_control(coded: "CodedTrial", rows: pd.DataFrame) -> pd.DataFrame:
+    """Flag the samples that the rule on positive controls cannot judge."""
+    whole = coded.whole[rows["sample"]]
+    judged = whole[(rows["antigen"] == POSITIVE) & (rows["total"] > 0)]
+    unjudged = rows.index[~np.isin(whole, judged)]
+    return pd.DataFrame({"reason": "no positive control", "action": "flag"}, unjudged, dtype=object)
+
+
 def marked_rows(table: pd.DataFrame, settings: dict[str, Any]) -> np.ndarray:
     """Mark the rows of the table that the user's own column marks."""
     column = table[find_column(table.columns, settings["name"])]
@@ -179,4 +187,6 @@ def findings(coded: "CodedTrial", rules: Rules) -> pd.DataFrame:
         .assign(action=own["action"])
         for rule, own in rules.items()
     ]
+    if "failed_positive_control" in rules:
+        parts.append(_without_positive_control(coded, rows))
     return pd.concat(parts) if parts else pd.DataFrame({"reason": [], "action": []}, dtype=object)

@@ -156,7 +156,7 @@ def _exclude(
     coded: CodedTrial, rules: Rules, reasons: dict[int, str], like: CodedTrial | None
 ) -> tuple[CodedTrial, dict[int, str]]:
     """Empty the excluded rows, and choose the features to fit by what is left."""
-    excluded = coded.rows.index.isin(findings(coded, rules).index)
+    excluded = coded.rows.index.isin(findings(coded, rules).query("action == 'exclude'").index)
     rows = coded.rows.assign(excluded=excluded)
     rows.loc[excluded, ["count", "total"]] = 0
     if not all(

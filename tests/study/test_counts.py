@@ -232,6 +232,32 @@ def test_subjects_without_any_counts_are_expected():
     assert dict(zip(found["arm"], found["expected"], strict=True)) == {"high dose": 1, MISSING: 1}
 
 
+def test_a_list_of_arms_that_contradicts_the_counts_is_refused():
+    arms = trial()[["subject", "arm"]].drop_duplicates()
+    assert len(analyse(trial(), arm="arm", samples=arms).rates)
+    with pytest.raises(InputError, match="the arm 'other', but the data already have"):
+        analyse(trial(), arm="arm", samples=arms.assign(arm=["other", *arms["arm"][1:]]))
+
+
+def test_a_sample_that_lacks_a_subset_of_an_endpoint_is_left_out_of_it():
+    counts = boolean()
+    rest = counts.query("subject != 's01' or subset != 'IFNg+IL2-'")
+    whole, found = (analyse(x, endpoints=["IFNg", "IL2"]) for x in (counts, rest))
+    left_out = whole.calls.eval("subject == 's01' and endpoint == 'IFNg'")
+    assert found.calls.equals(whole.calls[~left_out].reset_index(drop=True))
+    assert f"'IFNg' is left out of {left_out.sum()} tests" in " ".join(found.notes)
+
+
+def test_a_sample_without_a_positive_control_is_flagged_and_kept():
+    counts = trial().query("subject != 's01' or visit != 'day0' or antigen != 'SEB'")
+    found = analyse(counts, exclusions={"failed_positive_control": {"action": "exclude"}})
+    flagged = found.accounting.query("reason == 'no positive control'")
+    assert set(map(tuple, flagged[["entry", "subject", "visit"]].values)) == {
+        ("flagged", "s01", "day0")
+    }
+    assert len(found.calls.query("subject == 's01' and visit == 'day0'"))
+
+
 def test_an_arm_in_two_spellings_is_pointed_out_at_unblinding():
     arms = trial()[["subject", "arm"]].drop_duplicates()
     arms.loc[arms.index[arms["arm"] == "placebo"][0], "arm"] = "Placebo"

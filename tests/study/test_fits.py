@@ -1,6 +1,7 @@
 """The tables that rest on a fit: joint probabilities, boosts, and a plan for a saved fit."""
 
 import functools
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -164,6 +165,11 @@ def test_a_blinded_fit_is_reported_under_its_plan_without_a_new_fit(tmp_path, mo
     assert set(pd.read_csv("final/study_between_arms.csv")["reference"]) == {"placebo"}
     assert sorted(x.suffix for x in tmp_path.glob("final/report.*")) == [".docx", ".html", ".xlsx"]
     assert run(*report, "plan.toml") == 2 and "already exists" in capsys.readouterr().err
+    assert "Joined after the fit: arms.csv, SHA-256" in Path("final/report.html").read_text("utf-8")
+    # The saved declaration keeps what the blinded run had to do without.
+    assert run("report", "blind", "--out", "still") == 0
+    assert run("report", "blind", "--samples", "arms.csv", "--out", "kept") == 0
+    assert pd.read_csv("kept/study_calls.csv").equals(final)
     classical = ["--model", "plan.toml", "--samples", "arms.csv", "--rule", "fisher"]
     assert run("report", "counts.csv", "--out", "quick", *classical) == 0
     assert pd.read_csv("quick/study_calls.csv")["holm_p"].equals(final["holm_p"])
