@@ -19,6 +19,7 @@ _SAFETY = 2.0  # times the updates that a sample seems to need, since its error 
 # The most further updates in a sweep, on average. Beyond that, what is left of an error comes from
 # the parameters, which only more sweeps can help.
 _MOST_EXTRA = 1.5
+_SMALL = 750  # a trial's samples times its antigens and subsets
 _MASS_SWEEPS = 8  # of warm-up, from one measurement of the curvature to the next
 
 
@@ -49,6 +50,9 @@ class TrialEngine(Engine):
         self.owned, self.stream = [*owned, *self._latent], self.chain.stream
         self.adapted, self._own = self.chain.tuning, slice(len(self._samples))
         self.cost = 5e4 + 700.0 * data.measured.size
+        # With few calls, each that changes with the seed is felt, and a longer run costs little.
+        if later is None and data.measured.size < _SMALL:
+            self.tune, self.least_draws = 300, Engine.least_draws
 
         self.packing, self.extras = Packing(structure.coords), Packing(structure.coords)
         for name in spec.sampled:
