@@ -81,8 +81,8 @@ def saturated(counts: np.ndarray, slots: np.ndarray, held: Held) -> LaneArray:
     return _lanes(out)
 
 
-def _heights(counts: np.ndarray, totals: np.ndarray, spec: TrialSpec) -> np.ndarray:
-    """Estimate how far each well stands above its sample's others, if it does in every feature."""
+def _heights(counts: np.ndarray, totals: np.ndarray, spec: TrialSpec) -> dict[str, np.ndarray]:
+    """Find the stimulated wells that are raised, and the height of a well that is so throughout."""
     held, controls = spec.held, spec.structure.coded.slots[-2]
     expected = totals * np.exp(spec.backgrounds[0])[:, None]
     ratio = np.log((counts + 0.5) / (expected + 0.5)) / held.well_ratio
@@ -96,9 +96,11 @@ def _heights(counts: np.ndarray, totals: np.ndarray, spec: TrialSpec) -> np.ndar
     height[:, controls:] = (level - np.where(totals.any(axis=2), level, 9.0).min(1)[:, None])[
         :, controls:
     ]
-    return np.where(
-        (height > _LEAST_HEIGHT) & totals.any(axis=2) & (held.aberrant > 0), height, 0.0
-    )
+    usable = totals.any(axis=2) & (held.aberrant > 0)
+    return {
+        "height": np.where(usable & (height > _LEAST_HEIGHT), height, 0.0),
+        "raised": usable & (level > _LEAST_HEIGHT) & (np.arange(level.shape[1]) < controls),
+    }
 
 
 def _well_sds(totals: np.ndarray, spec: TrialSpec) -> np.ndarray:
@@ -122,7 +124,7 @@ def trial_data(spec: TrialSpec, teaching: np.ndarray, following: np.ndarray) -> 
         "measured": structure.measured.T,
         "present": structure.wells.T,
         "well_sd": _well_sds(totals, spec),
-        "height": _heights(counts, totals, spec),
+        **_heights(counts, totals, spec),
     }
     counts, totals = counts[own], totals[own]
     places = np.nonzero(coded.in_slots(coded.censored[coded.fitted.index]).T[own])
@@ -273,6 +275,7 @@ def new_chain(spec: TrialSpec, data: kernel.Data, owned: list[str]) -> tuple[ker
             ratio=by_feature(),
             quotient=padded(np.ones((antigens + 1, features)), 1.0),
             old_factors=np.zeros(factors),
+            old_w=np.zeros(slots),
             none=new_lanes(features),
             silent=np.zeros((antigens, parents)),
         ),

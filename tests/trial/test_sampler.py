@@ -245,6 +245,7 @@ def worst_score(case, move=sweeps, replicates=1000, load=load_trial, limit=np.in
     engine.chain.tuning.step_size[0] -= 0.5  # since other counts may say more
     data = engine.chain.data
     data.height[...] = 1.2 * data.present * (rng.random(data.height.shape) < 0.4)
+    data.raised[...] = data.present * (rng.random(data.height.shape) < 0.4)
     engine.chain.tuning.repeats[::2] = 2
     for _ in range(replicates):
         values, counts = draw_unknowns(rng, spec)
@@ -322,6 +323,30 @@ def _jump(whole):
         population.set_weights(chain)
         likelihood.sum_classes(chain, 0, chain.data.teaching)
         sweep._rescale_strengths(chain)
+
+
+@numba.njit
+def _reread(whole, times):
+    chain = by_reference(whole)
+    likelihood.renew_counts(chain, 0)
+    population.set_weights(chain)
+    likelihood.sum_classes(chain, 0, chain.data.teaching)
+    for _ in range(times):
+        for sample in range(chain.data.teaching):
+            samples.reread_sample(chain, sample)
+
+
+@pytest.mark.proof
+def test_rereading_a_sample_keeps_the_joint_distribution_by_itself():
+    """A sweep makes this move too seldom to show its faults."""
+
+    def backgrounds_left_behind(engine):
+        u = engine.chain.samples.u.copy()
+        _reread(engine.chain, 20)
+        engine.chain.samples.u[:] = u
+
+    assert worst_score("everything", lambda engine: _reread(engine.chain, 20), 500) < LIMIT
+    assert worst_score("everything", backgrounds_left_behind, 200) > LIMIT
 
 
 @pytest.mark.proof

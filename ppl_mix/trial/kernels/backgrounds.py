@@ -18,7 +18,7 @@ from ppl_mix.trial.kernels.chain import Chain
 from ppl_mix.trial.kernels.counts import null_rate
 
 _PLAIN = 2.0  # standard errors above the expected count, at which a well has half its weight
-_LONGEST = 2.0  # Newton step
+_LONGEST, _FURTHER_STEPS = 2.0, 2  # of Newton's method
 
 
 @inline
@@ -42,7 +42,9 @@ def background_prior(chain: Chain, sample: int) -> float:
 
 
 @inline
-def _observe(chain: Chain, sample: int, chunk: int, point: Lanes) -> tuple[Lanes, Lanes]:
+def _observe(
+    chain: Chain, sample: int, chunk: int, point: Lanes, wary: bool
+) -> tuple[Lanes, Lanes]:
     """Return the counts' score for u at a point, and their information."""
     data, layout = chain.data, chain.layout
     score = information = every(0.0)
@@ -54,7 +56,7 @@ def _observe(chain: Chain, sample: int, chunk: int, point: Lanes) -> tuple[Lanes
         variance = mean + mean * mean / in_lanes(layout.null_shapes)[antigen, chunk] + 1e-9
         gap = in_lanes(data.counts)[sample, slot, chunk] - mean
         weight = slope / variance
-        if antigen < layout.slots.size - 2:
+        if wary and antigen < layout.slots.size - 2:
             doubt = variance + slope * slope * in_lanes(data.doubt)[sample, chunk]
             excess = smaller(larger(gap, 0.0) * gap / (_PLAIN**2 * doubt), 1e6)
             weight = weight / (1.0 + excess * excess)
@@ -64,8 +66,11 @@ def _observe(chain: Chain, sample: int, chunk: int, point: Lanes) -> tuple[Lanes
 
 
 @kernel
-def approximate(chain: Chain, sample: int) -> None:
-    """Fill ``approximation`` for the sample's present wells and shifts."""
+def approximate(chain: Chain, sample: int, wary: bool) -> None:
+    """Fill ``approximation`` for the sample's present wells and shifts.
+
+    Unless it is `wary` of responses, every well counts, and the point moves toward the counts.
+    """
     held, own, slots = chain.held, chain.approximation, chain.layout.slots
     level, wells, factors = 0.0, 1e-9, len(held.loadings)
     for slot in range(slots[slots.size - 2], slots[slots.size - 1]):
@@ -79,7 +84,11 @@ def approximate(chain: Chain, sample: int) -> None:
         psi, loadings = in_lanes(held.psi)[chunk], in_lanes(held.loadings)
         point = in_lanes(chain.data.guess)[sample, chunk]
         point = point - in_lanes(held.well_ratio)[chunk] * (level / wells)
-        score, information = _observe(chain, sample, chunk, point)
+        score, information = _observe(chain, sample, chunk, point, wary)
+        for _ in range(0 if wary else _FURTHER_STEPS):
+            gap = (in_lanes(chain.data.guess)[sample, chunk] - point) / (psi * psi)
+            point = point + smaller((score + gap) / (information + 1.0 / (psi * psi)), 1.0)
+            score, information = _observe(chain, sample, chunk, point, wary)
         variance = psi * psi / (1.0 + psi * psi * information)
         score = smaller(score, _LONGEST / variance)
         pull = variance * (score + information * (point - in_lanes(held.beta)[chunk]))

@@ -52,6 +52,7 @@ class Data(NamedTuple):
     doubt: LaneArray  # its variance
     well_sd: Floats  # [sample, slot]: roughly the conditional standard deviation of w
     height: Floats  # [sample, slot]: the effect that would explain a well that is high throughout
+    raised: Flags  # [sample, slot]: the stimulated wells that are high on the whole
 
 
 class Samples(NamedTuple):
@@ -148,6 +149,7 @@ class Room(NamedTuple):
     ratio: LaneArray  # [feature]: the log acceptance ratio of a new u, less its threshold
     quotient: LaneArray  # [antigen or control, feature]: its ``by_strength`` over the old one's
     old_factors: Floats  # [factor]
+    old_w: Floats  # [slot]
     none: LaneArray  # [feature]: P(no response in it | strength class)
     silent: Floats  # [antigen, parent]: P(no response in the block | the sample's indicator)
 

@@ -39,6 +39,8 @@ _BOLD = 0.3  # of a well's steps: as long as its prior allows
 _REREAD = 0.4  # of its carried steps: to an aberrant value, or back
 _MIRRORED = 0.4  # of the backgrounds': reflections
 _FRESH = 0.7  # of the shifts': independent draws
+_SELDOM = 0.02  # of the updates reread a whole sample, times its repeats: it helps only the slowest
+_TOGETHER = 0.85  # of its raised wells take part in that
 _WIDE = 1.7  # the standard deviation of those draws, where the prior's is 1
 
 
@@ -233,10 +235,10 @@ def carry_well(chain: Chain, sample: int, slot: int, proposal: float) -> None:
     w, old = chain.samples.w[sample], chain.samples.w[sample, slot]
     ratio = _pick_up(chain, sample) + well_prior(chain, proposal) - well_prior(chain, old)
     w[slot] = proposal
-    approximate(chain, sample)
+    approximate(chain, sample, True)
     if not _put_down(chain, sample, ratio):
         w[slot] = old
-        approximate(chain, sample)
+        approximate(chain, sample, True)
 
 
 @kernel
@@ -264,12 +266,36 @@ def reread_wells(chain: Chain, sample: int) -> None:
 
 
 @kernel
+def reread_sample(chain: Chain, sample: int) -> None:
+    """Read several raised wells at once as aberrant ones over a high background, or the reverse.
+
+    The factors and u pass between the standard units of two approximations: the usual one, and one
+    in which no well is taken to respond. The caller must renew the usual one.
+    """
+    w, old, held = chain.samples.w[sample], chain.room.old_w, chain.held
+    upward = uniform(chain.stream) < 0.5
+    approximate(chain, sample, upward)
+    ratio = _pick_up(chain, sample)
+    copy(old, w)
+    for slot in range(w.size):
+        if chain.data.raised[sample, slot] and uniform(chain.stream) < _TOGETHER:
+            step = held.aberrant_mean + 0.7 * held.aberrant_sd * normal(chain.stream)
+            w[slot] += step if upward else -step
+            ratio += well_prior(chain, w[slot]) - well_prior(chain, old[slot])
+    approximate(chain, sample, not upward)
+    if not _put_down(chain, sample, ratio):
+        copy(w, old)
+
+
+@kernel
 def update_sample(chain: Chain, sample: int) -> None:
     """Make all of the moves of one sample."""
     update_wells(chain, sample)
     update_shifts(chain, sample)
     draw_factors(chain, sample)
-    approximate(chain, sample)
+    if chain.held.aberrant and uniform(chain.stream) < _SELDOM * chain.tuning.repeats[sample]:
+        reread_sample(chain, sample)
+    approximate(chain, sample, True)
     reread_wells(chain, sample)
     update_backgrounds(chain, sample)
     if len(chain.held.loadings) and uniform(chain.stream) < 0.6:
