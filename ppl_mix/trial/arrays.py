@@ -199,7 +199,6 @@ def _population(spec: TrialSpec, owned: list[str]) -> tuple[kernel.Population, M
         moving=moving,
         pattern=mass.pattern,
         slopes=at["background_slope"],
-        by_strength=np.column_stack([at["kappa"], at["strength_slope"]]),
     )
     return population, mass
 

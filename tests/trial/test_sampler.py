@@ -10,10 +10,11 @@ import ppl_mix
 from models import whole_trial
 from ppl_mix.numerics.random import normal
 from ppl_mix.numerics.reference import by_reference
+from ppl_mix.numerics.scalar_priors import LOG_NORMAL
 from ppl_mix.steps.points import Points
 from ppl_mix.trial import arrays, equations
 from ppl_mix.trial.graph import build_summed_graph
-from ppl_mix.trial.kernels import likelihood, population, samples, sweep
+from ppl_mix.trial.kernels import jumps, likelihood, population, samples, sweep
 from ppl_mix.trial.kernels.backgrounds import background_prior
 from ppl_mix.trial.kernels.chain import Scope
 from ppl_mix.trial.nuts import summed_trial
@@ -319,10 +320,10 @@ def shifts_as_if_from_the_prior(engine):
 def _jump(whole):
     chain = by_reference(whole)
     likelihood.renew_counts(chain, 0)
+    population.set_weights(chain)
+    likelihood.sum_classes(chain, 0, chain.data.teaching)
     for _ in range(30):
-        population.set_weights(chain)
-        likelihood.sum_classes(chain, 0, chain.data.teaching)
-        sweep._rescale_strengths(chain)
+        jumps.jump(chain)
 
 
 @numba.njit
@@ -355,7 +356,7 @@ def test_the_jump_between_strength_classes_keeps_the_joint_distribution_by_itsel
 
     def without_the_priors(engine):
         own = engine.chain.population
-        own.priors.second[own.by_strength] = 100.0
+        own.priors.second[own.priors.family == LOG_NORMAL] = 100.0
         _jump(engine.chain)
 
     assert worst_score("everything", lambda engine: _jump(engine.chain), 500) < LIMIT

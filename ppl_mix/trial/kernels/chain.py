@@ -122,7 +122,6 @@ class Population(NamedTuple):
     moving: Integers  # the parameters that a trajectory moves
     pattern: Pattern  # of the factor of their mass matrix
     slopes: Integers  # the place of each antigen's background_slope
-    by_strength: Integers  # [antigen, 2]: those of its kappa and its strength_slope
 
 
 class Tuning(NamedTuple):
@@ -142,7 +141,7 @@ class Room(NamedTuple):
     momentum: Floats  # [moving], in standard units
     force: Floats  # likewise
     velocity: Floats  # [moving]
-    start: Floats  # [parameter]: where a trajectory began
+    start: Floats  # [parameter]: where a trajectory or a jump began
     null: LaneArray  # [slot, feature], padded like the next four: see `counts.set_rates`
     growth: LaneArray  # [feature]
     old_u: LaneArray  # [feature]

@@ -118,14 +118,21 @@ def sum_blocks(chain: Chain, sample: int) -> float:
 
 
 @kernel
+def sum_within_block(chain: Chain, antigen: int, parent: int, first: int, end: int) -> None:
+    """Renew one block's terms above ``by_size`` in a range of samples."""
+    antigen, parent = max(antigen, 0), max(parent, 0)
+    for sample in range(max(first, 0), end):
+        sum_sizes(chain, sample, antigen, features_of(chain, parent, parent + 1))
+    for sample in range(max(first, 0), end):
+        sum_strengths(chain, sample, sample, antigen, parent)
+
+
+@kernel
 def sum_classes(chain: Chain, first: int, end: int) -> float:
     """Renew all terms above ``by_size`` in a range of samples, and add up their ``sample``."""
     for antigen in range(chain.terms.block.shape[1]):
         for parent in range(chain.terms.block.shape[2]):
-            for sample in range(max(first, 0), end):
-                sum_sizes(chain, sample, antigen, features_of(chain, parent, parent + 1))
-            for sample in range(max(first, 0), end):
-                sum_strengths(chain, sample, sample, antigen, parent)
+            sum_within_block(chain, antigen, parent, first, end)
     value = 0.0
     for sample in range(first, end):
         value += sum_blocks(chain, sample)

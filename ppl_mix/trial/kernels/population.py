@@ -7,7 +7,7 @@ The scale makes ``spread`` the standard deviation of the log size. The gradient 
 slope by its posterior probability, which `likelihood.sum_classes` leaves behind.
 """
 
-from ppl_mix.numerics.arrays import fill
+from ppl_mix.numerics.arrays import copy, fill
 from ppl_mix.numerics.jit import inline, kernel
 from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lane_functions import exp
@@ -36,24 +36,30 @@ def _size_law(chain: Chain, antigen: int, feature: int) -> tuple[Lanes, float]:
 
 
 @kernel
-def set_weights(chain: Chain) -> None:
+def set_item_weights(chain: Chain, antigen: int, feature: int) -> None:
     """Compute the prior probability of each size class under each strength class."""
+    weights = in_lanes(chain.mixture.weights)[antigen, feature]
+    edge_odds = in_lanes(chain.mixture.edge_odds)[antigen, feature]
+    weights[0], within = _subset_chances(chain, antigen, feature)
+    mean, steepness = _size_law(chain, antigen, feature)
+    # A difference of two probabilities near one would lose its digits. Their odds do not.
+    usual, stray = (1.0 - STRAY) * within, STRAY / (CLASSES - 1) * within
+    odds_below, above_below = every(0.0), every(1.0)
+    for k in range(1, CLASSES - 1):
+        odds = exp((chain.held.edges[feature, k - 1] - mean) * steepness)
+        above = 1.0 / (1.0 + odds)
+        weights[k] = usual * ((odds - odds_below) * above) * above_below + stray
+        edge_odds[k] = odds
+        odds_below, above_below = odds, above
+    weights[CLASSES - 1] = usual * above_below + stray
+
+
+@kernel
+def set_weights(chain: Chain) -> None:
+    """Do that for every antigen and feature."""
     for antigen in range(len(chain.mixture.weights)):
         for feature in range(chain.layout.parent.size):
-            weights = in_lanes(chain.mixture.weights)[antigen, feature]
-            edge_odds = in_lanes(chain.mixture.edge_odds)[antigen, feature]
-            weights[0], within = _subset_chances(chain, antigen, feature)
-            mean, steepness = _size_law(chain, antigen, feature)
-            # A difference of two probabilities near one would lose its digits. Their odds do not.
-            usual, stray = (1.0 - STRAY) * within, STRAY / (CLASSES - 1) * within
-            odds_below, above_below = every(0.0), every(1.0)
-            for k in range(1, CLASSES - 1):
-                odds = exp((chain.held.edges[feature, k - 1] - mean) * steepness)
-                above = 1.0 / (1.0 + odds)
-                weights[k] = usual * ((odds - odds_below) * above) * above_below + stray
-                edge_odds[k] = odds
-                odds_below, above_below = odds, above
-            weights[CLASSES - 1] = usual * above_below + stray
+            set_item_weights(chain, antigen, feature)
 
 
 @kernel
@@ -134,32 +140,39 @@ def _rate_slopes(chain: Chain) -> None:
 
 
 @kernel
-def _add_priors(chain: Chain) -> float:
-    """Return the log prior. Add its slopes, and put the gradient on the scales of the steps."""
+def parameters_prior(chain: Chain) -> float:
+    """Centre each pooled parameter's prior on its pools, and return the log prior density."""
     own, priors, value = chain.population, chain.population.priors, 0.0
-    for pair in range(len(own.pools)):
-        priors.first[own.pools[pair, 0]] = own.centres[own.pools[pair, 0]]
+    copy(priors.first, own.centres)
     for pair in range(len(own.pools)):
         priors.first[own.pools[pair, 0]] += own.values[own.pools[pair, 1]]
+    for k in own.moving:
+        value += log_prior(priors, k, own.values[k])
+    return value
+
+
+@kernel
+def _prior_slopes(chain: Chain) -> None:
+    """Add the slopes of that density, and put the gradient on the scales of the steps."""
+    own, priors = chain.population, chain.population.priors
     for pair in range(len(own.pools)):
         member, pool = own.pools[pair, 0], own.pools[pair, 1]
         gap = own.values[member] - priors.first[member]
         own.gradient[pool] += gap / (priors.second[member] * priors.second[member])
     for k in own.moving:
-        value += log_prior(priors, k, own.values[k])
         own.gradient[k] = slope_on_steps(priors, k, own.values[k], own.gradient[k])
-    return value
 
 
 @kernel
 def density_and_gradient(chain: Chain) -> float:
     """Return the part of the log density that a trajectory changes, and fill ``gradient``."""
     set_weights(chain)
-    value = sum_classes(chain, 0, chain.data.teaching)
+    value = sum_classes(chain, 0, chain.data.teaching) + parameters_prior(chain)
     fill(chain.population.gradient, 0.0)
     _rate_slopes(chain)
     for antigen in range(len(chain.mixture.weights)):
         for feature in range(chain.layout.parent.size):
             _weight_slopes(chain, antigen, feature)
             _item_slopes(chain, antigen, feature)
-    return value + _add_priors(chain)
+    _prior_slopes(chain)
+    return value

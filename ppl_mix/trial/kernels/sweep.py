@@ -1,6 +1,6 @@
 """The order of the moves, and the entry points that Python calls.
 
-one sweep:  one antigen's kappa and strength_slope, by a jump
+one sweep:  the parameters, by jumps of one class of strength
             the parameters | the samples, along a Hamiltonian trajectory
             each antigen's background_slope, which changes ``by_size``, by a random walk
             each sample's continuous unknowns | the parameters
@@ -11,19 +11,19 @@ import math
 from ppl_mix.numerics.adaptation import UPDATES
 from ppl_mix.numerics.arrays import Floats, copy, dot, total
 from ppl_mix.numerics.jit import entry, kernel
-from ppl_mix.numerics.random import accepts, normal, uniform
+from ppl_mix.numerics.random import accepts, uniform
 from ppl_mix.numerics.reference import by_reference
-from ppl_mix.numerics.scalar_priors import GAMMA, LOG_NORMAL, NORMAL, log_prior
+from ppl_mix.numerics.scalar_priors import NORMAL, log_prior
 from ppl_mix.trial.kernels.backgrounds import background_prior
 from ppl_mix.trial.kernels.chain import Chain, Scope
 from ppl_mix.trial.kernels.hamiltonian import Transition, follow_trajectory
+from ppl_mix.trial.kernels.jumps import jump
 from ppl_mix.trial.kernels.likelihood import commit, propose, renew_counts, sum_classes
 from ppl_mix.trial.kernels.population import density_and_gradient, set_weights
 from ppl_mix.trial.kernels.samples import stride, update_sample, well_prior
 from ppl_mix.trial.kernels.summaries import add_to_record, add_to_sums, draw_classes
 
 _MIRRORED = 0.5  # the share of the slopes' proposals that are reflections
-_CLASS_STEP = 0.28  # the log of the ratio of neighbours among the highest `classes.STRENGTHS`
 # The last columns of a row of draws.
 STATISTICS: tuple[str, ...] = "diverging", "energy", "acceptance_rate"
 
@@ -55,32 +55,8 @@ def _update_slope(chain: Chain, antigen: int, tuning: bool) -> None:
 
 
 @kernel
-def _rescale_strengths(chain: Chain) -> None:
-    """Multiply one antigen's kappa and strength_slope by the ratio of two high strength classes.
-
-    Where few respond, the strongest of them fit either class about as well, but nothing between
-    the two, and so a trajectory cannot get across. The caller must renew the weights and the terms.
-    """
-    own, teaching = chain.population, chain.data.teaching
-    places = own.by_strength[int(uniform(chain.stream) * len(own.by_strength))]
-    factor = math.exp(math.copysign(_CLASS_STEP, stride(chain)) + 0.03 * normal(chain.stream))
-    ratio = -total(chain.terms.sample[:teaching])
-    for k in places:
-        if own.priors.family[k] not in (LOG_NORMAL, GAMMA):
-            return
-        ratio += log_prior(own.priors, k, factor * own.values[k])
-        ratio -= log_prior(own.priors, k, own.values[k])
-    copy(chain.room.start, own.values)
-    for k in places:
-        own.values[k] *= factor
-    set_weights(chain)
-    if not accepts(chain.stream, ratio + sum_classes(chain, 0, teaching)):
-        copy(own.values, chain.room.start)
-
-
-@kernel
 def _update_parameters(chain: Chain, tuning: bool) -> Transition:
-    _rescale_strengths(chain)
+    jump(chain)
     transition = follow_trajectory(chain, tuning)
     set_weights(chain)
     sum_classes(chain, 0, chain.data.teaching)
