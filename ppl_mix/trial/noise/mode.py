@@ -17,7 +17,8 @@ from ppl_mix.distributions.unconstrained import unconstrained
 Values = dict[str, np.ndarray]
 _DRAWS = 400  # from the normal approximation, for the standard errors of derived quantities
 _TOLERANCE = 0.02  # of the gradient, in standard errors
-_MOST_STEPS = 400
+# The standard errors at a poor start are poor units, so the first descents are short.
+_STEPS = 15, 30, 60, 400, 400, 400
 _TOO_FAR = 1e12  # the loss where something overflows, from which a line search then steps back
 
 
@@ -100,7 +101,7 @@ class _Posterior:
         curvature += np.isfinite(self.lower) * gradient**2
         return (scores.T @ scores).toarray() + np.diag(np.maximum(curvature, 0.1))
 
-    def _descend(self, position: np.ndarray) -> _End:
+    def _descend(self, position: np.ndarray, steps: int) -> _End:
         unit = np.diag(self.information(position)) ** -0.5
 
         def scaled(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -113,16 +114,16 @@ class _Posterior:
             jac=True,
             method="L-BFGS-B",
             bounds=optimize.Bounds(self.lower / unit, np.inf),
-            options={"gtol": _TOLERANCE, "ftol": 1e-12, "maxiter": _MOST_STEPS, "maxcor": 20},
+            options={"gtol": _TOLERANCE, "ftol": 1e-12, "maxiter": steps, "maxcor": 20},
         )
         blocked = (unit * found.x <= self.lower) & (found.jac > 0)
         slope = np.abs(found.jac[~blocked]).max(initial=0.0)
-        return _End(found.fun, unit * found.x, bool(slope < 5.0 * _TOLERANCE))
+        return _End(found.fun, unit * found.x, bool(found.nit < steps and slope < 5.0 * _TOLERANCE))
 
     def search(self, position: np.ndarray) -> _End:
-        """Descend in units of the standard errors. If that stalls, start again with new ones."""
-        for _ in range(4):
-            _, position, converged = end = self._descend(position)
+        """Descend in units of the standard errors, and renew those until it comes to rest."""
+        for steps in _STEPS:
+            _, position, converged = end = self._descend(position, steps)
             if converged:
                 break
         return end
