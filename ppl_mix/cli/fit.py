@@ -32,15 +32,15 @@ from ppl_mix.jobs.keys import only
 from ppl_mix.jobs.reports import Studies, choices_of, plan_of
 from ppl_mix.jobs.saved_groups import fit_path, saved_paths
 from ppl_mix.report import documents
+from ppl_mix.report.parts import Choices
 from ppl_mix.results.group_fits import GroupFits
 from ppl_mix.study.analysis import analysis_of_counts
 
 _LABELS = {"arm", "truth", *PLAN_OPTIONS}
 
 
-def _check_labels(table: pd.DataFrame, declared: Declaration) -> None:
+def _check_labels(table: pd.DataFrame, declared: Declaration, choices: Choices) -> None:
     """Refuse now what the report would refuse after all the work."""
-    choices = choices_of(declared)
     if choices.bootstrap and declared.get("method") not in ("ml", "reml"):
         raise InputError("bootstrap (--bootstrap) needs the method 'ml' or 'reml' (--method).")
     if "formula" in declared:
@@ -100,10 +100,10 @@ def _write_page(
     )
 
 
-def _fit_and_write(arguments: Namespace, declared: Declaration, sheet: Sheet, stage: Path) -> int:
-    out, choices = stage.parent, choices_of(declared)
-    # What a blinded run has to do without is saved all the same, for the later reports.
-    declared = Declaration(**{**declared, **only(declaration_of(arguments), BLINDED)})
+def _fit_and_write(
+    arguments: Namespace, declared: Declaration, choices: Choices, sheet: Sheet, stage: Path
+) -> int:
+    out = stage.parent
     declared, resumed, replaces = folder.claim(
         out, declared.with_record(arguments.files), arguments.overwrite
     )
@@ -138,13 +138,17 @@ def run(arguments: Namespace) -> int:
     """Fit each group, and write the tables and the report of all that could be fitted."""
     check_count("--detailed", arguments.detailed, 0)
     out, blinded = Path(arguments.out), arguments.arm is None
-    declared, sheet = read(declaration_of(arguments), arguments.files, blinded)
+    stated = declaration_of(arguments)
+    declared, sheet = read(stated, arguments.files, blinded)
     sheet.warn_of_doubts()
-    _check_labels(sheet.table, declared)
+    choices = choices_of(declared)
+    _check_labels(sheet.table, declared, choices)
     if "frozen" in declared and Path(declared["frozen"]).resolve() == out.resolve():
         raise InputError("The results would replace those of --frozen. Choose another --out.")
     for path in input_files(declared, arguments.files):
         if Path(path).resolve() in [each.resolve() for each in folder.results(out)]:
             raise InputError(f"The results would replace {path}. Choose another --out.")
+    # What a blinded run has to do without is saved all the same, for the later reports.
+    declared = Declaration(**{**declared, **only(stated, BLINDED)})
     with folder.held(out) as stage:
-        return _fit_and_write(arguments, declared, sheet, stage)
+        return _fit_and_write(arguments, declared, choices, sheet, stage)

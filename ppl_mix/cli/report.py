@@ -15,7 +15,7 @@ from ppl_mix.errors import InputError
 from ppl_mix.jobs import reports
 from ppl_mix.jobs.count_models import trial_roles
 from ppl_mix.jobs.declaration import Declaration
-from ppl_mix.jobs.inputs import input_files, origin_of, record_of
+from ppl_mix.jobs.inputs import checksums_of, input_files, origin_of
 from ppl_mix.jobs.keys import only, read_keys
 from ppl_mix.report import documents
 from ppl_mix.report.parts import pictures_for
@@ -65,7 +65,8 @@ def _of_counts(declared: Declaration, paths: list[str], out: Path, plan: list[st
     for name, table in reports.study_tables(study).items():
         write_csv(table, out / f"{name}.csv")
     title = f"Responders in {Path(paths[0]).name}"
-    notes = [" ".join([*origin_of("Data", record_of(declared, paths)), *plan, *sheet.notes])]
+    origin = origin_of("Data", checksums_of(input_files(declared, paths)))
+    notes = [" ".join([*origin, *plan, *sheet.notes])]
     for kind in folder.DOCUMENTS:
         write_study(study, (out / folder.REPORT).with_suffix(kind), title, True, notes)
 
@@ -97,7 +98,7 @@ def _of_fits(
     studies = reports.Studies(fits, reports.choices_of(declared))
     write_tables(studies, out)
     origin = origin_of("Data", earlier.get("record", {}))
-    origin += [*origin_of("Joined after the fit", record_of({}, samples)), *plan]
+    origin += [*origin_of("Joined after the fit", checksums_of(samples)), *plan]
     for kind in folder.DOCUMENTS:
         with pictures_for(path := (out / folder.REPORT).with_suffix(kind)):
             entries = {key: studies.entry(key, k < DETAILED_GROUPS) for k, key in enumerate(fits)}
@@ -119,7 +120,7 @@ def run(arguments: Namespace) -> int:
     for path in map(Path, input_files(declared, arguments.results)):
         if path.resolve() in [each.resolve() for each in written]:
             raise InputError(f"The tables would replace {path}. Choose another --out.")
-    plan = origin_of("Plan", record_of({}, listed(arguments.model)))
+    plan = origin_of("Plan", checksums_of(listed(arguments.model)))
     with folder.held(out) as stage:
         shutil.rmtree(stage, ignore_errors=True)
         if is_saved:

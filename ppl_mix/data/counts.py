@@ -61,6 +61,14 @@ def zero_or_one(column: pd.Series, words: dict[str, int] = YES_NO, decimal: str 
     return coded.where(coded.isin([0, 1]))
 
 
+def true_rows(column: pd.Series, advice: str) -> np.ndarray:
+    """Mark where a column of true and false is true. An empty cell is false."""
+    flags = zero_or_one(column)
+    odd = flags.isna() & ~is_missing(column)
+    refuse(column, odd, f"{{value}} is neither true nor false. {advice}")
+    return (flags == 1).to_numpy()
+
+
 def conditions(column: pd.Series, decimal: str = ".") -> pd.Series:
     """A column that tells stimulated wells from controls, as 1 and 0."""
     refuse(column, is_missing(column), "the value is missing")

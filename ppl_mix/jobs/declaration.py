@@ -29,7 +29,7 @@ _mixed_model = lazy.function("ppl_mix.mixed.model.MixedModel")
 _outcome_named = lazy.function("ppl_mix.mixed.outcomes.outcome_named")
 _apply_by = lazy.function("ppl_mix.jobs.frozen.apply_by")
 _plan = lazy.function("ppl_mix.study.plan.Plan")
-_checked_rules = lazy.function("ppl_mix.trial.exclusions.checked_rules")
+_checked_rules = lazy.function("ppl_mix.trial_table.exclusions.checked_rules")
 _analyse = lazy.function("ppl_mix.study.analysis.analyse")
 _fit_by = lazy.function("ppl_mix.jobs.fit_by.fit_by")
 

@@ -36,12 +36,16 @@ def input_files(declared: Mapping[str, Any], paths: File | Sequence[File]) -> li
     return [*listed(paths), *declared.get("samples", []), *listed(declared.get("predict"))]
 
 
-def record_of(declared: Mapping[str, Any], paths: File | Sequence[File]) -> dict[str, Any]:
-    """Name the input files and the software. Several files give lists of names and checksums."""
-    files = input_files(declared, paths)
+def checksums_of(files: Sequence[File]) -> dict[str, Any]:
+    """Name some files and their checksums, in lists if there are several."""
     record = {"file": file_names(files), "sha256": list(map(_checksum, files))}
+    return {key: x[0] if len(x) == 1 else x for key, x in record.items()}
+
+
+def record_of(declared: Mapping[str, Any], paths: File | Sequence[File]) -> dict[str, Any]:
+    """Name the input files and the software."""
     versions = {"python": platform.python_version()} | {x: version(x) for x in _PACKAGES}
-    return {key: x[0] if len(x) == 1 else x for key, x in record.items()} | {"versions": versions}
+    return checksums_of(input_files(declared, paths)) | {"versions": versions}
 
 
 def origin_of(kind: str, record: Mapping[str, Any]) -> list[str]:

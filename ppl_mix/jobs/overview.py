@@ -16,10 +16,10 @@ from ppl_mix.data.labels import as_factor, is_quantity
 from ppl_mix.data.markers import markers
 from ppl_mix.errors import counted, listing
 from ppl_mix.jobs.count_models import is_whole_trial, trial_roles
-from ppl_mix.trial import quality, table_checks
-from ppl_mix.trial.coding import POSITIVE, CodedTrial
-from ppl_mix.trial.exclusions import checked_rules
-from ppl_mix.trial.numbering import code_trial
+from ppl_mix.trial_table import checks, quality
+from ppl_mix.trial_table.coding import POSITIVE, CodedTrial
+from ppl_mix.trial_table.exclusions import checked_rules
+from ppl_mix.trial_table.numbering import code_trial
 
 _MOST_WELLS = 10
 
@@ -69,7 +69,7 @@ def _subjects(coded: CodedTrial) -> pd.DataFrame:
 
 
 def _wells(coded: CodedTrial) -> list[str]:
-    flagged = quality.flagged_wells(coded, None)
+    flagged = quality.by_well(coded, quality.doubts(coded, quality.Limits()))
     names = flagged.drop(columns="reason").astype(str).to_numpy()
     found = [
         f"The well {', '.join(name)} is flagged ({why})."
@@ -97,8 +97,8 @@ def _trial(coded: CodedTrial) -> Overview:
         else "No sample is declared to be a known negative (--known-negative)."
     )
     shifted = coded.declared.any(axis=2)[:, coded.parent]
-    odd = [*table_checks.table_warnings(coded), *table_checks.unexplained_rises(coded, shifted)]
-    return Overview([*facts, *table_checks.union_facts(coded)], oddities=odd)
+    odd = [*checks.table_warnings(coded), *checks.unexplained_rises(coded, shifted)]
+    return Overview([*facts, *checks.union_facts(coded)], oddities=odd)
 
 
 def _one_antigen(table: pd.DataFrame, declared: Mapping[str, Any]) -> Overview:

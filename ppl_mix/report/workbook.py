@@ -38,7 +38,7 @@ def _cells(column: pd.Series) -> np.ndarray:
 
 
 def _with_rows(sheet: str, table: pd.DataFrame) -> str:
-    """Add a table's rows below a sheet's heading, which takes XlsxWriter ten times as long."""
+    """Add a table's rows below a sheet's heading, which takes XlsxWriter eight times as long."""
     lines = zip(*(_cells(column) for _, column in table.items()), strict=True)
     rows = "".join(f'<row r="{k}">{"".join(cells)}</row>' for k, cells in enumerate(lines, 2))
     extent = xl_range(0, 0, len(table), table.shape[1] - 1)

@@ -10,9 +10,9 @@ from ppl_mix.data.cells import fold
 from ppl_mix.data.labels import match_labels
 from ppl_mix.data.sources import absent_subjects
 from ppl_mix.study.design import Design
-from ppl_mix.trial.coding import ITEM, CodedTrial
-from ppl_mix.trial.exclusions import Rules, findings
-from ppl_mix.trial.quality import well_labels
+from ppl_mix.trial_table.coding import ITEM, CodedTrial
+from ppl_mix.trial_table.exclusions import Rules, findings
+from ppl_mix.trial_table.quality import well_labels
 
 _ENTRIES = {"exclude": "excluded", "flag": "flagged", "leave": "not analysed"}
 _NUMBERS = ["expected", "received", "analysed"]

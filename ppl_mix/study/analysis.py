@@ -14,12 +14,12 @@ from ppl_mix.results.fit import Fit
 from ppl_mix.study.plan import Plan
 from ppl_mix.study.result import Analysis, Study
 from ppl_mix.study.unblinding import with_samples
-from ppl_mix.trial.coding import CodedTrial
-from ppl_mix.trial.exclusions import Rules, checked_rules, excluding, findings
-from ppl_mix.trial.negatives import declared_rows
-from ppl_mix.trial.numbering import code_trial
 from ppl_mix.trial.result import TrialFit
 from ppl_mix.trial.saved import coding_of
+from ppl_mix.trial_table.coding import CodedTrial
+from ppl_mix.trial_table.exclusions import Rules, checked_rules, excluding, findings
+from ppl_mix.trial_table.negatives import declared_rows
+from ppl_mix.trial_table.numbering import code_trial
 
 _LEAST_NETS = {"%": 0.02, PER_WELL: 10.0, PER_MILLION: 50.0}  # of the fold rule, in each unit
 

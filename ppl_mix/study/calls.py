@@ -15,7 +15,7 @@ from ppl_mix.study.endpoints import Endpoint, find_endpoints
 from ppl_mix.study.plan import Group, Plan
 from ppl_mix.study.posterior import Posterior, at_least
 from ppl_mix.trial.calls import pooled_q_values
-from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial_table.coding import CodedTrial
 
 _OLD_FIT = "This fit was saved without its joint draws (format 2), so it cannot give {}. Fit again."
 

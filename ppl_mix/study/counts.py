@@ -8,7 +8,7 @@ import pandas as pd
 from ppl_mix.assay.calls import fisher_p, holm
 from ppl_mix.study.endpoints import Endpoint
 from ppl_mix.study.plan import Plan
-from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial_table.coding import CodedTrial
 
 Columns = dict[str, np.ndarray]  # each [sample, antigen]
 _CELLS = "count", "total", "control_count", "control_total"

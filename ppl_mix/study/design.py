@@ -12,7 +12,7 @@ from ppl_mix.data.cells import find_column, to_numbers
 from ppl_mix.data.labels import as_factor, is_quantity, listed, match_labels
 from ppl_mix.errors import InputError, listing, suggestion
 from ppl_mix.study.plan import Plan
-from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial_table.coding import CodedTrial
 
 _PLACEBO = re.compile(
     r"(?i)placebo|unvaccinated|(?<![a-z])(pbo|plac?|controls?|ctrl|saline|sham|mock|vehicle|d?pbs)(?![a-z])"

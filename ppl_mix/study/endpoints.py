@@ -9,7 +9,7 @@ from ppl_mix.assay.scores import degrees, score_weights
 from ppl_mix.assay.unions import gate_signs
 from ppl_mix.errors import InputError, listing, suggestion
 from ppl_mix.study.expressions import ANY, SCORES, Alternatives, exclude_each_other, implies, parse
-from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial_table.coding import CodedTrial
 
 
 class Endpoint(NamedTuple):

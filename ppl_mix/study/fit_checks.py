@@ -11,11 +11,11 @@ from ppl_mix.errors import counted, listing
 from ppl_mix.report.parts import Section, Table, number
 from ppl_mix.study.tables import NONE, out_of, percent, places
 from ppl_mix.trial import calls
-from ppl_mix.trial.coding import CodedTrial
 from ppl_mix.trial.negative_check import check
 from ppl_mix.trial.result import TrialFit
 from ppl_mix.trial.saved import coding_of
-from ppl_mix.trial.table_checks import union_facts
+from ppl_mix.trial_table.checks import union_facts
+from ppl_mix.trial_table.coding import CodedTrial
 
 _BLOCK = ["antigen", "parent"]
 _PLACES = [*_BLOCK, "visit"]

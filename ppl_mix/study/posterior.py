@@ -11,7 +11,7 @@ import numpy as np
 from ppl_mix.results.fit import Fit
 from ppl_mix.study.endpoints import Endpoint
 from ppl_mix.trial import joint_draws
-from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial_table.coding import CodedTrial
 
 _NETS = joint_draws.PERCENT.astype(np.float32)
 

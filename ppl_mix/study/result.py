@@ -16,8 +16,8 @@ from ppl_mix.study.design import Design, lay_out
 from ppl_mix.study.expressions import ANY
 from ppl_mix.study.plan import Plan
 from ppl_mix.study.posterior import Posterior, sample_marks
-from ppl_mix.trial.coding import CodedTrial
-from ppl_mix.trial.exclusions import Rules
+from ppl_mix.trial_table.coding import CodedTrial
+from ppl_mix.trial_table.exclusions import Rules
 
 # These import matplotlib.
 _write_study = function("ppl_mix.study.report.write_study")

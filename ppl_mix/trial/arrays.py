@@ -50,7 +50,7 @@ def padded(by_feature: np.ndarray, padding: float = 0.0) -> LaneArray:
 
 def _layout(structure: Structure, held: Held) -> kernel.Layout:
     coded = structure.coded
-    groups = np.vstack([coded.parent == np.arange(coded.parent[-1] + 1)[:, None], coded.parts])
+    groups = np.vstack([coded.parent == np.arange(coded.parents)[:, None], coded.parts])
     return kernel.Layout(
         slots=coded.slots.astype(np.int64),
         slot_antigen=coded.slot_antigens.astype(np.int64),
@@ -81,7 +81,7 @@ def saturated(counts: np.ndarray, slots: np.ndarray, held: Held) -> LaneArray:
     return _lanes(out)
 
 
-def _heights(counts: np.ndarray, totals: np.ndarray, spec: TrialSpec) -> dict[str, np.ndarray]:
+def _high_wells(counts: np.ndarray, totals: np.ndarray, spec: TrialSpec) -> dict[str, np.ndarray]:
     """Find the stimulated wells that are raised, and the height of a well that is so throughout."""
     held, controls = spec.held, spec.structure.coded.slots[-2]
     expected = totals * np.exp(spec.backgrounds[0])[:, None]
@@ -93,9 +93,8 @@ def _heights(counts: np.ndarray, totals: np.ndarray, spec: TrialSpec) -> dict[st
     misfit += ((level - held.aberrant_mean) / held.aberrant_sd) ** 2
     features = (totals > 0).sum(axis=2)
     height = np.where(misfit < features + 4.0 * np.sqrt(2.0 * features), level, 0.0)
-    height[:, controls:] = (level - np.where(totals.any(axis=2), level, 9.0).min(1)[:, None])[
-        :, controls:
-    ]
+    lowest = np.where(totals.any(axis=2), level, 9.0).min(axis=1, keepdims=True)
+    height[:, controls:] = level[:, controls:] - lowest
     usable = totals.any(axis=2) & (held.aberrant > 0)
     return {
         "height": np.where(usable & (height > _LEAST_HEIGHT), height, 0.0),
@@ -124,7 +123,7 @@ def trial_data(spec: TrialSpec, teaching: np.ndarray, following: np.ndarray) -> 
         "measured": structure.measured.T,
         "present": structure.wells.T,
         "well_sd": _well_sds(totals, spec),
-        **_heights(counts, totals, spec),
+        **_high_wells(counts, totals, spec),
     }
     counts, totals = counts[own], totals[own]
     places = np.nonzero(coded.in_slots(coded.censored[coded.fitted.index]).T[own])

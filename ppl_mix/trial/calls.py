@@ -8,7 +8,7 @@ import pandas as pd
 
 from ppl_mix.assay.calls import q_values
 from ppl_mix.errors import InputError, check_fdr, listing
-from ppl_mix.trial.coding import ITEM, CodedTrial
+from ppl_mix.trial_table.coding import ITEM, CodedTrial
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,17 +47,17 @@ def _level(coded: CodedTrial, by: str | Sequence[str]) -> tuple[str, ...]:
     """Check the names to group by. A sample's own, and the subset, are allowed and implied."""
     own = {name: role for role, name in coded.columns.items()}
     names = [own.get(name, name) for name in ([by] if isinstance(by, str) else by)]
-    if unknown := [
-        x for x in names if x not in ("subject", "visit", "antigen", "parent", "subset")
-    ]:
+    allowed = [role for roles in _ROLES.values() for role in roles]
+    if unknown := [x for x in names if x not in allowed]:
         raise InputError(f"Calls can be made by 'antigen' and 'parent', not by {listing(unknown)}.")
     if "subset" in names and (coded.columns.keys() & {"antigen", "parent"}) - set(names):
         raise InputError("Calls by 'subset' are always by antigen and parent too. Leave out `by`.")
-    return (
-        tuple(ITEM[1:])
-        if "subset" in names
-        else tuple(x for x in ("antigen", "parent") if x in names)
-    )
+    return tuple(x for x in ITEM[1:] if x in names or "subset" in names)
+
+
+def _is_open(items: pd.DataFrame, keys: list[str]) -> pd.Series:
+    """Mark the rows of the groups in which some fitted row is not declared."""
+    return (items["fitted"] & ~items["declared"]).groupby([items[x] for x in keys]).transform("any")
 
 
 def _grouped(items: pd.DataFrame, keys: list[str], least: float) -> pd.DataFrame:
@@ -65,8 +65,7 @@ def _grouped(items: pd.DataFrame, keys: list[str], least: float) -> pd.DataFrame
 
     It is above its control if the likeliest of those rows is, or any that is likelier than not.
     """
-    groups = [items[name] for name in keys]
-    is_open = (items["fitted"] & ~items["declared"]).groupby(groups).transform("any")
+    groups, is_open = [items[name] for name in keys], _is_open(items, keys)
     counted = items["fitted"] & ~(items["declared"] & is_open)
     likeliest = (items["prob"] * counted).groupby(groups).transform("max")
     leading = counted & (items["prob"] >= np.minimum(likeliest, least))
@@ -81,17 +80,10 @@ def _grouped(items: pd.DataFrame, keys: list[str], least: float) -> pd.DataFrame
 
 def _over_batches(coded: CodedTrial, items: pd.DataFrame, level: tuple[str, ...]) -> pd.DataFrame:
     """Join the batches of each sample, which are independent, under the number of the first."""
-    keys, items = (
-        ["sample", *level],
-        items.assign(sample=coded.leading[coded.whole[items["sample"]]]),
-    )
-    is_open = (
-        (items["fitted"] & ~items["declared"]).groupby([items[x] for x in keys]).transform("any")
-    )
-    counted = items[~(items["declared"] & is_open)].assign(none=lambda x: 1.0 - x["prob"])
-    joined = counted.groupby(keys).agg(
-        dict.fromkeys(["declared", "fitted", "tested", "above"], "any") | {"none": "prod"}
-    )
+    items = items.assign(sample=coded.leading[coded.whole[items["sample"]]], none=1 - items["prob"])
+    keys, flags = ["sample", *level], ["declared", "fitted", "tested", "above"]
+    counted = items[~(items["declared"] & _is_open(items, keys))]
+    joined = counted.groupby(keys).agg(dict.fromkeys(flags, "any") | {"none": "prod"})
     return joined.assign(prob=1.0 - joined.pop("none")).reset_index()
 
 
@@ -132,9 +124,8 @@ def call(coded: CodedTrial, summary: "xr.Dataset", fdr: float, by: Any = None) -
     if "feature" not in level:
         items = _grouped(items, ["sample", *level], summary.attrs["least_probability"])
         items["prob"] = lookup(summary[_PROBABILITIES[level]], items) * items["fitted"]
-        items = (
-            _over_batches(coded, items, level) if coded.batch and "antigen" not in level else items
-        )
+        if coded.batch and "antigen" not in level:
+            items = _over_batches(coded, items, level)
     prob, above = items["prob"].clip(0.0, 1.0).to_numpy(), items["above"].to_numpy()
     pool = above & (items["fitted"] & ~items["declared"]).to_numpy()
     if "later" in summary:

@@ -22,18 +22,17 @@ from ppl_mix.trial import (
 from ppl_mix.trial.parameters import PARAMETERS
 from ppl_mix.trial.spec import TrialSpec
 from ppl_mix.trial.structure import Structure
-from ppl_mix.trial.table_checks import table_warnings
+from ppl_mix.trial_table.checks import table_warnings
+from ppl_mix.trial_table.coding import BLOCK
+from ppl_mix.trial_table.negatives import rule_values
 
 _FEWEST_NULL_WELLS = 8
 
 
 def _add_stage_one(fit: Fit, spec: TrialSpec) -> None:
     """Put what was held into the summary, and as constants among the draws."""
-    noise, reported, every = (
-        spec.noise,
-        Packing(spec.structure.coords),
-        Packing(spec.structure.coords),
-    )
+    noise, coords = spec.noise, spec.structure.coords
+    reported, every = Packing(coords), Packing(coords)
     for name, dims in spec.held_dims.items():
         every.add(name, dims)
         if name not in PARAMETERS or PARAMETERS[name].reported:
@@ -45,9 +44,8 @@ def _add_stage_one(fit: Fit, spec: TrialSpec) -> None:
     table = pd.DataFrame(columns, pd.Index(reported.labels, name="parameter"))
     fit.tables["summary"] = pd.concat([table, fit.tables["summary"]])
     for group, column in [("estimates", "estimate"), ("standard_errors", "se")]:
-        fit.datasets[group] = fit.datasets[group].assign(
-            reported.dataset(columns[column]).data_vars
-        )
+        added = reported.dataset(columns[column])
+        fit.datasets[group] = fit.datasets[group].assign(added.data_vars)
     posterior = fit.datasets["posterior"]
     constants = every.dataset(every.flatten(noise.values))
     constants = constants.expand_dims(chain=posterior["chain"], draw=posterior["draw"])
@@ -85,7 +83,8 @@ def check_calls(fit: Fit, structure: Structure) -> None:
     """List the doubtful wells, and warn of all that is odd in the table or in the calls."""
     coded, summary = structure.coded, fit.datasets["latent_summary"]
     blocks = uncalled.uncalled_blocks(coded, summary, saved.held_of(fit))
-    fit.tables["quality"] = quality.flagged_wells(coded, summary, uncalled=blocks)
+    wells = coded.fitted.drop_duplicates(["well", "parent"]).merge(blocks, on=BLOCK)
+    fit.tables["quality"] = quality.flagged_wells(coded, summary, quality.LIMITS, wells)
     fit.warnings += table_warnings(coded)
     fit.warnings += negative_check.negative_warnings(structure, summary)
     fit.warnings += uncalled.warning(blocks)
@@ -95,10 +94,7 @@ def _plain_rule(rule: Any) -> Any:
     """Write the declaration of the negatives as text, by which rows are matched in any case."""
     if rule is None or isinstance(rule, str):
         return rule
-    return {
-        name: list(map(str, values if pd.api.types.is_list_like(values) else [values]))
-        for name, values in rule.items()
-    }
+    return {name: list(map(str, rule_values(values))) for name, values in rule.items()}
 
 
 def finish(fit: Fit, model: Any) -> None:

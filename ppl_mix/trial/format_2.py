@@ -12,14 +12,15 @@ from scipy.special import expit
 
 from ppl_mix.results.fit import Fit
 from ppl_mix.trial import negative_check, quality, saved
-from ppl_mix.trial.coding import CodedTrial
 from ppl_mix.trial.drawing import negative_binomial
 from ppl_mix.trial.structure import Structure
+from ppl_mix.trial_table.coding import CodedTrial
+from ppl_mix.trial_table.quality import Limits
 
 MODEL_VERSION = 1
 LACKING_COLUMNS = ["sample_share", "sample_implied_fdr"]  # of ``negative_controls``
 _FEWEST_NEGATIVES, _LEAK, _LEAST_PROBABILITY = 5, 0.01, 0.5
-_LIMITS = quality.Limits(few_cells=0.2, weak=0.1, clear=4.0)
+_LIMITS = Limits(few_cells=0.2, weak=0.1, clear=4.0)
 
 
 def _centre_and_least(coded: CodedTrial) -> tuple[np.ndarray, np.ndarray]:

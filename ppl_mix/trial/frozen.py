@@ -22,12 +22,12 @@ from ppl_mix.inference.machine import available_cores, one_thread
 from ppl_mix.inference.sampling import Settings, sample_engines
 from ppl_mix.results.fit import Fit
 from ppl_mix.trial import finishing, saved
-from ppl_mix.trial.coding import CodedTrial
-from ppl_mix.trial.numbering import code_trial
 from ppl_mix.trial.parameters import RESPONSES, in_stage
 from ppl_mix.trial.sampler import TrialEngine
 from ppl_mix.trial.spec import TrialSpec
 from ppl_mix.trial.structure import Structure
+from ppl_mix.trial_table.coding import CodedTrial, columns_for
+from ppl_mix.trial_table.numbering import code_trial
 
 F = TypeVar("F", bound=Fit)
 
@@ -51,8 +51,7 @@ class _Follower(TrialEngine):
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         chosen = self.generator().integers(len(self._draws["pi"]), size=draws)
         for k in chosen:
-            for name, values in self._draws.items():
-                getattr(self.chain.parameters, name)[...] = values[k]
+            self.load_parameters({name: x[k] for name, x in self._draws.items()})
             super().run(thin, 0, tuning)
         return np.c_[self._draws["pi"][chosen], np.ones(draws)]
 
@@ -72,7 +71,7 @@ def _as_known(table: pd.DataFrame, earlier: CodedTrial) -> pd.DataFrame:
         table[name] = pd.Series(
             [spellings.get(x, spellings.get(str(x), x)) for x in given], table.index, object
         )
-    feature = [*(columns[x] for x in ["parent"] if x in columns), "subset"]
+    feature = [*columns_for(columns, "parent"), "subset"]
     checks = [("subset", feature, table)]
     if antigen := columns.get("antigen"):
         usual = table[antigen].map(is_positive_control).astype(bool)
@@ -94,12 +93,12 @@ def _tuples(table: pd.DataFrame, names: list[Any]) -> pd.Series:
 
 
 def _samples(table: pd.DataFrame, coded: CodedTrial) -> pd.Series:
-    return _tuples(table, ["subject", *(coded.columns[x] for x in ["visit"] if x in coded.columns)])
+    return _tuples(table, ["subject", *columns_for(coded.columns, "visit")])
 
 
 def _refuse_changes(table: pd.DataFrame, earlier: CodedTrial) -> None:
     """Refuse a stimulated or control count that the fit does not have for that sample."""
-    places = [earlier.columns[x] for x in ("visit", "antigen", "parent") if x in earlier.columns]
+    places = columns_for(earlier.columns, "visit", "antigen", "parent")
 
     def facts(rows: pd.DataFrame) -> pd.Series:
         if antigen := earlier.columns.get("antigen"):
@@ -144,33 +143,27 @@ def _extended(fit: Fit, earlier: Structure, new: pd.DataFrame) -> Structure:
     return Structure(coded, {**earlier.settled, "visits": (names, weights)})
 
 
+def _in_order(old: xr.Dataset, new: xr.Dataset, earlier: CodedTrial, now: Structure) -> xr.Dataset:
+    """Put the earlier and the new samples' values in the order of the extended table."""
+    places = _places(earlier, now.coded, "sample")
+    both = old.assign_coords(specimen=places)
+    if new:
+        labels = {dim: old[dim] for dim in old.coords if dim not in ("specimen", "slot")}
+        later = np.setdiff1d(range(now.coded.shape[2]), places)
+        new = new[list(old)].assign_coords(labels, specimen=later)
+        both = xr.concat([both, new], "specimen", join="exact").sortby("specimen")
+    return both.assign_coords(specimen=now.coords["specimen"])
+
+
 def _merged(old: xr.Dataset, new: xr.Dataset, earlier: CodedTrial, now: Structure) -> xr.Dataset:
-    """Put the earlier and the new samples' probabilities in the order of the extended table."""
-    coded = now.coded
-    places, slots = (_places(earlier, coded, name) for name in ("sample", "slot"))
-    labels = {dim: old[dim] for dim in old.dims if dim not in ("specimen", "slot")}
-    old = old.assign_coords(specimen=places, slot=slots).reindex(
-        slot=range(coded.slots[-1]), fill_value=0.0
-    )
+    """Do that for the probabilities, and mark the samples that came ``later`` than the fit."""
     old = old.drop_vars("shown", errors="ignore")
+    old = old.assign_coords(slot=_places(earlier, now.coded, "slot"))
+    old = old.reindex(slot=range(now.coded.slots[-1]), fill_value=0.0)
     old["later"] = old.get("later", xr.zeros_like(old["prob_any"], bool))
     if new:
         new = new.assign(later=xr.ones_like(new["prob_any"], bool))
-        new = new.assign_coords(labels)
-        new = new.assign_coords(specimen=np.setdiff1d(range(coded.shape[2]), places))
-        old = xr.concat([old, new[list(old)]], "specimen", join="exact").sortby("specimen")
-    return old.assign_coords(specimen=now.coords["specimen"])
-
-
-def _merged_draws(fit: Fit, found: Fit, places: np.ndarray, now: Structure) -> xr.Dataset:
-    """Do the same for the joint draws. The new ones are cut or repeated to the fit's chains."""
-    old, new = (each.datasets["joint_draws"] for each in (fit, found))
-    new = new.isel(chain=np.arange(old.sizes["chain"]) % new.sizes["chain"])
-    new = new.assign_coords({dim: old[dim] for dim in old.coords if dim != "specimen"})
-    later = np.setdiff1d(range(now.coded.shape[2]), places)
-    both = [old.assign_coords(specimen=places), new.assign_coords(specimen=later)]
-    merged = xr.concat(both, "specimen", join="exact").sortby("specimen")
-    return merged.assign_coords(specimen=now.coords["specimen"])
+    return _in_order(old, new, earlier, now)
 
 
 def _follow(fit: Fit, structure: Structure, later: np.ndarray) -> Fit:
@@ -204,8 +197,10 @@ def apply_to(fit: F, counts: pd.DataFrame) -> F:
         new, result.warnings = found.datasets["latent_summary"], found.warnings
         result.converged, result.interrupted = fit.converged and found.converged, found.interrupted
         if "joint_draws" in fit.datasets:
-            places = _places(earlier.coded, coded, "sample")
-            result.datasets["joint_draws"] = _merged_draws(fit, found, places, structure)
+            old, drawn = fit.datasets["joint_draws"], found.datasets["joint_draws"]
+            # The new draws are cut or repeated to the fit's number of chains.
+            drawn = drawn.isel(chain=np.arange(old.sizes["chain"]) % drawn.sizes["chain"])
+            result.datasets["joint_draws"] = _in_order(old, drawn, earlier.coded, structure)
     if not fit.converged:
         result.warnings.insert(0, "The fit whose parameters are applied here had not converged.")
     summary = _merged(fit.datasets["latent_summary"], new, earlier.coded, structure)

@@ -3,6 +3,7 @@
 Both are graphs of stage two. What stage one has estimated stands in them as constants.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -54,9 +55,8 @@ def _parameters(spec: TrialSpec) -> dict[str, Any]:
             if PARAMETERS[pool].pooled_in == name
         ]
         if pools:
-            known[name] = pm.Normal(
-                name, sum(pools, prior.full("mu")), prior.full("sigma"), dims=dims
-            )
+            mean = sum(pools, prior.full("mu"))
+            known[name] = pm.Normal(name, mean, prior.full("sigma"), dims=dims)
         else:
             known[name] = prior.register(dims)
     return known
@@ -114,10 +114,8 @@ def build_graph(spec: TrialSpec) -> Graph:
         mean, shape = equations.count_law(pt, structure, held, known, guess)
         count = rows["count"].to_numpy()
         if (censored := structure.coded.censored[rows.index].to_numpy()).any():
-            law, bound = (
-                pm.NegativeBinomial.dist(guarded(mean, LATENT), shape),
-                np.where(censored, count, 2**31 - 1),
-            )
+            law = pm.NegativeBinomial.dist(guarded(mean, LATENT), shape)
+            bound = np.where(censored, count, 2**31 - 1)
             pm.Censored("count", law, None, bound, observed=count, dims="row")
         else:
             pm.NegativeBinomial("count", guarded(mean, LATENT), shape, observed=count, dims="row")
@@ -150,25 +148,17 @@ def build_summed_graph(spec: TrialSpec, centred: bool) -> Graph:
         known = _parameters(spec) | _continuous(spec, centred)
         rate = equations.graph_null_rates(pt, structure, held, known)[..., None]
         growth = equations.log_growth(known, spec.backgrounds[0], held)[..., None]
-        added = (held.least[:, None] + pt.exp(held.log_sizes + growth)) * (
-            held.strength_chances > 0
-        )
-        wells = log_likelihood(
-            rate[:, :controls] + added[:, antigen[:controls]], np.s_[:, :controls]
-        )
-        by_size = pt.stack(
-            [
-                wells[:, a:b].sum(axis=1)
-                for a, b in zip(coded.slots, coded.slots[1:-1], strict=False)
-            ],
-            axis=1,
-        )
+        is_response = held.strength_chances > 0
+        added = (held.least[:, None] + pt.exp(held.log_sizes + growth)) * is_response
+        stimulated = rate[:, :controls] + added[:, antigen[:controls]]
+        wells = log_likelihood(stimulated, np.s_[:, :controls])
+        by_size = pt.stack([wells[:, a:b].sum(axis=1) for a, b in pairwise(coded.slots[:-1])], 1)
         peak = by_size.max(axis=-1, keepdims=True)
         scaled = pt.exp(by_size - peak)
         by_subset, sizes = equations.class_chances(pt, structure, held, known)
         responding = (scaled[..., None, 1:] * sizes).sum(axis=-1)
         by_strength = peak + pt.log((1.0 - by_subset) * scaled[..., :1] + by_subset * responding)
-        ends = list(zip(structure.first_features, structure.first_features[1:], strict=False))
+        ends = list(pairwise(structure.first_features))
         quiet = pt.stack([by_size[:, :, a:b, 0].sum(axis=2) for a, b in ends], axis=2)
         blocks = pt.stack([by_strength[:, :, a:b].sum(axis=2) for a, b in ends], axis=2)
         blocks = pt.logsumexp(blocks + np.log(held.strength_chances[1:]), axis=-1)

@@ -43,9 +43,6 @@ def lab_files(counts: pd.DataFrame) -> dict[str, pd.DataFrame]:
     files: dict[str, pd.DataFrame] = {}
     for name, plate in [("plate1.csv", export[first]), ("plate2.csv", export[~first])]:
         samples = [f"{k}: {sample}" for k, sample in enumerate(plate.index, 1)]
-        files |= (
-            {name: plate.set_axis(pd.Index(samples, name="Sample")).reset_index()}
-            if samples
-            else {}
-        )
+        if samples:
+            files[name] = plate.set_axis(pd.Index(samples, name="Sample")).reset_index()
     return files | {"arms.csv": arms}

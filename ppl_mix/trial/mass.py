@@ -13,9 +13,7 @@ from ppl_mix.trial.parameters import PARAMETERS
 from ppl_mix.trial.structure import Structure
 
 _MOST_FEATURES = 16  # of a group, whose cost grows as the square of its size
-_LEAST_PRECISION = (
-    1e-3  # keeps the matrix definite, and the steps of a size that the model can bear
-)
+_LEAST_PRECISION = 1e-3  # keeps the matrix definite, and the steps short enough for the model
 
 
 def _groups(structure: Structure, at: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -7,13 +7,13 @@ import pandas as pd
 
 from ppl_mix.inference.model import Model
 from ppl_mix.lazy import Graph
-from ppl_mix.trial.exclusions import checked_rules, findings
 from ppl_mix.trial.graph import LATENT, build_graph
-from ppl_mix.trial.numbering import code_trial
 from ppl_mix.trial.parameters import declare_priors
 from ppl_mix.trial.printing import describe
 from ppl_mix.trial.spec import TrialSpec
 from ppl_mix.trial.structure import Structure
+from ppl_mix.trial_table.exclusions import checked_rules, findings
+from ppl_mix.trial_table.numbering import code_trial
 
 
 class TrialModel(Model):
@@ -85,9 +85,8 @@ class TrialModel(Model):
         coded, set_aside = code_trial(
             counts, known_negative, positive_control, columns, None, rules
         )
-        findings(
-            coded, rules
-        )  # so that a rule which only flags is refused now, and not after the fit
+        # A faulty rule that only flags must be refused now, and not after the fit.
+        findings(coded, rules)
         structure = Structure(coded)
         self.spec = TrialSpec(
             structure, set_aside, declare_priors(structure, priors), known_negative, rules

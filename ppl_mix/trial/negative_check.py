@@ -10,9 +10,9 @@ from ppl_mix.assay.calls import stats
 from ppl_mix.constants import FDR
 from ppl_mix.errors import listing
 from ppl_mix.trial import calls
-from ppl_mix.trial.coding import CodedTrial
 from ppl_mix.trial.structure import FEWEST_NEGATIVES, Structure
-from ppl_mix.trial.table_checks import unexplained_rises
+from ppl_mix.trial_table.checks import unexplained_rises
+from ppl_mix.trial_table.coding import CodedTrial
 
 _BLOCK = ["antigen", "parent"]
 _FEWEST_CALLS = 5  # of known negatives, from which their share says something
@@ -23,15 +23,14 @@ def largest_shifts(structure: Structure, estimates: xr.Dataset) -> pd.DataFrame:
     """Find, for each antigen and parent, the subset whose shift is the largest fold change."""
     antigen, feature = np.nonzero(structure.shifted)
     size = np.exp(estimates["shift"].to_numpy()) if len(feature) else np.zeros(0)
+    subsets = structure.coded.labels("feature", ["subset"])["subset"].to_numpy()
     shifts = pd.DataFrame(
         {
             "antigen": antigen,
             "parent": structure.coded.parent[feature],
             "shift": structure.coded.scale * size,
             "shift_fold": 1.0 + size / np.exp(structure.centre[feature]),
-            "shift_subset": structure.coded.labels("feature", ["subset"])["subset"].to_numpy()[
-                feature
-            ],
+            "shift_subset": subsets[feature],
         }
     )
     return shifts.sort_values("shift_fold").drop_duplicates(_BLOCK, keep="last", ignore_index=True)
@@ -64,11 +63,15 @@ class Check(NamedTuple):
     implied_fdr: float
 
 
-def check(coded: CodedTrial, summary: xr.Dataset, fdr: float, unit: str) -> Check:
-    """Sum up the known negatives' calls of a "sample" or of a "subset"."""
-    total = _tallies(coded, summary, fdr, _UNITS[unit]).sum()
+def _summed(tallies: pd.DataFrame) -> Check:
+    total = tallies.sum()
     rate = min(total["false"] / total["calls"], 1.0) if total["calls"] else np.nan
     return Check(int(total["called"]), int(total["tests"]), rate)
+
+
+def check(coded: CodedTrial, summary: xr.Dataset, fdr: float, unit: str) -> Check:
+    """Sum up the known negatives' calls of a "sample" or of a "subset"."""
+    return _summed(_tallies(coded, summary, fdr, _UNITS[unit]))
 
 
 def negative_controls(
@@ -99,7 +102,7 @@ def _block_name(structure: Structure, antigen: int, parent: int) -> str:
 def _called_too_often(structure: Structure, summary: xr.Dataset, unit: str) -> list[str]:
     """Warn if the negatives are called too often in all, or plainly so for some antigen."""
     table = _tallies(structure.coded, summary, FDR, _UNITS[unit])
-    called, tests, rate = check(structure.coded, summary, FDR, unit)
+    called, tests, rate = _summed(table)
     chance = stats.binom.sf(table["called"] - 1, table["tests"], FDR)
     worst = table[(table["share"] > 2.0 * FDR) & (chance < 0.05 / max(len(table), 1))]
     in_all = called >= _FEWEST_CALLS and (rate > 2.0 * FDR or called > 2.0 * FDR * tests)
@@ -121,6 +124,8 @@ def negative_warnings(structure: Structure, summary: xr.Dataset) -> list[str]:
     """Say where the negatives are lacking, too few, or called too often."""
     coded = structure.coded
     found = unexplained_rises(coded, structure.shifted)
+    if not coded.declared.any():
+        return found
     few = (coded.declared & structure.blocks).any(axis=2) & ~structure.shifted_blocks
     if few.any():
         names = [_block_name(structure, *block) for block in np.argwhere(few)]

@@ -72,16 +72,14 @@ def teachers(spec: TrialSpec) -> str:
         f"The noise between wells was learned from {replicates * bool(taught.replicate_controls)}"
         f"{below}. The backgrounds were learned from "
         f"{counted(int(structure.wells[structure.coded.slots[-2] :].sum()), 'control well')}."
-        + shifts
-        * bool(negatives)
-    )
+    ) + shifts * bool(negatives)
 
 
 def describe(spec: TrialSpec) -> str:
     """State the trial's size, what was kept out of the fit, the equations and the priors."""
     structure, coded = spec.structure, spec.structure.coded
     features, antigens, samples = coded.shape
-    names = coded.names("feature", ["parent", "subset"])
+    names = coded.feature_names
     facts = {
         "columns": ", ".join(f"{role}={name!r}" for role, name in coded.columns.items()),
         "known negatives": f"{coded.declared.any(axis=(0, 1)).sum()} samples"
@@ -95,7 +93,7 @@ def describe(spec: TrialSpec) -> str:
     return "\n".join(
         [
             f"TrialModel: {samples} samples (s), {structure.wells.sum()} wells (j), {antigens} "
-            f"antigens (a), {coded.parent[-1] + 1} parents (p), {features} subsets in all (l)",
+            f"antigens (a), {coded.parents} parents (p), {features} subsets in all (l)",
             *(f"  {lead}: {fact}" for lead, fact in facts.items() if fact),
             "Equations",
             *(f"  {line}" for line in _equations(spec)),

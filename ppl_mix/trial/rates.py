@@ -10,8 +10,8 @@ from ppl_mix.assay.arms import MISSING, arm_masks
 from ppl_mix.assay.intervals import newcombe, wilson
 from ppl_mix.errors import InputError
 from ppl_mix.trial import calls
-from ppl_mix.trial.coding import CodedTrial
 from ppl_mix.trial.joint_draws import PERCENT
+from ppl_mix.trial_table.coding import CodedTrial
 
 NET = ("net_estimate", "net_lower", "net_upper")
 
@@ -76,11 +76,9 @@ def summarise_nets(levels: np.ndarray) -> dict[str, Any]:
 def net_responses(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
     """Add the observed and the estimated net responses to the numbered comparisons."""
     items = calls.shown(summary, coded.comparisons).reset_index(drop=True)
-    shares = items["count"] / items["total"] - items["control_count"] / items["control_total"]
-    items["observed"] = coded.scale * shares
+    items["observed"] = coded.scale * items["excess"]
     for name in NET:
-        found = calls.lookup(summary[name], items, np.nan) if name in summary else np.nan
-        items[name.removeprefix("net_")] = np.where(
-            items["fitted"], found * (coded.scale / 100), np.nan
-        )
+        percent = calls.lookup(summary[name], items, np.nan) if name in summary else np.nan
+        found = np.where(items["fitted"], percent, np.nan)
+        items[name.removeprefix("net_")] = found * (coded.scale / 100)
     return items

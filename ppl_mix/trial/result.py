@@ -232,9 +232,8 @@ class TrialFit(Fit):
         1     s01     Env    IL2    -0.002
         """
         coded = self._structure.coded
-        columns = ["observed", "estimate", "lower", "upper"] + ["censored"] * bool(
-            coded.censored.any()
-        )
+        columns = ["observed", "estimate", "lower", "upper"]
+        columns += ["censored"] * bool(coded.censored.any())
         return calls.with_labels(coded, rates.net_responses(coded, self._averages), columns)
 
     def response_rates(self, arm: str | None = None, fdr: float = FDR) -> pd.DataFrame:

@@ -81,8 +81,8 @@ class TrialEngine(Engine):
         return {name: values[name] for name in (*self.spec.sampled, *self._latent)}
 
     def load_parameters(self, values: Values) -> None:
-        """Set the parameters alone."""
-        for name in self.spec.sampled:
+        """Set the parameters that are among these values."""
+        for name in values.keys() & self.chain.parameters._fields:
             getattr(self.chain.parameters, name)[...] = values[name]
 
     def load(self, values: Values) -> None:
@@ -187,10 +187,8 @@ class TrialEngine(Engine):
         layout, declared = self.chain.layout, self._declared
         updates = np.maximum(self.chain.sums.updates, 1)
         sums = Sums._make((x.T / updates).T for x in self.chain.sums)
-        blocks, parents = (
-            np.moveaxis(self.spec.structure.blocks, -1, 0)[self._samples],
-            declared.shape[2],
-        )
+        blocks = np.moveaxis(self.spec.structure.blocks, -1, 0)[self._samples]
+        parents = declared.shape[2]
 
         def wholly(*axes: int) -> np.ndarray:
             return declared.any(axis=axes) & (declared | ~blocks).all(axis=axes)

@@ -12,9 +12,9 @@ import xarray as xr
 
 from ppl_mix.assay.unions import Union
 from ppl_mix.results.fit import Fit
-from ppl_mix.trial.coding import CodedTrial
 from ppl_mix.trial.noise.held import Held
 from ppl_mix.trial.structure import Structure
+from ppl_mix.trial_table.coding import CodedTrial
 
 MODEL_VERSION = 2  # of the equations. Raise it with any change in what a saved parameter means.
 

@@ -9,9 +9,9 @@ import xarray as xr
 from ppl_mix.assay.scores import score_weights
 from ppl_mix.constants import FDR
 from ppl_mix.trial import calls
-from ppl_mix.trial.coding import ITEM, CodedTrial
+from ppl_mix.trial_table.coding import BLOCK, CodedTrial
 
-_BLOCK, _SCORES = ITEM[:3], ["functionality", "polyfunctionality"]
+_SCORES = ["functionality", "polyfunctionality"]
 
 
 def _weights(coded: CodedTrial) -> pd.DataFrame:
@@ -19,9 +19,9 @@ def _weights(coded: CodedTrial) -> pd.DataFrame:
     items, parts = coded.comparisons.query("not union"), []
     subsets = coded.labels("feature", ["subset"])["subset"].to_numpy()
     for _, own in items.groupby("parent"):
-        measured = own.pivot(index=_BLOCK, columns="feature", values="total") > 0
+        measured = own.pivot(index=BLOCK, columns="feature", values="total") > 0
         weights = score_weights(list(subsets[measured.columns]), measured.to_numpy())
-        at = own.groupby(_BLOCK).ngroup(), measured.columns.get_indexer(own["feature"])
+        at = own.groupby(BLOCK).ngroup(), measured.columns.get_indexer(own["feature"])
         parts.append(own.assign(**{name: x[at] for name, x in weights.items()}))
     return pd.concat(parts).query("total > 0")
 
@@ -29,15 +29,14 @@ def _weights(coded: CodedTrial) -> pd.DataFrame:
 def _estimates(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
     items = _weights(coded)
     prob = calls.lookup(summary["prob"], items).clip(0.0, 1.0)
-    found = items[_SCORES].mul(prob, axis=0).groupby([items[x] for x in _BLOCK]).sum()
-    return calls.call(coded, summary, FDR, _BLOCK[1:]).join(found, on=_BLOCK)
+    found = items[_SCORES].mul(prob, axis=0).groupby([items[x] for x in BLOCK]).sum()
+    return calls.call(coded, summary, FDR, BLOCK[1:]).join(found, on=BLOCK)
 
 
 def by_block(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
     """Return each block's probability of any response, with its two scores."""
-    return calls.with_labels(
-        coded, _estimates(coded, summary), ["prob", *_SCORES, "known_negative"]
-    )
+    columns = ["prob", *_SCORES, "known_negative"]
+    return calls.with_labels(coded, _estimates(coded, summary), columns)
 
 
 def summarise(coded: CodedTrial, levels: np.ndarray, samples: np.ndarray) -> dict[str, Any]:
@@ -46,7 +45,7 @@ def summarise(coded: CodedTrial, levels: np.ndarray, samples: np.ndarray) -> dic
     `samples` has the numbers of the samples in those draws.
     """
     items, found = _weights(coded).query("fitted"), {}
-    parents = np.eye(coded.parent[-1] + 1, dtype=np.float32)[coded.parent]
+    parents = np.eye(coded.parents, dtype=np.float32)[coded.parent]
     for name in _SCORES:
         weights = np.zeros(coded.shape[::-1], np.float32)
         weights[items["sample"], items["antigen"], items["feature"]] = items[name]

@@ -59,37 +59,25 @@ def simulate_whole_trial(
     subject, visit, well, parent, subset = np.indices(shape, sparse=True)
     (rate, fold), names = np.array(list(_WELLS.values())).T[:, well], np.array(list(_WELLS))[well]
     wells, blocks = (*shape[:3], 1, 1), (*shape[:4], 1)
-    log_odds = (
-        -7.6
-        - 0.5 * (subset % 3)
-        + rng.normal(0, 0.4, (*shape[:2], 1, 1, 1))
-        + rng.normal(0, 0.4, (subjects, 1, 1, *shape[3:]))
-    )
-    share = np.exp(log_odds + rng.normal(0, 0.12, wells) + rng.normal(0, 0.12, shape)) * np.where(
-        subset % 2, 1.0, fold
-    )
-    vaccine, strength = (
-        (rng.permutation(subjects) < round(vaccinees * subjects))[subject],
-        rng.normal(size=blocks),
-    )
-    z = (
-        vaccine
-        & (visit == 1)
-        & (rng.random(blocks) < rate / (1 + parent))
-        & (rng.random(shape) < expit(1.0 + strength))
-    )
+    log_odds = -7.6 - 0.5 * (subset % 3) + rng.normal(0, 0.4, (*shape[:2], 1, 1, 1))
+    log_odds = log_odds + rng.normal(0, 0.4, (subjects, 1, 1, *shape[3:]))
+    share = np.exp(log_odds + rng.normal(0, 0.12, wells) + rng.normal(0, 0.12, shape))
+    share *= np.where(subset % 2, 1.0, fold)
+    vaccine = (rng.permutation(subjects) < round(vaccinees * subjects))[subject]
+    strength = rng.normal(size=blocks)
+    responds = vaccine & (visit == 1) & (rng.random(blocks) < rate / (1 + parent))
+    z = responds & (rng.random(shape) < expit(1.0 + strength))
     share += z * np.exp(rng.normal(-6.9 + 0.5 * strength, 0.6, shape))
     failed = (subject == subjects // 2) & (visit == 1)
     share += ((names == "SEB") & ~failed) * rng.lognormal(-4.0, 0.4, shape)
     total = (rng.lognormal(np.log(70_000), 0.3, wells) / (1 + parent)).astype(np.int64)
+    gates = [_SUBSETS[k % 7] + f"_{k // 7 + 1}" * (k >= 7) for k in range(subsets)]
     columns = {
         "subject": np.array([f"s{i + 1:0{len(str(subjects))}}" for i in range(subjects)])[subject],
         "visit": np.array(["day0", "day28"])[visit],
         "antigen": names,
         "parent": np.array(["CD4", "CD8"])[parent],
-        "subset": np.array([_SUBSETS[k % 7] + f"_{k // 7 + 1}" * (k >= 7) for k in range(subsets)])[
-            subset
-        ],
+        "subset": np.array(gates)[subset],
         "stimulated": (well >= 2).astype(np.int64),
         "count": rng.binomial(total, np.minimum(share, 0.5)),
         "total": total,

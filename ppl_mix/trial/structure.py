@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ppl_mix.assay.screening import detection_limits, typical_wells
-from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial_table.coding import CodedTrial
 
 FEWEST_NEGATIVES = 5  # samples, from which an antigen's shift is learned
 
@@ -100,11 +100,8 @@ class Structure:
     def coords(self) -> dict[str, list[Any]]:
         """The labels of each dimension."""
         coded, features = self.coded, self.coded.shape[0]
-        feature, antigen = (
-            coded.names("feature", ["parent", "subset"])[:features],
-            coded.names("antigen", ["antigen"]),
-        )
-        parent = coded.names("parent", ["parent"])[: coded.parent[-1] + 1]
+        feature, antigen = coded.feature_names[:features], coded.names("antigen", ["antigen"])
+        parent = coded.names("parent", ["parent"])[: coded.parents]
         specimen = coded.names("sample", ["subject", "visit"])
         if coded.batch:
             parts = np.arange(len(specimen)) - coded.leading[coded.whole] + 1

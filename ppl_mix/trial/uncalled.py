@@ -4,8 +4,6 @@ A block is plainly positive if some subset passes the classical rule, Fisher's t
 adjustment over the sample's antigens, at five times its control or more.
 """
 
-from typing import Any
-
 import pandas as pd
 import xarray as xr
 
@@ -13,10 +11,9 @@ from ppl_mix.assay.calls import fisher_p, holm
 from ppl_mix.constants import FDR
 from ppl_mix.errors import counted
 from ppl_mix.trial import calls
-from ppl_mix.trial.coding import ITEM, CodedTrial
 from ppl_mix.trial.noise.held import Held
+from ppl_mix.trial_table.coding import BLOCK, ITEM, CodedTrial
 
-_BLOCK = ITEM[:3]
 _PLAIN_P, _PLAIN_FOLD = 1e-5, 5.0
 _NOISY = 0.4  # a sigma at which null wells now and then differ fivefold
 _CAUSES = {
@@ -32,21 +29,15 @@ _CAUSES = {
 def plainly_positive(coded: CodedTrial) -> pd.DataFrame:
     """Return the plainest subset of each block that has one."""
     items = coded.comparisons.query("total > 0 and control_total > 0")
-    share, control = (
-        items["count"] / items["total"],
-        items["control_count"] / items["control_total"],
-    )
+    share = items["count"] / items["total"]
+    control = items["control_count"] / items["control_total"]
     high = (share >= _PLAIN_FOLD * control) & (share > 0)
     # Only the families that have such a count need their p-values.
     family = coded.whole[items["sample"]] * (items["feature"].max() + 1) + items["feature"]
     items = items[family.isin(family[high])]
     p = holm(pd.Series(fisher_p(items), items.index), family)
     plain = items.assign(p=p)[(p <= _PLAIN_P) & high[items.index]]
-    return plain.sort_values("p", kind="stable").drop_duplicates(_BLOCK).sort_index()
-
-
-def _net(rows: Any) -> Any:
-    return rows.loc[:, "count"] / rows["total"] - rows["control_count"] / rows["control_total"]
+    return plain.sort_values("p", kind="stable").drop_duplicates(BLOCK).sort_index()
 
 
 def _cause(
@@ -54,9 +45,9 @@ def _cause(
 ) -> tuple[str, str]:
     """Name the likeliest reason why this one row's block is not called, and word it."""
     sample, antigen, _, feature = row[ITEM].iloc[0]
-    items, net = coded.comparisons, _net(row).item()
+    items, net = coded.comparisons, row["excess"].item()
     same = (items["antigen"] == antigen) & (items["feature"] == feature) & items["tested"]
-    negatives = _net(items[same & items["declared"] & (items["sample"] != sample)])
+    negatives = items["excess"][same & items["declared"] & (items["sample"] != sample)]
     has_shift = held.shift_spread[antigen] > 0
     if has_shift and (as_high := (negatives >= net).sum()):
         verb = "is" if as_high == 1 else "are"
@@ -75,9 +66,9 @@ def _cause(
 
 def uncalled_blocks(coded: CodedTrial, summary: xr.Dataset, held: Held) -> pd.DataFrame:
     """List those blocks, each with its ``cause`` and its ``reason`` in words."""
-    blocks = calls.call(coded, summary, FDR, _BLOCK[1:]).query("not responder")
-    rows = plainly_positive(coded).merge(blocks[[*_BLOCK, "prob"]], on=_BLOCK)
-    names, causes, reasons = coded.names("feature", ["parent", "subset"]), [], []
+    blocks = calls.call(coded, summary, FDR, BLOCK[1:]).query("not responder")
+    rows = plainly_positive(coded).merge(blocks[[*BLOCK, "prob"]], on=BLOCK)
+    names, causes, reasons = coded.feature_names, [], []
     for k, row in enumerate(rows.to_dict("records")):
         cause, why = _cause(coded, summary, held, rows.iloc[[k]])
         causes.append(cause)
@@ -86,7 +77,7 @@ def uncalled_blocks(coded: CodedTrial, summary: xr.Dataset, held: Held) -> pd.Da
             f"{row['total']:,} cells against {row['control_count']:,.0f} of "
             f"{row['control_total']:,.0f}, but {why} (probability {row['prob']:.2f})"
         )
-    return rows[[*_BLOCK, "declared"]].assign(cause=causes, reason=reasons)
+    return rows[[*BLOCK, "declared"]].assign(cause=causes, reason=reasons)
 
 
 def warning(uncalled: pd.DataFrame) -> list[str]:

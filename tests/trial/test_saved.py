@@ -41,7 +41,7 @@ def other_constants(monkeypatch):
         monkeypatch.setattr(structure, "typical_wells", None)
         monkeypatch.setattr(calls, "LEAST_PROBABILITY", 0.999)
         monkeypatch.setattr(classes, "LEAK", 0.9)
-        monkeypatch.setattr(quality.flagged_wells, "__defaults__", (quality.Limits(1, 1, 99), None))
+        monkeypatch.setattr(quality, "LIMITS", quality.Limits(1, 1, 99))
 
     return change
 

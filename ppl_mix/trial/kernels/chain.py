@@ -1,7 +1,7 @@
 """Everything that one chain of a trial model reads and writes.
 
-Wells are held in slots. Each antigen has as many slots as any sample has wells of it, and the
-controls come last, as if they were one more antigen. A slot without a well has a total of zero.
+Wells are held in the slots of `trial_table.coding`, with the controls as one more antigen. A slot
+without a well has a total of zero.
 A *padded* array has its features filled up to whole vectors, with ones that have no cells.
 
 The first `Data.teaching` samples inform the parameters. Any others only follow them, as the known

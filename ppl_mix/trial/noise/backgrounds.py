@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from ppl_mix.distributions.priors import Prior
-from ppl_mix.trial.coding import CodedTrial
 from ppl_mix.trial.noise.mode import Mode, Score, Values, find_mode
+from ppl_mix.trial_table.coding import CodedTrial
 
 _NODES, _WEIGHTS = special.roots_hermitenorm(15)
 _MOST_ROUNDS, _LONGEST_STEP = 200, 0.5

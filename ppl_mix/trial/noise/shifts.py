@@ -96,16 +96,15 @@ class Negatives:
         """Guess the log shifts from the negatives' median excess, which no single one can move."""
         excess = np.maximum(self.count / self.total - self.background[1, 0], 0.2 / self.total)
         # A subset that no negative has keeps its prior, from wherever it starts.
-        return np.log(
-            pd.Series(excess).groupby(self.item).median().reindex(range(items)).fillna(1e-5)
-        )
+        medians = pd.Series(excess).groupby(self.item).median().reindex(range(items))
+        return np.log(medians.fillna(1e-5).to_numpy())
 
 
 def estimate_shifts(
     structure: Structure, negatives: Negatives, priors: Mapping[str, Prior], start: Values
 ) -> Mode:
     """Estimate the shifts, and widen their spread as a prediction from so few negatives needs."""
-    usual = np.asarray(negatives.usual_shifts(structure.shifted.sum()))
+    usual = negatives.usual_shifts(structure.shifted.sum())
     mode = find_mode(negatives.likelihood, priors, start | {"shift": usual})
     if not isinstance(priors["shift_spread"].stated, Default):
         return mode

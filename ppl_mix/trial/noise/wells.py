@@ -25,8 +25,8 @@ from scipy import special
 from ppl_mix.distributions.priors import Default, Prior, default
 from ppl_mix.lazy import module
 from ppl_mix.trial.classes import ABERRANT_MEAN, ABERRANT_SD, LOGISTIC_SCALE
-from ppl_mix.trial.coding import CONTROL, CodedTrial
 from ppl_mix.trial.noise.mode import Mode, Score, Values, find_mode
+from ppl_mix.trial_table.coding import CONTROL, CodedTrial
 
 _kernel = module("ppl_mix.trial.kernels.pairs")  # which imports the compiler
 _ORDINARY = np.array([-4.6, -3.4, -2.5, -1.75, -1.1, -0.53, 0.0, 0.53, 1.1, 1.75, 2.5, 3.4, 4.6])
@@ -106,9 +106,7 @@ def _highest(both: np.ndarray, share: np.ndarray, room: np.ndarray) -> np.ndarra
 
 def _enough(other: np.ndarray, share: np.ndarray, room: np.ndarray) -> np.ndarray:
     """Return a sum at which the stimulated count is surely above that, given the control's."""
-    plain = _PLAIN**2 * share / (1.0 - share) + 2.0 * _PLAIN * np.sqrt(other * share) / (
-        1.0 - share
-    )
+    plain = (_PLAIN**2 * share + 2.0 * _PLAIN * np.sqrt(other * share)) / (1.0 - share)
     return np.ceil(2.0 * (other + 1.0) / (1.0 - share) + np.minimum(room, plain))
 
 
@@ -145,9 +143,7 @@ class Pairs:
         room = _room(rows, share)
         self.above = self.stimulated & (count > _highest(count + other, share, room))
         # How far a count is above that limit must not matter, even through the sum.
-        both = np.where(
-            self.above, np.minimum(count + other, _enough(other, share, room)), count + other
-        )
+        both = np.minimum(count + other, np.where(self.above, _enough(other, share, room), np.inf))
         lower = np.where(self.above, _highest(both, share, room), count - 1.0)
         upper = np.where(self.above, both, count)
         edges = [_edge(x, both, share) for x in (lower, upper)]
@@ -162,7 +158,7 @@ class Pairs:
         antigen = rows["antigen"].clip(lower=0).to_numpy()
         self.item = antigen * coded.shape[0] + self.feature
         first = np.flatnonzero(np.diff(block, prepend=-1))
-        self.kind = (antigen * (coded.parent[-1] + 1) + rows["parent"].to_numpy())[first]
+        self.kind = (antigen * (coded.parents) + rows["parent"].to_numpy())[first]
         self.first_row = np.r_[first, len(block)]
         self.first_block = np.flatnonzero(np.diff(self.pair[first], prepend=-1, append=-2))
 
@@ -207,7 +203,6 @@ class Teachers:
     replicate_controls: int  # wells, beyond each sample's first
     stimulated_wells: int  # with some count that is not above its control
     stimulated_counts: int  # those counts
-    counts: int  # those, and the replicate controls'
 
 
 def estimate_wells(
@@ -216,21 +211,15 @@ def estimate_wells(
     """Estimate the overdispersion, the wells' effects, and how far antigens lower a background."""
     pairs, (features, antigens, _) = Pairs(coded), coded.shape
     # The shares of responses are only a nuisance here.
-    shapes = {
-        "rising_blocks": (antigens, coded.parent[-1] + 1),
-        "rising_subsets": (antigens, features),
-    }
-    nuisance = {
-        name: Prior(name, default("Beta", alpha=0.5, beta=0.5), shape)
-        for name, shape in shapes.items()
-    }
+    shapes = {"rising_blocks": (antigens, coded.parents), "rising_subsets": (antigens, features)}
+    jeffreys = default("Beta", alpha=0.5, beta=0.5)
+    nuisance = {name: Prior(name, jeffreys, shape) for name, shape in shapes.items()}
     start = start | {name: np.full(shape, 0.4) for name, shape in shapes.items()}
     below = pairs.stimulated & ~pairs.above
     teachers = Teachers(
         len(np.unique(pairs.pair[~pairs.stimulated])),
         len(np.unique(pairs.pair[below])),
         int(below.sum()),
-        int((~pairs.above).sum()),
     )
     # A few wild counts can be read as such or as a noisy subset, and the two are separate modes.
     starts = [start | {"sigma_ratio": x * start["sigma_ratio"]} for x in (1.0, _NOISY)]
@@ -239,9 +228,8 @@ def estimate_wells(
         wells = len(pairs.first_block) - 1 + priors["aberrant"].parameters["beta"]
         seen = wells * mode.values["aberrant"]
         # So few events are far from normal.
-        mode.draws["aberrant"] = np.random.default_rng(0).beta(
-            seen, wells, len(mode.draws["aberrant"])
-        )
+        draws = len(mode.draws["aberrant"])
+        mode.draws["aberrant"] = np.random.default_rng(0).beta(seen, wells, draws)
         # An aberrant well looks like a broad response. Allow for them only where one has been seen.
         mode.values["aberrant"] = np.asarray(mode.values["aberrant"] * (seen >= _FEWEST_ABERRANT))
     return mode, teachers

@@ -15,11 +15,10 @@ from ppl_mix.data.counts import COLUMNS, check_counts, hidden_columns, telling_c
 from ppl_mix.data.roles import is_positive_control, trial_columns
 from ppl_mix.data.spots import censored_rows
 from ppl_mix.errors import InputError, listing, suggestion
-from ppl_mix.trial.batches import batch_columns, split_samples
-from ppl_mix.trial.coding import CodedTrial
-from ppl_mix.trial.exclusions import Rules, excluding, findings, marked_rows
-from ppl_mix.trial.negatives import declared_rows
-from ppl_mix.trial.positive_controls import CONTROL, POSITIVE
+from ppl_mix.trial_table.batches import batch_columns, split_samples
+from ppl_mix.trial_table.coding import CONTROL, POSITIVE, CodedTrial, columns_for
+from ppl_mix.trial_table.exclusions import Rules, excluding, findings, marked_rows
+from ppl_mix.trial_table.negatives import declared_rows
 
 _MOST_SLOTS = 2 * 10**7
 
@@ -47,6 +46,23 @@ def _positive_controls(names: pd.Series, given: str | Sequence[str] | bool | Non
     return names.isin(chosen).to_numpy()
 
 
+def _number_antigens(
+    table: pd.DataFrame,
+    columns: dict[str, Any],
+    positive_control: str | Sequence[str] | bool | None,
+) -> np.ndarray:
+    """Give each row its antigen's number, or else `CONTROL` or `POSITIVE`."""
+    stimulated, positive = (table["stimulated"] == 1).to_numpy(), np.zeros(len(table), bool)
+    if "antigen" in columns:
+        names = table[columns["antigen"]][stimulated]
+        positive[stimulated] = _positive_controls(names, positive_control)
+    elif positive_control:
+        raise InputError("positive_control needs a column of antigens, and the table has none.")
+    antigen, tested = np.where(positive, POSITIVE, CONTROL), stimulated & ~positive
+    antigen[tested] = row_numbers(table[tested], columns_for(columns, "antigen"))
+    return antigen
+
+
 def _check_places(table: pd.DataFrame, columns: dict[str, Any], batch: list[Any]) -> None:
     """Refuse rows that cannot be placed, and rows that only some unused column tells apart."""
     for role, name in [*columns.items(), *(("batch", name) for name in batch)]:
@@ -57,7 +73,7 @@ def _check_places(table: pd.DataFrame, columns: dict[str, Any], batch: list[Any]
     keys = list(dict.fromkeys([*COLUMNS[:3], *columns.values(), *batch]))
     if not (telling := telling_columns(table, keys)) and "well" in columns:
         keys.remove(columns["well"])
-        places = ["subject", *(columns[x] for x in ("visit", "parent") if x in columns), *batch]
+        places = ["subject", *columns_for(columns, "visit", "parent"), *batch]
         telling = hidden_columns(
             table.drop(columns=columns["well"]), places, columns.get("antigen")
         )
@@ -95,7 +111,7 @@ def _number_features(
     table: pd.DataFrame, rows: pd.DataFrame, columns: dict[str, Any], like: CodedTrial | None
 ) -> tuple[int, list[Union], dict[int, str]]:
     """Add ``parent`` and ``feature``. Count the fitted features, and describe the others."""
-    parent = [columns["parent"]] if "parent" in columns else []
+    parent = columns_for(columns, "parent")
     feature, parents = row_numbers(table, [*parent, "subset"]), row_numbers(table, parent)
     if like is not None:
         for name, own in {"feature": feature, "parent": parents}.items():
@@ -115,31 +131,15 @@ def _number_wells(
     table: pd.DataFrame, rows: pd.DataFrame, columns: dict[str, Any], batch: list[Any]
 ) -> pd.DataFrame:
     """Add ``well`` and ``slot``, and drop the copies of the controls."""
-    named = {role: [columns[role]] if role in columns else [] for role in ("well", "antigen")}
-    label, under = (
-        row_numbers(table, [*named["well"], *batch]),
-        row_numbers(table, named["antigen"]),
-    )
-    keys = rows[["sample", "feature"]].assign(
-        under=under, label=label, control=rows["antigen"] == CONTROL
-    )
+    under = row_numbers(table, columns_for(columns, "antigen"))
+    label = row_numbers(table, [*columns_for(columns, "well"), *batch])
+    control = (rows["antigen"] == CONTROL).to_numpy()
+    keys = rows[["sample", "feature"]].assign(under=under, label=label, control=control)
     keys["turn"] = replicate_turns(keys, rows["total"].to_numpy())
-    well, control = (
-        row_numbers(keys, ["sample", "under", "label", "turn"]),
-        keys["control"].to_numpy(),
-    )
-    arguments = (
-        x[control]
-        for x in (
-            rows["sample"].to_numpy(),
-            under,
-            label,
-            rows["feature"].to_numpy(),
-            rows[["count", "total"]].to_numpy(),
-        )
-    )
-    well = well.copy()
-    well[control] = well.max() + 1 + same_wells(*arguments)
+    well = row_numbers(keys, ["sample", "under", "label", "turn"]).copy()
+    sample, feature = rows["sample"].to_numpy(), rows["feature"].to_numpy()
+    listings = sample, under, label, feature, rows[["count", "total"]].to_numpy()
+    well[control] = well.max() + 1 + same_wells(*(x[control] for x in listings))
     rows = rows.assign(well=pd.factorize(well)[0])
     if "marked" in rows:
         # A control may be listed beside each antigen, and is marked only if all its copies are.
@@ -159,66 +159,20 @@ def _exclude(
     excluded = coded.rows.index.isin(findings(coded, rules).query("action == 'exclude'").index)
     rows = coded.rows.assign(excluded=excluded)
     rows.loc[excluded, ["count", "total"]] = 0
-    if not all(
-        (rows["total"][kind] > 0).any()
-        for kind in (rows["antigen"] >= 0, rows["antigen"] == CONTROL)
-    ):
+    antigens = rows.loc[rows["total"] > 0, "antigen"]
+    if not ((antigens >= 0).any() and (antigens == CONTROL).any()):
         raise InputError(
             "The exclusions leave no stimulated well, or no control. Check their limits."
         )
     if like is not None:
         return replace(coded, rows=rows), reasons
-    left = coded.table.iloc[rows["row"]].assign(
-        **{x: rows[x].to_numpy() for x in ("count", "total")}
-    )
+    left = coded.table.iloc[rows["row"]].copy()
+    left[["count", "total"]] = rows[["count", "total"]].to_numpy()
     fitted, unions, reasons = _number_features(left, rows, coded.columns, None)
     return replace(coded, rows=rows, fitted_features=fitted, unions=unions), reasons
 
 
-def code_trial(
-    counts: pd.DataFrame,
-    known_negative: Mapping[str, Any] | str | None,
-    positive_control: str | Sequence[str] | bool | None,
-    given: Mapping[str, Any] | None,
-    like: CodedTrial | None = None,
-    exclusions: Rules | None = None,
-) -> tuple[CodedTrial, dict[object, str]]:
-    """Check a table and code it. Also return the features that were set aside, with the reasons.
-
-    With `like`, the table is that one's with further samples below it, and keeps its features.
-    """
-    table = check_counts(counts)
-    batch, given = batch_columns(table, given)
-    columns = trial_columns(table.columns.drop(list(COLUMNS)), given)
-    _check_places(table, columns, batch)
-    own = {role: [columns[role]] if role in columns else [] for role in ("visit", "antigen")}
-    stimulated, antigen = (table["stimulated"] == 1).to_numpy().copy(), np.full(len(table), CONTROL)
-    if own["antigen"]:
-        antigen[
-            np.flatnonzero(stimulated)[
-                _positive_controls(table[columns["antigen"]][stimulated], positive_control)
-            ]
-        ] = POSITIVE
-        stimulated &= antigen != POSITIVE
-    elif positive_control:
-        raise InputError("positive_control needs a column of antigens, and the table has none.")
-    antigen[stimulated] = row_numbers(table[stimulated], own["antigen"])
-    rows = table[["count", "total"]].reset_index(drop=True)
-    rows = rows.assign(
-        row=rows.index, sample=row_numbers(table, ["subject", *own["visit"]]), antigen=antigen
-    )
-    fitted, unions, reasons = _number_features(table, rows, columns, like)
-    rows["declared"] = declared_rows(table, rows, known_negative, columns)
-    if (censored := censored_rows(table)).any():
-        rows["censored"] = censored
-    if "column" in (exclusions or {}):
-        rows["marked"] = marked_rows(table, (exclusions or {})["column"])
-    if batch:
-        rows = split_samples(rows, row_numbers(table, batch))
-    rows = _number_wells(table.iloc[rows["row"]], rows, columns, batch)
-    coded = CodedTrial(table, columns, rows, fitted, unions, batch)
-    if rules := excluding(exclusions or {}):
-        coded, reasons = _exclude(coded, rules, reasons, like)
+def _refuse_unfittable(coded: CodedTrial) -> None:
     if not (fitted := coded.fitted_features):
         raise InputError("No stimulated well other than a positive control has any cells.")
     if fitted * coded.slots[-1] * coded.shape[2] > _MOST_SLOTS:
@@ -237,5 +191,40 @@ def code_trial(
             "known_negative matches every well that can be fitted, so there is nothing to call. "
             "Fit the negatives together with the other samples, and not in a group of their own."
         )
-    names = coded.names("feature", ["parent", "subset"])
+
+
+def code_trial(
+    counts: pd.DataFrame,
+    known_negative: Mapping[str, Any] | str | None,
+    positive_control: str | Sequence[str] | bool | None,
+    given: Mapping[str, Any] | None,
+    like: CodedTrial | None = None,
+    exclusions: Rules | None = None,
+) -> tuple[CodedTrial, dict[object, str]]:
+    """Check a table and code it. Also return the features that were set aside, with the reasons.
+
+    With `like`, the table is that one's with further samples below it, and keeps its features.
+    """
+    table = check_counts(counts)
+    batch, given = batch_columns(table, given)
+    columns = trial_columns(table.columns.drop(list(COLUMNS)), given)
+    _check_places(table, columns, batch)
+    rows = table[["count", "total"]].reset_index(drop=True)
+    rows["row"] = rows.index
+    rows["sample"] = row_numbers(table, ["subject", *columns_for(columns, "visit")])
+    rows["antigen"] = _number_antigens(table, columns, positive_control)
+    fitted, unions, reasons = _number_features(table, rows, columns, like)
+    rows["declared"] = declared_rows(table, rows, known_negative, columns)
+    if (censored := censored_rows(table)).any():
+        rows["censored"] = censored
+    if "column" in (exclusions or {}):
+        rows["marked"] = marked_rows(table, (exclusions or {})["column"])
+    if batch:
+        rows = split_samples(rows, row_numbers(table, batch))
+    rows = _number_wells(table.iloc[rows["row"]], rows, columns, batch)
+    coded = CodedTrial(table, columns, rows, fitted, unions, batch)
+    if rules := excluding(exclusions or {}):
+        coded, reasons = _exclude(coded, rules, reasons, like)
+    _refuse_unfittable(coded)
+    names = coded.feature_names
     return coded, {names[k]: why for k, why in sorted(reasons.items())}

@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppl_mix.data.cells import find_column, is_missing, refuse, to_numbers, where
-from ppl_mix.data.counts import zero_or_one
+from ppl_mix.data.cells import find_column, to_numbers, where
+from ppl_mix.data.counts import true_rows
 from ppl_mix.errors import InputError, suggestion
+
+
+def rule_values(values: Any) -> list[Any]:
+    """Return the values that a rule allows in one column. None is a value like any other."""
+    return list(values) if pd.api.types.is_list_like(values) else [values]
 
 
 def _equals(column: pd.Series, value: Any) -> pd.Series:
@@ -39,13 +44,7 @@ def _matching(
             column = table[find_column(table.columns, rule)]
         except InputError as error:
             raise InputError(f"known_negative: {error} {advice}.") from None
-        flags = zero_or_one(column)
-        refuse(
-            column,
-            flags.isna() & ~is_missing(column),
-            f"{{value}} is neither true nor false. {advice}",
-        )
-        return (flags == 1).to_numpy()
+        return true_rows(column, advice)
     if not isinstance(rule, Mapping) or not rule:
         raise InputError(
             "known_negative must be a dict such as {'visit': 'day0'}, or the name of a column of "
@@ -53,15 +52,12 @@ def _matching(
         )
     found = np.ones(len(table), bool)
     for name, values in rule.items():
-        column = table[
-            columns[name]
-            if name in columns and name not in table
-            else find_column(table.columns, name)
-        ]
-        several = list(values) if pd.api.types.is_list_like(values) else [values]
-        found &= np.any(
-            [np.zeros(len(table), bool), *(_equals(column, x) for x in several)], axis=0
-        )
+        is_role = name in columns and name not in table
+        column = table[columns[name] if is_role else find_column(table.columns, name)]
+        matches = np.zeros(len(table), bool)
+        for value in rule_values(values):
+            matches |= _equals(column, value).to_numpy(bool)
+        found &= matches
     return found
 
 

@@ -11,16 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.data.cells import find_column
+from ppl_mix.data.labels import listed
 
 
 def batch_columns(table: pd.DataFrame, given: Mapping[str, Any] | None) -> tuple[list[Any], Any]:
     """Return the columns that are declared as the batch, and the other declared columns."""
-    if not isinstance(given, Mapping) or given.get("batch") is None:
-        return [], given if not isinstance(given, Mapping) else {
-            k: x for k, x in given.items() if k != "batch"
-        }
-    names = given["batch"] if pd.api.types.is_list_like(given["batch"]) else [given["batch"]]
-    found = [find_column(table.columns, name) for name in names]
+    if not isinstance(given, Mapping):
+        return [], given
+    found = [find_column(table.columns, name) for name in listed(given.get("batch"))]
     return list(dict.fromkeys(found)), {k: x for k, x in given.items() if k != "batch"}
 
 
@@ -42,9 +40,8 @@ def split_samples(rows: pd.DataFrame, batch: np.ndarray) -> pd.DataFrame:
     rows = pd.concat([tested.join(parts, on=parts.index.names), others])
     rows = rows.sort_values("row", kind="stable", ignore_index=True)
     rows["part"] = pd.factorize(rows["part"])[0]
-    return rows.assign(sample=rows.groupby(["whole", "part"]).ngroup()).drop(
-        columns=["batch", "part"]
-    )
+    rows["sample"] = rows.groupby(["whole", "part"]).ngroup()
+    return rows.drop(columns=["batch", "part"])
 
 
 def separating_columns(table: pd.DataFrame, rows: pd.DataFrame, used: list[Any]) -> list[Any]:

@@ -1,18 +1,14 @@
 """How strongly each sample's cells answered the positive control."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial_table.coding import CONTROL, POSITIVE, CodedTrial
 
-CONTROL, POSITIVE = -1, -2  # in place of an antigen's number
 CLEAR = 4.0  # standard errors, by which a positive control must stand above the negative one
 
 
-def positive_nets(coded: "CodedTrial", rows: pd.DataFrame, clear: float = CLEAR) -> pd.DataFrame:
+def positive_nets(coded: CodedTrial, rows: pd.DataFrame, clear: float = CLEAR) -> pd.DataFrame:
     """Return each positive well's summed ``net``, the ``usual`` sum, and whether it is ``flat``."""
     controls = rows[rows["antigen"] == CONTROL]
     rows = rows[(rows["antigen"] == POSITIVE) & (rows["total"] > 0)]

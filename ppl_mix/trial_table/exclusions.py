@@ -6,19 +6,17 @@ excluded count stays in the table, and enters the fit as a well without cells.
 
 import numbers
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ppl_mix.data.cells import find_column, is_missing, refuse
-from ppl_mix.data.counts import zero_or_one
+from ppl_mix.data.cells import find_column, is_missing
+from ppl_mix.data.counts import true_rows
 from ppl_mix.data.labels import match_labels
 from ppl_mix.errors import InputError, check_choice, listing, suggestion
-from ppl_mix.trial.positive_controls import POSITIVE, positive_nets
-
-if TYPE_CHECKING:
-    from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial_table.coding import POSITIVE, CodedTrial
+from ppl_mix.trial_table.positive_controls import positive_nets
 
 Rules = dict[str, dict[str, Any]]
 # For each rule, the settings that it must have, and those that it may have.
@@ -71,7 +69,7 @@ def excluding(rules: Rules) -> Rules:
     return {rule: own for rule, own in rules.items() if own["action"] == "exclude"}
 
 
-def _limits(coded: "CodedTrial", rows: pd.DataFrame, limit: Any) -> Any:
+def _limits(coded: CodedTrial, rows: pd.DataFrame, limit: Any) -> Any:
     """Give each row its parent's limit. A parent that is not named has none."""
     if not isinstance(limit, Mapping):
         return limit
@@ -81,15 +79,13 @@ def _limits(coded: "CodedTrial", rows: pd.DataFrame, limit: Any) -> Any:
     return np.array([limit.get(name, np.nan) for name in parents], float)[rows["parent"]]
 
 
-def _few_cells(coded: "CodedTrial", rows: pd.DataFrame, settings: dict[str, Any]) -> pd.Series:
+def _few_cells(coded: CodedTrial, rows: pd.DataFrame, settings: dict[str, Any]) -> pd.Series:
     cells = rows.groupby(["well", "parent"])["total"].transform("max")
     few = cells[cells < _limits(coded, rows, settings["below"])]
     return few.map("few cells: {:,}".format)
 
 
-def _high_background(
-    coded: "CodedTrial", rows: pd.DataFrame, settings: dict[str, Any]
-) -> pd.Series:
+def _high_background(coded: CodedTrial, rows: pd.DataFrame, settings: dict[str, Any]) -> pd.Series:
     """Judge a sample's pooled controls, which stand for all of its wells in that parent."""
     pooled = rows[rows["control"]].groupby(["sample", "parent", "feature"], as_index=False)
     pooled = pooled[["count", "total"]].sum().query("total > 0")
@@ -101,9 +97,8 @@ def _high_background(
         pooled = pooled[pooled["name"] == name]
     else:
         pooled = pooled[pooled["share"] < _CROWDED]
-    high = pooled[
-        coded.scale * pooled["count"] > _limits(coded, pooled, settings["above"]) * pooled["total"]
-    ]
+    most = _limits(coded, pooled, settings["above"]) * pooled["total"]
+    high = pooled[coded.scale * pooled["count"] > most]
     high = high.sort_values("share").drop_duplicates(["sample", "parent"], keep="last")
     reasons = [f"high background: {coded.amount(x.share)} in {x.name}" for x in high.itertuples()]
     found = high.assign(reason=reasons).set_index(["sample", "parent"])["reason"]
@@ -111,7 +106,7 @@ def _high_background(
 
 
 def _failed_positive_control(
-    coded: "CodedTrial", rows: pd.DataFrame, settings: dict[str, Any]
+    coded: CodedTrial, rows: pd.DataFrame, settings: dict[str, Any]
 ) -> pd.Series:
     """Judge a sample by its best positive control, which stands for all of its wells."""
     if not coded.positive_controls:
@@ -128,12 +123,11 @@ def _failed_positive_control(
     # A batch without a positive control goes by those of the sample's other batches.
     samples = own.combine_first(whole.reindex(coded.whole).reset_index(drop=True)).dropna()
     nets = samples["net"][samples["failed"].astype(bool)].map(coded.amount).astype(object)
-    return (
-        rows["sample"].map("positive control failed: its net responses add up to " + nets).dropna()
-    )
+    reasons = "positive control failed: its net responses add up to " + nets
+    return rows["sample"].map(reasons).dropna()
 
 
-def _without_positive_control(coded: "CodedTrial", rows: pd.DataFrame) -> pd.DataFrame:
+def _without_positive_control(coded: CodedTrial, rows: pd.DataFrame) -> pd.DataFrame:
     """Flag the samples that the rule on positive controls cannot judge."""
     whole = coded.whole[rows["sample"]]
     judged = whole[(rows["antigen"] == POSITIVE) & (rows["total"] > 0)]
@@ -144,22 +138,13 @@ def _without_positive_control(coded: "CodedTrial", rows: pd.DataFrame) -> pd.Dat
 def marked_rows(table: pd.DataFrame, settings: dict[str, Any]) -> np.ndarray:
     """Mark the rows of the table that the user's own column marks."""
     column = table[find_column(table.columns, settings["name"])]
-    if "keep" in settings:
-        kept = list(np.atleast_1d(np.array(settings["keep"], object)))
-        marked = (match_labels(column, kept) < 0) & ~is_missing(column).to_numpy()
-    else:
-        flags = zero_or_one(column)
-        advice = "List the values to keep in the exclusion's setting 'keep'"
-        refuse(
-            column,
-            flags.isna() & ~is_missing(column),
-            f"{{value}} is neither true nor false. {advice}",
-        )
-        marked = (flags == 1).to_numpy()
-    return marked
+    if "keep" not in settings:
+        return true_rows(column, "List the values to keep in the exclusion's setting 'keep'")
+    kept = list(np.atleast_1d(np.array(settings["keep"], object)))
+    return (match_labels(column, kept) < 0) & ~is_missing(column).to_numpy()
 
 
-def _column(coded: "CodedTrial", rows: pd.DataFrame, settings: dict[str, Any]) -> pd.Series:
+def _column(coded: CodedTrial, rows: pd.DataFrame, settings: dict[str, Any]) -> pd.Series:
     # A rule that only flags may be new to a fit, and then goes by each control's first listing.
     is_known = settings["action"] == "exclude" and "marked" in rows
     found = rows[rows["marked"] if is_known else marked_rows(coded.table, settings)[rows["row"]]]
@@ -176,17 +161,14 @@ _FINDERS = {
 }
 
 
-def findings(coded: "CodedTrial", rules: Rules) -> pd.DataFrame:
+def findings(coded: CodedTrial, rules: Rules) -> pd.DataFrame:
     """Return the ``action`` and the ``reason`` of each finding, by its row's place in ``rows``."""
     given = coded.table[["count", "total", "stimulated"]].iloc[coded.rows["row"]].to_numpy()
     rows = coded.rows.assign(count=given[:, 0], total=given[:, 1], control=given[:, 2] == 0)
-    parts = [
-        _FINDERS[rule](coded, rows, own)
-        .astype(object)
-        .to_frame("reason")
-        .assign(action=own["action"])
-        for rule, own in rules.items()
-    ]
+    parts = []
+    for rule, own in rules.items():
+        reasons = _FINDERS[rule](coded, rows, own).astype(object)
+        parts.append(reasons.to_frame("reason").assign(action=own["action"]))
     if "failed_positive_control" in rules:
         parts.append(_without_positive_control(coded, rows))
     return pd.concat(parts) if parts else pd.DataFrame({"reason": [], "action": []}, dtype=object)

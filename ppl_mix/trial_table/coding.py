@@ -12,14 +12,22 @@ from ppl_mix.assay.unions import Union
 from ppl_mix.data.cells import to_numbers
 from ppl_mix.data.counts import COLUMNS
 from ppl_mix.data.spots import unit_of
-from ppl_mix.trial.positive_controls import CONTROL, POSITIVE
 
-ITEM = ["sample", "antigen", "parent", "feature"]
+CONTROL, POSITIVE = -1, -2  # in place of an antigen's number
+BLOCK = ["sample", "antigen", "parent"]
+ITEM = [*BLOCK, "feature"]
+
+
+def columns_for(columns: dict[str, Any], *roles: str) -> list[Any]:
+    """Return the table's columns for those of these roles that it has."""
+    return [columns[role] for role in roles if role in columns]
 
 
 @dataclass(frozen=True)
 class CodedTrial:
-    """The counts as arrays [feature, slot, sample]. See `kernels.chain` for the slots.
+    """The counts as arrays [feature, slot, sample].
+
+    Each antigen has as many slots as any sample has wells of it, and the controls come last.
 
     `rows` has one row for each count, with a control only once. Its columns are the numbers of the
     ``sample``, ``antigen``, ``parent``, ``feature`` and ``slot``, the ``count`` and ``total``,
@@ -87,6 +95,16 @@ class CodedTrial:
         return [" / ".join(map(str, row)) or absent for row in self.labels(by, roles).to_numpy()]
 
     @cached_property
+    def sample_names(self) -> np.ndarray:
+        """Each sample's subject and visit, as text."""
+        return np.array(self.names("sample", ["subject", "visit"]))
+
+    @cached_property
+    def feature_names(self) -> list[str]:
+        """Each feature's parent and subset, as text."""
+        return self.names("feature", ["parent", "subset"])
+
+    @cached_property
     def fitted(self) -> pd.DataFrame:
         """The rows that enter the model."""
         rows = self.rows
@@ -117,9 +135,8 @@ class CodedTrial:
         visits = self.labels("sample", ["visit"])["visit"]
         if visits.dtype != "category" and (numbers := to_numbers(visits)).notna().all():
             visits = numbers
-        return pd.factorize(visits, sort=visits.dtype.kind in "ifM" or visits.dtype == "category")[
-            0
-        ]
+        is_ordered = visits.dtype.kind in "ifM" or visits.dtype == "category"
+        return pd.factorize(visits, sort=is_ordered)[0]
 
     @cached_property
     def slots(self) -> np.ndarray:
@@ -136,6 +153,11 @@ class CodedTrial:
     def parent(self) -> np.ndarray:
         """The number of each fitted feature's parent. Parents with no such feature come last."""
         return self.rows.groupby("feature")["parent"].first().to_numpy()[: self.fitted_features]
+
+    @property
+    def parents(self) -> int:
+        """The number of parents that have a fitted feature."""
+        return int(self.parent[-1]) + 1
 
     @property
     def parts(self) -> np.ndarray:
@@ -159,7 +181,7 @@ class CodedTrial:
 
         There is a row for each sample, antigen and feature. A row is ``tested`` if it is ``fitted``
         or is a ``union`` with some part in that sample, and has control cells. It is ``above`` if
-        it also exceeds its own control.
+        it also exceeds its own control. ``excess`` is its share of the cells less the control's.
         """
         rows = self.rows.assign(censored=self.censored)
         cells = {"count": "sum", "total": "sum", "censored": "any"}
@@ -176,12 +198,14 @@ class CodedTrial:
         has_parts[union] = measured[items["antigen"][union], beyond[union], items["sample"][union]]
         tested = (fitted | (has_parts & has_cells)) & (items["control_total"] > 0)
         above = items["count"] * items["control_total"] > items["control_count"] * items["total"]
+        shares = items["count"] / items["total"], items["control_count"] / items["control_total"]
+        items["excess"] = shares[0] - shares[1]
         return items.assign(fitted=fitted, union=union, tested=tested, above=tested & above)
 
     @cached_property
     def declared(self) -> np.ndarray:
         """Mark the known negatives, as [antigen, parent, sample]."""
-        out = np.zeros((self.shape[1], self.parent[-1] + 1, self.shape[2]), bool)
+        out = np.zeros((self.shape[1], self.parents, self.shape[2]), bool)
         rows = self.fitted[self.fitted["declared"]]
         out[rows["antigen"], rows["parent"], rows["sample"]] = True
         return out

@@ -20,8 +20,8 @@ from ppl_mix.data.cells import fold
 from ppl_mix.data.counts import COLUMNS
 from ppl_mix.data.roles import is_control, is_positive_control
 from ppl_mix.errors import listing
-from ppl_mix.trial.batches import separating_columns
-from ppl_mix.trial.coding import CodedTrial
+from ppl_mix.trial_table.batches import separating_columns
+from ppl_mix.trial_table.coding import BLOCK, CodedTrial, columns_for
 
 _FEWEST_SAMPLES = 10  # from which what is usual in a table shows
 _VAST_RESPONSE = 0.02  # of the parent cells, which no vaccine antigen reaches in nearly everyone
@@ -47,12 +47,7 @@ def _doubtful_antigens(coded: CodedTrial, items: pd.DataFrame) -> list[str]:
     """Find what is fitted as an antigen, but looks like a control or a slip in a name."""
     if "antigen" not in coded.columns:
         return []
-    nets = items["count"] / items["total"] - items["control_count"] / items["control_total"]
-    nets = (
-        nets[items["tested"] & items["fitted"]]
-        .groupby([items[x] for x in ("antigen", "sample", "parent")])
-        .sum()
-    )
+    nets = items.query("tested and fitted").groupby(BLOCK)["excess"].sum()
     largest, found = nets.groupby(["antigen", "sample"]).max(), []
     for k, name in enumerate(coded.names("antigen", ["antigen"])):
         own = largest.get(k, pd.Series(dtype=float))
@@ -83,12 +78,8 @@ def _copied_samples(coded: CodedTrial) -> list[str]:
     varied = rows.groupby("sample")["total"].agg(lambda x: x[x > 1000].nunique() > 1)
     if not (copies := samples.duplicated(keep=False) & varied).any():
         return []
-    names = np.array(coded.names("sample", ["subject", "visit"]))[
-        samples[copies].sort_values().index
-    ]
-    return [
-        f"The samples {listing(names, 6)} have the very same counts. Was one pasted over another?"
-    ]
+    names = listing(coded.sample_names[samples[copies].sort_values().index], 6)
+    return [f"The samples {names} have the very same counts. Was one pasted over another?"]
 
 
 def _negatives_that_respond(coded: CodedTrial, items: pd.DataFrame) -> list[str]:
@@ -112,13 +103,10 @@ def _missing_wells(coded: CodedTrial) -> list[str]:
     excluded = coded.rows.drop(coded.included.index).query("antigen >= 0")
     measured[excluded["antigen"], excluded["sample"]] = True
     measured = np.logical_or.reduceat(measured, coded.leading, axis=1)
-    samples = np.array(coded.names("sample", ["subject", "visit"]))[coded.leading]
-    for antigen, has in zip(
-        coded.names("antigen", ["antigen"], "stimulated"), measured, strict=True
-    ):
-        usual = (
-            pd.Series(has).groupby(coded.visit[coded.leading]).transform("mean").to_numpy() > 0.5
-        )
+    samples = coded.sample_names[coded.leading]
+    names, visit = coded.names("antigen", ["antigen"], "stimulated"), coded.visit[coded.leading]
+    for antigen, has in zip(names, measured, strict=True):
+        usual = pd.Series(has).groupby(visit).transform("mean").to_numpy() > 0.5
         if len(lacking := samples[usual & ~has]):
             found.setdefault(tuple(lacking), []).append(antigen)
     return [
@@ -153,7 +141,7 @@ def union_facts(coded: CodedTrial) -> list[str]:
 
 
 def _partial_unions(coded: CodedTrial) -> list[str]:
-    names, found = coded.names("feature", ["parent", "subset"]), []
+    names, found = coded.feature_names, []
     lost = coded.comparisons.query("union and total > 0 and control_total > 0 and not tested")
     for feature, union in enumerate(coded.unions, coded.fitted_features):
         parts = listing([names[k] for k in union.parts], 4)
@@ -164,7 +152,7 @@ def _partial_unions(coded: CodedTrial) -> list[str]:
                 f"probability comes from {parts} alone. {advice}"
             )
         if len(samples := lost.loc[lost["feature"] == feature, "sample"].unique()):
-            places = np.array(coded.names("sample", ["subject", "visit"]))[samples]
+            places = coded.sample_names[samples]
             found.append(
                 f"The union {names[feature]!r} has none of its parts in {listing(places, 3)}, so "
                 f"it is not called there. {advice}"
@@ -175,7 +163,7 @@ def _partial_unions(coded: CodedTrial) -> list[str]:
 def table_warnings(coded: CodedTrial) -> list[str]:
     """Warn of slips in the names, of samples that are there twice and of missing controls."""
     items = coded.comparisons
-    places = [coded.columns[role] for role in ("visit", "antigen") if role in coded.columns]
+    places = columns_for(coded.columns, "visit", "antigen")
     found = [*swapped(items), *pasted_twice(coded.table[coded.table["stimulated"] == 1], places)]
     found += [*_twin_visits(coded), *_doubtful_antigens(coded, items), *_copied_samples(coded)]
     found += [*_negatives_that_respond(coded, items), *_partial_unions(coded)]
@@ -186,7 +174,7 @@ def table_warnings(coded: CodedTrial) -> list[str]:
     )
     alone = items[items["fitted"] & ~items["tested"]]["sample"].unique()
     if len(alone):
-        names = np.array(coded.names("sample", ["subject", "visit"]))[alone]
+        names = coded.sample_names[alone]
         found.append(
             f"Some samples lack control cells for some subset: {listing(names, 3)}. A call must be "
             "above its own control, so they are not called there, and count in no rate."
@@ -198,10 +186,7 @@ def unexplained_rises(coded: CodedTrial, shifted: np.ndarray) -> list[str]:
     """Warn where nearly all samples rise, outside the [antigen, feature] that are `shifted`."""
     items, found, risen = coded.comparisons.query("tested and fitted"), [], []
     items = items[~shifted[items["antigen"], items["feature"]]]
-    antigens, features = (
-        coded.names("antigen", ["antigen"]),
-        coded.names("feature", ["parent", "subset"]),
-    )
+    antigens, features = coded.names("antigen", ["antigen"]), coded.feature_names
     for antigen, own in nearly_all_above(items, ["antigen", "feature"]).groupby("antigen"):
         named = {features[k]: share for (_, k), share in own.items()}
         found.append(cannot_know(named, antigens[antigen] if "antigen" in coded.columns else None))
