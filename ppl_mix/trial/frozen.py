@@ -150,7 +150,7 @@ def _in_order(old: xr.Dataset, new: xr.Dataset, earlier: CodedTrial, now: Struct
     if new:
         labels = {dim: old[dim] for dim in old.coords if dim not in ("specimen", "slot")}
         later = np.setdiff1d(range(now.coded.shape[2]), places)
-        new = new[list(old)].assign_coords(labels, specimen=later)
+        new = new[list(old)].assign_coords(labels | {"specimen": later})
         both = xr.concat([both, new], "specimen", join="exact").sortby("specimen")
     return both.assign_coords(specimen=now.coords["specimen"])
 

@@ -10,7 +10,6 @@ import sys
 import tempfile
 import time
 
-import numpy as np
 import pandas as pd
 
 import ppl_mix
@@ -44,14 +43,16 @@ def whole_file(label, table, seed, *more):
 
 
 def growth():
-    """G001 beside ten copies of its subjects, each with a share of the cells."""
-    g001, rng = pd.read_csv(DATA / "g001.csv"), np.random.default_rng(1)
-    copies = []
-    for copy in range(10):
-        factor = rng.uniform(0.8, 1.0)  # the same for all rows, so that unions stay unions
-        scaled = (g001[["count", "total"]] * factor).round().astype(int)
-        copies.append(g001.assign(subject=g001["subject"].astype(str) + f"-{copy}", **scaled))
-    for label, table in {"G001": g001, "ten times G001": pd.concat(copies)}.items():
+    """G001 beside a trial of ten times as many subjects, who are simulated from its fit."""
+    g001 = pd.read_csv(DATA / "g001.csv")
+    result = quiet_fit(ppl_mix.TrialModel(g001))
+    new = result.posterior_predictive(seed=1).posterior_predictive["count"]
+    rows = result.counts.iloc[new["row"]]
+    larger = pd.concat(
+        rows.assign(subject=rows["subject"].astype(str) + f"-{k}", count=counts)
+        for k, counts in enumerate(new.to_numpy()[0, :10])
+    )
+    for label, table in {"G001": g001, "ten times G001": larger}.items():
         whole_file(label, table, 1)
         whole_file(f"{label}, at a fixed length", table, 1, "--draws", "350")
 

@@ -22,11 +22,24 @@ FIXED = {
     "batches": ({"ragged": True, "subjects": 4}, DAY0, {}),
     "lower bounds": ({"ragged": True, "subjects": 4}, DAY0, {}),
 }
+# The sizes of a block's responses go together so closely that the classes of strength lie apart.
+CLOSE_SIZES = {
+    "strength_slope": pm.LogNormal.dist(np.log(2.0), 0.1),
+    "spread": pm.LogNormal.dist(np.log(0.25), 0.1),
+}
+COARSE = {
+    "coarse classes": ({"subjects": 4}, DAY0, CLOSE_SIZES),
+    "many responders": (
+        {"subjects": 400, "antigens": 1, "parents": 1, "subsets": 6},
+        None,
+        CLOSE_SIZES | {"tau": pm.Normal.dist(-4.5, 0.5)},
+    ),
+}
 
 
 def declare(case):
     """The model, with constants under which every term matters."""
-    sizes, declared, priors = (CASES | FIXED)[case]
+    sizes, declared, priors = (CASES | FIXED | COARSE)[case]
     priors = priors | {"pi": pm.Beta.dist(3, 1.5)}
     table, columns = small_trial(**sizes), None
     if case == "lower bounds":

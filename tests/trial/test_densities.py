@@ -13,7 +13,7 @@ from ppl_mix.steps.points import Points
 from ppl_mix.trial import equations
 from ppl_mix.trial.graph import build_summed_graph
 from ppl_mix.trial.kernels import likelihood, samples, sweep
-from ppl_mix.trial.kernels.backgrounds import background_prior
+from ppl_mix.trial.kernels.backgrounds import approximate, background_prior, pick_up, put_down
 from ppl_mix.trial.sampler import TrialEngine
 from tests.support import graph_density
 from tests.trial.cases import CASES, FIXED, declare
@@ -124,3 +124,32 @@ def test_the_ratio_that_the_samples_moves_accept_on_is_that_densitys():
         before = sweep.log_density(engine.chain)
         ratio = _ratio_of_a_move(engine.chain, sample, rng.normal(0, 0.3, 5))
         assert ratio == pytest.approx(sweep.log_density(engine.chain) - before, abs=1e-3)
+
+
+@numba.njit
+def _log_jacobians(whole, sample, wary):
+    """Put a sample in standard units and back. Return the log Jacobian that each way reports."""
+    chain = by_reference(whole)
+    approximate(chain, sample, wary)
+    there = pick_up(chain, sample) - background_prior(chain, sample)
+    return there, put_down(chain, sample) - background_prior(chain, sample)
+
+
+@pytest.mark.parametrize("wary", [True, False])
+def test_the_carried_moves_use_the_jacobian_of_their_map(wary):
+    """The volumes before and after are so alike that a Geweke test would hardly see a fault."""
+    engine = TrialEngine(declare("everything").spec, set())
+    plausible(engine, np.random.default_rng(6))
+    own, state = engine.chain.approximation, engine.chain.samples
+    features = engine.spec.structure.coded.shape[0]
+    for sample in range(6):
+        factors, u = state.factors[sample], state.u[sample, :features]
+        size, images = factors.size + features, []
+        # The map is affine, so unit steps from any point give its matrix.
+        for point in np.r_[factors, u] + np.eye(size + 1, size, -1):
+            factors[:], u[:] = np.split(point, [factors.size])
+            reported = _log_jacobians(engine.chain, sample, wary)
+            np.testing.assert_allclose(np.r_[factors, u], point, atol=1e-4)
+            images.append(np.r_[own.standard_factors, own.standard_u[:features]])
+        _, log_determinant = np.linalg.slogdet(np.array(images[1:]) - images[0])
+        np.testing.assert_allclose(reported, -log_determinant, atol=1e-3)

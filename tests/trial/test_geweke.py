@@ -6,8 +6,9 @@ import pytest
 
 from ppl_mix.numerics.random import normal
 from ppl_mix.numerics.reference import by_reference
-from ppl_mix.numerics.scalar_priors import LOG_NORMAL
+from ppl_mix.numerics.scalar_priors import LOG_NORMAL, NORMAL
 from ppl_mix.trial import arrays, equations
+from ppl_mix.trial.classes import STRENGTHS
 from ppl_mix.trial.kernels import jumps, likelihood, population, samples
 from ppl_mix.trial.kernels.chain import Scope
 from ppl_mix.trial.sampler import TrialEngine
@@ -196,16 +197,34 @@ def test_rereading_a_sample_keeps_the_joint_distribution_by_itself():
 
 
 @pytest.mark.proof
-def test_the_jump_between_strength_classes_keeps_the_joint_distribution_by_itself():
-    """In a whole sweep, the trajectory that follows would hide its faults."""
+@pytest.mark.parametrize(
+    ("case", "family"),
+    [("everything", LOG_NORMAL), ("coarse classes", NORMAL)],
+    ids=["rescaling", "shifting"],
+)
+def test_the_jumps_between_strength_classes_keep_the_joint_distribution_by_themselves(case, family):
+    """In a whole sweep, the trajectory that follows would hide their faults."""
 
     def without_the_priors(engine):
+        """Only one of the two jumps moves the parameters that have priors of this family."""
         own = engine.chain.population
-        own.priors.second[own.priors.family == LOG_NORMAL] = 100.0
+        own.priors.second[own.priors.family == family] = 100.0
         _jump(engine.chain)
 
-    assert worst_score("everything", lambda engine: _jump(engine.chain), 500) < LIMIT
-    assert worst_score("everything", without_the_priors, 500) > LIMIT
+    assert worst_score(case, lambda engine: _jump(engine.chain), 500) < LIMIT
+    assert worst_score(case, without_the_priors, 200) > LIMIT
+
+
+def test_a_chain_that_lays_the_classes_one_step_off_jumps_back():
+    spec, rng = declare("many responders").spec, np.random.default_rng(1)
+    truth, counts = draw_unknowns(rng, spec)
+    engine = TrialEngine(spec, set())
+    engine.begin(rng)
+    load_trial(engine, counts)
+    step = (STRENGTHS[7] - STRENGTHS[6]) * truth["strength_slope"]
+    engine.load(truth | {"tau": truth["tau"] + step})
+    _jump(engine.chain)
+    assert np.abs(engine.values()["tau"] - truth["tau"]).max() < step / 2
 
 
 @pytest.mark.proof

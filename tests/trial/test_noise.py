@@ -180,7 +180,7 @@ def test_every_released_prior_of_the_noise_still_acts():
 
 
 def test_a_search_that_does_not_end_counts_against_convergence(monkeypatch):
-    monkeypatch.setattr(mode, "_MOST_STEPS", 1)
+    monkeypatch.setattr(mode, "_STEPS", (1, 1, 1))
     monkeypatch.setattr(mode, "_TOLERANCE", 0.0)
     result = quiet_fit(TrialModel(noisy_trial(5, subjects=20)))
     assert not result.converged
