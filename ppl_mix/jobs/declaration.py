@@ -280,7 +280,7 @@ class Declaration(Mapping[str, Any]):
         """
         if "frozen" in self:
             kept = only(where, ["folder", "overwrite"])
-            return _apply_by(table, self.get("by", []), self["frozen"], **kept)
+            return _apply_by(table, self, **kept)
         options = self.run_options() | only(self, ["method"]) | where
         return _fit_by(table, self.get("by", []), self.model, **options)
 

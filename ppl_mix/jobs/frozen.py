@@ -1,30 +1,46 @@
 """Call each group of a table under the finished fit that an earlier run saved for it."""
 
 import os
-from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
+from ppl_mix.constants import DECLARATION
 from ppl_mix.data.labels import group_name
 from ppl_mix.data.writing import check_free
 from ppl_mix.errors import InputError
+from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.groups import split
+from ppl_mix.jobs.keys import only
 from ppl_mix.jobs.saved_groups import fit_path
 from ppl_mix.results.group_fits import GroupFits
+from ppl_mix.study.analysis import same_negatives
 from ppl_mix.trial.result import TrialFit
+
+
+def _refuse_other_model(declared: Declaration, results: Path) -> None:
+    """Refuse a choice that would be recorded with the results, but could not act on them."""
+    if (results / DECLARATION).is_file():
+        earlier = Declaration.load(results / DECLARATION)
+        for key, value in only(declared, ["positive_control", "priors"]).items():
+            if value != earlier.get(key):
+                raise InputError(
+                    f"The fits in {results} were not made with this setting of {key}, and frozen "
+                    "fits do not change. Leave it out, or make a new fit."
+                )
 
 
 def apply_by(
     table: pd.DataFrame,
-    by: Sequence[str],
-    results: str,
+    declared: Declaration,
     *,
     folder: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> GroupFits:
-    """Apply the fits in the folder `results` to a table, and save the new ones in `folder`."""
+    """Apply the declaration's frozen fits to a table, and save the new ones in `folder`."""
+    by, results = declared.get("by", []), declared["frozen"]
     earlier = GroupFits.load(results)
+    _refuse_other_model(declared, Path(results))
     if earlier.by != list(by):
         raise InputError(f"The fits in {results} are by {earlier.by}, and these are by {list(by)}.")
     fits = GroupFits(earlier.by, earlier.seed)
@@ -33,6 +49,7 @@ def apply_by(
             raise InputError(f"{results} has no fit for {group_name(earlier.by, key)}.")
         if not isinstance(fit := earlier[key], TrialFit):
             raise InputError(f"Only a whole trial's fit can be frozen, and {results} has another.")
+        same_negatives(fit, declared.get("known_negative"))
         fits.members[key] = later = fit.apply_to(rows)
         # A later run into this folder must not take these for fits of its own.
         later.info.pop("fingerprint", None)

@@ -74,6 +74,7 @@ def _grouped(items: pd.DataFrame, keys: list[str], least: float) -> pd.DataFrame
         "fitted": counted,
         "tested": counted & items["tested"],
         "above": leading & items["above"],
+        "excluded": items["excluded"],
     }
     return pd.DataFrame(flags).groupby(groups).any().reset_index()
 
@@ -81,7 +82,7 @@ def _grouped(items: pd.DataFrame, keys: list[str], least: float) -> pd.DataFrame
 def _over_batches(coded: CodedTrial, items: pd.DataFrame, level: tuple[str, ...]) -> pd.DataFrame:
     """Join the batches of each sample, which are independent, under the number of the first."""
     items = items.assign(sample=coded.leading[coded.whole[items["sample"]]], none=1 - items["prob"])
-    keys, flags = ["sample", *level], ["declared", "fitted", "tested", "above"]
+    keys, flags = ["sample", *level], ["declared", "fitted", "tested", "above", "excluded"]
     counted = items[~(items["declared"] & _is_open(items, keys))]
     joined = counted.groupby(keys).agg(dict.fromkeys(flags, "any") | {"none": "prod"})
     return joined.assign(prob=1.0 - joined.pop("none")).reset_index()
@@ -135,4 +136,5 @@ def call(coded: CodedTrial, summary: "xr.Dataset", fdr: float, by: Any = None) -
     items = items.assign(
         prob=prob, q_value=q, responder=responder, known_negative=items["declared"]
     )
+    items["excluded"] &= ~items["tested"]  # a group is excluded only if nothing of it is left
     return shown(summary, items).reset_index(drop=True)

@@ -8,16 +8,15 @@ shown or not, because their probabilities set the thresholds.
 import warnings
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ppl_mix.data.counts import COLUMNS, check_counts, require_columns
+from ppl_mix.data.counts import check_counts
 from ppl_mix.data.packing import Packing
-from ppl_mix.data.roles import is_positive_control
-from ppl_mix.errors import FitWarning, InputError, listing
+from ppl_mix.errors import FitWarning
 from ppl_mix.inference.machine import available_cores, one_thread
 from ppl_mix.inference.sampling import Settings, sample_engines
 from ppl_mix.results.fit import Fit
@@ -26,8 +25,8 @@ from ppl_mix.trial.parameters import RESPONSES, in_stage
 from ppl_mix.trial.sampler import TrialEngine
 from ppl_mix.trial.spec import TrialSpec
 from ppl_mix.trial.structure import Structure
-from ppl_mix.trial_table.coding import CodedTrial, columns_for
-from ppl_mix.trial_table.numbering import code_trial
+from ppl_mix.trial_table.coding import CodedTrial
+from ppl_mix.trial_table.extending import extend, samples_of
 
 F = TypeVar("F", bound=Fit)
 
@@ -56,64 +55,6 @@ class _Follower(TrialEngine):
         return np.c_[self._draws["pi"][chosen], np.ones(draws)]
 
 
-def _as_known(table: pd.DataFrame, earlier: CodedTrial) -> pd.DataFrame:
-    """Write the labels as the fit's table does. Refuse an antigen or a subset that it lacks."""
-    old, columns, table = earlier.table, earlier.columns, table.copy()
-    require_columns(table, [name for role, name in columns.items() if role != "well"])
-    require_columns(table, earlier.batch)
-    if "well" in columns and columns["well"] not in table:
-        table[columns["well"]] = old[columns["well"]].iloc[0]
-    for name in ["subject", "subset", *columns.values(), *earlier.batch]:
-        # A label is the same if its text is, or its value, as with 6 and 6.0.
-        labels = list(old[name].dropna().astype(object).unique())
-        spellings = {str(x): x for x in labels} | {x: x for x in labels}
-        given = table[name].astype(object)
-        table[name] = pd.Series(
-            [spellings.get(x, spellings.get(str(x), x)) for x in given], table.index, object
-        )
-    feature = [*columns_for(columns, "parent"), "subset"]
-    checks = [("subset", feature, table)]
-    if antigen := columns.get("antigen"):
-        usual = table[antigen].map(is_positive_control).astype(bool)
-        checks.append(("antigen", [antigen], table[(table["stimulated"] == 1) & ~usual]))
-    for kind, names, rows in checks:
-        known = set(_tuples(old[old["stimulated"] == 1] if kind == "antigen" else old, names))
-        asked = dict.fromkeys(_tuples(rows, names))
-        if unknown := [" / ".join(map(str, x)) for x in asked if x not in known]:
-            raise InputError(
-                f"The fit knows no {kind} {listing(unknown)}, so it has no parameters for those "
-                "rows. Leave them out, or make a new fit."
-            )
-    return table
-
-
-def _tuples(table: pd.DataFrame, names: list[Any]) -> pd.Series:
-    """Join some columns, so that rows compare by their values whatever the columns' types."""
-    return pd.Series(list(table[names].astype(object).itertuples(False, None)), dtype=object)
-
-
-def _samples(table: pd.DataFrame, coded: CodedTrial) -> pd.Series:
-    return _tuples(table, ["subject", *columns_for(coded.columns, "visit")])
-
-
-def _refuse_changes(table: pd.DataFrame, earlier: CodedTrial) -> None:
-    """Refuse a stimulated or control count that the fit does not have for that sample."""
-    places = columns_for(earlier.columns, "visit", "antigen", "parent")
-
-    def facts(rows: pd.DataFrame) -> pd.Series:
-        if antigen := earlier.columns.get("antigen"):
-            rows = rows.copy()
-            rows[antigen] = rows[antigen].astype(object).where(rows["stimulated"] == 1, "")
-        return _tuples(rows, [*COLUMNS, *places])
-
-    changed = _samples(table, earlier)[~facts(table).isin(set(facts(earlier.table)))]
-    if names := [" / ".join(map(str, sample)) for sample in dict.fromkeys(changed)]:
-        raise InputError(
-            f"The fit has other counts for {listing(names, 3)}, and its calls cannot stand beside "
-            "these. Leave those samples out, or make a new fit."
-        )
-
-
 def _places(earlier: CodedTrial, now: CodedTrial, name: str) -> np.ndarray:
     """Return the number that each earlier sample or slot has in the extended table."""
     # A control that serves several batches has a row in each.
@@ -122,19 +63,9 @@ def _places(earlier: CodedTrial, now: CodedTrial, name: str) -> np.ndarray:
     return both.groupby(f"{name}_before")[name].first().to_numpy()
 
 
-def _extended(fit: Fit, earlier: Structure, new: pd.DataFrame) -> Structure:
-    """Code the fit's table with the new rows below it, and with the fit's own structure."""
+def _extended(earlier: Structure, coded: CodedTrial) -> Structure:
+    """Give the extended table the fit's own structure."""
     old = earlier.coded
-    table = pd.concat([old.table, new], ignore_index=True) if len(new) else old.table.copy()
-    for name in old.table.select_dtypes("category"):
-        levels = [*old.table[name].cat.categories, *table[name].dropna()]
-        table[name] = pd.Categorical(table[name], list(dict.fromkeys(levels)))
-    antigens = earlier.coords["antigen"]
-    fitted_as_antigen = any(is_positive_control(name, antigens) for name in antigens)
-    positive = False if fitted_as_antigen else old.positive_controls or None
-    negatives, rules = (fit.info["declaration"][x] for x in ("known_negative", "exclusions"))
-    columns = old.columns | {"batch": old.batch}
-    coded, _ = code_trial(table.infer_objects(), negatives, positive, columns, old, rules)
     names, weights = earlier.visits[0], np.tile(earlier.usual_visit[:, None], coded.shape[2])
     visit_of = coded.visit[_places(old, coded, "sample")]
     for sample in np.flatnonzero(earlier.visits[1].any(axis=0)):
@@ -179,12 +110,9 @@ def _follow(fit: Fit, structure: Structure, later: np.ndarray) -> Fit:
 def apply_to(fit: F, counts: pd.DataFrame) -> F:
     """Return the fit of these counts under the parameters and thresholds of `fit`."""
     earlier, given = saved.structure_of(fit), check_counts(counts)
-    table = _as_known(given, earlier.coded)
-    samples = _samples(table, earlier.coded)
-    is_old = samples.isin(set(_samples(earlier.coded.table, earlier.coded))).to_numpy()
-    _refuse_changes(table[is_old], earlier.coded)
-    structure = _extended(fit, earlier, table[~is_old])
-    coded, before = structure.coded, len(earlier.coded.table)
+    negatives, rules = (fit.info["declaration"][x] for x in ("known_negative", "exclusions"))
+    coded, samples = extend(earlier.coded, given, negatives, rules)
+    structure, before = _extended(earlier, coded), len(earlier.coded.table)
     later = np.unique(coded.rows.loc[coded.rows["row"] >= before, "sample"])
 
     result = replace(fit, info=deepcopy(fit.info), datasets=dict(fit.datasets), warnings=[])
@@ -205,7 +133,7 @@ def apply_to(fit: F, counts: pd.DataFrame) -> F:
         result.warnings.insert(0, "The fit whose parameters are applied here had not converged.")
     summary = _merged(fit.datasets["latent_summary"], new, earlier.coded, structure)
     first_rows = coded.table.iloc[coded.rows.groupby("sample")["row"].first()]
-    summary["shown"] = "specimen", _samples(first_rows, coded).isin(set(samples)).to_numpy()
+    summary["shown"] = "specimen", samples_of(first_rows, coded).isin(set(samples)).to_numpy()
     result.datasets["latent_summary"] = summary
     saved.keep_structure(result, structure)
     finishing.check_calls(result, structure)

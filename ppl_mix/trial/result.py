@@ -83,6 +83,8 @@ class TrialFit(Fit):
             stimulated cells, or whose subset was set aside, has a probability of 0. If the trial
             has gates such as "IFNg or IL2" beside their parts, the column ``union`` marks them.
             Their probability is that some part responds, and they do not move the threshold.
+            Under rules of exclusion, the column ``excluded`` marks the rows that the rules have
+            left without a test. They are not non-responders, so leave them out too.
 
         Examples
         --------
@@ -98,7 +100,8 @@ class TrialFit(Fit):
         coded = self._structure.coded
         items = calls.call(coded, self._averages, fdr, by)
         unions = ["union"] * bool(coded.unions and "feature" in items)
-        table = calls.with_labels(coded, items, [*_CALL, *unions])
+        excluded = ["excluded"] * ("excluded" in coded.rows)
+        table = calls.with_labels(coded, items, [*_CALL, *unions, *excluded])
         if fisher and "feature" not in items:
             raise InputError("Fisher's test is for single subsets. Leave out `by` or `fisher`.")
         return table.assign(**fisher_columns(items, items["tested"], fdr)) if fisher else table
@@ -111,7 +114,7 @@ class TrialFit(Fit):
         pandas.DataFrame
             The probability ``prob`` of any response, the scores ``functionality`` and
             ``polyfunctionality`` as :meth:`ResponderFit.scores` defines them, and
-            ``known_negative``.
+            ``known_negative``. Under rules of exclusion, ``excluded`` is as in `responders`.
 
         Examples
         --------
@@ -334,7 +337,8 @@ class TrialFit(Fit):
         ----------
         counts : pandas.DataFrame
             A table like the one that was fitted. It may include samples that are in the fit
-            already, which keep their probabilities and calls.
+            already, which keep their probabilities and calls. Their other columns, such as the
+            arm, are taken from this table.
 
         Returns
         -------
@@ -344,8 +348,9 @@ class TrialFit(Fit):
         Raises
         ------
         InputError
-            If the table has an antigen, parent or subset that the fit does not know, or other
-            counts for a sample that is in the fit.
+            If the table has an antigen, parent or subset that the fit does not know, or lacks a
+            column that the fit's rules use. Also if it has other counts, known negatives or
+            exclusions for a sample that is in the fit.
 
         Examples
         --------

@@ -182,14 +182,16 @@ class CodedTrial:
         There is a row for each sample, antigen and feature. A row is ``tested`` if it is ``fitted``
         or is a ``union`` with some part in that sample, and has control cells. It is ``above`` if
         it also exceeds its own control. ``excess`` is its share of the cells less the control's.
+        It is ``excluded`` if rules have taken out all of its stimulated wells, or all controls.
         """
-        rows = self.rows.assign(censored=self.censored)
-        cells = {"count": "sum", "total": "sum", "censored": "any"}
+        rows = self.rows.assign(censored=self.censored, excluded=self.rows.get("excluded", False))
+        cells = {"count": "sum", "total": "sum", "censored": "any", "excluded": "all"}
         items = rows[rows["antigen"] >= 0].groupby(ITEM).agg(cells | {"declared": "any"})
         controls = rows[rows["antigen"] == CONTROL].groupby(["sample", "feature"]).agg(cells)
         # No count is known to exceed a control that has no upper bound.
         controls = controls[~controls.pop("censored")].add_prefix("control_").astype(float)
         items = items.reset_index().join(controls, on=["sample", "feature"]).fillna(0.0)
+        items["excluded"] |= items.pop("control_excluded") > 0
         beyond, has_cells = items["feature"] - self.fitted_features, items["total"] > 0
         fitted = has_cells & (beyond < 0)
         union = (beyond >= 0) & (beyond < len(self.unions))

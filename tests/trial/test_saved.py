@@ -1,6 +1,7 @@
 """A saved fit of a trial keeps its tables, and calls new samples as it called its own."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -167,6 +168,44 @@ def test_what_the_fit_does_not_know_is_refused_by_name(interim, change, message)
         interim[1].apply_to(change(interim[0]))
 
 
+@pytest.mark.warns(maybe="plainly positive|There is no|known negatives would be called")
+@pytest.mark.parametrize("blinded", [True, False])
+def test_the_arms_are_those_of_the_final_table(interim, blinded):
+    counts, fit = interim
+    if blinded:
+        fit = replace(fit, tables=fit.tables | {"counts": fit.counts.drop(columns="arm")})
+    arms = np.where(counts["subject"] <= "s05", "a", "b")
+    final = counts.assign(arm=pd.Categorical(arms, ["b", "a"])).sample(frac=1, random_state=1)
+    for given in (final, final.query("visit == 'day28'")):
+        rates = fit.apply_to(given).response_rates("arm")
+        assert set(zip(rates["arm"], rates["subjects"], strict=True)) == {("a", 5), ("b", 19)}
+        assert rates["arm"].iloc[0] == ("b" if blinded else "a")
+
+
+@pytest.mark.warns("lack control cells", maybe="plainly positive|not converged|would be called")
+def test_the_fits_rules_reach_new_samples_and_cannot_change_for_earlier_ones():
+    counts = ppl_mix.simulate_whole_trial(12, subsets=2, seed=2)
+    counts = counts.assign(before=counts["visit"] == "day0", bad=counts["subject"] == "s03")
+    rules = {"column": {"name": "bad", "action": "exclude"}}
+    model = TrialModel(counts.query("subject <= 's08'"), known_negative="before", exclusions=rules)
+    fit = quiet_fit(model, draws=50, tune=50, chains=2)
+    controls = (counts["subject"] == "s10") & (counts["stimulated"] == 0)
+    final = fit.apply_to(counts.assign(bad=counts["bad"] | controls))
+    for by in (None, BLOCK, []):
+        found = final.responders(by=by)
+        assert found["excluded"].equals(found["subject"].isin(["s03", "s10"]))
+    second = counts["subject"] == "s02"
+    for table, message in [
+        (counts.assign(bad=counts["bad"] | second), "other exclusions for 's02 / day0'"),
+        (counts.assign(bad=False), "other exclusions for 's03 / day0'"),
+        (counts.assign(before=counts["before"] | second), "known negatives for 's02 / day28',"),
+        (counts.drop(columns="bad"), "no column 'bad'"),
+        (counts.drop(columns="before"), "no column 'before'"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            fit.apply_to(table)
+
+
 def test_the_command_applies_a_frozen_run(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     counts = ppl_mix.simulate_whole_trial(12, subsets=2, seed=2)
@@ -182,3 +221,9 @@ def test_the_command_applies_a_frozen_run(tmp_path, capsys, monkeypatch):
     assert ppl_mix.Declaration.load("b/declaration.toml")["frozen"] == "a"
     assert run("fit", "final.csv", "--out", "a", "--frozen", "a", "--overwrite") == 2
     assert "would replace those of --frozen" in capsys.readouterr().err
+    for flag, message in [
+        ("--known-negative=visit=day28", "other known negatives"),
+        ("--positive-control=Gag", "this setting of positive_control"),
+    ]:
+        assert run("fit", "final.csv", "--out", "c", "--frozen", "a", flag) == 2
+        assert message in capsys.readouterr().err
