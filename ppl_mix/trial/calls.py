@@ -43,6 +43,11 @@ def with_labels(coded: CodedTrial, items: pd.DataFrame, columns: Sequence[str]) 
     return pd.concat([*parts, items[list(columns)].reset_index(drop=True)], axis=1)
 
 
+def exclusion_columns(coded: CodedTrial) -> list[str]:
+    """Name the column that the calls show only under rules of exclusion."""
+    return ["excluded"] if "excluded" in coded.rows else []
+
+
 def _level(coded: CodedTrial, by: str | Sequence[str]) -> tuple[str, ...]:
     """Check the names to group by. A sample's own, and the subset, are allowed and implied."""
     own = {name: role for role, name in coded.columns.items()}

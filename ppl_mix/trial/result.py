@@ -100,8 +100,7 @@ class TrialFit(Fit):
         coded = self._structure.coded
         items = calls.call(coded, self._averages, fdr, by)
         unions = ["union"] * bool(coded.unions and "feature" in items)
-        excluded = ["excluded"] * ("excluded" in coded.rows)
-        table = calls.with_labels(coded, items, [*_CALL, *unions, *excluded])
+        table = calls.with_labels(coded, items, [*_CALL, *unions, *calls.exclusion_columns(coded)])
         if fisher and "feature" not in items:
             raise InputError("Fisher's test is for single subsets. Leave out `by` or `fisher`.")
         return table.assign(**fisher_columns(items, items["tested"], fdr)) if fisher else table

@@ -35,7 +35,7 @@ def _estimates(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
 
 def by_block(coded: CodedTrial, summary: xr.Dataset) -> pd.DataFrame:
     """Return each block's probability of any response, with its two scores."""
-    columns = ["prob", *_SCORES, "known_negative"] + ["excluded"] * ("excluded" in coded.rows)
+    columns = ["prob", *_SCORES, "known_negative", *calls.exclusion_columns(coded)]
     return calls.with_labels(coded, _estimates(coded, summary), columns)
 
 

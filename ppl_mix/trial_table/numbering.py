@@ -180,12 +180,13 @@ def _refuse_unfittable(coded: CodedTrial) -> None:
             f"{coded.shape[2]} samples with up to {coded.slots[-1]} wells and {fitted} subsets are "
             "too many for one fit. Fit the parents or the antigens apart, with --by (or fit_by)."
         )
-    measured = coded.fitted[(coded.fitted["antigen"] >= 0) & (coded.fitted["total"] > 0)]
-    if not (coded.pooled("total")[:, :-1].any(axis=1) & (coded.pooled("total")[:, -1] > 0)).any():
+    has_cells = coded.pooled("total") > 0
+    if not (has_cells[:, :-1].any(axis=1) & has_cells[:, -1]).any():
         raise InputError(
             "No sample has both a stimulated well and a control. Check that the controls have the "
             "same subjects, visits and parents as the other rows."
         )
+    measured = coded.fitted[(coded.fitted["antigen"] >= 0) & (coded.fitted["total"] > 0)]
     if measured["declared"].all():
         raise InputError(
             "known_negative matches every well that can be fitted, so there is nothing to call. "

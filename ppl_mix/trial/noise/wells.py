@@ -158,7 +158,7 @@ class Pairs:
         antigen = rows["antigen"].clip(lower=0).to_numpy()
         self.item = antigen * coded.shape[0] + self.feature
         first = np.flatnonzero(np.diff(block, prepend=-1))
-        self.kind = (antigen * (coded.parents) + rows["parent"].to_numpy())[first]
+        self.kind = (antigen * coded.parents + rows["parent"].to_numpy())[first]
         self.first_row = np.r_[first, len(block)]
         self.first_block = np.flatnonzero(np.diff(self.pair[first], prepend=-1, append=-2))
 
