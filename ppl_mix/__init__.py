@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ppl_mix.data.layouts import read_counts
     from ppl_mix.distributions.inverse_wishart import InverseWishart
     from ppl_mix.generic.result import GraphFit
+    from ppl_mix.inference.anova import anova
     from ppl_mix.inference.comparison import Comparison, compare
     from ppl_mix.inference.fitting import fit
     from ppl_mix.inference.methods import make_step
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from ppl_mix.jobs.fit_by import fit_by
     from ppl_mix.jobs.pairwise import pairwise_covariance
     from ppl_mix.jobs.reports import write_report
-    from ppl_mix.mixed.anova import anova
     from ppl_mix.mixed.model import MixedModel
     from ppl_mix.mixed.result import MixedFit
     from ppl_mix.mixture.model import FiniteMixture
@@ -95,7 +95,7 @@ _HOMES = {
     "InverseWishart": "distributions.inverse_wishart",
     "MixedModel": "mixed.model",
     "ResponderModel": "responder.model",
-    "anova": "mixed.anova",
+    "anova": "inference.anova",
     "compare": "inference.comparison",
     "fdr_curve": "assay.evaluation",
     "fit": "inference.fitting",

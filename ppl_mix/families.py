@@ -43,6 +43,8 @@ class Family:
         Takes a fit that was saved in an older format, with that format's version, and converts it.
     default_method
         Takes a model and the options of ``fit``, and names the method to use if the user did not.
+    anova
+        Takes maximum-likelihood fits from the smallest model up, and returns their tests.
     """
 
     methods: Callable[[Any, set[str]], Methods]
@@ -52,6 +54,7 @@ class Family:
     tables: Callable[..., dict[str, Any]] = lambda fit, choices: {}
     upgrade: Callable[[Any, int], None] = lambda fit, version: None
     default_method: Callable[[Any, dict[str, Any]], str] = lambda model, options: "gibbs"
+    anova: Callable[[list[Any]], Any] | None = None
 
 
 @cache

@@ -19,7 +19,7 @@ class Packing:
     left out.
     """
 
-    coords: Mapping[str, list[Any]]
+    coords: dict[str, list[Any]]
     dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
     places: dict[str, np.ndarray] = field(default_factory=dict)  # -1 for a structural zero
     labels: list[str] = field(default_factory=list)

@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 
 from ppl_mix.generic.structure import Terms, add_touched
+from ppl_mix.steps.tape.graph import COUNTS
 
 
 def category_count(variable: Any) -> int:
@@ -25,7 +26,7 @@ def category_count(variable: Any) -> int:
 def limits(variable: Any, shape: tuple[int, ...]) -> np.ndarray:
     """The least and the greatest value of each element, where the graph fixes them."""
     kind, inputs = variable.owner.op, variable.owner.inputs
-    ends: list[Any] = [-np.inf, np.inf]
+    ends: list[Any] = [0 if isinstance(kind, COUNTS) else -np.inf, np.inf]
     if isinstance(kind, pm.DiscreteUniform | pm.Binomial):
         own = inputs[-2:] if isinstance(kind, pm.DiscreteUniform) else [None, inputs[-2]]
         for k, end in enumerate(own):

@@ -1,7 +1,7 @@
-"""Monte Carlo EM for any graph, from its gradients."""
+"""Monte Carlo EM for a graph whose latent variables form one large group, such as a time series."""
 
-from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,48 +9,38 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.optimize import minimize
 
-from ppl_mix.errors import InputError, listing, suggestion
+from ppl_mix.errors import InputError
 from ppl_mix.generic.discrete import DiscreteSampler, category_count, limits
 from ppl_mix.generic.hamiltonian import Hamiltonian
 from ppl_mix.generic.marginal import marginal_likelihood
 from ppl_mix.generic.transport import Transport, affordable, by_laplace
 from ppl_mix.steps.em import BURN_IN, GUARD_SD, Expectation, Problem
 from ppl_mix.steps.engine import Labelled, Values
-from ppl_mix.steps.exact import as_expectation
-from ppl_mix.steps.points import Points, compile_function
-from ppl_mix.steps.variables import Block, dimensions, on_vectors, packing_of
+from ppl_mix.steps.louis import PooledInformation
+from ppl_mix.steps.points import Points, compile_function, uncompiled
+from ppl_mix.steps.variables import (
+    LOGARITHMIC,
+    Block,
+    dimensions,
+    mark_supports,
+    on_vectors,
+    packing_of,
+)
 
 _HESSIAN_DRAWS, _KEPT_DRAWS = 8, 400
-_FORGETTING = 0.7
+_CHECK_SWEEPS = 300
 _RENEWAL = 3  # iterations that one normal approximation lasts, once the iterates are close
-
-
-def _split_variables(graph: pm.Model, latent: Any) -> tuple[list[Any], list[Any]]:
-    free = {each.name: each for each in graph.free_RVs}
-    if not isinstance(latent, Sequence) or not len(latent):
-        raise InputError(
-            f"Name the variables to integrate out: latent=[...], from {listing(free)}."
-        )
-    names = [
-        getattr(each, "name", each) for each in ([latent] if isinstance(latent, str) else latent)
-    ]
-    for name in set(names) - free.keys():
-        raise InputError(f"{name!r} is not a free variable of the model. {suggestion(name, free)}")
-    estimated = [each for name, each in free.items() if name not in names]
-    if not estimated or not (graph.observed_RVs or graph.potentials):
-        raise InputError("EM needs observations, and a free variable that is not latent.")
-    if discrete := [each.name for each in estimated if not each.dtype.startswith("float")]:
-        raise InputError(f"EM cannot estimate the discrete {listing(discrete)}. Add it to latent.")
-    return estimated, [each for name, each in free.items() if name in names]
 
 
 class CompiledGraph:
     """The functions that EM needs of a graph, of theta and the continuous and discrete latents."""
 
-    def __init__(self, graph: pm.Model, latent: Any) -> None:
-        self.graph, self.points = graph, Points(graph)
-        self.estimated, self.latent = _split_variables(graph, latent)
-        self.point = self.points.initial
+    def __init__(self, graph: pm.Model, latent: list[str], reason: str) -> None:
+        self.graph, self.points, self.reason = graph, Points(graph), reason
+        self.estimated = [each for each in graph.free_RVs if each.name not in latent]
+        self.latent = [graph[name] for name in latent]
+        with uncompiled():
+            self.point = self.points.initial
         self.discrete = [each for each in self.latent if not each.dtype.startswith("float")]
         groups = self.estimated, [v for v in self.latent if v not in self.discrete], self.discrete
         self.blocks = [Block([graph.rvs_to_values[v] for v in each], self.point) for each in groups]
@@ -102,7 +92,7 @@ class GraphProblem(Problem):
         self.adapted = (self.hamiltonian.mass, self.hamiltonian.log_step, self.sampler.reach)
         self._set_supports()
         self._kept: list[tuple[np.ndarray, np.ndarray]] = []
-        self._observed, self._weight = np.zeros((self.theta.size,) * 2), 0.0
+        self._information = PooledInformation()
         self._slopes = np.zeros((self.theta.size, self.continuous.size))
         self._transport, self._mean = Transport(self._slopes), self.continuous
         self._laplace = not compiled.discrete and affordable(*self._slopes.shape)
@@ -112,22 +102,23 @@ class GraphProblem(Problem):
     def _set_supports(self) -> None:
         compiled, block = self.compiled, self.compiled.blocks[0]
         self.set_limits(self.theta.size)
-        self._neutral = self.theta.copy()
-        for variable, start, end in zip(
-            compiled.estimated, block.ends, block.ends[1:], strict=False
-        ):
-            kind = getattr(compiled.graph.rvs_to_transforms[variable], "name", None)
-            self.positive[self.packing.places[variable.name]] = kind == "log"
-            self.proportion[self.packing.places[variable.name]] = kind in ("logodds", "simplex")
-            if kind in ("log", "logodds", "simplex", "interval"):
-                self.guard.append((np.arange(start, end), np.eye(end - start) / GUARD_SD**2))
-            if compiled.graph.rvs_to_initial_values[variable] is None:
-                self._neutral[start:end] = 0.0
+        mark_supports(self, compiled.graph)
+        self._given = np.zeros(self.theta.size, bool)
+        for variable, span in zip(compiled.estimated, pairwise(block.ends), strict=True):
+            places = np.arange(*span)
+            if getattr(compiled.graph.rvs_to_transforms[variable], "name", None) in LOGARITHMIC:
+                self.guard.append((places, np.eye(places.size) / GUARD_SD**2))
+            self._given[places] = compiled.graph.rvs_to_initial_values[variable] is not None
 
     def start(self, rng: np.random.Generator) -> Values:
-        """Fit the observations with the latent variables held still, ignoring the priors."""
+        """Fit the observations with the latent variables held still, ignoring the priors.
+
+        A variable that has an initval starts there.
+        """
         compiled, state = self.compiled, (self.continuous, self.discrete)
-        candidates = [(self._neutral, 0.0 * state[0], state[1]), (self.theta, *state)]
+        graph = compiled.graph
+        placed = any(graph.rvs_to_initial_values[each] is not None for each in compiled.latent)
+        candidates = [(self._given * self.theta, placed * state[0], state[1]), (self.theta, *state)]
         usable = [each for each in candidates if np.isfinite(compiled.density(*each)[0])]
         if not usable:
             raise InputError("The model's log density is not finite at its starting point.")
@@ -135,12 +126,12 @@ class GraphProblem(Problem):
 
         def loss(at: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = compiled.data_density(at, *state)
-            return (-value, -gradient) if np.isfinite(value) else (1e300, 0.0 * at)
+            return (-value, -gradient * ~self._given) if np.isfinite(value) else (1e300, 0.0 * at)
 
         # Discrete latents all start in one class, which says nothing of the parameters.
         found = self.theta if compiled.discrete else minimize(loss, theta, jac=True).x
         if compiled.discrete:
-            found = found + rng.normal(0.0, 0.1, found.size)
+            found = found + rng.normal(0.0, 0.1, found.size) * ~self._given
         return compiled.values(
             found if np.isfinite(compiled.density(found, *state)[0]) else theta, *state
         )
@@ -239,13 +230,7 @@ class GraphProblem(Problem):
         # score.
         self._slopes += 0.3 * (products - np.outer(np.mean(plain, axis=0), shift) - self._slopes)
         self._mean = origin + shift
-        # Late iterates are close together, so their E-steps can pool what they saw.
-        self._weight = (iteration > BURN_IN) * _FORGETTING * self._weight + size
-        observed = true - np.cov(scores, rowvar=False)
-        self._observed += size / self._weight * (observed - self._observed)
-        split = as_expectation(scores[-1], true)
-        curvature = split.curvature - (1.0 - 1e-9) * split.missing
-        return Expectation(np.mean(scores, axis=0), curvature, curvature - self._observed)
+        return self._information.expectation(scores, true, iteration)
 
     def stride(self, step: np.ndarray) -> float:
         """How far the complete-data density strays from its quadratic along a step."""
@@ -277,6 +262,40 @@ class GraphProblem(Problem):
         density = compiled.graph.logp(compiled.estimated, jacobian=False)
         vectors = [theta, pt.as_tensor(self.continuous), pt.as_tensor(self.discrete)]
         return on_vectors([density], *compiled.blocks, vectors=vectors)[0]
+
+    def failure(self) -> str | None:
+        """Say so if the discrete variables end elsewhere when they are started elsewhere."""
+        if not self.discrete.size:
+            return None
+        kept, rng, state = self._kept, self.generator(), (self.continuous, self.discrete)
+        terms = partial(self.compiled.terms, self.theta, self.continuous)
+
+        def possible(discrete: np.ndarray) -> np.ndarray:
+            return np.where(np.isfinite(terms(discrete)), 0.0, -np.inf)
+
+        shaker = DiscreteSampler(self.sampler.categories, self.sampler.ends)
+        with np.errstate(invalid="ignore"):
+            for _ in range(5):
+                self.discrete = shaker.sweep(rng, possible, self.discrete, 0.0)
+        for _ in range(2):
+            self.expect(_CHECK_SWEEPS, 10**6)
+        first, second = (np.array([x[1] for x in draws]) for draws in (kept, self._kept))
+        self._kept, (self.continuous, self.discrete) = kept, state
+        gaps = np.abs(first.mean(axis=0) - second.mean(axis=0))
+        apart = gaps > 0.5 + 2.0 * np.maximum(first.std(axis=0), second.std(axis=0))
+        if apart.mean() < 0.01 and np.ptp(first, axis=0).any():
+            return None
+        return (
+            "The discrete latent variables do not move freely, so the estimates depend on where "
+            "they began. Sum them out in the graph, for example by pm.Mixture."
+        )
+
+    def about(self) -> dict[str, Any]:
+        """Say why the graph has this E-step."""
+        words = (
+            f"The E-step is a Markov chain on all latent variables, because {self.compiled.reason}."
+        )
+        return {"structure": words, "latent": [each.name for each in self.compiled.latent]}
 
     def acceptance_rates(self) -> dict[str, float]:
         """Return the share of proposals that the latest E-step accepted, by kind of move."""

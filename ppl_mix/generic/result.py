@@ -1,14 +1,22 @@
 """The fit of a plain PyMC graph."""
 
+import hashlib
+import textwrap
 from typing import Any
 
 import cloudpickle
+import numpy as np
+import pandas as pd
+import xarray as xr
 
 from ppl_mix.errors import InputError
-from ppl_mix.lazy import Graph, pm
+from ppl_mix.generic.latent_tables import effects_table, memberships_table
+from ppl_mix.lazy import Graph, function, pm
 from ppl_mix.results.arviz_adapter import to_idata
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.replicates import parameter_draws
+
+_profile = function("ppl_mix.generic.profile.profile")
 
 
 class GraphFit(Fit):
@@ -27,6 +35,102 @@ class GraphFit(Fit):
 
     family_name = "generic"
     graph: Graph | None = None  # a saved fit has none, because a graph can run code
+
+    def _heading(self) -> list[str]:
+        return textwrap.wrap(self.info.get("structure", ""), 100)
+
+    def group_effects(self) -> pd.DataFrame:
+        """Estimate the continuous latent variables.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each element. ``group`` is its label along the variable's first dimension, and
+            ``effect`` names the variable with any further labels. ``estimate`` and ``se`` are its
+            mean and standard deviation given the data, with an approximate 95% interval from
+            ``lower`` to ``upper``. A fit by maximum likelihood takes the parameters as known.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import ppl_mix
+        >>> with pm.Model(coords={"site": ["a", "b", "c"]}) as graph:
+        ...     u = pm.Normal("u", 0, pm.HalfNormal("tau"), dims="site")
+        ...     y = pm.Normal("y", u, 1, observed=[-3.0, 1.0, 2.0])
+        >>> fit = ppl_mix.fit(graph, "ml", latent=["u"], seed=1)
+        >>> fit.group_effects()[["group", "effect", "estimate", "se"]].round(2)
+          group effect  estimate    se
+        0     a      u     -2.36  0.89
+        1     b      u      0.79  0.89
+        2     c      u      1.57  0.89
+        """
+        return effects_table(self)
+
+    def memberships(self, name: str | None = None) -> pd.DataFrame:
+        """Give the probability of each value of the discrete latent variables.
+
+        Parameters
+        ----------
+        name : str, optional
+            One of those variables. By default all of them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each element, and a column for each value. With several variables, the index
+            has their names as its first level.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import ppl_mix
+        >>> with pm.Model() as graph:
+        ...     z = pm.Bernoulli("z", pm.Beta("share", 1, 1), shape=4)
+        ...     y = pm.Normal("y", 3 * z, 1, observed=[-0.5, 0.2, 1.6, 3.1])
+        >>> fit = ppl_mix.fit(graph, "ml", latent=["z"], seed=1)
+        >>> fit.memberships()[1].round(2).tolist()
+        [0.0, 0.01, 0.43, 0.99]
+        """
+        return memberships_table(self, name)
+
+    def profile(self, name: str | None = None) -> pd.DataFrame:
+        """Give 95% profile-likelihood intervals, which are better than Wald's for a variance.
+
+        Parameters
+        ----------
+        name : str, optional
+            A parameter, one row of the summary such as ``"beta[0]"``, or a ``pm.Deterministic`` of
+            the parameters. By default all parameters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``lower`` and ``upper``, with a row for each element.
+
+        Raises
+        ------
+        InputError
+            If the fit is not a maximum of a likelihood that ``"ml"`` can compute, or was loaded
+            from a file, which does not hold the graph.
+
+        Warns
+        -----
+        FitWarning
+            If the likelihood does not fall far enough for some end, which is then NaN.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import ppl_mix
+        >>> with pm.Model() as graph:
+        ...     u = pm.Normal("u", 0, pm.HalfNormal("tau"), shape=3)
+        ...     y = pm.Normal("y", u, 1, observed=[-3.0, 1.0, 2.0])
+        >>> ppl_mix.fit(graph, "ml", latent=["u"], seed=1).profile("tau").round(2)
+                   estimate  lower  upper
+        parameter
+        tau            1.91   0.56   6.48
+        """
+        return _profile(self, name)
 
     def posterior_predictive(self, *, seed: int | None = None) -> Any:
         """Simulate the graph's observed variables again, given the fit.
@@ -57,7 +161,14 @@ class GraphFit(Fit):
                 "A saved fit does not hold your graph. Build it again, and call "
                 "pm.sample_posterior_predictive(fit.idata, model=graph)."
             )
-        data = to_idata({"posterior": parameter_draws(self.datasets, latent=True)})
+        draws = parameter_draws(self.datasets, latent=True)
+        # A hyperparameter without an estimate would be drawn anew, and all below it too.
+        for variable in (x for x in self.graph.free_RVs if x.name not in draws):
+            value = pm.draw(variable, random_seed=0, mode="FAST_COMPILE")
+            draws[variable.name] = xr.DataArray(
+                value, dims=[f"{variable.name}_{k}" for k in range(value.ndim)]
+            ).expand_dims(chain=draws["chain"], draw=draws["draw"])
+        data = to_idata({"posterior": draws})
         return pm.sample_posterior_predictive(
             data, model=self.graph, random_seed=seed, progressbar=False, extend_inferencedata=True
         )
@@ -71,5 +182,9 @@ class GraphFit(Fit):
 
 
 def finish(fit: GraphFit, graph: Graph) -> None:
-    """Let the fit keep its graph for as long as it is in memory."""
+    """Let the fit keep its graph while it is in memory, and for good what its tables need."""
     fit.graph = graph
+    transforms = {x.name: getattr(graph.rvs_to_transforms[x], "name", None) for x in graph.free_RVs}
+    values = [graph.rvs_to_values[each].eval(mode="FAST_COMPILE") for each in graph.observed_RVs]
+    observed = np.sort(np.concatenate([np.zeros(0), *map(np.ravel, values)]) + 0.0)
+    fit.info |= {"transforms": transforms, "data_digest": hashlib.sha256(observed).hexdigest()}

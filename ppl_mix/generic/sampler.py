@@ -1,5 +1,9 @@
-"""The engine of a plain ``pm.Model``: it holds the values, and PyMC steps move them."""
+"""An engine that only holds a graph's values, which NUTS or PyMC's steps move.
 
+It also serves ``"mh"`` on a graph that no tape can hold, such as one that calls a Python function.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,8 +11,10 @@ import pymc as pm
 
 from ppl_mix.errors import InputError
 from ppl_mix.steps.engine import Engine, Values
+from ppl_mix.steps.groups.stuck import blocked_tails
 from ppl_mix.steps.points import Points, jittered
 from ppl_mix.steps.variables import packing_of
+from ppl_mix.steps.walk import FUNNEL_ADVICE
 
 
 class GraphEngine(Engine):
@@ -40,6 +46,10 @@ class GraphEngine(Engine):
     def values(self) -> Values:
         """Return the state as values of the graph's free variables."""
         return self._values
+
+    def doubts(self, engines: Sequence[Any], draws: np.ndarray) -> list[str]:
+        """Check that a walk moves in the tails too."""
+        return blocked_tails(self.packing.labels, draws, FUNNEL_ADVICE)
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """The state as it is, with no acceptance rate."""

@@ -1,6 +1,7 @@
 """Decide whether a sampler's chains can be trusted, and say what to do if they cannot."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -43,16 +44,19 @@ def meets(goals: tuple[float, int], table: pd.DataFrame, averages: xr.Dataset) -
     )
 
 
-def divergences(diverging: np.ndarray, method: str) -> list[str]:
+def _longer_warm_up() -> str:
+    return "Run again with a longer warm-up, such as tune=1000 (--tune)."
+
+
+def divergences(
+    diverging: np.ndarray, subject: str = "The sampler", advice: Callable[[], str] = _longer_warm_up
+) -> list[str]:
     """Warn of draws whose Hamiltonian trajectory diverged."""
     if not diverging.any():
         return []
-    subject, advice = "The sampler", "Run again with a longer warm-up, such as tune=1000 (--tune)."
-    if method == "nuts":
-        subject, advice = "NUTS", "Raise target_accept, or use the method 'gibbs'."
     return [
         f"{subject} diverged in {counted(int(diverging.sum()), 'draw')}, so it may miss a part of "
-        f"the posterior. {advice}"
+        f"the posterior. {advice()}"
     ]
 
 

@@ -1,5 +1,6 @@
 """The values of the ``pm.Deterministic`` variables that the user put in a graph."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,11 @@ from ppl_mix.inference.model import graph_of, has_graph
 from ppl_mix.inference.sampling import summarise
 from ppl_mix.lazy import Graph, graph_replace, traversal
 from ppl_mix.results.fit import Fit
-from ppl_mix.steps.points import compile_function
+from ppl_mix.results.replicates import parameter_draws
+from ppl_mix.steps.points import compile_function, uncompiled
 from ppl_mix.steps.variables import packing_of
+
+_FEW_DRAWS = 500  # which take less time than compiling would
 
 
 def _added(model: Any) -> list[Any]:
@@ -46,9 +50,10 @@ def _evaluate(graph: Graph, variable: Any, values: xr.Dataset) -> np.ndarray | N
     inputs = [each.type() for each in sources]
     swaps = dict(zip(sources, inputs, strict=True))
     swaps |= {each: graph.rvs_to_values[each] for each in graph.observed_RVs}
-    function = compile_function(inputs, graph_replace(variable, swaps, strict=False))
-    arrays = [np.asarray(values[each.name], each.dtype, order="C") for each in sources]
     shape = values.sizes["chain"], values.sizes["draw"]
+    with uncompiled() if np.prod(shape) <= _FEW_DRAWS else nullcontext():
+        function = compile_function(inputs, graph_replace(variable, swaps, strict=False))
+    arrays = [np.asarray(values[each.name], each.dtype, order="C") for each in sources]
     found = np.array(
         [np.array(function(*(x[*at, ...] for x in arrays))) for at in np.ndindex(shape)]
     )
@@ -63,9 +68,8 @@ def add_deterministics(fit: Fit, model: Any) -> None:
             places = {"posterior": datasets["posterior"]}
         else:
             places = {"estimates": datasets["estimates"].expand_dims(chain=[0], draw=[0])}
-            if (latent := datasets.get("latent")) is not None:
-                at = datasets["estimates"].expand_dims(chain=latent["chain"], draw=latent["draw"])
-                places["latent"] = at.assign(latent.data_vars)
+        if "latent" in datasets:
+            places["latent"] = parameter_draws(datasets, latent=True)
         found = ((group, _evaluate(graph, variable, values)) for group, values in places.items())
         group, draws = next((each for each in found if each[1] is not None), (None, None))
         if group is None or draws is None:

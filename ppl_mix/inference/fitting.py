@@ -1,19 +1,22 @@
 """The function `fit`, which runs any method on any model."""
 
+import inspect
 import secrets
 import warnings
+from functools import partial
 from typing import Any
 
 from ppl_mix.constants import DEFAULT_METHOD, VERSION
 from ppl_mix.errors import FitWarning, InputError, check_choice, check_count
 from ppl_mix.inference.derived import add_deterministics, needs_latent
 from ppl_mix.inference.machine import available_cores, one_thread
-from ppl_mix.inference.maximising import maximise, timed
+from ppl_mix.inference.maximising import maximise
 from ppl_mix.inference.methods import DIRECT_METHODS, EM_METHODS, choose, resolve, step_options
 from ppl_mix.inference.model import Model, family_of
 from ppl_mix.inference.nuts import sample_nuts
 from ppl_mix.inference.progress import compiler_notice
 from ppl_mix.inference.sampling import Settings, sample
+from ppl_mix.inference.timing import timed
 from ppl_mix.results.fit import Fit
 
 RUN_OPTIONS = ("seed", "draws", "tune", "chains", "cores", "progress")
@@ -51,7 +54,8 @@ def _run(model: Any, method: str, settings: Settings, options: dict[str, Any]) -
             raise InputError(f"{name} must be a positive number, not {value!r}.")
     factory = choose(model, method, options, loop)
     if method in DIRECT_METHODS:
-        return timed(factory)
+        seeded = "seed" in inspect.signature(factory).parameters
+        return timed(partial(factory, seed=settings.seed) if seeded else factory)
     if method in EM_METHODS:
         return maximise(factory, method, settings, **loop)
     loop["keep_latent"] |= needs_latent(model)

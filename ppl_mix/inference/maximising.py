@@ -6,11 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from numba.core.event import install_timer
 
 from ppl_mix.inference.maximum import Maximum, to_fit
 from ppl_mix.inference.progress import progress_bar
 from ppl_mix.inference.sampling import Settings
+from ppl_mix.inference.timing import timed
 from ppl_mix.results.fit import Fit
 from ppl_mix.steps.em import BURN_IN, Penalty, Problem, analyse, sample_size
 from ppl_mix.steps.exact import EXACT_FLOOR, ExactProblem
@@ -164,20 +164,6 @@ def _exactly(problem: ExactProblem, penalty: Penalty | None, limit: int) -> Maxi
     return Maximum(spectrum, EXACT_FLOOR, iterates, traces, zeros[None], zeros, failure, False)
 
 
-def timed(run: Callable[[], Fit]) -> Fit:
-    """Make a fit, and record the time that it took."""
-    begun, cpu, compiling = time.perf_counter(), time.process_time(), [0.0]
-    # Kernels are compiled when they are first called, so that time is measured and taken out.
-    with install_timer("numba:compiler_lock", compiling.append):
-        fit = run()
-    fit.info |= {
-        "compile_seconds": sum(compiling),
-        "run_seconds": time.perf_counter() - begun - sum(compiling),
-        "cpu_seconds": max(time.process_time() - cpu - sum(compiling), 0.0),
-    }
-    return fit
-
-
 def maximise(
     new_problem: Callable[[], Problem],
     method: str,
@@ -189,6 +175,7 @@ def maximise(
 ) -> Fit:
     """Run EM. With Monte Carlo, until the estimates' noise is `tolerance` standard errors."""
     declared, problem = time.perf_counter(), new_problem()
+    problem.penalised = posterior_mode
     penalty = PriorPenalty(problem) if posterior_mode else None
     building = time.perf_counter() - declared
 

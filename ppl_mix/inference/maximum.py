@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
-from ppl_mix.constants import Z_95
 from ppl_mix.data.packing import labelled
 from ppl_mix.errors import listing
 from ppl_mix.inference.sampling import latent_summary
 from ppl_mix.results.fit import Fit
+from ppl_mix.results.wald import wald_intervals
 from ppl_mix.steps.em import Problem, Spectrum
 
 
@@ -37,26 +36,13 @@ def _jacobian(problem: Problem, errors: np.ndarray) -> np.ndarray:
     return np.array(changes).T / (2.0 * nudges)
 
 
-def wald_intervals(
-    estimate: np.ndarray, errors: np.ndarray, positive: np.ndarray, proportion: np.ndarray
-) -> np.ndarray:
-    """Wald intervals: on the log or logit scale where there is one, unless on its very edge."""
-    half, variance = Z_95 * errors * np.array([[-1.0], [1.0]]), estimate * (1.0 - estimate)
-    lowest = np.where(positive | proportion, 0.0, -np.inf)
-    ends = np.clip(estimate + half, lowest, np.where(proportion, 1.0, np.inf))
-    logged, inner = positive & (errors < estimate), proportion & (errors < variance)
-    ends[:, logged] = estimate[logged] * np.exp(half[:, logged] / estimate[logged])
-    ends[:, inner] = expit(logit(estimate[inner]) + half[:, inner] / variance[inner])
-    return ends
-
-
 def _boundaries(problem: Problem, found: Maximum, jacobian: np.ndarray) -> list[str]:
     """Return warnings about estimates that the data do not determine."""
     spectrum, floor, theta = found.spectrum, found.floor, problem.theta
     labels, errors = np.array(problem.packing.labels), spectrum.errors(floor)
 
     def published(flags: np.ndarray) -> np.ndarray:
-        return flags if flags.size == labels.size else (jacobian[:, flags] != 0).any(axis=1)
+        return flags if flags.size == labels.size else (np.abs(jacobian[:, flags]) > 0).any(axis=1)
 
     on_edge, messages = problem.on_edge(errors)
     near = np.minimum(theta - problem.lower, problem.upper - theta) <= 0.1 * errors
@@ -65,7 +51,7 @@ def _boundaries(problem: Problem, found: Maximum, jacobian: np.ndarray) -> list[
     variances, by_guard = (linked * jacobian).sum(axis=1), np.zeros(labels.size)
     for positions, precision in problem.guard:
         by_guard += ((linked[:, positions] @ precision) * linked[:, positions]).sum(axis=1)
-    guarded = by_guard > 0.03 * variances
+    guarded = (by_guard > 0.03 * variances) & ~published(on_edge)
     flat = jacobian @ spectrum.directions[:, spectrum.shares < floor]
     weak = ((flat**2).sum(axis=1) / floor > 0.5 * variances) | published(
         problem.undetermined(errors)
@@ -136,6 +122,7 @@ def to_fit(problem: Problem, method: str, found: Maximum) -> Fit:
             "log_likelihood_mcse": error,
             "parameters": int(problem.estimated.sum()),
             "observations": problem.observations,
+            **problem.about(),
         },
         tables={"summary": table},
         datasets=groups,

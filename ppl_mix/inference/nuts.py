@@ -19,10 +19,10 @@ from ppl_mix.inference.chains import Run
 from ppl_mix.inference.machine import check_memory
 from ppl_mix.inference.progress import shown
 from ppl_mix.inference.sampling import Settings
-from ppl_mix.lazy import pm, pytensor
+from ppl_mix.lazy import pm
 from ppl_mix.results.fit import Fit
 from ppl_mix.steps.engine import Values
-from ppl_mix.steps.points import Points, jittered
+from ppl_mix.steps.points import Points, jittered, uncompiled
 from ppl_mix.steps.summed import Summed
 
 _OLDEST_NUTPIE = (0, 16, 3)  # the first with a least tree depth
@@ -90,8 +90,7 @@ def _pymc(summed: Summed, start: Start, settings: Settings) -> Callable:
 
 def _starts(summed: Summed, start: Callable[[np.random.Generator], Values], seed: int) -> Start:
     """Give every chain a starting point of its own, or R-hat could not show that they disagree."""
-    # These functions are called too few times to repay compiling.
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with uncompiled():
         points, terms = Points(summed.graph), summed.graph.compile_logp(sum=False)
         points.compile()
 
@@ -190,6 +189,6 @@ def sample_nuts(
         "divergences": int(diverging.sum()),
     }
     fit.info |= times | {"compile_seconds": compiled - begun}
-    fit.warnings += convergence.divergences(diverging, "nuts")
+    fit.warnings += convergence.divergences(diverging, "NUTS", summed.advice)
     fit.converged &= not diverging.any()
     return fit

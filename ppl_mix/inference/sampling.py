@@ -17,6 +17,7 @@ from ppl_mix.inference.diagnostics import diagnose
 from ppl_mix.inference.machine import check_memory
 from ppl_mix.inference.model import graph_of, has_graph
 from ppl_mix.inference.progress import progress_bar
+from ppl_mix.inference.timing import stopwatch
 from ppl_mix.results.fit import Fit
 from ppl_mix.steps.engine import Engine, Labelled
 
@@ -119,6 +120,7 @@ def to_fit(
         probability_errors(runs).max(initial=0.0) if runs[0].engine.has_probabilities else np.nan
     )
     problems = convergence.problems(parameters, table, averages, error, runs[0].sweeps)
+    problems += runs[0].engine.doubts([run.engine for run in runs], draws)
     if interrupted:
         problems.insert(0, f"Interrupted after {draws.shape[1]} draws a chain. Run it to the end.")
     groups = {
@@ -139,7 +141,7 @@ def to_fit(
         info["probability_mcse"] = float(error)
     if "diverging" in groups["sample_stats"]:
         info["divergences"] = int(groups["sample_stats"]["diverging"].sum())
-        problems += convergence.divergences(groups["sample_stats"]["diverging"].data, method)
+        problems += convergence.divergences(groups["sample_stats"]["diverging"].data)
     groups["posterior"].attrs["interrupted"] = int(interrupted)
     if averages:
         groups["latent_summary"] = latent_summary(averages.mean("chain"))
@@ -157,7 +159,7 @@ def to_fit(
         warnings=problems,
         interrupted=interrupted,
         acceptance_rates={runs[0].engine.move: float(draws[..., -1].mean())},
-        info=info,
+        info=info | runs[0].engine.about(),
         tables={"summary": table},
         datasets=groups,
     )
@@ -296,6 +298,8 @@ def sample_engines(
     keep_latent: bool = False,
 ) -> Fit:
     """Tune and draw. Unless the length was given, go on until the chains agree."""
+    with stopwatch() as preparing:
+        engines[0].prepare()
     declared = time.perf_counter()
     streams = np.random.default_rng(settings.seed).spawn(len(engines))
     for engine, rng in zip(engines, streams, strict=True):
@@ -323,5 +327,6 @@ def sample_engines(
             interrupted = True
     fit = to_fit(runs, method, keep_latent, interrupted, table)
     fit.info |= {"chains": len(runs), "tune": chains.warm_up, "thin": chains.thin}
-    fit.info |= {"compile_seconds": compiling} | chains.times
+    times = {"compile_seconds": compiling} | chains.times
+    fit.info |= {name: seconds + preparing[name] for name, seconds in times.items()}
     return fit

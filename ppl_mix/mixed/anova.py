@@ -1,11 +1,10 @@
-"""The function `anova`, and likelihood-ratio tests between nested mixed models."""
+"""Likelihood-ratio tests between nested mixed models."""
 
 import warnings
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
 from ppl_mix.data.grouped import Grouped
 from ppl_mix.errors import FitWarning, InputError
@@ -14,6 +13,7 @@ from ppl_mix.mixed.likelihood.search import search
 from ppl_mix.mixed.result import MixedFit
 from ppl_mix.mixed.stored import coding_of, data_of
 from ppl_mix.mixed.type_three import type_three
+from ppl_mix.results.ratio_tests import ratio_tests
 
 _MOST_NODES, _NOTICEABLE = 2500, 0.005
 
@@ -110,66 +110,17 @@ def _log_likelihoods(fits: list[MixedFit], data: list[Grouped]) -> np.ndarray:
                 "another of the fits uses, so that the two can be compared."
                 + "".join(f" {note}" for note in integration_notes(again)),
                 FitWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
     return values
 
 
-def anova(smaller: MixedFit, larger: MixedFit | None = None, *others: MixedFit) -> pd.DataFrame:
-    """Test the terms of one mixed model, or compare nested ones by likelihood-ratio tests.
-
-    Parameters
-    ----------
-    smaller, larger, *others : MixedFit
-        One fit by maximum likelihood or REML, or several to the same rows. REML fits can be
-        compared only if they have the same fixed terms.
-        The fits are put in order of their numbers of parameters.
-
-    Returns
-    -------
-    pandas.DataFrame
-        For one fit, a type III test of each fixed term but the intercept: ``num_df``,
-        Satterthwaite's ``den_df`` (infinite outside the Gaussian family), Wald's ``F`` and its
-        ``p_value``. These do not depend on the contrasts. A factor that interacts with a covariate
-        is tested where that covariate is zero.
-
-        For several, a row for each fit, by its formula: ``parameters``, ``aic``, ``bic``,
-        ``log_likelihood`` and ``deviance``, and the test against the row above: ``chi_squared``,
-        ``df`` and ``p_value``. A variance of zero lies on the boundary of its range, so the p-value
-        for adding a random term is conservative, by a factor of about two for a single variance.
-
-    Raises
-    ------
-    InputError
-        If the fits' criteria cannot be compared.
-
-    Warns
-    -----
-    FitWarning
-        If two fits do not appear to be nested, or one did not converge.
-
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> import ppl_mix
-    >>> data = pd.DataFrame({"g": list("aaabbbccc"), "x": [0, 1, 2] * 3})
-    >>> data["y"] = [1.1, 2.9, 5.2, 3.9, 6.1, 7.8, 0.2, 1.8, 4.1]
-    >>> flat = ppl_mix.fit(ppl_mix.MixedModel("y ~ 1 + (1 | g)", data), "ml")
-    >>> sloped = ppl_mix.fit(ppl_mix.MixedModel("y ~ x + (1 | g)", data), "ml")
-    >>> ppl_mix.anova(flat, sloped)[["parameters", "chi_squared", "df"]].round(1)
-                     parameters  chi_squared   df
-    model
-    y ~ 1 + (1 | g)           3          NaN  NaN
-    y ~ x + (1 | g)           4         29.4  1.0
-    """
-    fits = [smaller, *others] if larger is None else [smaller, larger, *others]
-    if not all(isinstance(x, MixedFit) and x.aic is not None for x in fits):
-        raise InputError("anova takes fits of a MixedModel by 'ml', by 'reml' or by EM.")
+def mixed_anova(fits: list[MixedFit]) -> pd.DataFrame:
+    """Test the terms of one fit, or compare several in the order of their sizes."""
     if len(fits) == 1:
-        if not smaller.converged:
-            warnings.warn("The fit did not converge.", FitWarning, stacklevel=2)
-        return type_three(smaller._uncertainty)  # noqa: SLF001
-    fits.sort(key=lambda fit: fit.info["parameters"])
+        if not fits[0].converged:
+            warnings.warn("The fit did not converge.", FitWarning, stacklevel=3)
+        return type_three(fits[0]._uncertainty)  # noqa: SLF001
     data, names = [data_of(fit) for fit in fits], [fit.info["coding"]["formula"] for fit in fits]
     nested = [_check_pair(*pair) for pair in zip(pairwise(fits), pairwise(data), strict=True)]
     doubts = [
@@ -184,20 +135,6 @@ def anova(smaller: MixedFit, larger: MixedFit | None = None, *others: MixedFit) 
         if not sound
     ]
     for doubt in doubts:
-        warnings.warn(doubt, FitWarning, stacklevel=2)
-    values, counts = _log_likelihoods(fits, data), np.array([x.info["parameters"] for x in fits])
-    statistic, df = (
-        np.maximum(2.0 * np.diff(values, prepend=np.nan), 0.0),
-        np.diff(counts, prepend=np.nan),
-    )
-    columns = {
-        "parameters": counts,
-        "aic": 2.0 * (counts - values),
-        "bic": np.log(data[0].rows) * counts - 2.0 * values,
-        "log_likelihood": values,
-        "deviance": -2.0 * values,
-        "chi_squared": statistic,
-        "df": df,
-        "p_value": chdtrc(np.where(df > 0, df, np.nan), statistic),
-    }
-    return pd.DataFrame(columns, pd.Index(names, name="model"))
+        warnings.warn(doubt, FitWarning, stacklevel=3)
+    counts = np.array([fit.info["parameters"] for fit in fits])
+    return ratio_tests(names, counts, _log_likelihoods(fits, data), data[0].rows)

@@ -10,9 +10,10 @@ import pandas as pd
 
 from ppl_mix.data.labels import label_text
 from ppl_mix.errors import FitWarning, InputError, listing
-from ppl_mix.mixed.likelihood.profile import Profiler
 from ppl_mix.mixed.likelihood.search import make_criterion
 from ppl_mix.mixed.stored import coding_of, data_of
+from ppl_mix.numerics.minimise import Curvature, neighbours, slopes
+from ppl_mix.numerics.profile import Profiler
 from ppl_mix.results.fit import Fit
 
 RESIDUAL = "Residual"
@@ -52,9 +53,16 @@ def _profiled(fit: Fit, entries: list[_Entry]) -> np.ndarray:
         raise InputError("For intervals, fit by 'ml', by 'reml' or by a sampler such as 'gibbs'.")
     restricted, points = fit.method == "reml", fit.info["points"] or 1
     criterion = make_criterion(data_of(fit), coding_of(fit).outcome, restricted, points)
-    profiler, found = Profiler(criterion, np.array(fit.info["optimum"])), []
-    for entry in entries:
-        found.append([profiler.end(partial(_quantity, entry), sign) for sign in (-1.0, 1.0)])
+    best = criterion(np.array(fit.info["optimum"]))
+    hessian = slopes(neighbours(criterion, best), lambda point: point.gradient)
+    curvature = Curvature.of(hessian, criterion.metric(best))
+    axes = curvature.directions / np.sqrt(np.maximum(np.abs(curvature.values), 0.02))
+
+    def quantity(entry: _Entry, x: np.ndarray) -> float:
+        return _quantity(entry, criterion.dispersions(x))
+
+    profiler = Profiler(criterion, best, axes)
+    found = [[profiler.end(partial(quantity, x), sign) for sign in (-1.0, 1.0)] for x in entries]
     ends = np.array(found).reshape(-1, 2)
     vanishing = set()
     for k, entry in enumerate(entries):

@@ -11,4 +11,5 @@ FAMILY = Family(
     function("ppl_mix.mixed.report.mixed_section"),
     finish,
     function("ppl_mix.mixed.report.mixed_tables"),
+    anova=function("ppl_mix.mixed.anova.mixed_anova"),
 )

@@ -10,7 +10,7 @@ import pandas as pd
 from ppl_mix.constants import PREDICTED
 from ppl_mix.data.labels import label_text
 from ppl_mix.errors import FitWarning, InputError
-from ppl_mix.mixed.anova import anova
+from ppl_mix.inference.anova import anova
 from ppl_mix.mixed.plots import marginal_means, residuals
 from ppl_mix.mixed.printing import approximation, group_counts, model_words
 from ppl_mix.mixed.result import MixedFit

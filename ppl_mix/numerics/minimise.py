@@ -72,8 +72,14 @@ def slopes(near: list[tuple[Point, Point]], of: Callable[..., np.ndarray]) -> np
     return np.array([of(up) - of(down) for up, down in near]) / (2.0 * _NUDGE)
 
 
-def _line_search(function: Function, point: Point, step: np.ndarray) -> Point | None:
-    slope, length = point.gradient @ step, min(1.0, 1.5 / np.abs(step).max())
+def _usual_reach(x: np.ndarray) -> np.ndarray | float:
+    return 1.5
+
+
+def _line_search(
+    function: Function, point: Point, step: np.ndarray, length: float, tolerance: float
+) -> Point | None:
+    slope = point.gradient @ step
     for _ in range(25):
         try:
             tried = function(point.free + length * step)
@@ -84,18 +90,29 @@ def _line_search(function: Function, point: Point, step: np.ndarray) -> Point | 
             return tried
         best = -0.5 * slope * length / (gain - slope * length)  # of the parabola
         length *= np.clip(best, 0.1, 0.5) if np.isfinite(best) else 0.2
+        if -slope * length < 0.1 * tolerance and not point.noise:
+            break
     return None
 
 
 def descend(
-    function: Function, point: Point, inverse: np.ndarray, most: int
+    function: Function,
+    point: Point,
+    inverse: np.ndarray,
+    most: int,
+    tolerance: float = _TOLERANCE,
+    reach: Callable[[np.ndarray], np.ndarray | float] = _usual_reach,
 ) -> tuple[Point, np.ndarray, int]:
-    """Take BFGS steps from a guess at the inverse Hessian. Returns its last value and the count."""
+    """Take BFGS steps from a guess at the inverse Hessian. Returns its last value and the count.
+
+    `reach` says how far each entry may move from a point in one step.
+    """
     for count in range(most):
         step = -inverse @ point.gradient
-        if not -point.gradient @ step > _TOLERANCE or not (
-            new := _line_search(function, point, step)
-        ):
+        if not -point.gradient @ step > tolerance:
+            return point, inverse, count
+        length = 1.0 / max((np.abs(step) / reach(point.free)).max(), 1.0)
+        if not (new := _line_search(function, point, step, length, tolerance)):
             return point, inverse, count
         moved, change, point = new.free - point.free, new.gradient - point.gradient, new
         # Powell's damping keeps the guess positive definite where the function is concave.

@@ -36,7 +36,7 @@ class Fit(Forwarders):
     interrupted : bool
         Whether Ctrl-C ended the run early.
     log_likelihood : float or None
-        For the EM methods, the marginal log-likelihood with all its constants.
+        For the methods that maximise it, the marginal log-likelihood with all its constants.
     acceptance_rates : dict
         The share of proposals accepted, by kind of move.
     set_aside : dict
@@ -151,6 +151,10 @@ class Fit(Forwarders):
         datasets, tables = notes.pop("datasets"), notes.pop("tables")
         netcdf.write(path, notes | {"family": self.family_name}, datasets, tables, overwrite)
 
+    def _heading(self) -> list[str]:
+        """Further lines that say how the model was fitted."""
+        return []
+
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
         if "r_hat" in (summary := self.tables["summary"]):
@@ -159,7 +163,9 @@ class Fit(Forwarders):
         if self.log_likelihood is not None:
             state += f", log-likelihood {self.log_likelihood:.2f}"
         table = summary.to_string(max_rows=40, float_format=lambda x: f"{x:.4g}")
-        return "\n".join([f"Fit by {self.method!r}, {state}", *self.warnings, table])
+        return "\n".join(
+            [f"Fit by {self.method!r}, {state}", *self._heading(), *self.warnings, table]
+        )
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -1,6 +1,6 @@
 """An engine together with generic PyMC steps, for the variables that it does not own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -134,6 +134,10 @@ class CompoundEngine(Engine):
     def focus_probabilities(self, shortfall: np.ndarray, sweeps: int) -> None:
         """Let the inner engine shift its effort."""
         self.inner.focus_probabilities(shortfall, sweeps)
+
+    def doubts(self, engines: Sequence[Any], draws: np.ndarray) -> list[str]:
+        """The inner engine's own checks."""
+        return self.inner.doubts([each.inner for each in engines], draws)
 
     def joint_draws(self) -> Labelled:
         """The draws that the inner engine has kept."""

@@ -48,6 +48,7 @@ class Problem(Stateful):
     exact = False  # whether the E-step has no Monte Carlo error
     settled = True  # False while the problem is still choosing which parameters to estimate
     thorough = False  # True for the last E-step, which gives the standard errors
+    penalised = False  # True if the priors will be added to the likelihood
     observations: int  # the sample size of BIC
 
     def set_limits(self, size: int | None = None) -> None:

@@ -6,7 +6,8 @@ and translates that state to and from the variables of the model's graph. The sa
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +62,10 @@ class Stateful(ABC):
         """Return the means of the per-subject variables since tuning, or over the last E-steps."""
         return {}
 
+    def about(self) -> dict[str, Any]:
+        """Return further entries for the fit's ``info``."""
+        return {}
+
 
 class Engine(Stateful):
     """One chain of a sampler: its state as arrays, and the kernels that move it."""
@@ -85,6 +90,14 @@ class Engine(Stateful):
     @abstractmethod
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the parameters, the extras and the acceptance rate."""
+
+    def prepare(self) -> None:
+        """Do the work that all chains share, which counts toward the run's time."""
+        return
+
+    def doubts(self, engines: Sequence[Any], draws: np.ndarray) -> list[str]:
+        """Give a warning for each check of its own that the `engines` and their rows fail."""
+        return []
 
     def focus(self, times: np.ndarray) -> float:
         """Shift effort toward the slow parameters, given all their autocorrelation times.

@@ -1,13 +1,19 @@
 """Convert between PyMC's points, which hold transformed values, and untransformed values."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ppl_mix.lazy import Graph, graph_replace, pm
+from ppl_mix.lazy import Graph, graph_replace, pm, pytensor
 from ppl_mix.steps.engine import Values
+
+
+def uncompiled() -> AbstractContextManager[Any]:
+    """Make a context for functions that are called too few times to repay compiling them."""
+    return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
 
 
 def compile_function(inputs: list[Any], outputs: Any) -> Any:

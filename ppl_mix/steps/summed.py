@@ -14,6 +14,11 @@ def _same(values: Values) -> Values:
     return values
 
 
+def try_gibbs() -> str:
+    """The advice after a divergence, for a model that our own sampler can fit."""
+    return "Raise target_accept, or use the method 'gibbs'."
+
+
 @dataclass(frozen=True)
 class Summed:
     """A graph for NUTS, and the engine that turns its draws into a fit's."""
@@ -25,3 +30,4 @@ class Summed:
     target_accept: float = 0.8
     retries: tuple[float, ...] = ()  # higher targets, to try in turn after a divergence
     least_depth: int = 0  # of nutpie's trees
+    advice: Callable[[], str] = try_gibbs  # after a divergence

@@ -8,6 +8,10 @@ import numpy as np
 from ppl_mix.data.packing import Packing
 from ppl_mix.lazy import Graph, graph_replace, pt
 
+# The names of PyMC's transforms that take a log, or log odds.
+PROPORTIONS = ("logodds", "simplex")
+LOGARITHMIC = ("log", "interval", *PROPORTIONS)
+
 
 class Block:
     """Some of a graph's value variables, side by side in one vector."""
@@ -57,3 +61,10 @@ def packing_of(graph: Graph, values: dict[str, np.ndarray], names: Sequence[str]
     for name in names:
         packing.add(name, dims[name])
     return packing
+
+
+def mark_supports(problem: Any, graph: Graph) -> None:
+    """Tell an EM problem which of the variables that it reports are positive, or proportions."""
+    for name, places in problem.packing.places.items():
+        kind = getattr(graph.rvs_to_transforms[graph[name]], "name", None)
+        problem.positive[places], problem.proportion[places] = kind == "log", kind in PROPORTIONS

@@ -10,7 +10,6 @@ from scipy import special
 from ppl_mix.constants import Z_95
 from ppl_mix.data.packing import labelled
 from ppl_mix.errors import InputError, check_count, listing
-from ppl_mix.inference.maximum import wald_intervals
 from ppl_mix.mixed.likelihood.laplace import LaplaceCriterion
 from ppl_mix.mixed.likelihood.linear import LinearCriterion, LinearState
 from ppl_mix.mixed.likelihood.search import MOST_STEPS, Minimum, largest_spread, on_boundary, search
@@ -23,6 +22,7 @@ from ppl_mix.mixed.troubles import (
 )
 from ppl_mix.numerics.minimise import slopes
 from ppl_mix.results.fit import Fit
+from ppl_mix.results.wald import wald_intervals
 
 _NUDGE, _HUGE = 1e-5, 10.0
 _SINGULAR = (

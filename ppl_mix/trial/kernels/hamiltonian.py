@@ -9,8 +9,9 @@ import math
 from typing import NamedTuple
 
 from ppl_mix.numerics.adaptation import DIVERGENCE, LOG_SCALE, UPDATES, observe, scale_of
-from ppl_mix.numerics.arrays import Floats, add_scaled, copy, dot
+from ppl_mix.numerics.arrays import Floats, copy, dot
 from ppl_mix.numerics.jit import entry, kernel
+from ppl_mix.numerics.leapfrog import leapfrog
 from ppl_mix.numerics.mass import solve, solve_transposed
 from ppl_mix.numerics.random import accepts, normals, uniform
 from ppl_mix.numerics.reference import by_reference
@@ -58,15 +59,7 @@ def _drift(chain: Chain, duration: float) -> None:
             momentum[j] = -momentum[j]
 
 
-@kernel
-def _leapfrog(chain: Chain, step_size: float) -> float:
-    """Take one step, and return the energy after it."""
-    room = chain.room
-    add_scaled(room.momentum, 0.5 * step_size, room.force)
-    _drift(chain, step_size)
-    density = _evaluate(chain)
-    add_scaled(room.momentum, 0.5 * step_size, room.force)
-    return 0.5 * dot(room.momentum, room.momentum) - density
+_leapfrog = leapfrog(_drift, _evaluate)
 
 
 @entry
@@ -105,16 +98,12 @@ def follow_trajectory(chain: Chain, tuning: bool) -> Transition:
     density = _evaluate(chain)
     copy(room.start, own.values)
     normals(chain.stream, room.momentum)
-    before = after = 0.5 * dot(room.momentum, room.momentum) - density
+    before = 0.5 * dot(room.momentum, room.momentum) - density
     step_size = scale_of(chain.tuning.step_size)
     steps = min(_DURATION / step_size, _MOST_STEPS) * (0.5 + uniform(chain.stream))
     step_size *= 0.7 + 0.6 * uniform(chain.stream)
-    diverging = False
-    for _ in range(1 + int(steps)):
-        after = _leapfrog(chain, step_size)
-        diverging = not after - before < DIVERGENCE
-        if diverging:
-            break
+    after = _leapfrog(chain, room.momentum, room.force, before, step_size, 1 + int(steps))
+    diverging = not after - before < DIVERGENCE
     acceptance = 0.0 if diverging else math.exp(min(before - after, 0.0))
     if diverging or not accepts(chain.stream, before - after):
         copy(own.values, room.start)

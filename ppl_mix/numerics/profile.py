@@ -1,4 +1,4 @@
-"""Profile-likelihood intervals for standard deviations, correlations and a family's parameter.
+"""Profile-likelihood intervals for any smooth function of the parameters.
 
 An end of an interval is the most extreme value that the quantity takes among all parameters whose
 criterion lies within half a chi-squared quantile of the minimum. That needs one constrained search
@@ -12,22 +12,17 @@ import numpy as np
 import scipy.optimize
 
 from ppl_mix.constants import Z_95
-from ppl_mix.mixed.likelihood.criterion import Criterion
-from ppl_mix.numerics.minimise import Curvature, neighbours, slopes
+from ppl_mix.numerics.minimise import Function, Point
 
-Quantity = Callable[[dict[str, np.ndarray]], float]  # of `Criterion.dispersions`
 _FALL = 0.5 * Z_95**2
 _FAR, _BOXES = 16.0, 8
 
 
 class Profiler:
-    """Searches around one minimum, in coordinates in which the likelihood is nearly spherical."""
+    """Searches around one minimum, along `axes` in which the likelihood is nearly spherical."""
 
-    def __init__(self, criterion: Criterion, optimum: np.ndarray) -> None:
-        self.criterion, self.best = criterion, criterion(optimum)
-        hessian = slopes(neighbours(criterion, self.best), lambda point: point.gradient)
-        curvature = Curvature.of(hessian, criterion.metric(self.best))
-        self.axes = curvature.directions / np.sqrt(np.maximum(np.abs(curvature.values), 0.02))
+    def __init__(self, criterion: Function, best: Point, axes: np.ndarray) -> None:
+        self.criterion, self.best, self.axes = criterion, best, axes
         self._latest = np.zeros(0), (0.0, np.zeros(0))
 
     def _slack(self, y: np.ndarray) -> tuple[float, np.ndarray]:
@@ -38,7 +33,10 @@ class Profiler:
                 room, slope = _FALL + self.best.value - state.value, -state.gradient @ self.axes
             except np.linalg.LinAlgError:
                 room, slope = np.nan, 0.0 * y
-            self._latest = y.copy(), (float(np.nan_to_num(room, nan=-1e6)), np.nan_to_num(slope))
+            self._latest = (
+                y.copy(),
+                (float(np.nan_to_num(room, nan=-1e6, neginf=-1e6)), np.nan_to_num(slope)),
+            )
         return self._latest[1]
 
     def _to_edge(self, y: np.ndarray) -> np.ndarray:
@@ -76,13 +74,13 @@ class Profiler:
             y = found.x if inside else self._to_edge(found.x)
         return None
 
-    def end(self, quantity: Quantity, sign: float) -> float:
+    def end(self, quantity: Callable[[np.ndarray], float], sign: float) -> float:
         """The lower end of a quantity's interval if `sign` is -1, and the upper if it is 1."""
 
         def height(y: np.ndarray) -> float:
-            return sign * quantity(self.criterion.dispersions(self.best.x + self.axes @ y))
+            return sign * quantity(self.best.x + self.axes @ y)
 
-        ends, size = [], len(self.axes)
+        ends, size = [], self.axes.shape[1]
         # On a boundary the gradient is zero, so the search starts from a little to either side.
         for aside in 0.1 * np.cos(np.add.outer([0.5, 3.5], np.arange(size))) / np.sqrt(size):
             slope = scipy.optimize.approx_fprime(aside, height, 1e-6)

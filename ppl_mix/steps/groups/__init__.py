@@ -1,0 +1,1 @@
+"""The engine for graphs whose latent variables fall into small independent groups."""

@@ -1,0 +1,139 @@
+"""Monte Carlo EM for groups with too many patterns of labels to sum over.
+
+The E-step is the sampler by groups with the parameters held. Its scores are taken at fixed
+standardised effects, so nearly all of their noise, and of the missing information, is the labels'.
+"""
+
+import numpy as np
+
+from ppl_mix.steps.em import BURN_IN, Expectation
+from ppl_mix.steps.engine import Labelled
+from ppl_mix.steps.groups.charts import make_charts, new_chain
+from ppl_mix.steps.groups.labels import probable_patterns
+from ppl_mix.steps.groups.latent import Tally
+from ppl_mix.steps.groups.patterns import Table, select
+from ppl_mix.steps.groups.problem import LATENT_DRAWS, GroupProblem
+from ppl_mix.steps.groups.refinement import refine
+from ppl_mix.steps.groups.search import Peak
+from ppl_mix.steps.groups.structure import Structure
+from ppl_mix.steps.groups.stuck import stuck_groups
+from ppl_mix.steps.kernels.chain import GroupChain
+from ppl_mix.steps.kernels.sweep import run_sweeps
+from ppl_mix.steps.louis import PooledInformation
+
+_NEW_CHARTS = (BURN_IN // 2, BURN_IN)  # the iterations at which the chart is anchored anew
+_HESSIANS, _FINAL_HESSIANS = 2, 100
+_LISTED_PATTERNS, _BATCHES, _CHECK_DRAWS = 256, 20, 100
+_KEPT_NUMBERS = 10**7
+
+
+class DrawnProblem(GroupProblem):
+    """The same problem, with the labels drawn one at a time together with the effects."""
+
+    share_noise, final_draws = 2.0, 6000
+
+    def __init__(self, structure: Structure, starts: int | None) -> None:
+        super().__init__(structure, starts)
+        self.cost = 0.15 * structure.layout.group_cost * (structure.layout.labels.shape[1] + 8)
+        self._information, self._tally = PooledInformation(), Tally(structure)
+        self._outputs_of_latent = structure.outputs(structure.latent)
+        self._kept: list[np.ndarray] = []
+        self._chain: GroupChain | None = None
+
+    def _evaluated(self, table: Table) -> Peak:
+        point = self.search.objective(table, 0)(self.theta.copy())
+        return Peak(point, 0, self.peak.inverse)
+
+    def _anchor(self) -> GroupChain:
+        """Make a chart at the iterate, and carry the chain's state over to it."""
+        table, old = self.peak.point.table, self._chain
+        if old is not None:
+            table = Table.of(select(table.normals, table.normals.first[:-1], old.groups.labels.T))
+        self.peak = peak if (peak := self._evaluated(table)).point.finite else self.peak
+        charts = make_charts(self.likelihood, self.peak.point, self.peak.inverse, most=1)
+        self._chain = chain = new_chain(self.likelihood, charts, self.peak.inverse, self.stream)
+        if old is not None:
+            chain.groups.effects[:], chain.groups.labels[:] = old.groups.effects, old.groups.labels
+        self._sweeps(chain, 30, True)
+        return chain
+
+    def _sweeps(self, chain: GroupChain, count: int, tuning: bool) -> tuple[np.ndarray, ...]:
+        """Return the scores, the latent variables and one negative Hessian."""
+        chain.parameters.theta[:], size = self.theta, self.theta.size
+        scores, hessian = np.zeros((count, size)), np.zeros((size, size))
+        draws, nudges = np.zeros((count, *self.structure.places.shape)), 1e-4 * self.peak.scales
+        run_sweeps(
+            chain, 1, tuning, scores, draws, np.zeros(count), nudges.clip(None, 1e-4), hessian
+        )
+        return scores, draws, 0.5 * (hessian + hessian.T)
+
+    def expect(self, size: int, iteration: int) -> Expectation:
+        """The E-step at the current iterate, from `size` sweeps."""
+        chain = self._chain if self._chain and iteration not in _NEW_CHARTS else self._anchor()
+        structure, scores, hessians = self.structure, [], []
+        parts = max(
+            _FINAL_HESSIANS if self.thorough else _HESSIANS,
+            size * structure.places.size // _KEPT_NUMBERS,
+        )
+        self._tally, self._kept, parts = Tally(structure), [], min(parts, size)
+        for part in range(parts):
+            own, draws, hessian = self._sweeps(chain, -(-size // parts), iteration < BURN_IN)
+            scores.append(own[:, self.estimated])
+            hessians.append(hessian[np.ix_(self.estimated, self.estimated)])
+            if part * structure.places.size < _KEPT_NUMBERS:
+                self._kept.append(draws[-1].copy())
+            if self.thorough:
+                rows = self._outputs_of_latent(structure.inputs(self.theta, draws))
+                self._tally.add(structure.named(structure.latent, rows))
+        return self._information.expectation(
+            np.vstack(scores), np.mean(hessians, axis=0), iteration
+        )
+
+    def _draw_latent(self, most: int) -> np.ndarray:
+        if not self._kept:
+            self._kept = list(self._sweeps(self._chain or self._anchor(), 1, False)[1])
+        return np.array(self._kept[-min(most, LATENT_DRAWS) :])
+
+    def log_likelihood(self) -> tuple[float, float]:
+        """Sum over the likeliest patterns, and divide by the share of draws that fall among them.
+
+        That is Chib's (1995) identity, which is exact where the list holds all the probability.
+        """
+        chain, structure = self._chain or self._anchor(), self.structure
+        normals = probable_patterns(
+            self.likelihood, self.theta, self.peak.point.table.normals, _LISTED_PATTERNS, 12
+        )
+        self._refined = refined = refine(self.search, self._evaluated(Table.of(normals)), False)
+        digits = np.random.default_rng(0).integers(2**62, size=1 + normals.labels.shape[1])
+        listed = normals.group * digits[0] + normals.labels.astype(np.int64) @ digits[1:]
+        shares = np.zeros((_BATCHES, structure.groups))
+        for share in shares:
+            labels = self._sweeps(chain, _CHECK_DRAWS, False)[1][:, self.likelihood.most_effects :]
+            drawn = np.arange(structure.groups) * digits[0] + digits[1:] @ labels.astype(np.int64)
+            share[:] = np.isin(drawn, listed).mean(axis=0)
+        mean = np.maximum(shares.mean(axis=0), 1.0 / (_BATCHES * _CHECK_DRAWS))
+        variances = np.where(
+            shares.any(axis=0), shares.var(axis=0, ddof=1) / _BATCHES / mean**2, 9.0
+        )
+        value = 0.5 * self.search.guard @ self.theta**2 - refined.peak.point.value
+        value -= (np.log(mean) + 0.5 * np.minimum(variances, 1.0)).sum()
+        return float(value), float(np.sqrt(refined.error**2 + variances.sum()))
+
+    def averages(self) -> Labelled:
+        """The moments and the probabilities of the latent variables, from the last E-step."""
+        return self._tally.summary(self._dims, self.packing.coords)
+
+    def failure(self) -> str | None:
+        """Say so if the labels or the effects did not move."""
+        assert self._chain is not None
+        return next(iter(stuck_groups(self.structure, [self._chain], [self.averages()])), None)
+
+    def remarks(self) -> list[str]:
+        """There are none: starts that draw their labels do not reach equal heights."""
+        return []
+
+    def _method_in_words(self) -> str:
+        return (
+            "A group has too many patterns to sum over, so the E-step draws its discrete variables "
+            "one at a time, together with its effects."
+        )

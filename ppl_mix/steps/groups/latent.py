@@ -1,0 +1,126 @@
+"""What the data say of the latent variables: moments of the continuous, chances of the discrete."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ppl_mix.steps.engine import Labelled, Values
+from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
+from ppl_mix.steps.groups.rules import random_rules, rule_size
+from ppl_mix.steps.groups.structure import Structure
+from ppl_mix.steps.tape.dependence import carried
+
+_MOST_NODES, _MOST_ENTRIES = 2 * 10**6, 10**7
+_CANDIDATES = 256  # for each term, from which its effects are drawn
+_ONE_BLOCK = 10**6  # numbers that are handled at a time
+
+
+class Tally:
+    """Weighted sums of the latent variables' values."""
+
+    def __init__(self, structure: Structure) -> None:
+        self._variables = {name: structure.recorded.variables[name] for name in structure.latent}
+        self._sums = {name: np.zeros((3, x.values.size)) for name, x in self._variables.items()}
+        # A discrete variable has the weights [element, value] from its least value on.
+        self._least: dict[str, int] = {}
+        self._counts: dict[str, np.ndarray] = {}
+        tape = structure.recorded.tape
+        for name, each in self._variables.items():
+            if each.is_label and each.inputs.size:
+                self._least[name] = least = int(tape.low[each.inputs].min())
+                width = int(tape.high[each.inputs].max()) - least + 1
+                self._counts[name] = np.zeros((each.inputs.size, width))
+
+    def _cover(self, name: str, least: int, most: int) -> None:
+        old = self._least.setdefault(name, least)
+        counts = self._counts.setdefault(name, np.zeros((self._variables[name].inputs.size, 0)))
+        margins = max(old - least, 0), max(most + 1 - old - counts.shape[1], 0)
+        if any(margins):
+            self._least[name], self._counts[name] = (
+                min(old, least),
+                np.pad(counts, [(0, 0), margins]),
+            )
+
+    def add(self, values: Values, weights: Values | None = None) -> None:
+        """Add rows of values, with a weight for each entry."""
+        for name, each in self._variables.items():
+            x = values[name].reshape(len(values[name]), -1)
+            weight = None if weights is None else weights[name].reshape(x.shape)
+            weighted = x if weight is None else weight * x
+            self._sums[name][0] += len(x) if weight is None else weight.sum(axis=0)
+            self._sums[name][1:] += weighted.sum(axis=0), np.einsum("ij,ij->j", weighted, x)
+            if each.discrete and x.size:
+                self._cover(name, int(x.min()), int(x.max()))
+                counts = self._counts[name]
+                places = (
+                    x.astype(int) - self._least[name] + counts.shape[1] * np.arange(len(counts))
+                )
+                np.add.at(counts.ravel(), places.ravel(), 1.0 if weight is None else weight.ravel())
+
+    def summary(
+        self, dims: dict[str, tuple[str, ...]], coords: dict, peers: Sequence["Tally"] = ()
+    ) -> Labelled:
+        """Give the averages. Discrete values get their `coords`, which cover those of the `peers`."""
+        found: Labelled = {}
+        for name, each in self._variables.items():
+            weight, shape = np.maximum(self._sums[name][0], 1e-300), each.values.shape
+            if not each.discrete:
+                mean, square = (self._sums[name][1:] / weight).reshape(2, *shape)
+                found[f"{name}_mean"], found[f"{name}_square"] = (
+                    (dims[name], mean),
+                    (dims[name], square),
+                )
+            elif name in self._counts:
+                for values in (peer.values(name) for peer in peers):
+                    self._cover(name, values.start, values.stop - 1)
+                coords[f"{name}_value"] = list(self.values(name))
+                chances = (self._counts[name] / weight[:, None]).reshape(*shape, -1)
+                found[f"{name}_probability"] = (*dims[name], f"{name}_value"), chances
+        return found
+
+    def values(self, name: str) -> range:
+        """The values of a discrete variable that are covered."""
+        return range(self._least[name], self._least[name] + self._counts[name].shape[1])
+
+
+def at_the_maximum(likelihood: Likelihood, at: Evaluation, level: int) -> Tally:
+    """Average the latent variables over the nodes of a rule, given the parameters."""
+    structure, tally = likelihood.structure, Tally(likelihood.structure)
+    while level and at.shares.size * rule_size(likelihood.most_effects, level) > _MOST_NODES:
+        level -= 1
+    group, x, shares = likelihood.nodes(at, likelihood.rules(level))
+    used = shares > 1e-10
+    group, x, shares = group[used], x[:, used], shares[used]
+    first, count = np.searchsorted(group, np.arange(structure.groups)), np.bincount(group)
+    outputs, present = structure.outputs(structure.latent), structure.places >= 0
+    cells = np.concatenate(
+        [structure.recorded.variables[x].values.ravel() for x in structure.latent]
+    )
+    owner = carried(structure.recorded.tape, structure.places[present], np.nonzero(present)[1])[
+        cells
+    ]
+    # Row r has every group at its node number r, since a transform works on whole variables.
+    rows = np.arange(count.max())
+    for rank in np.array_split(rows, min(1 + rows.size * cells.size // _ONE_BLOCK, rows.size)):
+        node = first + np.minimum(rank[:, None], count - 1)
+        values = outputs(structure.inputs(at.x, x[:, node].swapaxes(0, 1)))
+        weights = (shares[node] * (rank[:, None] < count))[:, owner]
+        tally.add(
+            structure.named(structure.latent, values),
+            structure.named(structure.latent, weights, float),
+        )
+    return tally
+
+
+def draws_at_the_maximum(
+    likelihood: Likelihood, at: Evaluation, rng: np.random.Generator, most: int
+) -> np.ndarray:
+    """Draw the latent variables [draw, variable, group] by importance resampling."""
+    structure = likelihood.structure
+    size = int(np.clip(_MOST_NODES / max(at.shares.size, 1), 1, _CANDIDATES))
+    group, x, shares = likelihood.nodes(at, random_rules(rng, likelihood.sizes, size))
+    count = int(np.clip(_MOST_ENTRIES / max(structure.places.size, 1), min(5, most), most))
+    numbers = np.arange(structure.groups)
+    node = np.searchsorted(np.cumsum(shares), numbers + rng.random((count, structure.groups)))
+    ends = np.searchsorted(group, numbers), np.searchsorted(group, numbers, "right") - 1
+    return x[:, np.clip(node, *ends)].swapaxes(0, 1)

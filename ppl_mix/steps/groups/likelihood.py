@@ -1,0 +1,147 @@
+"""The marginal likelihood of a graph by groups, as a function that can be minimised."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ppl_mix.numerics.minimise import Point
+from ppl_mix.steps.groups import patterns
+from ppl_mix.steps.groups.patterns import Table
+from ppl_mix.steps.groups.rules import fixed_rules
+from ppl_mix.steps.groups.structure import Structure
+from ppl_mix.steps.kernels.integral import Integration, Rules, integrate
+from ppl_mix.steps.kernels.normals import Normals, new_newton
+
+_CHUNK = 4096  # points, which stay in the processor's cache
+_MOST_RESIZES = 20
+_NUDGE = 1e-6
+
+
+@dataclass
+class Evaluation(Point):
+    """The negative log-likelihood, with what the integration found."""
+
+    table: Table = field(kw_only=True)
+    shares: np.ndarray = field(kw_only=True)  # of the table's terms
+    totals: np.ndarray = field(kw_only=True)  # the groups' log-likelihoods, but for shared terms
+
+    @property
+    def finite(self) -> bool:
+        """Whether the likelihood and its gradient could be computed."""
+        return bool(np.isfinite(self.value))
+
+
+class Likelihood:
+    """Integrates over the latent variables. `work` counts the operations that this has taken."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, layout = structure, structure.layout
+        self.sizes = tuple(int(size) for size in np.unique(structure.effects) if size)
+        self.most_effects = layout.effects.shape[1]
+        self._machine, self._points = layout.machine(), layout.points(_CHUNK)
+        self._newton = new_newton(_CHUNK // (2 * self.most_effects + 1), self.most_effects)
+        self.point_cost, self.work = layout.group_cost / max(layout.groups, 1), 0.0
+
+    def rules(self, level: int) -> Rules:
+        """The deterministic rules of a level."""
+        return fixed_rules(self.sizes, level if self.sizes else 0)
+
+    def _run(
+        self,
+        theta: np.ndarray,
+        normals: Normals,
+        rules: Rules,
+        refit: bool,
+        groups: range,
+        room: int,
+    ) -> tuple[float, Integration]:
+        if self._points.logs.size < room:
+            self._points = self.structure.layout.points(room)
+        terms, sloped = normals.group.size, len(groups) == self.structure.groups
+        found = np.zeros(terms, np.int64), np.zeros(terms), np.zeros(self.structure.groups)
+        job = Integration(
+            self._machine, normals, rules, self._points, self._newton, *found, np.zeros(theta.size)
+        )
+        value, evaluated = integrate(job, theta, refit, groups.start, groups.stop, sloped)
+        self.work += evaluated * self.point_cost + 4.0 * self.structure.layout.shared_cost + 2e5
+        return value, job
+
+    def refitted(self, theta: np.ndarray, normals: Normals) -> Normals:
+        """Fit the normals anew at theta, without integrating."""
+        normals = patterns.copied(normals)
+        normals.height[:] = -np.inf
+        self._run(theta, normals, self.rules(0), True, range(0), 0)
+        return normals
+
+    def nodes(self, at: Evaluation, rules: Rules) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return all groups' nodes: their groups, their values [variable, node] and shares."""
+        room, groups = at.shares.size * rules.spans[..., 1].max(), range(self.structure.groups)
+        job, points = self._run(at.x, at.table.normals, rules, False, groups, room)[1], self._points
+        self._points, used = self.structure.layout.points(_CHUNK), slice(job.counts.sum())
+        return points.group[used], points.x[:, used], points.logs[used]
+
+    def _integrate(self, theta: np.ndarray, table: Table, rules: Rules) -> Evaluation:
+        normals = patterns.copied(table.normals) if self.sizes else table.normals
+        room = np.diff(normals.first).max(initial=0) * rules.spans[:, -1, 0, 1].max()
+        groups = range(self.structure.groups)
+        value, job = self._run(theta, normals, rules, bool(self.sizes), groups, room)
+        loss = -value if np.isfinite(value + job.gradient.sum()) else np.inf
+        table = table.with_normals(normals)
+        return Evaluation(
+            theta, loss, -job.gradient, 0.0, table=table, shares=job.shares, totals=job.totals
+        )
+
+    def __call__(
+        self, theta: np.ndarray, table: Table, rules: Rules, searching: bool = False
+    ) -> Evaluation:
+        """Evaluate at theta, from a table that was fitted nearby.
+
+        While `searching` for a start, windows also grow where they hold no possible pattern.
+        """
+        for _ in range(_MOST_RESIZES):
+            found = self._integrate(theta, table, rules)
+            lost = searching and table.edges.size and np.isneginf(found.totals).any()
+            if not lost and not (found.finite and patterns.is_too_narrow(table, found.shares)):
+                return found
+            if (wider := patterns.resized(self.structure, found.table, found.shares)) is None:
+                break
+            table = wider
+        found.value = np.inf
+        return found
+
+    def hessian(self, at: Evaluation, rules: Rules, scales: np.ndarray | None = None) -> np.ndarray:
+        """The observed information, by differences of the score. `scales` bound its errors."""
+        nudges = _NUDGE * np.maximum(np.abs(at.x), 1.0)
+        nudges = nudges if scales is None else np.minimum(nudges, 1e-3 * scales)
+        # All evaluations start from one table, so that they differ smoothly.
+        here = self._integrate(at.x, at.table, rules).gradient
+        near = [self._integrate(at.x + row, at.table, rules).gradient for row in np.diag(nudges)]
+        slopes = np.nan_to_num((np.reshape(near, (at.x.size,) * 2) - here) / nudges[:, None])
+        return 0.5 * (slopes + slopes.T)
+
+
+class Objective:
+    """The likelihood under one rule. Each evaluation starts from the best table so far.
+
+    The `guard` is the precision of a normal penalty around zero.
+    """
+
+    def __init__(self, likelihood: Likelihood, table: Table, level: int, guard: np.ndarray) -> None:
+        self.likelihood, self.table, self.level, self.guard = likelihood, table, level, guard
+        self._rules, self._least = likelihood.rules(level), np.inf
+
+    def __call__(self, theta: np.ndarray, searching: bool = False) -> Evaluation:
+        """Evaluate the penalised negative log-likelihood."""
+        found = self.likelihood(theta, self.table, self._rules, searching)
+        found.value += 0.5 * self.guard @ theta**2
+        found.gradient += self.guard * theta
+        if found.value < self._least:
+            self._least, self.table = found.value, found.table
+            if patterns.is_too_wide(found.table, found.shares):
+                narrower = patterns.resized(self.likelihood.structure, found.table, found.shares)
+                self.table = narrower or found.table
+        return found
+
+    def hessian(self, at: Evaluation, scales: np.ndarray | None = None) -> np.ndarray:
+        """Its Hessian."""
+        return self.likelihood.hessian(at, self._rules, scales) + np.diag(self.guard)

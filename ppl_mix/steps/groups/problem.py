@@ -1,0 +1,292 @@
+"""The likelihood of a graph by groups, for maximising directly and for the EM loop."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ppl_mix.errors import InputError, counted, listing
+from ppl_mix.steps.em import GUARD_SD, Expectation, Problem
+from ppl_mix.steps.engine import Labelled, Values
+from ppl_mix.steps.exact import as_expectation
+from ppl_mix.steps.groups import latent
+from ppl_mix.steps.groups.likelihood import Likelihood
+from ppl_mix.steps.groups.refinement import (
+    Refined,
+    polish,
+    refine,
+    rule_in_words,
+    with_all_modes,
+    with_hessian,
+)
+from ppl_mix.steps.groups.rules import random_rules
+from ppl_mix.steps.groups.search import Peak, Search, curvature_of
+from ppl_mix.steps.groups.structure import Structure
+from ppl_mix.steps.tape.dependence import depending_on
+from ppl_mix.steps.variables import Block, dimensions, mark_supports, on_vectors, packing_of
+
+LATENT_DRAWS = 200
+_AT_REST = 2e-3  # the squared distance to the maximum, in standard errors
+_EDGE_ERROR = 4.0  # of a log or of log odds, beyond which it has as good as no limit
+_LEAST_FALL = 0.2  # of the log-likelihood at two standard errors, where a parabola falls by 2
+
+
+class GroupProblem(Problem):
+    """theta is the parameters on PyMC's unconstrained scale. Their priors give only the support.
+
+    The E-step is the rule of integration with its nodes drawn at random.
+    """
+
+    def __init__(self, structure: Structure, starts: int | None) -> None:
+        self.structure, self.starts, recorded = structure, starts, structure.recorded
+        self.likelihood = Likelihood(structure)
+        self.search = Search(self.likelihood, structure.bounded / GUARD_SD**2)
+        self.theta = recorded.start[structure.theta_inputs]
+        self.owned, self.stream = list(recorded.variables), np.zeros(1, np.uint64)
+        self.observations = max(sum(each.size for each in recorded.observed), 1)
+        self.cost = (
+            0.5 * structure.layout.group_cost * min(structure.patterns.max(initial=1), 8) + 100
+        )
+        self._dims = dimensions(recorded.graph, recorded.shapes)[0]
+        self._estimate(np.ones(self.theta.size, bool))
+        self._refined: Refined | None = None
+        self._flat = np.zeros(self.theta.size, bool)
+        self._failure: str | None = None
+        self._crowded = 0
+
+    def _estimate(self, seen: np.ndarray) -> None:
+        """Estimate these entries of theta, and report the variables that have any."""
+        structure, recorded = self.structure, self.structure.recorded
+        informed = depending_on(recorded.tape, structure.theta_inputs[seen])
+        variables = [recorded.variables[name] for name in structure.parameters]
+        names = [each.name for each in variables if informed[each.inputs].any()]
+        self.packing = packing_of(recorded.graph, recorded.shapes, names)
+        self._outputs = structure.outputs(names, structure.theta_inputs)
+        cells = np.concatenate([recorded.variables[name].values.ravel() for name in names])
+        self._unknown = ~informed[cells] & ~recorded.tape.is_constant(cells)
+        self.set_limits(self.theta.size)
+        mark_supports(self, recorded.graph)
+        self.estimated, guarded = seen, np.flatnonzero(structure.bounded & seen)
+        self.guard = [(guarded, np.eye(guarded.size) / GUARD_SD**2)] if guarded.size else []
+
+    def _find_unseen(self, rng: np.random.Generator) -> np.ndarray:
+        """Mark the parameters that the likelihood does not depend on, such as a hyperprior's."""
+        point, rules = self.peak.point, self.likelihood.rules(0)
+        table, noise = point.table, rng.standard_normal(point.x.size)
+        near = self.likelihood(
+            point.x + 1e-3 * noise * np.minimum(self.peak.scales, 1.0), table, rules
+        )
+        unseen = near.gradient == 0.0
+        if unseen.any() and near.finite:
+            moved = [near.x + step * unseen * self.search.reach(near.x) for step in (0.3, -0.3)]
+            if any(abs(self.likelihood(x, table, rules).value - near.value) > 1e-3 for x in moved):
+                names = self.structure.owners(self.structure.theta_inputs[unseen])
+                raise InputError(
+                    f"The likelihood changes with {listing(names)} only in jumps, so it has no "
+                    "slope to climb. Use the sampler 'mh'."
+                )
+        return unseen & near.finite
+
+    def _find_start(self, rng: np.random.Generator) -> None:
+        if not self.search.peaks:
+            self.peak = self.search.run(rng, self.starts)
+            if not self.penalised and (unseen := self._find_unseen(rng)).any():
+                if unseen.all():
+                    raise InputError("The likelihood depends on none of the model's parameters.")
+                self._estimate(~unseen)
+            if self.structure.summable:
+                self.peak, self._crowded = with_all_modes(self.search, self.peak)
+        self.theta = self.peak.point.x.copy()
+
+    def begin(self, rng: np.random.Generator) -> None:
+        """Find the best start, and seed the random numbers."""
+        self.stream[:] = rng.integers(2**63)
+        self._find_start(rng)
+
+    def start(self, rng: np.random.Generator) -> Values:
+        """The best of the maxima under a coarse rule."""
+        self._find_start(rng)
+        return self.values()
+
+    def load(self, values: Values) -> None:
+        """Take the graph's parameters as the iterate."""
+        self.theta = self.structure.recorded.unconstrained(values)[self.structure.theta_inputs]
+
+    def _draw_latent(self, most: int) -> np.ndarray:
+        return latent.draws_at_the_maximum(self.likelihood, self.peak.point, self.generator(), most)
+
+    @cached_property
+    def _all_outputs(self) -> Any:
+        return self.structure.outputs(self.owned)
+
+    def values(self) -> Values:
+        """The iterate and a draw of the latent variables, as the graph's free variables."""
+        inputs = self.structure.inputs(self.theta, self._draw_latent(1)[0])
+        return self.structure.named(self.owned, self._all_outputs(inputs))
+
+    def publish(self, theta: np.ndarray) -> np.ndarray:
+        """The parameters on their own scales. One that the likelihood never sees is NaN."""
+        return np.where(self._unknown, np.nan, self._outputs(theta))
+
+    def _expectation(self, gradient: np.ndarray, peak: Peak) -> Expectation:
+        """The score and the information without the guard, which the EM loop adds itself."""
+        assert peak.hessian is not None
+        information = (peak.hessian - np.diag(self.search.guard))[np.ix_(*[self.estimated] * 2)]
+        return as_expectation(-gradient[self.estimated], information)
+
+    def _finish(self, maximise: bool) -> Expectation:
+        """Compute the likelihood and the information accurately, and check the maximum."""
+        search = self.search
+        self._refined = refine(search, self.peak, maximise)
+        self.peak = peak = with_hessian(search, self._refined.peak)
+        if maximise and peak.distance > 0.1 * _AT_REST:
+            self.peak = peak = with_hessian(search, polish(search, peak))
+        self.theta, higher = peak.point.x, self._probe()
+        saddle = curvature_of(peak.hessian).values[0] < -1e-3  # type: ignore[arg-type]
+        if not self.penalised and (saddle or higher or (maximise and peak.distance > _AT_REST)):
+            self._failure = (
+                "The search ended short of a maximum. Raise starts, or give the parameters an "
+                "initval near their likely values."
+            )
+        return self._expectation(peak.point.gradient - search.guard * self.theta, peak)
+
+    def _probe(self) -> bool:
+        """See whether the likelihood falls as vague standard errors say. Tell if it rises."""
+        peak, rises = self.peak, False
+        errors = np.sqrt(np.diag(peak.inverse))
+        vague = (
+            self.estimated & ~self.structure.bounded & (errors > np.maximum(np.abs(self.theta), 1))
+        )
+        table, rules = peak.point.table, self.likelihood.rules(min(peak.level, 1))
+        here = self.likelihood(self.theta, table, rules).value if vague.any() else 0.0
+        for k in np.flatnonzero(vague):
+            step = 2.0 * peak.inverse[k] / errors[k]
+            falls = [
+                self.likelihood(self.theta + x, table, rules).value - here for x in (step, -step)
+            ]
+            self._flat[k], rises = min(falls) < _LEAST_FALL, rises or min(falls) < -0.1
+        return rises
+
+    def maximise(self) -> Expectation:
+        """Go from the best start to the maximum, by deterministic rules."""
+        return self._finish(True)
+
+    def expect(self, size: int, iteration: int) -> Expectation:
+        """The E-step at the current iterate, from about `size` draws for each group."""
+        peak, step = self.peak, self.theta - self.peak.point.x
+        # The information is renewed only when the iterate has moved far enough to change it.
+        if (
+            self.thorough
+            or peak.hessian is None
+            or step @ np.linalg.solve(peak.inverse, step) > 1.0
+        ):
+            point = self.search.objective(peak.point.table, peak.level)(self.theta.copy())
+            if point.finite:
+                self.peak = peak = Peak(point, peak.level, peak.inverse, peak.hessian)
+                if self.thorough:
+                    return self._finish(False)
+                self.peak = peak = with_hessian(self.search, peak)
+        rules = random_rules(self.generator(), self.likelihood.sizes, size)
+        found = self.likelihood(self.theta, peak.point.table, rules)
+        # From where the likelihood vanishes, Newton's step leads back.
+        back = np.linalg.solve(peak.inverse, step)
+        return self._expectation(found.gradient if found.finite else back, peak)
+
+    def stride(self, step: np.ndarray) -> float:
+        """Measure a step against the parameters' reach."""
+        return float(np.max(2.0 * np.abs(step) / self.search.reach(self.theta)))
+
+    def log_likelihood(self) -> tuple[float, float]:
+        """The log-likelihood at the iterate, and its difference from the next coarser rule."""
+        point = self.peak.point
+        error = self._refined.error if self._refined else np.inf
+        return float(0.5 * self.search.guard @ point.x**2 - point.value), error
+
+    def log_prior(self, theta: Any) -> Any:
+        """The log prior density of theta, a tensor."""
+        recorded, graph = self.structure.recorded, self.structure.recorded.graph
+        variables = [graph[name] for name in self.structure.parameters]
+        point = {each.key: each.start for each in recorded.variables.values()}
+        block = Block([graph.rvs_to_values[each] for each in variables], point)
+        return on_vectors([graph.logp(variables, jacobian=False)], block, vectors=[theta])[0]
+
+    def undetermined(self, errors: np.ndarray) -> np.ndarray:
+        """Mark the parameters along which the likelihood levels off."""
+        return self._flat
+
+    def on_edge(self, errors: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """Mark the logs and log odds that have run off toward a boundary."""
+        edge = (
+            self.structure.bounded
+            & self.estimated
+            & (errors > _EDGE_ERROR)
+            & (errors < 0.9 * GUARD_SD)
+        )
+        if not edge.any():
+            return edge, []
+        names = listing(self.structure.owners(self.structure.theta_inputs[edge]))
+        return edge, [
+            f"The estimate of {names} ended on a boundary, such as a variance of zero, or cannot "
+            "be told from it. Its standard error means little. Use fit.profile for an interval."
+        ]
+
+    def failure(self) -> str | None:
+        """Return the reason why the iterate is not a proper maximum, or None if it is one."""
+        if self._crowded:
+            return (
+                f"The effects of {counted(self._crowded, 'group')} have more than two modes, and "
+                "the integral may miss some. Constrain the effects so that they have fewer."
+            )
+        refined = self._refined.failure() if self._refined else None
+        return refined or self._failure or self.search.failure()
+
+    def remarks(self) -> list[str]:
+        """Warn if the best maximum was found only once."""
+        if len(self.search.peaks) < 3 or self.search.agreeing > 1:
+            return []
+        return [
+            f"Only one of {self.search.starts} starts reached this maximum, so there may be a "
+            "higher one. Raise starts."
+        ]
+
+    def averages(self) -> Labelled:
+        """The moments and the probabilities of the latent variables, given the estimates."""
+        if not self.structure.groups:
+            return {}
+        tally = latent.at_the_maximum(self.likelihood, self.peak.point, self.peak.level)
+        return tally.summary(self._dims, self.packing.coords)
+
+    def latent(self) -> Labelled:
+        """Some draws of the latent variables, given the estimates."""
+        structure, names = self.structure, self.structure.latent
+        if not structure.groups:
+            return {}
+        rows = structure.outputs(names)(
+            structure.inputs(self.theta, self._draw_latent(LATENT_DRAWS))
+        )
+        return {
+            name: (("draw", *self._dims[name]), x)
+            for name, x in structure.named(names, rows).items()
+        }
+
+    def _method_in_words(self) -> str:
+        search, reached = self.search, self.search.agreeing
+        found = f"{reached} of {counted(search.starts, 'start')} reached this maximum."
+        return f"{rule_in_words(self.likelihood, self.peak.level)} {found}".strip()
+
+    def about(self) -> dict[str, Any]:
+        """Say what was found and done, and keep what a profile of the likelihood needs."""
+        structure, search = self.structure, self.search
+        labels = structure.recorded.is_label[structure.layout.labels]
+        classes = np.where(labels, structure.high - structure.low + 1.0, 1.0).prod(axis=1)
+        about = {
+            "structure": f"{structure} {self._method_in_words()}",
+            "latent": structure.latent,
+            "groups": structure.groups,
+            "classes": float(classes.max(initial=1.0)),
+            "starts": search.starts,
+        }
+        if not structure.summable:
+            return about
+        found = {"starts_at_maximum": search.agreeing, "level": self.peak.level}
+        return about | found | {"optimum": self.theta.tolist()}

@@ -1,0 +1,112 @@
+"""Refine the rule of integration until two in a row agree, and follow the maximum as it moves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppl_mix.steps.groups.likelihood import Likelihood
+from ppl_mix.steps.groups.modes import with_second_modes
+from ppl_mix.steps.groups.rules import describe, finest_level, rule_size
+from ppl_mix.steps.groups.search import Peak, Search
+
+# Two rules agree if they differ by so little in the log-likelihood, and in standard errors.
+_AGREEMENT, _ROUGH_AGREEMENT = (0.03, 0.02), (0.5, 0.1)
+_TOLERANCE = 1e-5  # of the squared distance to the maximum
+# The operations that one evaluation may take, and all those for a Hessian.
+_MOST_WORK, _HESSIAN_WORK = 2e10, 3e9
+_AFFORDABLE_POINTS = 64  # of a rule, however many the groups are
+
+
+@dataclass
+class Refined:
+    """A peak under the finest rule that was tried, with its differences from the rule before."""
+
+    peak: Peak
+    error: float  # of the log-likelihood
+    shift: float  # of the estimates, in standard errors
+
+    def failure(self) -> str | None:
+        """Say why the integral cannot be trusted, if it cannot."""
+        advice = "Use 'gibbs', which needs no rule of integration."
+        if not (self.error < _ROUGH_AGREEMENT[0] and self.shift < _ROUGH_AGREEMENT[1]):
+            return (
+                f"The two finest rules of integration disagree, by {self.error:.2g} in the "
+                f"log-likelihood and by {self.shift:.2g} standard errors in the estimates. The "
+                f"density of the effects may have a jump or a very long tail. {advice}"
+            )
+        return None
+
+
+def rule_in_words(likelihood: Likelihood, level: int) -> str:
+    """Say how the likelihood is computed."""
+    parts = ["The discrete ones are summed out."] if likelihood.structure.layout.labels.size else []
+    if likelihood.sizes:
+        parts.append(f"The effects are integrated by {describe(likelihood.sizes[-1], level)}.")
+    return " ".join(parts)
+
+
+def _work(likelihood: Likelihood, peak: Peak, level: int) -> float:
+    """About how many operations an evaluation takes."""
+    terms = np.sqrt(peak.point.shares).sum()
+    return terms * rule_size(likelihood.most_effects, level) * likelihood.point_cost
+
+
+def polish(search: Search, peak: Peak) -> Peak:
+    """Go to the maximum under the peak's rule, from nearby."""
+    peak = search.descend(peak, 100, _TOLERANCE)
+    # So near the top, the rule's own error can hide the rise, but the score still shows the way.
+    for _ in range(3):
+        if not _TOLERANCE < peak.distance < 1.0:
+            break
+        objective = search.objective(peak.point.table, peak.level)
+        moved = Peak(
+            objective(peak.point.x - peak.inverse @ peak.point.gradient), peak.level, peak.inverse
+        )
+        if not (moved.point.value < peak.point.value + 0.05 and moved.distance < peak.distance):
+            break
+        peak = moved
+    return peak
+
+
+def with_all_modes(search: Search, peak: Peak) -> tuple[Peak, int]:
+    """Add the second modes of the groups' effects. Also counts the groups that have yet more."""
+    crowded = 0
+    for _ in range(3):
+        table, crowded = with_second_modes(search.likelihood, peak.point)
+        if table is None:
+            break
+        peak = search.climb(search.at_level(peak, peak.level, table))
+    return peak, crowded
+
+
+def refine(search: Search, peak: Peak, maximise: bool) -> Refined:
+    """Compute the likelihood accurately, at the peak or, with `maximise`, at the maximum."""
+    likelihood, effects = search.likelihood, search.likelihood.most_effects
+    if not effects:
+        return Refined(polish(search, peak) if maximise else peak, 0.0, 0.0)
+    if effects <= 2 and peak.level == 0:
+        peak = search.at_level(peak, 1)
+    error = shift = np.inf
+    while peak.level < max(map(finest_level, likelihood.sizes)):
+        level, coarse = peak.level + 1, peak.point
+        dear = _work(likelihood, peak, level) > _MOST_WORK and np.isfinite(error)
+        if dear and rule_size(effects, level) > _AFFORDABLE_POINTS:
+            break
+        if not (finer := search.at_level(peak, level)).point.finite:
+            break
+        gaps, change = finer.point.totals - coarse.totals, finer.point.gradient - coarse.gradient
+        error = max(abs(gaps.sum()), np.linalg.norm(gaps))
+        shift = np.max(np.abs(peak.inverse @ change) / np.sqrt(np.diag(peak.inverse)), initial=0.0)
+        peak = polish(search, finer) if maximise else finer
+        if error < _AGREEMENT[0] and (shift < _AGREEMENT[1] or not maximise):
+            break
+    return Refined(peak, float(error), float(shift) * maximise)
+
+
+def with_hessian(search: Search, peak: Peak) -> Peak:
+    """Compute the Hessian, by the finest rule up to the peak's own that can be afforded."""
+    level, count = peak.level, peak.point.x.size
+    while level > 1 and count * _work(search.likelihood, peak, level) > _HESSIAN_WORK:
+        level -= 1
+    found = search.measured(peak.point, level, peak.scales)
+    return Peak(peak.point, peak.level, found.inverse, found.hessian)

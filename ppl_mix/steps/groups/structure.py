@@ -1,0 +1,165 @@
+"""Divide a graph's variables into parameters and latent variables, and find the groups."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from ppl_mix.errors import InputError, counted, listing, suggestion
+from ppl_mix.steps.engine import Values
+from ppl_mix.steps.tape.cells import Cells, UnrecordableError
+from ppl_mix.steps.tape.dependence import find_groups, needed_by
+from ppl_mix.steps.tape.graph import RecordedGraph
+from ppl_mix.steps.tape.layout import Layout, Outputs
+from ppl_mix.steps.variables import LOGARITHMIC
+
+MOST_VARIABLES = 40  # of a group, continuous or discrete
+# The patterns of a group's discrete variables that are summed, alone and times its effects.
+_MOST_PATTERNS, _MOST_PATTERN_EFFECTS = 5000, 256
+_TYPICAL_WINDOW = 16  # of a count
+_MANY = 30  # elements, which are worth having in the groups even if they make them much larger
+
+
+class NoGroupsError(Exception):
+    """The engine does not apply. The message completes 'because ...'."""
+
+
+def latent_names(graph: pm.Model, latent: Any) -> list[str]:
+    """Check the option `latent`, and return its names in the graph's order."""
+    free = [each.name for each in graph.free_RVs]
+    if not isinstance(latent, Sequence):
+        raise InputError(
+            f"Name the variables to integrate out: latent=[...], from {listing(free)}. If there "
+            "are none, write latent=[]."
+        )
+    given = [latent] if isinstance(latent, str) else [getattr(x, "name", x) for x in latent]
+    if unknown := [name for name in given if name not in free]:
+        hint = suggestion(unknown[0], free)
+        raise InputError(f"{unknown[0]!r} is not a free variable of the model. {hint}")
+    return [name for name in free if name in given]
+
+
+def _sizes(recorded: RecordedGraph, needed: np.ndarray, names: list[str]) -> tuple[int, int]:
+    """Count the groups, and the continuous or the discrete variables of the largest."""
+    if not (inputs := recorded.inputs(names)).size:
+        return 0, 0
+    group = find_groups(recorded.tape, needed, inputs)[inputs]
+    return group.max() + 1, np.bincount(2 * group + recorded.discrete[inputs]).max()
+
+
+def _find_latent(recorded: RecordedGraph, needed: np.ndarray) -> list[str]:
+    """Take the discrete variables, and from the largest down all that keep the groups small."""
+    chosen = [name for name, each in recorded.variables.items() if each.discrete]
+    groups = _sizes(recorded, needed, chosen)[0]
+    for each in sorted(recorded.variables.values(), key=lambda each: -each.inputs.size):
+        if each.discrete or each.inputs.size < max(4, groups / 2):
+            continue
+        count, largest = _sizes(recorded, needed, [*chosen, each.name])
+        kept = count >= groups / 2 or each.inputs.size > _MANY
+        if largest <= MOST_VARIABLES and count >= 4 and kept:
+            chosen, groups = [*chosen, each.name], count
+    return [name for name in recorded.variables if name in chosen]
+
+
+class Structure:
+    """A graph by groups. The density is the likelihood or, with `priors`, the posterior.
+
+    Without `latent`, the latent variables are found too.
+    """
+
+    def __init__(self, graph: pm.Model, latent: list[str] | None, priors: bool) -> None:
+        for sparse in (False, True):
+            try:
+                self.recorded = recorded = RecordedGraph(graph, sparse)
+            except UnrecordableError as error:
+                raise NoGroupsError(str(error)) from None
+            ignored = [] if priors else [x for x in recorded.variables if x not in (latent or [])]
+            terms = recorded.terms(without=ignored)
+            needed = needed_by(recorded.tape, terms[0])
+            self.latent = _find_latent(recorded, needed) if latent is None else latent
+            groups, largest = _sizes(recorded, needed, self.latent)
+            # Products with constant zeros may be all that joins the groups.
+            if largest <= MOST_VARIABLES and (groups > 1 or latent == []):
+                break
+        if largest > MOST_VARIABLES:
+            made = "one group" if groups == 1 else "groups"
+            raise NoGroupsError(
+                f"the elements of {listing(self.latent)} are tied together in {made} of up to "
+                f"{largest:,} variables, where at most {MOST_VARIABLES} can be handled"
+            )
+        self.parameters = [name for name in recorded.variables if name not in self.latent]
+        self.theta_inputs, inputs = recorded.inputs(self.parameters), recorded.inputs(self.latent)
+        discrete = np.flatnonzero(recorded.discrete)
+        self.layout = layout = Layout(recorded.tape, terms, self.theta_inputs, inputs, discrete)
+        self.groups, self.effects = layout.groups, (layout.effects >= 0).sum(axis=1)
+        present = layout.labels >= 0
+        self.low = np.where(present, recorded.tape.low[layout.labels], 0.0)
+        self.high = np.where(present, recorded.tape.high[layout.labels], 0.0)
+        self.is_count = present & ~recorded.is_label[layout.labels]
+        self.is_count &= self.high - self.low >= _TYPICAL_WINDOW
+        self.places = np.hstack([layout.effects, layout.labels]).T  # [variable, group]
+
+    @cached_property
+    def patterns(self) -> np.ndarray:
+        """About how many patterns each group's discrete variables can take."""
+        return np.where(self.is_count, _TYPICAL_WINDOW, self.high - self.low + 1.0).prod(axis=1)
+
+    @cached_property
+    def summable(self) -> bool:
+        """Whether every group has few enough patterns to sum over all of them."""
+        few = (self.patterns <= _MOST_PATTERNS).all()
+        return bool(few and (self.patterns * self.effects <= _MOST_PATTERN_EFFECTS).all())
+
+    @cached_property
+    def bounded(self) -> np.ndarray:
+        """Mark the entries of theta that are logs or log odds of something, and so have a scale."""
+        marks = np.zeros(self.recorded.size, bool)
+        for each in self.recorded.variables.values():
+            marks[each.inputs] = each.transform in LOGARITHMIC
+        return marks[self.theta_inputs]
+
+    def inputs(self, theta: np.ndarray, latent: np.ndarray) -> np.ndarray:
+        """Join theta and values [..., variable, group] into the inputs of the whole graph."""
+        whole, present = np.empty((*latent.shape[:-2], self.recorded.size)), self.places >= 0
+        whole[..., self.theta_inputs], whole[..., self.places[present]] = (
+            theta,
+            latent[..., present],
+        )
+        return whole
+
+    def outputs(self, names: Sequence[str], inputs: Cells | None = None) -> Outputs:
+        """Make a function from the inputs to the named variables on their own scales, in a row."""
+        cells = [self.recorded.variables[name].values.ravel() for name in names]
+        inputs = np.arange(self.recorded.size) if inputs is None else inputs
+        return Outputs(self.recorded.tape, np.concatenate([inputs[:0], *cells]), inputs)
+
+    def named(self, names: Sequence[str], rows: np.ndarray, kind: Any = None) -> Values:
+        """Split such rows into the variables, each of its own type unless a `kind` is given."""
+        found, first = {}, 0
+        for each in map(self.recorded.variables.__getitem__, names):
+            own = rows[..., first : (first := first + each.values.size)]
+            shape, dtype = rows.shape[:-1] + each.values.shape, kind or each.start.dtype
+            found[each.name] = own.reshape(shape).astype(dtype, copy=False)
+        return found
+
+    def owners(self, inputs: Cells) -> list[str]:
+        """Name the variables that these inputs belong to."""
+        variables = self.recorded.variables
+        return [name for name, each in variables.items() if np.isin(each.inputs, inputs).any()]
+
+    def __str__(self) -> str:
+        if not self.groups:
+            return "The model has no latent variables."
+        labels = (self.layout.labels >= 0) & ~self.is_count
+        kinds = {"continuous effect": self.effects, "label": labels.sum(axis=1)}
+        parts = [
+            counted(x.max(), noun) if np.ptp(x) == 0 else f"{x.min()} to {x.max()} {noun}s"
+            for noun, x in (kinds | {"count": self.is_count.sum(axis=1)}).items()
+            if x.any()
+        ]
+        return (
+            f"The latent variables ({listing(self.latent)}) fall into "
+            f"{counted(self.groups, 'independent group')}, each with {' and '.join(parts)}."
+        )

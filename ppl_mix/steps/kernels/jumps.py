@@ -1,0 +1,99 @@
+"""Change one discrete variable in every group, or a group's mode, and carry the effects along.
+
+The effects keep their place in standard units, between the normals of the terms that are nearest to
+the old and the new labels. The way back is the same map, so the ratio needs only its Jacobian.
+"""
+
+import math
+
+from ppl_mix.numerics.arrays import Floats, copy
+from ppl_mix.numerics.jit import kernel
+from ppl_mix.numerics.random import Stream, accept_each, uniform
+from ppl_mix.steps.kernels.chain import HIGH, LOW, REACH, GroupChain, nearest_term
+from ppl_mix.steps.kernels.interpreter import NOTHING, densities
+from ppl_mix.steps.kernels.normals import effects_of, standardise
+
+_REST = 0.05  # without it, two equally probable values would just alternate
+
+
+@kernel
+def propose_value(stream: Stream, now: float, limits: Floats) -> float:
+    """Propose, symmetrically, another value of a label or a nearby value of a count."""
+    low, high, chance = limits[LOW], limits[HIGH], uniform(stream)
+    if chance < _REST or low == high:
+        return now
+    if limits[REACH] == 0.0:
+        new = low + math.floor(uniform(stream) * (high - low))
+        return new + 1.0 if new >= now else new
+    leap = math.floor((limits[REACH] + 1.0) ** uniform(stream))
+    new = now + leap if chance < 0.5 + 0.5 * _REST else now - leap
+    return new if low <= new <= high else now
+
+
+@kernel
+def _carry(chain: GroupChain, group: int, old: int, new: int) -> None:
+    """Map a group's effects from one term's normal to another's, and start its log ratio."""
+    charts, groups, chart = chain.charts, chain.groups, chain.chart[0]
+    size, x, lane = effects_of(chain.machine, group), groups.scratch, charts.first_lane[group]
+    groups.ratio[group] = charts.volume[chart, new] - charts.volume[chart, old]
+    for a in range(size):
+        groups.points.x[a, group] = groups.effects[a, group]
+        x[a] = groups.effects[a, group] - charts.mode[chart, old, a] - chain.lanes.moved[a, lane]
+    if old != new:
+        standardise(charts.root[chart, old], x, size)
+        for a in range(size):
+            value = charts.mode[chart, new, a] + chain.lanes.moved[a, lane]
+            for b in range(a, size):
+                value += charts.root[chart, new, a, b] * x[b]
+            groups.points.x[a, group] = value
+
+
+@kernel
+def _decide(chain: GroupChain) -> None:
+    groups, points, effects = chain.groups, chain.groups.points, len(chain.groups.effects)
+    densities(chain.machine, points, groups.totals.size, NOTHING)
+    for group in range(groups.totals.size):
+        groups.ratio[group] += points.logs[group] - groups.totals[group]
+    accept_each(chain.stream, groups.ratio)
+    for group in range(groups.totals.size):
+        if groups.ratio[group]:
+            groups.totals[group] = points.logs[group]
+            for a in range(effects):
+                groups.effects[a, group] = points.x[a, group]
+            for j in range(len(groups.labels)):
+                groups.labels[j, group] = points.x[effects + j, group]
+
+
+@kernel
+def jump(chain: GroupChain) -> None:
+    """Give every discrete variable one proposal, and then every second mode."""
+    charts, groups, points = chain.charts, chain.groups, chain.groups.points
+    effects, count = len(groups.effects), groups.totals.size
+    proposed = points.x[effects:]
+    for a in range(effects):
+        copy(points.x[a], groups.effects[a])
+    for j in range(len(groups.labels)):
+        copy(proposed[j], groups.labels[j])
+    densities(chain.machine, points, count, NOTHING)
+    copy(groups.totals, points.logs)
+    for j in range(len(groups.labels)):
+        for group in range(count):
+            now = groups.labels[j, group]
+            proposed[j, group] = propose_value(chain.stream, now, charts.ranges[group, j])
+            old = new = charts.first[group]
+            if effects:
+                old = nearest_term(chain, group, groups.labels)[0]
+                new = nearest_term(chain, group, proposed)[0]
+            _carry(chain, group, old, new)
+        _decide(chain)
+        copy(proposed[j], groups.labels[j])
+    twins = False
+    for term in range(charts.twin.size):
+        twins |= charts.twin[term] >= 0
+    if twins:
+        for group in range(count):
+            one = nearest_term(chain, group, groups.labels)[0]
+            other = charts.twin[one] if charts.twin[one] >= 0 else one
+            old, new = (one, other) if uniform(chain.stream) < 0.5 else (other, one)
+            _carry(chain, group, old, new)
+        _decide(chain)

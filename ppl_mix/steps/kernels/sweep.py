@@ -1,0 +1,187 @@
+"""One sweep of the sampler by groups.
+
+In each chart the parameters follow a Hamiltonian trajectory, with the standardised effects e held
+and the labels summed out. Then all groups renew their e at once, by Crank-Nicolson proposals
+(Cotter et al. 2013), which are independent draws where the chart is good. Last come the jumps.
+"""
+
+import math
+
+from ppl_mix.numerics.adaptation import LOG_SCALE, UPDATES, observe, scale_of
+from ppl_mix.numerics.arrays import Floats, add_scaled, copy, dot, fill, total
+from ppl_mix.numerics.jit import entry, kernel
+from ppl_mix.numerics.leapfrog import leapfrog
+from ppl_mix.numerics.random import accept_each, accepts, normals, uniform
+from ppl_mix.numerics.reference import by_reference
+from ppl_mix.steps.kernels.chain import (
+    GroupChain,
+    density_and_gradient,
+    enter_chart,
+    evaluate_lanes,
+    follow_parameters,
+    keep_evaluation,
+    leave_chart,
+    spread_noise,
+)
+from ppl_mix.steps.kernels.interpreter import NOTHING
+from ppl_mix.steps.kernels.jumps import jump
+from ppl_mix.steps.kernels.normals import effects_of
+
+_TARGET_ACCEPTANCE, _RENEWAL_ACCEPTANCE = 0.8, 0.35
+_DURATION, _MOST_STEPS = 1.8, 64  # the first is in standard units
+_LONGEST_STEP = 1.1
+# So often a trajectory takes short steps, or a renewal has a wide reference, to reach the tails.
+_CAUTION, _WIDE = 0.1, 2.5
+_MOST_RENEWALS = 6
+
+
+@kernel
+def _set_force(chain: GroupChain) -> None:
+    own = chain.parameters
+    fill(own.force, 0.0)
+    for k in range(own.theta.size):
+        add_scaled(own.force, own.gradient[k], own.root[k])
+
+
+@kernel
+def _evaluate(chain: GroupChain) -> float:
+    density = density_and_gradient(chain, follow_parameters(chain))
+    _set_force(chain)
+    return density
+
+
+@kernel
+def _drift(chain: GroupChain, duration: float) -> None:
+    own = chain.parameters
+    for k in range(own.theta.size):
+        own.theta[k] += duration * dot(own.root[k], own.momentum)
+
+
+_leapfrog = leapfrog(_drift, _evaluate)
+
+
+@kernel
+def _move_parameters(chain: GroupChain, density: float, tuning: bool) -> float:
+    """Follow a trajectory from where the gradient was last found. Returns its acceptance."""
+    own, stream, tuner = chain.parameters, chain.stream, chain.step_sizes[chain.chart[0]]
+    _set_force(chain)
+    copy(own.start, own.theta)
+    normals(stream, own.momentum)
+    before = 0.5 * dot(own.momentum, own.momentum) - density
+    cautious = uniform(stream) < _CAUTION
+    step_size = scale_of(tuner) * (0.35 if cautious else 0.8 + 0.4 * uniform(stream))
+    steps = min(_DURATION / step_size, _MOST_STEPS) * (0.7 + 0.6 * uniform(stream))
+    after = _leapfrog(chain, own.momentum, own.force, before, step_size, max(int(steps + 0.5), 1))
+    acceptance = math.exp(min(before - after, 0.0)) if after == after else 0.0
+    if accepts(stream, before - after):
+        keep_evaluation(chain)
+    else:
+        copy(own.theta, own.start)
+        follow_parameters(chain)
+    if tuning and not cautious:
+        observe(tuner, acceptance, _TARGET_ACCEPTANCE, True)
+        tuner[LOG_SCALE] = min(tuner[LOG_SCALE], math.log(_LONGEST_STEP))
+    return acceptance
+
+
+@kernel
+def _renew_effects(chain: GroupChain, rate: float) -> None:
+    """Propose a new e for every group. `rate` is how fast their innovations adapt."""
+    groups, lanes, innovations = chain.groups, chain.lanes, chain.innovations[chain.chart[0]]
+    width = _WIDE if uniform(chain.stream) < _CAUTION else 1.0
+    shrink = 0.3 if uniform(chain.stream) < _CAUTION else 1.0
+    for a in range(len(groups.standard)):
+        normals(chain.stream, groups.proposal[a])
+    for group in range(groups.totals.size):
+        fresh, change = min(shrink * innovations[group] / width, 1.0), 0.0
+        kept = math.sqrt(1.0 - fresh * fresh)
+        for a in range(effects_of(chain.machine, group)):
+            now = groups.standard[a, group]
+            groups.proposal[a, group] = new = kept * now + fresh * width * groups.proposal[a, group]
+            change += new * new - now * now
+        groups.ratio[group] = 0.5 * change / (width * width) - groups.totals[group]
+    spread_noise(chain, groups.proposal)
+    evaluate_lanes(chain, NOTHING)
+    add_scaled(groups.ratio, 1.0, groups.proposed_totals)
+    accept_each(chain.stream, groups.ratio)
+    add_scaled(groups.renewed, 1.0, groups.ratio)
+    for group in range(groups.totals.size):
+        if groups.ratio[group]:
+            groups.totals[group] = groups.proposed_totals[group]
+            for a in range(effects_of(chain.machine, group)):
+                groups.standard[a, group] = groups.proposal[a, group]
+            for lane in range(chain.charts.first_lane[group], chain.charts.first_lane[group + 1]):
+                lanes.shares[lane] = lanes.points.logs[lane]
+    for group in range(groups.totals.size if rate and width == shrink else 0):
+        factor = 1.0 + rate * (groups.ratio[group] - _RENEWAL_ACCEPTANCE)
+        innovations[group] = min(max(innovations[group] * factor, 1e-3), _WIDE)
+
+
+@kernel
+def _move_groups(chain: GroupChain, tuning: bool) -> None:
+    innovations, chart, fresh = chain.innovations[chain.chart[0]], chain.chart[0], 0.0
+    if len(chain.groups.standard):
+        for group in range(innovations.size):
+            fresh += min(innovations[group], 1.0) ** 2 / innovations.size
+        rate = 1.0 / math.sqrt(4.0 + chain.step_sizes[chart, UPDATES]) if tuning else 0.0
+        # Short proposals are repeated, until they add up to about a new draw.
+        for _ in range(int(min(1.0 / fresh**2 + 0.7, _MOST_RENEWALS))):
+            _renew_effects(chain, rate)
+    leave_chart(chain)
+    if chain.charts.jumping and chart == 0:
+        jump(chain)
+
+
+@kernel
+def _add_hessian(chain: GroupChain, nudges: Floats, gradient: Floats, hessian: Floats) -> None:
+    own = chain.parameters
+    for k in range(own.theta.size):
+        value = own.theta[k]
+        own.theta[k] += nudges[k]
+        _evaluate(chain)
+        own.theta[k] = value
+        for m in range(own.theta.size):
+            hessian[k, m] += (gradient[m] - own.gradient[m]) / nudges[k]
+    follow_parameters(chain)
+
+
+@entry
+def run_sweeps(
+    whole: GroupChain,
+    thin: int,
+    tuning: bool,
+    thetas: Floats,
+    latent: Floats,
+    acceptances: Floats,
+    nudges: Floats,
+    hessian: Floats,
+) -> None:
+    """Make a draw for each row of `thetas`, and of `latent` [draw, variable, group].
+
+    With `nudges`, this is an E-step: the parameters are held, `thetas` gets the scores, and the
+    first draw's negative Hessian is added to `hessian`.
+    """
+    chain = by_reference(whole)
+    groups, own, effects = chain.groups, chain.parameters, len(chain.groups.effects)
+    for draw in range(len(thetas)):
+        acceptances[draw] = 0.0
+        for _ in range(thin):
+            best = 0.0
+            for chart in range(len(chain.charts.anchor)):
+                density = density_and_gradient(chain, enter_chart(chain, chart))
+                keep_evaluation(chain)
+                if nudges.size:
+                    copy(thetas[draw], own.gradient)
+                    if draw == 0:
+                        _add_hessian(chain, nudges, thetas[draw], hessian)
+                    chain.step_sizes[chart, UPDATES] += tuning
+                elif own.theta.size:
+                    best = max(best, _move_parameters(chain, density, tuning))
+                    copy(thetas[draw], own.theta)
+                if total(groups.totals) > -math.inf:
+                    _move_groups(chain, tuning)
+            acceptances[draw] += best / thin
+        for a in range(effects):
+            copy(latent[draw, a], groups.effects[a])
+        for j in range(len(groups.labels)):
+            copy(latent[draw, effects + j], groups.labels[j])

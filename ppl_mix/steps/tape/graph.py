@@ -1,0 +1,150 @@
+"""A PyMC graph on a tape: its variables, and the terms of its log density."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from ppl_mix.steps.engine import Values
+from ppl_mix.steps.points import Points, uncompiled
+from ppl_mix.steps.tape.cells import LARGEST, Cells, Tape
+from ppl_mix.steps.tape.recorder import Recorder, Varying
+from ppl_mix.steps.tape.terms import split_terms
+
+# The distributions that take no negative value.
+COUNTS = (
+    pm.Poisson,
+    pm.NegativeBinomial,
+    pm.Geometric,
+    pm.Binomial,
+    pm.BetaBinomial,
+    pm.Multinomial,
+)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A free variable. Its `inputs` are on PyMC's unconstrained scale, and `values` on its own."""
+
+    name: str
+    key: str  # in PyMC's points
+    inputs: Cells
+    values: Cells
+    start: np.ndarray  # of the inputs
+    has_initval: bool
+    transform: str | None
+    discrete: bool
+    is_label: bool  # a discrete variable whose values are in no useful order, unlike a count's
+
+
+class RecordedGraph:
+    """The inputs are the first cells of the tape, in the order of the graph's free variables."""
+
+    def __init__(self, graph: pm.Model, sparse: bool = False) -> None:
+        self.graph, self.tape = graph, Tape(sparse)
+        self._recorder = recorder = Recorder(self.tape)
+        with uncompiled():
+            point, densities = graph.initial_point(random_seed=0), graph.logp(sum=False)
+            for value in graph.value_vars:
+                limit = np.full(point[value.name].shape, LARGEST)
+                recorder.known[value] = Varying(self.tape.inputs(-limit, limit))
+            self.size = self.tape.size
+            for each in graph.observed_RVs:
+                recorder.known[each] = recorder.follow([graph.rvs_to_values[each]])[0]
+            self.variables = {each.name: self._variable(each, point) for each in graph.free_RVs}
+            self._parts: dict[str, tuple[Cells, list[Cells]]] = {}
+            named = graph.free_RVs + graph.observed_RVs + graph.potentials
+            for variable, density in zip(named, densities, strict=True):
+                recorder.checks = []
+                cells = self.cells(density)
+                self._parts[variable.name] = cells, recorder.checks if graph.check_bounds else []
+        self.observed = [np.asarray(recorder.known[each], float) for each in graph.observed_RVs]
+        self.start, self.discrete, self.is_label = (
+            np.zeros(self.size),
+            *np.zeros((2, self.size), bool),
+        )
+        for each in self.variables.values():
+            self.start[each.inputs], self.discrete[each.inputs] = each.start, each.discrete
+            self.is_label[each.inputs] = each.is_label
+
+    def cells(self, output: Any) -> Cells:
+        """Record any expression in the graph's variables."""
+        return self._recorder.cells(self._recorder.follow([output])[0])
+
+    def _support(self, variable: Any) -> tuple[Any, Any, bool]:
+        """The least and greatest values of a discrete variable, and whether it is a label."""
+        kind, tape = variable.owner.op, self.tape
+        if isinstance(kind, pm.Bernoulli):
+            return 0, 1, True
+        if isinstance(kind, pm.Categorical):
+            return 0, self.cells(variable.owner.inputs[-1]).shape[-1] - 1, True
+        if isinstance(kind, pm.DiscreteUniform):
+            lower, upper = map(self._follow, variable.owner.inputs[-2:])
+            fixed = tape.is_constant(lower).all() and tape.is_constant(upper).all()
+            return tape.low[lower], tape.high[upper], bool(fixed)
+        if isinstance(kind, pm.Binomial):
+            return 0, tape.high[self.cells(variable.owner.inputs[-2])], False
+        return 0 if isinstance(kind, COUNTS) else -LARGEST, LARGEST, False
+
+    def _variable(self, variable: Any, point: dict[str, np.ndarray]) -> Variable:
+        graph, known = self.graph, self._recorder.known
+        value, transform = graph.rvs_to_values[variable], graph.rvs_to_transforms[variable]
+        inputs, discrete, is_label = known[value].cells, "float" not in value.dtype, False
+        if discrete:
+            self.tape.low[inputs], self.tape.high[inputs], is_label = self._support(variable)
+        values = self.cells(
+            transform.backward(value, *variable.owner.inputs) if transform else value
+        )
+        known[variable] = Varying(values)
+        return Variable(
+            name=variable.name,
+            key=value.name,
+            inputs=inputs,
+            values=values,
+            start=point[value.name],
+            has_initval=graph.rvs_to_initial_values[variable] is not None,
+            transform=transform and getattr(transform, "name", "other"),
+            discrete=discrete,
+            is_label=is_label,
+        )
+
+    def inputs(self, names: Collection[str]) -> Cells:
+        """The input cells of some variables, in the graph's order."""
+        chosen = [each.inputs.ravel() for name, each in self.variables.items() if name in names]
+        return np.concatenate([np.zeros(0, np.int32), *chosen])
+
+    @property
+    def shapes(self) -> Values:
+        """Arrays with the shapes of the free variables."""
+        return {name: each.values for name, each in self.variables.items()}
+
+    @cached_property
+    def _points(self) -> Points:
+        with uncompiled():
+            (points := Points(self.graph)).compile()
+        return points
+
+    def unconstrained(self, values: Values) -> np.ndarray:
+        """The inputs at which the free variables have these values."""
+        point = self._points.to_point(values)
+        return np.concatenate(
+            [np.ravel(point[x.key]) for x in self.variables.values()], dtype=float
+        )
+
+    def terms(self, without: Collection[str] = ()) -> tuple[Cells, np.ndarray]:
+        """The terms of the log density and their weights, `without` some variables' priors."""
+        parts = [part for name, part in self._parts.items() if name not in without]
+        checks = [cells for _, own in parts for cells in own]
+        return split_terms(self.tape, [cells for cells, _ in parts], checks)
+
+    def impossible(self, inputs: np.ndarray) -> list[str]:
+        """Name the variables whose log density is not finite at these inputs."""
+        point = {x.key: inputs[x.inputs].astype(x.start.dtype) for x in self.variables.values()}
+        with uncompiled(), np.errstate(all="ignore"):
+            found = self.graph.compile_logp(sum=False)(point)
+        return [
+            name for name, x in zip(self._parts, found, strict=True) if not np.isfinite(x).all()
+        ]

@@ -1,0 +1,233 @@
+"""Lay a tape out as the arrays that the interpreter runs."""
+
+import ctypes
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.steps.kernels import operations as ops
+from ppl_mix.steps.kernels.interpreter import (
+    FIRST_INPUT,
+    RESULT,
+    ROWS,
+    WIDTH,
+    Machine,
+    Points,
+    Program,
+    Room,
+    run_shared,
+)
+from ppl_mix.steps.tape.cells import Cells, Tape
+from ppl_mix.steps.tape.dependence import find_groups, needed_by, sloped_in
+
+_NUDGE = 1e-5
+
+
+def _callback(foreign: list[tuple[Callable[..., np.ndarray], int]]) -> object:
+    """Let the kernels call the tape's Python functions, whose slopes are found by differences."""
+
+    def call(op: int, by: int, size: int, *addresses: int) -> None:
+        out, *x = (np.frombuffer((ctypes.c_double * size).from_address(at)) for at in addresses)
+        function, count = foreign[op - ops.FOREIGN]
+        out[:] = np.nan  # which stays if the function raises
+        with np.errstate(all="ignore"):
+            if by < 0:
+                out[:] = function(*x[:count])
+                return
+            step = _NUDGE * np.where(x[by] == 0.0, 1.0, np.abs(x[by]))
+            up, down = ([*x[:by], x[by] + h, *x[by + 1 : count]] for h in (step, -step))
+            out[:] = (function(*up) - function(*down)) / (2.0 * step)
+
+    return ops.Callback(call)
+
+
+def _slope_bits(tape: Tape, op: np.ndarray, sloped: np.ndarray) -> np.ndarray:
+    """Set a bit for each operand [3, step] that is `sloped`, and that its operation has a slope in."""
+    bits = np.ones(ops.FOREIGN + len(tape.foreign), int)
+    bits[: ops.ADD], bits[ops.SELECT] = 0, 0b110
+    bits[[ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.DIVIDE, ops.MAXIMUM, ops.POWER]] = 0b11
+    bits[ops.FOREIGN :] = [2**count - 1 for _, count in tape.foreign]
+    return bits[op] & (np.array([1, 2, 4]) @ sloped)
+
+
+def _distinct_rows(matrix: np.ndarray) -> np.ndarray:
+    """Number the rows in the order of their first appearance."""
+    return pd.factorize(np.array([row.tobytes() for row in matrix], object))[0]
+
+
+class _Steps:
+    """The cells of all groups, sorted by group. Each group has inputs, then steps, then terms."""
+
+    def __init__(
+        self, tape: Tape, group: np.ndarray, discrete: Cells, terms: Cells, weights: Cells
+    ) -> None:
+        cells = np.flatnonzero(group >= 0)
+        stage = np.where(tape.op[cells] == ops.INPUT, np.isin(cells, discrete), 2)
+        owner = np.r_[group[cells], group[terms]].astype(np.int64)
+        order = np.argsort(4 * owner + np.r_[stage, np.full(terms.size, 3)], kind="stable")
+        self.cell = np.r_[cells, np.full(terms.size, -1)][order]
+        self.op = np.r_[tape.op[cells], np.full(terms.size, ops.ACCUMULATE, np.int16)][order]
+        added = np.array([terms, weights, weights], np.int32)
+        self.operands = np.hstack([tape.operands[:, cells], added])[:, order]
+        self.sizes = np.bincount(owner)
+        self.first = np.cumsum(self.sizes) - self.sizes
+        rank = np.full(tape.size + 1, -1, np.int32)
+        rank[self.cell] = np.arange(order.size) - np.repeat(self.first, self.sizes)
+        self.ranks = rank[self.operands]  # -1 for a cell of the shared stage
+        inputs = self.op == ops.INPUT
+        self.ranks[:, inputs] = np.isin(self.cell[inputs], discrete)
+
+    def shapes(self) -> list[np.ndarray]:
+        """For each distinct program, the places [group, step] of the groups that have it."""
+        found = []
+        for size in np.unique(self.sizes):
+            places = self.first[self.sizes == size, None] + np.arange(size)
+            shape = _distinct_rows(np.hstack([self.op[places], *self.ranks[:, places]]))
+            order = np.argsort(shape, kind="stable")
+            found += np.split(places[order], np.cumsum(np.bincount(shape))[:-1])
+        return found
+
+
+class Layout:
+    """A program for weighted terms, given `parameters`, and by groups of the `latent` inputs.
+
+    `effects` and `labels` have each group's continuous and discrete inputs, padded with -1.
+    """
+
+    def __init__(
+        self,
+        tape: Tape,
+        terms: tuple[Cells, np.ndarray],
+        parameters: Cells,
+        latent: Cells | None = None,
+        discrete: Cells | None = None,
+    ) -> None:
+        nothing = np.zeros(0, np.int32)
+        latent, discrete = (nothing if x is None else x for x in (latent, discrete))
+        (cells, weights), self._tape, self.parameters = terms, tape, parameters
+        weight_cells = tape.constant(weights)
+        needed = needed_by(tape, np.r_[cells, weight_cells])
+        group = find_groups(tape, needed, latent) if latent.size else np.full(tape.size, -1)
+        own = group[cells] >= 0
+        shared = needed & (group < 0)
+        shared[parameters] = False
+        order = np.r_[parameters, np.flatnonzero(shared)]
+        self.place = np.zeros(tape.size, np.uint32)  # of each cell in the shared stage
+        self.place[order] = np.arange(order.size)
+        self._values = np.where(tape.is_constant(order), tape.low[order], 0.0)
+        self._sloped = sloped_in(tape, np.setdiff1d(np.r_[parameters, latent], discrete))
+        self._callback = _callback(tape.foreign)
+        used = ~own & (weights != 0.0)
+        by_groups = self._by_groups(group, latent, discrete, cells[own], weight_cells[own])
+        self.program = Program(
+            self._runs(shared),
+            np.ascontiguousarray(self.place[tape.operands[:, order]]),
+            self.place[cells[used]].astype(np.int64),
+            weights[used],
+            *by_groups,
+            self.effects.shape[1],
+            ctypes.cast(self._callback, ctypes.c_void_p).value,  # type: ignore[arg-type]
+        )
+        self.groups = len(self.effects)
+        self.shared_cost, self.group_cost = order.size, int((group >= 0).sum())  # in operations
+
+    def _runs(self, shared: np.ndarray) -> np.ndarray:
+        tape, runs = self._tape, []
+        for op, first, end in tape.runs:
+            if (cells := first + np.flatnonzero(shared[first:end])).size:
+                sloped = self._sloped[tape.operands[:, cells]].any(axis=1)
+                runs.append([op, self.place[cells[0]], self.place[cells[-1]] + 1, *sloped])
+        table = np.array(runs, np.int64).reshape(-1, 6)
+        return np.column_stack([table[:, :3], _slope_bits(tape, table[:, 0], table[:, 3:].T)])
+
+    def _by_groups(
+        self, group: np.ndarray, latent: Cells, discrete: Cells, terms: Cells, weights: Cells
+    ) -> tuple[np.ndarray, ...]:
+        tape = self._tape
+        table = _Steps(tape, group, discrete, terms, weights)
+        by_effects = sloped_in(tape, np.setdiff1d(latent, discrete))
+        shapes, loads, sources, steps = [], [], [np.zeros(0, np.uint32)], [np.zeros((0, 7), int)]
+        inputs, groups, stored, written = [], 0, 0, 0
+        for places in table.shapes():
+            op, ranks = table.op[places[0]], table.ranks[:, places[0]]
+            count = int((op == ops.INPUT).sum())
+            labels = int(ranks[0, :count].sum())
+            inputs.append(np.split(table.cell[places[:, :count]], [count - labels], axis=1))
+            shapes.append([count - labels, labels, groups, len(loads), written, 0])
+            operands = table.operands[:, places[:, count:]]  # [operand, group, step]
+            op, rows = op[count:], FIRST_INPUT + ranks[:, count:]
+            results = np.where(
+                op == ops.ACCUMULATE, RESULT, FIRST_INPUT + count + np.arange(op.size)
+            )
+            outside, free_row = (
+                rows < FIRST_INPUT,
+                FIRST_INPUT + count + (op != ops.ACCUMULATE).sum(),
+            )
+            loaded = operands.transpose(0, 2, 1)[outside]
+            distinct = _distinct_rows(loaded)
+            rows[outside] = free_row + distinct
+            for k, cells in enumerate(loaded[np.unique(distinct, return_index=True)[1]]):
+                tied = tape.is_constant(cells) & tape.holds(cells[0], tape.low[cells])
+                differs = int(((cells != cells[0]) & ~tied).any())
+                loads.append(
+                    [free_row + k, stored - differs * groups, differs, self._sloped[cells].any()]
+                )
+                sources.append(self.place[cells if differs else cells[:1]])
+                stored += sources[-1].size
+            bits = [
+                _slope_bits(tape, op, x[operands].any(axis=1)) for x in (by_effects, self._sloped)
+            ]
+            steps.append(np.column_stack([op, results, *rows, *bits]))
+            shapes[-1][ROWS] = free_row + distinct.max(initial=-1) + 1
+            groups, written = groups + len(places), written + op.size
+        self.effects, self.labels = (_padded([each[k] for each in inputs]) for k in (0, 1))
+        shapes.append([0, 0, groups, len(loads), written, FIRST_INPUT + 3])
+        return (
+            np.array(shapes, np.int64),
+            np.repeat(np.arange(len(inputs)), [len(each[0]) for each in inputs]).astype(np.int64),
+            np.array(loads, np.int64).reshape(-1, 4),
+            np.concatenate(sources),
+            np.concatenate(steps),
+        )
+
+    def machine(self) -> Machine:
+        """Make a room for the program, for use by one thread."""
+        rows = _aligned((2, int(self.program.shapes[:, ROWS].max()), WIDTH))
+        return Machine(self.program, Room(self._values.copy(), np.zeros(self._values.size), *rows))
+
+    def points(self, count: int) -> Points:
+        """Make room for so many points."""
+        effects, labels = self.effects.shape[1], self.labels.shape[1]
+        x, slopes = np.zeros((effects + labels, count)), np.zeros((effects, count))
+        return Points(np.zeros(count, np.int64), x, slopes, np.zeros(count))
+
+
+def _padded(blocks: list[np.ndarray]) -> np.ndarray:
+    ends = np.cumsum([0, *map(len, blocks)])
+    whole = np.full((ends[-1], max((each.shape[1] for each in blocks), default=0)), -1)
+    for (first, end), block in zip(pairwise(ends), blocks, strict=True):
+        whole[first:end, : block.shape[1]] = block
+    return whole
+
+
+def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    memory = np.zeros(np.prod(shape) + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][: np.prod(shape)].reshape(shape)
+
+
+class Outputs:
+    """Computes some cells from some inputs."""
+
+    def __init__(self, tape: Tape, outputs: Cells, inputs: Cells) -> None:
+        self._layout = Layout(tape, (outputs, np.zeros(outputs.size)), inputs)
+        self._cells = self._layout.place[outputs].astype(np.int64)
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        """Evaluate them along the last axis of `inputs`."""
+        rows = np.ascontiguousarray(inputs, float).reshape(-1, inputs.shape[-1])
+        out = np.empty((len(rows), self._cells.size))
+        run_shared(self._layout.machine(), rows, self._cells, out)
+        return out.reshape(*inputs.shape[:-1], self._cells.size)

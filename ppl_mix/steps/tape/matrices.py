@@ -1,0 +1,69 @@
+"""Linear algebra on cells. The last two axes are a matrix, and any others are broadcast."""
+
+import numpy as np
+
+from ppl_mix.steps.kernels import operations as ops
+from ppl_mix.steps.tape.cells import Cells, Tape
+
+
+def product(tape: Tape, a: Cells, b: Cells) -> Cells:
+    """a @ b. Constant zeros are left out, so that a design matrix does not join the groups."""
+    a, b = np.broadcast_arrays(a[..., :, None, :], b.mT[..., None, :, :])
+    used = np.nonzero(~tape.holds(a, 0.0) & ~tape.holds(b, 0.0))
+    owners = np.ravel_multi_index(used[:-1], a.shape[:-1])
+    terms = tape.record(ops.MULTIPLY, a[used], b[used])
+    return tape.combine(ops.ADD, terms, owners, np.broadcast_to(tape.constant(0.0), a.shape[:-1]))
+
+
+def _less_product(tape: Tape, x: Cells, a: Cells, b: Cells) -> Cells:
+    term = tape.record(ops.MULTIPLY, a, b, sparse=True)
+    return tape.record(ops.SUBTRACT, x, term, sparse=True)
+
+
+def cholesky(tape: Tape, matrix: Cells) -> Cells:
+    """The lower factor, which has a NaN if the matrix is not positive definite."""
+    rest, factor = matrix, np.full(matrix.shape, tape.constant(0.0))
+    for k in range(matrix.shape[-1]):
+        factor[..., k, k] = pivot = tape.record(ops.SQRT, rest[..., 0, 0])
+        factor[..., k + 1 :, k] = below = tape.record(
+            ops.DIVIDE, rest[..., 1:, 0], pivot[..., None]
+        )
+        rest = _less_product(tape, rest[..., 1:, 1:], below[..., None], below[..., None, :])
+    return factor
+
+
+def solve_triangular(tape: Tape, factor: Cells, b: Cells, lower: bool, unit: bool = False) -> Cells:
+    """Solve by substitution. With `unit`, the diagonal is taken for ones."""
+    if not lower:
+        flipped = solve_triangular(tape, factor[..., ::-1, ::-1], b[..., ::-1, :], True, unit)
+        return flipped[..., ::-1, :]
+    x = np.broadcast_arrays(b, factor[..., :1])[0].copy()
+    for k in range(factor.shape[-1]):
+        if not unit:
+            x[..., k, :] = tape.record(ops.DIVIDE, x[..., k, :], factor[..., k, k, None])
+        below = factor[..., k + 1 :, k, None]
+        x[..., k + 1 :, :] = _less_product(tape, x[..., k + 1 :, :], below, x[..., k, None, :])
+    return x
+
+
+def eliminate(tape: Tape, matrix: Cells) -> Cells:
+    """Both factors of LU in one matrix. A tape cannot pivot, and a covariance matrix need not."""
+    x = matrix.copy()
+    for k in range(matrix.shape[-1]):
+        below = tape.record(ops.DIVIDE, x[..., k + 1 :, k], x[..., k, k, None])
+        rest, beside = x[..., k + 1 :, k + 1 :], x[..., k, None, k + 1 :]
+        x[..., k + 1 :, k + 1 :] = _less_product(tape, rest, below[..., None], beside)
+        x[..., k + 1 :, k] = below
+    return x
+
+
+def solve(tape: Tape, matrix: Cells, b: Cells) -> Cells:
+    """Solve a square system."""
+    both = eliminate(tape, matrix)
+    return solve_triangular(tape, both, solve_triangular(tape, both, b, True, True), False)
+
+
+def determinant(tape: Tape, matrix: Cells) -> Cells:
+    """The determinant."""
+    pivots = np.diagonal(eliminate(tape, matrix), axis1=-2, axis2=-1)
+    return tape.reduce(ops.MULTIPLY, pivots, [-1], 1.0)

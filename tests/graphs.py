@@ -1,0 +1,237 @@
+"""Classic models with latent variables, each written as a PyMC user would write it.
+
+Each function returns a `Case`. The tables are those of R packages, in the folder of reference data.
+"""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.special import gammaln
+
+from tests.support import data_file
+
+
+@dataclass
+class Case:
+    graph: pm.Model
+    latent: list[str]
+    # From a fit's estimates to the quantities that the reference lists, in its order.
+    quantities: Callable[[dict], np.ndarray]
+    estimate: np.ndarray
+    se: np.ndarray
+    log_likelihood: float
+
+
+def _read(name):
+    reference = json.loads(data_file("latent/reference.json").read_text())[name]
+    listed = [reference[key] for key in ("estimate", "se")]
+    arrays = [np.array(list(x.values()) if isinstance(x, dict) else x) for x in listed]
+    return pd.read_csv(data_file(f"latent/{name}.csv")), (*arrays, reference["loglik"])
+
+
+def _summed(name, log_weights, logs):
+    """The likelihood with a label summed out, for NUTS. Its values are the last axis."""
+    pm.Potential(name, pm.math.logsumexp(log_weights + logs, axis=-1))
+
+
+def npreg(summed=False):
+    data, reference = _read("npreg")
+    x, y = np.vander(data["x"], 3, increasing=True), data["yn"].to_numpy()
+    with pm.Model() as graph:
+        w = pm.Beta("w", 1, 1)
+        b = pm.Normal("b", 0, 20, shape=(2, 3))
+        sigma = pm.HalfNormal("sigma", 10, shape=2)
+        if summed:
+            pm.NormalMixture("y", pt.stack([1 - w, w]), x @ b.T, sigma, observed=y)
+        else:
+            z = pm.Bernoulli("z", w, shape=len(y))
+            pm.Normal("y", (x * b[z]).sum(axis=1), sigma[z], observed=y)
+
+    def quantities(v):
+        order, weights = np.argsort(v["b"][:, 0]), np.log([1 - v["w"], v["w"]])
+        each = np.column_stack([v["b"], np.log(v["sigma"])])[order]
+        return np.r_[each.ravel(), np.diff(weights[order])]
+
+    return Case(graph, ["z"], quantities, *reference)
+
+
+def betablocker(summed=False):
+    data, reference = _read("betablocker")
+    centre, treated = pd.factorize(data["Center"])[0], (data["Treatment"] == "Treated").to_numpy()
+    total, deaths = data["Total"].to_numpy(), data["Deaths"].to_numpy()
+    with pm.Model() as graph:
+        w = pm.Dirichlet("w", np.ones(3))
+        a, b = pm.Normal("a", -2, 1, shape=3), pm.Normal("b", 0, 10)
+        if summed:
+            law = pm.Binomial.dist(total[:, None], logit_p=a + b * treated[:, None])
+            logs = pt.zeros((22, 3))[centre].inc(pm.logp(law, deaths[:, None]))
+            _summed("y", pt.log(w), logs)
+        else:
+            z = pm.Categorical("z", w, shape=22)
+            pm.Binomial("y", total, logit_p=a[z][centre] + b * treated, observed=deaths)
+
+    def quantities(v):
+        order = np.argsort(v["a"])
+        return np.r_[v["b"], v["a"][order], np.log(v["w"][order[1:]] / v["w"][order[0]])]
+
+    return Case(graph, ["z"], quantities, *reference)
+
+
+def data_hlme(summed=False):
+    data, reference = _read("data_hlme")
+    subject, first = pd.factorize(data["ID"])[0], data.drop_duplicates("ID")
+    time, x, y = (data[name].to_numpy() for name in ("Time", "X1", "Y"))
+    with pm.Model() as graph:
+        alpha = pm.Normal("alpha", 0, 2, shape=3)
+        level, slope = pm.Normal("level", 25, 10, shape=2), pm.Normal("slope", 0, 2, shape=2)
+        beta = pm.Normal("beta", 0, 5, shape=2)
+        root, *_ = pm.LKJCholeskyCov(
+            "root", n=2, eta=1, sd_dist=pm.HalfNormal.dist(5), store_in_trace=False
+        )
+        sigma = pm.HalfNormal("sigma", 2)
+        odds = alpha[0] + first[["X2", "X3"]].to_numpy() @ alpha[1:]
+        means, shared = pt.stack([level, slope], axis=1), beta[0] * x + beta[1] * time * x
+        if summed:
+            # With each subject's own line as the effect, the label touches only its prior.
+            u = pm.Flat("u", shape=(100, 2), initval=np.tile([25.0, 0.0], (100, 1)))
+            logs = pm.logp(pm.MvNormal.dist(means, chol=root), u[:, None])
+            _summed("z", -pt.softplus(pt.stack([odds, -odds], axis=1)), logs)
+        else:
+            z = pm.Bernoulli("z", logit_p=odds)
+            u = means[z] + pm.MvNormal("u", np.zeros(2), chol=root, shape=(100, 2))
+        pm.Normal("y", u[subject, 0] + u[subject, 1] * time + shared, sigma, observed=y)
+
+    def quantities(v):
+        order = np.argsort(v["level"])
+        alpha = v["alpha"] * (1 if order[0] else -1)
+        return np.r_[alpha, v["level"][order], v["slope"][order], v["beta"], v["root"], v["sigma"]]
+
+    # The reference has the covariance matrix, but the standard errors of its Cholesky factor.
+    a, b, c = reference[0][9:12]
+    reference[0][9:12] = np.linalg.cholesky([[a, b], [b, c]])[np.tril_indices(2)]
+    return Case(graph, ["z", "u"], quantities, *reference)
+
+
+def theoph(summed=False):
+    data, reference = _read("theoph")
+    subject, time = data["Subject"].to_numpy() - 1, data["Time"].to_numpy()
+    with pm.Model() as graph:
+        starts = {"ke": -2.5, "ka": 0.5, "cl": -3.0}
+        ke, ka, cl = (pm.Normal(name, x, 1, initval=x) for name, x in starts.items())
+        sd, sigma = pm.HalfNormal("sd", 1, shape=2), pm.HalfNormal("sigma", 1)
+        absorption = pt.exp(pm.Normal("a", ka, sd[0], shape=12))[subject]
+        clearance = pt.exp(pm.Normal("c", cl, sd[1], shape=12))[subject]
+        rate = pt.exp(ke)
+        height = data["Dose"].to_numpy() * rate * absorption / clearance / (absorption - rate)
+        course = pt.exp(-rate * time) - pt.exp(-absorption * time)
+        pm.Normal("y", height * course, sigma, observed=data["conc"].to_numpy())
+    return Case(graph, ["a", "c"], lambda v: np.r_[v["ke"], v["ka"], v["cl"]], *reference)
+
+
+def lsat(summed=False):
+    data, reference = _read("lsat")
+    with pm.Model() as graph:
+        a, b = pm.Normal("a", 0, 3, shape=5), pm.LogNormal("b", 0, 1, shape=5)
+        ability = pm.Normal("ability", shape=len(data))
+        pm.Bernoulli("y", logit_p=a + b * ability[:, None], observed=data.to_numpy())
+    return Case(graph, ["ability"], lambda v: np.r_[v["a"], v["b"]], *reference)
+
+
+def mallard(summed=False):
+    data, reference = _read("mallard")
+    site, first, y = pd.factorize(data["site"])[0], data.drop_duplicates("site"), data["y"].values
+    habitat = np.column_stack([np.ones(len(first)), first[["length", "elev", "forest"]]])
+    visit = np.column_stack([np.ones(len(data)), data["ivel"], data["date"], data["date"] ** 2])
+    with pm.Model() as graph:
+        a, b = pm.Normal("a", 0, 2, shape=4), pm.Normal("b", 0, 2, shape=4)
+        mean, odds = pt.exp(habitat @ a), visit @ b
+        if summed:
+            n = np.arange(31)
+            rest = np.maximum(n - y[:, None], 0)
+            ways = np.where(n >= y[:, None], gammaln(n + 1) - gammaln(rest + 1), -1e3)
+            logs = ways + (y * odds)[:, None] - n * pt.softplus(odds)[:, None]
+            prior = n * (habitat @ a)[:, None] - mean[:, None] - gammaln(n + 1)
+            _summed("y", prior, pt.zeros((len(first), n.size))[site].inc(logs))
+        else:
+            n = pm.Poisson("n", mean, initval=data.groupby("site", sort=False)["y"].max().values)
+            pm.Binomial("y", n[site], logit_p=odds, observed=y)
+    return Case(graph, ["n"], lambda v: np.r_[v["a"], v["b"]], *reference)
+
+
+def kidney(summed=False):
+    data, reference = _read("kidney")
+    patient, time = pd.factorize(data["id"])[0], data["time"].to_numpy()
+    with pm.Model() as graph:
+        b = pm.Normal("b", 0, [10, 3, 0.3])
+        shape, variance = pm.LogNormal("shape", 0, 1), pm.LogNormal("variance", -1, 1)
+        frailty = pm.Gamma("frailty", 1 / variance, 1 / variance, shape=38)
+        rate = frailty[patient] * pt.exp(b[0] + data[["female", "age"]].to_numpy() @ b[1:])
+        law = pm.Weibull.dist(shape, rate ** (-1 / shape))
+        pm.Censored("y", law, upper=np.where(data["status"], np.inf, time), observed=time)
+
+    def quantities(v):
+        return np.r_[v["b"], np.log(v["shape"]), np.log(v["variance"])]
+
+    return Case(graph, ["frailty"], quantities, *reference)
+
+
+def holzinger(summed=False):
+    data, reference = _read("holzinger")
+    with pm.Model() as graph:
+        loading = pm.HalfNormal("loading", 1, shape=9)
+        variance, mean = pm.HalfNormal("variance", 2, shape=9), pm.Normal("mean", 4, 5, shape=9)
+        r = pm.Uniform("r", -1, 1, shape=3)
+        correlation = pt.stacklists([[1.0, r[0], r[1]], [r[0], 1.0, r[2]], [r[1], r[2], 1.0]])
+        factor = pm.MvNormal("factor", np.zeros(3), correlation, shape=(len(data), 3))
+        fitted = mean + loading * factor[:, np.repeat(np.arange(3), 3)]
+        pm.Normal("y", fitted, pt.sqrt(variance), observed=data.to_numpy())
+
+    def quantities(v):
+        return np.r_[v["loading"], v["variance"], v["r"], v["mean"]]
+
+    return Case(graph, ["factor"], quantities, *reference)
+
+
+def nile():
+    data, reference = _read("nile")
+    with pm.Model() as graph:
+        step, noise = pm.HalfNormal("step", 100), pm.HalfNormal("noise", 200)
+        level = pm.GaussianRandomWalk(
+            "level", sigma=step, init_dist=pm.Normal.dist(1000, 1000), shape=len(data)
+        )
+        pm.Normal("y", level, noise, observed=data["flow"].to_numpy())
+    return Case(graph, ["level"], lambda v: np.r_[v["step"], v["noise"]], *reference)
+
+
+def sp500():
+    data, reference = _read("sp500")
+    with pm.Model() as graph:
+        mu, phi, sigma = pm.Normal("mu"), pm.Uniform("phi", -1, 1), pm.HalfNormal("sigma", 0.5)
+        first = pm.Normal.dist(0, sigma / pt.sqrt(1 - phi**2))
+        h = pm.AR("h", [phi], sigma, init_dist=first, shape=len(data))
+        pm.Normal("y", 0, pt.exp((mu + h) / 2), observed=data["r"].to_numpy())
+
+    def quantities(v):
+        return np.r_[v["mu"], np.arctanh(v["phi"]), np.log(v["sigma"])]
+
+    return Case(graph, ["h"], quantities, *reference)
+
+
+GROUPED = npreg, betablocker, data_hlme, theoph, lsat, mallard, kidney, holzinger
+
+
+def schools(centred):
+    errors, effects = [15, 10, 16, 11, 9, 11, 10, 18], [28, 8, -3, 7, -1, 1, 18, 12]
+    with pm.Model() as graph:
+        mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
+        if centred:
+            school = pm.Normal("school", mu, tau, shape=8)
+        else:
+            school = mu + tau * pm.Normal("school", shape=8)
+        pm.Normal("y", school, errors, observed=effects)
+    return graph

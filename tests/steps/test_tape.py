@@ -1,0 +1,198 @@
+"""The tape gives PyTensor's log density and gradient, for the whole graph and group by group."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from scipy import special
+
+import ppl_mix
+from models import additive_response, ising_subsets, linear_mixed
+from ppl_mix.steps.groups.likelihood import Likelihood
+from ppl_mix.steps.groups.patterns import Table, at_the_start
+from ppl_mix.steps.groups.structure import NoGroupsError, Structure
+from ppl_mix.steps.kernels import operations as ops
+from ppl_mix.steps.points import uncompiled
+from ppl_mix.steps.tape.cells import Tape
+from ppl_mix.steps.tape.layout import Outputs
+from tests.support import grouped_table
+
+pytestmark = pytest.mark.everywhere
+ORDERED = {"transform": pm.distributions.transforms.ordered, "initval": [-0.5, 0.7]}
+COUNTS, SIZES = np.array([0, 1, 2, 1, 0]), np.array([0.4, 1.5, 2.0, 0.1, 0.9])
+
+
+def counts():
+    u, c = pm.StudentT("u", 3, shape=5), pm.Normal("c", [0, 1], **ORDERED)
+    mean, size = pt.exp(u), pm.Gamma("size", 2, 1)
+    pm.OrderedLogistic("logistic", u, c, observed=COUNTS, compute_p=False)
+    pm.OrderedProbit("probit", u, c, observed=COUNTS, compute_p=False)
+    pm.ZeroInflatedNegativeBinomial("zeros", psi=0.6, mu=mean, alpha=size, observed=COUNTS)
+    pm.HurdlePoisson("hurdle", psi=pm.math.invlogit(c[0]), mu=mean, observed=COUNTS)
+    pm.BetaBinomial("beta", n=4, alpha=mean, beta=size, observed=COUNTS)
+    pm.Bernoulli("link", pm.math.invprobit(u), observed=COUNTS > 0)
+    shares = pt.special.softmax(pt.stack([u, -u, 0 * u], axis=1), axis=1)
+    pm.Multinomial("many", 3, shares, observed=np.c_[COUNTS, 2 - COUNTS, np.ones(5, int)])
+
+
+def sizes():
+    u, s = pm.Gamma("u", 2, 1, shape=5), pm.HalfCauchy("s", 1)
+    pm.Censored("censored", pm.Weibull.dist(s, u), upper=np.maximum(SIZES, 1.0), observed=SIZES)
+    pm.Censored("tobit", pm.Normal.dist(u, s), lower=0.1, upper=2.0, observed=SIZES)
+    pm.TruncatedNormal("truncated", u, s, lower=0, upper=3, observed=SIZES)
+    pm.Laplace("laplace", pt.tanh(u) + pt.sin(u * s), s, observed=SIZES)
+    pm.Beta("share", mu=u / (1 + u), nu=s, observed=SIZES / 3)
+    pm.SkewNormal("skew", mu=pt.clip(u, 0.5, 3), sigma=s, alpha=2, observed=SIZES)
+    pm.NormalMixture("mixed", [0.3, 0.7], pt.stack([u, -u], axis=1), s, observed=SIZES)
+    pm.Potential("summed", -pt.sum((u - s) ** 2) / 3 + pt.log1p(u**1.7).mean())
+
+
+def matrices():
+    root, *_ = pm.LKJCholeskyCov("root", n=3, eta=2, sd_dist=pm.Exponential.dist(1))
+    u, centre = (
+        pm.MvNormal("u", np.zeros(3), chol=root, shape=(5, 3)),
+        pm.ZeroSumNormal("m", shape=3),
+    )
+    precision = root @ root.T + np.eye(3)
+    pm.MvNormal("precise", u + centre, tau=precision, observed=np.outer(SIZES, [1, 0, 2]))
+    turned = pt.linalg.solve(precision + np.eye(3, k=1), u.T).T @ pt.linalg.inv(precision)
+    pm.MvStudentT("t", 4, mu=turned.cumsum(axis=1), scale=precision, observed=np.ones((5, 3)))
+    pm.Potential("volume", pt.log(pt.linalg.det(precision)) + pt.einsum("ij,j->i", u, centre))
+
+
+def labels():
+    weights, table = pm.Dirichlet("w", np.ones(3)), pm.Normal("table", shape=(3, 2, 2))
+    z, y = pm.Categorical("z", weights, shape=5), pm.Bernoulli("y", weights[0], shape=5)
+    u, n = pm.Normal("u", shape=(5, 3)), pm.Poisson("n", 4, shape=5, initval=np.full(5, 4))
+    rows = np.array([0, 0, 1, 2, 2, 2, 3, 4])
+    mean = table[z, y].sum(axis=1) + u[np.arange(5), z] + table[:, 0, 1][z - 1] + table[0, y, 0]
+    pm.Normal("a", mean[rows], pt.switch(y, 1.0, 2.0)[rows], observed=np.arange(8) / 4)
+    pm.Binomial("b", n, weights[z], observed=COUNTS)
+
+
+def design_matrices():
+    member = np.eye(5)[[0, 0, 1, 2, 2, 3, 4, 4]]
+    u, s = pm.Normal("u", shape=5), pm.HalfNormal("s")
+    pm.Normal("a", member @ u, s, observed=np.arange(8) / 4)
+    pm.Poisson("b", pt.exp((member * u).sum(axis=1)), observed=np.arange(8))
+    totals = pt.zeros(5)[[0, 0, 1, 3]].inc(u[[0, 0, 1, 3]] ** 2)
+    pm.Normal("c", totals, s, observed=pm.Data("data", SIZES))
+
+
+def loops():
+    u, rate = pm.Normal("u", shape=5), pm.Beta("rate", 2, 2)
+    path, _ = pytensor.scan(
+        lambda dose, level, rate, u: level * rate + pt.exp(dose * u),
+        sequences=[pt.as_tensor([0.1, 0.5, 0.2])],
+        outputs_info=[pt.zeros(5)],
+        non_sequences=[rate, u],
+    )
+    pm.Normal("y", path, observed=np.ones((3, 5)))
+
+
+def written(body):
+    with pm.Model() as graph:
+        body()
+    return graph
+
+
+def trial():
+    return ppl_mix.simulate_trial(5, subsets=2, seed=1)
+
+
+GRAPHS = {
+    **{x.__name__: lambda x=x: written(x) for x in (counts, sizes, matrices, labels)},
+    **{x.__name__: lambda x=x: written(x) for x in (design_matrices, loops)},
+    "additive": lambda: additive_response.build(trial()),
+    "ising": lambda: ising_subsets.build(trial()),
+    "linear": lambda: linear_mixed.build(grouped_table().rename(columns={"g": "group"})[:37]),
+}
+
+
+def random_inputs(recorded, rng):
+    low, high = recorded.tape.low[: recorded.size], recorded.tape.high[: recorded.size]
+    whole = np.clip(recorded.start + rng.integers(-1, 3, recorded.size), low, high)
+    return np.where(recorded.discrete, whole, recorded.start + rng.normal(0, 0.3, recorded.size))
+
+
+@pytest.mark.warns(maybe="Scan return signature|return_updates")
+@pytest.mark.parametrize("name", GRAPHS)
+def test_the_density_and_its_gradient_are_pytensors(name):
+    graph, rng = GRAPHS[name](), np.random.default_rng(1)
+    latent = [x for x in ("u", "z", "y", "n", "size") if x in graph and graph[x] in graph.free_RVs]
+    latent = [x for x in latent if graph[x].ndim]
+    by_groups, whole = Structure(graph, latent, True), Structure(graph, [], True)
+    assert by_groups.groups == 5
+    recorded = whole.recorded
+    with uncompiled():
+        parts = graph.compile_logp(sum=False)
+
+    def density(x):
+        variables = recorded.variables.values()
+        point = {v.key: x[v.inputs].astype(v.start.dtype) for v in variables}
+        with np.errstate(all="ignore"):
+            return sum(each.sum() for each in parts(point))
+
+    for x in (random_inputs(recorded, rng) for _ in range(2)):
+        flat = Likelihood(whole)
+        found = flat(x, Table.of(at_the_start(whole)), flat.rules(0))
+        assert -found.value == pytest.approx(density(x), rel=1e-7)
+        for direction in rng.normal(size=(3, x.size)) * ~recorded.discrete:
+            slope = (density(x + 1e-5 * direction) - density(x - 1e-5 * direction)) / 2e-5
+            assert -found.gradient @ direction == pytest.approx(slope, rel=1e-5, abs=1e-5)
+        # A rule of one node with a weight of 1 evaluates the groups at their modes.
+        grouped, layout = Likelihood(by_groups), by_groups.layout
+        normals = at_the_start(by_groups)._replace(mode=x[layout.effects], labels=x[layout.labels])
+        rules = grouped.rules(0)
+        rules = type(rules)(0 * rules.nodes, 0 * rules.weights, np.ones_like(rules.spans))
+        value, job = grouped._run(x[by_groups.theta_inputs], normals, rules, False, range(5), 0)
+        assert value == pytest.approx(-found.value, rel=1e-9)
+        gradient = -found.gradient
+        np.testing.assert_allclose(job.gradient, gradient[by_groups.theta_inputs], 1e-8, 1e-8)
+        np.testing.assert_allclose(job.points.slopes[:, :5], gradient[layout.effects.T], 1e-8, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("op", "exact"),
+    [
+        (ops.EXP, np.exp),
+        (ops.LOG, np.log),
+        (ops.LOG1P, np.log1p),
+        (ops.SOFTPLUS, lambda x: np.logaddexp(0, x)),
+        (ops.EXPIT, special.expit),
+        (ops.LOG_GAMMA, special.gammaln),
+        (ops.ERFCX, special.erfcx),
+    ],
+)
+def test_the_functions_are_accurate_to_their_limits(op, exact):
+    x = np.r_[np.geomspace(1e-12, 600, 200), -np.geomspace(1e-12, 19.5, 50), 0, -1, 1e9, np.nan]
+    tape = Tape()
+    cells = tape.inputs(np.full(x.size, -np.inf), np.full(x.size, np.inf))
+    with np.errstate(all="ignore"):
+        found = Outputs(tape, tape.record(op, cells), cells)(x)
+        np.testing.assert_allclose(found, exact(x), rtol=1e-11, atol=1e-12)
+
+
+def test_one_groups_impossible_value_leaves_the_others_alone():
+    with pm.Model() as graph:
+        n = pm.DiscreteUniform("n", -1, 2, shape=3)
+        pm.Binomial("y", n, pm.Beta("p", 1, 1), observed=[0, 1, 2])
+    assert Structure(graph, ["n"], False).groups == 3
+
+
+def test_groups_whose_data_differ_share_a_program():
+    rng = np.random.default_rng(1)
+    with pm.Model() as graph:
+        ability = pm.Normal("u", shape=50)[:, None] * pm.Normal("b", shape=8)
+        pm.Bernoulli("y", logit_p=ability, observed=rng.integers(2, size=(50, 8)))
+        pm.Poisson("n", pt.exp(ability), observed=rng.poisson(1, (50, 8)))
+    assert not Structure(graph, ["u"], False).layout.program.shape_of.any()
+
+
+def test_an_operation_that_a_tape_lacks_is_named():
+    with pm.Model() as graph:
+        pm.Normal("y", pt.sort(pm.Normal("u", shape=3)), observed=pd.Series([1.0, 2, 3]))
+    with pytest.raises(NoGroupsError, match="operation Sort"):
+        Structure(graph, ["u"], False)
