@@ -25,6 +25,8 @@ class Case:
     estimate: np.ndarray
     se: np.ndarray
     log_likelihood: float
+    noise: np.ndarray | float = 0.0  # the Monte Carlo errors of the reference's estimates
+    likelihood_noise: float = 0.0
 
 
 def _read(name):
@@ -167,7 +169,7 @@ def kidney(summed=False):
     data, reference = _read("kidney")
     patient, time = pd.factorize(data["id"])[0], data["time"].to_numpy()
     with pm.Model() as graph:
-        b = pm.Normal("b", 0, [10, 3, 0.3])
+        b = pm.Normal("b", [-5, 0, 0], [5, 3, 0.05])
         shape, variance = pm.LogNormal("shape", 0, 1), pm.LogNormal("variance", -1, 1)
         frailty = pm.Gamma("frailty", 1 / variance, 1 / variance, shape=38)
         rate = frailty[patient] * pt.exp(b[0] + data[["female", "age"]].to_numpy() @ b[1:])

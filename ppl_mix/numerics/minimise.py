@@ -77,7 +77,7 @@ def _usual_reach(x: np.ndarray) -> np.ndarray | float:
 
 
 def _line_search(
-    function: Function, point: Point, step: np.ndarray, length: float, tolerance: float
+    function: Function, point: Point, step: np.ndarray, length: float, rough: bool
 ) -> Point | None:
     slope = point.gradient @ step
     for _ in range(25):
@@ -88,10 +88,10 @@ def _line_search(
             gain = np.nan
         if gain <= 1e-4 * length * slope + point.noise:
             return tried
+        if rough and gain < 0.5 - length * slope and abs(tried.gradient @ step) < -0.9 * slope:
+            return tried
         best = -0.5 * slope * length / (gain - slope * length)  # of the parabola
         length *= np.clip(best, 0.1, 0.5) if np.isfinite(best) else 0.2
-        if -slope * length < 0.1 * tolerance and not point.noise:
-            break
     return None
 
 
@@ -102,17 +102,20 @@ def descend(
     most: int,
     tolerance: float = _TOLERANCE,
     reach: Callable[[np.ndarray], np.ndarray | float] = _usual_reach,
+    rough: bool = False,
 ) -> tuple[Point, np.ndarray, int]:
     """Take BFGS steps from a guess at the inverse Hessian. Returns its last value and the count.
 
-    `reach` says how far each entry may move from a point in one step.
+    `reach` says how far each entry may move from a point in one step. If the function is only
+    `rough`, and so not quite the integral of its gradient, a step may also raise it a little, as
+    long as the slope levels off.
     """
     for count in range(most):
         step = -inverse @ point.gradient
         if not -point.gradient @ step > tolerance:
             return point, inverse, count
         length = 1.0 / max((np.abs(step) / reach(point.free)).max(), 1.0)
-        if not (new := _line_search(function, point, step, length, tolerance)):
+        if not (new := _line_search(function, point, step, length, rough)):
             return point, inverse, count
         moved, change, point = new.free - point.free, new.gradient - point.gradient, new
         # Powell's damping keeps the guess positive definite where the function is concave.

@@ -14,7 +14,7 @@ from ppl_mix.steps.kernels.normals import Normals, new_newton
 
 _CHUNK = 4096  # points, which stay in the processor's cache
 _MOST_RESIZES = 20
-_NUDGE = 1e-6
+_NUDGE, _BLIND_NUDGE = 1e-3, 1e-6  # in standard errors, and where those are not known yet
 
 
 @dataclass
@@ -63,7 +63,7 @@ class Likelihood:
             self._machine, normals, rules, self._points, self._newton, *found, np.zeros(theta.size)
         )
         value, evaluated = integrate(job, theta, refit, groups.start, groups.stop, sloped)
-        self.work += evaluated * self.point_cost + 4.0 * self.structure.layout.shared_cost + 2e5
+        self.work += evaluated * (self.point_cost + self.most_effects**2) + 4.0 * self.structure.layout.shared_cost + 2e5
         return value, job
 
     def refitted(self, theta: np.ndarray, normals: Normals) -> Normals:
@@ -110,9 +110,9 @@ class Likelihood:
         return found
 
     def hessian(self, at: Evaluation, rules: Rules, scales: np.ndarray | None = None) -> np.ndarray:
-        """The observed information, by differences of the score. `scales` bound its errors."""
-        nudges = _NUDGE * np.maximum(np.abs(at.x), 1.0)
-        nudges = nudges if scales is None else np.minimum(nudges, 1e-3 * scales)
+        """The observed information, by differences of the score. `scales` are rough errors."""
+        sizes = np.maximum(np.abs(at.x), 1.0)
+        nudges = _BLIND_NUDGE * sizes if scales is None else _NUDGE * np.minimum(scales, sizes)
         # All evaluations start from one table, so that they differ smoothly.
         here = self._integrate(at.x, at.table, rules).gradient
         near = [self._integrate(at.x + row, at.table, rules).gradient for row in np.diag(nudges)]
@@ -123,18 +123,20 @@ class Likelihood:
 class Objective:
     """The likelihood under one rule. Each evaluation starts from the best table so far.
 
-    The `guard` is the precision of a normal penalty around zero.
+    The `guard` is the precision of a normal penalty around zero. The `held` parameters are given no
+    slope, so that they stay where they are.
     """
 
     def __init__(self, likelihood: Likelihood, table: Table, level: int, guard: np.ndarray) -> None:
         self.likelihood, self.table, self.level, self.guard = likelihood, table, level, guard
+        self.held = np.zeros(guard.size, bool)
         self._rules, self._least = likelihood.rules(level), np.inf
 
     def __call__(self, theta: np.ndarray, searching: bool = False) -> Evaluation:
         """Evaluate the penalised negative log-likelihood."""
         found = self.likelihood(theta, self.table, self._rules, searching)
         found.value += 0.5 * self.guard @ theta**2
-        found.gradient += self.guard * theta
+        found.gradient = np.where(self.held, 0.0, found.gradient + self.guard * theta)
         if found.value < self._least:
             self._least, self.table = found.value, found.table
             if patterns.is_too_wide(found.table, found.shares):

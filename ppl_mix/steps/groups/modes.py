@@ -41,6 +41,11 @@ def with_second_modes(likelihood: Likelihood, at: Evaluation) -> tuple[Table | N
         gaps = np.abs(found.mode - trial.mode) / (np.linalg.norm(trial.root, axis=2) + 1e-300)
         weighty = found.height - at.totals[trial.group] > np.log(_LEAST_SHARE)
         new = np.flatnonzero(weighty & (gaps.max(axis=1) > 0.3))
+        if not new.size:
+            continue
+        # Newton's method may have stopped on its way.
+        again = likelihood.refitted(at.x, select(found, new))
+        new = new[_distances(found, new, again.mode) < 0.1]
         new = new[_distances(normals, terms[new], found.mode[new]) > _APART]
         new = new[_distances(found, new, normals.mode[terms[new]]) > _APART]
         twins = normals.twin[terms[new]]

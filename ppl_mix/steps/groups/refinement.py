@@ -10,10 +10,10 @@ from ppl_mix.steps.groups.rules import describe, finest_level, rule_size
 from ppl_mix.steps.groups.search import Peak, Search
 
 # Two rules agree if they differ by so little in the log-likelihood, and in standard errors.
-_AGREEMENT, _ROUGH_AGREEMENT = (0.03, 0.02), (0.5, 0.1)
-_TOLERANCE = 1e-5  # of the squared distance to the maximum
+_AGREEMENT, _ROUGH_AGREEMENT = (0.05, 0.04), (0.5, 0.1)
+_TOLERANCE, _DEAR_TOLERANCE = 1e-5, 1e-4  # of the squared distance to the maximum
 # The operations that one evaluation may take, and all those for a Hessian.
-_MOST_WORK, _HESSIAN_WORK = 2e10, 3e9
+_MOST_WORK, _HESSIAN_WORK = 4e10, 8e9
 _AFFORDABLE_POINTS = 64  # of a rule, however many the groups are
 
 
@@ -53,19 +53,8 @@ def _work(likelihood: Likelihood, peak: Peak, level: int) -> float:
 
 def polish(search: Search, peak: Peak) -> Peak:
     """Go to the maximum under the peak's rule, from nearby."""
-    peak = search.descend(peak, 100, _TOLERANCE)
-    # So near the top, the rule's own error can hide the rise, but the score still shows the way.
-    for _ in range(3):
-        if not _TOLERANCE < peak.distance < 1.0:
-            break
-        objective = search.objective(peak.point.table, peak.level)
-        moved = Peak(
-            objective(peak.point.x - peak.inverse @ peak.point.gradient), peak.level, peak.inverse
-        )
-        if not (moved.point.value < peak.point.value + 0.05 and moved.distance < peak.distance):
-            break
-        peak = moved
-    return peak
+    dear = _work(search.likelihood, peak, peak.level) > 0.05 * _MOST_WORK
+    return search.descend(peak, 100, _DEAR_TOLERANCE if dear else _TOLERANCE)
 
 
 def with_all_modes(search: Search, peak: Peak) -> tuple[Peak, int]:

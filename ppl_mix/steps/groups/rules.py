@@ -9,6 +9,7 @@ integrand and its first three moments.
 from functools import cache
 
 import numpy as np
+from scipy.linalg import hadamard
 
 from ppl_mix.steps.kernels.integral import Rules
 from ppl_mix.steps.proposal import LOG_ROOT_2PI, logistic_points
@@ -44,7 +45,7 @@ def rule_size(effects: int, level: int) -> int:
     level = min(level, finest_level(effects))
     if effects in _POINTS:
         return _POINTS[effects][level] ** effects
-    return _fewest_points(effects) * 4**level if effects else 1
+    return _fewest_points(effects) * 4**level // (1 if level else 2) if effects else 1
 
 
 def describe(effects: int, level: int) -> str:
@@ -67,6 +68,13 @@ def _product(effects: int, points: int) -> Rule:
         weights = np.log(masses) + 0.5 * nodes**2
     grid = np.indices((points,) * effects).reshape(effects, -1).T
     return nodes[grid][None], weights[grid].sum(axis=1)[None]
+
+
+def _corners(effects: int) -> Rule:
+    """A fraction of the product of two-point rules, whose columns are orthogonal."""
+    half = hadamard(rule_size(effects, 0) // 2)[:, :effects]
+    weight = effects * (0.5 + LOG_ROOT_2PI) - np.log(2 * len(half))
+    return np.vstack([half, -half])[None] * 1.0, np.full((1, 2 * len(half)), weight)
 
 
 def scattered(rng: np.random.Generator, effects: int, size: int) -> Rule:
@@ -100,6 +108,8 @@ def _fixed(effects: int, level: int) -> Rule:
     level = min(level, finest_level(effects))
     if effects in _POINTS:
         return _product(effects, _POINTS[effects][level])
+    if level == 0:
+        return _corners(effects)
     return scattered(np.random.default_rng([effects, level]), effects, rule_size(effects, level))
 
 

@@ -14,11 +14,12 @@ from ppl_mix.steps.groups.patterns import Table
 
 # Distances are squared, and in standard errors.
 _CLOSE, _SETTLED = 1e-3, 0.3
-_SAME_HEIGHT = 0.05
+_SAME_HEIGHT, _SADDLE = 0.05, 1e-3
 _COLLAPSE = 5.0  # in the log of a scale
+_COARSE, _FINEST_LEVEL = 0.1, 2  # the first is a distance for each parameter
 _MOST_ROUNDS, _DRAWING_ROUNDS = 8, 12
 _STARTS, _STARTS_WITH_LABELS, _MOST_STARTS, _AGREEING = 4, 10, 30, 3
-_WORK = 1e10  # in operations, after which the default makes do with half the starts
+_WORK = 8e9  # in operations, after which the default makes do with half the starts
 
 
 def curvature_of(hessian: np.ndarray) -> Curvature:
@@ -58,29 +59,49 @@ class Search:
     def __init__(self, likelihood: Likelihood, guard: np.ndarray) -> None:
         self.likelihood, self.structure, self.guard = likelihood, likelihood.structure, guard
         self.peaks: list[Peak] = []
-        self.starts = 0
+        self.starts = self.level = 0
+        self._first_value = np.inf
 
     def reach(self, theta: np.ndarray) -> np.ndarray:
         """How far each parameter may move in one step."""
-        return np.where(self.structure.bounded, 2.0, np.maximum(np.abs(theta), 3.0))
+        sizes = np.abs(theta)
+        plain = np.where(self.structure.transformed, np.maximum(0.5 * sizes, 1.0), np.maximum(sizes, 3.0))
+        return np.where(self.structure.bounded, 1.5, plain)
 
     def objective(self, table: Table, level: int) -> Objective:
         """The function to minimise."""
         return Objective(self.likelihood, table, level, self.guard)
 
-    def descend(self, peak: Peak, steps: int, tolerance: float = _CLOSE) -> Peak:
-        """Take quasi-Newton steps."""
-        objective = self.objective(peak.point.table, peak.level)
+    def descend(
+        self, peak: Peak, steps: int, tolerance: float = _CLOSE, held: np.ndarray | None = None
+    ) -> Peak:
+        """Take quasi-Newton steps, in all the parameters but the `held`."""
+        objective, point = self.objective(peak.point.table, peak.level), peak.point
+        inverse = self._damped(peak).inverse
+        if held is not None:
+            objective.held, inverse = held, inverse * (held[:, None] == held)
+            point = objective(point.x)
+        # The score is the gradient of a rule's value only so far as the rule is accurate.
+        rough = bool(self.likelihood.sizes)
         with np.errstate(all="ignore"):
-            point, inverse, count = descend(
-                objective, peak.point, peak.inverse, steps, tolerance, self.reach
-            )
-        return Peak(cast(Evaluation, point), peak.level, inverse) if count else peak
+            end, inverse, count = descend(objective, point, inverse, steps, tolerance, self.reach, rough)
+        if held is not None:
+            return self.at_level(Peak(cast(Evaluation, end), peak.level, peak.inverse), peak.level)
+        return Peak(cast(Evaluation, end), peak.level, inverse) if count else peak
 
     def measured(self, point: Evaluation, level: int, scales: np.ndarray | None = None) -> Peak:
         """Compute the Hessian at a point."""
         hessian = self.objective(point.table, level).hessian(point, scales)
         return Peak(point, level, curvature_of(hessian).safe_inverse(), hessian)
+
+    def _damped(self, peak: Peak) -> Peak:
+        """Far from a maximum, stiffen each parameter so much that its step is within its reach."""
+        if peak.distance < 1.0:
+            return peak
+        reach = self.reach(peak.point.x)
+        stiffness = np.diag(np.abs(peak.point.gradient) / reach + 0.1 / reach**2)
+        inverse = curvature_of(np.linalg.inv(peak.inverse) + stiffness).safe_inverse()
+        return Peak(peak.point, peak.level, inverse)
 
     def at_level(self, peak: Peak, level: int, table: Table | None = None) -> Peak:
         """Evaluate a peak again, by another rule or from another table."""
@@ -89,24 +110,21 @@ class Search:
 
     def climb(self, peak: Peak, rival: float = np.inf) -> Peak:
         """Climb until the Hessian confirms a maximum, or the climb ends no higher than a `rival`."""
-        steps = 30 + 3 * peak.point.x.size
-        for _ in range(_MOST_ROUNDS):
+        for number in range(_MOST_ROUNDS):
+            steps = 20 + (1 + number) * peak.point.x.size
             before, peak = peak.point.value, self.descend(peak, steps)
-            if peak.settled and peak.point.value > rival - _SAME_HEIGHT:
+            if peak.distance < _CLOSE and peak.point.value > rival - _SAME_HEIGHT:
+                break
+            if number and peak.point.value - rival > 3.0 * (before - peak.point.value) + 1.0:
                 break
             if peak.hessian is None:
-                peak = self.measured(peak.point, peak.level)
+                peak = self.measured(peak.point, peak.level, peak.scales if peak.settled else None)
             objective = self.objective(peak.point.table, peak.level)
             curvature = curvature_of(cast(np.ndarray, peak.hessian))
-            if lower := leave_saddle(objective, peak.point, curvature):
+            saddle = curvature.values[0] < -_SADDLE
+            if saddle and (lower := leave_saddle(objective, peak.point, curvature)):
                 peak = self.measured(cast(Evaluation, lower), peak.level)
-            elif peak.distance < 0.1 * _SETTLED:
-                break
-            elif peak.point.value > before - 0.01 and self.likelihood.sizes and peak.level < 3:
-                # The score is the gradient of the rule only once the rule is accurate.
-                finer = self.at_level(peak, peak.level + 1)
-                peak = finer if finer.point.finite else peak
-            elif peak.point.value == before:
+            elif peak.distance < 10.0 * _CLOSE or abs(peak.point.value - before) < 1e-3:
                 break
         return peak
 
@@ -131,26 +149,29 @@ class Search:
                 peak = self.measured(peak.point, 0)
         return peak
 
+    def _is_better(self, theta: np.ndarray, rng: np.random.Generator) -> bool:
+        """Tell whether a point beats the graph's own start, which only the priors may have chosen."""
+        return self.evaluate_start(theta, rng).value < self._first_value
+
     def _proposal(self, rng: np.random.Generator) -> np.ndarray:
         """The next start."""
         recorded, inputs = self.structure.recorded, self.structure.theta_inputs
-        own, given = recorded.start[inputs], np.zeros(recorded.size, bool)
-        for each in recorded.variables.values():
-            given[each.inputs] = each.has_initval
-        neutral = np.where(given[inputs], own, 0.0)
+        own, given = recorded.start[inputs], self.structure.marked(lambda each: each.has_initval)
+        neutral = np.where(given, own, 0.0)
         if not self.starts:
             return own
-        if not self.peaks or self.starts == 1:
+        if not self.peaks or (self.starts == 1 and self._is_better(neutral, rng)):
             noise = rng.normal(0.0, min(0.1 * self.starts, 2.0), own.size)
-            return (neutral if self.starts % 2 else own) + noise * ~(
-                given[inputs] & (self.starts < 4)
-            )
+            return (neutral if self.starts % 2 else own) + noise * ~(given & (self.starts < 4))
         # The scatter is that of an estimate from a single group.
         best, units = self.best, self.structure.groups or sum(x.size for x in recorded.observed)
         spread = np.sqrt(max(units, 1)) * best.scales * np.exp(rng.uniform(-1.0, 1.2))
-        widest = np.where(self.structure.bounded, 0.7, 0.5 * self.reach(best.point.x))
-        centre = np.where(self.structure.bounded, best.point.x.clip(own - 3.0, None), best.point.x)
-        return centre + rng.standard_normal(own.size) * np.minimum(spread, widest)
+        # The best maximum so far may be a trap, and has often let a class or a variance dwindle.
+        centre = own if self.starts % 4 == 0 else best.point.x
+        centre = np.where(self.structure.bounded, np.maximum(centre, own - 3.0), centre)
+        widest = 0.5 * self.reach(centre)
+        scattered = centre + rng.standard_normal(own.size) * np.minimum(spread, widest)
+        return np.where(self.structure.mixing, own, scattered)
 
     @property
     def best(self) -> Peak:
@@ -180,6 +201,7 @@ class Search:
 
     def _try(self, rng: np.random.Generator) -> None:
         point = self.evaluate_start(self._proposal(rng), rng)
+        self._first_value = self._first_value if self.starts else point.value
         self.starts += 1
         if not point.finite:
             return
@@ -187,19 +209,30 @@ class Search:
             self.peaks.append(self._draw_and_climb(self.measured(point, 0), rng))
             return
         best = self.best if self.peaks and self.best.settled else None
-        if best and self.starts > 2:
-            peak = self.climb(Peak(point, 0, best.inverse), best.point.value)
-        else:
-            peak = self.climb(self.measured(point, 0), best.point.value if best else np.inf)
-        # Heights are compared under one rule.
-        if best and peak.level != best.level:
-            level = max(peak.level, best.level)
-            self.peaks = [self._raised(each, level) for each in self.peaks]
-            peak = self._raised(peak, level)
-        self.peaks.append(peak)
+        peak = Peak(point, 0, best.inverse) if best and self.starts > 2 else self.measured(point, 0)
+        # The classes' sizes are held at first, so that none is emptied on the way.
+        if self.structure.mixing.any() and self.starts > 1:
+            peak = self.descend(peak, 25, 0.05, self.structure.mixing)
+        if self.level:
+            peak = self.at_level(self.descend(peak, 30 + 3 * point.x.size, 1.0), self.level)
+        rival = best.point.value if best else np.inf
+        if peak.point.finite:
+            hopeless = self.level and peak.point.value - rival > 10.0 + 5.0 * peak.distance
+            self.peaks.append(peak if hopeless else self.climb(peak, rival))
+            self._check_level()
 
-    def _raised(self, peak: Peak, level: int) -> Peak:
-        return peak if peak.level >= level else self.descend(self.at_level(peak, level), 20)
+    def _check_level(self) -> None:
+        """Go to a finer rule if the latest maximum would move far under it."""
+        while self.likelihood.sizes and self.level < _FINEST_LEVEL and self.peaks[-1] is self.best:
+            if not self.best.settled:
+                return
+            peak, finer = self.best, self.at_level(self.best, self.level + 1)
+            change = finer.point.gradient - peak.point.gradient
+            if not (finer.point.finite and change @ peak.inverse @ change > _COARSE * change.size):
+                return
+            self.level += 1
+            raised = (self.at_level(each, self.level) for each in self.peaks)
+            self.peaks = [self.climb(each) for each in raised if each.point.finite]
 
     def _is_done(self, starts: int | None) -> bool:
         if not self.peaks:

@@ -1,6 +1,6 @@
 """Divide a graph's variables into parameters and latent variables, and find the groups."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from ppl_mix.errors import InputError, counted, listing, suggestion
 from ppl_mix.steps.engine import Values
 from ppl_mix.steps.tape.cells import Cells, UnrecordableError
 from ppl_mix.steps.tape.dependence import find_groups, needed_by
-from ppl_mix.steps.tape.graph import RecordedGraph
+from ppl_mix.steps.tape.graph import RecordedGraph, Variable
 from ppl_mix.steps.tape.layout import Layout, Outputs
 from ppl_mix.steps.variables import LOGARITHMIC
 
@@ -100,6 +100,9 @@ class Structure:
         self.is_count = present & ~recorded.is_label[layout.labels]
         self.is_count &= self.high - self.low >= _TYPICAL_WINDOW
         self.places = np.hstack([layout.effects, layout.labels]).T  # [variable, group]
+        self.transformed = self.marked(lambda each: each.transform is not None)
+        # Logs and log odds have a natural unit, and a boundary at infinity.
+        self.bounded = self.marked(lambda each: each.transform in LOGARITHMIC)
 
     @cached_property
     def patterns(self) -> np.ndarray:
@@ -112,13 +115,23 @@ class Structure:
         few = (self.patterns <= _MOST_PATTERNS).all()
         return bool(few and (self.patterns * self.effects <= _MOST_PATTERN_EFFECTS).all())
 
-    @cached_property
-    def bounded(self) -> np.ndarray:
-        """Mark the entries of theta that are logs or log odds of something, and so have a scale."""
+    def marked(self, test: Callable[[Variable], bool]) -> np.ndarray:
+        """Mark the entries of theta whose variables pass a test."""
         marks = np.zeros(self.recorded.size, bool)
         for each in self.recorded.variables.values():
-            marks[each.inputs] = each.transform in LOGARITHMIC
+            marks[each.inputs] = test(each)
         return marks[self.theta_inputs]
+
+    @cached_property
+    def mixing(self) -> np.ndarray:
+        """Mark the entries of theta that matter only to the probabilities of the labels."""
+        recorded, tape = self.recorded, self.recorded.tape
+        labels = [name for name in self.latent if recorded.variables[name].is_label]
+        others = [name for name in recorded.named if name not in labels + self.parameters]
+        if not labels:
+            return np.zeros(self.theta_inputs.size, bool)
+        by_labels, by_others = (needed_by(tape, recorded.densities(x)) for x in (labels, others))
+        return (by_labels & ~by_others)[self.theta_inputs]
 
     def inputs(self, theta: np.ndarray, latent: np.ndarray) -> np.ndarray:
         """Join theta and values [..., variable, group] into the inputs of the whole graph."""

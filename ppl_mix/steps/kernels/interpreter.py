@@ -14,7 +14,7 @@ import numpy as np
 from ppl_mix.numerics.arrays import Floats, Integers, copy, fill, total
 from ppl_mix.numerics.jit import entry, inline, kernel
 from ppl_mix.numerics.reference import by_reference
-from ppl_mix.steps.kernels.operations import apply, exp, log, pull_back
+from ppl_mix.steps.kernels.operations import ADD, ERFCX, MULTIPLY, SQRT, apply, chained, exp, log, pull_back
 
 WIDTH = 64
 # What to differentiate by. These number the columns of a step that say which operands to visit.
@@ -72,26 +72,40 @@ def _padded(count: int) -> int:
 
 
 @kernel
-def _gather(machine: Machine, first: int, count: int) -> None:
+def _gather(machine: Machine, op: int, first: int, count: int) -> None:
     values, rows, operands = machine.room.values, machine.room.rows, machine.program.operands
-    for k in range(3):
+    for k in range(1 if SQRT <= op <= ERFCX else 3):
+        row, cells = rows[FIRST_INPUT + k], operands[k][first:]
         for i in range(count):
-            rows[FIRST_INPUT + k, i] = values[operands[k, first + i]]
+            row[i] = values[cells[i]]
+
+
+@kernel
+def _shared_run(machine: Machine, op: int, first: int, end: int) -> None:
+    program, values, rows = machine.program, machine.room.values, machine.room.rows
+    out, a, b = values[first:end], program.operands[0][first:], program.operands[1][first:]
+    # Most cells are sums and products, which take less time than gathering their operands would.
+    if op == ADD:
+        for i in range(out.size):
+            out[i] = values[a[i]] + values[b[i]]
+    elif op == MULTIPLY:
+        for i in range(out.size):
+            out[i] = values[a[i]] * values[b[i]]
+    else:
+        x, y, z = rows[FIRST_INPUT], rows[FIRST_INPUT + 1], rows[FIRST_INPUT + 2]
+        for start in range(first, end, WIDTH):
+            _gather(machine, op, start, min(WIDTH, end - start))
+            apply(op, min(WIDTH, end - start), values[start:], x, y, z, program.callback)
 
 
 @kernel
 def set_parameters(machine: Machine, theta: Floats) -> float:
     """Run the shared stage, and return its part of the log density."""
-    program, values, rows = machine.program, machine.room.values, machine.room.rows
-    a, b, c = rows[FIRST_INPUT], rows[FIRST_INPUT + 1], rows[FIRST_INPUT + 2]
+    program, values = machine.program, machine.room.values
     for k in range(theta.size):
         values[k] = theta[k]
     for run in range(len(program.runs)):
-        op, end = program.runs[run, 0], program.runs[run, 2]
-        for first in range(program.runs[run, 1], end, WIDTH):
-            count = min(WIDTH, end - first)
-            _gather(machine, first, count)
-            apply(op, count, values[first:], a, b, c, program.callback)
+        _shared_run(machine, program.runs[run, 0], program.runs[run, 1], program.runs[run, 2])
     density = 0.0
     for k in range(program.terms.size):
         density += program.weights[k] * values[np.uint64(program.terms[k])]
@@ -99,25 +113,39 @@ def set_parameters(machine: Machine, theta: Floats) -> float:
 
 
 @kernel
+def _shared_pull(machine: Machine, op: int, by: int, first: int, end: int) -> None:
+    program, room = machine.program, machine.room
+    adjoints, above, cells = room.adjoints, room.adjoints[first:end], program.operands[by][first:]
+    if op == ADD:
+        for i in range(above.size):
+            adjoints[cells[i]] += above[i]
+    elif op == MULTIPLY:
+        other = program.operands[1 - by][first:]
+        for i in range(above.size):
+            adjoints[cells[i]] += chained(above[i], room.values[other[i]])
+    else:
+        rows, into = room.rows, room.rows[RESULT]
+        a, b, c = rows[FIRST_INPUT], rows[FIRST_INPUT + 1], rows[FIRST_INPUT + 2]
+        for start in range(0, above.size, WIDTH):
+            n, out = min(WIDTH, above.size - start), room.values[first + start :]
+            _gather(machine, op, first + start, n)
+            fill(into[:n], 0.0)
+            pull_back(op, by, n, into, above[start:], out, a, b, c, rows[SCRATCH], program.callback)
+            for i in range(n):
+                adjoints[cells[np.uint64(start + i)]] += into[i]
+
+
+@kernel
 def parameter_slopes(machine: Machine, gradient: Floats) -> None:
     """Give the gradient of the shared terms, and of all groups' points since the last call."""
-    program, room = machine.program, machine.room
-    rows, adjoints, into = room.rows, room.adjoints, room.rows[RESULT]
-    a, b, c = rows[FIRST_INPUT], rows[FIRST_INPUT + 1], rows[FIRST_INPUT + 2]
+    program, adjoints = machine.program, machine.room.adjoints
     for k in range(program.terms.size):
         adjoints[np.uint64(program.terms[k])] += program.weights[k]
-    for run in range(len(program.runs) - 1, -1, -1):
-        op, end, bits = program.runs[run, 0], program.runs[run, 2], program.runs[run, 3]
-        for first in range(program.runs[run, 1], end if bits else 0, WIDTH):
-            count = min(WIDTH, end - first)
-            _gather(machine, first, count)
-            above, out, scratch = adjoints[first:], room.values[first:], rows[SCRATCH]
-            for by in range(3):
-                if bits >> by & 1:
-                    fill(into[:count], 0.0)
-                    pull_back(op, by, count, into, above, out, a, b, c, scratch, program.callback)
-                    for i in range(count):
-                        adjoints[program.operands[by, first + i]] += into[i]
+    for k in range(len(program.runs) - 1, -1, -1):
+        run = program.runs[k]
+        for by in range(3):
+            if run[3] >> by & 1:
+                _shared_pull(machine, run[0], by, run[1], run[2])
     copy(gradient, adjoints)
     fill(adjoints, 0.0)
 
@@ -155,8 +183,7 @@ def _backward(machine: Machine, points: Points, first: int, count: int, by_what:
     group, shape = points.group[first : first + count], program.shape_of[points.group[first]]
     own, after = program.shapes[shape], program.shapes[shape + 1]
     for row in range(FIRST_INPUT, own[ROWS]):
-        for i in range(WIDTH):
-            adjoints[row, i] = 0.0
+        fill(adjoints[row][:n], 0.0)
     for k in range(after[FIRST_STEP] - 1, own[FIRST_STEP] - 1, -1):
         step = program.steps[k]
         for by in range(3):

@@ -202,8 +202,8 @@ def apply(op: int, n: int, out: Floats, a: Floats, b: Floats, c: Floats, callbac
 
 
 @inline
-def _chained(adjoint: float, slope: float) -> float:
-    # The branch that a selection passed over may have an infinite slope, or none.
+def chained(adjoint: float, slope: float) -> float:
+    """Apply the chain rule. The branch that a selection passed over may have no finite slope."""
     product = adjoint * slope
     return product if adjoint != 0.0 else 0.0
 
@@ -232,13 +232,13 @@ def pull_back(
     elif op == MULTIPLY or op == ACCUMULATE:  # noqa: SIM109
         other = b if by == 0 else a
         for i in range(n):
-            into[i] += _chained(adjoint[i], other[i])
+            into[i] += chained(adjoint[i], other[i])
     elif op == DIVIDE and by == 0:
         for i in range(n):
-            into[i] += _chained(adjoint[i], 1.0 / b[i])
+            into[i] += chained(adjoint[i], 1.0 / b[i])
     elif op == DIVIDE:
         for i in range(n):
-            into[i] -= _chained(adjoint[i], out[i] / b[i])
+            into[i] -= chained(adjoint[i], out[i] / b[i])
     elif op == SELECT:
         for i in range(n):
             passed = adjoint[i]
@@ -249,36 +249,36 @@ def pull_back(
             into[i] += passed if (a[i] >= b[i]) == (by == 0) else 0.0
     elif op == SQRT:
         for i in range(n):
-            into[i] += _chained(adjoint[i], 0.5 / out[i])
+            into[i] += chained(adjoint[i], 0.5 / out[i])
     elif op == EXP or op == EXPM1:  # noqa: SIM109
         shift = 1.0 if op == EXPM1 else 0.0
         for i in range(n):
-            into[i] += _chained(adjoint[i], out[i] + shift)
+            into[i] += chained(adjoint[i], out[i] + shift)
     elif op == LOG or op == LOG1P:  # noqa: SIM109
         shift = 1.0 if op == LOG1P else 0.0
         for i in range(n):
-            into[i] += _chained(adjoint[i], 1.0 / (a[i] + shift))
+            into[i] += chained(adjoint[i], 1.0 / (a[i] + shift))
     elif op == SOFTPLUS:
         for i in range(n):
-            into[i] += _chained(adjoint[i], elementary.exp(a[i] - out[i]))
+            into[i] += chained(adjoint[i], elementary.exp(a[i] - out[i]))
     elif op == EXPIT:
         for i in range(n):
-            into[i] += _chained(adjoint[i], out[i] * elementary.expit(-a[i]))
+            into[i] += chained(adjoint[i], out[i] * elementary.expit(-a[i]))
     elif op == LOG_GAMMA:
         for i in range(n):
-            into[i] += _chained(adjoint[i], _digamma(a[i]))
+            into[i] += chained(adjoint[i], _digamma(a[i]))
     elif op == POWER:
         for i in range(n):
-            by_exponent = _chained(out[i], log(a[i]))
-            slope = _chained(b[i], a[i] ** (b[i] - 1.0)) if by == 0 else by_exponent
-            into[i] += _chained(adjoint[i], slope)
+            by_exponent = chained(out[i], log(a[i]))
+            slope = chained(b[i], a[i] ** (b[i] - 1.0)) if by == 0 else by_exponent
+            into[i] += chained(adjoint[i], slope)
     elif op == ERFC:
         for i in range(n):
-            into[i] -= _chained(adjoint[i], 2.0 / _ROOT_PI * exp(-a[i] * a[i]))
+            into[i] -= chained(adjoint[i], 2.0 / _ROOT_PI * exp(-a[i] * a[i]))
     elif op == ERFCX:
         for i in range(n):
-            into[i] += _chained(adjoint[i], 2.0 * (a[i] * out[i] - 1.0 / _ROOT_PI))
+            into[i] += chained(adjoint[i], 2.0 * (a[i] * out[i] - 1.0 / _ROOT_PI))
     else:
         _call_back(callback, op, by, n, scratch, a, b, c)
         for i in range(n):
-            into[i] += _chained(adjoint[i], scratch[i])
+            into[i] += chained(adjoint[i], scratch[i])

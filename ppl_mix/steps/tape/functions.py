@@ -119,7 +119,12 @@ def _tanh(tape: Tape, x: Cells) -> Cells:
 
 
 def _log1mexp(tape: Tape, x: Cells) -> Cells:
-    return _log(tape, negate(tape, tape.record(ops.EXPM1, x)))
+    # The function is its own inverse, and a survival function is often written as both.
+    inner: Cells | None = x
+    for op in (ops.LOG, ops.NEGATE, ops.EXPM1):
+        operands = None if inner is None else _inside(tape, inner, op)
+        inner = None if operands is None else operands[0]
+    return _log(tape, negate(tape, tape.record(ops.EXPM1, x))) if inner is None else inner
 
 
 def cast(tape: Tape, x: Cells, source: str, target: str) -> Cells:

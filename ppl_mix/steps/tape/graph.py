@@ -61,6 +61,7 @@ class RecordedGraph:
                 recorder.checks = []
                 cells = self.cells(density)
                 self._parts[variable.name] = cells, recorder.checks if graph.check_bounds else []
+        self.named = list(self._parts)
         self.observed = [np.asarray(recorder.known[each], float) for each in graph.observed_RVs]
         self.start, self.discrete, self.is_label = (
             np.zeros(self.size),
@@ -133,6 +134,10 @@ class RecordedGraph:
         return np.concatenate(
             [np.ravel(point[x.key]) for x in self.variables.values()], dtype=float
         )
+
+    def densities(self, names: Collection[str]) -> Cells:
+        """The cells of some variables' log densities."""
+        return np.concatenate([np.zeros(0, np.int32), *(self._parts[x][0].ravel() for x in names)])
 
     def terms(self, without: Collection[str] = ()) -> tuple[Cells, np.ndarray]:
         """The terms of the log density and their weights, `without` some variables' priors."""

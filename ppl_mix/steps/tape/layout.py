@@ -131,7 +131,9 @@ class Layout:
             ctypes.cast(self._callback, ctypes.c_void_p).value,  # type: ignore[arg-type]
         )
         self.groups = len(self.effects)
-        self.shared_cost, self.group_cost = order.size, int((group >= 0).sum())  # in operations
+        # In the time of one addition.
+        costs = np.select([tape.op >= ops.LOG_GAMMA, tape.op >= ops.POWER], [30.0, 8.0], 1.0)[: tape.size]
+        self.shared_cost, self.group_cost = float(order.size), float(costs[group >= 0].sum())
 
     def _runs(self, shared: np.ndarray) -> np.ndarray:
         tape, runs = self._tape, []
