@@ -8,7 +8,7 @@ import numpy as np
 
 from ppl_mix.steps.em import BURN_IN, Expectation
 from ppl_mix.steps.engine import Labelled
-from ppl_mix.steps.groups.charts import make_charts, new_chain
+from ppl_mix.steps.groups.chart import make_chart, new_chain
 from ppl_mix.steps.groups.labels import probable_patterns
 from ppl_mix.steps.groups.latent import Tally
 from ppl_mix.steps.groups.patterns import Table, select
@@ -50,8 +50,8 @@ class DrawnProblem(GroupProblem):
         if old is not None:
             table = Table.of(select(table.normals, table.normals.first[:-1], old.groups.labels.T))
         self.peak = peak if (peak := self._evaluated(table)).point.finite else self.peak
-        charts = make_charts(self.likelihood, self.peak.point, self.peak.inverse, most=1)
-        self._chain = chain = new_chain(self.likelihood, charts, self.peak.inverse, self.stream)
+        chart = make_chart(self.likelihood, self.peak.point, self.peak.inverse, most=1)
+        self._chain = chain = new_chain(self.likelihood, chart, self.peak.inverse, self.stream)
         if old is not None:
             chain.groups.effects[:], chain.groups.labels[:] = old.groups.effects, old.groups.labels
         self._sweeps(chain, 30, True)

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ppl_mix.errors import counted
 from ppl_mix.numerics.adaptation import UPDATES
 from ppl_mix.numerics.random import new_stream
 from ppl_mix.steps.engine import Engine, Labelled, Values
-from ppl_mix.steps.groups.charts import make_charts, new_chain
+from ppl_mix.steps.groups.chart import make_chart, new_chain
 from ppl_mix.steps.groups.latent import Tally
 from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.patterns import select
@@ -18,21 +17,22 @@ from ppl_mix.steps.groups.refinement import with_all_modes
 from ppl_mix.steps.groups.search import Peak, Search, curvature_of
 from ppl_mix.steps.groups.structure import Structure
 from ppl_mix.steps.groups.stuck import blocked_tails, stuck_groups
-from ppl_mix.steps.kernels.chain import Charts, GroupChain
+from ppl_mix.steps.kernels.chain import Chart, GroupChain
 from ppl_mix.steps.kernels.sweep import run_sweeps
 from ppl_mix.steps.variables import dimensions, packing_of
 
 _ALL_DRAWS = 2000  # so many latent elements are kept at every draw, unasked
 _MASS_UPDATES = 100 * 2 ** np.arange(10)  # the sweeps of warm-up after which the mass is renewed
+_SEARCH_WORK = 2e9  # in operations
 _RIVAL = 3.0  # a mode that is lower by less than this holds a fair part of the posterior
 
 
 class Posterior:
-    """What the chains share: the graph, the mode of its parameters, and the charts around it."""
+    """What the chains share: the graph, the mode of its parameters, and the chart around it."""
 
     def __init__(self, structure: Structure) -> None:
         self.structure, self.likelihood = structure, Likelihood(structure)
-        self.search = Search(self.likelihood, np.zeros(structure.theta_inputs.size))
+        self.search = Search(self.likelihood, np.zeros(structure.theta_inputs.size), _SEARCH_WORK)
         self.names = structure.parameters + structure.latent
         self.outputs = structure.outputs(self.names)
         self.tallies: dict[
@@ -55,9 +55,9 @@ class Posterior:
         return (curvature.directions / np.abs(curvature.values).clip(1e-8)) @ curvature.directions.T
 
     @cached_property
-    def charts(self) -> Charts:
-        """The charts."""
-        return make_charts(self.likelihood, self.peak.point, self.covariance)
+    def chart(self) -> Chart:
+        """The chart."""
+        return make_chart(self.likelihood, self.peak.point, self.covariance)
 
     def unvisited_rival(self, draws: np.ndarray) -> Peak | None:
         """Find a mode of nearly the same height that the draws of the parameters never came near."""
@@ -95,13 +95,13 @@ class GroupEngine(Engine):
     def chain(self) -> GroupChain:
         """The state as arrays."""
         posterior = self.posterior
-        return new_chain(posterior.likelihood, posterior.charts, posterior.covariance, self.stream)
+        return new_chain(posterior.likelihood, posterior.chart, posterior.covariance, self.stream)
 
     @property
     def adapted(self) -> tuple[np.ndarray, ...]:  # type: ignore[override]
         """All that tuning changes."""
         return (
-            self.chain.step_sizes,
+            self.chain.step_size,
             self.chain.innovations,
             self.chain.parameters.root,
             self._moments,
@@ -110,24 +110,24 @@ class GroupEngine(Engine):
     @property
     def cost(self) -> float:  # type: ignore[override]
         """The rough nanoseconds of a sweep."""
-        charts, layout = self.posterior.charts, self.structure.layout
-        lanes = charts.first_lane[-1] * (self.posterior.likelihood.point_cost + len(charts.links))
-        return 5.0 * len(charts.anchor) * (lanes + 3.0 * layout.shared_cost) + 1e4
+        chart, layout = self.posterior.chart, self.structure.layout
+        lanes = chart.first_lane[-1] * (self.posterior.likelihood.point_cost + len(chart.links))
+        return 5.0 * (lanes + 3.0 * layout.shared_cost) + 1e4
 
     def prepare(self) -> None:
-        """Find the mode, and make the charts."""
-        _ = self.posterior.charts
+        """Find the mode, and make the chart."""
+        _ = self.posterior.chart
 
     def _scatter(self, rng: np.random.Generator) -> None:
         """Start from a draw of the normal approximation, with every group at its mode there."""
         posterior, chain = self.posterior, self.chain
-        charts, point = posterior.charts, posterior.peak.point
+        chart, point = posterior.chart, posterior.peak.point
         typical = select(
-            point.table.normals, point.table.normals.first[:-1], charts.labels[charts.first[:-1]]
+            point.table.normals, point.table.normals.first[:-1], chart.labels[chart.first[:-1]]
         )
         typical.mode[:], typical.root[:] = (
-            charts.mode[0, charts.first[:-1]],
-            charts.root[0, charts.first[:-1]],
+            chart.mode[chart.first[:-1]],
+            chart.root[chart.first[:-1]],
         )
         step = np.linalg.cholesky(posterior.covariance) @ rng.standard_normal(point.x.size)
         step /= max(np.max(np.abs(step) / posterior.search.reach(point.x), initial=0.0), 1.0)
@@ -183,7 +183,7 @@ class GroupEngine(Engine):
             )
             covariance = (squares + trust * posterior.covariance) / (count + trust)
             self.chain.parameters.root[:] = np.linalg.cholesky(covariance)
-            self.chain.step_sizes[:, UPDATES] = 10.0
+            self.chain.step_size[UPDATES] = 10.0
 
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the parameters, the extras and the acceptance rate."""
@@ -235,8 +235,7 @@ class GroupEngine(Engine):
             how = "summed out" if structure.summable else "drawn one at a time, with the effects"
             words.append(f"The discrete ones are {how}.")
         if self.posterior.likelihood.sizes:
-            count = counted(len(self.posterior.charts.anchor), "normal approximation")
-            words.append(f"The effects are standardised by {count}.")
+            words.append("The parameters move with the effects held in standard units.")
         return {
             "structure": " ".join(words),
             "latent": structure.latent,

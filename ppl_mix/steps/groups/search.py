@@ -19,7 +19,7 @@ _COLLAPSE = 5.0  # in the log of a scale
 _COARSE, _FINEST_LEVEL = 0.1, 2  # the first is a distance for each parameter
 _MOST_ROUNDS, _DRAWING_ROUNDS = 8, 12
 _STARTS, _STARTS_WITH_LABELS, _MOST_STARTS, _AGREEING = 4, 10, 30, 3
-_WORK = 8e9  # in operations, after which the default makes do with half the starts
+_WORK = 8e9  # in operations, after which the default makes do with fewer starts
 
 
 def curvature_of(hessian: np.ndarray) -> Curvature:
@@ -56,7 +56,8 @@ class Peak:
 class Search:
     """Climbs from several starts. The first is the graph's own, and so honours every initval."""
 
-    def __init__(self, likelihood: Likelihood, guard: np.ndarray) -> None:
+    def __init__(self, likelihood: Likelihood, guard: np.ndarray, budget: float = _WORK) -> None:
+        self.budget = budget
         self.likelihood, self.structure, self.guard = likelihood, likelihood.structure, guard
         self.peaks: list[Peak] = []
         self.starts = self.level = 0
@@ -241,8 +242,8 @@ class Search:
             return self.starts >= (starts or 1)
         mixture = self.structure.layout.labels.size > self.structure.is_count.sum()
         least = _STARTS_WITH_LABELS if mixture or not self.structure.groups else _STARTS
-        if self.likelihood.work > _WORK:
-            return self.starts >= least // 2
+        if self.likelihood.work > self.budget:
+            return self.starts >= (least // 2 if self.agreeing < self.starts else 2)
         return self.starts >= _MOST_STARTS or (self.starts >= least and self.agreeing >= _AGREEING)
 
     def run(self, rng: np.random.Generator, starts: int | None) -> Peak:

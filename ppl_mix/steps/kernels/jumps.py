@@ -33,18 +33,18 @@ def propose_value(stream: Stream, now: float, limits: Floats) -> float:
 @kernel
 def _carry(chain: GroupChain, group: int, old: int, new: int) -> None:
     """Map a group's effects from one term's normal to another's, and start its log ratio."""
-    charts, groups, chart = chain.charts, chain.groups, chain.chart[0]
-    size, x, lane = effects_of(chain.machine, group), groups.scratch, charts.first_lane[group]
-    groups.ratio[group] = charts.volume[chart, new] - charts.volume[chart, old]
+    chart, groups = chain.chart, chain.groups
+    size, x, lane = effects_of(chain.machine, group), groups.scratch, chart.first_lane[group]
+    groups.ratio[group] = chart.volume[new] - chart.volume[old]
     for a in range(size):
         groups.points.x[a, group] = groups.effects[a, group]
-        x[a] = groups.effects[a, group] - charts.mode[chart, old, a] - chain.lanes.moved[a, lane]
+        x[a] = groups.effects[a, group] - chart.mode[old, a] - chain.lanes.moved[a, lane]
     if old != new:
-        standardise(charts.root[chart, old], x, size)
+        standardise(chart.root[old], x, size)
         for a in range(size):
-            value = charts.mode[chart, new, a] + chain.lanes.moved[a, lane]
+            value = chart.mode[new, a] + chain.lanes.moved[a, lane]
             for b in range(a, size):
-                value += charts.root[chart, new, a, b] * x[b]
+                value += chart.root[new, a, b] * x[b]
             groups.points.x[a, group] = value
 
 
@@ -67,7 +67,7 @@ def _decide(chain: GroupChain) -> None:
 @kernel
 def jump(chain: GroupChain) -> None:
     """Give every discrete variable one proposal, and then every second mode."""
-    charts, groups, points = chain.charts, chain.groups, chain.groups.points
+    chart, groups, points = chain.chart, chain.groups, chain.groups.points
     effects, count = len(groups.effects), groups.totals.size
     proposed = points.x[effects:]
     for a in range(effects):
@@ -79,8 +79,8 @@ def jump(chain: GroupChain) -> None:
     for j in range(len(groups.labels)):
         for group in range(count):
             now = groups.labels[j, group]
-            proposed[j, group] = propose_value(chain.stream, now, charts.ranges[group, j])
-            old = new = charts.first[group]
+            proposed[j, group] = propose_value(chain.stream, now, chart.ranges[group, j])
+            old = new = chart.first[group]
             if effects:
                 old = nearest_term(chain, group, groups.labels)[0]
                 new = nearest_term(chain, group, proposed)[0]
@@ -88,12 +88,12 @@ def jump(chain: GroupChain) -> None:
         _decide(chain)
         copy(proposed[j], groups.labels[j])
     twins = False
-    for term in range(charts.twin.size):
-        twins |= charts.twin[term] >= 0
+    for term in range(chart.twin.size):
+        twins |= chart.twin[term] >= 0
     if twins:
         for group in range(count):
             one = nearest_term(chain, group, groups.labels)[0]
-            other = charts.twin[one] if charts.twin[one] >= 0 else one
+            other = chart.twin[one] if chart.twin[one] >= 0 else one
             old, new = (one, other) if uniform(chain.stream) < 0.5 else (other, one)
             _carry(chain, group, old, new)
         _decide(chain)

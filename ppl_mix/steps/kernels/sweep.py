@@ -1,6 +1,6 @@
 """One sweep of the sampler by groups.
 
-In each chart the parameters follow a Hamiltonian trajectory, with the standardised effects e held
+The parameters follow a Hamiltonian trajectory, with the standardised effects e held
 and the labels summed out. Then all groups renew their e at once, by Crank-Nicolson proposals
 (Cotter et al. 2013), which are independent draws where the chart is good. Last come the jumps.
 """
@@ -9,9 +9,10 @@ import math
 
 from ppl_mix.numerics.adaptation import LOG_SCALE, UPDATES, observe, scale_of
 from ppl_mix.numerics.arrays import Floats, add_scaled, copy, dot, fill, total
+from ppl_mix.numerics.elementary import log
 from ppl_mix.numerics.jit import entry, kernel
 from ppl_mix.numerics.leapfrog import leapfrog
-from ppl_mix.numerics.random import accept_each, accepts, normals, uniform
+from ppl_mix.numerics.random import accept_each, accepts, gamma, normals, uniform
 from ppl_mix.numerics.reference import by_reference
 from ppl_mix.steps.kernels.chain import (
     GroupChain,
@@ -30,8 +31,9 @@ from ppl_mix.steps.kernels.normals import effects_of
 _TARGET_ACCEPTANCE, _RENEWAL_ACCEPTANCE = 0.8, 0.35
 _DURATION, _MOST_STEPS = 1.8, 64  # the first is in standard units
 _LONGEST_STEP = 1.1
-# So often a trajectory takes short steps, or a renewal has a wide reference, to reach the tails.
-_CAUTION, _WIDE = 0.1, 2.5
+# So often a trajectory takes short steps, and a renewal has heavy tails.
+_CAUTION, _HEAVY = 0.1, 0.4
+_SHORTEST, _TAIL_DF = 0.1, 3.0
 _MOST_RENEWALS = 6
 
 
@@ -63,14 +65,16 @@ _leapfrog = leapfrog(_drift, _evaluate)
 @kernel
 def _move_parameters(chain: GroupChain, density: float, tuning: bool) -> float:
     """Follow a trajectory from where the gradient was last found. Returns its acceptance."""
-    own, stream, tuner = chain.parameters, chain.stream, chain.step_sizes[chain.chart[0]]
+    own, stream, tuner = chain.parameters, chain.stream, chain.step_size
     _set_force(chain)
     copy(own.start, own.theta)
     normals(stream, own.momentum)
     before = 0.5 * dot(own.momentum, own.momentum) - density
     cautious = uniform(stream) < _CAUTION
-    step_size = scale_of(tuner) * (0.35 if cautious else 0.8 + 0.4 * uniform(stream))
+    step_size = scale_of(tuner) * (0.8 + 0.4 * uniform(stream))
     steps = min(_DURATION / step_size, _MOST_STEPS) * (0.7 + 0.6 * uniform(stream))
+    if cautious:
+        step_size, steps = 0.5 * step_size * _SHORTEST ** uniform(stream), 2.0 * steps
     after = _leapfrog(chain, own.momentum, own.force, before, step_size, max(int(steps + 0.5), 1))
     acceptance = math.exp(min(before - after, 0.0)) if after == after else 0.0
     if accepts(stream, before - after):
@@ -85,21 +89,42 @@ def _move_parameters(chain: GroupChain, density: float, tuning: bool) -> float:
 
 
 @kernel
+def _propose_normal(chain: GroupChain, group: int, fresh: float) -> float:
+    """Turn a group's noise into a proposal that keeps the normal law. Returns the ratio's part."""
+    groups, kept, change = chain.groups, math.sqrt(1.0 - fresh * fresh), 0.0
+    for a in range(effects_of(chain.machine, group)):
+        now = groups.standard[a, group]
+        groups.proposal[a, group] = new = kept * now + fresh * groups.proposal[a, group]
+        change += new * new - now * now
+    return 0.5 * change
+
+
+@kernel
+def _propose_heavy(chain: GroupChain, group: int, fresh: float) -> float:
+    """The same for Student's law, as a scale mixture. It can reach and leave a long tail."""
+    groups, size, kept = chain.groups, effects_of(chain.machine, group), math.sqrt(1.0 - fresh**2)
+    before = after = _TAIL_DF
+    for a in range(size):
+        before += groups.standard[a, group] ** 2
+    width = math.sqrt(0.5 * before / gamma(chain.stream, 0.5 * (_TAIL_DF + size)))
+    for a in range(size):
+        new = kept * groups.standard[a, group] + fresh * width * groups.proposal[a, group]
+        groups.proposal[a, group], after = new, after + new * new
+    return 0.5 * (_TAIL_DF + size) * log(after / before)
+
+
+@kernel
 def _renew_effects(chain: GroupChain, rate: float) -> None:
     """Propose a new e for every group. `rate` is how fast their innovations adapt."""
-    groups, lanes, innovations = chain.groups, chain.lanes, chain.innovations[chain.chart[0]]
-    width = _WIDE if uniform(chain.stream) < _CAUTION else 1.0
-    shrink = 0.3 if uniform(chain.stream) < _CAUTION else 1.0
+    groups, lanes, innovations = chain.groups, chain.lanes, chain.innovations
+    heavy = uniform(chain.stream) < _HEAVY
+    shrink = 0.15 if heavy and uniform(chain.stream) < 0.3 else 1.0
     for a in range(len(groups.standard)):
         normals(chain.stream, groups.proposal[a])
     for group in range(groups.totals.size):
-        fresh, change = min(shrink * innovations[group] / width, 1.0), 0.0
-        kept = math.sqrt(1.0 - fresh * fresh)
-        for a in range(effects_of(chain.machine, group)):
-            now = groups.standard[a, group]
-            groups.proposal[a, group] = new = kept * now + fresh * width * groups.proposal[a, group]
-            change += new * new - now * now
-        groups.ratio[group] = 0.5 * change / (width * width) - groups.totals[group]
+        fresh = min(shrink * innovations[group], 1.0)
+        part = _propose_heavy(chain, group, fresh) if heavy else _propose_normal(chain, group, fresh)
+        groups.ratio[group] = part - groups.totals[group]
     spread_noise(chain, groups.proposal)
     evaluate_lanes(chain, NOTHING)
     add_scaled(groups.ratio, 1.0, groups.proposed_totals)
@@ -110,25 +135,25 @@ def _renew_effects(chain: GroupChain, rate: float) -> None:
             groups.totals[group] = groups.proposed_totals[group]
             for a in range(effects_of(chain.machine, group)):
                 groups.standard[a, group] = groups.proposal[a, group]
-            for lane in range(chain.charts.first_lane[group], chain.charts.first_lane[group + 1]):
+            for lane in range(chain.chart.first_lane[group], chain.chart.first_lane[group + 1]):
                 lanes.shares[lane] = lanes.points.logs[lane]
-    for group in range(groups.totals.size if rate and width == shrink else 0):
+    for group in range(groups.totals.size if rate and not heavy else 0):
         factor = 1.0 + rate * (groups.ratio[group] - _RENEWAL_ACCEPTANCE)
-        innovations[group] = min(max(innovations[group] * factor, 1e-3), _WIDE)
+        innovations[group] = min(max(innovations[group] * factor, 1e-3), 2.0)
 
 
 @kernel
 def _move_groups(chain: GroupChain, tuning: bool) -> None:
-    innovations, chart, fresh = chain.innovations[chain.chart[0]], chain.chart[0], 0.0
+    innovations, fresh = chain.innovations, 0.0
     if len(chain.groups.standard):
         for group in range(innovations.size):
             fresh += min(innovations[group], 1.0) ** 2 / innovations.size
-        rate = 1.0 / math.sqrt(4.0 + chain.step_sizes[chart, UPDATES]) if tuning else 0.0
+        rate = 1.0 / math.sqrt(4.0 + chain.step_size[UPDATES]) if tuning else 0.0
         # Short proposals are repeated, until they add up to about a new draw.
         for _ in range(int(min(1.0 / fresh**2 + 0.7, _MOST_RENEWALS))):
             _renew_effects(chain, rate)
     leave_chart(chain)
-    if chain.charts.jumping and chart == 0:
+    if chain.chart.jumping:
         jump(chain)
 
 
@@ -166,21 +191,18 @@ def run_sweeps(
     for draw in range(len(thetas)):
         acceptances[draw] = 0.0
         for _ in range(thin):
-            best = 0.0
-            for chart in range(len(chain.charts.anchor)):
-                density = density_and_gradient(chain, enter_chart(chain, chart))
-                keep_evaluation(chain)
-                if nudges.size:
-                    copy(thetas[draw], own.gradient)
-                    if draw == 0:
-                        _add_hessian(chain, nudges, thetas[draw], hessian)
-                    chain.step_sizes[chart, UPDATES] += tuning
-                elif own.theta.size:
-                    best = max(best, _move_parameters(chain, density, tuning))
-                    copy(thetas[draw], own.theta)
-                if total(groups.totals) > -math.inf:
-                    _move_groups(chain, tuning)
-            acceptances[draw] += best / thin
+            density = density_and_gradient(chain, enter_chart(chain))
+            keep_evaluation(chain)
+            if nudges.size:
+                copy(thetas[draw], own.gradient)
+                if draw == 0:
+                    _add_hessian(chain, nudges, thetas[draw], hessian)
+                chain.step_size[UPDATES] += tuning
+            elif own.theta.size:
+                acceptances[draw] += _move_parameters(chain, density, tuning) / thin
+                copy(thetas[draw], own.theta)
+            if total(groups.totals) > -math.inf:
+                _move_groups(chain, tuning)
         for a in range(effects):
             copy(latent[draw, a], groups.effects[a])
         for j in range(len(groups.labels)):
