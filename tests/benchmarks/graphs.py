@@ -70,7 +70,9 @@ def simulated(subsets, **options):
 
 SUBJECT, CORRELATED = {"level": "subject", **LOGIT}, {"random": "correlated"}
 ISING = partial(responder, ising_subsets, ["z", "u"], coupling="full", **CORRELATED, **LOGIT)
-ADDITIVE = partial(responder, additive_response, ["z", "u", "size"], coupling="shared", **CORRELATED)
+ADDITIVE = partial(
+    responder, additive_response, ["z", "u", "size"], coupling="shared", **CORRELATED
+)
 # Each gives the plain graph, its latent variables, and the same model as we declare it.
 OURS = {
     "linear_mixed": linear,
@@ -123,7 +125,13 @@ def declared_case(name):
     names = [x.name for x in graph.free_RVs if x.name not in (*latent, "Sigma_mixing", "precision")]
     estimate, se = (as_in_the_graph(x, names) for x in (theirs.estimates, theirs.standard_errors))
     noise = (theirs.summary().get("mcse", 0.0) / theirs.summary()["se"]).max() * se
-    reference = estimate, se, theirs.log_likelihood, noise, theirs.info.get("log_likelihood_mcse", 0)
+    reference = (
+        estimate,
+        se,
+        theirs.log_likelihood,
+        noise,
+        theirs.info.get("log_likelihood_mcse", 0),
+    )
     return graphs.Case(graph, latent, partial(as_in_the_graph, names=names), *reference)
 
 
@@ -153,7 +161,9 @@ def maxima(names):
         case = declared_case(name) if name in OURS else (TABLES | SERIES)[name]()
         runs = [partial(maximum, case.graph, case.latent)]
         if name in TABLES or name == "binomial_mixture":
-            runs.append(lambda x, c=case: ppl_mix.fit(c.graph, "mcem", latent=c.latent, seed=x, **QUIET))
+            runs.append(
+                lambda x, c=case: ppl_mix.fit(c.graph, "mcem", latent=c.latent, seed=x, **QUIET)
+            )
         for run in runs:
             rows, fits = [], [run(seed) for seed in (1, 2, 3)]
             for each in fits:
@@ -166,7 +176,9 @@ def maxima(names):
                         "their error": np.max(case.noise / case.se),
                         "se gap %": 100 * np.nanmax(np.abs(errors_of(case, each) / case.se - 1)),
                         "log-likelihood gap": abs(each.log_likelihood - case.log_likelihood),
-                        "its error": np.hypot(each.info["log_likelihood_mcse"], case.likelihood_noise),
+                        "its error": np.hypot(
+                            each.info["log_likelihood_mcse"], case.likelihood_noise
+                        ),
                         "CPU s": each.info["cpu_seconds"],
                     }
                 )

@@ -110,7 +110,12 @@ def _far_points(
 
 
 def _tangents(
-    likelihood: Likelihood, theta: np.ndarray, lanes: Normals, shares: np.ndarray, root: np.ndarray, most: int
+    likelihood: Likelihood,
+    theta: np.ndarray,
+    lanes: Normals,
+    shares: np.ndarray,
+    root: np.ndarray,
+    most: int,
 ) -> list[_Tangent]:
     """Begin with the tangent at theta, and add one wherever those so far fit worst."""
     errors = 1.0 / np.linalg.norm(np.linalg.inv(root), axis=0)
@@ -213,7 +218,9 @@ def new_chain(
         chart=chart,
         lanes=lanes,
         groups=groups,
-        parameters=Parameters(theta, *np.zeros((4, theta.size)), root, *np.zeros((2, len(chart.anchors)))),
+        parameters=Parameters(
+            theta, *np.zeros((4, theta.size)), root, *np.zeros((2, len(chart.anchors)))
+        ),
         step_size=np.array([np.log(0.6), 0.0]),
         innovations=np.full(count, 1.5),
         stream=stream,

@@ -63,7 +63,11 @@ class Likelihood:
             self._machine, normals, rules, self._points, self._newton, *found, np.zeros(theta.size)
         )
         value, evaluated = integrate(job, theta, refit, groups.start, groups.stop, sloped)
-        self.work += evaluated * (self.point_cost + self.most_effects**2) + 4.0 * self.structure.layout.shared_cost + 2e5
+        self.work += (
+            evaluated * (self.point_cost + self.most_effects**2)
+            + 4.0 * self.structure.layout.shared_cost
+            + 2e5
+        )
         return value, job
 
     def refitted(self, theta: np.ndarray, normals: Normals) -> Normals:

@@ -66,7 +66,9 @@ class Search:
     def reach(self, theta: np.ndarray) -> np.ndarray:
         """How far each parameter may move in one step."""
         sizes = np.abs(theta)
-        plain = np.where(self.structure.transformed, np.maximum(0.5 * sizes, 1.0), np.maximum(sizes, 3.0))
+        plain = np.where(
+            self.structure.transformed, np.maximum(0.5 * sizes, 1.0), np.maximum(sizes, 3.0)
+        )
         return np.where(self.structure.bounded, 1.5, plain)
 
     def objective(self, table: Table, level: int) -> Objective:
@@ -85,7 +87,9 @@ class Search:
         # The score is the gradient of a rule's value only so far as the rule is accurate.
         rough = bool(self.likelihood.sizes)
         with np.errstate(all="ignore"):
-            end, inverse, count = descend(objective, point, inverse, steps, tolerance, self.reach, rough)
+            end, inverse, count = descend(
+                objective, point, inverse, steps, tolerance, self.reach, rough
+            )
         if held is not None:
             return self.at_level(Peak(cast(Evaluation, end), peak.level, peak.inverse), peak.level)
         return Peak(cast(Evaluation, end), peak.level, inverse) if count else peak

@@ -14,7 +14,17 @@ import numpy as np
 from ppl_mix.numerics.arrays import Floats, Integers, copy, fill, total
 from ppl_mix.numerics.jit import entry, inline, kernel
 from ppl_mix.numerics.reference import by_reference
-from ppl_mix.steps.kernels.operations import ADD, ERFCX, MULTIPLY, SQRT, apply, chained, exp, log, pull_back
+from ppl_mix.steps.kernels.operations import (
+    ADD,
+    ERFCX,
+    MULTIPLY,
+    SQRT,
+    apply,
+    chained,
+    exp,
+    log,
+    pull_back,
+)
 
 WIDTH = 64
 # What to differentiate by. These number the columns of a step that say which operands to visit.

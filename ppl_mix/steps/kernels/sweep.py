@@ -123,7 +123,9 @@ def _renew_effects(chain: GroupChain, rate: float) -> None:
         normals(chain.stream, groups.proposal[a])
     for group in range(groups.totals.size):
         fresh = min(shrink * innovations[group], 1.0)
-        part = _propose_heavy(chain, group, fresh) if heavy else _propose_normal(chain, group, fresh)
+        part = (
+            _propose_heavy(chain, group, fresh) if heavy else _propose_normal(chain, group, fresh)
+        )
         groups.ratio[group] = part - groups.totals[group]
     spread_noise(chain, groups.proposal)
     evaluate_lanes(chain, NOTHING)
