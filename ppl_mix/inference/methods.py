@@ -40,7 +40,7 @@ def step_options(model: Any, method: str) -> list[str]:
 
 def choose(
     model: Any, method: str, options: dict[str, Any], taken: Iterable[str] = ()
-) -> Callable[[], Any]:
+) -> Callable[..., Any]:
     """Return a function without arguments that makes the method's engine or EM problem.
 
     `taken` names the options that the caller handles itself, which an error message may suggest.

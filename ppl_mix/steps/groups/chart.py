@@ -94,7 +94,7 @@ def _misfit(
 def _far_points(
     likelihood: Likelihood, tangent: _Tangent, lanes: Normals, root: np.ndarray, shares: np.ndarray
 ) -> list[tuple[Evaluation, float]]:
-    """Find points, with the fall of the log density, in the directions that most widen the groups, as in a funnel."""
+    """Go where the groups widen or narrow most. Each point has the fall of the log density."""
     stretches = tangent.slopes[:, likelihood.most_effects :] * np.sqrt(shares)
     whitened, rules = root.T @ stretches.reshape(len(root), -1), likelihood.rules(0)
     directions = np.linalg.eigh(whitened @ whitened.T)[1].T[::-1][:_DIRECTIONS] @ root.T
@@ -212,15 +212,23 @@ def new_chain(
     )
     lanes.points.group[:] = np.repeat(np.arange(count), np.diff(chart.first_lane))
     groups.points.group[:] = np.arange(count)
-    theta, root = chart.anchors[0].copy(), np.linalg.cholesky(covariance)
+    theta, anchors = chart.anchors[0].copy(), len(chart.anchors)
+    parameters = Parameters(
+        theta=theta,
+        start=np.zeros(theta.size),
+        gradient=np.zeros(theta.size),
+        momentum=np.zeros(theta.size),
+        force=np.zeros(theta.size),
+        root=np.linalg.cholesky(covariance),
+        weights=np.zeros(anchors),
+        weight_slopes=np.zeros(anchors),
+    )
     return GroupChain(
         machine=layout.machine(),
         chart=chart,
         lanes=lanes,
         groups=groups,
-        parameters=Parameters(
-            theta, *np.zeros((4, theta.size)), root, *np.zeros((2, len(chart.anchors)))
-        ),
+        parameters=parameters,
         step_size=np.array([np.log(0.6), 0.0]),
         innovations=np.full(count, 1.5),
         stream=stream,

@@ -60,7 +60,7 @@ class Tally:
     def summary(
         self, dims: dict[str, tuple[str, ...]], coords: dict, peers: Sequence["Tally"] = ()
     ) -> Labelled:
-        """Give the averages. Discrete values get their `coords`, which cover those of the `peers`."""
+        """Give the averages. Discrete values get `coords` that cover the `peers`' values too."""
         found: Labelled = {}
         for name, each in self._variables.items():
             weight, shape = np.maximum(self._sums[name][0], 1e-300), each.values.shape

@@ -86,7 +86,7 @@ class Likelihood:
 
     def _integrate(self, theta: np.ndarray, table: Table, rules: Rules) -> Evaluation:
         normals = patterns.copied(table.normals) if self.sizes else table.normals
-        room = np.diff(normals.first).max(initial=0) * rules.spans[:, -1, 0, 1].max()
+        room = int(np.diff(normals.first).max(initial=0) * rules.spans[:, -1, 0, 1].max())
         groups = range(self.structure.groups)
         value, job = self._run(theta, normals, rules, bool(self.sizes), groups, room)
         loss = -value if np.isfinite(value + job.gradient.sum()) else np.inf

@@ -5,6 +5,7 @@ probability. Zero is always listed too, since a count may be zero-inflated.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -35,8 +36,8 @@ def select(normals: Normals, terms: np.ndarray, labels: np.ndarray | None = None
 def joined(normals: Normals, more: Normals) -> Normals:
     """Put two tables of the same groups one after the other, which `select` must then sort."""
     twin = np.where(more.twin >= 0, more.twin + normals.group.size, -1)
-    columns = zip(normals[1:], more._replace(twin=twin)[1:], strict=True)
-    return Normals(normals.first, *map(np.concatenate, columns))
+    columns: Any = zip(normals[1:], more._replace(twin=twin)[1:], strict=True)
+    return Normals(normals.first, *(np.concatenate(pair) for pair in columns))
 
 
 def copied(normals: Normals) -> Normals:

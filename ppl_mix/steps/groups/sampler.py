@@ -60,7 +60,7 @@ class Posterior:
         return make_chart(self.likelihood, self.peak.point, self.covariance)
 
     def unvisited_rival(self, draws: np.ndarray) -> Peak | None:
-        """Find a mode of nearly the same height that the draws of the parameters never came near."""
+        """Find a mode of nearly the same height that the parameters' draws never came near."""
         best, size = self.peak.point.value, len(self.structure.parameters)
         publish = self.structure.outputs(self.names[:size], self.structure.theta_inputs)
         low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))

@@ -114,7 +114,7 @@ class Search:
         return Peak(point, level, peak.inverse, peak.hessian)
 
     def climb(self, peak: Peak, rival: float = np.inf) -> Peak:
-        """Climb until the Hessian confirms a maximum, or the climb ends no higher than a `rival`."""
+        """Climb until the Hessian confirms a maximum, or it is clear that a `rival` is higher."""
         for number in range(_MOST_ROUNDS):
             steps = 20 + (1 + number) * peak.point.x.size
             before, peak = peak.point.value, self.descend(peak, steps)
@@ -155,7 +155,7 @@ class Search:
         return peak
 
     def _is_better(self, theta: np.ndarray, rng: np.random.Generator) -> bool:
-        """Tell whether a point beats the graph's own start, which only the priors may have chosen."""
+        """Tell whether a point beats the graph's own start, which may be only the priors'."""
         return self.evaluate_start(theta, rng).value < self._first_value
 
     def _proposal(self, rng: np.random.Generator) -> np.ndarray:

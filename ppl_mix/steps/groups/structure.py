@@ -46,7 +46,7 @@ def _sizes(recorded: RecordedGraph, needed: np.ndarray, names: list[str]) -> tup
     if not (inputs := recorded.inputs(names)).size:
         return 0, 0
     group = find_groups(recorded.tape, needed, inputs)[inputs]
-    return group.max() + 1, np.bincount(2 * group + recorded.discrete[inputs]).max()
+    return int(group.max()) + 1, int(np.bincount(2 * group + recorded.discrete[inputs]).max())
 
 
 def _find_latent(recorded: RecordedGraph, needed: np.ndarray) -> list[str]:

@@ -27,7 +27,7 @@ def blocked_tails(labels: Sequence[str], draws: np.ndarray, advice: str) -> list
     order = np.argpartition(values, [count, len(flat) - count], axis=0)
     shares = np.array([rates[order[:count]].mean(axis=0), rates[order[-count:]].mean(axis=0)])
     shares[:, (values % 1 == 0).all(axis=0) | (np.ptp(values, axis=0) < 1e-12)] = np.inf
-    side, worst = np.unravel_index(np.argmin(shares), shares.shape)
+    side, worst = divmod(int(shares.argmin()), len(labels))
     if not shares[side, worst] < _BLOCKED * rates.mean():
         return []
     return [

@@ -6,10 +6,10 @@ The effects of a group under the labels of term t are written as
 
 so that e is nearly standard normal whatever theta and the labels are. This map is the *chart*. The
 shift and the stretch are linear in theta near each of a few *anchors*, and are blended by weights
-that favour the nearest anchor. A group's most probable patterns of labels are summed out at fixed e,
-one in each of its *lanes*. While its labels have another pattern they are held, and the group borrows
-the normal of the nearest term. The chart never changes, so every move is exact, and a poor chart
-only slows the chain.
+that favour the nearest anchor. A group's most probable patterns of labels are summed out at fixed
+e, one in each of its *lanes*. While its labels have another pattern they are held, and the group
+borrows the normal of the nearest term. The chart never changes, so every move is exact, and a poor
+chart only slows the chain.
 """
 
 import math

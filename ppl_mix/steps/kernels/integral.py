@@ -132,7 +132,7 @@ def integrate(
     """Integrate the groups from `first` to `end`, after a `refit` of all the normals.
 
     Returns the log-likelihood of those groups with the shared terms, and the number of points that
-    were evaluated. If all the groups' nodes fit in ``points``, they are left there with their shares.
+    were evaluated. If all the nodes fit in ``points``, they are left there with their shares.
     """
     job = by_reference(whole)
     machine, normals, points = job.machine, job.normals, job.points

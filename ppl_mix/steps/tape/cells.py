@@ -1,4 +1,4 @@
-"""Record operations on arrays of cells. A cell is one number of the calculation, known by its index.
+"""Record operations on arrays of cells. A cell is one number, which is known by its index.
 
 Each cell has bounds, which let most of PyMC's checks of parameters be settled while recording. The
 bounds of a constant are its value. Those of a cell that may be NaN are infinite on both sides.
@@ -105,10 +105,8 @@ class Tape:
             raise UnrecordableError(f"it takes more than {_MOST_CELLS:,} operations")
         if end > self.op.size:
             spare = max(end // 2, 4096) + end - self.op.size
-            self.op, self.low, self.high = (
-                np.concatenate([x, np.zeros(spare, x.dtype)])
-                for x in (self.op, self.low, self.high)
-            )
+            self.op = np.pad(self.op, (0, spare))
+            self.low, self.high = np.pad(self.low, (0, spare)), np.pad(self.high, (0, spare))
             self.operands = np.hstack([self.operands, np.zeros((3, spare), np.int32)])
         self.op[first:end], self.operands[:, first:end] = op, operands
         self.low[first:end], self.high[first:end], self.size = low.ravel(), high.ravel(), end

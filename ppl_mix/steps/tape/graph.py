@@ -83,7 +83,7 @@ class RecordedGraph:
         if isinstance(kind, pm.Categorical):
             return 0, self.cells(variable.owner.inputs[-1]).shape[-1] - 1, True
         if isinstance(kind, pm.DiscreteUniform):
-            lower, upper = map(self._follow, variable.owner.inputs[-2:])
+            lower, upper = map(self.cells, variable.owner.inputs[-2:])
             fixed = tape.is_constant(lower).all() and tape.is_constant(upper).all()
             return tape.low[lower], tape.high[upper], bool(fixed)
         if isinstance(kind, pm.Binomial):

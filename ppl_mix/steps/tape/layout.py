@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ from ppl_mix.steps.tape.dependence import find_groups, needed_by, sloped_in
 _NUDGE = 1e-5
 
 
-def _callback(foreign: list[tuple[Callable[..., np.ndarray], int]]) -> object:
+def _callback(foreign: list[tuple[Callable[..., np.ndarray], int]]) -> Any:
     """Let the kernels call the tape's Python functions, whose slopes are found by differences."""
 
     def call(op: int, by: int, size: int, *addresses: int) -> None:
@@ -44,7 +45,7 @@ def _callback(foreign: list[tuple[Callable[..., np.ndarray], int]]) -> object:
 
 
 def _slope_bits(tape: Tape, op: np.ndarray, sloped: np.ndarray) -> np.ndarray:
-    """Set a bit for each operand [3, step] that is `sloped`, and that its operation has a slope in."""
+    """Set a bit for each `sloped` operand [3, step] in which its operation has a slope."""
     bits = np.ones(ops.FOREIGN + len(tape.foreign), int)
     bits[: ops.ADD], bits[ops.SELECT] = 0, 0b110
     bits[[ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.DIVIDE, ops.MAXIMUM, ops.POWER]] = 0b11
@@ -118,17 +119,18 @@ class Layout:
         self.place[order] = np.arange(order.size)
         self._values = np.where(tape.is_constant(order), tape.low[order], 0.0)
         self._sloped = sloped_in(tape, np.setdiff1d(np.r_[parameters, latent], discrete))
+        self._by_effects = sloped_in(tape, np.setdiff1d(latent, discrete))
         self._callback = _callback(tape.foreign)
         used = ~own & (weights != 0.0)
-        by_groups = self._by_groups(group, latent, discrete, cells[own], weight_cells[own])
+        by_groups = self._by_groups(_Steps(tape, group, discrete, cells[own], weight_cells[own]))
         self.program = Program(
-            self._runs(shared),
-            np.ascontiguousarray(self.place[tape.operands[:, order]]),
-            self.place[cells[used]].astype(np.int64),
-            weights[used],
-            *by_groups,
-            self.effects.shape[1],
-            ctypes.cast(self._callback, ctypes.c_void_p).value,  # type: ignore[arg-type]
+            runs=self._runs(shared),
+            operands=np.ascontiguousarray(self.place[tape.operands[:, order]]),
+            terms=self.place[cells[used]].astype(np.int64),
+            weights=weights[used],
+            effects=self.effects.shape[1],
+            callback=ctypes.cast(self._callback, ctypes.c_void_p).value or 0,
+            **by_groups,
         )
         self.groups = len(self.effects)
         # In the time of one addition.
@@ -146,55 +148,57 @@ class Layout:
         table = np.array(runs, np.int64).reshape(-1, 6)
         return np.column_stack([table[:, :3], _slope_bits(tape, table[:, 0], table[:, 3:].T)])
 
-    def _by_groups(
-        self, group: np.ndarray, latent: Cells, discrete: Cells, terms: Cells, weights: Cells
-    ) -> tuple[np.ndarray, ...]:
-        tape = self._tape
-        table = _Steps(tape, group, discrete, terms, weights)
-        by_effects = sloped_in(tape, np.setdiff1d(latent, discrete))
-        shapes, loads, sources, steps = [], [], [np.zeros(0, np.uint32)], [np.zeros((0, 7), int)]
-        inputs, groups, stored, written = [], 0, 0, 0
+    def _load(self, cells: np.ndarray, row: int, first_group: int) -> None:
+        """Have a row filled from these cells of the shared stage, one for each group of a shape."""
+        tape, stored = self._tape, self._stored
+        tied = tape.is_constant(cells) & tape.holds(cells[0], tape.low[cells])
+        differs = int(((cells != cells[0]) & ~tied).any())
+        sloped = int(self._sloped[cells].any())
+        self._loads.append([row, stored - differs * first_group, differs, sloped])
+        self._sources.append(self.place[cells if differs else cells[:1]])
+        self._stored += self._sources[-1].size
+
+    def _program(
+        self, table: _Steps, places: np.ndarray, inputs: int, first_group: int
+    ) -> tuple[np.ndarray, int]:
+        """Write the steps of one shape. Returns them with the number of rows that they use."""
+        places = places[:, inputs:]
+        op, operands = table.op[places[0]], table.operands[:, places]  # [operand, group, step]
+        rows = FIRST_INPUT + table.ranks[:, places[0]]
+        results = np.where(op == ops.ACCUMULATE, RESULT, FIRST_INPUT + inputs + np.arange(op.size))
+        outside, free = rows < FIRST_INPUT, FIRST_INPUT + inputs + (op != ops.ACCUMULATE).sum()
+        loaded = operands.transpose(0, 2, 1)[outside]
+        distinct = _distinct_rows(loaded)
+        rows[outside] = free + distinct
+        for k, cells in enumerate(loaded[np.unique(distinct, return_index=True)[1]]):
+            self._load(cells, free + k, first_group)
+        sloped = (marks[operands].any(axis=1) for marks in (self._by_effects, self._sloped))
+        bits = [_slope_bits(self._tape, op, each) for each in sloped]
+        return np.column_stack([op, results, *rows, *bits]), free + distinct.max(initial=-1) + 1
+
+    def _by_groups(self, table: _Steps) -> dict[str, Any]:
+        self._loads: list[list[int]] = []
+        self._sources, self._stored = [np.zeros(0, np.uint32)], 0
+        shapes, steps, effects, labels, groups, written = [], [np.zeros((0, 7), int)], [], [], 0, 0
         for places in table.shapes():
-            op, ranks = table.op[places[0]], table.ranks[:, places[0]]
-            count = int((op == ops.INPUT).sum())
-            labels = int(ranks[0, :count].sum())
-            inputs.append(np.split(table.cell[places[:, :count]], [count - labels], axis=1))
-            shapes.append([count - labels, labels, groups, len(loads), written, 0])
-            operands = table.operands[:, places[:, count:]]  # [operand, group, step]
-            op, rows = op[count:], FIRST_INPUT + ranks[:, count:]
-            results = np.where(
-                op == ops.ACCUMULATE, RESULT, FIRST_INPUT + count + np.arange(op.size)
-            )
-            outside, free_row = (
-                rows < FIRST_INPUT,
-                FIRST_INPUT + count + (op != ops.ACCUMULATE).sum(),
-            )
-            loaded = operands.transpose(0, 2, 1)[outside]
-            distinct = _distinct_rows(loaded)
-            rows[outside] = free_row + distinct
-            for k, cells in enumerate(loaded[np.unique(distinct, return_index=True)[1]]):
-                tied = tape.is_constant(cells) & tape.holds(cells[0], tape.low[cells])
-                differs = int(((cells != cells[0]) & ~tied).any())
-                loads.append(
-                    [free_row + k, stored - differs * groups, differs, self._sloped[cells].any()]
-                )
-                sources.append(self.place[cells if differs else cells[:1]])
-                stored += sources[-1].size
-            bits = [
-                _slope_bits(tape, op, x[operands].any(axis=1)) for x in (by_effects, self._sloped)
-            ]
-            steps.append(np.column_stack([op, results, *rows, *bits]))
-            shapes[-1][ROWS] = free_row + distinct.max(initial=-1) + 1
-            groups, written = groups + len(places), written + op.size
-        self.effects, self.labels = (_padded([each[k] for each in inputs]) for k in (0, 1))
-        shapes.append([0, 0, groups, len(loads), written, FIRST_INPUT + 3])
-        return (
-            np.array(shapes, np.int64),
-            np.repeat(np.arange(len(inputs)), [len(each[0]) for each in inputs]).astype(np.int64),
-            np.array(loads, np.int64).reshape(-1, 4),
-            np.concatenate(sources),
-            np.concatenate(steps),
-        )
+            inputs = int((table.op[places[0]] == ops.INPUT).sum())
+            continuous = inputs - int(table.ranks[0, places[0, :inputs]].sum())
+            effects.append(table.cell[places[:, :continuous]])
+            labels.append(table.cell[places[:, continuous:inputs]])
+            shape = [continuous, inputs - continuous, groups, len(self._loads), written]
+            program, rows = self._program(table, places, inputs, groups)
+            shapes.append([*shape, rows])
+            steps.append(program)
+            groups, written = groups + len(places), written + len(program)
+        self.effects, self.labels = _padded(effects), _padded(labels)
+        shapes.append([0, 0, groups, len(self._loads), written, FIRST_INPUT + 3])
+        return {
+            "shapes": np.array(shapes, np.int64),
+            "shape_of": np.repeat(np.arange(len(effects)), np.array([*map(len, effects)], int)),
+            "loads": np.array(self._loads, np.int64).reshape(-1, 4),
+            "sources": np.concatenate(self._sources),
+            "steps": np.ascontiguousarray(np.concatenate(steps)),
+        }
 
     def machine(self) -> Machine:
         """Make a room for the program, for use by one thread."""

@@ -10,7 +10,7 @@ def product(tape: Tape, a: Cells, b: Cells) -> Cells:
     """a @ b. Constant zeros are left out, so that a design matrix does not join the groups."""
     a, b = np.broadcast_arrays(a[..., :, None, :], b.mT[..., None, :, :])
     used = np.nonzero(~tape.holds(a, 0.0) & ~tape.holds(b, 0.0))
-    owners = np.ravel_multi_index(used[:-1], a.shape[:-1])
+    owners = np.asarray(np.ravel_multi_index(used[:-1], a.shape[:-1]))
     terms = tape.record(ops.MULTIPLY, a[used], b[used])
     return tape.combine(ops.ADD, terms, owners, np.broadcast_to(tape.constant(0.0), a.shape[:-1]))
 
