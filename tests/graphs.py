@@ -29,6 +29,19 @@ class Case:
     likelihood_noise: float = 0.0
 
 
+def errors_of(case, result):
+    """The standard errors of those quantities that each depend on one parameter, and else NaN."""
+    values = {name: x.to_numpy().copy() for name, x in result.estimates.items()}
+    slopes = []
+    for name, x in values.items():
+        for place in np.ndindex(x.shape):
+            here = case.quantities(values)
+            x[place] += (step := 1e-4 * result.standard_errors[name].to_numpy()[place])
+            slopes.append(np.abs(case.quantities(values) - here) / 1e-4)
+            x[place] -= step
+    return np.where((np.array(slopes) > 1e-9).sum(axis=0) == 1, np.max(slopes, axis=0), np.nan)
+
+
 def _read(name):
     reference = json.loads(data_file("latent/reference.json").read_text())[name]
     listed = [reference[key] for key in ("estimate", "se")]

@@ -142,19 +142,6 @@ def maximum(graph, latent, seed):
         return ppl_mix.fit(graph, "mcem", latent=latent, seed=seed, **QUIET)
 
 
-def errors_of(case, result):
-    """The standard errors of those quantities that each depend on one parameter, and else NaN."""
-    values = {name: x.to_numpy().copy() for name, x in result.estimates.items()}
-    slopes = []
-    for name, x in values.items():
-        for place in np.ndindex(x.shape):
-            here = case.quantities(values)
-            x[place] += (step := 1e-4 * result.standard_errors[name].to_numpy()[place])
-            slopes.append(np.abs(case.quantities(values) - here) / 1e-4)
-            x[place] -= step
-    return np.where((np.array(slopes) > 1e-9).sum(axis=0) == 1, np.max(slopes, axis=0), np.nan)
-
-
 def maxima(names):
     print("The worst of three seeds. Gaps and Monte Carlo errors are in standard errors.")
     for name in names:
@@ -174,7 +161,8 @@ def maxima(names):
                         "gap": np.max(np.abs(found - case.estimate) / case.se),
                         "our error": (table["mcse"] / table["se"]).max(),
                         "their error": np.max(case.noise / case.se),
-                        "se gap %": 100 * np.nanmax(np.abs(errors_of(case, each) / case.se - 1)),
+                        "se gap %": 100
+                        * np.nanmax(np.abs(graphs.errors_of(case, each) / case.se - 1)),
                         "log-likelihood gap": abs(each.log_likelihood - case.log_likelihood),
                         "its error": np.hypot(
                             each.info["log_likelihood_mcse"], case.likelihood_noise

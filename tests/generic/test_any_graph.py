@@ -1,13 +1,17 @@
 """Our methods on hand-written PyMC models."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
 import ppl_mix
 from ppl_mix.generic.discrete import DiscreteSampler
+from ppl_mix.inference.methods import choose
 from ppl_mix.steps.em import combine_replicates
+from ppl_mix.steps.points import uncompiled
 from tests.quadrature import assert_at_maximum, intercept_likelihood, maximum
 from tests.support import assert_near, pm_sample
 
@@ -158,8 +162,17 @@ def test_mh_on_a_conjugate_model_with_a_discrete_variable():
     assert_near(
         pm_sample(model, ppl_mix.make_step(model, "mh"), cores=1)["p"].to_numpy()[..., None], 0.6
     )
-    with pytest.raises(ppl_mix.InputError, match="Use 'mh', 'mcem'"):
-        ppl_mix.fit(model, "gibbs")
+    with pytest.raises(ppl_mix.InputError, match="Use 'gibbs', 'mh', 'ml', 'sem', 'mcem'"):
+        ppl_mix.fit(model, "em")
+
+
+def test_mh_on_a_graph_that_no_tape_can_hold():
+    with pm.Model() as model:
+        x, k = pm.Normal("x", shape=2), pm.Bernoulli("k", 0.3)
+        pm.Normal("y", pt.sort(x).sum() + 0 * k, observed=3.0)
+    result = ppl_mix.fit(model, seed=1, thin=3)
+    assert (result.method, result.converged) == ("mh", True)
+    assert_near(np.dstack([result.idata.posterior[name] for name in "xk"]), [1, 1, 0.3])
 
 
 def test_pymc_assigns_its_steps_as_before():
@@ -191,3 +204,42 @@ def test_em_on_a_random_walk_with_noise_finds_the_kalman_filters_maximum(step):
     result = ppl_mix.fit(model, "mcem", latent=["x"], seed=1)
     assert result.converged
     assert_at_maximum(result, *maximum(kalman, np.r_[step, 1.0], np.r_[0.3 * step, 0.1]))
+    assert "one group of up to 100 variables" in " ".join(str(result).split())
+    assert result.group_effects()["estimate"].corr(pd.Series(y)) > 0.3
+    for method, other in [("ml", "mcem"), ("gibbs", "nuts")]:
+        with pytest.raises(ppl_mix.InputError, match=f"tied together.*Use '{other}'"):
+            ppl_mix.fit(model, method, latent=["x"])
+
+
+def chain_of_labels(noise):
+    """Labels that a potential ties into one group, each with an effect that can stand in for it."""
+    rng = np.random.default_rng(1)
+    y = rng.normal(3.0 * (rng.random(60) < 0.4))
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", pm.Beta("share", 1, 1), shape=60)
+        pm.Potential("tie", 1e-9 * z[1:] * z[:-1])
+        mean = pm.Normal("u", 0, np.sqrt(1 - noise**2), shape=60) + 3 * z
+        pm.Normal("y", mean, noise, observed=y)
+    return model, lambda t: np.log(np.c_[1 - t, t] @ stats.norm.pdf([y, y - 3])).sum()
+
+
+@pytest.mark.proof
+@pytest.mark.warns(maybe="do not move freely|rough|boundary|no limit|flat|did not converge")
+def test_em_on_one_large_group_of_labels_is_right_or_says_that_they_stick():
+    model, likelihood = chain_of_labels(0.9)
+    result = ppl_mix.fit(model, "mcem", latent=["z", "u"], seed=1)
+    assert result.converged
+    estimate, errors, _ = maximum(likelihood, np.r_[0.4], np.r_[0.07])
+    assert result.estimates["share"] == pytest.approx(estimate[0], abs=0.15 * errors[0])
+    stuck = ppl_mix.fit(chain_of_labels(0.05)[0], "mcem", latent=["z", "u"], seed=1)
+    assert not stuck.converged
+    assert "do not move freely" in stuck.warnings[0]
+
+
+def test_em_on_one_large_group_starts_at_the_initvals():
+    with pm.Model() as model:
+        level, other = pm.Normal("level", initval=7.0), pm.Normal("other")
+        pm.Normal("y", level + other + pm.Normal("x", shape=50).cumsum(), observed=np.ones(50))
+    with uncompiled():
+        start = choose(model, "mcem", {"latent": ["x"]})().start(np.random.default_rng(1))
+    assert (start["level"], start["other"]) == pytest.approx((7.0, -6.0), abs=1e-3)

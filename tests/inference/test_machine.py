@@ -1,11 +1,14 @@
 """The limits of a container or a cluster's job."""
 
 import os
+import time
 
 import pytest
+from numba.core.compiler_lock import global_compiler_lock
 
 import ppl_mix
 from ppl_mix.inference import machine
+from ppl_mix.inference.timing import stopwatch
 
 LAYOUTS = {
     "version 2": (
@@ -54,3 +57,14 @@ def test_affinity_and_slurm_limit_them_too(large_machine, monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "5")
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "100")
     assert (machine.available_cores(), machine.available_memory()) == (5, 100 * 2**20)
+
+
+def test_a_compiler_that_waits_for_the_processor_takes_no_cpu_time_from_a_fit():
+    with stopwatch() as times:
+        with global_compiler_lock:
+            time.sleep(0.2)
+        begun = time.process_time()
+        while time.process_time() < begun + 0.05:
+            pass
+    assert times["cpu_seconds"] >= 0.05
+    assert times["compile_seconds"] >= 0.2

@@ -16,6 +16,7 @@ from ppl_mix.cli.main import main
 from ppl_mix.distributions import separated
 from ppl_mix.distributions.covariance import CovarianceBlock
 from ppl_mix.inference import nuts
+from ppl_mix.inference.methods import choose
 from ppl_mix.responder.graph import build_graph
 from ppl_mix.responder.nuts import summed_responder
 from tests.benchmarks.generators import Generator
@@ -109,13 +110,21 @@ def funnel():
 def test_divergences_are_no_convergence(backend, compiled_graphs, monkeypatch):
     monkeypatch.setattr(nuts, "find_spec", lambda name: backend == "nutpie")
     found = ppl_mix.compare(
-        funnel(), ["nuts", "gibbs"], seed=1, draws=300, tune=300, target_accept=0.5
+        funnel(), ["nuts", "da"], seed=1, draws=300, tune=300, target_accept=0.5
     )
     assert found.fits["nuts"].info["backend"] == backend
     assert found.table.loc["nuts", "divergences"] > 0
     assert not found.table["converged"].any()
     assert found.table["speed_ratio"].isna().all()
     assert "diverged" in found.table.loc["nuts", "note"]
+    assert "use the method 'gibbs'" in found.table.loc["nuts", "note"]
+
+
+def test_the_advice_after_a_divergence_names_no_method_that_would_be_refused():
+    with pm.Model() as model:
+        steps = pm.Normal("x", 0, pm.HalfNormal("s"), shape=60)
+        pm.Normal("y", steps.cumsum(), observed=np.zeros(60))
+    assert "gibbs" not in choose(model, "nuts", {})().advice()
 
 
 def test_what_cannot_be_summed_out_is_refused():

@@ -232,7 +232,7 @@ def test_a_plain_graph_gets_a_method_that_works(discrete, method, compiled_graph
     new = pickle.loads(pickle.dumps(result)).posterior_predictive(seed=1)
     assert new.posterior_predictive["y"].mean() == pytest.approx(3, abs=0.2)
     with pytest.raises(InputError, match="does not apply"):
-        ppl_mix.fit(plain_graph(), "gibbs")
+        ppl_mix.fit(plain_graph(), "da")
 
 
 @pytest.mark.proof

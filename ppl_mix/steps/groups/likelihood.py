@@ -79,7 +79,7 @@ class Likelihood:
 
     def nodes(self, at: Evaluation, rules: Rules) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return all groups' nodes: their groups, their values [variable, node] and shares."""
-        room, groups = at.shares.size * rules.spans[..., 1].max(), range(self.structure.groups)
+        room, groups = at.shares.size * int(rules.spans[..., 1].max()), range(self.structure.groups)
         job, points = self._run(at.x, at.table.normals, rules, False, groups, room)[1], self._points
         self._points, used = self.structure.layout.points(_CHUNK), slice(job.counts.sum())
         return points.group[used], points.x[:, used], points.logs[used]
