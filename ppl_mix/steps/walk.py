@@ -19,7 +19,7 @@ FUNNEL_ADVICE = (
     "That is usual where a standard deviation of latent variables can be near zero. Use 'gibbs' if "
     "they fall into groups, or else write them in the non-centred form."
 )
-_COUNT_REACH = 3.0
+_COUNT_REACH, _TRIED = 3.0, 50
 
 
 class WalkTarget:
@@ -99,5 +99,29 @@ class WalkEngine(Engine):
         return np.column_stack([self.target.outputs(out[:, :-1]), out[:, -1]])
 
     def doubts(self, engines: Sequence[Any], draws: np.ndarray) -> list[str]:
-        """Check that the walk moves in the tails too."""
-        return blocked_tails(self.packing.labels, draws, FUNNEL_ADVICE)
+        """Check that the walk moves in the tails too, and that every discrete variable can move."""
+        found = blocked_tails(self.packing.labels, draws, FUNNEL_ADVICE)
+        for name, variable in self.target.recorded.variables.items():
+            still = not np.ptp(draws[..., self.packing.span(name)], axis=1).any()
+            if (
+                variable.discrete
+                and variable.inputs.size > 1
+                and still
+                and self._is_tied(variable.inputs)
+            ):
+                found.append(
+                    f"The elements of {name!r} never changed, because none of them can change by "
+                    "itself. Use 'gibbs', or write them as one Categorical variable."
+                )
+        return found
+
+    def _is_tied(self, inputs: np.ndarray) -> bool:
+        places = np.flatnonzero(np.isin(self.target.order, inputs))[:_TRIED]
+        steps = (np.arange(self._state.size) == places[:, None]) * 1.0
+        ranges = self.target.ranges
+        near = [
+            x
+            for x in self._state + np.vstack([steps, -steps])
+            if (x[self._size :].clip(ranges[:, 0], ranges[:, 1]) == x[self._size :]).all()
+        ]
+        return bool(near) and not any(map(self.target.is_possible, near))

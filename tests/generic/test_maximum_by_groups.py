@@ -53,7 +53,9 @@ def test_a_label_that_is_tied_to_an_effect(method):
     u = np.linspace(-13, -4, 600)[:, None, None]
 
     def likelihood(t):
-        classes = [stats.binom.logpmf(y, n, special.expit(u + [0, x])).sum(2) for x in (0, t[1])]
+        classes = [
+            stats.binom.logpmf(y, n, special.expit(u + np.array([0, x]))).sum(2) for x in (0, t[1])
+        ]
         both = np.logaddexp(classes[0] + np.log1p(-t[2]), classes[1] + np.log(t[2]))
         prior = stats.norm.logpdf(u[:, 0], t[0], np.sqrt(t[3])) + np.log(9 / 599)
         return special.logsumexp(both + prior, axis=0).sum()

@@ -6,6 +6,7 @@ from scipy.special import softmax
 
 from ppl_mix.steps.groups.labels import probable_patterns
 from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
+from ppl_mix.steps.groups.modes import with_second_modes
 from ppl_mix.steps.groups.patterns import Table, by_probability, select
 from ppl_mix.steps.groups.structure import Structure
 from ppl_mix.steps.kernels.chain import Chart, GroupChain, Groups, Lanes, Parameters
@@ -28,6 +29,8 @@ def _terms(likelihood: Likelihood, at: Evaluation) -> tuple[Normals, np.ndarray,
     if not structure.summable:
         if likelihood.sizes:
             normals = probable_patterns(likelihood, at.x, normals, _MOST_NORMALS, 4)
+            listed = likelihood(at.x, Table.of(normals), likelihood.rules(0))
+            normals = (with_second_modes(likelihood, listed, 0.1)[0] or listed.table).normals
         lanes = np.arange(normals.group.size) == normals.first[normals.group]
         return normals, 1.0 * lanes, lanes, False
     numbers = np.arange(normals.group.size)
@@ -44,6 +47,7 @@ def _terms(likelihood: Likelihood, at: Evaluation) -> tuple[Normals, np.ndarray,
     least = _LEAST_SHARES[bool(likelihood.sizes)]
     likely = (shares > least) & (numbers - normals.first[normals.group] < _MOST_LANES)
     lanes = (shares >= 0.0) & (few[normals.group] | likely)
+    lanes[normals.first[:-1]] = True
     return normals, shares.clip(0.0), lanes, bool(few.all() and lanes.all())
 
 

@@ -11,6 +11,7 @@ from ppl_mix.steps.engine import Labelled
 from ppl_mix.steps.groups.chart import make_chart, new_chain
 from ppl_mix.steps.groups.labels import probable_patterns
 from ppl_mix.steps.groups.latent import Tally
+from ppl_mix.steps.groups.modes import with_second_modes
 from ppl_mix.steps.groups.patterns import Table, select
 from ppl_mix.steps.groups.problem import LATENT_DRAWS, GroupProblem
 from ppl_mix.steps.groups.refinement import refine
@@ -103,7 +104,9 @@ class DrawnProblem(GroupProblem):
         normals = probable_patterns(
             self.likelihood, self.theta, self.peak.point.table.normals, _LISTED_PATTERNS, 12
         )
-        self._refined = refined = refine(self.search, self._evaluated(Table.of(normals)), False)
+        peak = self._evaluated(Table.of(normals))
+        twinned = with_second_modes(self.likelihood, peak.point, 0.01)[0]
+        refined = refine(self.search, self._evaluated(twinned) if twinned else peak, False)
         digits = np.random.default_rng(0).integers(2**62, size=1 + normals.labels.shape[1])
         listed = normals.group * digits[0] + normals.labels.astype(np.int64) @ digits[1:]
         shares = np.zeros((_BATCHES, structure.groups))

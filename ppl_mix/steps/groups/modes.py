@@ -1,17 +1,21 @@
-"""Look for other modes of a group's effects, such as a second sign of a factor.
+"""Look for probability that the integration has missed, far from where it has been looking.
 
-A rule that is centred on one mode does not see another, and a finer one would agree with it.
+A rule that is centred on one mode does not see another, and a finer rule would agree with it. Nor
+does a count's window grow across a valley.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
-from ppl_mix.steps.groups.patterns import Table, joined, select
+from ppl_mix.steps.groups.patterns import Table, by_probability, select, with_twins, within
 from ppl_mix.steps.kernels.normals import Normals
 
-_SCATTERED_STARTS = 3
 _APART = 1.5  # standard deviations, by either mode's normal
-_LEAST_SHARE = 1e-5
+_LEAST_SHARE, _LEAST_THIRD_SHARE = 1e-5, 1e-3
+_LADDER = np.unique(np.geomspace(1, 3e4, 40).round())  # the values of a count that are tried
+_MOST_TERMS = 3 * 10**6
 
 
 def _distances(normals: Normals, terms: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -21,45 +25,108 @@ def _distances(normals: Normals, terms: np.ndarray, points: np.ndarray) -> np.nd
     return np.linalg.norm(gaps[..., 0], axis=1)
 
 
-def with_second_modes(likelihood: Likelihood, at: Evaluation) -> tuple[Table | None, int]:
-    """Run Newton's method from scattered starts, and add a twin for each term with a new mode.
+def _from_afar(
+    likelihood: Likelihood, theta: np.ndarray, normals: Normals, widths: tuple[float, ...]
+) -> Iterator[Normals]:
+    """Refit the terms from the mirror images of their modes, and from scattered starts."""
+    rng, errors = np.random.default_rng(0), np.linalg.norm(normals.root, axis=2)
+    spread = (3.0 * errors + 2.0 * normals.mode.std(axis=0)) * (errors > 0.0)
+    yield likelihood.refitted(theta, normals._replace(mode=-normals.mode))
+    for width in widths:
+        step = width * spread * rng.standard_normal(spread.shape)
+        for start in (normals.mode + step, normals.mode - step):
+            yield likelihood.refitted(theta, normals._replace(mode=start))
+
+
+def with_lost_terms(likelihood: Likelihood, at: Evaluation) -> Table | None:
+    """Give a new start to each pattern that is impossible only where its effects stand."""
+    normals = at.table.normals
+    if not likelihood.sizes or not (lost := np.flatnonzero(normals.height == -np.inf)).size:
+        return None
+    normals, regained = select(normals, np.arange(normals.group.size)), False
+    for found in _from_afar(likelihood, at.x, select(normals, lost), (0.3, 1, 1, 1, 3, 3, 10, 100)):
+        new = np.isfinite(found.height) & (normals.height[lost] == -np.inf)
+        for name in ("mode", "root", "height"):
+            getattr(normals, name)[lost[new]] = getattr(found, name)[new]
+        regained |= bool(new.any())
+    return at.table.with_normals(normals) if regained else None
+
+
+def with_second_modes(
+    likelihood: Likelihood, at: Evaluation, least: float = _LEAST_SHARE
+) -> tuple[Table | None, int]:
+    """Add a twin for each term, of at `least` this probability, whose effects have another mode.
 
     Returns the larger table, if any was found, and the number of groups with yet more modes.
     """
-    normals, rng = at.table.normals, np.random.default_rng(0)
-    terms = np.flatnonzero(at.shares > _LEAST_SHARE)
-    trial = select(normals, terms)
+    normals, terms = at.table.normals, np.flatnonzero(at.shares > least)
     if not likelihood.sizes:
         return None, 0
-    present = np.diagonal(trial.root, axis1=1, axis2=2) > 0.0
-    spread = 3.0 * np.linalg.norm(trial.root, axis=2) + 2.0 * trial.mode.std(axis=0)
-    noise = rng.standard_normal((_SCATTERED_STARTS, *spread.shape)) * spread
-    starts = [-trial.mode, trial.mode - noise[0], *(trial.mode + noise)]
-    crowded, count = np.zeros(normals.first.size, bool), normals.group.size
-    for start in starts:
-        found = likelihood.refitted(at.x, trial._replace(mode=start * present))
-        gaps = np.abs(found.mode - trial.mode) / (np.linalg.norm(trial.root, axis=2) + 1e-300)
-        weighty = found.height - at.totals[trial.group] > np.log(_LEAST_SHARE)
-        new = np.flatnonzero(weighty & (gaps.max(axis=1) > 0.3))
-        if not new.size:
+    known, crowded = select(normals, terms), np.zeros(normals.first.size, bool)
+    twinned = normals.twin[terms] >= 0
+    second, added = select(normals, np.where(twinned, normals.twin[terms], terms)), twinned & False
+    errors = np.linalg.norm(known.root, axis=2) + 1e-300
+    for found in _from_afar(likelihood, at.x, known, (1.0, 1.0)):
+        shares = np.exp(np.minimum(found.height - at.totals[known.group], 0.0))
+        moved = (np.abs(found.mode - known.mode) > 0.3 * errors).any(axis=1)
+        if not (new := np.flatnonzero(moved & (shares > _LEAST_SHARE))).size:
             continue
         # Newton's method may have stopped on its way.
         again = likelihood.refitted(at.x, select(found, new))
         new = new[_distances(found, new, again.mode) < 0.1]
-        new = new[_distances(normals, terms[new], found.mode[new]) > _APART]
-        new = new[_distances(found, new, normals.mode[terms[new]]) > _APART]
-        twins = normals.twin[terms[new]]
-        third = new[twins >= 0][
-            _distances(normals, twins[twins >= 0], found.mode[new[twins >= 0]]) > _APART
+        for other in (known, second):
+            new = new[_distances(other, new, found.mode[new]) > _APART]
+            new = new[_distances(found, new, other.mode[new]) > _APART]
+        crowded[known.group[new[twinned[new] & (shares[new] > _LEAST_THIRD_SHARE)]]] = True
+        new = new[~twinned[new]]
+        second.mode[new], second.root[new] = found.mode[new], found.root[new]
+        twinned[new] = added[new] = True
+    table = with_twins(at.table, terms[added], second.mode[added], second.root[added])
+    return table if added.any() else None, int(crowded.sum())
+
+
+def _far_peaks(
+    likelihood: Likelihood, theta: np.ndarray, bases: Normals, j: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find the local maxima of count number `j` in each base. Gives groups, values and heights."""
+    structure = likelihood.structure
+
+    def heights(terms: np.ndarray, values: np.ndarray) -> np.ndarray:
+        labels, group = bases.labels[terms], bases.group[terms]
+        labels[:, j] = values.clip(structure.low[group, j], structure.high[group, j])
+        found = likelihood.refitted(theta, select(bases, terms, labels)).height
+        return np.where(labels[:, j] == values, found, -np.inf)
+
+    ladder = np.r_[-_LADDER[::-1], _LADDER] if structure.low[:, j].min() < 0 else _LADDER
+    terms = np.arange(bases.group.size)
+    rungs = heights(np.repeat(terms, ladder.size), np.tile(ladder, terms.size))
+    rungs = np.pad(rungs.reshape(-1, ladder.size), [(0, 0), (1, 1)], constant_values=-np.inf)
+    terms, rung = np.nonzero((rungs[:, 1:-1] > rungs[:, :-2]) & (rungs[:, 1:-1] >= rungs[:, 2:]))
+    values, best = ladder[rung], rungs[terms, rung + 1]
+    for share in 0.16 * 0.5 ** np.arange(7):
+        for sign in (1.0, -1.0):
+            tried = values + sign * np.ceil(share * np.abs(values))
+            found = heights(terms, tried)
+            values, best = np.where(found > best, tried, values), np.maximum(found, best)
+    return bases.group[terms], values, best
+
+
+def with_far_counts(likelihood: Likelihood, at: Evaluation) -> Table | None:
+    """Widen the windows to hold each count's modes under every pattern of its group's labels."""
+    structure, table, normals = likelihood.structure, at.table, at.table.normals
+    if not table.edges.size:
+        return None
+    best = normals.labels[by_probability(normals, at.shares)[normals.first[:-1]]]
+    typical = (normals.labels == best[normals.group]) | ~structure.is_count[normals.group]
+    bases = select(normals, np.flatnonzero(typical.all(axis=1))[: _MOST_TERMS // _LADDER.size])
+    low, high = table.low.copy(), table.high.copy()
+    for j in np.flatnonzero(structure.is_count.any(axis=0)):
+        group, values, heights = _far_peaks(likelihood, at.x, bases, int(j))
+        weighty = (heights - at.totals[group] > np.log(_LEAST_SHARE) - 5.0) & structure.is_count[
+            group, j
         ]
-        crowded[trial.group[third[found.height[third] - at.totals[trial.group[third]] > -7.0]]] = (
-            True
-        )
-        new, size = new[twins < 0], normals.group.size
-        normals = joined(normals, select(found, new))
-        normals.twin[terms[new]], normals.twin[size:] = size + np.arange(new.size), terms[new]
-    if normals.group.size == count:
-        return None, int(crowded.sum())
-    order = np.argsort(normals.group, kind="stable")
-    edges = np.flatnonzero(np.isin(order, at.table.edges))
-    return Table(select(normals, order), at.table.low, at.table.high, edges), int(crowded.sum())
+        np.minimum.at(low[:, j], group[weighty], values[weighty])
+        np.maximum.at(high[:, j], group[weighty], values[weighty])
+    if np.array_equal(low, table.low) and np.array_equal(high, table.high):
+        return None
+    return within(structure, table, at.shares, low, high)

@@ -85,6 +85,16 @@ class Table:
         return replace(self, normals=normals)
 
 
+def with_twins(table: Table, terms: np.ndarray, mode: np.ndarray, root: np.ndarray) -> Table:
+    """Give some terms a twin each, with this mode and root."""
+    size, more = table.normals.group.size, select(table.normals, terms)
+    both = joined(table.normals, more._replace(mode=mode, root=root))
+    both.twin[terms], both.twin[size:] = size + np.arange(terms.size), terms
+    order = np.argsort(both.group, kind="stable")
+    edges = np.isin(np.r_[np.arange(size), terms][order], table.edges)
+    return Table(select(both, order), table.low, table.high, np.flatnonzero(edges))
+
+
 def _fill(
     structure: Structure, typical: Normals, low: np.ndarray, high: np.ndarray
 ) -> Table | None:
@@ -123,6 +133,20 @@ def is_too_wide(table: Table, shares: np.ndarray) -> bool:
     return bool(table.edges.size and np.mean(shares > _NEGLIGIBLE) < 0.4)
 
 
+def within(
+    structure: Structure, table: Table, shares: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> Table | None:
+    """Fill other windows. Each group's terms start from its likeliest term, and that one's twin."""
+    normals = table.normals
+    likeliest = by_probability(normals, shares)[normals.first[:-1]]
+    if (new := _fill(structure, select(normals, likeliest), low, high)) is None:
+        return None
+    twin = normals.twin[likeliest][new.normals.group]
+    if not (terms := np.flatnonzero(twin >= 0)).size:
+        return new
+    return with_twins(new, terms, normals.mode[twin[terms]], normals.root[twin[terms]])
+
+
 def resized(structure: Structure, table: Table, shares: np.ndarray) -> Table | None:
     """Fit the windows to the probabilities. Those of a group that has none are doubled."""
     normals, starts = table.normals, table.normals.first[:-1]
@@ -137,4 +161,4 @@ def resized(structure: Structure, table: Table, shares: np.ndarray) -> Table | N
     high = np.where(most >= table.high, most + margin * (lost[:, None] | ~unknown), most + 1.0)
     low = np.where(structure.is_count, low, structure.low)
     high = np.where(structure.is_count, high, structure.high)
-    return _fill(structure, select(normals, by_probability(normals, shares)[starts]), low, high)
+    return within(structure, table, shares, low, high)

@@ -28,6 +28,7 @@ from ppl_mix.steps.variables import Block, dimensions, mark_supports, on_vectors
 LATENT_DRAWS = 200
 _AT_REST = 2e-3  # the squared distance to the maximum, in standard errors
 _EDGE_ERROR = 4.0  # of a log or of log odds, beyond which it has as good as no limit
+_LEAST_JUMP = 0.1  # in the log-likelihood, over one standard error
 _LEAST_FALL = 0.2  # of the log-likelihood at two standard errors, where a parabola falls by 2
 
 
@@ -148,7 +149,26 @@ class GroupProblem(Problem):
                 "The search ended short of a maximum. Raise starts, or give the parameters an "
                 "initval near their likely values."
             )
+        if self.structure.has_moving_thresholds and not self._score_is_the_slope():
+            self._failure = (
+                "The density has a jump whose place depends on the parameters, so its score is not "
+                "the slope of the likelihood. Make the quantity that crosses the threshold a latent "
+                "variable itself, or use 'gibbs'."
+            )
         return self._expectation(peak.point.gradient - search.guard * self.theta, peak)
+
+    def _score_is_the_slope(self) -> bool:
+        """Compare the likelihood's own differences with the integral of its score."""
+        peak = self.peak
+        objective = self.search.objective(peak.point.table, peak.level)
+        for row, variance in zip(peak.inverse, np.diag(peak.inverse), strict=True):
+            step = 0.5 * row / np.sqrt(variance)
+            step /= max(np.max(np.abs(step) / self.search.reach(self.theta)), 1.0)
+            down, here, up = (objective(self.theta + sign * step) for sign in (-1.0, 0.0, 1.0))
+            by_score = (down.gradient + 4.0 * here.gradient + up.gradient) @ step / 3.0
+            if up.finite and down.finite and abs(up.value - down.value - by_score) > _LEAST_JUMP:
+                return False
+        return True
 
     def _probe(self) -> bool:
         """See whether the likelihood falls as vague standard errors say. Tell if it rises."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppl_mix.steps.groups.likelihood import Likelihood
-from ppl_mix.steps.groups.modes import with_second_modes
+from ppl_mix.steps.groups.modes import with_far_counts, with_lost_terms, with_second_modes
 from ppl_mix.steps.groups.rules import describe, finest_level, rule_size
 from ppl_mix.steps.groups.search import Peak, Search
 
@@ -14,6 +14,7 @@ _AGREEMENT, _ROUGH_AGREEMENT = (0.05, 0.04), (0.5, 0.1)
 _TOLERANCE, _DEAR_TOLERANCE = 1e-5, 1e-4  # of the squared distance to the maximum
 # The operations that one evaluation may take, and all those for a Hessian.
 _MOST_WORK, _HESSIAN_WORK = 4e10, 8e9
+_MOST_ADDITIONS = 5
 _AFFORDABLE_POINTS = 64  # of a rule, however many the groups are
 
 
@@ -58,13 +59,16 @@ def polish(search: Search, peak: Peak) -> Peak:
 
 
 def with_all_modes(search: Search, peak: Peak) -> tuple[Peak, int]:
-    """Add the second modes of the groups' effects. Also counts the groups that have yet more."""
-    crowded = 0
-    for _ in range(3):
-        table, crowded = with_second_modes(search.likelihood, peak.point)
+    """Add what the integration has missed, and climb again. Also counts the crowded groups."""
+    likelihood, crowded = search.likelihood, 0
+    for _ in range(_MOST_ADDITIONS):
+        table = with_lost_terms(likelihood, peak.point) or with_far_counts(likelihood, peak.point)
         if table is None:
+            table, crowded = with_second_modes(likelihood, peak.point)
+        if table is None or not (wider := search.at_level(peak, peak.level, table)).point.finite:
             break
-        peak = search.climb(search.at_level(peak, peak.level, table))
+        slight = abs(wider.point.value - peak.point.value) < 0.01
+        peak = wider if slight else search.climb(Peak(wider.point, wider.level, wider.inverse))
     return peak, crowded
 
 

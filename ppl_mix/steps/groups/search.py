@@ -10,6 +10,7 @@ from ppl_mix.numerics.minimise import Curvature, descend, leave_saddle
 from ppl_mix.steps.groups import patterns
 from ppl_mix.steps.groups.labels import redraw_labels
 from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood, Objective
+from ppl_mix.steps.groups.modes import with_lost_terms
 from ppl_mix.steps.groups.patterns import Table
 
 # Distances are squared, and in standard errors.
@@ -137,7 +138,9 @@ class Search:
         """Evaluate the coarsest rule, with the latent variables found anew from their own start."""
         typical = patterns.at_the_start(self.structure)
         if self.structure.summable and (table := patterns.first_table(self.structure, typical)):
-            return self.objective(table, 0)(theta, searching=True)
+            point = self.objective(table, 0)(theta, searching=True)
+            regained = with_lost_terms(self.likelihood, point) if self.starts < 2 else None
+            return self.objective(regained, 0)(theta, searching=True) if regained else point
         for _ in range(5):
             typical = redraw_labels(self.likelihood, theta, typical, rng)
             if np.isfinite(typical.height).all():
@@ -173,6 +176,8 @@ class Search:
         spread = np.sqrt(max(units, 1)) * best.scales * np.exp(rng.uniform(-1.0, 1.2))
         # The best maximum so far may be a trap, and has often let a class or a variance dwindle.
         centre = own if self.starts % 4 == 0 else best.point.x
+        if self.starts == 3:
+            centre = np.where(self.structure.transformed, centre, 2.0 * own - centre)  # other signs
         centre = np.where(self.structure.bounded, np.maximum(centre, own - 3.0), centre)
         widest = 0.5 * self.reach(centre)
         scattered = centre + rng.standard_normal(own.size) * np.minimum(spread, widest)

@@ -9,8 +9,9 @@ import pymc as pm
 
 from ppl_mix.errors import InputError, counted, listing, suggestion
 from ppl_mix.steps.engine import Values
+from ppl_mix.steps.kernels.operations import AT_MOST, FLOOR, LESS
 from ppl_mix.steps.tape.cells import Cells, UnrecordableError
-from ppl_mix.steps.tape.dependence import find_groups, needed_by
+from ppl_mix.steps.tape.dependence import find_groups, needed_by, sloped_in
 from ppl_mix.steps.tape.graph import RecordedGraph, Variable
 from ppl_mix.steps.tape.layout import Layout, Outputs
 from ppl_mix.steps.variables import LOGARITHMIC
@@ -89,6 +90,7 @@ class Structure:
                 f"the elements of {listing(self.latent)} are tied together in {made} of up to "
                 f"{largest:,} variables, where at most {MOST_VARIABLES} can be handled"
             )
+        self._terms = terms[0]
         self.parameters = [name for name in recorded.variables if name not in self.latent]
         self.theta_inputs, inputs = recorded.inputs(self.parameters), recorded.inputs(self.latent)
         discrete = np.flatnonzero(recorded.discrete)
@@ -132,6 +134,18 @@ class Structure:
             return np.zeros(self.theta_inputs.size, bool)
         by_labels, by_others = (needed_by(tape, recorded.densities(x)) for x in (labels, others))
         return (by_labels & ~by_others)[self.theta_inputs]
+
+    @cached_property
+    def has_moving_thresholds(self) -> bool:
+        """Whether the density compares something that both the effects and theta change."""
+        tape, effects = self.recorded.tape, self.layout.effects
+        op = tape.op[: tape.size]
+        compares = np.isin(op, [LESS, AT_MOST, FLOOR]) & needed_by(tape, self._terms)
+        operands = tape.operands[:2, : tape.size][:, compares]
+        by_theta, by_effects = (
+            sloped_in(tape, x)[operands] for x in (self.theta_inputs, effects[effects >= 0])
+        )
+        return bool((by_theta.any(axis=0) & by_effects.any(axis=0)).any())
 
     def inputs(self, theta: np.ndarray, latent: np.ndarray) -> np.ndarray:
         """Join theta and values [..., variable, group] into the inputs of the whole graph."""

@@ -50,16 +50,20 @@ class UnrecordableError(Exception):
     """The graph holds something that a tape cannot. The message completes 'because ...'."""
 
 
-def _comparison_bounds(op: int, low: np.ndarray, high: np.ndarray) -> tuple[Any, Any]:
+def _comparison_bounds(
+    op: int, low: np.ndarray, high: np.ndarray, known: np.ndarray
+) -> tuple[Any, Any]:
     if op == ops.EQUAL:
         return np.zeros(low.shape[1]), (low[0] <= high[1]) & (low[1] <= high[0])
-    return _NUMPY[op](high[0], low[1]), _NUMPY[op](low[0], high[1])
+    return _NUMPY[op](high[0], low[1]) & known, _NUMPY[op](low[0], high[1])
 
 
 def _bounds(op: int, low: np.ndarray, high: np.ndarray, square: bool) -> tuple[Any, Any]:
     """Bound an operation's result, given the bounds [operand, cell] of its operands."""
+    low, high = np.fmax(low, -np.inf), np.fmin(high, np.inf)  # for a constant that is NaN
+    known = ~((low == -np.inf) & (high == np.inf)).any(axis=0)
     if op in (ops.LESS, ops.AT_MOST, ops.EQUAL):
-        return _comparison_bounds(op, low, high)
+        return _comparison_bounds(op, low, high, known)
     if op == ops.SELECT:
         return low[1:].min(axis=0), high[1:].max(axis=0)
     if op in _MONOTONE:
@@ -69,7 +73,7 @@ def _bounds(op: int, low: np.ndarray, high: np.ndarray, square: bool) -> tuple[A
     else:
         return np.full(low.shape[1], -np.inf), np.full(low.shape[1], np.inf)
     ends = np.array([np.minimum.reduce(corners), np.maximum.reduce(corners)])
-    known = ~np.isnan(ends[0]) & ~((low == -np.inf) & (high == np.inf)).any(axis=0)
+    known &= ~np.isnan(ends[0])
     finite = np.isfinite(low).all(axis=0) & np.isfinite(high).all(axis=0)
     if op == ops.DIVIDE:
         known &= (low[1] > 0.0) | (high[1] < 0.0)

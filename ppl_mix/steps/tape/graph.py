@@ -45,7 +45,7 @@ class RecordedGraph:
 
     def __init__(self, graph: pm.Model, sparse: bool = False) -> None:
         self.graph, self.tape = graph, Tape(sparse)
-        self._recorder = recorder = Recorder(self.tape)
+        self._recorder = recorder = Recorder(self.tape, graph.check_bounds)
         with uncompiled():
             point, densities = graph.initial_point(random_seed=0), graph.logp(sum=False)
             for value in graph.value_vars:
@@ -55,18 +55,12 @@ class RecordedGraph:
             for each in graph.observed_RVs:
                 recorder.known[each] = recorder.follow([graph.rvs_to_values[each]])[0]
             self.variables = {each.name: self._variable(each, point) for each in graph.free_RVs}
-            self._parts: dict[str, tuple[Cells, list[Cells]]] = {}
             named = graph.free_RVs + graph.observed_RVs + graph.potentials
-            for variable, density in zip(named, densities, strict=True):
-                recorder.checks = []
-                cells = self.cells(density)
-                self._parts[variable.name] = cells, recorder.checks if graph.check_bounds else []
+            self._parts = {x.name: self.cells(y) for x, y in zip(named, densities, strict=True)}
         self.named = list(self._parts)
         self.observed = [np.asarray(recorder.known[each], float) for each in graph.observed_RVs]
-        self.start, self.discrete, self.is_label = (
-            np.zeros(self.size),
-            *np.zeros((2, self.size), bool),
-        )
+        self.start = np.zeros(self.size)
+        self.discrete, self.is_label = np.zeros((2, self.size), bool)
         for each in self.variables.values():
             self.start[each.inputs], self.discrete[each.inputs] = each.start, each.discrete
             self.is_label[each.inputs] = each.is_label
@@ -137,13 +131,11 @@ class RecordedGraph:
 
     def densities(self, names: Collection[str]) -> Cells:
         """The cells of some variables' log densities."""
-        return np.concatenate([np.zeros(0, np.int32), *(self._parts[x][0].ravel() for x in names)])
+        return np.concatenate([np.zeros(0, np.int32), *(self._parts[x].ravel() for x in names)])
 
     def terms(self, without: Collection[str] = ()) -> tuple[Cells, np.ndarray]:
         """The terms of the log density and their weights, `without` some variables' priors."""
-        parts = [part for name, part in self._parts.items() if name not in without]
-        checks = [cells for _, own in parts for cells in own]
-        return split_terms(self.tape, [cells for cells, _ in parts], checks)
+        return split_terms(self.tape, self.densities([x for x in self.named if x not in without]))
 
     def impossible(self, inputs: np.ndarray) -> list[str]:
         """Name the variables whose log density is not finite at these inputs."""

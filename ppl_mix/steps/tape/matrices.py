@@ -3,7 +3,7 @@
 import numpy as np
 
 from ppl_mix.steps.kernels import operations as ops
-from ppl_mix.steps.tape.cells import Cells, Tape
+from ppl_mix.steps.tape.cells import Cells, Tape, UnrecordableError
 
 
 def product(tape: Tape, a: Cells, b: Cells) -> Cells:
@@ -50,6 +50,8 @@ def eliminate(tape: Tape, matrix: Cells) -> Cells:
     """Both factors of LU in one matrix. A tape cannot pivot, and a covariance matrix need not."""
     x = matrix.copy()
     for k in range(matrix.shape[-1]):
+        if tape.holds(x[..., k, k], 0.0).any():
+            raise UnrecordableError("it solves by a matrix that has a zero on its diagonal")
         below = tape.record(ops.DIVIDE, x[..., k + 1 :, k], x[..., k, k, None])
         rest, beside = x[..., k + 1 :, k + 1 :], x[..., k, None, k + 1 :]
         x[..., k + 1 :, k + 1 :] = _less_product(tape, rest, below[..., None], beside)

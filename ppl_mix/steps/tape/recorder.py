@@ -4,6 +4,7 @@ What depends on no variable is simply computed. An operation that only rearrange
 indexing or reshaping, is performed by PyTensor on the cells' own numbers, and costs nothing later.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,14 +58,25 @@ def _perform(node: Any, inputs: list[Any]) -> list[Any]:
     return [each[0] for each in storage]
 
 
+def _conditions(variables: list[Any]) -> Iterator[Any]:
+    """Undo the reductions that join a check's conditions into one truth value."""
+    for variable in variables:
+        if variable.owner and type(variable.owner.op).__name__ in ("All", "MakeVector"):
+            inner = variable.owner.inputs
+            if all(each.dtype == "bool" for each in inner) and (
+                variable.ndim == 0 or inner[0].ndim == 0
+            ):
+                yield from _conditions(inner)
+                continue
+        yield variable
+
+
 class Recorder:
     """Follows graphs onto one tape. `known` has the values of the variables met so far."""
 
-    def __init__(self, tape: Tape) -> None:
-        self.tape = tape
+    def __init__(self, tape: Tape, checking: bool) -> None:
+        self.tape, self.checking = tape, checking
         self.known: dict[Any, Any] = {}
-        # PyMC's checks of parameters are kept apart, since each reduces over all the groups.
-        self.checks: list[Cells] = []
 
     def cells(self, value: Any) -> Cells:
         """Give a value as cells, whether or not it varies."""
@@ -84,9 +96,25 @@ class Recorder:
             return variable.data
 
         for node in toposort(outputs, blockers=known):
-            found = self._apply(node, [value(each) for each in node.inputs])
+            inputs = [value(each) for each in node.inputs]
+            if isinstance(node.op, CheckParameterValue) and self.checking:
+                found = [self._checked(inputs[0], map(value, _conditions(node.inputs[1:])))]
+            else:
+                found = self._apply(node, inputs)
             known.update(zip(node.outputs, map(self._settled, found, node.outputs), strict=True))
         return [value(each) for each in outputs]
+
+    def _checked(self, density: Any, conditions: Iterable[Any]) -> Varying:
+        """Apply PyMC's checks of parameters by element, or one group would fail all the others."""
+        tape, cells = self.tape, self.cells(density)
+        for met in map(self.cells, conditions):
+            # The last axes of a multivariate distribution's parameters belong to one element.
+            while met.ndim > cells.ndim or any(
+                a not in (1, b) for a, b in zip(met.shape[::-1], cells.shape[::-1], strict=False)
+            ):
+                met = tape.reduce(ops.AND, met, [-1], 1.0)
+            cells = tape.record(ops.SELECT, met, cells, tape.constant(-np.inf))
+        return Varying(cells)
 
     def _settled(self, value: Any, variable: Any) -> Any:
         if isinstance(value, Varying) and self.tape.is_constant(value.cells).all():
@@ -99,8 +127,6 @@ class Recorder:
             raise UnrecordableError("its density draws random numbers")
         if isinstance(op, OpFromGraph):
             return self.follow(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=False)))
-        if isinstance(op, CheckParameterValue):
-            self.checks += [self.cells(each) for each in inputs[1:]]
         if isinstance(op, CheckAndRaise) or (name in _UNCHANGED and isinstance(inputs[0], Varying)):
             return inputs[:1]
         if name == "Scan":
@@ -174,9 +200,14 @@ class Recorder:
                     options[value] = self._index(node, x, fixed)
                 except IndexError:
                     break
+                if (
+                    options[value].shape != next(iter(options.values())).shape
+                    or abs(value) > x.size
+                ):
+                    raise UnrecordableError("a slice or a shape in it depends on a variable")
                 value += direction
-        if len({each.shape for each in options.values()}) != 1:
-            raise UnrecordableError("a slice or a shape in it depends on a variable")
+        if not options:
+            raise UnrecordableError("an index in it always lies outside its array")
         # Which element of the label each entry of the result heeds is found bit by bit.
         numbers, base = np.arange(label.size).reshape(label.shape), others_at_zero(0 * label)
         heeded = np.zeros(base.shape, int)
@@ -193,9 +224,10 @@ class Recorder:
         x, y = self.cells(inputs[0]), self.cells(inputs[1])
         if node.op.set_instead_of_inc:
             return self._rearranged(node, [x, y, *inputs[2:]])[0]
-        read = node.inputs[0].type()
+        read, added = (each.type.clone(dtype="float64")() for each in node.inputs[:2])
+        copy = node.op.make_node(read, added, *node.inputs[2:])
         # The gradient of an increment in what is added is the selection of the same places.
-        selection = node.op.L_op(node.inputs, node.outputs, [read])[1]
+        selection = node.op.L_op(copy.inputs, copy.outputs, [read])[1]
         while type(selection.owner.op).__name__ not in _INDEXING:
             selection = selection.owner.inputs[0]
         numbers = np.arange(x.size).reshape(x.shape)

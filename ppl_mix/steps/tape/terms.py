@@ -51,16 +51,13 @@ def _undo(tape: Tape, op: int, cells: Cells, terms: _Weights, needs: list[_Weigh
     terms.used[cells[~left]] = False
 
 
-def split_terms(tape: Tape, parts: list[Cells], checks: list[Cells]) -> tuple[Cells, np.ndarray]:
+def split_terms(tape: Tape, parts: Cells) -> tuple[Cells, np.ndarray]:
     """Return the terms of the sum of all `parts`, and their weights.
 
-    Each condition of the `checks` becomes a term that is minus infinity where it fails.
+    Each condition on the support becomes a term of its own, which is minus infinity where it fails.
     """
     terms, needs = _Weights(tape.size), [_Weights(tape.size), _Weights(tape.size)]  # false, true
-    for cells in parts:
-        terms.add(cells.ravel(), 1.0)
-    for cells in checks:
-        needs[1].add(cells.ravel(), 1.0)
+    terms.add(parts, 1.0)
     linear = (ops.ADD, ops.SUBTRACT, ops.NEGATE, ops.MULTIPLY, ops.DIVIDE, ops.SELECT)
     for op, first, end in reversed(tape.runs):
         if op in linear and terms.used[first:end].any():
