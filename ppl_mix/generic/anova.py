@@ -18,10 +18,12 @@ def _name(fit: Fit) -> str:
 def _check(fits: list[Fit]) -> None:
     if len(fits) < 2:
         raise InputError("anova needs two fits of PyMC models, the smaller and the larger.")
-    if any("data_digest" not in fit.info or fit.info.get("posterior_mode") for fit in fits):
+    if any("observed" not in fit.info or fit.info.get("posterior_mode") for fit in fits):
         raise InputError("anova needs maxima of the likelihood. Fit the models again by 'ml'.")
-    if len({fit.info["data_digest"] for fit in fits}) > 1:
-        raise InputError("The fits differ in their observed values. Fit all to the same data.")
+    # Graphs may lay the same observations out in different shapes, and then in any order.
+    shapes, in_order, in_any_order = zip(*(fit.info["observed"] for fit in fits), strict=True)
+    if len(set(in_order if len(set(shapes)) == 1 else in_any_order)) > 1:
+        raise InputError("The fits differ in their observed values, or in the order of those.")
     if len({fit.info.get("classes", 1) for fit in fits}) > 1:
         raise InputError(
             "The fits differ in their number of latent classes, and the likelihood ratio for that "

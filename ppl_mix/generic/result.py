@@ -2,6 +2,7 @@
 
 import hashlib
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import cloudpickle
@@ -93,12 +94,12 @@ class GraphFit(Fit):
         """
         return memberships_table(self, name)
 
-    def profile(self, name: str | None = None) -> pd.DataFrame:
+    def profile(self, name: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Give 95% profile-likelihood intervals, which are better than Wald's for a variance.
 
         Parameters
         ----------
-        name : str, optional
+        name : str or list of str, optional
             A parameter, one row of the summary such as ``"beta[0]"``, or a ``pm.Deterministic`` of
             the parameters. By default all parameters.
 
@@ -186,5 +187,7 @@ def finish(fit: GraphFit, graph: Graph) -> None:
     fit.graph = graph
     transforms = {x.name: getattr(graph.rvs_to_transforms[x], "name", None) for x in graph.free_RVs}
     values = [graph.rvs_to_values[each].eval(mode="FAST_COMPILE") for each in graph.observed_RVs]
-    observed = np.sort(np.concatenate([np.zeros(0), *map(np.ravel, values)]) + 0.0)
-    fit.info |= {"transforms": transforms, "data_digest": hashlib.sha256(observed).hexdigest()}
+    observed = np.concatenate([np.zeros(0), *map(np.ravel, values)]) + 0.0
+    digests = [hashlib.sha256(each).hexdigest() for each in (observed, np.sort(observed))]
+    shapes = str([each.shape for each in values])
+    fit.info |= {"transforms": transforms, "observed": [shapes, *digests]}

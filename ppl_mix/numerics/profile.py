@@ -14,7 +14,7 @@ import scipy.optimize
 from ppl_mix.constants import Z_95
 from ppl_mix.numerics.minimise import Function, Point
 
-_FALL = 0.5 * Z_95**2
+FALL = 0.5 * Z_95**2
 _FAR, _BOXES = 16.0, 8
 
 
@@ -30,7 +30,7 @@ class Profiler:
         if not np.array_equal(y, self._latest[0]):
             try:
                 state = self.criterion(self.best.x + self.axes @ y)
-                room, slope = _FALL + self.best.value - state.value, -state.gradient @ self.axes
+                room, slope = FALL + self.best.value - state.value, -state.gradient @ self.axes
             except np.linalg.LinAlgError:
                 room, slope = np.nan, 0.0 * y
             self._latest = (

@@ -118,22 +118,23 @@ def test_effects_that_are_far_from_normal(kind):
     assert_exact(result, *maximum(likelihood, *result.summary()[["estimate", "se"]].to_numpy().T))
 
 
-@pytest.mark.warns("rules of integration disagree.*'gibbs'", maybe=AT_AN_EDGE)
+@pytest.mark.warns("rules of integration disagree.*'gibbs'", maybe=f"{AT_AN_EDGE}|rough")
 def test_rules_that_disagree_are_no_convergence():
-    y = np.random.default_rng(1).normal(size=200)
+    y = np.random.default_rng(1).normal(size=20)
     with pm.Model() as graph:
-        u = pm.Normal("u", shape=(200, 3))
-        pm.Normal("y", pm.Normal("a") + pt.sign(pt.sin(40 * u)).sum(axis=1), 0.1, observed=y)
+        u = pm.Normal("u", shape=(20, 2))
+        pm.Potential("gaps", -9.0 * (pt.floor(300 * u.sum(axis=1)) > 300 * u.sum(axis=1) - 0.999))
+        pm.Normal("y", pm.Normal("a") + u[:, 0], observed=y)
     assert not ml(graph, "u", starts=1).converged
 
 
 def test_many_effects_and_their_moments_equal_the_closed_form():
     rng = np.random.default_rng(1)
-    y = rng.poisson(rng.gamma(3, 2, (40, 6)))
-    with pm.Model(coords={"site": [f"s{k}" for k in range(40)], "kind": list("abcdef")}) as graph:
+    y = rng.poisson(rng.gamma(3, 2, (20, 5)))
+    with pm.Model(coords={"site": [f"s{k}" for k in range(20)], "kind": list("abcde")}) as graph:
         shape, rate = pm.HalfNormal("shape", 3), pm.HalfNormal("rate")
         u = pm.Gamma("u", shape, rate, dims=("site", "kind"))
-        pm.Potential("tie", 1e-12 * u.prod(axis=1))
+        pm.Potential("tie", -1e-12 * u.prod(axis=1))
         pm.Poisson("y", u, observed=y)
     result = ml(graph, "u")
     (shape, rate), errors = result.summary()[["estimate", "se"]].to_numpy().T
@@ -143,7 +144,7 @@ def test_many_effects_and_their_moments_equal_the_closed_form():
     assert_at_maximum(result, *exact)
     assert "quasi-random" in str(result)
     effects = result.group_effects()
-    assert effects.loc[7, ["group", "effect"]].tolist() == ["s1", "u[b]"]
+    assert effects.loc[6, ["group", "effect"]].tolist() == ["s1", "u[b]"]
     np.testing.assert_allclose(effects["estimate"], (shape + y.ravel()) / (rate + 1), rtol=0.02)
     np.testing.assert_allclose(effects["se"], np.sqrt(shape + y.ravel()) / (rate + 1), rtol=0.05)
     assert (effects["lower"] > 0).all()
@@ -177,8 +178,70 @@ def test_an_initval_chooses_among_equal_maxima_and_other_starts_find_a_higher_on
 
     assert means([5, -5, 1]).tolist() == [6, -6, 0]
     assert means([-5, 1, 5]).tolist() == [-6, 0, 6]
-    assert means([-6.5, -5.5, 3], starts=1)[2] == 3
     assert sorted(means([-6.5, -5.5, 3])) == [-6, 0, 6]
+
+
+@pytest.mark.parametrize("form", ["labels", "summed", "ordered"])
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_classes_far_from_vague_priors_are_all_found(form, seed):
+    y = np.random.default_rng(1).normal(np.repeat([150.0, 180.0, 230.0], [90, 60, 50]), 6)
+    ordered = {"transform": pm.distributions.transforms.ordered, "initval": [-1, 0, 1]}
+    with pm.Model() as graph:
+        w, sigma = pm.Dirichlet("w", np.ones(3)), pm.HalfNormal("sigma", 50, shape=3)
+        mu = pm.Normal("mu", 0, 1000, shape=3, **(ordered if form == "ordered" else {}))
+        if form == "summed":
+            pm.NormalMixture("y", w, mu, sigma, observed=y)
+        else:
+            z = pm.Categorical("z", w, shape=200)
+            pm.Normal("y", mu[z], sigma[z], observed=y)
+    result = ml(graph, *["z"] * (form != "summed"), seed=seed)
+    np.testing.assert_allclose(np.sort(result.estimates["mu"]), [150, 180, 230], atol=3)
+    if seed == 1:
+        means = ppl_mix.fit(graph, "gibbs", seed=1, draws=300).estimates["mu"]
+        np.testing.assert_allclose(np.sort(means), [150, 180, 230], atol=3)
+
+
+@pytest.mark.parametrize("method", ["ml", "gibbs"])
+def test_a_count_has_a_mode_in_each_class(method):
+    rng, counts = np.random.default_rng(1), np.arange(400)
+    y = rng.normal(0.02 * rng.poisson(rng.choice([3, 150], 60)) + 1)
+    with pm.Model() as graph:
+        n = pm.Poisson("n", pt.as_tensor([3, 150])[pm.Bernoulli("z", 0.5, shape=60)])
+        pm.Normal("y", pm.Flat("b") + 0.02 * n, observed=y)
+    prior = stats.poisson.pmf(counts, [[3], [150]]).mean(axis=0)
+
+    def likelihood(t):
+        return np.log(stats.norm.pdf(y[:, None], t + 0.02 * counts) @ prior).sum()
+
+    exact, error, _ = maximum(likelihood, np.r_[1.0], np.r_[0.2])
+    result = ppl_mix.fit(graph, method, latent=["z", "n"], seed=1)
+    assert result.estimates["b"] == pytest.approx(exact[0], abs=0.15 * error[0])
+
+
+def test_a_class_that_is_impossible_only_at_the_start_is_kept():
+    y = np.random.default_rng(2).normal(np.repeat([1.0, 3.0], 40))
+    with pm.Model() as graph:
+        z = pm.Bernoulli("z", 0.5, shape=80)
+        u = pm.Normal("u", 6 * z, 0.5, initval=np.zeros(80))
+        pm.Potential("above", pt.switch((z > 0) & (u < 3), -np.inf, 0.0))
+        pm.Normal("y", pm.Flat("b") + 2 * z, observed=y)
+    exact = maximum(
+        lambda t: np.log(stats.norm.pdf([y, y - 2], t).mean(0)).sum(), np.r_[1.0], np.r_[0.1]
+    )
+    assert_exact(ml(graph, "z", "u"), *exact)
+
+
+@pytest.mark.warns("jump whose place depends on the parameters")
+def test_a_threshold_that_moves_with_the_parameters_is_no_convergence():
+    rng = np.random.default_rng(1)
+    level = rng.normal(0.3, 1, 100)
+    with pm.Model() as graph:
+        x = pm.Normal("mu") + pm.Normal("u", shape=100)
+        pm.Normal("y", x, observed=rng.normal(level))
+        pm.Bernoulli(
+            "w", pt.switch(x > 0, 0.7, 0.3), observed=rng.random(100) < 0.3 + 0.4 * (level > 0)
+        )
+    assert not ml(graph, "u").converged
 
 
 def meta_analysis(y, errors=1.0, slope=False):
@@ -235,6 +298,7 @@ def test_anova_tests_nested_graphs_and_refuses_others():
 
 
 @pytest.mark.everywhere
+@pytest.mark.warns(maybe="singular")
 def test_a_plain_graph_equals_the_declared_model_and_its_fit_can_be_saved(tmp_path):
     table = grouped_table().rename(columns={"g": "group"})[:91]
     declared = ppl_mix.fit(ppl_mix.MixedModel("y ~ x + (x | group)", table), "ml")

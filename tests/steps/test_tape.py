@@ -72,6 +72,15 @@ def labels():
     pm.Binomial("b", n, weights[z], observed=COUNTS)
 
 
+def branches():
+    s, z = pm.HalfNormal("s"), pm.Bernoulli("z", 0.5, shape=5)
+    n, u = pm.Poisson("n", 1, shape=5), pm.Normal("u", shape=5)
+    pm.Normal("a", 0, (s + np.arange(3))[n.clip(0, 2)], observed=SIZES)
+    pm.Normal("b", pt.switch(pt.isnan(pt.log(u)), n, u + z), observed=SIZES)
+    pm.Normal("c", pt.zeros(5, "int64")[np.arange(5)].inc(z), observed=SIZES)
+    pm.Potential("unused", pt.switch(s > 0, 0.0, pm.logp(pm.Normal.dist(0, -s), 1.0)))
+
+
 def design_matrices():
     member = np.eye(5)[[0, 0, 1, 2, 2, 3, 4, 4]]
     u, s = pm.Normal("u", shape=5), pm.HalfNormal("s")
@@ -104,7 +113,7 @@ def trial():
 
 GRAPHS = {
     **{x.__name__: lambda x=x: written(x) for x in (counts, sizes, matrices, labels)},
-    **{x.__name__: lambda x=x: written(x) for x in (design_matrices, loops)},
+    **{x.__name__: lambda x=x: written(x) for x in (branches, design_matrices, loops)},
     "additive": lambda: additive_response.build(trial()),
     "ising": lambda: ising_subsets.build(trial()),
     "linear": lambda: linear_mixed.build(grouped_table().rename(columns={"g": "group"})[:37]),

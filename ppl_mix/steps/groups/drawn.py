@@ -9,13 +9,13 @@ import numpy as np
 from ppl_mix.steps.em import BURN_IN, Expectation
 from ppl_mix.steps.engine import Labelled
 from ppl_mix.steps.groups.chart import make_chart, new_chain
+from ppl_mix.steps.groups.climbing import Peak
 from ppl_mix.steps.groups.labels import probable_patterns
 from ppl_mix.steps.groups.latent import Tally
 from ppl_mix.steps.groups.modes import with_second_modes
 from ppl_mix.steps.groups.patterns import Table, select
 from ppl_mix.steps.groups.problem import LATENT_DRAWS, GroupProblem
 from ppl_mix.steps.groups.refinement import refine
-from ppl_mix.steps.groups.search import Peak
 from ppl_mix.steps.groups.structure import Structure
 from ppl_mix.steps.groups.stuck import stuck_groups
 from ppl_mix.steps.kernels.chain import GroupChain
@@ -118,7 +118,7 @@ class DrawnProblem(GroupProblem):
         variances = np.where(
             shares.any(axis=0), shares.var(axis=0, ddof=1) / _BATCHES / mean**2, 9.0
         )
-        value = 0.5 * self.search.guard @ self.theta**2 - refined.peak.point.value
+        value = self._unguarded(refined.peak.point)
         value -= (np.log(mean) + 0.5 * np.minimum(variances, 1.0)).sum()
         return float(value), float(np.sqrt(refined.error**2 + variances.sum()))
 

@@ -89,7 +89,7 @@ class Likelihood:
         room = int(np.diff(normals.first).max(initial=0) * rules.spans[:, -1, 0, 1].max())
         groups = range(self.structure.groups)
         value, job = self._run(theta, normals, rules, bool(self.sizes), groups, room)
-        loss = -value if np.isfinite(value + job.gradient.sum()) else np.inf
+        loss = -value if np.isfinite(value) and (np.abs(job.gradient) < 1e100).all() else np.inf
         table = table.with_normals(normals)
         return Evaluation(
             theta, loss, -job.gradient, 0.0, table=table, shares=job.shares, totals=job.totals
@@ -120,7 +120,8 @@ class Likelihood:
         # All evaluations start from one table, so that they differ smoothly.
         here = self._integrate(at.x, at.table, rules).gradient
         near = [self._integrate(at.x + row, at.table, rules).gradient for row in np.diag(nudges)]
-        slopes = np.nan_to_num((np.reshape(near, (at.x.size,) * 2) - here) / nudges[:, None])
+        slopes = (np.reshape(near, (at.x.size,) * 2) - here) / nudges[:, None]
+        slopes = np.where(np.abs(slopes) < 1e120, slopes, 0.0)
         return 0.5 * (slopes + slopes.T)
 
 
@@ -128,16 +129,21 @@ class Objective:
     """The likelihood under one rule. Each evaluation starts from the best table so far.
 
     The `guard` is the precision of a normal penalty around zero. The `held` parameters are given no
-    slope, so that they stay where they are.
+    slope, so that they stay where they are. Once the work is past a `deadline`, no step succeeds.
     """
 
     def __init__(self, likelihood: Likelihood, table: Table, level: int, guard: np.ndarray) -> None:
         self.likelihood, self.table, self.level, self.guard = likelihood, table, level, guard
-        self.held = np.zeros(guard.size, bool)
+        self.held, self.deadline = np.zeros(guard.size, bool), np.inf
         self._rules, self._least = likelihood.rules(level), np.inf
 
     def __call__(self, theta: np.ndarray, searching: bool = False) -> Evaluation:
         """Evaluate the penalised negative log-likelihood."""
+        if self.likelihood.work > self.deadline:
+            nothing = np.zeros(0)
+            return Evaluation(
+                theta, np.inf, 0.0 * theta, 0.0, table=self.table, shares=nothing, totals=nothing
+            )
         found = self.likelihood(theta, self.table, self._rules, searching)
         found.value += 0.5 * self.guard @ theta**2
         found.gradient = np.where(self.held, 0.0, found.gradient + self.guard * theta)

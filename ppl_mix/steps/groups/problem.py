@@ -1,5 +1,6 @@
 """The likelihood of a graph by groups, for maximising directly and for the EM loop."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,8 @@ from ppl_mix.steps.em import GUARD_SD, Expectation, Problem
 from ppl_mix.steps.engine import Labelled, Values
 from ppl_mix.steps.exact import as_expectation
 from ppl_mix.steps.groups import latent
-from ppl_mix.steps.groups.likelihood import Likelihood
+from ppl_mix.steps.groups.climbing import Peak, curvature_of
+from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
 from ppl_mix.steps.groups.refinement import (
     Refined,
     polish,
@@ -20,7 +22,7 @@ from ppl_mix.steps.groups.refinement import (
     with_hessian,
 )
 from ppl_mix.steps.groups.rules import random_rules
-from ppl_mix.steps.groups.search import Peak, Search, curvature_of
+from ppl_mix.steps.groups.search import Search
 from ppl_mix.steps.groups.structure import Structure
 from ppl_mix.steps.tape.dependence import depending_on
 from ppl_mix.steps.variables import Block, dimensions, mark_supports, on_vectors, packing_of
@@ -28,6 +30,7 @@ from ppl_mix.steps.variables import Block, dimensions, mark_supports, on_vectors
 LATENT_DRAWS = 200
 _AT_REST = 2e-3  # the squared distance to the maximum, in standard errors
 _EDGE_ERROR = 4.0  # of a log or of log odds, beyond which it has as good as no limit
+_EDGE_STEP = 4.0
 _LEAST_JUMP = 0.1  # in the log-likelihood, over one standard error
 _LEAST_FALL = 0.2  # of the log-likelihood at two standard errors, where a parabola falls by 2
 
@@ -152,8 +155,8 @@ class GroupProblem(Problem):
         if self.structure.has_moving_thresholds and not self._score_is_the_slope():
             self._failure = (
                 "The density has a jump whose place depends on the parameters, so its score is not "
-                "the slope of the likelihood. Make the quantity that crosses the threshold a latent "
-                "variable itself, or use 'gibbs'."
+                "the slope of the likelihood. Make the quantity that crosses the threshold a "
+                "latent variable itself, or use 'gibbs'."
             )
         return self._expectation(peak.point.gradient - search.guard * self.theta, peak)
 
@@ -189,7 +192,21 @@ class GroupProblem(Problem):
 
     def maximise(self) -> Expectation:
         """Go from the best start to the maximum, by deterministic rules."""
-        return self._finish(True)
+        found, peak = self._finish(True), self.peak
+        # The guard holds an estimate a little short of a boundary, so it is taken further.
+        for k in np.flatnonzero(self.on_edge(np.sqrt(np.diag(peak.inverse)))[0]):
+            theta, slope = (
+                self.theta.copy(),
+                self.search.guard[k] * self.theta[k] - self.peak.point.gradient[k],
+            )
+            theta[k] += _EDGE_STEP * np.sign(slope)
+            point = self.search.objective(peak.point.table, peak.level)(theta)
+            if self._unguarded(point) > self._unguarded(self.peak.point):
+                self.peak, self.theta = replace(peak, point=point), theta
+        return found
+
+    def _unguarded(self, point: Evaluation) -> float:
+        return float(0.5 * self.search.guard @ point.x**2 - point.value)
 
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step at the current iterate, from about `size` draws for each group."""
@@ -218,9 +235,7 @@ class GroupProblem(Problem):
 
     def log_likelihood(self) -> tuple[float, float]:
         """The log-likelihood at the iterate, and its difference from the next coarser rule."""
-        point = self.peak.point
-        error = self._refined.error if self._refined else np.inf
-        return float(0.5 * self.search.guard @ point.x**2 - point.value), error
+        return self._unguarded(self.peak.point), self._refined.error if self._refined else np.inf
 
     def log_prior(self, theta: Any) -> Any:
         """The log prior density of theta, a tensor."""
@@ -308,5 +323,6 @@ class GroupProblem(Problem):
         }
         if not structure.summable:
             return about
-        found = {"starts_at_maximum": search.agreeing, "level": self.peak.level}
+        found: dict[str, Any] = {"starts_at_maximum": search.agreeing, "level": self.peak.level}
+        found["graph_digest"] = structure.digest
         return about | found | {"optimum": self.theta.tolist()}

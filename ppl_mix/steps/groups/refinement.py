@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ppl_mix.steps.groups.climbing import Climber, Peak
 from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.modes import with_far_counts, with_lost_terms, with_second_modes
 from ppl_mix.steps.groups.rules import describe, finest_level, rule_size
-from ppl_mix.steps.groups.search import Peak, Search
 
 # Two rules agree if they differ by so little in the log-likelihood, and in standard errors.
 _AGREEMENT, _ROUGH_AGREEMENT = (0.05, 0.04), (0.5, 0.1)
@@ -52,54 +52,60 @@ def _work(likelihood: Likelihood, peak: Peak, level: int) -> float:
     return terms * rule_size(likelihood.most_effects, level) * likelihood.point_cost
 
 
-def polish(search: Search, peak: Peak) -> Peak:
+def _is_dear(likelihood: Likelihood, peak: Peak) -> bool:
+    return _work(likelihood, peak, peak.level) > 0.03 * _MOST_WORK
+
+
+def polish(climber: Climber, peak: Peak) -> Peak:
     """Go to the maximum under the peak's rule, from nearby."""
-    dear = _work(search.likelihood, peak, peak.level) > 0.05 * _MOST_WORK
-    return search.descend(peak, 100, _DEAR_TOLERANCE if dear else _TOLERANCE)
+    dear = _is_dear(climber.likelihood, peak)
+    return climber.descend(peak, 100, _DEAR_TOLERANCE if dear else _TOLERANCE)
 
 
-def with_all_modes(search: Search, peak: Peak) -> tuple[Peak, int]:
+def with_all_modes(climber: Climber, peak: Peak) -> tuple[Peak, int]:
     """Add what the integration has missed, and climb again. Also counts the crowded groups."""
-    likelihood, crowded = search.likelihood, 0
+    likelihood, crowded = climber.likelihood, 0
     for _ in range(_MOST_ADDITIONS):
         table = with_lost_terms(likelihood, peak.point) or with_far_counts(likelihood, peak.point)
         if table is None:
             table, crowded = with_second_modes(likelihood, peak.point)
-        if table is None or not (wider := search.at_level(peak, peak.level, table)).point.finite:
+        if table is None or not (wider := climber.at_level(peak, peak.level, table)).point.finite:
             break
         slight = abs(wider.point.value - peak.point.value) < 0.01
-        peak = wider if slight else search.climb(Peak(wider.point, wider.level, wider.inverse))
+        peak = wider if slight else climber.climb(Peak(wider.point, wider.level, wider.inverse))
     return peak, crowded
 
 
-def refine(search: Search, peak: Peak, maximise: bool) -> Refined:
+def refine(climber: Climber, peak: Peak, maximise: bool) -> Refined:
     """Compute the likelihood accurately, at the peak or, with `maximise`, at the maximum."""
-    likelihood, effects = search.likelihood, search.likelihood.most_effects
+    likelihood, effects = climber.likelihood, climber.likelihood.most_effects
     if not effects:
-        return Refined(polish(search, peak) if maximise else peak, 0.0, 0.0)
+        return Refined(polish(climber, peak) if maximise else peak, 0.0, 0.0)
     if effects <= 2 and peak.level == 0:
-        peak = search.at_level(peak, 1)
+        peak = climber.at_level(peak, 1)
     error = shift = np.inf
     while peak.level < max(map(finest_level, likelihood.sizes)):
         level, coarse = peak.level + 1, peak.point
         dear = _work(likelihood, peak, level) > _MOST_WORK and np.isfinite(error)
         if dear and rule_size(effects, level) > _AFFORDABLE_POINTS:
             break
-        if not (finer := search.at_level(peak, level)).point.finite:
+        if not (finer := climber.at_level(peak, level)).point.finite:
             break
         gaps, change = finer.point.totals - coarse.totals, finer.point.gradient - coarse.gradient
         error = max(abs(gaps.sum()), np.linalg.norm(gaps))
         shift = np.max(np.abs(peak.inverse @ change) / np.sqrt(np.diag(peak.inverse)), initial=0.0)
-        peak = polish(search, finer) if maximise else finer
+        # While the rules still differ by more than a step would gain, a dear step is wasted.
+        wasted = _is_dear(likelihood, finer) and error > 10.0 * _ROUGH_AGREEMENT[0]
+        peak = polish(climber, finer) if maximise and not wasted else finer
         if error < _AGREEMENT[0] and (shift < _AGREEMENT[1] or not maximise):
             break
     return Refined(peak, float(error), float(shift) * maximise)
 
 
-def with_hessian(search: Search, peak: Peak) -> Peak:
+def with_hessian(climber: Climber, peak: Peak) -> Peak:
     """Compute the Hessian, by the finest rule up to the peak's own that can be afforded."""
     level, count = peak.level, peak.point.x.size
-    while level > 1 and count * _work(search.likelihood, peak, level) > _HESSIAN_WORK:
+    while level > 1 and count * _work(climber.likelihood, peak, level) > _HESSIAN_WORK:
         level -= 1
-    found = search.measured(peak.point, level, peak.scales)
+    found = climber.measured(peak.point, level, peak.scales)
     return Peak(peak.point, peak.level, found.inverse, found.hessian)

@@ -2,8 +2,8 @@
 
 In few dimensions they are products of Gauss-Hermite rules. The finest in one and two dimensions are
 trapezoid rules on a stretched axis, which also cope with long tails and kinks. In more dimensions
-they are antithetic quasi-random points with logistic tails. Every rule is exact for a normal
-integrand and its first three moments.
+they are antithetic quasi-random points with logistic tails. Those and the Gauss-Hermite rules are
+exact for a normal integrand and its first three moments.
 """
 
 from functools import cache
@@ -24,6 +24,7 @@ _POINTS = {
     4: (2, 3, 5, 7, 11, 15),
 }
 _QUASI_RANDOM_LEVELS = 7
+_STRETCH = 3.0  # the standard deviations beyond which a trapezoid rule's gaps grow
 _VERSIONS, _POOL = 32, 2**16  # the most versions of a rule, and their nodes together
 
 
@@ -58,16 +59,26 @@ def describe(effects: int, level: int) -> str:
     return f"adaptive Gauss-Hermite quadrature at {size}"
 
 
-def _product(effects: int, points: int) -> Rule:
-    if _is_trapezoid(effects, points):
-        end = 3.0 * np.arcsinh((200.0 if effects == 1 else 40.0) / 3.0)
-        axis, gap = np.linspace(-end, end, points, retstep=True)
-        nodes, weights = 3.0 * np.sinh(axis / 3.0), np.log(gap * np.cosh(axis / 3.0))
-    else:
-        nodes, masses = np.polynomial.hermite_e.hermegauss(points)
-        weights = np.log(masses) + 0.5 * nodes**2
-    grid = np.indices((points,) * effects).reshape(effects, -1).T
-    return nodes[grid][None], weights[grid].sum(axis=1)[None]
+def _product(nodes: np.ndarray, weights: np.ndarray) -> Rule:
+    """Combine rules [version, effect, point] for single effects."""
+    effects, points = nodes.shape[1:]
+    grid, axes = np.indices((points,) * effects).reshape(effects, -1).T, np.arange(effects)
+    return nodes[:, axes, grid], weights[:, axes, grid].sum(axis=2)
+
+
+def _gauss_hermite(effects: int, points: int) -> Rule:
+    nodes, masses = np.polynomial.hermite_e.hermegauss(points)
+    return _product(
+        *(np.tile(x, (1, effects, 1)) for x in (nodes, np.log(masses) + 0.5 * nodes**2))
+    )
+
+
+def _trapezoid(shifts: np.ndarray, points: int) -> Rule:
+    """Shift the grid by so much [version, effect] of a gap. It reaches further as it gets finer."""
+    end = _STRETCH * np.arcsinh(40.0 * (points / 41) ** 3 / _STRETCH)
+    axis, gap = np.linspace(-end, end, points, retstep=True)
+    axis = (axis + gap * shifts[..., None]) / _STRETCH
+    return _product(_STRETCH * np.sinh(axis), np.log(gap * np.cosh(axis)))
 
 
 def _corners(effects: int) -> Rule:
@@ -107,7 +118,10 @@ def _pack(rules: dict[int, list[Rule]]) -> Rules:
 def _fixed(effects: int, level: int) -> Rule:
     level = min(level, finest_level(effects))
     if effects in _POINTS:
-        return _product(effects, _POINTS[effects][level])
+        points = _POINTS[effects][level]
+        if _is_trapezoid(effects, points):
+            return _trapezoid(np.zeros((1, effects)), points)
+        return _gauss_hermite(effects, points)
     if level == 0:
         return _corners(effects)
     return scattered(np.random.default_rng([effects, level]), effects, rule_size(effects, level))
@@ -119,9 +133,15 @@ def fixed_rules(sizes: tuple[int, ...], level: int) -> Rules:
     return _pack({size: [_fixed(size, k) for k in range(level + 1)] for size in sizes})
 
 
+def _random(rng: np.random.Generator, effects: int, size: int) -> Rule:
+    # A trapezoid rule with a random shift is unbiased, and far less noisy than scattered points.
+    if effects <= 2 and size >= 16**effects:
+        points = max(round(size ** (1 / effects)), 27)
+        return _trapezoid(rng.uniform(-0.5, 0.5, (_VERSIONS, effects)), points)
+    return scattered(rng, effects, max(size, _fewest_points(effects)))
+
+
 def random_rules(rng: np.random.Generator, sizes: tuple[int, ...], draws: int) -> Rules:
     """Rules of about so many random points, with coarser ones for improbable labels."""
     counts = [(1 << int(np.log2(1.5 * draws))) // share for share in (16, 4, 1)]
-    return _pack(
-        {n: [scattered(rng, n, max(count, _fewest_points(n))) for count in counts] for n in sizes}
-    )
+    return _pack({effects: [_random(rng, effects, count) for count in counts] for effects in sizes})

@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from ppl_mix.errors import InputError, listing
 from ppl_mix.numerics.adaptation import UPDATES
 from ppl_mix.numerics.random import new_stream
 from ppl_mix.steps.engine import Engine, Labelled, Values
 from ppl_mix.steps.groups.chart import make_chart, new_chain
+from ppl_mix.steps.groups.climbing import Peak, curvature_of
 from ppl_mix.steps.groups.latent import Tally
 from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.patterns import select
 from ppl_mix.steps.groups.refinement import with_all_modes
-from ppl_mix.steps.groups.search import Peak, Search, curvature_of
+from ppl_mix.steps.groups.search import VANISHED, Search
 from ppl_mix.steps.groups.structure import Structure
 from ppl_mix.steps.groups.stuck import blocked_tails, stuck_groups
 from ppl_mix.steps.kernels.chain import Chart, GroupChain
@@ -23,7 +25,7 @@ from ppl_mix.steps.variables import dimensions, packing_of
 
 _ALL_DRAWS = 2000  # so many latent elements are kept at every draw, unasked
 _MASS_UPDATES = 100 * 2 ** np.arange(10)  # the sweeps of warm-up after which the mass is renewed
-_SEARCH_WORK = 2e9  # in operations
+_SEARCH_WORK = 1.5e8, 2e9  # in operations
 _RIVAL = 3.0  # a mode that is lower by less than this holds a fair part of the posterior
 
 
@@ -44,6 +46,14 @@ class Posterior:
         """The highest mode. All chains start there, so that classes keep their places."""
         search = self.search
         peak = search.run(np.random.default_rng(0), None if search.guard.size else 1)
+        shrunk = self.structure.bounded & (peak.point.x < VANISHED)
+        if shrunk.any():
+            names = listing(self.structure.owners(self.structure.theta_inputs[shrunk]))
+            raise InputError(
+                f"The method 'gibbs' cannot start, because the density grows without bound as "
+                f"{names} goes to zero. If it is the scale of effects that do not fall into "
+                "independent groups, write those in the non-centred form."
+            )
         peak = with_all_modes(search, peak)[0] if self.structure.summable else peak
         return peak if peak.hessian is not None else search.measured(peak.point, peak.level)
 

@@ -1,15 +1,17 @@
 """Divide a graph's variables into parameters and latent variables, and find the groups."""
 
-from collections.abc import Callable, Sequence
+import hashlib
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.traversal import ancestors
 
 from ppl_mix.errors import InputError, counted, listing, suggestion
 from ppl_mix.steps.engine import Values
-from ppl_mix.steps.kernels.operations import AT_MOST, FLOOR, LESS
+from ppl_mix.steps.kernels.operations import AT_MOST, CONSTANT, FLOOR, LESS
 from ppl_mix.steps.tape.cells import Cells, UnrecordableError
 from ppl_mix.steps.tape.dependence import find_groups, needed_by, sloped_in
 from ppl_mix.steps.tape.graph import RecordedGraph, Variable
@@ -30,7 +32,7 @@ class NoGroupsError(Exception):
 def latent_names(graph: pm.Model, latent: Any) -> list[str]:
     """Check the option `latent`, and return its names in the graph's order."""
     free = [each.name for each in graph.free_RVs]
-    if not isinstance(latent, Sequence):
+    if not isinstance(latent, Collection):
         raise InputError(
             f"Name the variables to integrate out: latent=[...], from {listing(free)}. If there "
             "are none, write latent=[]."
@@ -38,6 +40,9 @@ def latent_names(graph: pm.Model, latent: Any) -> list[str]:
     given = [latent] if isinstance(latent, str) else [getattr(x, "name", x) for x in latent]
     if unknown := [name for name in given if name not in free]:
         hint = suggestion(unknown[0], free)
+        if unknown[0] in graph.named_vars and graph[unknown[0]] in graph.deterministics:
+            sources = set(ancestors([graph[unknown[0]]], blockers=graph.basic_RVs))
+            hint = f"It is computed from {listing(x.name for x in graph.free_RVs if x in sources)}."
         raise InputError(f"{unknown[0]!r} is not a free variable of the model. {hint}")
     return [name for name in free if name in given]
 
@@ -55,11 +60,20 @@ def _find_latent(recorded: RecordedGraph, needed: np.ndarray) -> list[str]:
     chosen = [name for name, each in recorded.variables.items() if each.discrete]
     groups = _sizes(recorded, needed, chosen)[0]
     for each in sorted(recorded.variables.values(), key=lambda each: -each.inputs.size):
-        if each.discrete or each.inputs.size < max(4, groups / 2):
+        if each.discrete or each.inputs.size < 2:
             continue
         count, largest = _sizes(recorded, needed, [*chosen, each.name])
-        kept = count >= groups / 2 or each.inputs.size > _MANY
-        if largest <= MOST_VARIABLES and count >= 4 and kept:
+        # An effect whose prior has unknown parameters would make a funnel among the parameters.
+        others = recorded.inputs(recorded.variables.keys() - {each.name})
+        is_effect = needed_by(recorded.tape, recorded.densities([each.name]))[others].any()
+        comparable = each.inputs.size >= groups / 2 and (
+            count >= groups / 2 or each.inputs.size > _MANY
+        )
+        if (
+            largest <= MOST_VARIABLES
+            and count >= 4
+            and (comparable or (is_effect and count <= groups))
+        ):
             chosen, groups = [*chosen, each.name], count
     return [name for name in recorded.variables if name in chosen]
 
@@ -90,7 +104,11 @@ class Structure:
                 f"the elements of {listing(self.latent)} are tied together in {made} of up to "
                 f"{largest:,} variables, where at most {MOST_VARIABLES} can be handled"
             )
-        self._terms = terms[0]
+        self._terms, tape = terms[0], recorded.tape
+        # Of the data and all other constants, by which a later change to the graph can be told.
+        self.digest = hashlib.sha256(
+            tape.low[: tape.size][tape.op[: tape.size] == CONSTANT]
+        ).hexdigest()
         self.parameters = [name for name in recorded.variables if name not in self.latent]
         self.theta_inputs, inputs = recorded.inputs(self.parameters), recorded.inputs(self.latent)
         discrete = np.flatnonzero(recorded.discrete)
@@ -123,17 +141,6 @@ class Structure:
         for each in self.recorded.variables.values():
             marks[each.inputs] = test(each)
         return marks[self.theta_inputs]
-
-    @cached_property
-    def mixing(self) -> np.ndarray:
-        """Mark the entries of theta that matter only to the probabilities of the labels."""
-        recorded, tape = self.recorded, self.recorded.tape
-        labels = [name for name in self.latent if recorded.variables[name].is_label]
-        others = [name for name in recorded.named if name not in labels + self.parameters]
-        if not labels:
-            return np.zeros(self.theta_inputs.size, bool)
-        by_labels, by_others = (needed_by(tape, recorded.densities(x)) for x in (labels, others))
-        return (by_labels & ~by_others)[self.theta_inputs]
 
     @cached_property
     def has_moving_thresholds(self) -> bool:

@@ -134,9 +134,9 @@ class Layout:
         )
         self.groups = len(self.effects)
         # In the time of one addition.
-        costs = np.select([tape.op >= ops.LOG_GAMMA, tape.op >= ops.POWER], [30.0, 8.0], 1.0)[
-            : tape.size
-        ]
+        costs = np.select(
+            [tape.op >= k for k in (ops.FOREIGN, ops.LOG_GAMMA, ops.POWER)], [500.0, 30.0, 8.0], 1.0
+        )[: tape.size]
         self.shared_cost, self.group_cost = float(order.size), float(costs[group >= 0].sum())
 
     def _runs(self, shared: np.ndarray) -> np.ndarray:
