@@ -197,6 +197,8 @@ def test_groups_whose_data_differ_share_a_program():
         ability = pm.Normal("u", shape=50)[:, None] * pm.Normal("b", shape=8)
         pm.Bernoulli("y", logit_p=ability, observed=rng.integers(2, size=(50, 8)))
         pm.Poisson("n", pt.exp(ability), observed=rng.poisson(1, (50, 8)))
+        grades = rng.integers(4, size=(50, 8))
+        pm.OrderedLogistic("grade", ability, [-1, 0, 1], observed=grades, compute_p=False)
     assert not Structure(graph, ["u"], False).layout.program.shape_of.any()
 
 

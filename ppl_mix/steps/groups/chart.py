@@ -13,7 +13,7 @@ from ppl_mix.steps.kernels.chain import Chart, GroupChain, Groups, Lanes, Parame
 from ppl_mix.steps.kernels.normals import Normals
 
 _ALWAYS_SUMMED = 16  # patterns of a group
-_MOST_LANES, _LEAST_SHARES = 256, (1e-4, 5e-3)  # without effects, and with them
+_MOST_LANES, _LEAST_SHARES = 2000, (1e-4, 5e-3)  # without effects, and with them
 _MOST_NORMALS = 48  # of a group with too many patterns to sum
 _NUDGE = 0.01  # in standard errors
 _FAINT = 2e-3  # the squared standard deviations by which a slope must move all groups together

@@ -13,7 +13,6 @@ from ppl_mix.steps.groups.patterns import Table
 _CLOSE, _SETTLED = 1e-3, 0.3
 SAME_HEIGHT, _SADDLE = 0.05, 1e-3
 _MOST_ROUNDS = 8
-_MOST_WORK = 6e10  # of one descent, in operations
 
 
 def curvature_of(hessian: np.ndarray) -> Curvature:
@@ -66,12 +65,12 @@ class Climber:
         return Objective(self.likelihood, table, level, self.guard)
 
     def descend(
-        self, peak: Peak, steps: int, tolerance: float = _CLOSE, held: np.ndarray | None = None
+        self, peak: Peak, steps: int, tolerance: float = _CLOSE, held: np.ndarray | None = None, work: float = np.inf
     ) -> Peak:
-        """Take quasi-Newton steps, in all the parameters but the `held`."""
+        """Take quasi-Newton steps, in all the parameters but the `held`, within some `work`."""
         objective, point = self.objective(peak.point.table, peak.level), peak.point
         inverse = self._damped(peak).inverse
-        objective.deadline = self.likelihood.work + _MOST_WORK
+        objective.deadline = self.likelihood.work + work
         if held is not None:
             objective.held, inverse = held, inverse * (held[:, None] == held)
             point = objective(point.x)

@@ -59,7 +59,8 @@ def _is_dear(likelihood: Likelihood, peak: Peak) -> bool:
 def polish(climber: Climber, peak: Peak) -> Peak:
     """Go to the maximum under the peak's rule, from nearby."""
     dear = _is_dear(climber.likelihood, peak)
-    return climber.descend(peak, 100, _DEAR_TOLERANCE if dear else _TOLERANCE)
+    work = 8.0 * _work(climber.likelihood, peak, peak.level) + 0.1 * _MOST_WORK
+    return climber.descend(peak, 100, _DEAR_TOLERANCE if dear else _TOLERANCE, work=work)
 
 
 def with_all_modes(climber: Climber, peak: Peak) -> tuple[Peak, int]:

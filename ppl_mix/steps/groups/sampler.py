@@ -16,6 +16,7 @@ from ppl_mix.steps.groups.latent import Tally
 from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.patterns import select
 from ppl_mix.steps.groups.refinement import with_all_modes
+from ppl_mix.steps.groups.ridges import over_the_ridges
 from ppl_mix.steps.groups.search import VANISHED, Search
 from ppl_mix.steps.groups.structure import Structure
 from ppl_mix.steps.groups.stuck import blocked_tails, stuck_groups
@@ -67,7 +68,8 @@ class Posterior:
     @cached_property
     def chart(self) -> Chart:
         """The chart."""
-        return make_chart(self.likelihood, self.peak.point, self.covariance)
+        point = over_the_ridges(self.search, self.peak)
+        return make_chart(self.likelihood, point, self.covariance)
 
     def unvisited_rival(self, draws: np.ndarray) -> Peak | None:
         """Find a mode of nearly the same height that the parameters' draws never came near."""

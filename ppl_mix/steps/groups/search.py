@@ -86,7 +86,7 @@ class Search(Climber):
     def agreeing(self) -> int:
         """How many starts reached its height."""
         height = self.best.point.value
-        return sum(abs(peak.point.value - height) < 2.0 * SAME_HEIGHT for peak in self.peaks)
+        return len([x for x in self.peaks if abs(x.point.value - height) < 2.0 * SAME_HEIGHT])
 
     def failure(self) -> str | None:
         """Say so if a climb that never came to rest got higher than the best maximum."""

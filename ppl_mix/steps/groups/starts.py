@@ -12,6 +12,7 @@ from ppl_mix.steps.variables import PROPORTIONS
 
 _IDLE = 1e-4  # the information on a class, as a share of that on another
 _SCALED = 0.03  # a spread below which a parameter is taken for the slope of a large covariate
+_NEAR_STARTS, _WIDEST = 8, 2.5
 _FEWEST_UNITS, _SPIKE = 5.0, 0.1  # of a class, and its scale as a share of the largest
 
 
@@ -31,6 +32,7 @@ class Starts:
         sizes = {x.values.shape[-1] for x in variables if x.transform == "simplex"}
         sizes |= {2 for x in variables if x.transform == "logodds" and not structure.groups}
         self.classes = sorted((sizes | {int(size) for size in np.unique(labels)}) - {1})
+        self._spikes: dict[bytes, bool] = {}
         self.mixing = self._find_mixing()
         weights = [x.name for x in variables if x.transform == "simplex" and x.values.ndim == 1]
         self._weights = [structure.outputs([name], structure.theta_inputs) for name in weights]
@@ -81,6 +83,11 @@ class Starts:
 
     def is_spike(self, theta: np.ndarray) -> bool:
         """Tell whether a class has shrunk onto a few units, where the likelihood has no bound."""
+        if (key := theta.tobytes()) not in self._spikes:
+            self._spikes[key] = self._find_spike(theta)
+        return self._spikes[key]
+
+    def _find_spike(self, theta: np.ndarray) -> bool:
         for sizes in (weights(theta) * self._units for weights in self._weights):
             for variable, places in self._places:
                 if variable.transform == "log" and places.shape == sizes.shape:
@@ -119,19 +126,21 @@ class Starts:
         assert best.hessian is not None
         information = np.maximum(np.abs(np.diag(best.hessian)), 1e-200) / self._units
         spread = np.exp(rng.uniform(-1.0, 1.2)) / np.sqrt(information)
+        wide = np.zeros(centre.size, bool)
         if self.classes and (number % 3 == 2 or self.has_idle_class(best)):
             self._split(best, centre, spread, rng)
             spread *= np.where(structure.bounded, 0.2, 0.7)
-        elif number % 2 == 0:
-            # The other maxima of a nonlinear model lie whole units away, however precise the data.
-            centre = self.own if number % 4 == 0 else centre
-            spread = np.where((spread > _SCALED) & ~structure.transformed, np.maximum(spread, 1.5), spread)
         elif number == 3:
             centre = np.where(structure.transformed, centre, 2.0 * self.own - centre)  # other signs
+        elif number % 2 == 0 or (number > _NEAR_STARTS and not self.classes):
+            # The other maxima of a nonlinear model lie whole units away, however precise the data.
+            centre = self.own if number % 4 == 0 else centre
+            wide = (spread > _SCALED) & ~structure.transformed
         # The best maximum so far may be a trap, in which a variance or a proportion has dwindled.
         proportions = structure.marked(lambda each: each.transform in PROPORTIONS)
         centre = np.where(proportions, centre.clip(-3.0, 3.0), centre)
         dwindled = structure.bounded & (np.diag(best.inverse) > 4.0)
         centre = np.where(dwindled, np.maximum(centre, self.own - 3.0), centre)
         spread = np.minimum(spread, 0.5 * self._climber.reach(centre))
+        spread = np.where(wide, np.maximum(spread, min(0.25 * number, _WIDEST)), spread)
         return np.where(self.mixing, self.own, centre + spread * rng.standard_normal(centre.size))

@@ -31,6 +31,7 @@ Callback = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 7)
 _LOG_ROOT_2PI, _ROOT_PI = 0.5 * math.log(2.0 * math.pi), math.sqrt(math.pi)
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 _STIRLING_SLOPE = (1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760)
+_LOG_FACTORIALS = np.array([math.inf, *map(math.lgamma, range(1, 4096))])  # of k - 1
 _MILLS = (1.0, -0.5, 0.75, -1.875, 6.5625, -29.53125)
 
 
@@ -116,6 +117,14 @@ def _erfcx(x: float) -> float:
     return elementary.polynomial(_MILLS, 1.0 / (x * x)) / (x * _ROOT_PI)
 
 
+@inline
+def _are_small_counts(x: Floats, n: int) -> bool:
+    small = True
+    for i in range(n):
+        small &= (x[i] == np.floor(x[i])) & (x[i] < _LOG_FACTORIALS.size)
+    return small
+
+
 @kernel
 def apply(op: int, n: int, out: Floats, a: Floats, b: Floats, c: Floats, callback: int) -> None:
     """Set the first `n` entries of `out` to the operation's values."""
@@ -179,6 +188,9 @@ def apply(op: int, n: int, out: Floats, a: Floats, b: Floats, c: Floats, callbac
     elif op == EXPIT:
         for i in range(n):
             out[i] = elementary.expit(a[i])
+    elif op == LOG_GAMMA and _are_small_counts(a, n):
+        for i in range(n):
+            out[i] = _LOG_FACTORIALS[np.uint64(max(a[i], 0.0))]
     elif op == LOG_GAMMA:
         for i in range(n):
             out[i] = _log_gamma(a[i])

@@ -53,6 +53,7 @@ class RecordedGraph:
                 recorder.known[value] = Varying(self.tape.inputs(-limit, limit))
             self.size = self.tape.size
             for each in graph.observed_RVs:
+                recorder.outcomes.add(graph.rvs_to_values[each])
                 recorder.known[each] = recorder.follow([graph.rvs_to_values[each]])[0]
             self.variables = {each.name: self._variable(each, point) for each in graph.free_RVs}
             named = graph.free_RVs + graph.observed_RVs + graph.potentials

@@ -40,6 +40,7 @@ _REARRANGING = {
 }
 _INDEXING = ("AdvancedSubtensor", "AdvancedSubtensor1", "Subtensor")
 _INCREMENTING = ("AdvancedIncSubtensor", "AdvancedIncSubtensor1", "IncSubtensor")
+_MOST_CATEGORIES = 12
 _UNCHANGED = ("ScalarFromTensor", "TensorFromScalar", "SpecifyShape", "ViewOp", "DeepCopyOp")
 
 
@@ -61,14 +62,12 @@ def _perform(node: Any, inputs: list[Any]) -> list[Any]:
 def _conditions(variables: list[Any]) -> Iterator[Any]:
     """Undo the reductions that join a check's conditions into one truth value."""
     for variable in variables:
-        if variable.owner and type(variable.owner.op).__name__ in ("All", "MakeVector"):
-            inner = variable.owner.inputs
-            if all(each.dtype == "bool" for each in inner) and (
-                variable.ndim == 0 or inner[0].ndim == 0
-            ):
-                yield from _conditions(inner)
-                continue
-        yield variable
+        name = variable.owner and type(variable.owner.op).__name__
+        joins = name in ("MakeVector", "ScalarFromTensor") or (name == "All" and not variable.ndim)
+        if joins and all(each.dtype == "bool" for each in variable.owner.inputs):
+            yield from _conditions(variable.owner.inputs)
+        else:
+            yield variable
 
 
 class Recorder:
@@ -77,6 +76,7 @@ class Recorder:
     def __init__(self, tape: Tape, checking: bool) -> None:
         self.tape, self.checking = tape, checking
         self.known: dict[Any, Any] = {}
+        self.outcomes: set[Any] = set()  # the observed values, and what is computed from them
 
     def cells(self, value: Any) -> Cells:
         """Give a value as cells, whether or not it varies."""
@@ -97,12 +97,25 @@ class Recorder:
 
         for node in toposort(outputs, blockers=known):
             inputs = [value(each) for each in node.inputs]
+            if not self.outcomes.isdisjoint(node.inputs):
+                self._note_outcomes(node, inputs)
             if isinstance(node.op, CheckParameterValue) and self.checking:
                 found = [self._checked(inputs[0], map(value, _conditions(node.inputs[1:])))]
             else:
                 found = self._apply(node, inputs)
             known.update(zip(node.outputs, map(self._settled, found, node.outputs), strict=True))
         return [value(each) for each in outputs]
+
+    def _note_outcomes(self, node: Any, inputs: list[Any]) -> None:
+        """Treat an observed category as a label, or each pattern of answers would be a shape."""
+        name = type(node.op).__name__
+        if name in _INDEXING and isinstance(inputs[0], Varying):
+            for k, (variable, x) in enumerate(zip(node.inputs, inputs, strict=True)):
+                whole = k and variable in self.outcomes and "int" in variable.dtype and np.size(x)
+                if whole and 0 < np.ptp(x) < _MOST_CATEGORIES and not self.tape.sparse:
+                    inputs[k] = Varying(self.tape.constant(x))
+        elif not name.startswith("Shape") and not any(isinstance(x, Varying) for x in inputs):
+            self.outcomes.update(node.outputs)
 
     def _checked(self, density: Any, conditions: Iterable[Any]) -> Varying:
         """Apply PyMC's checks of parameters by element, or one group would fail all the others."""
