@@ -15,6 +15,7 @@ from ppl_mix.steps.kernels.normals import Normals
 _ALWAYS_SUMMED = 16  # patterns of a group
 _MOST_LANES, _LEAST_SHARES = 2000, (1e-4, 5e-3)  # without effects, and with them
 _MOST_NORMALS = 48  # of a group with too many patterns to sum
+DURATION = 1.8  # of a trajectory, in standard units
 _NUDGE = 0.01  # in standard errors
 _FAINT = 2e-3  # the squared standard deviations by which a slope must move all groups together
 # Further anchors are tried along so many directions, at these distances in standard deviations.
@@ -220,6 +221,7 @@ def new_chain(
     parameters = Parameters(
         theta=theta,
         start=np.zeros(theta.size),
+        start_gradient=np.zeros(theta.size),
         gradient=np.zeros(theta.size),
         momentum=np.zeros(theta.size),
         force=np.zeros(theta.size),
@@ -234,6 +236,7 @@ def new_chain(
         groups=groups,
         parameters=parameters,
         step_size=np.array([np.log(0.6), 0.0]),
+        duration=np.array([DURATION]),
         innovations=np.full(count, 1.5),
         stream=stream,
     )

@@ -10,7 +10,7 @@ from ppl_mix.errors import InputError, listing
 from ppl_mix.numerics.adaptation import UPDATES
 from ppl_mix.numerics.random import new_stream
 from ppl_mix.steps.engine import Engine, Labelled, Values
-from ppl_mix.steps.groups.chart import make_chart, new_chain
+from ppl_mix.steps.groups.chart import DURATION, make_chart, new_chain
 from ppl_mix.steps.groups.climbing import Peak, curvature_of
 from ppl_mix.steps.groups.latent import Tally
 from ppl_mix.steps.groups.likelihood import Likelihood
@@ -100,6 +100,7 @@ class GroupEngine(Engine):
             self.latent_draws = 0
         self.owned, self.stream = posterior.names, np.zeros(1, np.uint64)
         self._tally, size = Tally(structure), structure.theta_inputs.size
+        self._focused = False
         # The count, the sum and the products of the parameters in warm-up, about the mode.
         self._moments = np.zeros((size + 1, size + 1))
 
@@ -212,6 +213,13 @@ class GroupEngine(Engine):
             self._tally.add(structure.named(self.owned, rows))
         self.posterior.tallies[id(self)] = self._tally
         return out
+
+    def focus(self, times: np.ndarray) -> float:
+        """After warm-up, lengthen the trajectories if they alone can be why a parameter is slow."""
+        if self._moments[0, 0] and not self._focused and not self.posterior.likelihood.sizes:
+            self.chain.duration[0] = DURATION * np.clip(np.sqrt(np.nanmax(times, initial=0) / 2.0), 1.0, 4.0)
+        self._focused = True
+        return 1.0
 
     def latent(self) -> Labelled:
         """The current values of the latent variables."""

@@ -84,6 +84,7 @@ class Parameters(NamedTuple):
 
     theta: Floats
     start: Floats
+    start_gradient: Floats
     gradient: Floats
     momentum: Floats
     force: Floats
@@ -101,6 +102,7 @@ class GroupChain(NamedTuple):
     groups: Groups
     parameters: Parameters
     step_size: Floats  # its tuner
+    duration: Floats  # of a trajectory, in standard units
     innovations: Floats  # the size of each group's proposal for e
     stream: Stream
 

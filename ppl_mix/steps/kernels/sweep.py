@@ -29,7 +29,7 @@ from ppl_mix.steps.kernels.jumps import jump
 from ppl_mix.steps.kernels.normals import effects_of
 
 _TARGET_ACCEPTANCE, _RENEWAL_ACCEPTANCE = 0.8, 0.35
-_DURATION, _MOST_STEPS = 1.8, 64  # the first is in standard units
+_MOST_STEPS = 64
 _LONGEST_STEP = 1.1
 # So often a trajectory takes short steps, and a renewal has heavy tails.
 _CAUTION, _HEAVY = 0.1, 0.4
@@ -63,29 +63,32 @@ _leapfrog = leapfrog(_drift, _evaluate)
 
 
 @kernel
-def _move_parameters(chain: GroupChain, density: float, tuning: bool) -> float:
-    """Follow a trajectory from where the gradient was last found. Returns its acceptance."""
+def _move_parameters(chain: GroupChain, density: float, tuning: bool) -> tuple[float, float]:
+    """Follow a trajectory from where the gradient was found. Gives the acceptance and density."""
     own, stream, tuner = chain.parameters, chain.stream, chain.step_size
     _set_force(chain)
     copy(own.start, own.theta)
+    copy(own.start_gradient, own.gradient)
     normals(stream, own.momentum)
     before = 0.5 * dot(own.momentum, own.momentum) - density
     cautious = uniform(stream) < _CAUTION
     step_size = scale_of(tuner) * (0.8 + 0.4 * uniform(stream))
-    steps = min(_DURATION / step_size, _MOST_STEPS) * (0.7 + 0.6 * uniform(stream))
+    steps = min(chain.duration[0] / step_size, _MOST_STEPS) * (0.7 + 0.6 * uniform(stream))
     if cautious:
         step_size, steps = 0.5 * step_size * _SHORTEST ** uniform(stream), 2.0 * steps
     after = _leapfrog(chain, own.momentum, own.force, before, step_size, max(int(steps + 0.5), 1))
     acceptance = math.exp(min(before - after, 0.0)) if after == after else 0.0
     if accepts(stream, before - after):
         keep_evaluation(chain)
+        density = 0.5 * dot(own.momentum, own.momentum) - after
     else:
         copy(own.theta, own.start)
+        copy(own.gradient, own.start_gradient)
         follow_parameters(chain)
     if tuning and not cautious:
         observe(tuner, acceptance, _TARGET_ACCEPTANCE, True)
         tuner[LOG_SCALE] = min(tuner[LOG_SCALE], math.log(_LONGEST_STEP))
-    return acceptance
+    return acceptance, density
 
 
 @kernel
@@ -190,18 +193,23 @@ def run_sweeps(
     """
     chain = by_reference(whole)
     groups, own, effects = chain.groups, chain.parameters, len(chain.groups.effects)
+    # With all labels summed and no effects, a sweep begins where the last trajectory ended.
+    marginal, known, density = effects == 0 and not chain.chart.jumping, False, 0.0
     for draw in range(len(thetas)):
         acceptances[draw] = 0.0
         for _ in range(thin):
-            density = density_and_gradient(chain, enter_chart(chain))
-            keep_evaluation(chain)
+            if not known:
+                density = density_and_gradient(chain, enter_chart(chain))
+                keep_evaluation(chain)
             if nudges.size:
                 copy(thetas[draw], own.gradient)
                 if draw == 0:
                     _add_hessian(chain, nudges, thetas[draw], hessian)
                 chain.step_size[UPDATES] += tuning
             elif own.theta.size:
-                acceptances[draw] += _move_parameters(chain, density, tuning) / thin
+                acceptance, density = _move_parameters(chain, density, tuning)
+                acceptances[draw] += acceptance / thin
+                known = marginal
                 copy(thetas[draw], own.theta)
             if total(groups.totals) > -math.inf:
                 _move_groups(chain, tuning)

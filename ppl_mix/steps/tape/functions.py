@@ -76,6 +76,17 @@ def _power(tape: Tape, x: Cells, y: Cells) -> Cells:
     return tape.record(ops.POWER, x, y)
 
 
+def _switch(tape: Tape, condition: Cells, x: Cells, y: Cells) -> Cells:
+    # A Bernoulli outcome needs only one of log(p) and log(1 - p).
+    one, other = _inside(tape, x, ops.LOG), _inside(tape, y, ops.LOG)
+    if one is None or other is None or not tape.is_constant(condition).all():
+        return tape.record(ops.SELECT, condition, x, y)
+    shape = np.broadcast_shapes(condition.shape, x.shape, y.shape)
+    if np.unique(x).size * 2 < np.prod(shape):  # the logs are shared, and so cost little
+        return tape.record(ops.SELECT, condition, x, y)
+    return tape.record(ops.LOG, tape.record(ops.SELECT, condition, one[0], other[0]))
+
+
 def is_false(tape: Tape, x: Cells) -> Cells:
     """not x."""
     return tape.record(ops.EQUAL, x, tape.constant(0.0))
@@ -173,7 +184,7 @@ _FUNCTIONS: dict[str, Callable[..., Cells]] = {
     "Maximum": _maximum,
     "Minimum": _minimum,
     "Clip": lambda tape, x, low, high: _minimum(tape, _maximum(tape, x, low), high),
-    "Switch": _plain(ops.SELECT),
+    "Switch": _switch,
     "LT": _plain(ops.LESS),
     "LE": _plain(ops.AT_MOST),
     "GT": lambda tape, x, y: tape.record(ops.LESS, y, x),

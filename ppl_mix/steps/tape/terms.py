@@ -46,8 +46,11 @@ def _undo(tape: Tape, op: int, cells: Cells, terms: _Weights, needs: list[_Weigh
         hand(is_number(b) & (tape.low[b] != 0.0), (terms, a, 1.0 / tape.low[b]))
     else:
         hand(tape.is_constant(a), (terms, b, tape.low[a] != 0.0), (terms, c, tape.low[a] == 0.0))
-        hand(tape.holds(c, -np.inf) & (weight >= 0.0), (terms, b, 1.0), (needs[1], a, 1.0))
-        hand(tape.holds(b, -np.inf) & (weight >= 0.0), (terms, c, 1.0), (needs[0], a, 1.0))
+        for wall, other, need in ((c, b, needs[1]), (b, c, needs[0])):
+            walled = tape.holds(wall, -np.inf) & (weight >= 0.0)
+            # If the data decide where there is a wall, the groups would get different programs.
+            if walled.all() or tape.sparse:
+                hand(walled, (terms, other, 1.0), (need, a, 1.0))
     terms.used[cells[~left]] = False
 
 
