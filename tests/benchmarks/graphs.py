@@ -93,9 +93,13 @@ OURS = {
     ),
     "ising_subsets": partial(ISING, simulated(4, **LOGIT)),
     "additive_response": partial(ADDITIVE, simulated(3)),
+}
+# These have too many labels to sum, and take minutes. They run only if they are named.
+LARGE = {
     "ising_subsets_7": partial(ISING, simulated(7, **LOGIT)),
     "additive_response_7": partial(ADDITIVE, simulated(7)),
 }
+USUAL, OURS = list(OURS), OURS | LARGE
 TABLES = {each.__name__: each for each in graphs.GROUPED}
 SERIES = {"nile": graphs.nile, "sp500": graphs.sp500}
 
@@ -230,12 +234,53 @@ def moments(result, quantities):
     return draws.mean(axis=(0, 1)), diagnose(draws, "mcse")["mcse"]
 
 
+def multivariate_summed():
+    """For nutpie, which takes many minutes to compile the declared model's summed graph."""
+    counts = subjects()
+    y, n = (
+        counts.set_index(["stimulated", "subject", "subset"])[name].sort_index(
+            level=0, sort_remaining=False
+        )
+        for name in ("count", "total")
+    )
+    y, n = (x.to_numpy().reshape(2, -1, 7) for x in (y, n))
+    with pm.Model() as graph:
+        beta = pm.Normal("beta", -6, 5, shape=7, initval=np.log(y[0].sum(0) / n[0].sum(0)))
+        tau, pi = pm.TruncatedNormal("tau", 1, 1, lower=0, shape=7), pm.Beta("pi", 1, 1)
+        mixing = pm.Gamma("Sigma_mixing", 0.5, 1, shape=7)
+        covariance = ppl_mix.InverseWishart("Sigma", 8, 4 * mixing * np.eye(7))
+        u = pm.MvNormal(
+            "u", beta, covariance, initval=np.log((y[0] + 0.5) / n[0]), shape=y[0].shape
+        )
+        pm.Binomial("control", n[0], logit_p=u, observed=y[0])
+        logs = [pm.logp(pm.Binomial.dist(n[1], logit_p=x), y[1]).sum(1) for x in (u, u + tau)]
+        pm.Potential("z", pm.math.logaddexp(logs[0] + np.log1p(-pi), logs[1] + np.log(pi)))
+    return graph
+
+
+def latent_classes():
+    """Four classes of 600 people who answer eight items, with labels and with them summed out."""
+    rng = np.random.default_rng(0)
+    chances = 0.1 + 0.8 * rng.beta(0.8, 0.8, (4, 8))
+    y = rng.binomial(1, chances[rng.choice(4, 600, p=[0.4, 0.3, 0.2, 0.1])])
+    for summed in (False, True):
+        with pm.Model() as graph:
+            w, p = pm.Dirichlet("w", np.ones(4)), pm.Beta("p", 1, 1, shape=(4, 8))
+            if summed:
+                logs = np.log(w) + y @ np.log(p).T + (1 - y) @ np.log1p(-p).T
+                pm.Potential("y", pm.math.logsumexp(logs, axis=1))
+            else:
+                pm.Bernoulli("y", p[pm.Categorical("z", w, shape=600)], observed=y)
+        yield graph
+
+
 def samplers(names):
     ratios = []
     for name in names:
         if name in OURS:
             graph, latent, model = OURS[name]()
             summed = model if "z" in latent else graph
+            summed = multivariate_summed() if name == "multivariate_mixture" else summed
         else:
             case = TABLES[name]()
             graph, latent, summed = case.graph, case.latent, TABLES[name](summed=True).graph
@@ -255,6 +300,9 @@ def samplers(names):
             flush=True,
         )
     print(f"Median ratio {np.median(ratios):.1f}, least {min(ratios):.1f}")
+    pairs = zip(latent_classes(), ("gibbs", "nuts"), strict=True)
+    rates = [rate(ppl_mix.fit(graph, x, seed=1, **QUIET), ["w", "p"]) for graph, x in pairs]
+    print("Latent classes: {:.0f} ESS/s, nutpie {:.0f}".format(*rates), flush=True)
     graph, own = graphs.schools(centred=False), ["mu", "tau", "school"]
     walk, nuts = (rate(ppl_mix.fit(graph, x, seed=1, **QUIET), own) for x in ("mh", "nuts"))
     print(f"The non-centred schools: 'mh' {walk:.0f} ESS/s, nutpie {nuts:.0f}")
@@ -280,7 +328,7 @@ print(
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", default=["maxima", "time", "samplers", "growth"])
-    parser.add_argument("--only", nargs="+", default=[*TABLES, *OURS, *SERIES])
+    parser.add_argument("--only", nargs="+", default=[*TABLES, *USUAL, *SERIES])
     parser.add_argument("--before", default="6beff5c")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -288,7 +336,7 @@ if __name__ == "__main__":
     if "maxima" in given.parts:
         maxima(given.only)
     if "time" in given.parts:
-        times([name for name in grouped if not name.endswith("_7")], given.before)
+        times(grouped, given.before)
     if "samplers" in given.parts:
         samplers(grouped)
     for groups in (1000, 10_000, 100_000) if "growth" in given.parts else ():

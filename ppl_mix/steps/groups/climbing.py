@@ -65,7 +65,12 @@ class Climber:
         return Objective(self.likelihood, table, level, self.guard)
 
     def descend(
-        self, peak: Peak, steps: int, tolerance: float = _CLOSE, held: np.ndarray | None = None, work: float = np.inf
+        self,
+        peak: Peak,
+        steps: int,
+        tolerance: float = _CLOSE,
+        held: np.ndarray | None = None,
+        work: float = np.inf,
     ) -> Peak:
         """Take quasi-Newton steps, in all the parameters but the `held`, within some `work`."""
         objective, point = self.objective(peak.point.table, peak.level), peak.point

@@ -27,7 +27,10 @@ def _ranges(point: Evaluation) -> np.ndarray:
 
 def _follow(climber: Climber, peak: Peak, k: int, sign: float) -> list[Evaluation]:
     """Walk down the profile of parameter number `k`."""
-    step, held = sign * peak.inverse[k] / np.sqrt(peak.inverse[k, k]), np.arange(len(peak.inverse)) == k
+    step, held = (
+        sign * peak.inverse[k] / np.sqrt(peak.inverse[k, k]),
+        np.arange(len(peak.inverse)) == k,
+    )
     points = [peak.point]
     for _ in range(_STEPS):
         point = climber.objective(points[-1].table, peak.level)(points[-1].x + step)
@@ -52,10 +55,23 @@ def over_the_ridges(climber: Climber, peak: Peak) -> Evaluation:
     along = [k for k in np.argsort(-inflation)[:_DIRECTIONS] if inflation[k] > 3.0]
     if not along:
         return at
-    ranges = np.array([_ranges(x) for k in along for s in (1, -1) for x in _follow(climber, peak, k, s)])
+    ranges = np.array(
+        [_ranges(x) for k in along for s in (1, -1) for x in _follow(climber, peak, k, s)]
+    )
     low, high = ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)
-    table = within(structure, at.table, at.shares, np.minimum(low, at.table.low), np.maximum(high, at.table.high))
-    if table is None or not (point := climber.likelihood(at.x, table, climber.likelihood.rules(peak.level))).finite:
+    table = within(
+        structure,
+        at.table,
+        at.shares,
+        np.minimum(low, at.table.low),
+        np.maximum(high, at.table.high),
+    )
+    if (
+        table is None
+        or not (
+            point := climber.likelihood(at.x, table, climber.likelihood.rules(peak.level))
+        ).finite
+    ):
         return at
     normals = point.table.normals
     inside = (normals.labels >= low[normals.group]) & (normals.labels <= high[normals.group])

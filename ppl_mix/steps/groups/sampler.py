@@ -217,7 +217,9 @@ class GroupEngine(Engine):
     def focus(self, times: np.ndarray) -> float:
         """After warm-up, lengthen the trajectories if they alone can be why a parameter is slow."""
         if self._moments[0, 0] and not self._focused and not self.posterior.likelihood.sizes:
-            self.chain.duration[0] = DURATION * np.clip(np.sqrt(np.nanmax(times, initial=0) / 2.0), 1.0, 4.0)
+            self.chain.duration[0] = DURATION * np.clip(
+                np.sqrt(np.nanmax(times, initial=0) / 2.0), 1.0, 4.0
+            )
         self._focused = True
         return 1.0
 

@@ -26,7 +26,7 @@ from ppl_mix.steps.kernels.operations import (
     pull_back,
 )
 
-WIDTH = 64
+WIDTH = 128
 # What to differentiate by. These number the columns of a step that say which operands to visit.
 NOTHING, EFFECTS, EVERYTHING = 0, 5, 6
 # The columns of `Program.shapes`.

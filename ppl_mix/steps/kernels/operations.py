@@ -125,7 +125,7 @@ def _are_small_counts(x: Floats, n: int) -> bool:
     return small
 
 
-@kernel
+@inline
 def apply(op: int, n: int, out: Floats, a: Floats, b: Floats, c: Floats, callback: int) -> None:
     """Set the first `n` entries of `out` to the operation's values."""
     if op == ADD:
@@ -220,7 +220,7 @@ def chained(adjoint: float, slope: float) -> float:
     return product if adjoint != 0.0 else 0.0
 
 
-@kernel
+@inline
 def pull_back(
     op: int,
     by: int,
