@@ -86,12 +86,12 @@ def default_method(graph: pm.Model, options: dict[str, Any]) -> str:
 def _maximum_likelihood(structure: Structure, starts: int | None, seed: int) -> Fit:
     problem = GroupProblem(structure, starts)
     problem.begin(np.random.default_rng(seed))
-    iterates = [problem.theta]
     spectrum, zeros = analyse(problem, problem.maximise(), None), np.zeros(problem.theta.size)
-    found = Maximum(
-        spectrum, EXACT_FLOOR, [*iterates, problem.theta], {}, zeros[None], zeros, None, False
-    )
-    return to_fit(problem, "ml", found)
+    found = Maximum(spectrum, EXACT_FLOOR, [problem.theta], {}, zeros[None], zeros, None, False)
+    fit = to_fit(problem, "ml", found)
+    del fit.datasets["iterates"]  # only EM has a path to show
+    fit.info["iterations"] = problem.search.steps
+    return fit
 
 
 class _GraphMethods:

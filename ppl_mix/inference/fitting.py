@@ -85,11 +85,12 @@ def fit(
     method : str
         A sampler: ``"gibbs"``, the tuned one; ``"mh"``, adaptive random walks; ``"da"``, data
         augmentation; ``"nuts"``. Or maximum likelihood: ``"em"``, exact; ``"sem"``, stochastic;
-        ``"mcem"``, Monte Carlo; and for a mixed model ``"ml"`` and ``"reml"``, which are lme4's.
-        Those that maximise ignore `draws`, `tune` and `chains`. If a method does
-        not apply to the model, the error names those that do. The default is ``"gibbs"``. For a
-        graph of your own it is ``"nuts"``, or ``"mh"`` if the graph has discrete variables or no
-        gradient, or ``"mcem"`` if you give ``latent``.
+        ``"mcem"``, Monte Carlo; ``"ml"``, by a deterministic rule, for a mixed model or a graph of
+        your own; and for a mixed model ``"reml"``. Those that maximise ignore `draws`, `tune` and
+        `chains`. If a method does not apply to the model, the error names those that do. The
+        default is ``"gibbs"``. For a graph of your own it is ``"gibbs"`` if discrete latent
+        variables fall into independent groups, ``"mh"`` for other discrete variables or if there is
+        no gradient, ``"mcem"`` if you give ``latent``, and otherwise ``"nuts"``.
     seed : int, optional
         The same seed gives the same result on any number of cores. Without one, the seed that was
         drawn is in ``fit.info``.
@@ -121,7 +122,9 @@ def fit(
           ``max_iterations`` for ``"ml"`` and ``"reml"``, and outside the Gaussian family ``points``
           for ``"ml"``: the quadrature points for each effect, where 1 is Laplace's approximation.
         - Mixtures: ``starts`` for EM, ``imputations`` for ``"da"``.
-        - A graph's ``"mcem"``: ``latent``, the names of the variables to integrate out.
+        - A graph's ``"ml"``, ``"sem"`` and ``"mcem"``: ``latent``, the names of the variables to
+          integrate out, and ``starts``, which by default is up to 30. Its ``"gibbs"`` finds the
+          latent variables by itself, unless ``latent`` names them.
 
     Returns
     -------

@@ -13,7 +13,7 @@ from ppl_mix import InputError
 from ppl_mix.steps.groups import structure
 from tests import graphs
 from tests.quadrature import assert_at_maximum, maximum
-from tests.support import ALL_ABOVE, AT_AN_EDGE, grouped_table, logit_trial
+from tests.support import ALL_ABOVE, AT_AN_EDGE, grouped_table, logit_trial, pm_sample
 
 
 def ml(graph, *latent, **options):
@@ -359,3 +359,24 @@ def test_what_has_no_slope_or_no_likelihood_is_refused():
         ml(graph, "u")
     with pytest.raises(InputError, match="starts must be"):
         ml(graph, "u", starts=0)
+
+
+def test_em_is_a_step_of_pymc_and_a_maximum_has_a_report(tmp_path):
+    graph = meta_analysis(np.random.default_rng(1).normal(2, 2, 20))
+    result = ml(graph, "u")
+    step = ppl_mix.make_step(graph, "mcem", latent=["u"])
+    path = pm_sample(graph, step, draws=5, tune=5, chains=1, cores=1)
+    assert path["tau"][0, -1] == pytest.approx(float(result.estimates["tau"]), abs=0.02)
+    ppl_mix.write_report(result, tmp_path / "report.html")
+    assert "quasi-Newton" in (tmp_path / "report.html").read_text()
+
+
+def test_a_profile_of_changed_data_is_refused():
+    rng = np.random.default_rng(1)
+    with pm.Model() as graph:
+        mean = pm.Normal("slope") * pm.Data("x", np.arange(9.0))
+        pm.Normal("y", pm.Normal("u", mean), observed=rng.normal(size=9))
+    result = ml(graph, "u")
+    graph.set_data("x", 10 * np.arange(9.0))
+    with pytest.raises(InputError, match="data have changed"):
+        result.profile()

@@ -257,3 +257,31 @@ def test_a_mode_that_no_chain_found_is_no_convergence():
     with pm.Model() as graph:
         pm.Normal("y", pm.Normal("a", 0.1, 1) ** 2, 0.1, observed=[4.0, 4.1])
     assert not ppl_mix.fit(graph, "gibbs", seed=1).converged
+
+
+def test_nested_effects_are_all_latent():
+    rng, school = np.random.default_rng(1), np.repeat(np.arange(6), 4)
+    y = rng.normal(rng.normal(rng.normal(0, 2, 6)[school]), 0.5, (3, 24))
+    with pm.Model() as graph:
+        u = pm.Normal("u", pm.Normal("mu"), pm.HalfNormal("a", 2), shape=6)
+        pm.Normal("y", pm.Normal("v", u[school], pm.HalfNormal("b")), 0.5, observed=y)
+    result = ppl_mix.fit(graph, "gibbs", seed=1)
+    assert (result.converged, result.info["latent"], result.info["groups"]) == (True, ["u", "v"], 6)
+
+
+@pytest.mark.warns(maybe=SHORT_RUN)
+def test_a_group_whose_counts_are_spread_too_widely_to_sum_keeps_its_data():
+    y = np.array([1.0, 2.0, 3.0, 2.5])
+    with pm.Model() as graph:
+        u, n = pm.Normal("u", pm.Normal("mu"), shape=4), pm.Poisson("n", 20_000, shape=4)
+        pm.Normal("y", u + 1e-9 * n, observed=y)
+    mu = ppl_mix.fit(graph, seed=1, draws=1000).idata.posterior["mu"]
+    assert_near(mu.to_numpy()[..., None], y.sum() / 6)
+
+
+@pytest.mark.warns("elements of 'n' never changed")
+def test_a_walk_says_that_it_cannot_move_a_multinomial():
+    with pm.Model() as graph:
+        n = pm.Multinomial("n", 6, [0.5, 0.5], shape=(3, 2))
+        pm.Normal("y", pm.Normal("b") + n[:, 0], observed=[1.0, 3.0, 5.0])
+    assert not ppl_mix.fit(graph, "mh", seed=1).converged

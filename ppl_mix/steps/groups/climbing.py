@@ -51,6 +51,7 @@ class Climber:
 
     def __init__(self, likelihood: Likelihood, guard: np.ndarray) -> None:
         self.likelihood, self.structure, self.guard = likelihood, likelihood.structure, guard
+        self.steps = 0  # of all climbs
 
     def reach(self, theta: np.ndarray) -> np.ndarray:
         """How far each parameter may move in one step."""
@@ -85,6 +86,7 @@ class Climber:
             end, inverse, count = descend(
                 objective, point, inverse, steps, tolerance, self.reach, rough
             )
+        self.steps += count
         if held is not None:
             return self.at_level(Peak(cast(Evaluation, end), peak.level, peak.inverse), peak.level)
         return Peak(cast(Evaluation, end), peak.level, inverse) if count else peak

@@ -102,7 +102,10 @@ class Recorder:
             if isinstance(node.op, CheckParameterValue) and self.checking:
                 found = [self._checked(inputs[0], map(value, _conditions(node.inputs[1:])))]
             else:
-                found = self._apply(node, inputs)
+                try:
+                    found = self._apply(node, inputs)
+                except (AttributeError, NotImplementedError, TypeError) as error:
+                    raise UnrecordableError(f"it uses the operation {node.op}") from error
             known.update(zip(node.outputs, map(self._settled, found, node.outputs), strict=True))
         return [value(each) for each in outputs]
 
