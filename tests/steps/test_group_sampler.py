@@ -285,3 +285,12 @@ def test_a_walk_says_that_it_cannot_move_a_multinomial():
         n = pm.Multinomial("n", 6, [0.5, 0.5], shape=(3, 2))
         pm.Normal("y", pm.Normal("b") + n[:, 0], observed=[1.0, 3.0, 5.0])
     assert not ppl_mix.fit(graph, "mh", seed=1).converged
+
+
+def test_rounding_far_out_in_a_tail_is_not_taken_for_a_mode():
+    with pm.Model() as graph:
+        u = pm.Normal("u", pm.Normal("mu", -5, 1), 8, shape=30)
+        pm.BetaBinomial("y", n=100, alpha=9, beta=9 * pt.exp(-u), observed=np.zeros(30, int) + 1)
+    result = ppl_mix.fit(graph, "gibbs", seed=1, draws=3000)
+    assert result.converged
+    assert result.idata.posterior["u"].min() > -25

@@ -5,6 +5,7 @@ standardised effects, so nearly all of their noise, and of the missing informati
 """
 
 import numpy as np
+import scipy.linalg
 
 from ppl_mix.steps.em import BURN_IN, Expectation
 from ppl_mix.steps.engine import Labelled
@@ -23,7 +24,7 @@ from ppl_mix.steps.kernels.sweep import run_sweeps
 from ppl_mix.steps.louis import PooledInformation
 
 _NEW_CHARTS = (BURN_IN // 2, BURN_IN)  # the iterations at which the chart is anchored anew
-_HESSIANS, _FINAL_HESSIANS = 2, 100
+_HESSIANS, _FINAL_HESSIANS, _LEAST_CURVATURE = 3, 300, 0.8
 _LISTED_PATTERNS, _BATCHES, _CHECK_DRAWS = 256, 20, 100
 _KEPT_NUMBERS = 10**7
 
@@ -31,14 +32,16 @@ _KEPT_NUMBERS = 10**7
 class DrawnProblem(GroupProblem):
     """The same problem, with the labels drawn one at a time together with the effects."""
 
-    share_noise, final_draws = 2.0, 6000
+    final_draws = 6000
 
     def __init__(self, structure: Structure, starts: int | None) -> None:
         super().__init__(structure, starts)
         self.cost = 0.15 * structure.layout.group_cost * (structure.layout.labels.shape[1] + 8)
+        self.share_noise = 2.0 + np.sqrt(self.theta.size)  # the noise of the extreme eigenvalues
         self._information, self._tally = PooledInformation(), Tally(structure)
         self._outputs_of_latent = structure.outputs(structure.latent)
         self._kept: list[np.ndarray] = []
+        self._hessian: np.ndarray | None = None
         self._chain: GroupChain | None = None
 
     def _evaluated(self, table: Table) -> Peak:
@@ -50,7 +53,8 @@ class DrawnProblem(GroupProblem):
         table, old = self.peak.point.table, self._chain
         if old is not None:
             table = Table.of(select(table.normals, table.normals.first[:-1], old.groups.labels.T))
-        self.peak = peak if (peak := self._evaluated(table)).point.finite else self.peak
+        if old is not None and (point := self._evaluated(table).point).finite:
+            self.peak = self.search.measured(point, 0, self.peak.scales)
         chart = make_chart(self.likelihood, self.peak.point, self.peak.inverse, most=1)
         self._chain = chain = new_chain(self.likelihood, chart, self.peak.inverse, self.stream)
         if old is not None:
@@ -86,9 +90,21 @@ class DrawnProblem(GroupProblem):
             if self.thorough:
                 rows = self._outputs_of_latent(structure.inputs(self.theta, draws))
                 self._tally.add(structure.named(structure.latent, rows))
-        return self._information.expectation(
-            np.vstack(scores), np.mean(hessians, axis=0), iteration
-        )
+        complete = np.mean(hessians, axis=0)
+        complete = complete if self.thorough else self._steadied(complete)
+        return self._information.expectation(np.vstack(scores), complete, iteration)
+
+    def _steadied(self, hessian: np.ndarray) -> np.ndarray:
+        """Pool the iterations' noisy Hessians, and keep them from falling far below Laplace's."""
+        self._hessian = hessian if self._hessian is None else 0.8 * self._hessian + 0.2 * hessian
+        metric = np.linalg.inv(self.peak.inverse)[np.ix_(self.estimated, self.estimated)]
+        values, vectors = scipy.linalg.eigh(np.nan_to_num(self._hessian), metric)
+        return (metric @ vectors * np.maximum(values, _LEAST_CURVATURE)) @ vectors.T @ metric
+
+    def stride(self, step: np.ndarray) -> float:
+        """Allow no step of more than about a standard error in each direction."""
+        length = np.sqrt(step @ np.linalg.solve(self.peak.inverse, step) / step.size)
+        return max(super().stride(step), float(length))
 
     def _draw_latent(self, most: int) -> np.ndarray:
         if not self._kept:

@@ -32,6 +32,8 @@ _LOG_ROOT_2PI, _ROOT_PI = 0.5 * math.log(2.0 * math.pi), math.sqrt(math.pi)
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 _STIRLING_SLOPE = (1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760)
 _LOG_FACTORIALS = np.array([math.inf, *map(math.lgamma, range(1, 4096))])  # of k - 1
+# Beyond this, a difference of log gammas is rounding noise, which a sampler would take for a mode.
+_LARGEST_ARGUMENT = 1e12
 _MILLS = (1.0, -0.5, 0.75, -1.875, 6.5625, -29.53125)
 
 
@@ -98,7 +100,7 @@ def _log_gamma(x: float) -> float:
     y, product = (x + 8.0, _rising(x)[0]) if x < 8.0 else (x, 1.0)
     tail = elementary.polynomial(_STIRLING, 1.0 / (y * y)) / y
     value = (y - 0.5) * elementary.log(y) - y + _LOG_ROOT_2PI + tail - elementary.log(product)
-    return math.inf if x <= 0.0 else value
+    return math.inf if x <= 0.0 else (value if x < _LARGEST_ARGUMENT else math.nan)
 
 
 @inline
