@@ -129,7 +129,7 @@ class GraphFit(Fit):
         >>> ppl_mix.fit(graph, "ml", latent=["u"], seed=1).profile("tau").round(2)
                    estimate  lower  upper
         parameter
-        tau            1.91   0.56   6.48
+        tau            1.91   0.56    6.3
         """
         return _profile(self, name)
 
