@@ -19,8 +19,9 @@ from ppl_mix.steps.em import Problem, analyse
 from ppl_mix.steps.engine import Engine
 from ppl_mix.steps.exact import EXACT_FLOOR
 from ppl_mix.steps.groups.drawn import DrawnProblem
+from ppl_mix.steps.groups.posterior import Posterior
 from ppl_mix.steps.groups.problem import GroupProblem
-from ppl_mix.steps.groups.sampler import GroupEngine, Posterior
+from ppl_mix.steps.groups.sampler import GroupEngine
 from ppl_mix.steps.groups.structure import MOST_VARIABLES, NoGroupsError, Structure, latent_names
 from ppl_mix.steps.points import Points
 from ppl_mix.steps.summed import Summed, try_gibbs
@@ -50,7 +51,8 @@ def _integrated(graph: pm.Model, latent: Any) -> list[str]:
 
 def _for_sampling(graph: pm.Model, latent: list[str] | None) -> Structure:
     structure = Structure(graph, latent, priors=True)
-    count = structure.theta_inputs.size
+    if not (count := structure.theta_inputs.size):
+        raise NoGroupsError("all of its variables are latent, and none is a parameter")
     if count > (_MOST_PARAMETERS if structure.groups else MOST_VARIABLES):
         raise NoGroupsError(f"{count:,} of its unknowns do not fall into small independent groups")
     return structure
@@ -104,10 +106,8 @@ class _GraphMethods:
 
     def ml(self, *, latent: Any = None, starts: int | None = None, seed: int = 0) -> Fit:
         names, starts = _integrated(self.graph, latent), check_count("starts", starts, 1)
-        begun, refusal = (
-            time.perf_counter(),
-            "The method 'ml' does not apply to this model, because",
-        )
+        begun = time.perf_counter()
+        refusal = "The method 'ml' does not apply to this model, because"
         try:
             structure = Structure(self.graph, names, priors=False)
         except NoGroupsError as error:

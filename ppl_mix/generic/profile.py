@@ -45,10 +45,8 @@ class _Profile:
     """The likelihood around a fit's maximum."""
 
     def __init__(self, fit: Any, structure: Structure) -> None:
-        self.structure, search = (
-            structure,
-            Search(Likelihood(structure), structure.bounded / GUARD_SD**2),
-        )
+        self.structure = structure
+        search = Search(Likelihood(structure), structure.bounded / GUARD_SD**2)
         start = search.evaluate_start(np.array(fit.info["optimum"]), np.random.default_rng(0))
         peak = with_all_modes(
             search, search.at_level(search.measured(start, 0), fit.info["level"])

@@ -30,6 +30,8 @@ def _batch_variance(scores: np.ndarray, batches: int) -> np.ndarray:
 def largest_r_hat(draws: np.ndarray) -> float:
     """Estimate the largest R-hat among the parameters that are not discrete."""
     smooth = draws[..., (draws % 1 != 0).any(axis=(0, 1))]
+    if not smooth.size:
+        return 1.0
     folded, length = np.abs(smooth - np.median(smooth, axis=(0, 1))), draws.shape[1] // 2
     between = max(_batch_variance(_normal_scores(x), 2).max(initial=0.0) for x in (smooth, folded))
     within = 1.0 - between * (1.0 - 0.5 / len(draws))

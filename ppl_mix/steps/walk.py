@@ -29,10 +29,8 @@ class WalkTarget:
         self.recorded, tape = recorded, recorded.tape
         self.order, terms = np.argsort(recorded.discrete, kind="stable"), recorded.terms()
         self.layout = Layout(tape, terms, self.order)
-        self._terms, self._weights = (
-            Outputs(tape, terms[0][terms[1] != 0], self.order),
-            terms[1][terms[1] != 0],
-        )
+        self._terms = Outputs(tape, terms[0][terms[1] != 0], self.order)
+        self._weights = terms[1][terms[1] != 0]
         cells = [each.values.ravel() for each in recorded.variables.values()]
         self.outputs = Outputs(tape, np.concatenate(cells), self.order)
         own = np.flatnonzero(recorded.discrete)
@@ -103,12 +101,8 @@ class WalkEngine(Engine):
         found = blocked_tails(self.packing.labels, draws, FUNNEL_ADVICE)
         for name, variable in self.target.recorded.variables.items():
             still = not np.ptp(draws[..., self.packing.span(name)], axis=1).any()
-            if (
-                variable.discrete
-                and variable.inputs.size > 1
-                and still
-                and self._is_tied(variable.inputs)
-            ):
+            several = variable.discrete and variable.inputs.size > 1
+            if several and still and self._is_tied(variable.inputs):
                 found.append(
                     f"The elements of {name!r} never changed, because none of them can change by "
                     "itself. Use 'gibbs', or write them as one Categorical variable."
@@ -118,10 +112,7 @@ class WalkEngine(Engine):
     def _is_tied(self, inputs: np.ndarray) -> bool:
         places = np.flatnonzero(np.isin(self.target.order, inputs))[:_TRIED]
         steps = (np.arange(self._state.size) == places[:, None]) * 1.0
-        ranges = self.target.ranges
-        near = [
-            x
-            for x in self._state + np.vstack([steps, -steps])
-            if (x[self._size :].clip(ranges[:, 0], ranges[:, 1]) == x[self._size :]).all()
-        ]
-        return bool(near) and not any(map(self.target.is_possible, near))
+        near, ranges = self._state + np.vstack([steps, -steps]), self.target.ranges
+        inside = (near[:, self._size :] >= ranges[:, 0]) & (near[:, self._size :] <= ranges[:, 1])
+        near = near[inside.all(axis=1)]
+        return bool(near.size) and not any(map(self.target.is_possible, near))

@@ -29,6 +29,7 @@ from ppl_mix.inference.diagnostics import diagnose
 from tests import graphs
 from tests.support import DATA, LOGIT, ROOT
 
+PATIENCE = 120  # seconds, after which a call is given up and left out of the medians
 QUIET = {"progress": False, "cores": 1}
 
 
@@ -196,8 +197,17 @@ print(json.dumps([whole, result.info["cpu_seconds"], result.info.get("starts", 1
 def timed_call(checkout, name):
     settings = os.environ | {"PYTHONPATH": os.pathsep.join([str(checkout), str(ROOT)])}
     words = [sys.executable, "-P", "-c", CALL, name]
-    done = subprocess.run(words, env=settings, capture_output=True, text=True)
+    try:
+        done = subprocess.run(words, env=settings, capture_output=True, text=True, timeout=PATIENCE)
+    except subprocess.TimeoutExpired:
+        return [np.nan] * 3
     return json.loads(done.stdout.splitlines()[-1]) if done.returncode == 0 else [np.nan] * 3
+
+
+def warm_call(checkout, name):
+    """The first call fills the caches on disk."""
+    first = timed_call(checkout, name)
+    return first if np.isnan(first[0]) else timed_call(checkout, name)
 
 
 def times(names, before):
@@ -205,8 +215,7 @@ def times(names, before):
 
     ratios = []
     for name in names:
-        # The first call of each fills the caches on disk.
-        old, new = ([timed_call(x, name) for _ in range(2)][1] for x in (earlier(before), ROOT))
+        old, new = (warm_call(checkout, name) for checkout in (earlier(before), ROOT))
         ratios.append([old[1] / (new[1] / new[2]), old[0] / new[0]])
         print(
             f"{name}: compiled {new[1]:.2f} s for {new[2]} starts against {old[1]:.1f}, "

@@ -294,3 +294,23 @@ def test_rounding_far_out_in_a_tail_is_not_taken_for_a_mode():
     result = ppl_mix.fit(graph, "gibbs", seed=1, draws=3000)
     assert result.converged
     assert result.idata.posterior["u"].min() > -25
+
+
+def test_a_graph_without_parameters_gets_the_walk():
+    with pm.Model() as graph:
+        pm.Normal("y", pm.Bernoulli("z", 0.5, shape=3), observed=[0.0, 0.5, 1.0])
+    result = ppl_mix.fit(graph, seed=1)
+    assert result.method == "mh"
+    assert_near(result.idata.posterior["z"].to_numpy(), special.expit([-0.5, 0, 0.5]))
+
+
+def test_many_latent_variables_are_kept_at_some_draws_only():
+    rng = np.random.default_rng(1)
+    with pm.Model() as graph:
+        u = pm.Normal("u", pm.Normal("mu"), shape=2001)
+        pm.Deterministic("largest", u.max())
+        pm.Normal("y", u, observed=rng.normal(size=2001))
+    result = ppl_mix.fit(graph, "gibbs", seed=1, draws=300, tune=50, chains=2)
+    assert list(result.datasets["posterior"]) == ["mu"]
+    assert result.datasets["latent"]["largest"].shape == (2, 100)
+    assert result.group_effects()["se"].mean() == pytest.approx(0.5**0.5, abs=0.01)

@@ -125,7 +125,7 @@ def _tangents(
     """Begin with the tangent at theta, and add one wherever those so far fit worst."""
     errors = 1.0 / np.linalg.norm(np.linalg.inv(root), axis=0)
     tangents = [_Tangent(likelihood, theta, lanes, errors)]
-    bending = likelihood.sizes and theta.size and most > 1
+    bending = likelihood.sizes and most > 1
     far = _far_points(likelihood, tangents[0], lanes, root, shares) if bending else []
     while far and len(tangents) < most:
         gates = _gates(tangents, root)

@@ -36,7 +36,7 @@ class DrawnProblem(GroupProblem):
 
     def __init__(self, structure: Structure, starts: int | None) -> None:
         super().__init__(structure, starts)
-        self.cost = 0.15 * structure.layout.group_cost * (structure.layout.labels.shape[1] + 8)
+        self.cost = 0.05 * structure.layout.group_cost * (structure.layout.labels.shape[1] + 8)
         self.share_noise = 2.0 + np.sqrt(self.theta.size)  # the noise of the extreme eigenvalues
         self._information, self._tally = PooledInformation(), Tally(structure)
         self._outputs_of_latent = structure.outputs(structure.latent)
@@ -53,8 +53,8 @@ class DrawnProblem(GroupProblem):
         table, old = self.peak.point.table, self._chain
         if old is not None:
             table = Table.of(select(table.normals, table.normals.first[:-1], old.groups.labels.T))
-        if old is not None and (point := self._evaluated(table).point).finite:
-            self.peak = self.search.measured(point, 0, self.peak.scales)
+            if (point := self._evaluated(table).point).finite:
+                self.peak = self.search.measured(point, 0, self.peak.scales)
         chart = make_chart(self.likelihood, self.peak.point, self.peak.inverse, most=1)
         self._chain = chain = new_chain(self.likelihood, chart, self.peak.inverse, self.stream)
         if old is not None:

@@ -11,6 +11,7 @@ from ppl_mix.steps.em import GUARD_SD, Expectation, Problem
 from ppl_mix.steps.engine import Labelled, Values
 from ppl_mix.steps.exact import as_expectation
 from ppl_mix.steps.groups import latent
+from ppl_mix.steps.groups.checks import find_unseen, probe, score_is_the_slope
 from ppl_mix.steps.groups.climbing import Peak, curvature_of
 from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
 from ppl_mix.steps.groups.refinement import (
@@ -30,9 +31,7 @@ from ppl_mix.steps.variables import Block, dimensions, mark_supports, on_vectors
 LATENT_DRAWS = 200
 _AT_REST = 2e-3  # the squared distance to the maximum, in standard errors
 _EDGE_ERROR = 4.0  # of a log or of log odds, beyond which it has as good as no limit
-_EDGE_STEP = 4.0
-_LEAST_JUMP = 0.1  # in the log-likelihood, over one standard error
-_LEAST_FALL = 0.2  # of the log-likelihood at two standard errors, where a parabola falls by 2
+_EDGE_STEP = 4.0  # by which such a one is taken on toward its boundary
 
 
 class GroupProblem(Problem):
@@ -48,9 +47,8 @@ class GroupProblem(Problem):
         self.theta = recorded.start[structure.theta_inputs]
         self.owned, self.stream = list(recorded.variables), np.zeros(1, np.uint64)
         self.observations = max(sum(each.size for each in recorded.observed), 1)
-        self.cost = (
-            0.5 * structure.layout.group_cost * min(structure.patterns.max(initial=1), 8) + 100
-        )
+        patterns = min(structure.patterns.max(initial=1), 8)  # that are typically probable
+        self.cost = 100.0 + 0.5 * structure.layout.group_cost * patterns
         self._dims = dimensions(recorded.graph, recorded.shapes)[0]
         self._estimate(np.ones(self.theta.size, bool))
         self._refined: Refined | None = None
@@ -73,28 +71,10 @@ class GroupProblem(Problem):
         self.estimated, guarded = seen, np.flatnonzero(structure.bounded & seen)
         self.guard = [(guarded, np.eye(guarded.size) / GUARD_SD**2)] if guarded.size else []
 
-    def _find_unseen(self, rng: np.random.Generator) -> np.ndarray:
-        """Mark the parameters that the likelihood does not depend on, such as a hyperprior's."""
-        point, rules = self.peak.point, self.likelihood.rules(0)
-        table, noise = point.table, rng.standard_normal(point.x.size)
-        near = self.likelihood(
-            point.x + 1e-3 * noise * np.minimum(self.peak.scales, 1.0), table, rules
-        )
-        unseen = near.gradient == 0.0
-        if unseen.any() and near.finite:
-            moved = [near.x + step * unseen * self.search.reach(near.x) for step in (0.3, -0.3)]
-            if any(abs(self.likelihood(x, table, rules).value - near.value) > 1e-3 for x in moved):
-                names = self.structure.owners(self.structure.theta_inputs[unseen])
-                raise InputError(
-                    f"The likelihood changes with {listing(names)} only in jumps, so it has no "
-                    "slope to climb. Use the sampler 'mh'."
-                )
-        return unseen & near.finite
-
     def _find_start(self, rng: np.random.Generator) -> None:
         if not self.search.peaks:
             self.peak = self.search.run(rng, self.starts)
-            if not self.penalised and (unseen := self._find_unseen(rng)).any():
+            if not self.penalised and (unseen := find_unseen(self.search, self.peak, rng)).any():
                 if unseen.all():
                     raise InputError("The likelihood depends on none of the model's parameters.")
                 self._estimate(~unseen)
@@ -145,14 +125,15 @@ class GroupProblem(Problem):
         self.peak = peak = with_hessian(search, self._refined.peak)
         if maximise and peak.distance > 0.1 * _AT_REST:
             self.peak = peak = with_hessian(search, polish(search, peak))
-        self.theta, higher = peak.point.x, self._probe()
+        self.theta = peak.point.x
+        self._flat, higher = probe(search, peak, self.estimated)
         saddle = curvature_of(peak.hessian).values[0] < -1e-3  # type: ignore[arg-type]
         if not self.penalised and (saddle or higher or (maximise and peak.distance > _AT_REST)):
             self._failure = (
                 "The search ended short of a maximum. Raise starts, or give the parameters an "
                 "initval near their likely values."
             )
-        if self.structure.has_moving_thresholds and not self._score_is_the_slope():
+        if self.structure.has_moving_thresholds and not score_is_the_slope(search, peak):
             self._failure = (
                 "The density has a jump whose place depends on the parameters, so its score is not "
                 "the slope of the likelihood. Make the quantity that crosses the threshold a "
@@ -160,45 +141,13 @@ class GroupProblem(Problem):
             )
         return self._expectation(peak.point.gradient - search.guard * self.theta, peak)
 
-    def _score_is_the_slope(self) -> bool:
-        """Compare the likelihood's own differences with the integral of its score."""
-        peak = self.peak
-        objective = self.search.objective(peak.point.table, peak.level)
-        for row, variance in zip(peak.inverse, np.diag(peak.inverse), strict=True):
-            step = 0.5 * row / np.sqrt(variance)
-            step /= max(np.max(np.abs(step) / self.search.reach(self.theta)), 1.0)
-            down, here, up = (objective(self.theta + sign * step) for sign in (-1.0, 0.0, 1.0))
-            by_score = (down.gradient + 4.0 * here.gradient + up.gradient) @ step / 3.0
-            if up.finite and down.finite and abs(up.value - down.value - by_score) > _LEAST_JUMP:
-                return False
-        return True
-
-    def _probe(self) -> bool:
-        """See whether the likelihood falls as vague standard errors say. Tell if it rises."""
-        peak, rises = self.peak, False
-        errors = np.sqrt(np.diag(peak.inverse))
-        vague = (
-            self.estimated & ~self.structure.bounded & (errors > np.maximum(np.abs(self.theta), 1))
-        )
-        table, rules = peak.point.table, self.likelihood.rules(min(peak.level, 1))
-        here = self.likelihood(self.theta, table, rules).value if vague.any() else 0.0
-        for k in np.flatnonzero(vague):
-            step = 2.0 * peak.inverse[k] / errors[k]
-            falls = [
-                self.likelihood(self.theta + x, table, rules).value - here for x in (step, -step)
-            ]
-            self._flat[k], rises = min(falls) < _LEAST_FALL, rises or min(falls) < -0.1
-        return rises
-
     def maximise(self) -> Expectation:
         """Go from the best start to the maximum, by deterministic rules."""
         found, peak = self._finish(True), self.peak
         # The guard holds an estimate a little short of a boundary, so it is taken further.
         for k in np.flatnonzero(self.on_edge(np.sqrt(np.diag(peak.inverse)))[0]):
-            theta, slope = (
-                self.theta.copy(),
-                self.search.guard[k] * self.theta[k] - self.peak.point.gradient[k],
-            )
+            theta = self.theta.copy()
+            slope = self.search.guard[k] * self.theta[k] - self.peak.point.gradient[k]
             theta[k] += _EDGE_STEP * np.sign(slope)
             point = self.search.objective(peak.point.table, peak.level)(theta)
             if self._unguarded(point) > self._unguarded(self.peak.point):
@@ -212,11 +161,8 @@ class GroupProblem(Problem):
         """The E-step at the current iterate, from about `size` draws for each group."""
         peak, step = self.peak, self.theta - self.peak.point.x
         # The information is renewed only when the iterate has moved far enough to change it.
-        if (
-            self.thorough
-            or peak.hessian is None
-            or step @ np.linalg.solve(peak.inverse, step) > 1.0
-        ):
+        moved = step @ np.linalg.solve(peak.inverse, step) > 1.0
+        if moved or self.thorough or peak.hessian is None:
             point = self.search.objective(peak.point.table, peak.level)(self.theta.copy())
             if point.finite:
                 self.peak = peak = Peak(point, peak.level, peak.inverse, peak.hessian)
@@ -251,12 +197,8 @@ class GroupProblem(Problem):
 
     def on_edge(self, errors: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """Mark the logs and log odds that have run off toward a boundary."""
-        edge = (
-            self.structure.bounded
-            & self.estimated
-            & (errors > _EDGE_ERROR)
-            & (errors < 0.9 * GUARD_SD)
-        )
+        vague = (errors > _EDGE_ERROR) & (errors < 0.9 * GUARD_SD)
+        edge = vague & self.structure.bounded & self.estimated
         if not edge.any():
             return edge, []
         names = listing(self.structure.owners(self.structure.theta_inputs[edge]))
@@ -296,13 +238,9 @@ class GroupProblem(Problem):
         structure, names = self.structure, self.structure.latent
         if not structure.groups:
             return {}
-        rows = structure.outputs(names)(
-            structure.inputs(self.theta, self._draw_latent(LATENT_DRAWS))
-        )
-        return {
-            name: (("draw", *self._dims[name]), x)
-            for name, x in structure.named(names, rows).items()
-        }
+        inputs = structure.inputs(self.theta, self._draw_latent(LATENT_DRAWS))
+        draws = structure.named(names, structure.outputs(names)(inputs))
+        return {name: (("draw", *self._dims[name]), x) for name, x in draws.items()}
 
     def _method_in_words(self) -> str:
         search, reached = self.search, self.search.agreeing

@@ -27,10 +27,8 @@ def _ranges(point: Evaluation) -> np.ndarray:
 
 def _follow(climber: Climber, peak: Peak, k: int, sign: float) -> list[Evaluation]:
     """Walk down the profile of parameter number `k`."""
-    step, held = (
-        sign * peak.inverse[k] / np.sqrt(peak.inverse[k, k]),
-        np.arange(len(peak.inverse)) == k,
-    )
+    step = sign * peak.inverse[k] / np.sqrt(peak.inverse[k, k])
+    held = np.arange(len(peak.inverse)) == k
     points = [peak.point]
     for _ in range(_STEPS):
         point = climber.objective(points[-1].table, peak.level)(points[-1].x + step)
@@ -48,7 +46,7 @@ def _follow(climber: Climber, peak: Peak, k: int, sign: float) -> list[Evaluatio
 def over_the_ridges(climber: Climber, peak: Peak) -> Evaluation:
     """Return the peak's point, with shares that make lanes of all the probable counts."""
     structure, at = climber.structure, peak.point
-    if not at.table.edges.size or not at.x.size:
+    if not at.table.edges.size:
         return at
     # A ridge shows in the parameters whose errors are far larger alone than given the others.
     inflation = np.sqrt(np.diag(peak.inverse)) / peak.scales

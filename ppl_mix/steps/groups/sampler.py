@@ -6,83 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ppl_mix.errors import InputError, listing
 from ppl_mix.numerics.adaptation import UPDATES
 from ppl_mix.numerics.random import new_stream
 from ppl_mix.steps.engine import Engine, Labelled, Values
-from ppl_mix.steps.groups.chart import DURATION, make_chart, new_chain
-from ppl_mix.steps.groups.climbing import Peak, curvature_of
+from ppl_mix.steps.groups.chart import DURATION, new_chain
 from ppl_mix.steps.groups.latent import Tally
-from ppl_mix.steps.groups.likelihood import Likelihood
-from ppl_mix.steps.groups.patterns import select
-from ppl_mix.steps.groups.refinement import with_all_modes
-from ppl_mix.steps.groups.ridges import over_the_ridges
-from ppl_mix.steps.groups.search import VANISHED, Search
-from ppl_mix.steps.groups.structure import Structure
+from ppl_mix.steps.groups.patterns import Table, select
+from ppl_mix.steps.groups.posterior import Posterior
 from ppl_mix.steps.groups.stuck import blocked_tails, stuck_groups
-from ppl_mix.steps.kernels.chain import Chart, GroupChain
+from ppl_mix.steps.kernels.chain import GroupChain
 from ppl_mix.steps.kernels.sweep import run_sweeps
 from ppl_mix.steps.variables import dimensions, packing_of
 
 _ALL_DRAWS = 2000  # so many latent elements are kept at every draw, unasked
 _MASS_UPDATES = 100 * 2 ** np.arange(10)  # the sweeps of warm-up after which the mass is renewed
-_SEARCH_WORK = 1.5e8, 2e9  # in operations
-_RIVAL = 3.0  # a mode that is lower by less than this holds a fair part of the posterior
-
-
-class Posterior:
-    """What the chains share: the graph, the mode of its parameters, and the chart around it."""
-
-    def __init__(self, structure: Structure) -> None:
-        self.structure, self.likelihood = structure, Likelihood(structure)
-        self.search = Search(self.likelihood, np.zeros(structure.theta_inputs.size), _SEARCH_WORK)
-        self.names = structure.parameters + structure.latent
-        self.outputs = structure.outputs(self.names)
-        self.tallies: dict[
-            int, Tally
-        ] = {}  # of the chains, whose counts must cover the same values
-
-    @cached_property
-    def peak(self) -> Peak:
-        """The highest mode. All chains start there, so that classes keep their places."""
-        search = self.search
-        peak = search.run(np.random.default_rng(0), None if search.guard.size else 1)
-        shrunk = self.structure.bounded & (peak.point.x < VANISHED)
-        if shrunk.any():
-            names = listing(self.structure.owners(self.structure.theta_inputs[shrunk]))
-            raise InputError(
-                f"The method 'gibbs' cannot start, because the density grows without bound as "
-                f"{names} goes to zero. If it is the scale of effects that do not fall into "
-                "independent groups, write those in the non-centred form."
-            )
-        peak = with_all_modes(search, peak)[0] if self.structure.summable else peak
-        return peak if peak.hessian is not None else search.measured(peak.point, peak.level)
-
-    @cached_property
-    def covariance(self) -> np.ndarray:
-        """A guess at the parameters' covariance."""
-        assert self.peak.hessian is not None
-        curvature = curvature_of(self.peak.hessian)
-        return (curvature.directions / np.abs(curvature.values).clip(1e-8)) @ curvature.directions.T
-
-    @cached_property
-    def chart(self) -> Chart:
-        """The chart."""
-        point = over_the_ridges(self.search, self.peak)
-        return make_chart(self.likelihood, point, self.covariance)
-
-    def unvisited_rival(self, draws: np.ndarray) -> Peak | None:
-        """Find a mode of nearly the same height that the parameters' draws never came near."""
-        best, size = self.peak.point.value, len(self.structure.parameters)
-        publish = self.structure.outputs(self.names[:size], self.structure.theta_inputs)
-        low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
-        for peak in self.search.peaks if self.structure.summable else ():
-            # One of the very same height is the same mode, with its classes or signs exchanged.
-            if peak.settled and 0.1 < peak.point.value - best < _RIVAL:
-                values = publish(peak.point.x)
-                if ((values < low - 1e-9) | (values > high + 1e-9)).any():
-                    return peak
-        return None
 
 
 class GroupEngine(Engine):
@@ -113,12 +50,8 @@ class GroupEngine(Engine):
     @property
     def adapted(self) -> tuple[np.ndarray, ...]:  # type: ignore[override]
         """All that tuning changes."""
-        return (
-            self.chain.step_size,
-            self.chain.innovations,
-            self.chain.parameters.root,
-            self._moments,
-        )
+        chain = self.chain
+        return chain.step_size, chain.innovations, chain.parameters.root, self._moments
 
     @property
     def cost(self) -> float:  # type: ignore[override]
@@ -135,25 +68,19 @@ class GroupEngine(Engine):
         """Start from a draw of the normal approximation, with every group at its mode there."""
         posterior, chain = self.posterior, self.chain
         chart, point = posterior.chart, posterior.peak.point
-        typical = select(
-            point.table.normals, point.table.normals.first[:-1], chart.labels[chart.first[:-1]]
-        )
-        typical.mode[:], typical.root[:] = (
-            chart.mode[chart.first[:-1]],
-            chart.root[chart.first[:-1]],
-        )
+        likeliest, normals = chart.first[:-1], point.table.normals
+        typical = select(normals, normals.first[:-1], chart.labels[likeliest])
+        typical = typical._replace(mode=chart.mode[likeliest], root=chart.root[likeliest])
         step = np.linalg.cholesky(posterior.covariance) @ rng.standard_normal(point.x.size)
         step /= max(np.max(np.abs(step) / posterior.search.reach(point.x), initial=0.0), 1.0)
         for shortening in (1.0, 0.3, 0.1, 0.0):
             theta = point.x + shortening * step
-            found = posterior.search.objective(point.table.of(typical), 0)(theta)
+            found = posterior.search.objective(Table.of(typical), 0)(theta)
             if found.finite:
                 break
         chain.parameters.theta[:] = theta
-        chain.groups.effects[:], chain.groups.labels[:] = (
-            found.table.normals.mode.T,
-            typical.labels.T,
-        )
+        chain.groups.effects[:] = found.table.normals.mode.T
+        chain.groups.labels[:] = typical.labels.T
 
     def begin(self, rng: np.random.Generator) -> None:
         """Seed the kernels' random numbers, and scatter the start."""
@@ -169,11 +96,8 @@ class GroupEngine(Engine):
         """Set the state from values of the graph's free variables."""
         inputs, layout = self.structure.recorded.unconstrained(values), self.structure.layout
         self.chain.parameters.theta[:] = inputs[self.structure.theta_inputs]
-        for own, places in (
-            (self.chain.groups.effects, layout.effects),
-            (self.chain.groups.labels, layout.labels),
-        ):
-            own[:] = np.where(places >= 0, inputs[places], 0.0).T
+        self.chain.groups.effects[:] = np.where(layout.effects >= 0, inputs[layout.effects], 0.0).T
+        self.chain.groups.labels[:] = np.where(layout.labels >= 0, inputs[layout.labels], 0.0).T
 
     def values(self) -> Values:
         """Return the state as values of the graph's free variables."""
@@ -190,10 +114,8 @@ class GroupEngine(Engine):
         self._moments += rows.T @ rows
         count, sums = self._moments[0, 0], self._moments[0, 1:]
         if ((before < _MASS_UPDATES) & (count >= _MASS_UPDATES)).any():
-            trust, squares = (
-                20.0 + 5.0 * sums.size,
-                self._moments[1:, 1:] - np.outer(sums, sums) / count,
-            )
+            trust = 20.0 + 5.0 * sums.size
+            squares = self._moments[1:, 1:] - np.outer(sums, sums) / count
             covariance = (squares + trust * posterior.covariance) / (count + trust)
             self.chain.parameters.root[:] = np.linalg.cholesky(covariance)
             self.chain.step_size[UPDATES] = 10.0
@@ -217,9 +139,8 @@ class GroupEngine(Engine):
     def focus(self, times: np.ndarray) -> float:
         """After warm-up, lengthen the trajectories if they alone can be why a parameter is slow."""
         if self._moments[0, 0] and not self._focused and not self.posterior.likelihood.sizes:
-            self.chain.duration[0] = DURATION * np.clip(
-                np.sqrt(np.nanmax(times, initial=0) / 2.0), 1.0, 4.0
-            )
+            slowest = np.nanmax(times, initial=0.0)
+            self.chain.duration[0] = DURATION * np.clip(np.sqrt(slowest / 2.0), 1.0, 4.0)
         self._focused = True
         return 1.0
 

@@ -153,10 +153,8 @@ class Search(Climber):
             return self.starts >= _MOST_STARTS
         if starts or not self.structure.summable:
             return self.starts >= (starts or 1)
-        least, work = (
-            _STARTS_WITH_CLASSES if self._starts.classes else _STARTS,
-            self.likelihood.work,
-        )
+        least = _STARTS_WITH_CLASSES if self._starts.classes else _STARTS
+        work = self.likelihood.work
         idle = self._starts.has_idle_class(self.best)
         if work > self.budget[1] and not idle:
             return self.starts >= (least // 2 if self.agreeing < self.starts else 2)

@@ -10,6 +10,7 @@ from ppl_mix.steps.groups.climbing import Climber, Peak
 from ppl_mix.steps.tape.dependence import needed_by
 from ppl_mix.steps.variables import PROPORTIONS
 
+_EMPTY = 1.5  # units, of which a prior can supply one
 _IDLE = 1e-4  # the information on a class, as a share of that on another
 _SCALED = 0.03  # a spread below which a parameter is taken for the slope of a large covariate
 _NEAR_STARTS, _WIDEST = 8, 2.5
@@ -64,22 +65,21 @@ class Starts:
         return entries[:, ~self.mixing[entries].any(axis=0)]
 
     def _idle(self, peak: Peak, count: int) -> np.ndarray:
-        """Mark the classes on which the data have next to no information."""
-        entries = self._by_class(count)
-        entries = (
-            entries[:, ~self._structure.bounded[entries[0]]]
-            if (~self._structure.bounded[entries]).any()
-            else entries
-        )
-        if peak.hessian is None or not entries.size:
-            return np.zeros(count, bool)
-        information = np.abs(np.diag(peak.hessian) - self._climber.guard)[entries]
-        return (information < _IDLE * information.max(axis=0)).all(axis=1)
+        """Mark the classes that are as good as empty, or on which the data say next to nothing."""
+        idle, entries = np.zeros(count, bool), self._by_class(count)
+        for sizes in (weights(peak.point.x) * self._units for weights in self._weights):
+            idle |= sizes < _EMPTY if sizes.size == count else False
+        # The guard or a prior informs a scale, even that of an empty class.
+        if (locations := ~self._structure.bounded[entries[0]]).any():
+            entries = entries[:, locations]
+        if peak.hessian is not None and entries.size:
+            information = np.abs(np.diag(peak.hessian) - self._climber.guard)[entries]
+            idle |= (information < _IDLE * information.max(axis=0)).all(axis=1)
+        return idle & ~idle.all()
 
     def has_idle_class(self, peak: Peak) -> bool:
         """Tell whether some class is as good as empty."""
-        empty = any((weights(peak.point.x) * self._units < 0.5).any() for weights in self._weights)
-        return empty or any(self._idle(peak, count).any() for count in self.classes)
+        return any(self._idle(peak, count).any() for count in self.classes)
 
     def is_spike(self, theta: np.ndarray) -> bool:
         """Tell whether a class has shrunk onto a few units, where the likelihood has no bound."""

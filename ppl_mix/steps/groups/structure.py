@@ -154,6 +154,10 @@ class Structure:
         )
         return bool((by_theta.any(axis=0) & by_effects.any(axis=0)).any())
 
+    def has_slope_in(self, inputs: Cells) -> bool:
+        """Tell whether the density has a slope in some of these inputs."""
+        return bool(sloped_in(self.recorded.tape, inputs)[self._terms].any())
+
     def inputs(self, theta: np.ndarray, latent: np.ndarray) -> np.ndarray:
         """Join theta and values [..., variable, group] into the inputs of the whole graph."""
         whole, present = np.empty((*latent.shape[:-2], self.recorded.size)), self.places >= 0

@@ -102,11 +102,9 @@ def _place_nodes(job: Integration, term: int, size: int, level: int, at: int) ->
 @kernel
 def _place_group(job: Integration, group: int, at: int) -> int:
     normals, size, top = job.normals, effects_of(job.machine, group), -math.inf
-    first, end, finest = (
-        normals.first[group],
-        normals.first[group + 1],
-        job.rules.spans.shape[1] - 1,
-    )
+    first = normals.first[group]
+    end = normals.first[group + 1]
+    finest = job.rules.spans.shape[1] - 1
     if size == 0:
         for term in range(first, end):
             job.points.group[at], job.points.logs[at], job.counts[term] = group, 0.0, 1

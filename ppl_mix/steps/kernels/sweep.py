@@ -206,7 +206,7 @@ def run_sweeps(
                 if draw == 0:
                     _add_hessian(chain, nudges, thetas[draw], hessian)
                 chain.step_size[UPDATES] += tuning
-            elif own.theta.size:
+            else:
                 acceptance, density = _move_parameters(chain, density, tuning)
                 acceptances[draw] += acceptance / thin
                 known = marginal

@@ -1,5 +1,7 @@
 """Linear algebra on cells. The last two axes are a matrix, and any others are broadcast."""
 
+from typing import Any
+
 import numpy as np
 
 from ppl_mix.steps.kernels import operations as ops
@@ -69,3 +71,30 @@ def determinant(tape: Tape, matrix: Cells) -> Cells:
     """The determinant."""
     pivots = np.diagonal(eliminate(tape, matrix), axis1=-2, axis2=-1)
     return tape.reduce(ops.MULTIPLY, pivots, [-1], 1.0)
+
+
+def algebra(tape: Tape, op: Any, x: list[Cells]) -> Cells:
+    """Record one of PyTensor's operations of linear algebra."""
+    name = type(op).__name__
+    if name == "Dot":
+        return product(tape, *x)
+    if name == "Cholesky":
+        return cholesky(tape, x[0]) if op.lower else cholesky(tape, x[0].mT).mT
+    if name == "Det":
+        return determinant(tape, x[0])
+    if name == "MatrixInverse":
+        return solve(tape, x[0], tape.constant(np.eye(x[0].shape[-1])))
+    if name == "PosDefMatrix":
+        pivots = np.diagonal(cholesky(tape, x[0]), axis1=-2, axis2=-1)
+        return tape.reduce(ops.AND, tape.record(ops.LESS, tape.constant(0), pivots), [-1], 1.0)
+    if name not in ("Solve", "SolveTriangular", "CholeskySolve"):
+        raise UnrecordableError(f"it uses the operation {name}")
+    a, b = x[0], x[1][..., None] if op.b_ndim == 1 else x[1]
+    if name == "SolveTriangular":
+        b = solve_triangular(tape, a, b, op.lower, op.unit_diagonal)
+    elif name == "CholeskySolve":
+        b = solve_triangular(tape, a if op.lower else a.mT, b, True)
+        b = solve_triangular(tape, a.mT if op.lower else a, b, False)
+    else:
+        b = solve(tape, a, b)
+    return b[..., 0] if op.b_ndim == 1 else b

@@ -21,7 +21,7 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from ppl_mix.steps.kernels import operations as ops
-from ppl_mix.steps.tape import functions, matrices
+from ppl_mix.steps.tape import functions, matrices, reductions
 from ppl_mix.steps.tape.cells import Cells, Tape, UnrecordableError
 
 # Operations that rearrange these of their inputs. Their other inputs are shapes and indices.
@@ -178,15 +178,15 @@ class Recorder:
         if isinstance(op, ScalarOp):
             raise UnrecordableError("a slice or a shape in it depends on a variable")
         if isinstance(op, CAReduce):
-            return [self._reduce(node, x[0])]
+            return [reductions.reduction(tape, node, x[0])]
         if name == "CumOp":
-            return [self._accumulate(op, x[0])]
+            return [reductions.cumulative(tape, op, x[0])]
         if name in ("Softmax", "LogSoftmax"):
-            return [self._softmax(x[0], op.axis, name == "LogSoftmax")]
+            return [reductions.softmax(tape, x[0], op.axis, name == "LogSoftmax")]
         if name == "IfElse":
             pairs = zip(x[1 : 1 + op.n_outs], x[1 + op.n_outs :], strict=True)
             return [tape.record(ops.SELECT, x[0], *pair) for pair in pairs]
-        return [self._algebra(op.core_op if isinstance(op, Blockwise) else op, x)]
+        return [matrices.algebra(tape, op.core_op if isinstance(op, Blockwise) else op, x)]
 
     def _rearranged(self, node: Any, inputs: list[Any]) -> list[Cells]:
         if any(isinstance(each, Varying) for each in inputs):
@@ -257,74 +257,6 @@ class Recorder:
         cells, owners = np.r_[x.ravel(), y], np.r_[numbers.ravel(), places]
         used = ~self.tape.holds(cells, 0.0)
         return self.tape.combine(ops.ADD, cells[used], owners[used], x)
-
-    def _reduce(self, node: Any, x: Cells) -> Cells:
-        tape, name, axes = self.tape, type(node.op.scalar_op).__name__, node.op.axis
-        if name in ("AND", "OR"):
-            x = functions.cast(tape, x, node.inputs[0].dtype, "bool")
-        if name == "OR":
-            return functions.is_false(
-                tape, tape.reduce(ops.AND, functions.is_false(tape, x), axes, 1)
-            )
-        if name == "Minimum":
-            largest = tape.reduce(ops.MAXIMUM, functions.negate(tape, x), axes, -np.inf)
-            return functions.negate(tape, largest)
-        plain = {
-            "Add": (ops.ADD, 0.0),
-            "Mul": (ops.MULTIPLY, 1.0),
-            "AND": (ops.AND, 1.0),
-            "Maximum": (ops.MAXIMUM, -np.inf),
-        }
-        if name not in plain:
-            raise UnrecordableError(f"it uses the operation {node.op}")
-        return tape.reduce(plain[name][0], x, axes, plain[name][1])
-
-    def _accumulate(self, op: Any, x: Cells) -> Cells:
-        x = x.ravel() if op.axis is None else x
-        result, step = x.copy(), ops.ADD if op.mode == "add" else ops.MULTIPLY
-        along = np.moveaxis(result, op.axis or 0, 0)
-        # Brent and Kung's order needs few runs, and only twice the work of the plain one.
-        gaps = [1 << k for k in range(len(along).bit_length())]
-        for gap, first in [(g, 2 * g - 1) for g in gaps] + [(g, 3 * g - 1) for g in gaps[::-1]]:
-            places = np.arange(first, len(along), 2 * gap)
-            along[places] = self.tape.record(step, along[places - gap], along[places])
-        return result
-
-    def _softmax(self, x: Cells, axis: Any, in_logs: bool) -> Cells:
-        tape = self.tape
-        axes = tuple(range(x.ndim) if axis is None else np.atleast_1d(axis))
-        top = np.expand_dims(tape.reduce(ops.MAXIMUM, x, axes, -np.inf), axes)
-        gaps = tape.record(ops.SUBTRACT, x, top)
-        total = np.expand_dims(tape.reduce(ops.ADD, tape.record(ops.EXP, gaps), axes, 0.0), axes)
-        logs = tape.record(ops.SUBTRACT, gaps, tape.record(ops.LOG, total))
-        return logs if in_logs else tape.record(ops.EXP, logs)
-
-    def _algebra(self, op: Any, x: list[Cells]) -> Cells:
-        tape, name = self.tape, type(op).__name__
-        if name == "Dot":
-            return matrices.product(tape, *x)
-        if name == "Cholesky":
-            return (
-                matrices.cholesky(tape, x[0]) if op.lower else matrices.cholesky(tape, x[0].mT).mT
-            )
-        if name == "Det":
-            return matrices.determinant(tape, x[0])
-        if name == "MatrixInverse":
-            return matrices.solve(tape, x[0], tape.constant(np.eye(x[0].shape[-1])))
-        if name == "PosDefMatrix":
-            pivots = np.diagonal(matrices.cholesky(tape, x[0]), axis1=-2, axis2=-1)
-            return tape.reduce(ops.AND, tape.record(ops.LESS, tape.constant(0), pivots), [-1], 1.0)
-        if name not in ("Solve", "SolveTriangular", "CholeskySolve"):
-            raise UnrecordableError(f"it uses the operation {name}")
-        a, b = x[0], x[1][..., None] if op.b_ndim == 1 else x[1]
-        if name == "SolveTriangular":
-            b = matrices.solve_triangular(tape, a, b, op.lower, op.unit_diagonal)
-        elif name == "CholeskySolve":
-            b = matrices.solve_triangular(tape, a if op.lower else a.mT, b, True)
-            b = matrices.solve_triangular(tape, a.mT if op.lower else a, b, False)
-        else:
-            b = matrices.solve(tape, a, b)
-        return b[..., 0] if op.b_ndim == 1 else b
 
     def _unroll(self, op: Any, inputs: list[Any]) -> list[Cells]:
         """Record every pass of a loop."""
