@@ -380,3 +380,22 @@ def test_a_profile_of_changed_data_is_refused():
     graph.set_data("x", 10 * np.arange(9.0))
     with pytest.raises(InputError, match="data have changed"):
         result.profile()
+
+
+def test_second_modes_are_kept_while_a_counts_window_moves():
+    rng, grid = np.random.default_rng(0), np.linspace(-4, 4, 2001)
+    squares, y = rng.normal(4, 0.3, 30), rng.normal(1, 3, 30)
+    with pm.Model() as graph:
+        b = pm.Normal("b")
+        u, n = (
+            pm.Normal("u", b, 2, shape=30, initval=np.ones(30)),
+            pm.Poisson("n", 20 * pt.exp(b), shape=30),
+        )
+        pm.Normal("squares", u**2, 0.3, observed=squares)
+        pm.Normal("y", u + 1e-9 * n, 3, observed=y)
+    data = stats.norm.pdf(squares[:, None], grid**2, 0.3) * stats.norm.pdf(y[:, None], grid, 3)
+
+    def likelihood(t):
+        return np.log(0.004 * data @ stats.norm.pdf(grid, t[0], 2)).sum()
+
+    assert_exact(ml(graph, "u", "n", starts=2), *maximum(likelihood, np.r_[1.0], np.r_[0.5]))

@@ -136,9 +136,9 @@ def is_too_wide(table: Table, shares: np.ndarray) -> bool:
 def within(
     structure: Structure, table: Table, shares: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> Table | None:
-    """Fill other windows. Each group's terms start from its likeliest term, and that one's twin."""
+    """Fill other windows. Each group's terms start from its likeliest term, or pair of twins."""
     normals = table.normals
-    likeliest = by_probability(normals, shares)[normals.first[:-1]]
+    likeliest = by_probability(normals, shares + (normals.twin >= 0))[normals.first[:-1]]
     if (new := _fill(structure, select(normals, likeliest), low, high)) is None:
         return None
     twin = normals.twin[likeliest][new.normals.group]
@@ -156,7 +156,11 @@ def resized(structure: Structure, table: Table, shares: np.ndarray) -> Table | N
     most = np.maximum.reduceat(np.where(inside, normals.labels, -np.inf), starts)
     unknown = lost[:, None] | (least > most)
     least, most = np.where(unknown, table.low, least), np.where(unknown, table.high, most)
-    margin = np.maximum((table.high - table.low) // 2, 3.0)
+    # A window that lies to one side of the probability grows as it slides, or it would not arrive.
+    at_edges = np.bincount(normals.group[table.edges], shares[table.edges], structure.groups)
+    margin = np.maximum(
+        (table.high - table.low) // np.where(at_edges > 0.01, 0.5, 2.0)[:, None], 3.0
+    )
     low = np.where(least <= table.low, least - margin * (lost[:, None] | ~unknown), least - 1.0)
     high = np.where(most >= table.high, most + margin * (lost[:, None] | ~unknown), most + 1.0)
     low = np.where(structure.is_count, low, structure.low)
