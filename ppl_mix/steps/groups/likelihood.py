@@ -40,6 +40,7 @@ class Likelihood:
         self.most_effects = layout.effects.shape[1]
         self._machine, self._points = layout.machine(), layout.points(_CHUNK)
         self._newton = new_newton(_CHUNK // (2 * self.most_effects + 1), self.most_effects)
+        self.most_terms = np.inf  # beyond which the windows do not grow, and an evaluation fails
         self.point_cost, self.work = layout.group_cost / max(layout.groups, 1), 0.0
 
     def rules(self, level: int) -> Rules:
@@ -108,6 +109,8 @@ class Likelihood:
             if not lost and not (found.finite and patterns.is_too_narrow(table, found.shares)):
                 return found
             if (wider := patterns.resized(self.structure, found.table, found.shares)) is None:
+                break
+            if wider.normals.group.size > self.most_terms:
                 break
             table = wider
         found.value = np.inf

@@ -13,7 +13,7 @@ from ppl_mix.steps.groups.starts import Starts
 
 _COLLAPSE, VANISHED = 5.0, -30.0  # in the log of a scale: a fall, and a value
 _COARSE, _FINEST_LEVEL = 0.1, 2  # the first is a squared distance for each parameter
-_DRAWING_ROUNDS = 12
+_DRAWING_ROUNDS, _WIDER = 12, 5
 _STARTS, _STARTS_WITH_CLASSES, _MOST_STARTS, _AGREEING = 4, 10, 30, 3
 # In operations. Up to the first, every start is made. Past the second, only a few are.
 _BUDGET = 6e8, 8e9
@@ -166,6 +166,10 @@ class Search(Climber):
         with np.errstate(all="ignore"):
             while not self._is_done(starts):
                 self._try(rng)
+                if self.peaks and self.best.settled:
+                    # A wild start can make the counts huge, and their sums very slow.
+                    self.likelihood.most_terms = _WIDER * self.best.point.shares.size + 10_000
+        self.likelihood.most_terms = np.inf
         if not self.peaks:
             recorded = self.structure.recorded
             names = listing(recorded.impossible(recorded.start))
