@@ -21,6 +21,7 @@ _FAINT = 2e-3  # the squared standard deviations by which a slope must move all 
 # Further anchors are tried along so many directions, at these distances in standard deviations.
 _DIRECTIONS, _DISTANCES = 4, (1.0, 2.0, 3.0, 4.5, 6.5, 9.0)
 _MISFIT, _MOST_ANCHORS, _DEEPEST = 0.1, 8, 10.0  # the last is a fall in the log density
+_FEW_GROUPS = 10.0
 _BLENDING = 0.5  # the squared standard deviations over which one anchor gives way to the next
 
 
@@ -130,6 +131,8 @@ def _tangents(
     while far and len(tangents) < most:
         gates = _gates(tangents, root)
         misfits = np.array([_misfit(tangents, gates, point, shares) for point, _ in far])
+        # A small misfit in each of many groups slows a chain less than more anchors do.
+        misfits /= max(shares.sum() / _FEW_GROUPS, 1.0)
         needs = np.log1p(misfits) * np.exp(-0.25 * np.maximum([fall for _, fall in far], 0.0))
         if not needs.max() > _MISFIT:
             break
