@@ -8,6 +8,7 @@ from ppl_mix.steps.groups.climbing import Climber, Peak
 _LEAST_JUMP = 0.1  # in the log-likelihood, over one standard error
 _LEAST_FALL = 0.2  # at two standard errors, where a parabola falls by 2
 _RISE = 0.1
+_MOST_WORK = 8e9  # in operations
 
 
 def find_unseen(climber: Climber, peak: Peak, rng: np.random.Generator) -> np.ndarray:
@@ -35,10 +36,15 @@ def find_unseen(climber: Climber, peak: Peak, rng: np.random.Generator) -> np.nd
 def score_is_the_slope(climber: Climber, peak: Peak) -> bool:
     """Compare the likelihood's own differences with the integral of its score."""
     objective, theta = climber.objective(peak.point.table, peak.level), peak.point.x
-    for row, variance in zip(peak.inverse, np.diag(peak.inverse), strict=True):
-        step = 0.5 * row / np.sqrt(variance)
+    steps = peak.inverse / np.sqrt(np.diag(peak.inverse))[:, None]
+    here, begun = peak.point, climber.likelihood.work
+    # One direction that mixes all the parameters comes first, and may be all that can be afforded.
+    for direction in (steps.mean(axis=0), *steps):
+        if climber.likelihood.work > begun + _MOST_WORK:
+            break
+        step = 0.5 * direction / np.sqrt(direction @ np.linalg.solve(peak.inverse, direction))
         step /= max(np.max(np.abs(step) / climber.reach(theta)), 1.0)
-        down, here, up = (objective(theta + sign * step) for sign in (-1.0, 0.0, 1.0))
+        down, up = objective(theta - step), objective(theta + step)
         by_score = (down.gradient + 4.0 * here.gradient + up.gradient) @ step / 3.0
         if up.finite and down.finite and abs(up.value - down.value - by_score) > _LEAST_JUMP:
             return False
