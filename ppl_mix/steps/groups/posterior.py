@@ -15,7 +15,8 @@ from ppl_mix.steps.groups.search import VANISHED, Search
 from ppl_mix.steps.groups.structure import Structure
 from ppl_mix.steps.kernels.chain import Chart
 
-_SEARCH_WORK = 1.5e8, 2e9  # in operations
+# In operations. Without classes to split, it takes more starts to come upon another mode.
+_SEARCH_WORK, _BLIND_SEARCH_WORK = (1.5e8, 2e9), (4e8, 2e9)
 _RIVAL = 3.0  # a mode that is lower by less than this holds a fair part of the posterior
 
 
@@ -24,7 +25,8 @@ class Posterior:
 
     def __init__(self, structure: Structure) -> None:
         self.structure, self.likelihood = structure, Likelihood(structure)
-        self.search = Search(self.likelihood, np.zeros(structure.theta_inputs.size), _SEARCH_WORK)
+        work = _SEARCH_WORK if structure.layout.labels.size else _BLIND_SEARCH_WORK
+        self.search = Search(self.likelihood, np.zeros(structure.theta_inputs.size), work)
         self.names = structure.parameters + structure.latent
         self.outputs = structure.outputs(self.names)
         # Those of the chains, whose counts must cover the same values.

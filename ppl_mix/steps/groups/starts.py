@@ -13,7 +13,7 @@ from ppl_mix.steps.variables import PROPORTIONS
 _EMPTY = 1.5  # units, of which a prior can supply one
 _IDLE = 1e-4  # the information on a class, as a share of that on another
 _SCALED = 0.03  # a spread below which a parameter is taken for the slope of a large covariate
-_NEAR_STARTS, _WIDEST = 8, 2.5
+_NEAR_STARTS, _WIDEST = 3, 2.5
 _FEWEST_UNITS, _SPIKE = 5.0, 0.1  # of a class, and its scale as a share of the largest
 
 
@@ -142,5 +142,5 @@ class Starts:
         dwindled = structure.bounded & (np.diag(best.inverse) > 4.0)
         centre = np.where(dwindled, np.maximum(centre, self.own - 3.0), centre)
         spread = np.minimum(spread, 0.5 * self._climber.reach(centre))
-        spread = np.where(wide, np.maximum(spread, min(0.25 * number, _WIDEST)), spread)
+        spread = np.where(wide, np.maximum(spread, min(0.5 * number, _WIDEST)), spread)
         return np.where(self.mixing, self.own, centre + spread * rng.standard_normal(centre.size))
