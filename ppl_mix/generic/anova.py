@@ -24,7 +24,7 @@ def _check(fits: list[Fit]) -> None:
     shapes, in_order, in_any_order = zip(*(fit.info["observed"] for fit in fits), strict=True)
     if len(set(in_order if len(set(shapes)) == 1 else in_any_order)) > 1:
         raise InputError("The fits differ in their observed values, or in the order of those.")
-    if len({fit.info.get("classes", 1) for fit in fits}) > 1:
+    if len({fit.info.get("classes", 1) * fit.info.get("components", 1) for fit in fits}) > 1:
         raise InputError(
             "The fits differ in their number of latent classes, and the likelihood ratio for that "
             "is not chi-squared. Compare their fit.bic instead."

@@ -224,13 +224,15 @@ class GraphProblem(Problem):
                 self._kept.append((self.continuous, self.discrete))
         scores, used = np.array(plain) + shares * np.array(added), shares[:, None] * fields
         self._latest = float(state[0]), state[2] + used @ state[1], hessians[-1], used
-        true = np.mean(hessians, axis=0) + bend * np.outer(shares, shares)
+        complete = np.array(hessians) + bend * np.outer(shares, shares)
         self._learn_shares(np.array(plain), np.array(added))
         # The slope of the latent variables' posterior mean in theta is their covariance with the
         # score.
         self._slopes += 0.3 * (products - np.outer(np.mean(plain, axis=0), shift) - self._slopes)
         self._mean = origin + shift
-        return self._information.expectation(scores, true, iteration)
+        if self.thorough:
+            return self._information.at_the_estimate(scores, complete)
+        return self._information.expectation(scores, complete.mean(axis=0), iteration)
 
     def stride(self, step: np.ndarray) -> float:
         """How far the complete-data density strays from its quadratic along a step."""

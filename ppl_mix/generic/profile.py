@@ -48,10 +48,8 @@ class _Profile:
         self.structure = structure
         search = Search(Likelihood(structure), structure.bounded / GUARD_SD**2)
         start = search.evaluate_start(np.array(fit.info["optimum"]), np.random.default_rng(0))
-        peak = with_all_modes(
-            search, search.at_level(search.measured(start, 0), fit.info["level"])
-        )[0]
-        peak = polish(search, search.measured(peak.point, peak.level))
+        peak = search.at_level(search.measured(start, 0), fit.info["level"])
+        peak = polish(search, with_all_modes(search, peak)[0])
         peak = search.measured(peak.point, peak.level)
         self.seen = ~np.isclose(np.diag(peak.hessian), search.guard, rtol=1e-12, atol=0.0)  # type: ignore[arg-type]
         likelihood = Objective(search.likelihood, peak.point.table, peak.level, 0.0 * search.guard)

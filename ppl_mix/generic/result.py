@@ -182,6 +182,16 @@ class GraphFit(Fit):
         vars(self).update(state, graph=cloudpickle.loads(state["graph"]))
 
 
+def _components(variable: Any) -> int:
+    """Count the classes that a mixture sums out. Extra zeros are not counted as one."""
+    if not isinstance(variable.owner.op, pm.Mixture):
+        return 1
+    weights, *parts = variable.owner.op.dist_params(variable.owner)
+    if any(isinstance(each.owner.op, pm.DiracDelta) for each in parts):
+        return 1
+    return int(weights.shape[-1].eval(mode="FAST_COMPILE"))
+
+
 def finish(fit: GraphFit, graph: Graph) -> None:
     """Let the fit keep its graph while it is in memory, and for good what its tables need."""
     fit.graph = graph
@@ -191,3 +201,4 @@ def finish(fit: GraphFit, graph: Graph) -> None:
     digests = [hashlib.sha256(each).hexdigest() for each in (observed, np.sort(observed))]
     shapes = str([each.shape for each in values])
     fit.info |= {"transforms": transforms, "observed": [shapes, *digests]}
+    fit.info["components"] = max(map(_components, graph.basic_RVs))

@@ -12,7 +12,7 @@ from ppl_mix.inference.progress import progress_bar
 from ppl_mix.inference.sampling import Settings
 from ppl_mix.inference.timing import timed
 from ppl_mix.results.fit import Fit
-from ppl_mix.steps.em import BURN_IN, Penalty, Problem, analyse, sample_size
+from ppl_mix.steps.em import BURN_IN, Penalty, Problem, Spectrum, analyse, sample_size
 from ppl_mix.steps.exact import EXACT_FLOOR, ExactProblem
 from ppl_mix.steps.prior_penalty import PriorPenalty
 
@@ -23,6 +23,7 @@ _DEAR_DRAW = 2e6
 _LEAST_SIZE = 300
 _LEAST_SHARE = 0.003
 _MOST_GAIN = 0.5
+_ERROR_NOISE, _MOST_LAST_STEPS = 0.03, 10  # the first is a share of a standard error
 _OUTSIDE = "The posterior mode lies on a bound of a prior, where EM cannot find it. Use a sampler."
 
 
@@ -113,6 +114,27 @@ def _climb(
     return False
 
 
+def _last_steps(
+    problem: Problem, penalty: Penalty | None, size: int, floor: float, most: int
+) -> tuple[Spectrum, np.ndarray]:
+    """Repeat the E-step at the estimate until the standard errors are precise.
+
+    Also returns their Monte Carlo errors as shares of them, or zeros if the E-step cannot tell.
+    """
+    noise = np.zeros(problem.theta.size)
+    for number in range(1, most + 1):
+        spectrum = analyse(problem, found := problem.expect(size, 10**6), penalty)
+        if found.batches is None or len(found.batches) < 2:
+            break
+        links, errors = spectrum.covariance(floor)[:, problem.estimated], spectrum.errors(floor)
+        variances = np.einsum("ki,bij,kj->bk", links, found.batches, links, optimize=True)
+        noise = 0.5 * variances.std(axis=0, ddof=1) / np.sqrt(len(variances))
+        noise = np.where(problem.on_edge(errors)[0], 0.0, noise / np.maximum(errors**2, 1e-300))
+        if number > 1 and noise.max() < _ERROR_NOISE:
+            break
+    return spectrum, noise
+
+
 def _by_monte_carlo(
     problem: Problem, penalty: Penalty | None, tolerance: float | None, limit: int, progress: bool
 ) -> Maximum:
@@ -133,17 +155,19 @@ def _by_monte_carlo(
         estimate = np.where(weights @ (iterates == bound) > 0.5, bound, estimate)
     problem.theta, problem.thorough = np.where(problem.estimated, estimate, problem.theta), True
     size = min(max(min(path.sizes[-1], 10_000), problem.final_draws), _affordable(problem, 4.0))
-    spectrum = analyse(
-        problem, problem.expect(min(size, 100) if interrupted else size, 10**6), penalty
-    )
+    size = min(size, 100) if interrupted else size
+    floor = max(0.3 / np.sqrt(size), _LEAST_SHARE)
+    # Precise standard errors are of no use where the estimates are not.
+    spectrum, noise = _last_steps(problem, penalty, size, floor, 1 if failure else _MOST_LAST_STEPS)
     # What one plain EM step would still gain: a check that spares no parameter.
     gain = 0.5 * spectrum.score @ spectrum.score
     if failure is None and not gain < _MOST_GAIN * (1.0 + 0.02 * spectrum.score.size):
         failure = "EM came to rest short of a maximum. Try another seed, or simplify the model."
-    floor, sizes = max(0.3 / np.sqrt(size), _LEAST_SHARE), path.sizes[: len(path.iterates)]
     weighted = (iterates - estimate) * np.sqrt(weights)[:, None]
-    traces = {"sample_size": sizes}
-    return Maximum(spectrum, floor, path.iterates, traces, weighted, mcse, failure, interrupted)
+    traces = {"sample_size": path.sizes[: len(path.iterates)]}
+    return Maximum(
+        spectrum, floor, path.iterates, traces, weighted, mcse, failure, interrupted, noise
+    )
 
 
 def _exactly(problem: ExactProblem, penalty: Penalty | None, limit: int) -> Maximum:

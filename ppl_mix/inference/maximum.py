@@ -12,6 +12,8 @@ from ppl_mix.results.fit import Fit
 from ppl_mix.results.wald import wald_intervals
 from ppl_mix.steps.em import Problem, Spectrum
 
+_ROUGH = 0.1  # the Monte Carlo error of a standard error, as a share of it
+
 
 @dataclass(frozen=True)
 class Maximum:
@@ -25,6 +27,7 @@ class Maximum:
     mcse: np.ndarray
     failure: str | None
     interrupted: bool
+    noise: np.ndarray | float = 0.0  # the standard errors' Monte Carlo errors, as shares of them
 
 
 def _jacobian(problem: Problem, errors: np.ndarray) -> np.ndarray:
@@ -72,6 +75,12 @@ def _boundaries(problem: Problem, found: Maximum, jacobian: np.ndarray) -> list[
             f"The likelihood is nearly flat along {listing(labels[weak], 5)}. Their estimates "
             "are arbitrary within wide limits, which may be wider than their standard errors."
         )
+    rough = published(np.broadcast_to(found.noise, theta.size) > _ROUGH) & ~(bound | guarded | weak)
+    if rough.any():
+        messages.append(
+            f"The standard errors of {listing(labels[rough], 5)} are rough, with Monte Carlo "
+            f"errors of more than {_ROUGH:.0%}. Take their intervals from a sampler."
+        )
     return messages
 
 
@@ -110,6 +119,7 @@ def to_fit(problem: Problem, method: str, found: Maximum) -> Fit:
         messages.append(
             f"The log-likelihood is rough: its Monte Carlo error is at least {error:.1f}."
         )
+    noise = float(np.max(found.noise))
     return Fit(
         method=method,
         converged=failure is None,
@@ -122,6 +132,7 @@ def to_fit(problem: Problem, method: str, found: Maximum) -> Fit:
             "log_likelihood_mcse": error,
             "parameters": int(problem.estimated.sum()),
             "observations": problem.observations,
+            **({"se_relative_mcse": noise} if noise else {}),
             **problem.about(),
         },
         tables={"summary": table},

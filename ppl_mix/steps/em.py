@@ -36,6 +36,7 @@ class Expectation:
     curvature: np.ndarray  # positive definite
     missing: np.ndarray  # the curvature less the observed information
     lasting: np.ndarray | None = None  # the covariance of an error in the score that will recur
+    batches: np.ndarray | None = None  # the observed information, from each batch of the draws
 
 
 class Problem(Stateful):
@@ -47,7 +48,7 @@ class Problem(Stateful):
     final_draws = 1000  # the fewest for the standard errors
     exact = False  # whether the E-step has no Monte Carlo error
     settled = True  # False while the problem is still choosing which parameters to estimate
-    thorough = False  # True for the last E-step, which gives the standard errors
+    thorough = False  # True for the last E-steps, which give the standard errors
     penalised = False  # True if the priors will be added to the likelihood
     observations: int  # the sample size of BIC
 

@@ -31,9 +31,14 @@ class Stateful(ABC):
     stream: np.ndarray
     adapted: tuple[np.ndarray, ...] = ()  # all that tuning changes
 
-    @abstractmethod
     def start(self, rng: np.random.Generator) -> Values:
-        """Choose starting values for the graph's free variables."""
+        """Choose starting values for the graph's free variables. Define this, or else `place`."""
+        self.place(rng)
+        return self.values()
+
+    def place(self, rng: np.random.Generator) -> None:
+        """Put the state at a starting point."""
+        self.load(self.start(rng))
 
     @abstractmethod
     def load(self, values: Values) -> None:
@@ -46,7 +51,7 @@ class Stateful(ABC):
     def begin(self, rng: np.random.Generator) -> None:
         """Seed the kernels' random numbers, and load a starting point."""
         self.stream[:] = new_stream(rng)
-        self.load(self.start(rng))
+        self.place(rng)
 
     def generator(self) -> np.random.Generator:
         """Return a NumPy generator that is seeded from the stream, and advance the stream."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from ppl_mix.errors import InputError, listing
 from ppl_mix.numerics.metropolis import new_walk
-from ppl_mix.numerics.random import new_stream
 from ppl_mix.steps.engine import Engine, Values
 from ppl_mix.steps.groups.stuck import blocked_tails
 from ppl_mix.steps.kernels.walk import run_walk
@@ -64,23 +63,14 @@ class WalkEngine(Engine):
         steps = 1 + -(-len(target.ranges) // max(self._size, 1))
         self.cost = steps * (2.0 * target.layout.shared_cost + 500.0) + self._size**2
 
-    def _scatter(self, rng: np.random.Generator) -> None:
+    def place(self, rng: np.random.Generator) -> None:
+        """Scatter the continuous variables around PyMC's starting point."""
         start = self.target.recorded.start[self.target.order]
         for width in [*0.5 ** np.arange(20), 0.0]:
             self._state = start.copy()
             self._state[: self._size] += rng.uniform(-width, width, self._size)
             if self.target.is_possible(self._state):
                 break
-
-    def begin(self, rng: np.random.Generator) -> None:
-        """Seed the kernels' random numbers, and scatter the start."""
-        self.stream[:] = new_stream(rng)
-        self._scatter(rng)
-
-    def start(self, rng: np.random.Generator) -> Values:
-        """Scatter the continuous variables around PyMC's starting point."""
-        self._scatter(rng)
-        return self.values()
 
     def load(self, values: Values) -> None:
         """Set the state from values of the graph's free variables."""

@@ -13,131 +13,24 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
 import ppl_mix
-from models import (
-    additive_response,
-    binomial_mixed,
-    binomial_mixture,
-    ising_subsets,
-    linear_mixed,
-    multivariate_mixture,
-    shared_effect,
-)
 from ppl_mix.inference.diagnostics import diagnose
 from tests import graphs
-from tests.support import DATA, LOGIT, ROOT
+from tests.benchmarks.graph_cases import (
+    OURS,
+    QUIET,
+    SERIES,
+    TABLES,
+    USUAL,
+    as_in_the_graph,
+    declared_case,
+    latent_classes,
+    multivariate_summed,
+)
+from tests.support import ROOT
 
 PATIENCE = 120  # seconds, after which a call is given up and left out of the medians
-QUIET = {"progress": False, "cores": 1}
-
-
-def mixed_table(groups):
-    rng, group = np.random.default_rng(1), np.repeat(np.arange(groups), 6)
-    x, effects = rng.normal(size=group.size), rng.normal(size=(2, groups))[:, group]
-    level = 0.5 * x - 1.0 + effects[0]
-    counts = {"y": rng.binomial(3, 1 / (1 + np.exp(-level))), "n": 3}
-    table = pd.DataFrame({"group": group, "x": x})
-    return table.assign(y=rng.normal(level + 0.5 * effects[1] * x)), table.assign(**counts)
-
-
-def responder(statement, latent, table, **options):
-    counts = table()
-    return statement.build(counts), latent, ppl_mix.ResponderModel(counts, **options)
-
-
-def subjects(*subsets):
-    table = pd.read_csv(DATA / "sim_subject.csv")
-    return table[table["subset"].isin(subsets)] if subsets else table
-
-
-def linear():
-    table = mixed_table(200)[0]
-    priors = {"beta": pm.Normal.dist(0, 2), "Sigma": ppl_mix.InverseWishart.dist(4, np.eye(2))}
-    model = ppl_mix.MixedModel("y ~ x + (x | group)", table, priors=priors)
-    return linear_mixed.build(table), ["u"], model
-
-
-def binomial():
-    table = mixed_table(300)[1]
-    model = ppl_mix.MixedModel("cbind(y, n - y) ~ x + (1 | group)", table, "binomial")
-    return binomial_mixed.build(table), ["u"], model
-
-
-def simulated(subsets, **options):
-    return partial(ppl_mix.simulate_trial, 262, subsets=subsets, seed=2, **options)
-
-
-SUBJECT, CORRELATED = {"level": "subject", **LOGIT}, {"random": "correlated"}
-ISING = partial(responder, ising_subsets, ["z", "u"], coupling="full", **CORRELATED, **LOGIT)
-ADDITIVE = partial(
-    responder, additive_response, ["z", "u", "size"], coupling="shared", **CORRELATED
-)
-# Each gives the plain graph, its latent variables, and the same model as we declare it.
-OURS = {
-    "linear_mixed": linear,
-    "binomial_mixed": binomial,
-    "binomial_mixture": partial(
-        responder, binomial_mixture, ["z", "u"], partial(subjects, "CD154"), **SUBJECT
-    ),
-    "shared_effect": partial(
-        responder,
-        shared_effect,
-        ["z", "u"],
-        partial(subjects, "CD154", "IFNg", "IL2"),
-        random="shared",
-        **SUBJECT,
-    ),
-    "multivariate_mixture": partial(
-        responder, multivariate_mixture, ["z", "u"], subjects, **CORRELATED, **SUBJECT
-    ),
-    "ising_subsets": partial(ISING, simulated(4, **LOGIT)),
-    "additive_response": partial(ADDITIVE, simulated(3)),
-}
-# These have too many labels to sum, and take minutes. They run only if they are named.
-LARGE = {
-    "ising_subsets_7": partial(ISING, simulated(7, **LOGIT)),
-    "additive_response_7": partial(ADDITIVE, simulated(7)),
-}
-USUAL, OURS = list(OURS), OURS | LARGE
-TABLES = {each.__name__: each for each in graphs.GROUPED}
-SERIES = {"nile": graphs.nile, "sp500": graphs.sp500}
-
-
-def graph_and_latent(name):
-    if name in OURS:
-        return OURS[name]()[:2]
-    case = (TABLES | SERIES)[name]()
-    return case.graph, case.latent
-
-
-def as_in_the_graph(values, names, leading=0):
-    """Put a fit's variables in one row, in the form that the plain graph gives them."""
-    parts = []
-    for name in names:
-        x = np.asarray(values[name if name in values else {"variances": "Sigma"}[name]])
-        if name == "gamma" and x.ndim == leading + 2:
-            x = x[..., *np.triu_indices(x.shape[-1], 1)]
-        parts.append(x.reshape(*x.shape[:leading], -1))
-    return np.concatenate(parts, axis=-1)
-
-
-def declared_case(name):
-    graph, latent, model = OURS[name]()
-    mixed = isinstance(model, ppl_mix.MixedModel)
-    theirs = ppl_mix.fit(model, "ml" if mixed else "mcem", seed=1, **QUIET)
-    names = [x.name for x in graph.free_RVs if x.name not in (*latent, "Sigma_mixing", "precision")]
-    estimate, se = (as_in_the_graph(x, names) for x in (theirs.estimates, theirs.standard_errors))
-    noise = (theirs.summary().get("mcse", 0.0) / theirs.summary()["se"]).max() * se
-    reference = (
-        estimate,
-        se,
-        theirs.log_likelihood,
-        noise,
-        theirs.info.get("log_likelihood_mcse", 0),
-    )
-    return graphs.Case(graph, latent, partial(as_in_the_graph, names=names), *reference)
 
 
 def maximum(graph, latent, seed):
@@ -185,7 +78,8 @@ CALL = """
 import json, sys, time, warnings
 warnings.simplefilter("ignore")
 import ppl_mix
-from tests.benchmarks.graphs import QUIET, graph_and_latent, maximum
+from tests.benchmarks.graph_cases import graph_and_latent
+from tests.benchmarks.graphs import maximum
 graph, latent = graph_and_latent(sys.argv[1])
 begun = time.process_time()
 result = maximum(graph, latent, 1)
@@ -243,46 +137,6 @@ def moments(result, quantities):
     return draws.mean(axis=(0, 1)), diagnose(draws, "mcse")["mcse"]
 
 
-def multivariate_summed():
-    """For nutpie, which takes many minutes to compile the declared model's summed graph."""
-    counts = subjects()
-    y, n = (
-        counts.set_index(["stimulated", "subject", "subset"])[name].sort_index(
-            level=0, sort_remaining=False
-        )
-        for name in ("count", "total")
-    )
-    y, n = (x.to_numpy().reshape(2, -1, 7) for x in (y, n))
-    with pm.Model() as graph:
-        beta = pm.Normal("beta", -6, 5, shape=7, initval=np.log(y[0].sum(0) / n[0].sum(0)))
-        tau, pi = pm.TruncatedNormal("tau", 1, 1, lower=0, shape=7), pm.Beta("pi", 1, 1)
-        mixing = pm.Gamma("Sigma_mixing", 0.5, 1, shape=7)
-        covariance = ppl_mix.InverseWishart("Sigma", 8, 4 * mixing * np.eye(7))
-        u = pm.MvNormal(
-            "u", beta, covariance, initval=np.log((y[0] + 0.5) / n[0]), shape=y[0].shape
-        )
-        pm.Binomial("control", n[0], logit_p=u, observed=y[0])
-        logs = [pm.logp(pm.Binomial.dist(n[1], logit_p=x), y[1]).sum(1) for x in (u, u + tau)]
-        pm.Potential("z", pm.math.logaddexp(logs[0] + np.log1p(-pi), logs[1] + np.log(pi)))
-    return graph
-
-
-def latent_classes():
-    """Four classes of 600 people who answer eight items, with labels and with them summed out."""
-    rng = np.random.default_rng(0)
-    chances = 0.1 + 0.8 * rng.beta(0.8, 0.8, (4, 8))
-    y = rng.binomial(1, chances[rng.choice(4, 600, p=[0.4, 0.3, 0.2, 0.1])])
-    for summed in (False, True):
-        with pm.Model() as graph:
-            w, p = pm.Dirichlet("w", np.ones(4)), pm.Beta("p", 1, 1, shape=(4, 8))
-            if summed:
-                logs = np.log(w) + y @ np.log(p).T + (1 - y) @ np.log1p(-p).T
-                pm.Potential("y", pm.math.logsumexp(logs, axis=1))
-            else:
-                pm.Bernoulli("y", p[pm.Categorical("z", w, shape=600)], observed=y)
-        yield graph
-
-
 def samplers(names):
     ratios = []
     for name in names:
@@ -319,7 +173,7 @@ def samplers(names):
 
 GROWTH = """
 import resource, sys, time, ppl_mix
-from tests.benchmarks.graphs import QUIET, binomial_mixed, mixed_table
+from tests.benchmarks.graph_cases import QUIET, binomial_mixed, mixed_table
 def peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
 ppl_mix.fit(binomial_mixed.build(mixed_table(20)[1]), "ml", latent=["u"], **QUIET)

@@ -259,6 +259,15 @@ def test_a_mode_that_no_chain_found_is_no_convergence():
     assert not ppl_mix.fit(graph, "gibbs", seed=1).converged
 
 
+@pytest.mark.warns("another mode, which the chains never visited")
+def test_a_mode_of_the_same_height_that_fits_other_groups_is_no_relabelling():
+    y = np.repeat([-6.0, 6.0], 10)
+    with pm.Model() as graph:
+        z = pm.Bernoulli("z", 0.5, shape=y.size)
+        pm.Normal("y", z * pm.Normal("a", 0, 6), 6.0 ** (1 - z), observed=y)
+    assert not ppl_mix.fit(graph, "gibbs", seed=1).converged
+
+
 def test_nested_effects_are_all_latent():
     rng, school = np.random.default_rng(1), np.repeat(np.arange(6), 4)
     y = rng.normal(rng.normal(rng.normal(0, 2, 6)[school]), 0.5, (3, 24))

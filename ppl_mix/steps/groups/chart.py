@@ -7,7 +7,7 @@ from scipy.special import softmax
 from ppl_mix.steps.groups.labels import probable_patterns
 from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
 from ppl_mix.steps.groups.modes import with_second_modes
-from ppl_mix.steps.groups.patterns import Table, by_probability, select
+from ppl_mix.steps.groups.patterns import Table, by_probability, label_ranges, select
 from ppl_mix.steps.groups.structure import Structure
 from ppl_mix.steps.kernels.chain import Chart, GroupChain, Groups, Lanes, Parameters
 from ppl_mix.steps.kernels.normals import Normals
@@ -156,9 +156,7 @@ def _links(
 
 def _ranges(structure: Structure, normals: Normals) -> np.ndarray:
     """Give each discrete variable its limits, and a count a reach that suits its window."""
-    high, low = (np.full(structure.low.shape, x) for x in (-np.inf, np.inf))
-    np.maximum.at(high, normals.group, normals.labels)
-    np.minimum.at(low, normals.group, normals.labels)
+    low, high = label_ranges(normals)
     reach = structure.is_count * (2.0 + (high - low) / 8.0)
     return np.stack([structure.low, structure.high, reach], axis=2)
 

@@ -90,8 +90,9 @@ class DrawnProblem(GroupProblem):
             if self.thorough:
                 rows = self._outputs_of_latent(structure.inputs(self.theta, draws))
                 self._tally.add(structure.named(structure.latent, rows))
-        complete = np.mean(hessians, axis=0)
-        complete = complete if self.thorough else self._steadied(complete)
+        if self.thorough:
+            return self._information.at_the_estimate(np.vstack(scores), np.array(hessians))
+        complete = self._steadied(np.mean(hessians, axis=0))
         return self._information.expectation(np.vstack(scores), complete, iteration)
 
     def _steadied(self, hessian: np.ndarray) -> np.ndarray:
@@ -121,7 +122,7 @@ class DrawnProblem(GroupProblem):
             self.likelihood, self.theta, self.peak.point.table.normals, _LISTED_PATTERNS, 12
         )
         peak = self._evaluated(Table.of(normals))
-        twinned = with_second_modes(self.likelihood, peak.point, 0.01)[0]
+        twinned, self._crowded = with_second_modes(self.likelihood, peak.point, 0.01)
         refined = refine(self.search, self._evaluated(twinned) if twinned else peak, False)
         digits = np.random.default_rng(0).integers(2**62, size=1 + normals.labels.shape[1])
         listed = normals.group * digits[0] + normals.labels.astype(np.int64) @ digits[1:]
@@ -143,9 +144,10 @@ class DrawnProblem(GroupProblem):
         return self._tally.summary(self._dims, self.packing.coords)
 
     def failure(self) -> str | None:
-        """Say so if the labels or the effects did not move."""
+        """Say so if the labels or the effects did not move, or may have missed a mode."""
         assert self._chain is not None
-        return next(iter(stuck_groups(self.structure, [self._chain], [self.averages()])), None)
+        stuck = stuck_groups(self.structure, [self._chain], [self.averages()])
+        return stuck[0] if stuck else self._missed_modes()
 
     def remarks(self) -> list[str]:
         """There are none: starts that draw their labels do not reach equal heights."""

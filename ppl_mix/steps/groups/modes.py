@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
-from ppl_mix.steps.groups.patterns import Table, by_probability, select, with_twins, within
+from ppl_mix.steps.groups.patterns import Table, by_probability, copied, select, with_twins, within
 from ppl_mix.steps.kernels.normals import Normals
 
 _APART = 1.5  # standard deviations, by either mode's normal
@@ -43,7 +43,7 @@ def with_lost_terms(likelihood: Likelihood, at: Evaluation) -> Table | None:
     normals = at.table.normals
     if not likelihood.sizes or not (lost := np.flatnonzero(normals.height == -np.inf)).size:
         return None
-    normals, regained = select(normals, np.arange(normals.group.size)), False
+    normals, regained = copied(normals), False
     for found in _from_afar(likelihood, at.x, select(normals, lost), (0.3, 1, 1, 1, 3, 3, 10, 100)):
         new = np.isfinite(found.height) & (normals.height[lost] == -np.inf)
         for name in ("mode", "root", "height"):

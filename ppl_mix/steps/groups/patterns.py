@@ -52,6 +52,13 @@ def by_probability(normals: Normals, weights: np.ndarray) -> np.ndarray:
     return np.lexsort((-weights, normals.group))
 
 
+def label_ranges(normals: Normals, used: Any = True) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest labels [group, variable] among those that are `used`."""
+    labels, starts = normals.labels, normals.first[:-1]
+    least = np.minimum.reduceat(np.where(used, labels, np.inf), starts)
+    return least, np.maximum.reduceat(np.where(used, labels, -np.inf), starts)
+
+
 def at_the_start(structure: Structure) -> Normals:
     """One term for each group, at the graph's starting point."""
     layout, start, groups = structure.layout, structure.recorded.start, structure.groups
@@ -152,8 +159,7 @@ def resized(structure: Structure, table: Table, shares: np.ndarray) -> Table | N
     normals, starts = table.normals, table.normals.first[:-1]
     lost = np.add.reduceat(shares, starts) == 0.0
     inside = (normals.labels >= table.low[normals.group]) & (shares > _NEGLIGIBLE)[:, None]
-    least = np.minimum.reduceat(np.where(inside, normals.labels, np.inf), starts)
-    most = np.maximum.reduceat(np.where(inside, normals.labels, -np.inf), starts)
+    least, most = label_ranges(normals, inside)
     unknown = lost[:, None] | (least > most)
     least, most = np.where(unknown, table.low, least), np.where(unknown, table.high, most)
     # A window that lies to one side of the probability grows as it slides, or it would not arrive.

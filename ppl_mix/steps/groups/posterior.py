@@ -17,6 +17,7 @@ from ppl_mix.steps.kernels.chain import Chart
 
 # In operations. Without classes to split, it takes more starts to come upon another mode.
 _SEARCH_WORK, _BLIND_SEARCH_WORK = (1.5e8, 2e9), (4e8, 2e9)
+_SAME_HEIGHT, _SAME_GROUPS = 0.1, 1.0
 _RIVAL = 3.0  # a mode that is lower by less than this holds a fair part of the posterior
 
 
@@ -63,12 +64,14 @@ class Posterior:
 
     def unvisited_rival(self, draws: np.ndarray) -> Peak | None:
         """Find a mode of nearly the same height that the parameters' draws never came near."""
-        best, size = self.peak.point.value, len(self.structure.parameters)
+        best, size = self.peak.point, len(self.structure.parameters)
         publish = self.structure.outputs(self.names[:size], self.structure.theta_inputs)
         low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
         for peak in self.search.peaks if self.structure.summable else ():
-            # One of the very same height is the same mode, with its classes or signs exchanged.
-            if peak.settled and 0.1 < peak.point.value - best < _RIVAL:
+            # With its classes or signs exchanged, a mode gives every group the same likelihood.
+            fall, changes = peak.point.value - best.value, peak.point.totals - best.totals
+            differs = fall > _SAME_HEIGHT or np.linalg.norm(changes) > _SAME_GROUPS
+            if peak.settled and differs and fall < _RIVAL:
                 values = publish(peak.point.x)
                 if ((values < low - 1e-9) | (values > high + 1e-9)).any():
                     return peak

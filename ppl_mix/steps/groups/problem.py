@@ -71,7 +71,8 @@ class GroupProblem(Problem):
         self.estimated, guarded = seen, np.flatnonzero(structure.bounded & seen)
         self.guard = [(guarded, np.eye(guarded.size) / GUARD_SD**2)] if guarded.size else []
 
-    def _find_start(self, rng: np.random.Generator) -> None:
+    def place(self, rng: np.random.Generator) -> None:
+        """Go to the best of the maxima under a coarse rule."""
         if not self.search.peaks:
             self.peak = self.search.run(rng, self.starts)
             if not self.penalised and (unseen := find_unseen(self.search, self.peak, rng)).any():
@@ -81,16 +82,6 @@ class GroupProblem(Problem):
             if self.structure.summable:
                 self.peak, self._crowded = with_all_modes(self.search, self.peak)
         self.theta = self.peak.point.x.copy()
-
-    def begin(self, rng: np.random.Generator) -> None:
-        """Find the best start, and seed the random numbers."""
-        self.stream[:] = rng.integers(2**63)
-        self._find_start(rng)
-
-    def start(self, rng: np.random.Generator) -> Values:
-        """The best of the maxima under a coarse rule."""
-        self._find_start(rng)
-        return self.values()
 
     def load(self, values: Values) -> None:
         """Take the graph's parameters as the iterate."""
@@ -207,15 +198,18 @@ class GroupProblem(Problem):
             "be told from it. Its standard error means little. Use fit.profile for an interval."
         ]
 
+    def _missed_modes(self) -> str | None:
+        if not self._crowded:
+            return None
+        return (
+            f"The effects of {counted(self._crowded, 'group')} have more than two modes, and "
+            "the integral may miss some. Constrain the effects so that they have fewer."
+        )
+
     def failure(self) -> str | None:
         """Return the reason why the iterate is not a proper maximum, or None if it is one."""
-        if self._crowded:
-            return (
-                f"The effects of {counted(self._crowded, 'group')} have more than two modes, and "
-                "the integral may miss some. Constrain the effects so that they have fewer."
-            )
         refined = self._refined.failure() if self._refined else None
-        return refined or self._failure or self.search.failure()
+        return self._missed_modes() or refined or self._failure or self.search.failure()
 
     def remarks(self) -> list[str]:
         """Warn if the best maximum was found only once."""

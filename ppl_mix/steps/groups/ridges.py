@@ -11,18 +11,10 @@ import numpy as np
 
 from ppl_mix.steps.groups.climbing import Climber, Peak
 from ppl_mix.steps.groups.likelihood import Evaluation
-from ppl_mix.steps.groups.patterns import within
+from ppl_mix.steps.groups.patterns import label_ranges, within
 
 _STEPS, _DEEPEST = 8, 4.5  # of one standard error, and the fall of the log density
 _LEAST_SHARE, _DIRECTIONS = 1e-3, 2
-
-
-def _ranges(point: Evaluation) -> np.ndarray:
-    """The least and the greatest probable value [end, group, variable]."""
-    normals, probable = point.table.normals, (point.shares > _LEAST_SHARE)[:, None]
-    low = np.minimum.reduceat(np.where(probable, normals.labels, np.inf), normals.first[:-1])
-    high = np.maximum.reduceat(np.where(probable, normals.labels, -np.inf), normals.first[:-1])
-    return np.array([low, high])
 
 
 def _follow(climber: Climber, peak: Peak, k: int, sign: float) -> list[Evaluation]:
@@ -53,8 +45,9 @@ def over_the_ridges(climber: Climber, peak: Peak) -> Evaluation:
     along = [k for k in np.argsort(-inflation)[:_DIRECTIONS] if inflation[k] > 3.0]
     if not along:
         return at
+    points = [x for k in along for sign in (1, -1) for x in _follow(climber, peak, k, sign)]
     ranges = np.array(
-        [_ranges(x) for k in along for s in (1, -1) for x in _follow(climber, peak, k, s)]
+        [label_ranges(x.table.normals, x.shares[:, None] > _LEAST_SHARE) for x in points]
     )
     low, high = ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)
     table = within(

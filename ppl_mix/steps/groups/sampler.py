@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ppl_mix.numerics.adaptation import UPDATES
-from ppl_mix.numerics.random import new_stream
 from ppl_mix.steps.engine import Engine, Labelled, Values
 from ppl_mix.steps.groups.chart import DURATION, new_chain
 from ppl_mix.steps.groups.latent import Tally
@@ -64,7 +63,7 @@ class GroupEngine(Engine):
         """Find the mode, and make the chart."""
         _ = self.posterior.chart
 
-    def _scatter(self, rng: np.random.Generator) -> None:
+    def place(self, rng: np.random.Generator) -> None:
         """Start from a draw of the normal approximation, with every group at its mode there."""
         posterior, chain = self.posterior, self.chain
         chart, point = posterior.chart, posterior.peak.point
@@ -81,16 +80,6 @@ class GroupEngine(Engine):
         chain.parameters.theta[:] = theta
         chain.groups.effects[:] = found.table.normals.mode.T
         chain.groups.labels[:] = typical.labels.T
-
-    def begin(self, rng: np.random.Generator) -> None:
-        """Seed the kernels' random numbers, and scatter the start."""
-        self.stream[:] = new_stream(rng)
-        self._scatter(rng)
-
-    def start(self, rng: np.random.Generator) -> Values:
-        """Scattered starting values."""
-        self._scatter(rng)
-        return self.values()
 
     def load(self, values: Values) -> None:
         """Set the state from values of the graph's free variables."""
