@@ -1,6 +1,10 @@
 """The default responder model: a response adds cells, and wells are overdispersed.
 
 ``ResponderModel(counts, random="correlated", coupling="shared")``
+
+The declaration first learns how much all subsets of a well rise and fall together, which is given
+here as `well_scale` and `aberrant`. Without those this is the model with ``well_effect=False``.
+With them, the column ``well`` numbers each subject's wells.
 """
 
 import itertools
@@ -23,7 +27,7 @@ def detection_limit(counts: pd.DataFrame) -> float:
     return np.log((1 + np.sqrt(2 * (background + (0.2 * background) ** 2))) / cells)
 
 
-def build(counts: pd.DataFrame) -> pm.Model:
+def build(counts: pd.DataFrame, well_scale: float = 0.0, aberrant: float = 0.01) -> pm.Model:
     """The graph for a tidy table with two to a dozen subsets."""
     subject, subjects = pd.factorize(counts["subject"])
     subset, subsets = pd.factorize(counts["subset"])
@@ -44,14 +48,21 @@ def build(counts: pd.DataFrame) -> pm.Model:
         beta = pm.Normal("beta", -6, 5, dims="subset")
         mixing = pm.Gamma("Sigma_mixing", 0.5, 1, dims="subset")
         covariance = InverseWishart("Sigma", size + 1, 4 * mixing * np.eye(size))
-        background = pm.math.invlogit(pm.MvNormal("u", beta, covariance, dims=pair))
+        log_odds = pm.MvNormal("u", beta, covariance, dims=pair)[subject, subset]
+        stimulated = counts["stimulated"].to_numpy()
+        if well_scale:
+            well = counts["well"].to_numpy()
+            laws = [pm.Logistic.dist(0, well_scale * np.sqrt(3) / np.pi), pm.Normal.dist(1.3, 0.4)]
+            w = pm.Mixture(
+                "w", [1 - aberrant, aberrant], laws, shape=(len(subjects), well.max() + 1)
+            )
+            log_odds += w[subject, well]
 
         tau = pm.TruncatedNormal("tau", limit + 1, 1.5, lower=limit, dims="subset")
         spread = pm.LogNormal("spread", 0, 0.3, dims="subset")
         added = z * pm.math.invlogit(pm.Normal("size", tau, spread, dims=pair))
 
-        stimulated = counts["stimulated"].to_numpy()
-        rest = (1 - background[subject, subset]) * (1 - stimulated * added[subject, subset])
+        rest = (1 - pm.math.invlogit(log_odds)) * (1 - stimulated * added[subject, subset])
         shape = pm.LogNormal("sigma", np.log(0.25), 0.5, dims="subset")[subset] ** -2
         other = shape * rest / (1 - rest)
         pm.BetaBinomial(

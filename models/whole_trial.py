@@ -73,18 +73,15 @@ def build(
             by_block = pm.Normal(f"{name}_block", 0, sds[1], shape=block[1:])
             return pm.Normal(name, mean + by_subset + by_block[:, parent], sds[2])
 
-        # A response needs a sample that can respond, an antigen and parent, and then a subset.
+        # A response needs an antigen and parent, whose rate is the visit's own, and then a subset.
         g = pt.constant(strengths)[
             pm.Categorical("strength_class", masses / masses.sum(), shape=block)
         ]
-        pi, rho = pm.Beta("pi", 1, 1), pm.Beta("rho", 1, 1, shape=block[1:])
-        kappa = pm.LogNormal("kappa", np.log(1.5), 0.3, shape=antigens)
+        pi = pm.Beta("pi", 0.5, 1, shape=(1, *block[1:]))
+        kappa = pm.TruncatedNormal("kappa", 1.5, 0.35, lower=0, shape=antigens)
         field = pooled("eta", np.array(0.3), (1, 0.6, 1)) + kappa[:, None] * g[..., parent]
-        z = (
-            pm.Bernoulli("z_sample", pt.where(negative, 1, pi))[:, None, None]
-            * pm.Bernoulli("z_block", pt.where(negative[:, None, None], 0.01, rho))[..., parent]
-            * pm.Bernoulli("z_subset", logit_p=field)
-        )
+        z_block = pm.Bernoulli("z_block", pt.where(negative[:, None, None], 0.01, pi))
+        z = z_block[..., parent] * pm.Bernoulli("z_subset", logit_p=field)
 
         # The log size is logistic, cut into its classes. One response in fifty has any size at all.
         by_strength = pm.LogNormal("strength_slope", np.log(0.5), 0.6, shape=antigens)

@@ -58,6 +58,7 @@ RESPONDER_OPTIONS = (
     "effect",
     "overdispersion",
     "zero_inflated",
+    "well_effect",
     "baseline",
     "response",
     "replicates",

@@ -37,7 +37,7 @@ def test_a_reader_can_follow_every_page_in_order_in_one_folder(tmp_path, monkeyp
 def test_each_lab_file_goes_to_a_report_in_one_command(name, flags, tmp_path):
     short = ["--draws", 60, "--tune", 60, "--chains", 2, "--detailed", 1, "--out", tmp_path]
     assert run("fit", data_file(name), *flags.split(), *short) == 0
-    assert "subjects responded" in (tmp_path / "report.html").read_text()
+    assert "Response rates" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.proof

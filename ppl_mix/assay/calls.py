@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ppl_mix.assay.rule import Rule, evidence_among
 from ppl_mix.assay.scores import score_weights
-from ppl_mix.errors import check_fdr
 from ppl_mix.lazy import module
 
 if TYPE_CHECKING:
@@ -16,21 +16,16 @@ ANY_SUBSET = "(any)"  # in place of a subset's name
 stats = module("scipy.stats")
 
 
-def q_values(prob: np.ndarray) -> np.ndarray:
-    """For each probability, the mean of 1 - prob over all that are at least as large."""
-    _, place, times = np.unique(-prob, return_inverse=True, return_counts=True)
-    false = np.bincount(place, 1.0 - prob)
-    return (np.cumsum(false) / np.cumsum(times))[place]
-
-
 def responder_table(subjects: "xr.Dataset", fdr: float) -> pd.DataFrame:
     """A row for each subject and subset that was measured."""
-    check_fdr(fdr)
-    pairs = subjects[["prob", "measured", "tested"]].to_dataframe(["subject", "subset"])
-    pairs = pairs[pairs["measured"]].reset_index()
-    tested, q = pairs["tested"].to_numpy(), np.ones(len(pairs))
-    q[tested] = q_values(pairs["prob"].to_numpy()[tested])
-    return pairs[["subject", "subset", "prob"]].assign(q_value=q, responder=tested & (q <= fdr))
+    # A fit from before format 4 did not ask for a share above the control's.
+    subjects = subjects.assign(above=subjects.get("above", subjects["tested"]))
+    pairs = subjects[["prob", "measured", "tested", "above"]].to_dataframe(["subject", "subset"])
+    pairs, rule = pairs[pairs["measured"]].reset_index(), Rule.saved_in(subjects.attrs)
+    prob, tested, above = (pairs[name].to_numpy() for name in ("prob", "tested", "above"))
+    evidence = evidence_among(prob, pd.factorize(pairs["subset"])[0], 0, tested)
+    pairs = pairs.assign(**rule.call(fdr, prob, evidence, above), evidence=evidence)
+    return pairs[["subject", "subset", "prob", "q_value", "responder", *rule.columns]]
 
 
 def subject_table(subjects: "xr.Dataset") -> pd.DataFrame:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ppl_mix.assay.calls import q_values
+from ppl_mix.assay.rule import Rule, q_values
 from ppl_mix.data.cells import is_missing, refuse
 from ppl_mix.data.counts import require_columns, zero_or_one
 from ppl_mix.errors import InputError, check_fdr
@@ -81,8 +81,9 @@ def fdr_curve(prob: Any, truth: Any, levels: Sequence[float] | None = None) -> p
 
     Parameters
     ----------
-    prob : array_like
-        The probabilities of response of one fit.
+    prob : pandas.DataFrame or array_like
+        A fit's ``responders()``, whose calls are then made again at each rate. If only the
+        probabilities are given, all are taken to be above their controls, with enough evidence.
     truth : array_like
         1 for a true responder and 0 otherwise, in the same order.
     levels : sequence of float, optional
@@ -101,13 +102,15 @@ def fdr_curve(prob: Any, truth: Any, levels: Sequence[float] | None = None) -> p
     0     0.05      0.00    1.0      2
     1     0.20      0.33    1.0      3
     """
-    score, label = _paired(prob, truth)
+    table = prob if isinstance(prob, pd.DataFrame) else pd.DataFrame()
+    score, label = _paired(table.get("prob", prob), truth)
     if score.min() < 0 or score.max() > 1:
         raise InputError("prob must hold probabilities, between 0 and 1.")
     nominal = np.arange(1, 51) / 200 if levels is None else np.atleast_1d(levels)
     for level in nominal:
         check_fdr(level)
-    called = q_values(score) <= nominal[:, None]
+    q, evidence = table.get("q_value", q_values(score)), table.get("evidence", np.inf)
+    called = Rule().passes(nominal[:, None], np.asarray(q), score, np.asarray(evidence))
     calls, true = called.sum(axis=1), (called & label).sum(axis=1)
     rates = {"realised": (calls - true) / np.maximum(calls, 1), "power": true / max(label.sum(), 1)}
     return pd.DataFrame({"nominal": nominal, **rates, "calls": calls})

@@ -66,7 +66,7 @@ def fdr(prob: Any, truth: Any, *, label: str = "", ax: Axes | None = None) -> Ax
 
     Parameters
     ----------
-    prob, truth : array_like
+    prob, truth : pandas.DataFrame or array_like
         As in :func:`ppl_mix.fdr_curve`.
     label : str
         The curve's name.

@@ -49,6 +49,6 @@ def add_truth(section: Section, labelled: pd.DataFrame, truth: str, figures: boo
             picture(
                 "False discovery rate",
                 f"On or under the dotted line, the stated rate holds.{proviso}",
-                partial(fdr_plot, labelled["prob"], labelled["truth"]),
+                partial(fdr_plot, labelled, labelled["truth"]),
             ),
         ]

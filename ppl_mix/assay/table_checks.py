@@ -1,6 +1,7 @@
 """Signs that a table of counts is not what its owner thinks."""
 
 from collections.abc import Collection, Mapping
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ppl_mix.data.roles import names_a_group, names_the_antigen
 from ppl_mix.errors import listing
 
 PLAIN_GAP = 4.0  # standard errors
-_NEARLY_ALL, _FEWEST_SAMPLES = 0.85, 15
+_NEARLY_ALL, _FEWEST_SAMPLES, _LEVEL = 0.85, 15, 0.01
 
 
 def _absent_wells(wells: pd.DataFrame) -> list[str]:
@@ -90,12 +91,16 @@ def nearly_all_above(pairs: pd.DataFrame, by: list[str]) -> pd.Series:
     """Find the groups in which nearly all samples are above their control, and give that share.
 
     `pairs` has each sample's ``count``, ``total``, ``control_count`` and ``control_total``. Without
-    a response or an artefact the share is a half, since a tie counts as a half.
+    a response or an artefact the share is a half, since a tie counts as a half. Where half
+    respond it is three quarters, and chance must not take it from there to nearly all.
     """
     pairs = pairs[(pairs["total"] > 0) & (pairs["control_total"] > 0)]
     gap = pairs["count"] / pairs["total"] - pairs["control_count"] / pairs["control_total"]
     groups = (0.5 + 0.5 * np.sign(gap)).groupby([pairs[name] for name in by], observed=True)
-    return groups.mean()[(groups.mean() >= _NEARLY_ALL) & (groups.size() >= _FEWEST_SAMPLES)]
+    shares, samples = groups.mean(), groups.size()
+    errors = (shares - 0.75) * np.sqrt(8.0 * samples)
+    beyond_chance = errors > -NormalDist().inv_cdf(_LEVEL / max(len(shares), 1))
+    return shares[(shares >= _NEARLY_ALL) & (samples >= _FEWEST_SAMPLES) & beyond_chance]
 
 
 def cannot_know(shares: Mapping[Any, float], antigen: object | None) -> str:

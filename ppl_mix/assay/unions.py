@@ -57,7 +57,7 @@ def _alternatives(name: str, gates: set[str]) -> list[str]:
     return [x.strip("() ") for x in pieces if x.strip("() ")] or [name]
 
 
-def _signs(name: str) -> dict[str, bool]:
+def signs_of(name: str) -> dict[str, bool]:
     """Read a gate as markers that are positive or negative. A bare name is one positive marker."""
     hyphenless = re.sub(
         r"(?<=[A-Za-z])-(?=\d|[gab\u03b1-\u03b3](?![A-Za-z])|gamma|alpha|beta)", "", name
@@ -93,7 +93,7 @@ def gate_signs(names: Sequence[object]) -> list[list[dict[str, bool]]]:
     """Read each of a parent's gates as alternatives, each of which fixes some markers' signs."""
     if boolean := markers(list(names)):
         return [[{marker_key(name): sign for name, sign in own.items()}] for own in boolean]
-    return [[_signs(x) for x in own] for own in _choices(names)]
+    return [[signs_of(x) for x in own] for own in _choices(names)]
 
 
 def _read(names: Sequence[object]) -> tuple[list[list[str]], list[Any], list[list[int]]]:

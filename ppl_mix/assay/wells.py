@@ -41,6 +41,22 @@ def replicate_turns(keys: pd.DataFrame, total: np.ndarray) -> np.ndarray:
     return np.where(clash, keys.groupby(list(keys)).cumcount(), rows["turn"])
 
 
+def _agreement_is_telling(keys: pd.DataFrame, cells: np.ndarray) -> bool:
+    """Tell whether two rows with one label that have the same count and total are one well.
+
+    Where a sample's wells all get the same number of cells, as in ELISpot, replicates often agree
+    by chance. That shows in replicates whose counts differ while their totals do not.
+    """
+    rows = keys.assign(count=cells[:, 0], total=cells[:, 1])
+    places = rows.groupby(["sample", "under", "label", "feature"])
+    repeated = places["total"].agg(["size", "nunique"]).assign(counts=places["count"].nunique())
+    repeated = repeated[(repeated["size"] > 1) & (places["count"].max() > 0)]
+    if len(np.unique(cells[:, 1])) <= 0.5 * keys["sample"].nunique():
+        return False
+    totals_differ, counts_differ = repeated["nunique"] > 1, repeated["counts"] > 1
+    return bool(totals_differ.sum() >= 0.5 * counts_differ.sum() and len(repeated))
+
+
 def same_wells(
     sample: np.ndarray, under: np.ndarray, label: np.ndarray, feature: np.ndarray, cells: np.ndarray
 ) -> np.ndarray:
@@ -54,8 +70,7 @@ def same_wells(
     keys = pd.DataFrame({"sample": sample, "under": under, "label": label, "feature": feature})
     keys["turn"] = replicate_turns(keys, cells[:, 1])
     listings = keys.groupby(["sample", "under", "label", "turn"], sort=False).indices
-    # Where totals were fixed, as in some simulations, two replicates can agree by chance.
-    telling = len(np.unique(cells[:, 1])) > 0.5 * len(np.unique(sample))
+    telling = _agreement_is_telling(keys, cells)
     wells: dict[int, list[tuple[int, dict, dict]]] = {}
     numbers = np.empty(len(keys), np.int64)
     # The fullest listings come first, so that partial ones find them.

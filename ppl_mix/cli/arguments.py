@@ -222,6 +222,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="'no subset responds' has a probability of its own",
     )
     model.add_argument(
+        "--well-effect",
+        action=argparse.BooleanOptionalAction,
+        help="all subsets of a well can be high or low together",
+    )
+    model.add_argument(
         "--screen",
         action=argparse.BooleanOptionalAction,
         help="set aside subsets with almost no cells, or with nearly all",

@@ -10,6 +10,8 @@ from ppl_mix.data.labels import group_name
 from ppl_mix.errors import InputError
 from ppl_mix.inference.comparison import compare
 from ppl_mix.inference.model import family_of
+from ppl_mix.jobs.count_models import TRIAL_METHODS
+from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.groups import split
 from ppl_mix.trial.model import TrialModel
 
@@ -25,6 +27,8 @@ def run(arguments: Namespace) -> int:
     declared, sheet = read(declaration_of(arguments), arguments.files)
     sheet.warn_of_doubts()
     by, options = declared.get("by", []), declared.run_options() | given(arguments, ["cores"])
+    if needy := [name for name in arguments.methods or [] if name not in TRIAL_METHODS]:
+        declared = Declaration(**{**declared, "method": needy[0]})  # which chooses the model
     converged = True
     for key, rows in split(sheet.table, by):
         model = declared.model(rows)

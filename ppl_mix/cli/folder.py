@@ -14,7 +14,7 @@ import filelock
 
 from ppl_mix.constants import DECLARATION
 from ppl_mix.data.writing import check_free
-from ppl_mix.errors import InputError
+from ppl_mix.errors import InputError, listing
 from ppl_mix.inference.fitting import choose_seed
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.saved_groups import saved_paths
@@ -44,6 +44,7 @@ TABLES = (
 REPORT, FITS = "report.html", "fits"
 STAGE, _LOCK, _PARTIAL = ".incoming", ".lock", ".*.partial"
 _COMPLETE, _CLEARED = "complete", "cleared"  # mark how far the staged files have got
+_WRITTEN = ".written"  # lists the tables and documents that the latest run wrote
 DOCUMENTS = ".html", ".docx", ".xlsx"
 
 
@@ -105,16 +106,27 @@ def stage_fits(folder: Path) -> Path:
     return fits
 
 
+def _written(folder: Path) -> list[Path]:
+    """List the results that a run wrote. Another file with such a name may be the user's own."""
+    names = (folder / _WRITTEN).read_text().split() if (folder / _WRITTEN).is_file() else []
+    return [path for path in results(folder) if path.name in names]
+
+
 def _move_out(folder: Path) -> None:
     """Replace the results by the staged ones. If this is cut short, it can be done again."""
     stage = folder / STAGE
     if (stage / _COMPLETE).exists():
         whole_run = [folder / DECLARATION, *saved_paths(folder / FITS)]
-        for path in [*results(folder), *(whole_run if (stage / FITS).is_dir() else [])]:
+        for path in [*_written(folder), *(whole_run if (stage / FITS).is_dir() else [])]:
             path.unlink(missing_ok=True)
         (stage / _COMPLETE).rename(stage / _CLEARED)
     if (stage / _CLEARED).exists():
-        for path in [*saved_paths(stage / FITS), stage / DECLARATION, *results(stage)]:
+        for path in [
+            *saved_paths(stage / FITS),
+            stage / DECLARATION,
+            *results(stage),
+            stage / _WRITTEN,
+        ]:
             if path.exists():
                 (target := folder / path.relative_to(stage)).parent.mkdir(exist_ok=True)
                 path.replace(target)
@@ -123,11 +135,29 @@ def _move_out(folder: Path) -> None:
 
 def publish(folder: Path) -> None:
     """Put the staged results in the place of the folder's."""
+    names = [path.name for path in results(folder / STAGE) if path.exists()]
+    (folder / STAGE / _WRITTEN).write_text("\n".join(names))
     (folder / STAGE / _COMPLETE).touch()
     try:
         _move_out(folder)
     except KeyboardInterrupt:
         _move_out(folder)
+    if others := [
+        path.name for path in results(folder) if path.exists() and path.name not in names
+    ]:
+        print(f"{folder} also holds {listing(others)}, which this run neither wrote nor removed.")
+
+
+def refuse_other_fits(folder: Path, source: Path) -> None:
+    """Refuse to put a report beside fits from which it was not made."""
+    if saved_paths(folder / FITS) and folder.resolve() not in [
+        source.resolve(),
+        *source.resolve().parents[1:2],
+    ]:
+        raise InputError(
+            f"{folder} holds the fits of another run, and this report is not of them. Choose "
+            "another --out."
+        )
 
 
 def _remove_if_empty(*folders: Path) -> None:

@@ -5,10 +5,14 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
+
 from ppl_mix.cli import folder
 from ppl_mix.cli.declared import read, show, while_blinded, with_arm, with_flags
 from ppl_mix.cli.outputs import write_tables
 from ppl_mix.constants import DECLARATION, DETAILED_GROUPS
+from ppl_mix.data.cells import find_column
+from ppl_mix.data.roles import trial_columns
 from ppl_mix.data.sources import listed
 from ppl_mix.data.writing import check_free, write_csv
 from ppl_mix.errors import InputError
@@ -46,6 +50,16 @@ def _plan(arguments: Namespace, results: Path) -> tuple[Declaration, list[str]]:
     return Declaration(**keys), [x for x in keys.get("samples", []) if x not in joined]
 
 
+def _by_as_strata(declared: Declaration, table: pd.DataFrame) -> Declaration:
+    """Without a fit, the groups of `by` are strata. All tables are by visit and so on already."""
+    roles = {role: x for role, x in trial_roles(declared).items() if role != "batch"}
+    places = trial_columns(table, roles)
+    kept_apart = [name for role, name in places.items() if role != "well"]
+    groups = [x for x in declared.get("by", []) if find_column(table.columns, x) not in kept_apart]
+    strata = list(dict.fromkeys([*groups, *declared.get("strata", [])]))
+    return Declaration(**{**declared, "by": None, "strata": strata or None})
+
+
 def _of_counts(declared: Declaration, paths: list[str], out: Path, plan: list[str]) -> None:
     """Report under a classical rule, which needs no fit."""
     if declared.get("rule", "model") == "model":
@@ -57,7 +71,7 @@ def _of_counts(declared: Declaration, paths: list[str], out: Path, plan: list[st
     sheet.warn_of_doubts()
     declared, notes = with_arm(declared, sheet.table, list(sheet.table), always=True)
     show([note for note in notes if "arm" in declared])
-    choices = reports.choices_of(declared)
+    choices = reports.choices_of(declared := _by_as_strata(declared, sheet.table))
     more = declared.get("positive_control"), trial_roles(declared)
     study = analysis_of_counts(sheet.table, reports.plan_of(choices), choices.exclusions, *more)
     study = replace(study, samples=choices.samples)
@@ -116,6 +130,7 @@ def run(arguments: Namespace) -> int:
             "A report is of one folder of results. Only files of counts may be several."
         )
     declared, samples = _plan(arguments, results)
+    folder.refuse_other_fits(out, results)
     check_free(written := folder.results(out), arguments.overwrite)
     for path in map(Path, input_files(declared, arguments.results)):
         if path.resolve() in [each.resolve() for each in written]:

@@ -17,7 +17,7 @@ _FORMS = {
 }
 
 
-def _readings(text: pd.Series) -> list[pd.Series]:
+def readings(text: pd.Series) -> list[pd.Series]:
     """The different ways in which every cell is a date."""
     found: list[pd.Series] = []
     for pattern, forms in _FORMS.items():
@@ -33,10 +33,10 @@ def with_dates(table: pd.DataFrame, names: Iterable[str], notes: list[str]) -> p
     """Convert those of the named columns that hold dates, and add a note of them."""
     dates = {}
     for name in (x for x in names if pd.api.types.infer_dtype(table[x]) == "string"):
-        readings = _readings(table[name][~is_missing(table[name])])
-        if len(readings) == 1:
-            dates[name] = readings[0]
-        elif readings:
+        found = readings(table[name][~is_missing(table[name])])
+        if len(found) == 1:
+            dates[name] = found[0]
+        elif found:
             warnings.warn(
                 f"The dates in {name!r} could have the day or the month first, so they are taken "
                 "as the levels of a factor. For a trend over time, write them as in 2024-01-31.",

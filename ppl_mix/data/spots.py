@@ -13,6 +13,7 @@ PER_WELL, PER_MILLION = "spots per well", "spots per million cells"
 NOMINAL_CELLS = 100_000  # the total of a well whose cells are not given
 # By what a share of the cells is multiplied to give each unit.
 SCALES = {PER_WELL: float(NOMINAL_CELLS), PER_MILLION: 1e6}
+_ALWAYS_COUNTED = 200  # spots in a well
 _TOO_MANY = re.compile(r"(?i)(tntc|tmtc|too (numerous|many)( to count)?|confluent|saturated)\*?")
 _AT_LEAST = re.compile(r"(?:>=?|\u2265)\s*(.+)|(.+?)\s*\+")
 
@@ -29,14 +30,15 @@ def with_bounds(
 ) -> tuple[pd.Series, pd.Series]:
     """Write each lower bound as its number, and mark it. A count at the reader's limit is one too.
 
-    A well that was too dense to count has at least the limit, or else the table's largest count.
+    A well that was too dense to count has at least the limit. Without one it has at least the
+    table's largest count, and at least as many as any reader can count.
     """
     worded, text = is_a_bound(column), column.astype(str)
     found = text[worded].map(_AT_LEAST.fullmatch).dropna()
     stated = pd.Series([each[1] or each[2] for each in found], found.index, object)
     text = text.mask(text.index.isin(stated.index), stated)
     dense, numbers = worded & ~text.index.isin(stated.index), to_numbers(text, decimal)
-    least = numbers.max() if upper_limit is None else upper_limit
+    least = np.maximum(numbers.max(), _ALWAYS_COUNTED) if upper_limit is None else upper_limit
     if dense.any() and not np.isfinite(least):
         raise InputError(
             f"No well in {column.name!r} was counted. Give --upper-limit (or upper_limit=)."
@@ -44,13 +46,10 @@ def with_bounds(
     censored = worded | (numbers >= (np.inf if upper_limit is None else upper_limit))
     if dense.any():
         text = text.mask(dense, f"{least:.0f}")
-        why = (
-            "the largest count. To give the reader's own limit, use --upper-limit (or upper_limit=)"
-        )
-        notes.append(
-            f"A well that was too dense to count has at least {least:.0f} spots, which is "
-            f"{why if upper_limit is None else 'the upper limit'}."
-        )
+        why = "That is the upper limit."
+        if upper_limit is None:
+            why = "To give the reader's own limit, use --upper-limit (or upper_limit=)."
+        notes.append(f"A well that was too dense to count has at least {least:.0f} spots. {why}")
     if censored.any():
         notes.append(f"The count is only a lower bound in {counted(int(censored.sum()), 'well')}.")
     if upper_limit is not None:

@@ -262,6 +262,9 @@ class _Chains:
             gain = self.focus(self.parameters())
             if rough and engine.pilot_draws:
                 longer = length + self._stretch
+            elif rough and np.isfinite(shortfall := self._shortfall()).all():
+                sweeps = (longer - length) * self.thin
+                gain *= min([run.engine.focus_probabilities(shortfall, sweeps) for run in runs])
             if longer > DRAWS:
                 for run in runs:
                     run.halve()

@@ -15,6 +15,7 @@ from ppl_mix.jobs.keys import only, trial_names
 # To tell which model suits a table, neither has to be imported.
 _responder_model = lazy.function("ppl_mix.responder.model.ResponderModel")
 _trial_model = lazy.function("ppl_mix.trial.model.TrialModel")
+TRIAL_METHODS, _RESPONDER_PRIORS = ("gibbs", "nuts"), {"Sigma", "gamma"}
 
 
 def trial_roles(declared: Mapping[str, Any]) -> dict[str, str]:
@@ -22,12 +23,20 @@ def trial_roles(declared: Mapping[str, Any]) -> dict[str, str]:
     return only(declared.get("columns", {}), [*TRIAL_ROLES, "antigen"])
 
 
+def _needs_one_antigen(declared: Mapping[str, Any]) -> bool:
+    """Tell whether the method or a prior is one that only the model of one antigen has."""
+    priors = declared.get("priors", {}).keys() & _RESPONDER_PRIORS
+    return bool(priors) or declared.get("method", "gibbs") not in TRIAL_METHODS
+
+
 def is_whole_trial(table: pd.DataFrame, declared: Mapping[str, Any]) -> bool:
-    """Tell whether the declaration asks for the whole trial, or the table can only be one."""
+    """Take the model of a whole trial, unless the declaration needs the other."""
     if declared.keys() & {*TRIAL_OPTIONS, *PLAN_OPTIONS} or trial_names(declared):
         return True
     if declared.keys() & set(RESPONDER_OPTIONS):
         return False
+    if not _needs_one_antigen(declared):
+        return True
     if unit_of(table)[0] != "%":
         return True
     places = [x for x in table if names_a_group(x) or x in trial_roles(declared).values()]

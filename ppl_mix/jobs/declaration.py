@@ -221,9 +221,8 @@ class Declaration(Mapping[str, Any]):
         Returns
         -------
         ResponderModel, TrialModel or MixedModel
-            A table of counts gets a :class:`TrialModel` if one of its options is declared, or if
-            the table has several antigens, parents or visits and no option of a
-            :class:`ResponderModel` is declared.
+            A table of counts gets a :class:`TrialModel`, unless an option, a method or a prior is
+            declared that only a :class:`ResponderModel` has.
 
         Examples
         --------

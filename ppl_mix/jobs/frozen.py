@@ -5,17 +5,19 @@ from pathlib import Path
 
 import pandas as pd
 
-from ppl_mix.constants import DECLARATION
-from ppl_mix.data.labels import group_name
+from ppl_mix.constants import DECLARATION, flag
+from ppl_mix.data.cells import fold
+from ppl_mix.data.labels import group_name, listed
 from ppl_mix.data.writing import check_free
-from ppl_mix.errors import InputError
+from ppl_mix.errors import InputError, listing
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.groups import split
-from ppl_mix.jobs.keys import only
+from ppl_mix.jobs.keys import only, trial_names
 from ppl_mix.jobs.saved_groups import fit_path
 from ppl_mix.results.group_fits import GroupFits
 from ppl_mix.study.analysis import same_negatives
 from ppl_mix.trial.result import TrialFit
+from ppl_mix.trial.saved import coding_of
 
 
 def _refuse_other_model(declared: Declaration, results: Path) -> None:
@@ -28,6 +30,18 @@ def _refuse_other_model(declared: Declaration, results: Path) -> None:
                     f"The fits in {results} were not made with this setting of {key}, and frozen "
                     "fits do not change. Leave it out, or make a new fit."
                 )
+
+
+def _refuse_other_columns(fit: TrialFit, declared: Declaration) -> None:
+    """Refuse a column that is given another part than it had in the fit."""
+    coded = coding_of(fit)
+    parts = coded.columns | {"batch": coded.batch}
+    for role, names in trial_names(declared).items():
+        if set(map(fold, listed(names))) != set(map(fold, listed(parts.get(role)))):
+            raise InputError(
+                f"The frozen fit was not made with {listing(listed(names))} as its {role}, and "
+                f"frozen fits do not change. Fit the earlier samples again with {flag(role)}."
+            )
 
 
 def apply_by(
@@ -49,6 +63,7 @@ def apply_by(
             raise InputError(f"{results} has no fit for {group_name(earlier.by, key)}.")
         if not isinstance(fit := earlier[key], TrialFit):
             raise InputError(f"Only a whole trial's fit can be frozen, and {results} has another.")
+        _refuse_other_columns(fit, declared)
         same_negatives(fit, declared.get("known_negative"))
         fits.members[key] = later = fit.apply_to(rows)
         # A later run into this folder must not take these for fits of its own.

@@ -35,7 +35,7 @@ KEYS: dict[str, Any] = {
     **LAYOUT,
     "by": _NAMES,
     **dict.fromkeys(RESPONDER_OPTIONS, str),
-    **dict.fromkeys(["overdispersion", "zero_inflated", "screen"], bool),
+    **dict.fromkeys(["overdispersion", "zero_inflated", "screen", "well_effect"], bool),
     "replicates": (bool, *_NAMES),
     "known_negative": (dict, str),
     "positive_control": (bool, *_NAMES),

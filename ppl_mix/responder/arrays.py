@@ -1,9 +1,9 @@
 """A responder model's table and priors, as the arrays that the kernels take."""
 
 import numpy as np
-import pandas as pd
 
 from ppl_mix.errors import InputError
+from ppl_mix.noise.laws import WellLaw
 from ppl_mix.numerics.ising import Ising, new_ising
 from ppl_mix.responder.kernels.chain import NOISE, SPREAD, Data, Priors
 from ppl_mix.responder.spec import ResponderSpec
@@ -13,19 +13,12 @@ from ppl_mix.steps.covariance import covariance_prior, covariance_variables
 _MOST_PADDED_WELLS = 2 * 10**7
 
 
-def well_numbers(spec: ResponderSpec) -> np.ndarray:
-    """Each row's place among the wells of its subject and subset, controls first."""
-    coded = spec.coded
-    ranks = pd.Series(coded.stimulated).groupby([coded.subject, coded.subset]).rank(method="first")
-    return np.asarray(ranks, dtype=np.int64) - 1
-
-
 def kernel_data(spec: ResponderSpec) -> Data:
     """The counts and design, padded to the same number of wells everywhere."""
     coded, options = spec.coded, spec.options
-    well = well_numbers(spec)
+    well, law = coded.well, spec.well_law or WellLaw(0.0, 0.0)
     subjects, subsets = coded.shape
-    shape = (subsets, well.max() + 1, subjects)
+    shape = (subsets, coded.wells, subjects)
     if np.prod(shape) > _MOST_PADDED_WELLS:
         raise InputError(
             f"{subjects} subjects by {subsets} subsets by up to {shape[1]} wells is too large "
@@ -59,6 +52,8 @@ def kernel_data(spec: ResponderSpec) -> Data:
         spec.shared,
         options.additive,
         options.overdispersion,
+        law.well_scale,
+        law.aberrant,
     )
 
 

@@ -25,9 +25,13 @@ def _by_draw(draws: JointDraws, rows: list[np.ndarray], dim: str, labels: list) 
 def replicated_counts(draws: JointDraws, seed: int | None) -> np.ndarray:
     """Simulate whole new trials [draw, row]: new subjects, in wells of the same sizes."""
     coded, rng = draws.spec.coded, np.random.default_rng(seed)
-    return np.array(
-        [draw_counts(rng, coded, x | draw_latent(rng, coded.shape, x)) for x in draws.each()]
-    )
+    law, found = draws.spec.well_law, []
+    for values in draws.each():
+        values |= draw_latent(rng, coded.shape, values)
+        if law:
+            values["w"] = law.draw(rng, values["w"].shape)
+        found.append(draw_counts(rng, coded, values))
+    return np.array(found)
 
 
 def replicates(draws: JointDraws, seed: int | None) -> Any:
@@ -40,7 +44,7 @@ def replicates(draws: JointDraws, seed: int | None) -> Any:
 
 
 def subject_log_likelihood(draws: JointDraws, seed: int | None) -> dict[str, xr.Dataset]:
-    """Each subject's log-likelihood at each draw, with z, nu and the sizes integrated out."""
+    """Each subject's log-likelihood at each draw, with its own variables integrated out."""
     from ppl_mix.responder.em.integral import Integral
     from ppl_mix.responder.sampler import ResponderEngine
 

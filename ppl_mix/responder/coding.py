@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,29 @@ class CodedCounts:
     def shape(self) -> tuple[int, int]:
         """The numbers of subjects and of subsets."""
         return len(self.subjects), len(self.subsets)
+
+    @cached_property
+    def well(self) -> np.ndarray:
+        """Each row's place among its subject's wells, with the controls first.
+
+        The rows of one well have the same covariates and, as a rule, the same total. Where that
+        does not tell replicates apart, their order does.
+        """
+        condition = 2 * self.subject + self.stimulated
+        keys = np.c_[condition, self.baseline, self.response, self.total]
+        kind = pd.Series(np.unique(keys, axis=0, return_inverse=True)[1])
+        repeat = kind.groupby([kind, self.subset]).cumcount()
+        alike = (kind * (repeat.max() + 1) + repeat).groupby(condition).rank(method="dense")
+        ordered = kind.groupby([condition, self.subset]).rank(method="first")
+        most = [x.groupby(condition).transform("max") for x in (alike, ordered)]
+        place = alike.where(most[0] == most[1], ordered)
+        controls = (place * (1 - self.stimulated)).groupby(self.subject).transform("max")
+        return np.asarray(place + self.stimulated * controls, dtype=np.int64) - 1
+
+    @property
+    def wells(self) -> int:
+        """The most wells that any subject has."""
+        return int(self.well.max()) + 1
 
     def sum_by_pair(self, values: np.ndarray) -> np.ndarray:
         """Add up a value of the rows for each subject and subset."""

@@ -1,6 +1,7 @@
 """A responder model in equations."""
 
 from ppl_mix.errors import listing
+from ppl_mix.noise.constants import ABERRANT_MEAN, ABERRANT_SD
 from ppl_mix.responder.spec import ResponderSpec
 
 
@@ -15,11 +16,17 @@ def _likelihood(spec: ResponderSpec) -> list[str]:
         lines.append("p[i,j,l] ~ Beta(a, a (1 - q[i,j,l]) / q[i,j,l]),  a = 1 / sigma[l]^2")
     if not options.additive:
         return [*lines, f"logit {p}[i,j,l] = X beta[l] + {z} T tau[l] + {nu}"]
+    wells = [
+        "w[i,j] ~ Logistic with SD well_scale, or in a share `aberrant` of the wells "
+        f"Normal({ABERRANT_MEAN}, {ABERRANT_SD}^2)",
+        "  those two are learned first, from counts that cannot hold a response",
+    ]
     return [
         *lines,
         f"1 - {p}[i,j,l] = (1 - background[i,j,l]) (1 - stimulated[i,j] {z} d[i,l])",
-        f"logit background[i,j,l] = X beta[l] + {nu}",
+        f"logit background[i,j,l] = X beta[l] + {nu}" + " + w[i,j]" * options.well_effect,
         "logit d[i,l] ~ Normal(T tau[l], spread[l]^2)",
+        *wells * options.well_effect,
     ]
 
 

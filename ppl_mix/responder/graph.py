@@ -13,7 +13,7 @@ from ppl_mix.responder.start import starting_values
 guarded = function("ppl_mix.distributions.guard.guarded")
 _PAIR = ("subject", "subset")
 _WIDEST = 32
-LATENT = ("u", "z", "size")  # the variables that have values for each subject
+LATENT = ("u", "z", "size", "w")  # the variables that have values for each subject
 
 
 def _tau(spec: ResponderSpec) -> Any:
@@ -63,6 +63,9 @@ def _continuous(
     pair = np.ravel_multi_index((subject, subset), coded.shape)
     baseline = _linear(known["beta"], coded.baseline, subset)
     baseline += nu.ravel()[subject if spec.shared else pair]
+    if spec.well_law:
+        w = spec.well_law.register("w", ("subject", "well"))
+        baseline += w.ravel()[subject * coded.wells + coded.well]
     response = _linear(known["tau"], coded.response, subset)
     if not spec.options.additive:
         return known, baseline, baseline + response

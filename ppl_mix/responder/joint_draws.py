@@ -15,6 +15,7 @@ import xarray as xr
 from ppl_mix.data.packing import labelled
 from ppl_mix.distributions.covariance import CovarianceBlock
 from ppl_mix.errors import InputError
+from ppl_mix.noise.laws import WellLaw
 from ppl_mix.responder.coding import CodedCounts, code_counts, with_design
 from ppl_mix.responder.spec import Options, ResponderSpec
 from ppl_mix.results.fit import Fit
@@ -43,7 +44,8 @@ def _spec_of(fit: Fit) -> ResponderSpec:
     coded = with_design(fit.tables["counts"], fit.set_aside, formulas, *matrices)
     effects = np.ones(len(fit.estimates["Sigma"]))
     covariance = CovarianceBlock.declare(effects, options["random"] == "correlated", None)
-    return ResponderSpec(coded, Options(**options, chosen=()), {}, covariance)
+    law = WellLaw(**fit.info["wells"]) if "wells" in fit.info else None
+    return ResponderSpec(coded, Options(**options, chosen=()), {}, covariance, law)
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,10 @@ class ResponderModel(Model):
     screen : bool, optional
         Whether to set aside subsets in which no well has 3 cells, or that hold over 80% of the
         control cells. Nobody is called in them. By default on for an additive effect.
+    well_effect : bool, optional
+        Whether all subsets of a well can be high or low together. The size of that noise is learned
+        first, from counts that cannot hold a response. By default on wherever it applies: with
+        several subsets, ``level="subset"``, an additive effect and overdispersion.
 
     Raises
     ------
@@ -86,6 +90,7 @@ class ResponderModel(Model):
         priors: Mapping[str, Any] | None = None,
         replicates: bool | str | Sequence[str] = False,
         screen: bool | None = None,
+        well_effect: bool | None = None,
     ) -> None:
         check_choice("screen", screen, [True, False, None])
         screen = effect == "additive" if screen is None else screen
@@ -98,7 +103,15 @@ class ResponderModel(Model):
             ]
             warnings.warn(self.notes[0], FitWarning, stacklevel=2)
         options = choose_options(
-            coded, level, random, coupling, effect, overdispersion, zero_inflated, screen
+            coded,
+            level,
+            random,
+            coupling,
+            effect,
+            overdispersion,
+            zero_inflated,
+            screen,
+            well_effect,
         )
         self.spec = ResponderSpec(coded, options, *declare_priors(coded, options, priors))
 

@@ -1,66 +1,60 @@
-"""The share of subjects who respond, in the whole trial and in each arm."""
+"""The share of subjects who respond, in the trial and in each arm, by each subset's own counts."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import expit, logit, softmax
+from scipy.special import softmax
 
 from ppl_mix.assay.arms import arm_masks
 from ppl_mix.assay.calls import ANY_SUBSET, subject_table
+from ppl_mix.assay.prevalence import RATES, log_likelihoods, posterior_chances
+from ppl_mix.assay.rule import evidence_among
 from ppl_mix.errors import InputError
+from ppl_mix.responder.earlier_rates import earlier_rates
 from ppl_mix.responder.joint_draws import JointDraws
 from ppl_mix.responder.responses import with_estimate
 
 _RATE_DRAWS = 8000
-# Rates of equal weight under Jeffreys's prior.
-_GRID = np.sin(0.5 * np.pi * (np.arange(400) + 0.5) / 400) ** 2
 
 
-def _own_share(
-    rng: np.random.Generator, z: np.ndarray, prob: np.ndarray, pooled: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """An arm's z and probabilities, as if it had its own share of subjects who respond at all.
-
-    The model gives all arms one share, `pooled`, so a subject with weak evidence would pull its
-    arm's rate toward the whole trial's. Dividing by the pooled odds leaves each subject's
-    likelihood ratio, and from those the arm's share has a posterior of its own. The last column of
-    `prob` is that of any response.
-    """
-    before = np.clip(prob[:, -1], 1e-12, 1.0 - 1e-12)
-    log_odds = logit(_GRID)[:, None] + logit(before) - logit(pooled)
-    weights = softmax((np.logaddexp(0.0, log_odds) + np.log1p(-_GRID)[:, None]).sum(axis=1))
-    after, given_any = expit(log_odds), np.minimum(prob / before[:, None], 1.0)
-    given_any[:, -1] = 1.0
-    # Each draw keeps as many of its subjects as the new probabilities allow.
-    drawn, chance = after[rng.choice(len(_GRID), len(z), p=weights)], rng.random(z.shape[:2])
-    stays = z[..., -1] & (chance * before < drawn)
-    joins = ~z[..., -1] & (chance * (1.0 - before) < drawn - before)
-    new = joins[..., None] & (rng.random(z.shape, np.float32) < given_any)
-    return (z & stays[..., None]) | new, given_any * (weights @ after)[:, None]
+def _in_arm(
+    rng: np.random.Generator, log_ratio: np.ndarray, tested: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Give one arm's rate in each column a posterior of its own, under Jeffreys's prior."""
+    estimate, draws = (
+        np.full(tested.shape[1], np.nan),
+        np.full((_RATE_DRAWS, tested.shape[1]), np.nan),
+    )
+    for column in np.flatnonzero(tested.any(axis=0)):
+        own = log_ratio[tested[:, column], column]
+        weights = softmax(log_likelihoods(own).sum(axis=0))
+        estimate[column] = posterior_chances(own[:, None], RATES).mean(axis=0) @ weights
+        draws[:, column] = rng.choice(RATES, _RATE_DRAWS, p=weights)
+    return {"subjects": tested.sum(axis=0), "estimate": estimate, "draws": draws}
 
 
 def _rates(draws: JointDraws, summary: xr.Dataset, arm: str | None) -> dict[Any, dict[str, Any]]:
-    """For each arm: its subjects, its mean probability, and draws of its population's rate."""
-    own = summary.sel(subset=draws.spec.coded.subsets)
-    every, measured = draws.arrays["z"].astype(bool), own["tested"].to_numpy()
-    every = np.dstack([every, every.any(axis=2)])
-    probs = np.column_stack([own["prob"], subject_table(summary)["prob"]])
-    measured, found = np.column_stack([measured, measured.any(axis=1)]), {}
-    rng, copies = np.random.default_rng(0), -(-_RATE_DRAWS // len(every))
+    """For each arm: its subjects, its mean probability, and draws of its population's rate.
+
+    The last column is for any subset.
+    """
+    if "log_ratio" not in summary:
+        return earlier_rates(draws, summary, arm)
+    own, rng = summary.sel(subset=draws.spec.coded.subsets), np.random.default_rng(0)
+    tested = np.column_stack([own["tested"], own["tested"].any("subset")])
+    prob_any = subject_table(summary)["prob"].to_numpy()
+    of_any = np.log(evidence_among(prob_any, 0, 0, tested[:, -1]))
+    # Where a subject's subsets respond together, each of them has all the counts for its own.
+    apart = (
+        of_any[:, None] * np.ones(own["tested"].shape)
+        if draws.spec.options.by_subject
+        else own["log_ratio"]
+    )
+    log_ratio = np.column_stack([apart, of_any])
     arms = arm_masks(draws.counts, draws.spec.coded.subjects, arm)
-    for level, members in arms.items():
-        z, prob, chosen = every[:, members], probs[members], measured[members]
-        if len(arms) > 1:
-            z, prob = _own_share(rng, z, prob, (probs[:, -1].sum() + 1.0) / (len(probs) + 2.0))
-        subjects, responders = chosen.sum(axis=0), np.tile((z & chosen).sum(axis=1), (copies, 1))
-        with np.errstate(invalid="ignore"):
-            mean = (prob * chosen).sum(axis=0) / subjects
-        # Jeffreys's beta adds the sampling of subjects to the doubt about who responded.
-        rates = rng.beta(responders + 0.5, subjects - responders + 0.5) + 0.0 * mean
-        found[level] = {"subjects": subjects, "estimate": mean, "draws": rates}
-    return found
+    return {level: _in_arm(rng, log_ratio[x], tested[x]) for level, x in arms.items()}
 
 
 def response_rates(draws: JointDraws, summary: xr.Dataset, arm: str | None) -> pd.DataFrame:

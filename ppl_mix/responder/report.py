@@ -8,6 +8,7 @@ from ppl_mix.assay import evaluation
 from ppl_mix.assay.arms import arm_name, members_of
 from ppl_mix.assay.calls import ANY_SUBSET
 from ppl_mix.assay.plots import response_rates
+from ppl_mix.assay.rule import Rule
 from ppl_mix.assay.scores import degrees
 from ppl_mix.assay.sections import add_set_aside, add_truth
 from ppl_mix.errors import counted
@@ -34,12 +35,20 @@ def _methods(fit: ResponderFit, fdr: float) -> str:
         + ", under an Ising prior that linked them" * (options["coupling"] != "none"),
         "subject": "A subject responded in all subsets or in none",
     }[options["level"]]
+    rule = Rule.saved_in(fit.datasets["latent_summary"].attrs)
+    besides = (
+        f", its own probability was at least {rule.least_probability:g}, its posterior odds were "
+        f"at least {rule.least_evidence:g} times its prior odds, and its stimulated share was "
+        "above the control's. The rate of response in a subset was estimated from that subset's "
+        "counts alone"
+    ) * bool(rule.least_evidence)
+    wells = " All subsets of a well shared a random effect." * ("wells" in fit.info)
     return (
         f"Cell counts were modelled as {noise}, given the parent count, in a mixture of mixed "
-        f"models with {options['random']} random effects for each subject's background. A response "
-        f"{effect}. {level}. A subject was called a responder in a subset if the q-value, the mean "
-        "probability of no response among all pairs of subject and subset at least as probable, "
-        f"was at most {fdr:g}. Intervals are 95%."
+        f"models with {options['random']} random effects for each subject's background.{wells} A "
+        f"response {effect}. {level}. A subject was called a responder in a subset if the "
+        "q-value, the mean probability of no response among all pairs of subject and subset at "
+        f"least as probable, was at most {fdr:g}{besides}. Intervals are 95%."
     )
 
 
@@ -171,6 +180,7 @@ def _answer(
         if own := sorted(members[members.isin(surest.index)], key=str):
             lead = "Responders" + f" in \u201c{arm_name(arm, name)}\u201d" * (arm is not None)
             section.names[lead] = ", ".join(str(x) + "\u2020" * bool(surest[x] < 0.5) for x in own)
+    # Only a fit of format 3 or before can have such calls, or any that are not above a control.
     if doubtful := int((called["prob"] < 0.5).sum()):
         section.remarks.append(
             f"{doubtful} of the calls have a probability under 0.5: the false discovery rate holds "

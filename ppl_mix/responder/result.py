@@ -3,20 +3,25 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ppl_mix.assay import calls
+from ppl_mix.assay.rule import Rule
 from ppl_mix.assay.table_checks import table_warnings
-from ppl_mix.assay.wells import pooled_wells
+from ppl_mix.assay.wells import paired_wells, pooled_wells
 from ppl_mix.constants import FDR
 from ppl_mix.data.formulas.design import Terms
 from ppl_mix.errors import InputError
+from ppl_mix.lazy import function
 from ppl_mix.responder import checks, rates, responses
 from ppl_mix.responder.checks import dispersion_warnings
 from ppl_mix.responder.joint_draws import JointDraws, design_of, drop_repeated_indicators
 from ppl_mix.results.arviz_adapter import to_idata
 from ppl_mix.results.effects import effects_table
 from ppl_mix.results.fit import Fit
+
+_own_log_ratios = function("ppl_mix.responder.own_counts.own_log_ratios")
 
 
 class ResponderFit(Fit):
@@ -53,15 +58,17 @@ class ResponderFit(Fit):
         -------
         pandas.DataFrame
             A row for each ``subject`` and ``subset`` measured, with the probability of a response
-            ``prob``, its ``q_value``, and the call ``responder``. One with no stimulated cells is
-            never called, and has a q-value of 1.
+            ``prob``, its ``q_value``, the call ``responder``, and the ``evidence``, which is the
+            posterior odds over the prior odds. A row is called if its q-value is at most `fdr`,
+            its probability at least 0.5 and its evidence at least 1.25. One whose stimulated share
+            is not above the control's is never called, and has a q-value of 1.
 
         Examples
         --------
         >>> import ppl_mix
         >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
         >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
-        >>> fit.responders(fdr=0.05).query('prob > 0.999').head(2).round(2)
+        >>> fit.responders(fdr=0.05).query('prob > 0.999').iloc[:2, :5].round(2)
           subject subset  prob  q_value  responder
         0     s01  CD154   1.0      0.0       True
         4     s03  CD154   1.0      0.0       True
@@ -115,11 +122,14 @@ class ResponderFit(Fit):
     def response_rates(self, arm: str | None = None) -> pd.DataFrame:
         """Estimate the share of subjects who respond in each subset, and in ``"(any)"`` subset.
 
+        A subset's rate rests on that subset's own counts, so it can be compared between arms
+        that differ in other subsets.
+
         Parameters
         ----------
         arm : str, optional
             A subject-level column of the table, such as the trial arm. Each arm then gets its own
-            share of subjects who respond at all, in place of the model's pooled one.
+            rates.
 
         Returns
         -------
@@ -283,6 +293,19 @@ def responder_fit(fit: Fit) -> ResponderFit:
     return fit
 
 
+def _above_control(counts: pd.DataFrame, like: pd.DataFrame, by_subject: bool) -> np.ndarray:
+    """Mark the subjects and subsets of `like` whose stimulated share exceeds the control's.
+
+    Where a subject's subsets respond together, their cells count together.
+    """
+    wells = paired_wells(counts)
+    gaps = (wells["count"] * wells["control_total"] - wells["control_count"] * wells["total"]) / (
+        wells["total"] * wells["control_total"]
+    )
+    gaps = gaps.unstack().reindex_like(like).fillna(0.0).to_numpy()
+    return np.asarray((gaps.sum(axis=1, keepdims=True) if by_subject else gaps) > 0.0)
+
+
 def finish(fit: ResponderFit, model: Any) -> None:
     """Give every pair in the table a probability, and check the fit against the counts."""
     spec = model.spec
@@ -291,6 +314,8 @@ def finish(fit: ResponderFit, model: Any) -> None:
     fit.info["declaration"] = options | dict(
         zip(("baseline", "response"), coded.formulas, strict=True)
     )
+    if spec.well_law:
+        fit.info["wells"] = spec.well_law._asdict()
     fit.set_aside, fit.tables["counts"] = dict(coded.set_aside), coded.table
     fit.datasets["design"] = design_of(coded)
     drop_repeated_indicators(fit)
@@ -299,6 +324,9 @@ def finish(fit: ResponderFit, model: Any) -> None:
     # The two are separate averages, whose Monte Carlo errors must not make them contradict.
     limits = summary["prob"].max("subset"), summary["prob"].sum("subset")
     summary = summary.assign(prob_any=summary["prob_any"].clip(*limits))
+    pair = ("subject", "subset")
+    estimates = {name: fit.estimates[name].to_numpy() for name in spec.dims}
+    summary = summary.assign(log_ratio=(pair, _own_log_ratios(spec, estimates)))
     subsets = [*coded.subsets, *coded.set_aside]
     summary = summary.reindex(subset=subsets, fill_value={"prob": 0.0})
     cells = (
@@ -310,10 +338,10 @@ def finish(fit: ResponderFit, model: Any) -> None:
     tested = (cells > 0).to_numpy()
     if spec.options.by_subject:
         tested = tested.any(axis=1, keepdims=True) & cells.notna().to_numpy()
-    pair = ("subject", "subset")
-    fit.datasets["latent_summary"] = summary.assign(
-        measured=(pair, cells.notna().to_numpy()), tested=(pair, tested)
-    )
+    above = tested & _above_control(coded.table, cells, spec.options.by_subject)
+    marks = {"measured": cells.notna().to_numpy(), "tested": tested, "above": above}
+    summary = summary.assign({name: (pair, x) for name, x in marks.items()})
+    fit.datasets["latent_summary"] = summary.assign_attrs(Rule().attributes)
     used = [name for formula in coded.formulas for name in Terms(formula).columns]
     fit.warnings += table_warnings(coded.table, used)
     if "latent" in fit.datasets:

@@ -21,18 +21,19 @@ from ppl_mix.responder.start import starting_values
 from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
 
 
-def latent_variables(
-    spec: ResponderSpec, parameters: Values, z: np.ndarray, nu: np.ndarray, deviation: np.ndarray
-) -> Labelled:
-    """Express the kernels' arrays [..., subject, subset] as the graph's variables, with nu."""
+def latent_variables(spec: ResponderSpec, parameters: Values, held: Values) -> Labelled:
+    """Express the arrays [..., subject, :] that the kernels hold as the graph's, with nu."""
     pair, effects = ("subject", "subset"), ("subject", spec.dims["Sigma"][0])
     latent: Labelled = {
-        "z": (pair, z.astype(np.int8)),
-        "nu": (effects, nu.astype(np.float32)),
-        "u": (effects, (nu + spec.mean_baseline(parameters["beta"])).astype(np.float32)),
+        "z": (pair, held["z"].astype(np.int8)),
+        "nu": (effects, held["nu"].astype(np.float32)),
+        "u": (effects, (held["nu"] + spec.mean_baseline(parameters["beta"])).astype(np.float32)),
     }
     if spec.options.additive:
-        latent["size"] = pair, (deviation + spec.mean_size(parameters["tau"])).astype(np.float32)
+        size = held["deviation"] + spec.mean_size(parameters["tau"])
+        latent["size"] = pair, size.astype(np.float32)
+    if spec.options.well_effect:
+        latent["w"] = ("subject", "well"), held["w"].astype(np.float32)
     return latent
 
 
@@ -46,21 +47,22 @@ class ResponderEngine(Engine):
     has_probabilities = True
 
     def __init__(self, spec: ResponderSpec, released: set[str], *, classical: bool = False) -> None:
-        latent = ["u", "z"] + ["size"] * spec.options.additive
-        refuse_entangled(released, [*latent, "count"])
+        refuse_entangled(released, [*spec.latent, "count"])
         self.spec, self.classical = spec, classical
         data, ising = kernel_data(spec), kernel_ising(spec)
         priors, owned = kernel_priors(spec, ising, released)
         state, tuning = new_state(data, ising), new_tuning(data)
         population = new_population(data, priors, ising)
         self.stream = np.zeros(1, np.uint64)
-        work, scratch = new_work(data), new_scratch(*spec.coded.shape, data.design.shape[1])
+        work, scratch = new_work(data), new_scratch(*spec.coded.shape, *data.design.shape[1:3])
         self.chain = Chain(
             data, priors, ising, state, population, tuning, work, scratch, self.stream
         )
-        self.owned = owned + latent
+        self.owned = owned + spec.latent
         self.adapted = (population.tuner, population.metric, population.gradient_squares, *tuning)
-        per_well = 40 * (1 + 2 * data.overdispersed + 2 * data.additive)
+        per_well = 40 * (
+            1 + 2 * data.overdispersed + 2 * data.additive + 2 * spec.options.well_effect
+        )
         self.cost = 3000 * len(state.z) + per_well * data.counts.size
         if classical:
             self.thin, self.move, self.cost = 10, "random_walk", 0.7 * self.cost
@@ -117,6 +119,8 @@ class ResponderEngine(Engine):
         state.z[:] = values["z"].T
         if spec.options.additive:
             state.size[:] = (values["size"] - spec.mean_size(values["tau"])).T
+        if spec.options.well_effect:
+            state.w[:] = values["w"].T
 
     def values(self) -> Values:
         """Return the state as values of the graph's free variables."""
@@ -129,6 +133,8 @@ class ResponderEngine(Engine):
         values["z"] = (state.z[0] if spec.options.by_subject else state.z.T).astype(np.int64)
         if spec.options.additive:
             values["size"] = state.size.T + spec.mean_size(values["tau"])
+        if spec.options.well_effect:
+            values["w"] = state.w.T.copy()
         return values
 
     def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
@@ -160,7 +166,8 @@ class ResponderEngine(Engine):
     def latent(self) -> Labelled:
         """Return the current values of the per-subject variables."""
         state = self.chain.state
-        return latent_variables(self.spec, self.views(), state.z.T, state.nu.T, state.size.T)
+        held = {"z": state.z.T, "nu": state.nu.T, "deviation": state.size.T, "w": state.w.T}
+        return latent_variables(self.spec, self.views(), held)
 
     def averages(self) -> Labelled:
         """Means over all sweeps since tuning ended."""

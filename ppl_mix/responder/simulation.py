@@ -54,6 +54,8 @@ def well_proportions(
     pair = coded.subject, coded.subset
     baseline = (coded.baseline * values["beta"][coded.subset]).sum(axis=1)
     baseline += np.broadcast_to(values["nu"], coded.shape)[pair]
+    if "w" in values:
+        baseline += values["w"][coded.subject, coded.well]
     response = (coded.response * values["tau"][coded.subset]).sum(axis=1)
     background, z = expit(baseline), values["z"][pair]
     if "deviation" not in values:

@@ -14,7 +14,9 @@ from ppl_mix.distributions.covariance import CovarianceBlock
 from ppl_mix.distributions.ising import ENUMERATION_LIMIT
 from ppl_mix.distributions.priors import Prior, check_names, default
 from ppl_mix.errors import InputError, check_choice
+from ppl_mix.noise.laws import WellLaw
 from ppl_mix.responder.coding import CodedCounts
+from ppl_mix.responder.well_noise import learn_wells
 
 _SUBJECTS_FOR_EACH_CORRELATED_SUBSET = 3
 
@@ -31,6 +33,7 @@ class Options:
     zero_inflated: bool
     screen: bool
     chosen: tuple[str, ...]
+    well_effect: bool = False
 
     @property
     def additive(self) -> bool:
@@ -57,6 +60,7 @@ def choose_options(
     overdispersion: bool,
     zero_inflated: bool | None,
     screen: bool,
+    well_effect: bool | None,
 ) -> Options:
     """Check the options, and fill in those left open."""
     check_choice("level", level, ["subset", "subject"])
@@ -65,6 +69,7 @@ def choose_options(
     check_choice("effect", effect, ["additive", "logit"])
     check_choice("overdispersion", overdispersion, [True, False])
     check_choice("zero_inflated", zero_inflated, [True, False, None])
+    check_choice("well_effect", well_effect, [True, False, None])
     subjects, subsets = coded.shape
     if level == "subject" and (coupling not in (None, "none") or zero_inflated):
         raise InputError(
@@ -80,6 +85,12 @@ def choose_options(
         )
     additive = effect == "additive"
     single = level == "subject" or subsets == 1
+    shares_noise = additive and overdispersion and not single
+    if well_effect and not shares_noise:
+        raise InputError(
+            "well_effect needs several subsets, level='subset', effect='additive' and "
+            "overdispersion=True."
+        )
     return Options(
         level,
         random or ("correlated" if few else "independent"),
@@ -89,6 +100,7 @@ def choose_options(
         not single and (additive and not unlisted if zero_inflated is None else zero_inflated),
         screen,
         tuple(name for name, value in given.items() if value is None),
+        shares_noise if well_effect is None else well_effect,
     )
 
 
@@ -196,6 +208,17 @@ class ResponderSpec:
     options: Options
     priors: dict[str, Prior]
     covariance: CovarianceBlock
+    known_wells: WellLaw | None = None  # where it was learned earlier
+
+    @cached_property
+    def well_law(self) -> WellLaw | None:
+        """The law of w, the effect that a well's subsets share, if the model has that."""
+        return (self.known_wells or learn_wells(self.coded)) if self.options.well_effect else None
+
+    @property
+    def latent(self) -> list[str]:
+        """The variables that have values for each subject."""
+        return ["u", "z"] + ["size"] * self.options.additive + ["w"] * self.options.well_effect
 
     @property
     def shared(self) -> bool:
@@ -223,6 +246,8 @@ class ResponderSpec:
             "response_term": coded.response_terms,
         }
         coords[effect] = coords[f"{effect}2"] = ["shared"] if self.shared else coded.subsets
+        if self.options.well_effect:
+            coords["well"] = list(range(coded.wells))
         if self.options.pairwise:
             coords["pair"] = [f"{a}:{b}" for a, b in itertools.combinations(coded.subsets, 2)]
         return coords

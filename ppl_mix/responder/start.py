@@ -66,4 +66,6 @@ def starting_values(spec: ResponderSpec, rng: np.random.Generator | None = None)
     values |= {name: value for name, value in optional.items() if name in spec.dims}
     if options.additive:
         values["size"] = np.where(z, sizes, spec.mean_size(tau))
+    if options.well_effect:
+        values["w"] = np.zeros((subjects, coded.wells))
     return values

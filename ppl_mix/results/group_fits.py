@@ -157,7 +157,7 @@ class GroupFits(Mapping[tuple, Fit]):
         >>> counts["site"] = ["north"] * 60 + ["south"] * 60
         >>> fits = ppl_mix.fit_by(counts, "site", seed=1)
         >>> list(fits.responders(fdr=0.05))
-        ['site', 'subject', 'subset', 'prob', 'q_value', 'responder']
+        ['site', 'subject', 'subset', 'prob', 'q_value', 'responder', 'evidence']
         """
         return self.stack(lambda fit: fit.responders(fdr))
 

@@ -23,7 +23,7 @@ from ppl_mix.data.writing import replacing
 from ppl_mix.errors import InputError
 from ppl_mix.results.plain import from_plain, is_numbers, pack_table, to_plain, unpack_table
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Format 1 does not name the fit's family, but each family of that time had a group of its own.
 _FORMAT_1_FAMILIES = {"counts": "responder", "fitted": "mixed", "density": "mixture"}
 _VERSION, _CONTENT = "ppl_mix_format_version", "ppl_mix_content"

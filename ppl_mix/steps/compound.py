@@ -131,9 +131,9 @@ class CompoundEngine(Engine):
         """Over how many states those probabilities are averaged."""
         return self.inner.weights(sweeps)
 
-    def focus_probabilities(self, shortfall: np.ndarray, sweeps: int) -> None:
+    def focus_probabilities(self, shortfall: np.ndarray, sweeps: int) -> float:
         """Let the inner engine shift its effort."""
-        self.inner.focus_probabilities(shortfall, sweeps)
+        return self.inner.focus_probabilities(shortfall, sweeps)
 
     def doubts(self, engines: Sequence[Any], draws: np.ndarray) -> list[str]:
         """The inner engine's own checks."""

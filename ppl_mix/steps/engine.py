@@ -119,12 +119,13 @@ class Engine(Stateful):
         """Return over how many states the `probabilities` are averaged, after so many sweeps."""
         return sweeps
 
-    def focus_probabilities(self, shortfall: np.ndarray, sweeps: int) -> None:
+    def focus_probabilities(self, shortfall: np.ndarray, sweeps: int) -> float:
         """Shift the effort of the next `sweeps` toward the `probabilities` that are too rough.
 
-        `shortfall` has each one's Monte Carlo variance, over the largest that is allowed.
+        `shortfall` has each one's Monte Carlo variance, over the largest that is allowed. Returns
+        the gain that is expected from discarding the draws so far.
         """
-        return
+        return 1.0
 
     def joint_draws(self) -> Labelled:
         """Return the draws of per-subject variables that the engine has kept by itself."""

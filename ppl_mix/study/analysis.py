@@ -125,8 +125,8 @@ def analyse(
         The arm from which differences are taken. By default it is one whose name suggests a
         placebo, or else the first. The study's ``notes`` then say which was taken.
     arms, visits : list, optional
-        Their order. By default it is that of a factor's levels, or else of the numbers in the
-        labels.
+        Their order. By default it is that of a factor's levels, or else of the numbers or dates
+        in the labels. Where those do not settle it, the visits keep the order of the table.
     baseline_visit : optional
         The visit against which each subject's later responses are judged for a boost.
     strata : str or list of str, optional
@@ -215,6 +215,7 @@ def analyse(
             )
     analysis = replace(analysis, samples=samples)
     findings(analysis.coded, analysis.exclusions)  # so that a wrong rule is refused now
+    analysis.check()
     for doubt in analysis.doubts:
         warnings.warn(doubt, FitWarning, stacklevel=2)
     return Study(analysis)

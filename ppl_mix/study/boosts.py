@@ -9,6 +9,8 @@ whatever their arms, and is the empirical-Bayes prior of a change.
 
 import numpy as np
 
+from ppl_mix.assay.rule import odds_ratio
+
 _SMALL_FOLDS, _LARGE_FOLDS = np.array([0.5, 0.8, 1.25, 1.6]), np.array([1.0, 1.5, 3.0])
 _PRIOR_SUBJECTS = 5.0  # as which the independence of the samples counts
 _ROUNDS = 60  # of EM
@@ -31,13 +33,14 @@ def _shares(later: np.ndarray, earlier: np.ndarray, edges: np.ndarray) -> np.nda
 
 def boost_probability(
     later: np.ndarray, earlier: np.ndarray, fold: float, teaching: np.ndarray
-) -> np.ndarray:
-    """Return each subject's probability, from draws of the true nets as [draw, subject].
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each subject's probability and evidence, from draws of the nets as [draw, subject].
 
     Only the subjects that are `teaching` inform the weights.
     """
     edges = np.r_[_SMALL_FOLDS[fold > _SMALL_FOLDS], fold * _LARGE_FOLDS]
     shares, weights = _shares(later, earlier, edges), np.ones(len(edges) + 4)
+    within = np.ones(len(weights))
     if (subjects := int(teaching.sum())) > 1:
         # Each draw pairs every subject with another's baseline.
         draws = np.arange(len(later))[:, None]
@@ -50,4 +53,7 @@ def boost_probability(
             within = weights * (1.0 / (own @ weights) @ own) + _PRIOR_SUBJECTS * between
             weights = within / within.sum() / between
     weighted = shares * weights
-    return weighted[:, -len(_LARGE_FOLDS) - 1 :].sum(axis=1) / weighted.sum(axis=1)
+    boosted = slice(-len(_LARGE_FOLDS) - 1, None)
+    # Rounded, so that subjects who are added later cannot change the others' last digits.
+    prob = (weighted[:, boosted].sum(axis=1) / weighted.sum(axis=1)).round(9)
+    return prob, odds_ratio(prob, within[boosted].sum() / within.sum())

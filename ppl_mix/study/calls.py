@@ -1,23 +1,21 @@
 """The table of calls: every endpoint of every sample, under each antigen and each group of them."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ppl_mix.errors import InputError, counted, listing
+from ppl_mix.assay.rule import Rule
+from ppl_mix.errors import InputError, counted
 from ppl_mix.study.boosts import boost_probability
 from ppl_mix.study.counts import DIGITS, Columns, Counts
 from ppl_mix.study.design import Design, named
 from ppl_mix.study.endpoints import Endpoint, find_endpoints
 from ppl_mix.study.plan import Group, Plan
-from ppl_mix.study.posterior import Posterior, at_least
-from ppl_mix.trial.calls import pooled_q_values
+from ppl_mix.study.posterior import Posterior
 from ppl_mix.trial_table.coding import CodedTrial
-
-_OLD_FIT = "This fit was saved without its joint draws (format 2), so it cannot give {}. Fit again."
 
 
 @dataclass
@@ -29,28 +27,28 @@ class _Caller:
     plan: Plan
     posterior: Posterior | None
     groups: dict[Any, Group]  # whose members are the antigens' numbers
-    lacking: list[str] = field(default_factory=list)  # what a fit of format 2 cannot give
     incomplete: Counter[Any] = field(default_factory=Counter)  # each endpoint's tests left out
 
     def __post_init__(self) -> None:
         self.counts = Counts.of(self.coded, self.plan)
 
-    def _of_a_group(self, own: Columns, group: Group, nets: np.ndarray | None) -> Columns:
+    def _of_a_group(self, own: Columns, group: Group, endpoint: Endpoint) -> Columns:
         """Judge a group by those of its members that a sample has."""
         members = {name: x[:, group.members] for name, x in own.items()}
         tested, absent = members["tested"], np.full(len(own["net"]), np.nan)
+        # The sum of scores would be no score.
+        shares = len(group.members) if endpoint.weights is not None else 1
         found = dict.fromkeys(own, absent) | {
             "tested": tested.sum(axis=1) >= group.at_least,
             "known_negative": (members["known_negative"] | ~tested).all(axis=1),
             # A sum that lacks a member would be too small.
-            "net": members["net"].sum(axis=1).round(DIGITS),
+            "net": (members["net"].sum(axis=1) / shares).round(DIGITS),
             "censored": members["censored"].any(axis=1),
         }
         for name in ("above", "fisher", "fold"):
             found[name] = members[name].sum(axis=1) >= group.at_least
-        if nets is not None:
-            draws = (nets[..., group.members] > 0) & tested
-            found["prob"] = at_least(group.at_least, members["prob"] * tested, draws)
+        if self.posterior:
+            found |= self.posterior.of_a_group(endpoint, group.members, group.at_least, tested)
         return found
 
     def columns(self, endpoint: Endpoint) -> Columns:
@@ -59,15 +57,12 @@ class _Caller:
         self.incomplete[endpoint.name] += int(own.pop("incomplete").sum())
         own["prob"], boosts = np.full(own["net"].shape, np.nan), self.design.baseline is not None
         if posterior:
-            if (prob := posterior.probability(endpoint)) is None:
-                self.lacking.append(endpoint.name)
-            else:
-                own["prob"] = prob
-            if endpoint.is_overall or not endpoint.gates:
-                # As in the fit's own calls, a rise in one subset is not undone by another's fall.
-                members, leading = posterior.leading(endpoint, self.plan.least_probability or 0.0)
-                own["above"] = (leading & self.counts.above(members)).any(axis=-1)
-            nets = posterior.nets(endpoint) if self.groups or boosts else None
+            nets = posterior.nets(endpoint) if boosts else None
+            judged = posterior.judge(endpoint)
+            # As in the fit's own calls, a rise in one subset is not undone by another's fall.
+            if endpoint.gates and not endpoint.is_overall:
+                del judged["above"]
+            own |= judged
         if endpoint.weights is not None:
             by_model = posterior and self.plan.rule == "model"
             score = (
@@ -76,42 +71,51 @@ class _Caller:
                 else own[f"{self.plan.rule}_score"]
             )
             own["net"] = np.where(own["tested"], score, np.nan)
-        joint = [self._of_a_group(own, group, nets) for group in self.groups.values()]
+        joint = [self._of_a_group(own, group, endpoint) for group in self.groups.values()]
         own = {
             name: np.column_stack([x, *(each[name] for each in joint)]) for name, x in own.items()
         }
         if posterior and boosts and nets is not None:
             sums = [nets[..., group.members].sum(axis=-1) for group in self.groups.values()]
-            own["prob_boosted"] = self._boosts(
-                own, np.dstack([nets, *sums]), endpoint, posterior.is_own
-            )
+            own |= self._boosts(own, np.dstack([nets, *sums]), endpoint, posterior.is_own)
         return own
 
     def _boosts(
         self, own: Columns, nets: np.ndarray, endpoint: Endpoint, is_own: np.ndarray
-    ) -> np.ndarray:
+    ) -> Columns:
         baselines, antigens = self.design.baseline_samples, self.coded.shape[1]
         whole = own["tested"] & (endpoint.weights is None)
         for k, group in enumerate(self.groups.values(), antigens):
             whole[:, k] = whole[:, group.members].all(axis=1) & (not group.is_breadth)
         paired = whole & whole[baselines] & (baselines >= 0)[:, None]
-        found, visit = np.full(paired.shape, np.nan), self.design.samples["visit"].cat.codes
+        found, visit = np.full((2, *paired.shape), np.nan), self.design.samples["visit"].cat.codes
         for k, antigen in np.ndindex(visit.max() + 1, paired.shape[1]):
             if len(later := np.flatnonzero(paired[:, antigen] & (visit == k))):
                 both = nets[:, later, antigen], nets[:, baselines[later], antigen]
                 teaching = is_own[later] & is_own[baselines[later]]
-                found[later, antigen] = boost_probability(*both, self.plan.boost_fold, teaching)
-        return np.minimum(found, own["prob"])
+                found[:, later, antigen] = boost_probability(*both, self.plan.boost_fold, teaching)
+        # A boost needs a response, and so has no more probability or evidence than that.
+        return {
+            "prob_boosted": np.minimum(found[0], own["prob"]),
+            "evidence_boosted": np.minimum(found[1], own["evidence"]),
+        }
 
 
-def _call_by_model(rows: pd.DataFrame, prob: str, above: pd.Series, plan: Plan) -> tuple[Any, Any]:
-    """Return q-values and calls. Each endpoint is pooled by itself, and so is each group in it."""
-    q = pd.Series(np.nan, rows.index)
-    for _, own in rows.dropna(subset=prob).groupby(["endpoint", "pool"], observed=True):
-        is_above = above[own.index].to_numpy()
-        pool = is_above & own["sets_threshold"].to_numpy()
-        q[own.index] = np.where(is_above, pooled_q_values(own[prob].to_numpy(), pool), 1.0)
-    return q, above & (q <= plan.fdr) & (rows[prob] >= plan.least_probability)
+def _call_by_model(
+    rows: pd.DataFrame, of: str, above: pd.Series, rule: Rule, fdr: float
+) -> tuple[pd.Series, pd.Series]:
+    """Return q-values and calls. Each endpoint is pooled by itself, and so is each group in it.
+
+    `of` ends the names of the columns of probabilities and of evidence.
+    """
+    q, called = pd.Series(np.nan, rows.index), pd.Series(False, rows.index)
+    for _, own in rows.dropna(subset=f"prob{of}").groupby(["endpoint", "pool"], observed=True):
+        prob, evidence, pool = (
+            own[name].to_numpy() for name in (f"prob{of}", f"evidence{of}", "sets_threshold")
+        )
+        found = rule.call(fdr, prob, evidence, above[own.index].to_numpy(), pool)
+        q[own.index], called[own.index] = found["q_value"], found["responder"]
+    return q, called
 
 
 def _count_breadths(rows: pd.DataFrame, groups: dict[Any, Group], antigens: int) -> None:
@@ -127,7 +131,7 @@ def _count_breadths(rows: pd.DataFrame, groups: dict[Any, Group], antigens: int)
             rows.loc[own, "net"] = rows[own].join(called, on=keys)["called"].astype(float)
 
 
-def _add_changes(rows: pd.DataFrame, design: Design, plan: Plan) -> None:
+def _add_changes(rows: pd.DataFrame, design: Design, rule: Rule, fdr: float) -> None:
     """Compare each row with the same one of its subject's baseline."""
     keys = ["sample", "antigen", "parent", "endpoint"]
     earlier = rows[keys].assign(sample=design.baseline_samples[rows["sample"]])
@@ -135,7 +139,7 @@ def _add_changes(rows: pd.DataFrame, design: Design, plan: Plan) -> None:
     rows["change"] = (rows["net"] - before).round(DIGITS)
     if "prob_boosted" in rows:
         risen = rows["above"] & ~(rows["change"] <= 0)
-        rows["q_boosted"], boosted = _call_by_model(rows, "prob_boosted", risen, plan)
+        rows["q_boosted"], boosted = _call_by_model(rows, "_boosted", risen, rule, fdr)
         rows["boosted"] = boosted.astype("boolean").mask(rows["prob_boosted"].isna())
 
 
@@ -192,22 +196,22 @@ def make_calls(
     rows, antigens = pd.concat(parts, ignore_index=True), coded.shape[1]
     rows["endpoint"] = _factor(rows["endpoint"], names)
     rows["pool"], rows["q_value"] = rows["antigen"].clip(lower=antigens - 1), np.nan
-    lacking = []
+    rule, warned = Rule(), []
     if posterior:
+        rule = replace(posterior.rule, least_probability=plan.least_probability or 0.0)
         rows["sets_threshold"] = ~rows["known_negative"] & posterior.is_own[rows["sample"]]
-        rows["q_value"], rows["model"] = _call_by_model(rows, "prob", rows["above"], plan)
-        if posterior.levels is None:
-            if unknown := [*dict.fromkeys(caller.lacking), *caller.groups]:
-                lacking.append(f"the model's calls of {listing(unknown)}")
-            lacking += ["the call 'boosted'"] * (design.baseline is not None)
+        rows["q_value"], rows["model"] = _call_by_model(rows, "", rows["above"], rule, plan.fdr)
+        lacking = rows[rows["prob"].isna()]
+        unknown = list(lacking["endpoint"][lacking["antigen"] < antigens].unique())
+        unknown += list(caller.groups) if (lacking["antigen"] >= antigens).any() else []
+        warned = posterior.limits(unknown, design.baseline is not None)
         if plan.rule == "model":
             rows = rows.dropna(subset="prob")
     rows["responder"] = rows[plan.rule]
     _count_breadths(rows, caller.groups, antigens)
     if design.baseline is not None:
-        _add_changes(rows, design, plan)
+        _add_changes(rows, design, rule, plan.fdr)
     if posterior:
         rows = rows[posterior.shown[rows["sample"]]]
     rows = rows.assign(is_group=rows["antigen"] >= antigens)
-    warned = [_OLD_FIT.format(" or ".join(lacking))] * bool(lacking)
     return _labelled(rows, coded, design, list(caller.groups)), notes, warned

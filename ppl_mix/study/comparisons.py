@@ -41,6 +41,13 @@ def _table(
     return pd.concat([labels, table], axis=1)
 
 
+def _with_ties(values: np.ndarray) -> np.ndarray:
+    """Give one size to values that differ in size only by the rounding of the nets behind them."""
+    sizes, place = np.unique(np.r_[0.0, np.abs(values)], return_inverse=True)
+    is_new = np.diff(sizes, prepend=-1.0) > 100.0 * 0.1**DIGITS
+    return np.sign(values) * sizes[is_new][np.cumsum(is_new) - 1][place[1:]]
+
+
 def _of_rates(first: np.ndarray, second: np.ndarray, test: str) -> Shift:
     counts = int(first.sum()), len(first), int(second.sum()), len(second)
     enough = min(len(first), len(second)) >= FEWEST
@@ -51,7 +58,7 @@ def _of_magnitudes(first: np.ndarray, second: np.ndarray) -> Shift:
     first, second = first[~np.isnan(first)], second[~np.isnan(second)]
     if min(len(first), len(second)) < FEWEST:
         return Shift(np.nan, np.nan, np.nan, np.nan)
-    return rank_sum(first, second)
+    return rank_sum(*np.split(_with_ties(np.r_[first, second]), [len(first)]))
 
 
 def between_arms(rows: pd.DataFrame, design: Design, rate_test: str) -> pd.DataFrame:
@@ -79,10 +86,10 @@ def _of_paired_rates(later: np.ndarray, earlier: np.ndarray) -> tuple[int, float
 
 
 def _of_changes(changes: np.ndarray) -> tuple[int, float, float]:
-    changes = changes[~np.isnan(changes)]
+    changes = _with_ties(changes[~np.isnan(changes)])
     if len(changes) < FEWEST:
         return len(changes), np.nan, np.nan
-    return len(changes), float(np.median(changes)), signed_rank(changes)
+    return len(changes), round(float(np.median(changes)), DIGITS), signed_rank(changes)
 
 
 def between_visits(rows: pd.DataFrame, design: Design) -> pd.DataFrame:
@@ -95,7 +102,7 @@ def between_visits(rows: pd.DataFrame, design: Design) -> pd.DataFrame:
                 subject[visits[visit]], subject[visits[reference]], True, True
             )
             later, earlier = visits[visit][shared[0]], visits[reference][shared[1]]
-            changes = (net[later] - net[earlier]).round(DIGITS)
+            changes = net[later] - net[earlier]
             results = (
                 _of_paired_rates(called[later], called[earlier]),
                 _of_changes(changes),

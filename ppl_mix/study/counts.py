@@ -12,7 +12,7 @@ from ppl_mix.trial_table.coding import CodedTrial
 
 Columns = dict[str, np.ndarray]  # each [sample, antigen]
 _CELLS = "count", "total", "control_count", "control_total"
-DIGITS = 11  # of a net response, so that equal ones are tied whatever their rounding errors
+DIGITS = 11  # of a net response, so that equal ones are equal whatever their rounding errors
 
 
 @dataclass(frozen=True)
@@ -80,18 +80,24 @@ class Counts:
         """Return an endpoint's ``net``, its p-values, and its calls ``fisher`` and ``fold``.
 
         Without a count of its own, it is called if one of its members is. If it lacks a member
-        too, it is ``incomplete`` and is not tested, unless it stands for any subset.
+        too, it is ``incomplete`` and is not tested. One that stands for any subset is always
+        tested, and is called if its count or one of its members is. It has their least p-values.
         """
         columns = self._added_up(endpoint.gates) if endpoint.gates else {}
         members = self.arrays["tested"][..., endpoint.members]
         uncounted = members.any(axis=-1) & ~columns.get("tested", np.False_)
         incomplete = uncounted & ~members.all(axis=-1) & (not endpoint.is_overall)
         uncounted &= ~incomplete
-        if endpoint.weights is not None or uncounted.any() or not columns:
+        if endpoint.is_overall or uncounted.any() or not columns:
             parts = [self._added_up([k]) for k in endpoint.members]
             for name in ("tested", "above", "censored", "fisher", "fold"):
                 some = np.any([part[name] for part in parts], axis=0)
                 columns[name] = np.where(uncounted, some, columns.get(name, False))
+                # A rise in one subset is a response, however many other cells the sum has.
+                if endpoint.is_overall:
+                    columns[name] = columns[name] | some
+            for name in ("fisher_p", "holm_p") if endpoint.is_overall and endpoint.gates else ():
+                columns[name] = np.fmin.reduce([each[name] for each in (columns, *parts)])
             for rule in ("fisher", "fold") if endpoint.weights is not None else ():
                 columns[f"{rule}_score"] = (
                     np.stack([part[rule] for part in parts], -1) @ endpoint.weights

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.assay.arms import MISSING, arm_masks, arm_name, lacking_arms
+from ppl_mix.constants import RULES
 from ppl_mix.data.cells import find_column, to_numbers
 from ppl_mix.data.labels import as_factor, is_quantity, listed, match_labels
+from ppl_mix.data.visits import in_order_of_time
 from ppl_mix.errors import InputError, listing, suggestion
 from ppl_mix.study.plan import Plan
 from ppl_mix.trial_table.coding import CodedTrial
@@ -17,47 +19,32 @@ from ppl_mix.trial_table.coding import CodedTrial
 _PLACEBO = re.compile(
     r"(?i)placebo|unvaccinated|(?<![a-z])(pbo|plac?|controls?|ctrl|saline|sham|mock|vehicle|d?pbs)(?![a-z])"
 )
-_BEFORE = re.compile(r"(?i)screen|base|pre|enrol|^bl$")
-_NUMBER = re.compile(r"(?:(?<![^\s_])-|(?<=^[DdWwMm])-)?\d+(?:\.\d+)?")
-_DAYS = {"h|hrs?|hours?": 1 / 24, "d|days?": 1.0, "w|wks?|weeks?": 7.0}
-_DAYS |= {"m|mos?|months?": 365.25 / 12, "y|yrs?|years?": 365.25}
+_FILLERS = re.compile(r"(?i)\b(group|arm|cohort|only|alone|normal|buffer|injection|[a-z])\b")
 # The tables' own columns, beside which the strata stand.
 _TAKEN = {"subject", "visit", "antigen", "parent", "endpoint", "arm", "reference", "measure", "net"}
 _TAKEN |= {"subjects", "responders", "responder", "estimate", "lower", "upper", "prob", "change"}
 _TAKEN |= {"order", "pool", "sample", "above", "censored", "model", "fisher", "fold", "entry"}
 _TAKEN |= {"expected", "received", "analysed", "every", "reason", "well", "boosted", "breadth"}
 _TAKEN |= {"median", "min", "max", "mean", "sd", "difference", "place", "tests", "both", "band"}
+_TAKEN |= {"antigens", "agreement", "neither", "called", "evidence", "known_negative", "is_group"}
+_TAKEN |= {"with_baseline", "sets_threshold", "p_value", "q_value", "fisher_p", "holm_p"}
+_TAKEN |= {f"{x}_boosted" for x in ("prob", "q", "evidence")}
+_TAKEN |= {f"{x}_{y}" for x in RULES for y in ("only", "score", "in_placebo", "at_baseline")}
 
 
-def _days(label: str) -> float | None:
-    """Read a visit such as "Week 2" or "6 months" as a number of days."""
-    for words, days in _DAYS.items():
-        if len(numbers := _NUMBER.findall(label)) == 1 and re.search(
-            rf"(?i)(?<![a-z])({words})(?![a-z])", label
-        ):
-            return days * float(numbers[0])
-    return None
-
-
-def _natural_order(column: pd.Series, are_visits: bool) -> list[Any]:
-    """Order labels as a factor does, or else by the numbers in them: Day 14 before Day 112."""
+def _natural_order(column: pd.Series) -> list[Any]:
+    """Order labels as a factor does, or else by the numbers in them: Group 2 before Group 10."""
+    labels = list(as_factor(column).categories)
     if column.dtype == "category" or is_quantity(column):
-        return list(as_factor(column).categories)
-    labels = list(column.dropna().unique()) if are_visits else list(as_factor(column).categories)
+        return labels
     if (numbers := to_numbers(pd.Series(labels, dtype=object))).notna().all():
         return [labels[k] for k in numbers.argsort()]
-    timed = all(_days(x) is not None for x in map(str, labels) if _NUMBER.search(x))
 
-    def of_a_visit(label: str) -> tuple:
-        if not _NUMBER.search(label):
-            return (0, "screen" not in label.lower()) if _BEFORE.search(label) else (2,)
-        return (1, _days(label)) if timed else (1, *map(float, _NUMBER.findall(label)))
+    def pieces(label: Any) -> tuple:
+        found = re.split(r"(\d+(?:\.\d+)?)", str(label).casefold())
+        return tuple(float(x) if k % 2 else x for k, x in enumerate(found))
 
-    def of_a_group(label: str) -> tuple:
-        pieces = re.split(r"(\d+(?:\.\d+)?)", label.casefold())
-        return tuple(float(x) if k % 2 else x for k, x in enumerate(pieces))
-
-    return sorted(labels, key=lambda label: (of_a_visit if are_visits else of_a_group)(str(label)))
+    return sorted(labels, key=pieces)
 
 
 def named(given: Any, labels: list[Any], option: str) -> list[Any]:
@@ -113,15 +100,18 @@ def _factor(masks: dict[Any, np.ndarray], order: list[Any]) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(levels, object).infer_objects())
 
 
+def _distance_from_placebo(arm: Any) -> tuple[bool, bool, int]:
+    """Rank the arms that name a placebo. "Vaccine + placebo" names something else as well."""
+    rest = _FILLERS.sub("", _PLACEBO.sub("", str(arm)).replace("_", " "))
+    return bool(re.search(r"[^\W\d]{2}", rest)), "placebo" not in str(arm).lower(), len(str(arm))
+
+
 def _reference(plan: Plan, arms: list[Any]) -> tuple[Any, bool, list[str]]:
     """Choose the reference arm, tell whether it is a placebo, and say so if it was not declared."""
     if plan.reference is not None:
         return named([plan.reference], arms, "reference")[0], True, []
     placebos = [x for x in arms if _PLACEBO.search(str(x))]
-    # "Vaccine + placebo" is less likely to be the one than "Placebo".
-    chosen = min(
-        placebos, key=lambda x: ("placebo" not in str(x).lower(), len(str(x))), default=arms[0]
-    )
+    chosen = min(placebos, key=_distance_from_placebo, default=arms[0])
     why = "its name suggests a placebo" if placebos else "it comes first"
     note = (
         f"The reference arm is {arm_name(plan.arm, chosen)!r}, because {why}. To choose another, "
@@ -144,16 +134,15 @@ def lay_out(coded: CodedTrial, plan: Plan) -> Design:
         if getattr(plan, option) is not None and plan.arm is None:
             raise InputError(f"{option} needs the column of arms. Name it with --arm (or arm=).")
     if "visit" in samples:
-        visits = _natural_order(samples["visit"], True)
+        column = table[coded.columns["visit"]]
         if plan.baseline_visit is not None:
-            [baseline] = named([plan.baseline_visit], visits, "baseline_visit")
-            if not any(_NUMBER.search(str(x)) for x in visits):
-                visits.sort(key=lambda visit: visit != baseline)
+            [baseline] = named([plan.baseline_visit], list(column.unique()), "baseline_visit")
+        visits = in_order_of_time(column, baseline)
         order = _in_declared_order(plan.visits, visits, "visits")
         samples["visit"] = _factor({x: (samples["visit"] == x).to_numpy() for x in order}, order)
     if plan.arm is not None:
         arm = find_column(table.columns, plan.arm)
-        if not (arms := _in_declared_order(plan.arms, _natural_order(table[arm], False), "arms")):
+        if not (arms := _in_declared_order(plan.arms, _natural_order(table[arm]), "arms")):
             raise InputError(f"The column of arms, {arm!r}, is empty.")
         reference, is_placebo, notes = _reference(plan, arms)
         arms.sort(key=lambda level: level != reference)
@@ -166,5 +155,5 @@ def lay_out(coded: CodedTrial, plan: Plan) -> Design:
             raise InputError(
                 f"The tables have a column {name!r} already. Give the stratum another name."
             )
-        samples[name] = _factor(masks, _natural_order(table[name], False))
+        samples[name] = _factor(masks, _natural_order(table[name]))
     return Design(samples, strata, baseline, placebo, notes)

@@ -1,15 +1,19 @@
 """Find the gates that give each endpoint its count, and those whose responses are its own."""
 
-from itertools import combinations
+from collections.abc import Sequence
+from itertools import combinations, islice, product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ppl_mix.assay.scores import degrees, score_weights
-from ppl_mix.assay.unions import gate_signs
+from ppl_mix.assay.unions import gate_signs, marker_key
+from ppl_mix.data.markers import markers
 from ppl_mix.errors import InputError, listing, suggestion
 from ppl_mix.study.expressions import ANY, SCORES, Alternatives, exclude_each_other, implies, parse
 from ppl_mix.trial_table.coding import CodedTrial
+
+_MOST_NAMED = 20
 
 
 class Endpoint(NamedTuple):
@@ -21,6 +25,7 @@ class Endpoint(NamedTuple):
     gates: list[int]  # whose counts add up to its own. There are none if its members share cells.
     weights: np.ndarray | None = None  # of the members, in a score
     is_overall: bool = False  # it stands for any subset of the parent
+    lacking: Sequence[str] = ()  # the subsets that it has, and the table has not
 
 
 class _Parent:
@@ -40,11 +45,13 @@ class _Parent:
         pairs = combinations([self.signs[k] for k in features], 2)
         return all(exclude_each_other(*pair) for pair in pairs)
 
-    def overall(self, name: Any, kind: str) -> Endpoint:
+    def overall(self, name: Any, kind: str) -> Endpoint | None:
         """Make the endpoint of a response in any subset, or a score."""
         own = [k for k in self.names if k not in self.parts]
         names, weights = [self.names[k] for k in own], None
         boolean = degrees(names)
+        if kind == "polyfunctionality" and not boolean:
+            return None
         positive = boolean[0] > 0 if boolean and boolean[0].any() else np.ones(len(own), bool)
         members = [k for k, counts in zip(own, positive, strict=True) if counts]
         if kind in SCORES:
@@ -64,11 +71,23 @@ class _Parent:
             if implies(self.signs[k], [x for j in members if j != k for x in self.signs[j]]):
                 members.remove(k)
         others = (x for k, x in self.signs.items() if k not in inside and k not in self.parts)
-        # A lab may leave out boolean subsets that are always empty, and they then count as zero.
         covered = implies(wanted, [each for k in members for each in self.signs[k]])
         if not members or not (covered or all(exclude_each_other(x, wanted) for x in others)):
             return None
+        if not covered:
+            return Endpoint(name, self.number, members, [], lacking=self._lacking(wanted, members))
         return Endpoint(name, self.number, members, members * self._are_disjoint(members))
+
+    def _lacking(self, wanted: Alternatives, members: list[int]) -> list[str]:
+        """Name some boolean subsets that satisfy an expression, and that no member holds."""
+        spelt = markers(list(self.names.values())) or [dict.fromkeys(sorted(self.markers), True)]
+        held, keys = [each for k in members for each in self.signs[k]], map(marker_key, spelt[0])
+        every = product(*([(key, True), (key, False)] for key in keys))
+        missing = (x for x in every if implies([dict(x)], wanted) and not implies([dict(x)], held))
+        return [
+            "".join(marker + "-+"[sign] for marker, (_, sign) in zip(spelt[0], x, strict=True))
+            for x in islice(missing, _MOST_NAMED)
+        ]
 
 
 def _declared(name: Any, text: str, parents: list[_Parent]) -> list[Endpoint | None]:
@@ -76,7 +95,13 @@ def _declared(name: Any, text: str, parents: list[_Parent]) -> list[Endpoint | N
     if any(k is not None for k in named):
         return [None if k is None else x.gate(name, k) for x, k in zip(parents, named, strict=True)]
     if text in (ANY, *SCORES):
-        return [each.overall(name, text) for each in parents]
+        if not any(overall := [each.overall(name, text) for each in parents]):
+            raise InputError(
+                "Polyfunctionality weighs each boolean subset by its number of markers, and the "
+                f"subsets {listing(parents[0].names.values(), 4)} are not boolean. Use "
+                "'functionality', which is then the share of the subsets that respond."
+            )
+        return overall
     wanted, spellings = parse(text)
     subsets = list(dict.fromkeys(x for each in parents for x in each.names.values()))
     for marker in spellings.keys() - set().union(*(each.markers for each in parents)):
@@ -109,7 +134,13 @@ def find_endpoints(coded: CodedTrial, declared: dict[Any, Any]) -> tuple[list[En
         found += (present := [each for each in own if each])
         if lacking := [place for place, each in zip(places, own, strict=True) if not each]:
             notes.append(f"The subsets of {listing(lacking)} do not give the endpoint {name!r}.")
-        if any(not each.gates and each.weights is None for each in present):
+        if parts := list(dict.fromkeys(x for each in present for x in each.lacking)):
+            notes.append(
+                f"The endpoint {name!r} has no magnitude, because the table lacks "
+                f"{listing(parts, 4)}. It is called if one of its other subsets is. If no cell was "
+                "ever found in a subset, give it counts of 0."
+            )
+        elif any(not each.gates and each.weights is None for each in present):
             notes.append(
                 f"The endpoint {name!r} has no magnitude, because its subsets share cells and the "
                 "table has no gate for their union. A classical rule calls it if it calls one of "

@@ -7,7 +7,7 @@ The name of a gate is held in the same way, so the two can be compared.
 import re
 from itertools import product
 
-from ppl_mix.assay.unions import marker_key
+from ppl_mix.assay.unions import marker_key, signs_of
 from ppl_mix.errors import InputError
 
 Alternatives = list[dict[str, bool]]
@@ -64,10 +64,12 @@ class _Reader:
             if not self.takes(")"):
                 raise SyntaxError("a bracket is not closed")
             return found
-        if not self.tokens or not (key := marker_key(self.tokens[0])):
+        if not self.tokens or not marker_key(self.tokens[0]):
             raise SyntaxError("a marker is missing")
-        name = self.spellings[key] = self.tokens.pop(0)
-        return [{key: not name.endswith("-")}]
+        # It may be the name of a boolean subset, which fixes several markers.
+        signs = signs_of(name := self.tokens.pop(0))
+        self.spellings |= dict.fromkeys(signs, name)
+        return [signs]
 
 
 def parse(text: str) -> tuple[Alternatives, dict[str, str]]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.assay.evaluation import truth_of
+from ppl_mix.assay.rule import Rule
 from ppl_mix.assay.sections import add_set_aside, add_truth
 from ppl_mix.errors import counted, listing
 from ppl_mix.report.parts import Section, Table, number
@@ -137,7 +138,8 @@ def _negatives_sentence(fit: TrialFit, coded: CodedTrial, fdr: float) -> str:
 def add_to(section: Section, fit: Any, fdr: float, truth: str | None, detailed: bool) -> None:
     """Add a fit's checks, methods and summary to the section of its study."""
     coded, summary = coding_of(fit), fit.datasets["latent_summary"]
-    shown = ["prob", "responder", "known_negative", "fitted"]
+    shown = ["prob", "q_value", "responder", "known_negative", "fitted"]
+    shown += Rule.saved_in(summary.attrs).columns
     every, blocks = (
         calls.with_labels(coded, calls.call(coded, summary, fdr, by).query("tested"), shown)
         for by in (None, _BLOCK)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from ppl_mix.assay.rule import Rule
+from ppl_mix.assay.scores import degrees
 from ppl_mix.data.labels import label_text
 from ppl_mix.study.expressions import ANY, SCORES
 from ppl_mix.study.ranks import MOST_PAIRS_OF_ARMS
@@ -11,6 +13,17 @@ from ppl_mix.study.tables import RULE_NAMES
 
 def _unit(study: Analysis) -> str:
     return "% of the parent cells" if study.coded.unit == "%" else f" {study.coded.unit}"
+
+
+def _own_counts(study: Analysis) -> str:
+    assert study.fit is not None
+    if not (least := Rule.saved_in(study.fit.datasets["latent_summary"].attrs).least_evidence):
+        return ""
+    return (
+        " Each endpoint was judged by its own stimulated counts and the sample's controls alone, "
+        f"whose likelihood ratio had to be at least {least:g}. Its prior rate was estimated from "
+        "those ratios for each visit, antigen and parent, and was the same in all arms."
+    )
 
 
 def _rule(study: Analysis, rule: str) -> str:
@@ -29,9 +42,8 @@ def _rule(study: Analysis, rule: str) -> str:
         )
     return (
         "The model called a response if the stimulated share was above the sample's own control, "
-        "the "
-        f"probability was at least {plan.least_probability:g}, and the q-value, pooled within the "
-        f"endpoint, was at most {plan.fdr:g}."
+        f"the probability was at least {plan.least_probability:g}, and the q-value, pooled within "
+        f"the endpoint, was at most {plan.fdr:g}.{_own_counts(study)}"
     )
 
 
@@ -40,6 +52,9 @@ def _definitions(study: Analysis) -> list[str]:
         ANY: "a response in any subset",
         **{x: f"the {x} score of Lin et al. (2015)" for x in SCORES},
     }
+    subsets = study.coded.labels("feature", ["subset"])["subset"][: study.coded.fitted_features]
+    if degrees(list(subsets.unique())) is None:
+        words["functionality"] = "the share of the subsets that responded"
     found = [
         f"The endpoint \u201c{name}\u201d was {words.get(text, text)}."
         for name, text in study.plan.expressions.items()
@@ -47,6 +62,8 @@ def _definitions(study: Analysis) -> list[str]:
     ]
     for name, group in study.plan.groups.items():
         size = "the number of them that were called" if group.is_breadth else "the sum of theirs"
+        if not group.is_breadth and set(study.plan.expressions.values()) & set(SCORES):
+            size += ", or for a score their mean"
         found.append(
             f"\u201c{name}\u201d was a response to at least {group.at_least} of "
             f"{', '.join(map(label_text, group.members))}, and its magnitude was {size}."

@@ -1,33 +1,17 @@
-"""What a fit says of each endpoint: that some member responds, and by how much.
-
-The probabilities that a fit averages are more precise than its joint draws, so they are used where
-they apply, and hold the draws' frequencies in place elsewhere.
-"""
+"""What a fit says of each endpoint: whether it responds, on what evidence, and by how much."""
 
 from typing import Any
 
 import numpy as np
 
-from ppl_mix.results.fit import Fit
+from ppl_mix.assay.prevalence import posterior_chances
+from ppl_mix.assay.rule import Rule, odds_ratio
+from ppl_mix.study.counts import Columns
 from ppl_mix.study.endpoints import Endpoint
-from ppl_mix.trial import joint_draws
+from ppl_mix.trial.result import TrialFit, endpoints_of
 from ppl_mix.trial_table.coding import CodedTrial
 
-_NETS = joint_draws.PERCENT.astype(np.float32)
-
-
-def at_least(number: int, chances: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """Return the probability that so many events happen. The events are along the last axis.
-
-    `chances` has each one's own probability, and `draws` has one more axis in front.
-    """
-    found = (draws.sum(axis=-1, dtype=np.int16) >= number).mean(axis=0)
-    if number > 1:
-        return np.minimum(found, chances.sum(axis=-1) / number)
-    # The draws' error in the likeliest event is known, and is much of their error in the union.
-    errors = draws.mean(axis=0) - chances
-    found -= np.take_along_axis(errors, chances.argmax(axis=-1)[..., None], -1)[..., 0]
-    return np.clip(found, chances.max(axis=-1), np.minimum(chances.sum(axis=-1), 1.0))
+_DRAWS = 400  # of the nets
 
 
 def sample_marks(coded: CodedTrial, summary: Any, name: str, absent: bool) -> np.ndarray:
@@ -35,63 +19,82 @@ def sample_marks(coded: CodedTrial, summary: Any, name: str, absent: bool) -> np
     return np.broadcast_to(summary.get(name, absent), coded.shape[2])[coded.leading].astype(bool)
 
 
-class Posterior:
-    """A fit's probabilities and joint draws. A fit of format 2 has no draws."""
+def _at_least(number: int, chances: np.ndarray) -> np.ndarray:
+    """Return the probability that so many of the independent events [sample, event] happen."""
+    fewer = np.eye(number, 1) * np.ones(len(chances))
+    for chance in chances.T:
+        fewer = fewer * (1.0 - chance) + np.vstack([0.0 * chance, fewer[:-1]]) * chance
+    return 1.0 - fewer.sum(axis=0)
 
-    def __init__(self, fit: Fit, coded: CodedTrial) -> None:
+
+class Posterior:
+    """Judges each endpoint by its own counts. The arrays are [sample, antigen]."""
+
+    def __init__(self, fit: TrialFit, coded: CodedTrial) -> None:
         self.coded, self.summary = coded, fit.datasets["latent_summary"]
-        has_draws = "joint_draws" in fit.datasets
-        self.levels = self._of_whole_samples(joint_draws.levels_of(fit)) if has_draws else None
-        self.measured = self._of_whole_samples((coded.pooled("total")[:, :-1] > 0).T)
-        self.subsets = self._array("prob", "feature") * self.measured
+        self.rule, self._endpoints = Rule.saved_in(self.summary.attrs), endpoints_of(fit)
         # The samples that `apply_to` has added are judged by what the others have settled.
         self.is_own = ~sample_marks(coded, self.summary, "later", False)
         self.shown = sample_marks(coded, self.summary, "shown", True)
 
-    def _of_whole_samples(self, values: np.ndarray) -> np.ndarray:
-        """Take each antigen from its own batch. The values are [..., sample, antigen, any]."""
-        owner = self.coded.owner
-        return values[..., owner, np.arange(owner.shape[1]), :] if self.coded.batch else values
+    def fitted(self, endpoint: Endpoint) -> list[int]:
+        """List the members that were not set aside."""
+        return sorted(k for k in endpoint.members if k < self.coded.fitted_features)
 
-    def _array(self, name: str, last: str) -> np.ndarray:
-        values = self.summary[name].transpose("specimen", "antigen", last).to_numpy()
-        return self._of_whole_samples(values).clip(0.0, 1.0)
+    def _weights(self, endpoint: Endpoint) -> np.ndarray:
+        weights = dict(zip(endpoint.members, np.asarray(endpoint.weights), strict=True))
+        return np.array([weights[k] for k in self.fitted(endpoint)])
 
-    def _fitted(self, endpoint: Endpoint) -> list[int]:
-        return [k for k in endpoint.members if k < self.coded.fitted_features]
+    def _zeros(self) -> np.ndarray:
+        return np.zeros(self.coded.owner.shape)
+
+    def judge(self, endpoint: Endpoint) -> Columns:
+        """Return ``prob`` and ``evidence``, and whether the likeliest members are ``above``."""
+        if not (members := self.fitted(endpoint)):
+            return {"prob": self._zeros(), "evidence": self._zeros(), "above": self._zeros() > 0}
+        found = self._endpoints.judge(members)
+        prob = self._endpoints.probabilities(found)
+        return {"prob": prob, "evidence": np.exp(found.log_ratio), "above": found.above}
+
+    def of_a_group(
+        self, endpoint: Endpoint, antigens: list[int], number: int, tested: Any
+    ) -> Columns:
+        """Judge that so many of some antigens respond, of those that a sample has `tested`.
+
+        The antigens go together in ways that their own rates do not show, so the group has its own.
+        """
+        if not (members := self.fitted(endpoint)):
+            return {"prob": self._zeros()[:, 0], "evidence": self._zeros()[:, 0]}
+        found = self._endpoints.judge(members)
+        prior = self._endpoints.priors(found.log_ratio, found.teaching)
+        prob = posterior_chances(found.log_ratio, prior)
+        evidence = odds_ratio(*(_at_least(number, x[:, antigens] * tested) for x in (prob, prior)))
+        teaching = found.teaching[:, antigens].sum(axis=1) >= number
+        rate = self._endpoints.priors(np.log(evidence)[:, None], teaching[:, None])[:, 0]
+        return {"prob": posterior_chances(np.log(evidence), rate), "evidence": evidence}
 
     def nets(self, endpoint: Endpoint) -> np.ndarray | None:
         """Return draws of the sum of the members' true net responses, [draw, sample, antigen]."""
-        if self.levels is None:
-            return None
-        found = np.zeros(self.levels.shape[:-1], np.float32)
-        for k in self._fitted(endpoint):
-            found += _NETS[self.levels[..., k]] * self.measured[..., k]
-        return found
-
-    def probability(self, endpoint: Endpoint) -> np.ndarray | None:
-        """Return the probability that some member responds, or None if the fit cannot give it."""
-        members = sorted(self._fitted(endpoint))
-        if len(members) < 2:
-            return self.subsets[..., members].sum(axis=-1)
-        block = self._array("prob_block", "parent")[..., endpoint.parent]
-        if members == np.flatnonzero(self.coded.parent == endpoint.parent).tolist():
-            return block * self.measured[..., members].any(axis=-1)
-        for k, union in enumerate(self.coded.unions):
-            if members == sorted(union.parts):
-                return self._array("prob_union", "union")[..., k]
-        if self.levels is None:
-            return None
-        draws = (self.levels[..., members] > 0) & self.measured[..., members]
-        return np.minimum(at_least(1, self.subsets[..., members], draws), block)
-
-    def leading(self, endpoint: Endpoint, least: float) -> tuple[list[int], np.ndarray]:
-        """Return the fitted members, and mark the likeliest and any of at least `least`."""
-        members = self._fitted(endpoint)
-        prob = self.subsets[..., members]
-        return members, prob >= prob.max(axis=-1, keepdims=True, initial=0.0).clip(max=least)
+        if not (members := self.fitted(endpoint)):
+            return np.zeros((_DRAWS, *self.coded.owner.shape), np.float32)
+        found, visit = self._endpoints.judge(members, _DRAWS), self.coded.visit[self.coded.leading]
+        # Evenly spread chances, in an order of their own for each visit and antigen.
+        grid = np.tile(np.arange(_DRAWS), (visit.max() + 1, self.coded.shape[1], 1))
+        order, ranks = (np.random.default_rng(k).permuted(grid, axis=2)[visit] for k in (0, 1))
+        responds = ranks + 0.5 < _DRAWS * self._endpoints.probabilities(found)[..., None]
+        return np.moveaxis(np.take_along_axis(found.nets, order, 2) * responds, 2, 0)
 
     def score(self, endpoint: Endpoint) -> np.ndarray:
-        """Return the posterior mean of a score."""
-        fitted = np.less(endpoint.members, self.coded.fitted_features)
-        return self.subsets[..., self._fitted(endpoint)] @ np.compress(fitted, endpoint.weights)  # type: ignore[arg-type]
+        """Return the posterior mean of a score.
+
+        A rank test would see any difference between two visits' priors, so all visits have one.
+        """
+        if not (members := self.fitted(endpoint)):
+            return self._zeros()
+        found = self._endpoints.judge(members)
+        prob = self._endpoints.probabilities(found, by_visit=False)
+        return np.asarray(prob * (found.inside @ self._weights(endpoint)))
+
+    def limits(self, lacking: list[Any], boosts: bool) -> list[str]:
+        """Warn of what the fit cannot give. `lacking` names the endpoints and groups concerned."""
+        return []

@@ -6,16 +6,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from ppl_mix.assay.rule import Rule
 from ppl_mix.lazy import function
-from ppl_mix.results.fit import Fit
 from ppl_mix.study import accounting, comparisons, summaries
 from ppl_mix.study.calls import make_calls
 from ppl_mix.study.design import Design, lay_out
+from ppl_mix.study.earlier_fits import EarlierPosterior
 from ppl_mix.study.expressions import ANY
 from ppl_mix.study.plan import Plan
 from ppl_mix.study.posterior import Posterior, sample_marks
+from ppl_mix.trial.result import TrialFit, endpoints_of
+from ppl_mix.trial_table import checks
 from ppl_mix.trial_table.coding import CodedTrial
 from ppl_mix.trial_table.exclusions import Rules
 
@@ -49,7 +53,7 @@ class Analysis:
     """A plan applied to a trial: all that the tables and the figures are made from."""
 
     coded: CodedTrial
-    fit: Fit | None
+    fit: TrialFit | None
     plan: Plan
     exclusions: Rules
     samples: Any = None  # the tables of samples, which may list subjects who have no counts
@@ -62,7 +66,10 @@ class Analysis:
 
     @cached_property
     def _called(self) -> tuple[pd.DataFrame, list[str], list[str]]:
-        posterior = Posterior(self.fit, self.coded) if self.fit else None
+        posterior = None
+        if self.fit:
+            kind = Posterior if endpoints_of(self.fit) else EarlierPosterior
+            posterior = kind(self.fit, self.coded)
         return make_calls(self.coded, self.design, self.plan, posterior)
 
     @property
@@ -70,17 +77,27 @@ class Analysis:
         """The calls under every rule. Their labels are factors."""
         return self._called[0]
 
-    @property
+    def check(self) -> None:
+        """Make the calls now, so that a plan which does not fit the trial is refused at once."""
+        _ = self._called
+
+    @cached_property
     def doubts(self) -> list[str]:
-        """What the plan asks for, and the fit cannot give."""
-        return self._called[2]
+        """What the fit cannot give. Without one, the warnings that a fit gives of the table."""
+        if self.fit:
+            return self._called[2]
+        coded = self.coded
+        unshifted = np.zeros((coded.shape[1], coded.shape[0]), bool)
+        slips = checks.table_warnings(coded, for_a_model=False)
+        return [*slips, *checks.unexplained_rises(coded, unshifted)]
 
     @property
     def notes(self) -> list[str]:
         """All that a reader of the tables should be told."""
         bounds = [_BOUNDS] * bool(self.rows["censored"].any())
         lost = [_LOST.format(name) for name in self.lost_samples]
-        return [*self.design.notes, *self._called[1], *bounds, *lost, *self.doubts]
+        batch = checks.guessed_batch(self.coded) if self.fit else []
+        return [*self.design.notes, *batch, *self._called[1], *bounds, *lost, *self.doubts]
 
     @property
     def net_words(self) -> str:
@@ -105,7 +122,10 @@ class Analysis:
         """See `Study`, as for the other tables."""
         columns = ["subject", "visit", "antigen", "parent", "endpoint", *_OF_A_CALL, *_OF_A_BOOST]
         columns += ["censored"] * bool(self.coded.censored.any())
-        columns += ["known_negative"] * bool(self.fit) + ["arm", *self.design.strata]
+        if self.fit:
+            rule = Rule.saved_in(self.fit.datasets["latent_summary"].attrs)
+            columns += ["known_negative", *rule.columns]
+        columns += ["arm", *self.design.strata]
         return self.rows[[name for name in columns if name in self.rows]]
 
     @cached_property

@@ -5,7 +5,6 @@ from collections import namedtuple
 from typing import Any
 
 import numpy as np
-from scipy.special import betaln, xlog1py, xlogy
 
 from ppl_mix.distributions.priors import Prior
 from ppl_mix.numerics import scalar_priors
@@ -16,6 +15,7 @@ from ppl_mix.trial.classes import CLASSES, size_blur
 from ppl_mix.trial.kernels import chain as kernel
 from ppl_mix.trial.mass import plan_mass
 from ppl_mix.trial.noise.held import Held
+from ppl_mix.trial.padding import as_lanes, padded, saturated
 from ppl_mix.trial.parameters import PARAMETERS, RESPONSES, in_stage, shape_of
 from ppl_mix.trial.spec import TrialSpec
 from ppl_mix.trial.structure import Structure
@@ -33,21 +33,6 @@ _FAMILIES = {
 }
 
 
-def _lanes(by_class: np.ndarray) -> LaneArray:
-    """Turn the last axis of an array into lanes."""
-    out = new_lanes(*by_class.shape[:-1])
-    out[...] = by_class.reshape(out.shape)
-    return out
-
-
-def padded(by_feature: np.ndarray, padding: float = 0.0) -> LaneArray:
-    """Pad the last axis of an array to a whole number of vectors."""
-    out = new_lanes(*by_feature.shape[:-1], -(-by_feature.shape[-1] // CLASSES))
-    out[...] = padding
-    out[..., : by_feature.shape[-1]] = by_feature
-    return out
-
-
 def _layout(structure: Structure, held: Held) -> kernel.Layout:
     coded = structure.coded
     groups = np.vstack([coded.parent == np.arange(coded.parents)[:, None], coded.parts])
@@ -59,26 +44,13 @@ def _layout(structure: Structure, held: Held) -> kernel.Layout:
         parent_lanes=padded(coded.parent),
         groups=groups,
         group_parent=coded.parent[groups.argmax(axis=1)].astype(np.int64),
-        shapes=_lanes(held.shape),
+        shapes=as_lanes(held.shape),
         null_shapes=padded(held.shape[..., 0], 1.0),
-        sizes=_lanes(np.exp(held.log_sizes)),
+        sizes=as_lanes(np.exp(held.log_sizes)),
         blur=size_blur(held.log_sizes),
-        strengths=_lanes(held.strengths[None]),
-        strength_chances=_lanes(held.strength_chances[None]),
+        strengths=as_lanes(held.strengths[None]),
+        strength_chances=as_lanes(held.strength_chances[None]),
     )
-
-
-def saturated(counts: np.ndarray, slots: np.ndarray, held: Held) -> LaneArray:
-    """Return the stimulated counts' log-likelihood where each mean equals its count."""
-    out = np.empty((len(counts), *held.shape[:-1].shape))
-    for antigen, feature in np.ndindex(out.shape[1:3]):
-        wells = np.s_[:, slots[antigen] : slots[antigen + 1], feature]
-        distinct, place = np.unique(counts[wells], return_inverse=True)
-        count, shape = distinct[:, None], held.shape[antigen, feature]
-        ways = -betaln(count + 1.0, shape) - np.log(count + shape)
-        table = ways + xlogy(count, count / (count + shape)) - xlog1py(shape, count / shape)
-        out[:, antigen, feature] = table[place.reshape(counts[wells].shape)].sum(axis=1)
-    return _lanes(out)
 
 
 def _high_wells(counts: np.ndarray, totals: np.ndarray, spec: TrialSpec) -> dict[str, np.ndarray]:
@@ -133,7 +105,7 @@ def trial_data(spec: TrialSpec, teaching: np.ndarray, following: np.ndarray) -> 
         teaching=len(teaching),
         counts=padded(counts),
         totals=padded(totals),
-        saturated=saturated(counts, coded.slots, spec.held),
+        saturated=saturated(counts, coded.slots, spec.held.shape[:-1]),
         bounded=np.ascontiguousarray(bounded),
         first_bound=np.searchsorted(places[0], np.arange(len(own) + 1)),
         visit=np.ascontiguousarray(visit),
@@ -233,12 +205,7 @@ def new_chain(spec: TrialSpec, data: kernel.Data, owned: list[str]) -> tuple[ker
             by_size=new_lanes(rows, antigens, features),
             by_strength=new_lanes(rows, antigens, features),
             posterior=new_lanes(rows, antigens, parents),
-            null=np.zeros((rows, antigens, parents)),
             block=np.zeros((rows, antigens, parents)),
-            quiet=np.zeros(rows),
-            active=np.zeros(rows),
-            sample=np.zeros(rows),
-            able=np.zeros(rows),
         ),
         approximation=kernel.Approximation(
             pull=by_feature(),
@@ -288,7 +255,6 @@ def new_chain(spec: TrialSpec, data: kernel.Data, owned: list[str]) -> tuple[ker
             w=np.zeros((samples, slots)),
         ),
         classes=kernel.Classes(
-            able=np.zeros(samples, bool),
             strength=np.zeros((samples, antigens, parents), np.int64),
             size=np.zeros((samples, antigens, features), np.int64),
             net=np.zeros((samples, antigens, features)),

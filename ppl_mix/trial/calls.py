@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ppl_mix.assay.calls import q_values
-from ppl_mix.errors import InputError, check_fdr, listing
+from ppl_mix.assay.rule import Rule, evidence_among
+from ppl_mix.assay.wells import row_numbers
+from ppl_mix.errors import InputError, listing
 from ppl_mix.trial_table.coding import ITEM, CodedTrial
 
 if TYPE_CHECKING:
     import xarray as xr
 
-LEAST_PROBABILITY = 0.5  # of a call. Each fit saves the value that it was made with.
 _ROLES = {
     "sample": ["subject", "visit"],
     "antigen": ["antigen"],
@@ -93,15 +93,6 @@ def _over_batches(coded: CodedTrial, items: pd.DataFrame, level: tuple[str, ...]
     return joined.assign(prob=1.0 - joined.pop("none")).reset_index()
 
 
-def pooled_q_values(prob: np.ndarray, pool: np.ndarray) -> np.ndarray:
-    """Give the rows in the pool their q-values, and any other that of one more row among them."""
-    ranked, q = np.sort(prob[pool])[::-1], np.empty(len(prob))
-    better = np.searchsorted(-ranked, -prob, side="right")
-    q[:] = (np.r_[0.0, np.cumsum(1.0 - ranked)][better] + 1.0 - prob) / (better + 1.0)
-    q[pool] = q_values(prob[pool])
-    return q
-
-
 def _subset_probabilities(coded: CodedTrial, summary: "xr.Dataset") -> np.ndarray:
     items = coded.comparisons
     prob = lookup(summary["prob"], items) * items["fitted"].to_numpy()
@@ -124,22 +115,23 @@ def call(coded: CodedTrial, summary: "xr.Dataset", fdr: float, by: Any = None) -
     were fitted as undeclared. A known negative, a union and a sample that came after the fit are
     judged by the threshold that those rows set.
     """
-    check_fdr(fdr)
+    rule = Rule.saved_in(summary.attrs)
     level = tuple(ITEM[1:]) if by is None else _level(coded, by)
     items = coded.comparisons.assign(prob=_subset_probabilities(coded, summary))
     if "feature" not in level:
-        items = _grouped(items, ["sample", *level], summary.attrs["least_probability"])
+        items = _grouped(items, ["sample", *level], rule.least_probability)
         items["prob"] = lookup(summary[_PROBABILITIES[level]], items) * items["fitted"]
         if coded.batch and "antigen" not in level:
             items = _over_batches(coded, items, level)
     prob, above = items["prob"].clip(0.0, 1.0).to_numpy(), items["above"].to_numpy()
-    pool = above & (items["fitted"] & ~items["declared"]).to_numpy()
+    own = ~items["declared"].to_numpy()
     if "later" in summary:
-        pool &= lookup(summary["later"], items) == 0
-    q = np.where(above, pooled_q_values(prob, pool), 1.0)
-    responder = above & (q <= fdr) & (prob >= summary.attrs["least_probability"])
-    items = items.assign(
-        prob=prob, q_value=q, responder=responder, known_negative=items["declared"]
-    )
+        own &= lookup(summary["later"], items) == 0
+    # A known negative was judged at the trial's average rate, like a visit without rows.
+    visit = np.where(items["declared"], 0, 1 + coded.visit[items["sample"]])
+    teaching = own & items["tested"].to_numpy()
+    evidence = evidence_among(prob, row_numbers(items, level), visit, teaching)
+    called = rule.call(fdr, prob, evidence, above, own & items["fitted"].to_numpy())
+    items = items.assign(prob=prob, evidence=evidence, **called, known_negative=items["declared"])
     items["excluded"] &= ~items["tested"]  # a group is excluded only if nothing of it is left
     return shown(summary, items).reset_index(drop=True)

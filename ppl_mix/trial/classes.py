@@ -1,4 +1,4 @@
-"""The fixed parts of a trial model: its classes of strength and of size, and its laws of noise.
+"""The fixed parts of a trial model: its classes of strength and of size.
 
 A block's response has one of 15 strengths, and a subset's one of 15 sizes. Class 0 of either is no
 response. Being classes, they can be summed out exactly, and 16 of them fill one vector register.
@@ -8,10 +8,6 @@ import numpy as np
 
 CLASSES = 16
 LEAK = 0.01  # the prior chance that a known negative responds to an antigen after all
-LOGISTIC_SCALE = 3.0**0.5 / np.pi  # of the logistic law whose standard deviation is 1
-# An aberrant well's effect is normal on the log scale: its backgrounds are two to eight times too
-# high. That tail is far lighter than a response's, so a large enough rise is always a response.
-ABERRANT_MEAN, ABERRANT_SD = 1.3, 0.4
 
 # The strengths g stand for a standard normal variable whose upper tail is heavy.
 STRENGTHS = np.r_[0.0, -2.4, -1.75, np.linspace(-1.25, 1.9, 9), 2.4, 3.1, 4.1, 5.5]

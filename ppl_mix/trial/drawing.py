@@ -5,20 +5,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ppl_mix.noise.constants import LOGISTIC_SCALE
 from ppl_mix.results.replicates import predictive_data, thinned
 from ppl_mix.trial import equations
-from ppl_mix.trial.classes import LOGISTIC_SCALE
 from ppl_mix.trial.equations import Known
 from ppl_mix.trial.noise.held import Held
 from ppl_mix.trial.structure import Structure
 
 
-def _choose(rng: np.random.Generator, chances: np.ndarray) -> np.ndarray:
+def choose(rng: np.random.Generator, chances: np.ndarray) -> np.ndarray:
     """Draw a class from each row of probabilities."""
     return (chances.cumsum(axis=-1)[..., :-1] < rng.random((*chances.shape[:-1], 1))).sum(axis=-1)
 
 
-def _toss(rng: np.random.Generator, chance: np.ndarray) -> np.ndarray:
+def toss(rng: np.random.Generator, chance: np.ndarray) -> np.ndarray:
+    """Draw an indicator with each of these probabilities."""
     return (rng.random(chance.shape) < chance).astype(np.int64)
 
 
@@ -30,22 +31,21 @@ def draw_discrete(
     strength: Any = 0,
 ) -> dict[str, np.ndarray]:
     """Draw the indicators and classes from their prior. A `strength` class above 0 is kept."""
-    by_sample, by_block = equations.indicator_chances(np, structure, held, known)
+    by_block = equations.block_chances(np, structure, held, known)
     by_subset, by_size = equations.class_chances(np, structure, held, known)
     fresh = rng.choice(len(held.strengths), by_block.shape, p=held.strength_chances)
     drawn = {"strength_class": np.where(strength, strength, fresh) - 1}
     return drawn | {
-        "z_sample": _toss(rng, by_sample),
-        "z_block": _toss(rng, by_block),
-        "z_subset": _toss(rng, equations.under_strength(structure, by_subset, drawn)),
-        "size_class": _choose(rng, equations.under_strength(structure, by_size, drawn)),
+        "z_block": toss(rng, by_block),
+        "z_subset": toss(rng, equations.under_strength(structure, by_subset, drawn)),
+        "size_class": choose(rng, equations.under_strength(structure, by_size, drawn)),
     }
 
 
-def draw_latent(
-    rng: np.random.Generator, structure: Structure, held: Held, known: Known
+def draw_continuous(
+    rng: np.random.Generator, structure: Structure, held: Held
 ) -> dict[str, np.ndarray]:
-    """Draw all per-sample variables from their prior."""
+    """Draw the other per-sample variables from their prior."""
     samples, wells = structure.coded.shape[2], structure.wells.sum()
     factors = rng.normal(size=(samples, len(held.loadings)))
     ordinary = rng.logistic(0.0, LOGISTIC_SCALE * held.well_scale, wells)
@@ -57,7 +57,7 @@ def draw_latent(
     }
     if shifted := structure.shifted_blocks.sum():
         drawn["h"] = rng.normal(size=(samples, shifted))
-    return drawn | draw_discrete(rng, structure, held, known)
+    return drawn
 
 
 def negative_binomial(rng: np.random.Generator, mean: np.ndarray, shape: np.ndarray) -> np.ndarray:
@@ -69,7 +69,8 @@ def new_counts(
     rng: np.random.Generator, known: Known, *, structure: Structure, held: Held
 ) -> np.ndarray:
     """Draw new samples and their counts. Their responses grow with their true backgrounds."""
-    known = {**known, **draw_latent(rng, structure, held, known)}
+    known = {**known, **draw_continuous(rng, structure, held)}
+    known |= draw_discrete(rng, structure, held, known)
     return negative_binomial(rng, *equations.count_law(np, structure, held, known, known["u"]))
 
 

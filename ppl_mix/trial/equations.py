@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ppl_mix.trial.classes import LOGISTIC_SCALE, STRAY
+from ppl_mix.noise.constants import LOGISTIC_SCALE
+from ppl_mix.trial.classes import STRAY
 from ppl_mix.trial.noise.held import Held
 from ppl_mix.trial.parameters import PARAMETERS, shape_of
 from ppl_mix.trial.structure import Structure
@@ -59,11 +60,11 @@ def log_growth(known: Known, guess: np.ndarray, held: Held) -> Any:
     return known["background_slope"][:, None] * (guess - held.centre)[:, None]
 
 
-def indicator_chances(xp: Any, structure: Structure, held: Held, known: Known) -> tuple[Any, Any]:
-    """Return the prior probabilities of the samples' and of the blocks' indicators."""
+def block_chances(xp: Any, structure: Structure, held: Held, known: Known) -> Any:
+    """Return the prior probability of each block's indicator, as [sample, antigen, parent]."""
     declared, visit = np.moveaxis(structure.coded.declared, -1, 0), structure.visits[1]
-    by_sample = known["pi"] @ visit.astype(float) + ~visit.any(axis=0)
-    return by_sample, xp.where(declared, held.leak, parameter("rho", structure, known))
+    rates = (visit.T.astype(float)[..., None, None] * known["pi"]).sum(axis=1)
+    return xp.where(declared, held.leak, rates)
 
 
 def class_chances(xp: Any, structure: Structure, held: Held, known: Known) -> tuple[Any, Any]:
@@ -92,11 +93,8 @@ def under_strength(structure: Structure, by_strength: Any, known: Known) -> Any:
 
 
 def responses(structure: Structure, known: Known) -> Any:
-    """Return z, the product of the three levels of indicators, as [sample, antigen, feature]."""
-    z = known["z_sample"][:, None, None] * np.ones(structure.shifted.shape, np.int64)
-    if "z_block" in known:
-        z = z * known["z_block"][..., structure.coded.parent]
-    return z * known.get("z_subset", 1)
+    """Return z, the product of the two levels of indicators, as [sample, antigen, feature]."""
+    return known["z_block"][..., structure.coded.parent] * known.get("z_subset", 1)
 
 
 def log_sizes(xp: Any, held: Held, known: Known, guess: np.ndarray) -> Any:

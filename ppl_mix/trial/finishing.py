@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppl_mix.assay.rule import Rule
 from ppl_mix.data.packing import Packing
 from ppl_mix.errors import listing
 from ppl_mix.results.fit import Fit
 from ppl_mix.trial import (
-    calls,
     joint_draws,
     negative_check,
     printing,
@@ -19,6 +19,7 @@ from ppl_mix.trial import (
     scores,
     uncalled,
 )
+from ppl_mix.trial.insensitive import insensitive_blocks
 from ppl_mix.trial.parameters import PARAMETERS
 from ppl_mix.trial.spec import TrialSpec
 from ppl_mix.trial.structure import Structure
@@ -82,9 +83,10 @@ def summarise_draws(fit: Fit, structure: Structure, samples: np.ndarray) -> None
 def check_calls(fit: Fit, structure: Structure) -> None:
     """List the doubtful wells, and warn of all that is odd in the table or in the calls."""
     coded, summary = structure.coded, fit.datasets["latent_summary"]
-    blocks = uncalled.uncalled_blocks(coded, summary, saved.held_of(fit))
-    wells = coded.fitted.drop_duplicates(["well", "parent"]).merge(blocks, on=BLOCK)
-    fit.tables["quality"] = quality.flagged_wells(coded, summary, quality.LIMITS, wells)
+    held, wells = saved.held_of(fit), coded.fitted.drop_duplicates(["well", "parent"])
+    blocks = uncalled.uncalled_blocks(coded, summary, held)
+    more = (wells.merge(x, on=BLOCK) for x in (blocks, insensitive_blocks(coded, summary, held)))
+    fit.tables["quality"] = quality.flagged_wells(coded, summary, quality.LIMITS, *more)
     fit.warnings += table_warnings(coded)
     fit.warnings += negative_check.negative_warnings(structure, summary)
     fit.warnings += uncalled.warning(blocks)
@@ -111,7 +113,7 @@ def finish(fit: Fit, model: Any) -> None:
     }
     _add_stage_one(fit, spec)
     summarise_draws(fit, structure, np.arange(structure.coded.shape[2]))
-    fit.datasets["latent_summary"].attrs["least_probability"] = calls.LEAST_PROBABILITY
+    fit.datasets["latent_summary"].attrs |= Rule().attributes
     fit.tables["shifts"] = negative_check.largest_shifts(structure, fit.estimates)
     fit.warnings += _stage_one_warnings(fit, spec)
     check_calls(fit, structure)

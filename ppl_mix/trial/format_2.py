@@ -39,6 +39,8 @@ def _centre_and_least(coded: CodedTrial) -> tuple[np.ndarray, np.ndarray]:
 
 def upgrade(fit: Fit, version: int) -> None:
     """Work out, by the rules of format 2, all that later formats save."""
+    if version > 2:
+        return
     coded, summary = saved.coding_of(fit), fit.datasets["latent_summary"]
     centre, least = _centre_and_least(coded)
     shifted = (coded.declared & Structure(coded).blocks).sum(axis=2) >= _FEWEST_NEGATIVES

@@ -20,8 +20,8 @@ from ppl_mix.errors import FitWarning
 from ppl_mix.inference.machine import available_cores, one_thread
 from ppl_mix.inference.sampling import Settings, sample_engines
 from ppl_mix.results.fit import Fit
+from ppl_mix.steps.engine import Values
 from ppl_mix.trial import finishing, saved
-from ppl_mix.trial.parameters import RESPONSES, in_stage
 from ppl_mix.trial.sampler import TrialEngine
 from ppl_mix.trial.spec import TrialSpec
 from ppl_mix.trial.structure import Structure
@@ -36,13 +36,12 @@ class _Follower(TrialEngine):
 
     tune, thin, statistics = 30, 2, ()
 
-    def __init__(self, spec: TrialSpec, later: np.ndarray, posterior: xr.Dataset) -> None:
+    def __init__(self, spec: TrialSpec, later: np.ndarray, draws: Values) -> None:
         super().__init__(spec, set(), later)
-        names = [name for name in in_stage(RESPONSES) if name in posterior]
         # The run watches the probabilities. Of the parameters, one is enough to stand for all.
-        self.packing, self.extras = Packing({"visit": spec.structure.visits[0]}), Packing({})
-        self.packing.add("pi", ("visit",))
-        self._draws = {name: np.concatenate(posterior[name].to_numpy()) for name in names}
+        self.packing, self.extras = Packing({}), Packing({})
+        self.packing.add("mean_pi", ())
+        self._draws = draws
 
     def begin(self, rng: np.random.Generator) -> None:
         self.stream[:] = rng.integers(2**63)
@@ -52,7 +51,7 @@ class _Follower(TrialEngine):
         for k in chosen:
             self.load_parameters({name: x[k] for name, x in self._draws.items()})
             super().run(thin, 0, tuning)
-        return np.c_[self._draws["pi"][chosen], np.ones(draws)]
+        return np.c_[self._draws["pi"][chosen].mean(axis=(1, 2, 3)), np.ones(draws)]
 
 
 def _places(earlier: CodedTrial, now: CodedTrial, name: str) -> np.ndarray:
@@ -101,7 +100,7 @@ def _follow(fit: Fit, structure: Structure, later: np.ndarray) -> Fit:
     spec = TrialSpec(structure, {}, {})
     vars(spec)["held"] = saved.held_of(fit)
     settings = Settings(fit.info["seed"], None, None, None, available_cores(), False)
-    engines = [_Follower(spec, later, fit.datasets["posterior"]) for _ in range(4)]
+    engines = [_Follower(spec, later, saved.draws_of(fit)) for _ in range(4)]
     found = sample_engines(engines, "gibbs", settings)
     finishing.summarise_draws(found, structure, later)
     return found

@@ -11,7 +11,7 @@ from scipy.special import betaln
 
 from ppl_mix.lazy import Graph, function, pm, pt
 from ppl_mix.trial import equations
-from ppl_mix.trial.classes import LOGISTIC_SCALE
+from ppl_mix.trial.noise.held import well_law
 from ppl_mix.trial.parameters import PARAMETERS
 from ppl_mix.trial.spec import TrialSpec
 
@@ -22,7 +22,6 @@ _LATENT = {
     "factors": ("specimen", "factor"),
     "w": ("well",),
     "h": ("specimen", "shifted_block"),
-    "z_sample": ("specimen",),
     "z_block": BLOCK,
     "strength_class": BLOCK,
     "z_subset": ITEM,
@@ -37,7 +36,6 @@ def latent_dims(spec: TrialSpec) -> dict[str, tuple[str, ...]]:
     present = {
         "factors": has("loadings"),
         "h": has("shift"),
-        "z_block": has("rho") or spec.structure.coded.declared.any(),
         "strength_class": has("eta"),
         "z_subset": has("eta"),
     }
@@ -73,12 +71,7 @@ def _continuous(spec: TrialSpec, centred: bool) -> dict[str, Any]:
     else:
         u = mean + held.psi * pm.Normal("u_whitened", dims=dims["u"])
         known["u"] = pm.Deterministic("u", u, dims=dims["u"])
-    ordinary = 0.0, LOGISTIC_SCALE * held.well_scale
-    if held.aberrant:
-        laws = [pm.Logistic.dist(*ordinary), pm.Normal.dist(held.aberrant_mean, held.aberrant_sd)]
-        known["w"] = pm.Mixture("w", [1.0 - held.aberrant, held.aberrant], laws, dims="well")
-    else:
-        known["w"] = pm.Logistic("w", *ordinary, dims="well")
+    known["w"] = well_law(held).register("w", "well")
     if "h" in dims:
         known["h"] = pm.Normal("h", dims=dims["h"])
     return known
@@ -96,11 +89,9 @@ def build_graph(spec: TrialSpec) -> Graph:
         for name, own in spec.held_dims.items():
             pm.Deterministic(name, pt.constant(spec.noise.values[name], dtype=float), dims=own)
         known = _parameters(spec) | _continuous(spec, True)
-        by_sample, by_block = equations.indicator_chances(pt, structure, held, known)
+        by_block = equations.block_chances(pt, structure, held, known)
         by_subset, by_size = equations.class_chances(pt, structure, held, known)
-        known["z_sample"] = pm.Bernoulli("z_sample", by_sample, dims="specimen")
-        if "z_block" in dims:
-            known["z_block"] = pm.Bernoulli("z_block", by_block, dims=BLOCK)
+        known["z_block"] = pm.Bernoulli("z_block", by_block, dims=BLOCK)
         if "z_subset" in dims:
             strength = pm.Categorical("strength_class", held.strength_chances[1:], dims=BLOCK)
             pm.Deterministic("g", pt.constant(held.strengths[1:])[strength], dims=BLOCK)
@@ -140,10 +131,6 @@ def build_summed_graph(spec: TrialSpec, centred: bool) -> Graph:
         tail = pt.betainc(count[bounded], own, mean / (mean + own))
         return exact[bounded].set(pt.log(pt.maximum(tail, 1e-300)))
 
-    def either(chance: Any, without: Any, within: Any) -> Any:
-        rest = pt.log(pt.maximum(1.0 - chance, 1e-300))
-        return pt.logaddexp(rest + without, pt.log(chance) + within)
-
     with pm.Model(coords=_coords(spec), model=None) as graph:
         known = _parameters(spec) | _continuous(spec, centred)
         rate = equations.graph_null_rates(pt, structure, held, known)[..., None]
@@ -162,9 +149,8 @@ def build_summed_graph(spec: TrialSpec, centred: bool) -> Graph:
         quiet = pt.stack([by_size[:, :, a:b, 0].sum(axis=2) for a, b in ends], axis=2)
         blocks = pt.stack([by_strength[:, :, a:b].sum(axis=2) for a, b in ends], axis=2)
         blocks = pt.logsumexp(blocks + np.log(held.strength_chances[1:]), axis=-1)
-        by_sample, by_block = equations.indicator_chances(pt, structure, held, known)
-        active = either(by_block, quiet, blocks).sum(axis=(1, 2))
-        samples = either(by_sample, quiet.sum(axis=(1, 2)), active)
+        chance = pt.maximum(equations.block_chances(pt, structure, held, known), 1e-300)
+        blocks = pt.logaddexp(pt.log1p(-chance) + quiet, pt.log(chance) + blocks)
         unstimulated = log_likelihood(rate[:, controls:], np.s_[:, controls:, :, :1])
-        pm.Potential("count", samples.sum() + unstimulated.sum())
+        pm.Potential("count", blocks.sum() + unstimulated.sum())
     return graph

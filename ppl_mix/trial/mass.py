@@ -28,8 +28,10 @@ def _groups(structure: Structure, at: dict[str, np.ndarray]) -> tuple[np.ndarray
         colour[places] = number * _MOST_FEATURES + (rank if dims[-1] == "feature" else 0)
         if PARAMETERS[name].pooled_in:
             group[places] = -1
-        elif len(dims) == 2:
+        elif len(dims) >= 2:
             group[places] = by_dims[dims[-1]]
+    # The rates of a block at its visits belong to one group, in which each needs its own colour.
+    colour[at["pi"]] = len(at) * _MOST_FEATURES + np.arange(len(at["pi"]))[:, None, None]
     return group, colour
 
 

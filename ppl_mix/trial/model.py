@@ -44,7 +44,8 @@ class TrialModel(Model):
     columns : dict, optional
         The names of those four columns if they are unusual, such as ``{"visit": "VISITNUM"}``.
         With ``{"batch": "plate"}``, or a list of columns, a well is compared only with the controls
-        of its own batch. A batch is never guessed.
+        of its own batch. A column that shows the antigens to have controls of their own is taken
+        for the batch, with a warning, unless you give ``{"batch": []}``.
     exclusions : dict, optional
         Rules for unfit wells, which are applied before the fit, such as
         ``{"few_cells": {"below": 5000, "action": "exclude"}}``. :func:`analyse` describes them,

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ppl_mix.distributions.priors import Default, Prior, check_names, default
+from ppl_mix.noise.laws import PRIORS
 from ppl_mix.trial.structure import Structure
 
 # The three parts of stage one, and stage two.
@@ -27,10 +28,6 @@ def _several_features(structure: Structure) -> bool:
 
 
 # A level with a single member cannot be told from the level above it.
-def _several_blocks(structure: Structure) -> bool:
-    return structure.blocks[..., 0].size > 1
-
-
 def _several_subsets(structure: Structure) -> bool:
     return structure.coded.shape[0] > structure.blocks.shape[1]
 
@@ -84,23 +81,20 @@ PARAMETERS = {
         _several_features,
         reported=False,
     ),
-    "sigma_scale": Parameter(WELLS, (), _log_normal(0.19, 0.55), 0.2, absent=1.0, reported=False),
-    # One noisy subset among quiet ones must be free to be noisy, or its noise becomes responses.
-    "sigma_ratio": Parameter(
-        WELLS, ("feature",), default("LogStudentT", nu=2.0, sigma=0.35), 1.0, reported=False
-    ),
-    "well_scale": Parameter(WELLS, (), _log_normal(0.08, 1.0), 0.1, reported=False),
+    "sigma_scale": Parameter(WELLS, (), PRIORS["sigma_scale"], 0.2, absent=1.0, reported=False),
+    "sigma_ratio": Parameter(WELLS, ("feature",), PRIORS["sigma_ratio"], 1.0, reported=False),
+    "well_scale": Parameter(WELLS, (), PRIORS["well_scale"], 0.1, reported=False),
     "well_ratio": Parameter(
         WELLS, ("feature",), _log_normal(1.0, 0.3), 1.0, _several_features, 1.0, reported=False
     ),
-    "aberrant": Parameter(WELLS, (), _beta(0.05, 30.0), 0.01),
-    "lowering": Parameter(WELLS, _ITEM, default("Exponential", scale=0.05), 0.0),
+    "aberrant": Parameter(WELLS, (), PRIORS["aberrant"], 0.01),
+    "lowering": Parameter(WELLS, _ITEM, PRIORS["lowering"], 0.0),
     "shift": Parameter(SHIFTS, ("shifted",), _faint, 0.0, _shifted),
     "shift_added": Parameter(SHIFTS, ("shifted",), _beta(1.0, 1.0), 0.5, _shifted),
     "shift_spread": Parameter(SHIFTS, ("shifted_antigen",), _log_normal(0.5, 0.6), 0.5, _shifted),
     "shift_sigma": Parameter(SHIFTS, ("shifted_antigen",), _log_normal(0.25, 0.6), 0.25, _shifted),
-    "pi": Parameter(RESPONSES, ("visit",), _beta(1.0, 1.0), 0.5),
-    "rho": Parameter(RESPONSES, _BLOCK, _beta(1.0, 1.0), 0.5, _several_blocks, 1.0),
+    # At many visits nobody responds to many antigens, and a flat prior would make calls there.
+    "pi": Parameter(RESPONSES, ("visit", *_BLOCK), _beta(0.5, 1.0), 0.5),
     "eta": Parameter(RESPONSES, _ITEM, _normal(0.3, 1.0), 0.0, _several_subsets, 25.0),
     "eta_subset": Parameter(
         RESPONSES, ("feature",), _normal(0.0, 1.0), 0.0, _several_subsets, pooled_in="eta"
@@ -108,7 +102,14 @@ PARAMETERS = {
     "eta_block": Parameter(
         RESPONSES, _BLOCK, _normal(0.0, 0.6), 0.0, _several_subsets, pooled_in="eta"
     ),
-    "kappa": Parameter(RESPONSES, ("antigen",), _log_normal(1.5, 0.3), 1.5, _several_subsets),
+    # With a long tail, weak strengths could turn every subset off, and stand in for no response.
+    "kappa": Parameter(
+        RESPONSES,
+        ("antigen",),
+        default("TruncatedNormal", mu=1.5, sigma=0.35, lower=0.0),
+        1.5,
+        _several_subsets,
+    ),
     "tau": Parameter(RESPONSES, _ITEM, _just_visible, 0.0),
     "tau_subset": Parameter(RESPONSES, ("feature",), _normal(0.0, 0.9), 0.0, pooled_in="tau"),
     "tau_block": Parameter(RESPONSES, _BLOCK, _normal(0.0, 0.8), 0.0, pooled_in="tau"),

@@ -9,7 +9,6 @@ from ppl_mix.trial.spec import TrialSpec
 def _equations(spec: TrialSpec) -> list[str]:
     has, held = spec.priors.__contains__, spec.held
     declared = bool(spec.structure.coded.declared.any())
-    blocks = has("rho") or declared
     aberrant = f", or with probability aberrant Normal({held.aberrant_mean}, {held.aberrant_sd}^2)"
     lines = [
         "count[j,l] ~ NegativeBinomial, with mean m and, in a control, variance m + (sigma[l] m)^2",
@@ -26,14 +25,9 @@ def _equations(spec: TrialSpec) -> list[str]:
             "d[j,l] = exp(shift[a,l] + shift_spread[a] h[s,a,p]) "
             "(shift_added[a,l] + (1 - shift_added[a,l]) b[j,l] / typical b[l])"
         )
-    lines += [
-        "z[s,a,l] = z_sample[s]" + " z_block[s,a,p]" * blocks + " z_subset[s,a,l]" * has("eta"),
-        "z_sample[s] ~ Bernoulli(pi[visit])",
-    ]
-    if blocks:
-        chance = "rho[a,p]" if has("rho") else "1"
-        leak = f", or Bernoulli({held.leak}) if declared"
-        lines.append(f"z_block[s,a,p] ~ Bernoulli({chance})" + leak * declared)
+    lines.append("z[s,a,l] = z_block[s,a,p]" + " z_subset[s,a,l]" * has("eta"))
+    leak = f", or Bernoulli({held.leak}) if declared"
+    lines.append("z_block[s,a,p] ~ Bernoulli(pi[visit,a,p])" + leak * declared)
     if has("eta"):
         lines.append("logit P(z_subset[s,a,l] = 1) = eta[a,l] + kappa[a] g[s,a,p]")
     strength = " + strength_slope[a] g[s,a,p]" * has("eta")

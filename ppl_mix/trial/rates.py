@@ -8,6 +8,7 @@ import xarray as xr
 
 from ppl_mix.assay.arms import MISSING, arm_masks
 from ppl_mix.assay.intervals import newcombe, wilson
+from ppl_mix.assay.rule import Rule
 from ppl_mix.errors import InputError
 from ppl_mix.trial import calls
 from ppl_mix.trial.joint_draws import PERCENT
@@ -28,12 +29,29 @@ def by_visit(coded: CodedTrial, items: pd.DataFrame) -> pd.DataFrame:
     return items.assign(sample=first[items["sample"]], visit=coded.visit[items["sample"]])
 
 
-def response_rates(
-    coded: CodedTrial, summary: xr.Dataset, arm: str | None, fdr: float
-) -> pd.DataFrame:
-    """Count the samples with any response, by antigen, parent, visit and arm."""
-    blocks = calls.call(coded, summary, fdr, ["antigen", "parent"])
-    blocks, arms = with_arm(coded, blocks[blocks["tested"]], arm)
+def any_subset(coded: CodedTrial, summary: xr.Dataset, endpoints: Any, fdr: float) -> pd.DataFrame:
+    """Call a response in any subset of each tested block, by that block's own counts.
+
+    Without `endpoints`, these are the calls of the fit itself.
+    """
+    everyone = summary.drop_vars("shown", errors="ignore")
+    blocks = calls.call(coded, everyone, fdr, ["antigen", "parent"]).query("tested")
+    if endpoints is not None:
+        found = [endpoints.judge(np.flatnonzero(coded.parent == k)) for k in range(coded.parents)]
+        at = blocks["parent"], coded.whole[blocks["sample"]], blocks["antigen"]
+        prob = np.array([endpoints.probabilities(each) for each in found])[at]
+        log_ratio, above, teaching = (
+            np.array([getattr(each, name) for each in found])[at]
+            for name in ("log_ratio", "above", "teaching")
+        )
+        called = Rule.saved_in(summary.attrs).call(fdr, prob, np.exp(log_ratio), above, teaching)
+        blocks = blocks.assign(responder=called["responder"])
+    return calls.shown(summary, blocks)
+
+
+def response_rates(coded: CodedTrial, blocks: pd.DataFrame, arm: str | None) -> pd.DataFrame:
+    """Count the calls of `any_subset`, by antigen, parent, visit and arm."""
+    blocks, arms = with_arm(coded, blocks, arm)
     groups = by_visit(coded, blocks).groupby(["antigen", "parent", "visit", "sample", "arm"])
     table = groups.agg(
         subjects=("responder", "size"),
@@ -48,11 +66,11 @@ def response_rates(
     return calls.with_labels(coded, table, columns).drop(columns="subject")
 
 
-def rate_differences(coded: CodedTrial, summary: xr.Dataset, arm: str, fdr: float) -> pd.DataFrame:
+def rate_differences(coded: CodedTrial, blocks: pd.DataFrame, arm: str) -> pd.DataFrame:
     """Subtract the first arm's rates from the others', with Newcombe's hybrid score intervals."""
     if len(arms := list(arm_masks(coded.table, coded.table["subject"].unique(), arm))) < 2:
         raise InputError(f"A difference needs two arms, and {arm!r} has only one.")
-    rates = response_rates(coded, summary, arm, fdr).assign(every=0)
+    rates = response_rates(coded, blocks, arm).assign(every=0)
     places = [name for name in ("visit", "antigen", "parent") if name in rates]
     first = rates["arm"] == arms[0]
     both = rates[~first & (rates["arm"] != MISSING)].merge(

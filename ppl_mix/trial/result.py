@@ -8,14 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from ppl_mix.assay.calls import fisher_columns
+from ppl_mix.assay.rule import Rule
 from ppl_mix.constants import FDR
 from ppl_mix.errors import InputError
 from ppl_mix.lazy import module
 from ppl_mix.results.fit import Fit
-from ppl_mix.trial import calls, drawing, format_2, negative_check, rates, saved, scores
+from ppl_mix.trial import calls, drawing, format_2, format_3, negative_check, rates, saved, scores
 from ppl_mix.trial.structure import Structure
 
 _frozen = module("ppl_mix.trial.frozen")  # which imports the compiler
+_own_counts = module("ppl_mix.trial.own_counts")  # likewise
 _CALL = ["prob", "q_value", "responder", "known_negative"]
 
 
@@ -51,8 +53,12 @@ class TrialFit(Fit):
         return saved.structure_of(self)
 
     @property
+    def _model_version(self) -> int:
+        return int(self.info["declaration"]["model_version"])
+
+    @property
     def _is_of_format_2(self) -> bool:
-        return bool(self.info["declaration"]["model_version"] == format_2.MODEL_VERSION)
+        return self._model_version == format_2.MODEL_VERSION
 
     def responders(
         self, fdr: float = FDR, *, by: str | Sequence[str] | None = None, fisher: bool = False
@@ -101,6 +107,7 @@ class TrialFit(Fit):
         items = calls.call(coded, self._averages, fdr, by)
         unions = ["union"] * bool(coded.unions and "feature" in items)
         table = calls.with_labels(coded, items, [*_CALL, *unions, *calls.exclusion_columns(coded)])
+        table = table.join(items[Rule.saved_in(self._averages.attrs).columns])
         if fisher and "feature" not in items:
             raise InputError("Fisher's test is for single subsets. Leave out `by` or `fisher`.")
         return table.assign(**fisher_columns(items, items["tested"], fdr)) if fisher else table
@@ -188,9 +195,11 @@ class TrialFit(Fit):
 
         A well is listed if it is a positive control that failed or is weak, if it has under a fifth
         of the median number of cells, if the model finds all its backgrounds far too high or low,
-        or if it is a known negative that plainly responds. It is also listed if it is plainly
-        positive and yet not called at an FDR of 0.05. That means that some subset is at five times
-        its control or more, with a Fisher's p-value of at most 1e-5 after Holm's adjustment.
+        if it is a control that is wild in one subset, or if it is a known negative that plainly
+        responds. Two kinds of wells that are not called at an FDR of 0.05 are listed too. One could
+        not have shown a typical response, and so is no sure non-responder. The other is plainly
+        positive: some subset is at five times its control or more, with a Fisher's p-value of at
+        most 1e-5 after Holm's adjustment.
 
         Returns
         -------
@@ -238,6 +247,9 @@ class TrialFit(Fit):
         columns += ["censored"] * bool(coded.censored.any())
         return calls.with_labels(coded, rates.net_responses(coded, self._averages), columns)
 
+    def _any_subset(self, fdr: float) -> pd.DataFrame:
+        return rates.any_subset(self._structure.coded, self._averages, endpoints_of(self), fdr)
+
     def response_rates(self, arm: str | None = None, fdr: float = FDR) -> pd.DataFrame:
         """Count the responders at each visit, for each antigen and parent.
 
@@ -266,7 +278,7 @@ class TrialFit(Fit):
         2  day28     Env    CD4  placebo         5
         3  day28     Env    CD4  vaccine        15
         """
-        return rates.response_rates(self._structure.coded, self._averages, arm, fdr)
+        return rates.response_rates(self._structure.coded, self._any_subset(fdr), arm)
 
     def rate_differences(self, arm: str, fdr: float = FDR) -> pd.DataFrame:
         """Estimate how much each arm's response rates exceed those of the first arm.
@@ -295,7 +307,7 @@ class TrialFit(Fit):
         0   day0     Env    CD4  vaccine   placebo
         1  day28     Env    CD4  vaccine   placebo
         """
-        return rates.rate_differences(self._structure.coded, self._averages, arm, fdr)
+        return rates.rate_differences(self._structure.coded, self._any_subset(fdr), arm)
 
     def posterior_predictive(self, *, seed: int | None = None) -> Any:
         """Simulate the whole trial again, with new samples and wells of the same sizes.
@@ -323,7 +335,8 @@ class TrialFit(Fit):
         if self._is_of_format_2:
             draw = partial(format_2.new_counts, structure=self._structure)
         else:
-            draw = partial(drawing.new_counts, structure=self._structure, held=saved.held_of(self))
+            model = format_3 if self._model_version == format_3.MODEL_VERSION else drawing
+            draw = partial(model.new_counts, structure=self._structure, held=saved.held_of(self))
         return drawing.replicates(self._structure, self.datasets["posterior"], draw, seed)
 
     def apply_to(self, counts: pd.DataFrame) -> "TrialFit":
@@ -367,3 +380,15 @@ class TrialFit(Fit):
                 "its counts again, and apply that fit."
             )
         return _frozen.apply_to(self, counts)
+
+
+def endpoints_of(fit: TrialFit) -> Any:
+    """Return what judges the fit's endpoints by their own counts, or None for an earlier model.
+
+    The fit keeps it, since every table of a report asks for the same integrals.
+    """
+    if fit.info["declaration"]["model_version"] != saved.MODEL_VERSION:
+        return None
+    if "_endpoints" not in vars(fit):
+        vars(fit)["_endpoints"] = _own_counts.OwnCounts(fit, saved.structure_of(fit))
+    return vars(fit)["_endpoints"]

@@ -100,7 +100,7 @@ class TrialEngine(Engine):
         """Return the state as values of the graph's variables, with the drawn classes."""
         chain, structure, own = self.chain, self.spec.structure, self._own
         known = {name: getattr(chain.parameters, name).copy() for name in self.spec.sampled}
-        able, strength, size = (x[own] for x in chain.classes[:3])
+        strength, size = chain.classes.strength[own], chain.classes.size[own]
         # What has no effect on a count comes from its prior.
         prior = draw_discrete(self.generator(), structure, self.spec.held, known, strength)
         return known | {
@@ -108,8 +108,7 @@ class TrialEngine(Engine):
             "factors": chain.samples.factors[own].copy(),
             "w": chain.samples.w[own].T[structure.wells],
             "h": chain.samples.h[own, :-1][:, structure.shifted_blocks],
-            "z_sample": able.astype(np.int64),
-            "z_block": np.where(able[:, None, None], strength > 0, prior["z_block"]),
+            "z_block": (strength > 0).astype(np.int64),
             "strength_class": prior["strength_class"],
             "z_subset": np.where(
                 strength[..., structure.coded.parent], size > 0, prior["z_subset"]
@@ -224,10 +223,11 @@ class TrialEngine(Engine):
         """Return the number of each sample's updates."""
         return self.chain.sums.updates[self._own].copy()
 
-    def focus_probabilities(self, shortfall: np.ndarray, sweeps: int) -> None:
+    def focus_probabilities(self, shortfall: np.ndarray, sweeps: int) -> float:
         """Update each sample so often that its probabilities should be precise after `sweeps`."""
         shortfall = shortfall.reshape(-1, len(self._samples)).max(axis=0)
         wanted = self.weights(0) * (_SAFETY * shortfall - 1.0) / sweeps
         extra = np.maximum(np.r_[wanted, wanted[self._negatives]] - 1.0, 0.0)
         extra /= max(extra.mean() / _MOST_EXTRA, 1.0)
         self.chain.tuning.repeats[:] = 1.0 + np.ceil(extra - 0.25)
+        return 1.0

@@ -12,11 +12,13 @@ import xarray as xr
 
 from ppl_mix.assay.unions import Union
 from ppl_mix.results.fit import Fit
+from ppl_mix.trial import format_3
 from ppl_mix.trial.noise.held import Held
+from ppl_mix.trial.parameters import RESPONSES, in_stage
 from ppl_mix.trial.structure import Structure
 from ppl_mix.trial_table.coding import CodedTrial
 
-MODEL_VERSION = 2  # of the equations. Raise it with any change in what a saved parameter means.
+MODEL_VERSION = 3  # of the equations. Raise it with any change in what a saved parameter means.
 
 
 def _dataset(arrays: dict[str, Any]) -> xr.Dataset:
@@ -36,6 +38,7 @@ def keep_structure(fit: Fit, structure: Structure, **more: np.ndarray) -> None:
     fit.info["declaration"] = fit.info.get("declaration", {}) | {
         "columns": {role: coded.table.columns.get_loc(x) for role, x in coded.columns.items()},
         "batch": [coded.table.columns.get_loc(name) for name in coded.batch],
+        "batch_is_guessed": coded.batch_is_guessed,
         "fitted_features": coded.fitted_features,
         "unions": [[list(map(int, x.parts)), x.lacking] for x in coded.unions],
         "visits": structure.visits[0],
@@ -54,7 +57,8 @@ def coding_of(fit: Fit) -> CodedTrial:
     columns = {role: table.columns[place] for role, place in about["columns"].items()}
     unions = [Union(*each) for each in about.get("unions", [])]
     batch = [table.columns[place] for place in about.get("batch", [])]
-    return CodedTrial(table, columns, rows, about["fitted_features"], unions, batch)
+    guessed = about.get("batch_is_guessed", False)
+    return CodedTrial(table, columns, rows, about["fitted_features"], unions, batch, guessed)
 
 
 def structure_of(fit: Fit) -> Structure:
@@ -68,3 +72,12 @@ def held_of(fit: Fit) -> Held:
     """Return the constants that stage two was given."""
     arrays = (fit.datasets["held"][name].to_numpy() for name in Held._fields)
     return Held._make(np.array(x, order="C") if x.ndim else float(x) for x in arrays)
+
+
+def draws_of(fit: Fit) -> dict[str, np.ndarray]:
+    """Return the draws of stage two's parameters, with the chains one after the other."""
+    posterior = fit.datasets["posterior"]
+    if fit.info["declaration"]["model_version"] == format_3.MODEL_VERSION:
+        posterior = format_3.with_rates_by_block(posterior)
+    names = [name for name in in_stage(RESPONSES) if name in posterior]
+    return {name: np.concatenate(posterior[name].to_numpy()) for name in names}

@@ -9,7 +9,8 @@ import numpy as np
 
 from ppl_mix.distributions.priors import Prior
 from ppl_mix.inference.machine import one_thread
-from ppl_mix.trial.noise.held import Held, Noise, control_backgrounds, estimate_noise
+from ppl_mix.trial.noise.estimation import Noise, estimate_noise
+from ppl_mix.trial.noise.held import Held, control_backgrounds
 from ppl_mix.trial.parameters import PARAMETERS, RESPONSES, in_stage
 from ppl_mix.trial.structure import Structure
 

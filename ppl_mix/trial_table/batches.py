@@ -4,14 +4,20 @@ The model gives each batch of a sample a background of its own, by taking it for
 antigen that was run in several batches is compared with the controls of all of those.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ppl_mix.assay.wells import row_numbers
 from ppl_mix.data.cells import find_column
+from ppl_mix.data.counts import COLUMNS
 from ppl_mix.data.labels import listed
+from ppl_mix.trial_table.coding import CodedTrial, columns_for
+
+_KEPT = 0.9
 
 
 def batch_columns(table: pd.DataFrame, given: Mapping[str, Any] | None) -> tuple[list[Any], Any]:
@@ -44,8 +50,9 @@ def split_samples(rows: pd.DataFrame, batch: np.ndarray) -> pd.DataFrame:
     return rows.drop(columns=["batch", "part"])
 
 
-def separating_columns(table: pd.DataFrame, rows: pd.DataFrame, used: list[Any]) -> list[Any]:
+def separating_columns(coded: CodedTrial) -> list[Any]:
     """Name the columns by which some sample's antigens seem to have controls of their own."""
+    table, rows, used = coded.table, coded.rows, [*COLUMNS, "censored", *coded.columns.values()]
     wells, found = rows[rows["antigen"] >= -1].drop_duplicates("well"), {}
     several = wells[wells["antigen"] < 0].duplicated("sample", keep=False)
     wells = wells[wells["sample"].isin(wells.loc[several.index[several], "sample"])]
@@ -59,3 +66,23 @@ def separating_columns(table: pd.DataFrame, rows: pd.DataFrame, used: list[Any])
         if (paired.groupby("sample")["value"].nunique() > 1).any():
             found[name] = table[name].nunique()
     return sorted(found, key=found.__getitem__)
+
+
+def evident_batch(coded: CodedTrial) -> list[Any]:
+    """Choose the columns that pair the antigens with controls of their own, if some do.
+
+    Of several, those with the name of a batch are taken, or else the one with the fewest values.
+    """
+    names = separating_columns(coded)
+    named = [name for name in names if re.search("(?i)plate|run|batch", str(name))]
+    tried = [named, *([name] for name in [*named, *names])]
+    return next((own for own in tried if own and _keeps_the_controls(coded, own)), [])
+
+
+def _keeps_the_controls(coded: CodedTrial, batch: list[Any]) -> bool:
+    """Tell whether nearly every stimulated row that has a control has one in its own batch."""
+    table, sample = coded.table, ["subject", *columns_for(coded.columns, "visit")]
+    control = (table["stimulated"] == 0).to_numpy()
+    samples, batches = (row_numbers(table, names) for names in (sample, [*sample, *batch]))
+    before, after = (np.isin(x[~control], x[control]).sum() for x in (samples, batches))
+    return bool(after >= _KEPT * before and table[batch].notna().all(axis=None))

@@ -17,7 +17,6 @@ from ppl_mix.assay.table_checks import (
 )
 from ppl_mix.assay.unions import overlaps
 from ppl_mix.data.cells import fold
-from ppl_mix.data.counts import COLUMNS
 from ppl_mix.data.roles import is_control, is_positive_control
 from ppl_mix.errors import listing
 from ppl_mix.trial_table.batches import separating_columns
@@ -116,17 +115,24 @@ def _missing_wells(coded: CodedTrial) -> list[str]:
     ]
 
 
-def _undeclared_batches(coded: CodedTrial) -> list[str]:
-    used = [*COLUMNS, "censored", *coded.columns.values()]
-    if coded.batch or not (names := separating_columns(coded.table, coded.rows, used)):
+def guessed_batch(coded: CodedTrial) -> list[str]:
+    """Say which columns were taken for the batch, if that was not declared."""
+    if not coded.batch_is_guessed:
         return []
-    meant = [str(x) for x in names if re.search("(?i)plate|run|batch", str(x))] or [str(names[0])]
     return [
-        "Within a sample, the antigens seem to have controls of their own, which "
-        f"{listing(names, 4)} "
-        f"{'tells' if len(names) == 1 else 'tell'} apart. Each antigen is now compared with all of "
-        f"its sample's controls. To compare it with its own, give --batch {','.join(meant)} (or "
-        f"columns={{'batch': {meant if len(meant) > 1 else meant[0]!r}}})."
+        f"Within a sample, the antigens have controls of their own, so {listing(coded.batch)} is "
+        "taken for the batch: each well is compared with the controls of the same batch. To name "
+        "another column, give --batch (or columns={'batch': ...}, where [] pools the controls)."
+    ]
+
+
+def _undeclared_batches(coded: CodedTrial) -> list[str]:
+    if coded.batch or not (names := separating_columns(coded)):
+        return []
+    return [
+        "Within a sample, some antigens seem to have controls of their own, by "
+        f"{listing(names, 4)}. Each antigen is now compared with all of its sample's controls. To "
+        "compare it with its own, give --batch (or columns={'batch': ...})."
     ]
 
 
@@ -160,18 +166,22 @@ def _partial_unions(coded: CodedTrial) -> list[str]:
     return found
 
 
-def table_warnings(coded: CodedTrial) -> list[str]:
+def _shared_cells(coded: CodedTrial) -> list[str]:
+    """Warn of gates that the model cannot judge by their parts, or would count twice."""
+    fitted = coded.labels("feature", ["subset"])["subset"][: coded.fitted_features]
+    twice = (x for _, own in fitted.groupby(coded.parent) for x in overlaps(list(own)))
+    return [*_partial_unions(coded), *dict.fromkeys(twice)]
+
+
+def table_warnings(coded: CodedTrial, for_a_model: bool = True) -> list[str]:
     """Warn of slips in the names, of samples that are there twice and of missing controls."""
     items = coded.comparisons
     places = columns_for(coded.columns, "visit", "antigen")
     found = [*swapped(items), *pasted_twice(coded.table[coded.table["stimulated"] == 1], places)]
     found += [*_twin_visits(coded), *_doubtful_antigens(coded, items), *_copied_samples(coded)]
-    found += [*_negatives_that_respond(coded, items), *_partial_unions(coded)]
-    found += [*_missing_wells(coded), *_undeclared_batches(coded)]
-    fitted = coded.labels("feature", ["subset"])["subset"][: coded.fitted_features]
-    found += dict.fromkeys(
-        x for _, own in fitted.groupby(coded.parent) for x in overlaps(list(own))
-    )
+    found += _negatives_that_respond(coded, items)
+    found += [*_missing_wells(coded), *guessed_batch(coded), *_undeclared_batches(coded)]
+    found += _shared_cells(coded) if for_a_model else []
     alone = items[items["fitted"] & ~items["tested"]]["sample"].unique()
     if len(alone):
         names = coded.sample_names[alone]

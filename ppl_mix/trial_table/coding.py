@@ -1,7 +1,7 @@
 """A trial's table of counts, sorted into samples, wells and features."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -44,6 +44,7 @@ class CodedTrial:
     fitted_features: int
     unions: list[Union] = field(default_factory=list)  # whose parts are fitted features
     batch: list[Any] = field(default_factory=list)  # the table's columns that make one
+    batch_is_guessed: bool = False
 
     @cached_property
     def whole(self) -> np.ndarray:
@@ -106,9 +107,18 @@ class CodedTrial:
 
     @cached_property
     def fitted(self) -> pd.DataFrame:
-        """The rows that enter the model."""
+        """The rows that enter the model. A control that is ``wild`` has no cells here."""
         rows = self.rows
+        if "wild" in rows:
+            rows = rows.assign(
+                count=rows["count"] * ~rows["wild"], total=rows["total"] * ~rows["wild"]
+            )
         return rows[(rows["feature"] < self.fitted_features) & (rows["antigen"] != POSITIVE)]
+
+    @cached_property
+    def with_wild_controls(self) -> "CodedTrial":
+        """The same trial, with those controls as they were counted."""
+        return replace(self, rows=self.rows.drop(columns="wild")) if "wild" in self.rows else self
 
     @property
     def included(self) -> pd.DataFrame:

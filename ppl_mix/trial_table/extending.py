@@ -5,6 +5,7 @@ table, since that one may have been unblinded or corrected.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -13,6 +14,7 @@ from ppl_mix.data.cells import find_column, respell
 from ppl_mix.data.counts import COLUMNS, require_columns
 from ppl_mix.data.roles import is_positive_control, trial_columns
 from ppl_mix.errors import InputError, listing
+from ppl_mix.trial_table.batches import evident_batch
 from ppl_mix.trial_table.coding import CodedTrial, columns_for
 from ppl_mix.trial_table.exclusions import Rules
 from ppl_mix.trial_table.numbering import code_trial
@@ -152,4 +154,10 @@ def extend(
     columns = earlier.columns | {"batch": earlier.batch}
     coded, _ = code_trial(table.infer_objects(), negatives, positive, columns, earlier, rules)
     _refuse_other_rulings(coded, earlier)
-    return coded, samples
+    if not earlier.batch and (batch := evident_batch(coded)) and not evident_batch(earlier):
+        raise InputError(
+            f"In the new samples the antigens have controls of their own, by {listing(batch)}, but "
+            "the fit was made without a batch. Fit the earlier samples again with that batch "
+            "(--batch, or columns=), and apply that fit."
+        )
+    return replace(coded, batch_is_guessed=earlier.batch_is_guessed), samples

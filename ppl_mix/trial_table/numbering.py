@@ -15,10 +15,11 @@ from ppl_mix.data.counts import COLUMNS, check_counts, hidden_columns, telling_c
 from ppl_mix.data.roles import is_positive_control, trial_columns
 from ppl_mix.data.spots import censored_rows
 from ppl_mix.errors import InputError, listing, suggestion
-from ppl_mix.trial_table.batches import batch_columns, split_samples
+from ppl_mix.trial_table.batches import batch_columns, evident_batch, split_samples
 from ppl_mix.trial_table.coding import CONTROL, POSITIVE, CodedTrial, columns_for
 from ppl_mix.trial_table.exclusions import Rules, excluding, findings, marked_rows
 from ppl_mix.trial_table.negatives import declared_rows
+from ppl_mix.trial_table.wild_controls import wild_controls
 
 _MOST_SLOTS = 2 * 10**7
 
@@ -207,6 +208,7 @@ def code_trial(
     With `like`, the table is that one's with further samples below it, and keeps its features.
     """
     table = check_counts(counts)
+    is_open = not (isinstance(given, Mapping) and "batch" in given)
     batch, given = batch_columns(table, given)
     columns = trial_columns(table.columns.drop(list(COLUMNS)), given)
     _check_places(table, columns, batch)
@@ -224,8 +226,14 @@ def code_trial(
         rows = split_samples(rows, row_numbers(table, batch))
     rows = _number_wells(table.iloc[rows["row"]], rows, columns, batch)
     coded = CodedTrial(table, columns, rows, fitted, unions, batch)
+    if is_open and (batch := evident_batch(coded)):
+        stated = {**(given or {}), "batch": batch}
+        coded, aside = code_trial(table, known_negative, positive_control, stated, like, exclusions)
+        return replace(coded, batch_is_guessed=True), aside
     if rules := excluding(exclusions or {}):
         coded, reasons = _exclude(coded, rules, reasons, like)
     _refuse_unfittable(coded)
+    if (wild := wild_controls(coded)).any():
+        coded = replace(coded, rows=coded.rows.assign(wild=wild))
     names = coded.feature_names
     return coded, {names[k]: why for k, why in sorted(reasons.items())}

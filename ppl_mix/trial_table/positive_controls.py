@@ -22,6 +22,8 @@ def positive_nets(coded: CodedTrial, rows: pd.DataFrame, clear: float = CLEAR) -
     rows["net"] = rows["count"] / rows["total"] - rate
     rows["variance"] = (rows["count"] / rows["total"] + rate) / rows["total"]
     rows["usual"] = rows.groupby(["name", "feature"])["net"].transform("median")
+    # A well that is too dense to count has responded, whatever its lower bound.
+    rows["net"] = rows["net"].mask(rows.get("censored", False) & (rows["count"] > 0), np.inf)
     # The subset of cells that are negative for every marker falls as the others rise.
     rising = rows[rate < 0.5] if (rate < 0.5).any() else rows
     wells = rising.groupby(["well", "sample"])[["net", "variance", "usual"]].sum().reset_index()

@@ -1,4 +1,4 @@
-"""The wells that a reader of the results should look at. None of them is left out of the fit."""
+"""The wells that a reader of the results should look at."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import pandas as pd
 
 from ppl_mix.trial_table.coding import CONTROL, CodedTrial
 from ppl_mix.trial_table.positive_controls import CLEAR, positive_nets
+from ppl_mix.trial_table.wild_controls import FOLD
 
 
 class Limits(NamedTuple):
@@ -48,10 +49,20 @@ def _dense_controls(coded: CodedTrial) -> pd.DataFrame:
     return wells.assign(reason="control too dense to count, so nothing is called beside it")
 
 
+def _wild_controls(coded: CodedTrial) -> pd.DataFrame:
+    rows, names = coded.rows[coded.rows.get("wild", coded.rows["row"] < 0)], coded.feature_names
+    reasons = [
+        f"wild control: {names[x.feature]} has {x.count:,} cells, over {FOLD:g} times its share in "
+        "most of the sample's other wells, so the model leaves that count out"
+        for x in rows.itertuples()
+    ]
+    return rows.assign(reason=reasons)
+
+
 def doubts(coded: CodedTrial, limits: Limits) -> list[pd.DataFrame]:
     """Return tables of what the counts alone show, with a ``well`` and a ``reason`` in each row."""
     failed = _failed_positive_controls(coded, limits)
-    return [failed, _few_cells(coded, limits), _dense_controls(coded)]
+    return [failed, _few_cells(coded, limits), _dense_controls(coded), _wild_controls(coded)]
 
 
 def well_labels(coded: CodedTrial) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ppl_mix
-from ppl_mix.assay.calls import q_values
+from ppl_mix.assay.rule import Rule, q_values
 from ppl_mix.assay.scores import degrees, score_weights
 from tests.support import logit_model, logit_trial
 
@@ -17,6 +17,13 @@ from tests.support import logit_model, logit_trial
 def test_a_q_value_is_the_mean_doubt_of_all_at_least_as_sure(values):
     prob = np.array(values)
     np.testing.assert_allclose(q_values(prob), [(1 - prob[prob >= p]).mean() for p in prob])
+
+
+def test_each_condition_of_the_rule_stops_a_call_by_itself():
+    prob, evidence = np.r_[np.ones(50), 0.9, 0.4, 0.9, 0.9], np.r_[np.full(52, 9.0), 1.2, 9.0]
+    above = np.arange(54) < 53
+    assert Rule().call(0.05, prob, evidence, above)["responder"][50:].tolist() == [1, 0, 0, 0]
+    assert not Rule().call(0.001, prob, evidence, above)["responder"][50]
 
 
 @pytest.mark.parametrize(
@@ -52,7 +59,7 @@ def test_the_tables_of_a_fit():
     result = ppl_mix.fit(logit_model(counts, random="independent"), seed=1)
     summary, calls, subjects = result.summary(), result.responders(), result.subjects()
     assert " ".join(summary) == "estimate se lower upper mcse ess_bulk ess_tail r_hat"
-    assert " ".join(calls) == "subject subset prob q_value responder"
+    assert " ".join(calls) == "subject subset prob q_value responder evidence"
     assert " ".join(subjects) == "subject prob functionality polyfunctionality"
     assert len(calls) == 89
     by_subject = calls.groupby("subject")["prob"]

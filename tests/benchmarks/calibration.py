@@ -9,6 +9,7 @@ python -m tests.benchmarks.calibration [TRIALS]
 
 import sys
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -26,11 +27,13 @@ if __name__ == "__main__":
     while len(ranks) < (int(sys.argv[1]) if sys.argv[1:] else 400):
         truth = {name: draw_prior(rng, prior) for name, prior in spec.priors.items()}
         truth["Sigma"] = draw_covariance(rng, spec.covariance)[0]
-        count = draw_counts(rng, spec.coded, truth | draw_latent(rng, spec.coded.shape, truth))
+        latent = draw_latent(rng, spec.coded.shape, truth) | {"w": spec.well_law.draw(rng, (30, 2))}
+        count = draw_counts(rng, spec.coded, truth | latent)
         model = ppl_mix.ResponderModel(table.assign(count=count), priors=priors, screen=False)
         # Choosing trials by their counts alone leaves the ranks uniform.
         if (count > 0.5 * table["total"]).any():
             continue
+        model.spec = replace(model.spec, known_wells=spec.well_law)
         result = ppl_mix.fit(model, seed=len(ranks), draws=99, thin=25, tune=20, chains=1)
         labels, posterior = result.summary().index, result.idata.posterior
         below = [(posterior[name][0] < truth[name]).sum("draw").to_numpy() for name in spec.dims]

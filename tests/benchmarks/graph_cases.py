@@ -61,7 +61,12 @@ def simulated(subsets, **options):
 SUBJECT, CORRELATED = {"level": "subject", **LOGIT}, {"random": "correlated"}
 ISING = partial(responder, ising_subsets, ["z", "u"], coupling="full", **CORRELATED, **LOGIT)
 ADDITIVE = partial(
-    responder, additive_response, ["z", "u", "size"], coupling="shared", **CORRELATED
+    responder,
+    additive_response,
+    ["z", "u", "size"],
+    coupling="shared",
+    well_effect=False,
+    **CORRELATED,
 )
 # Each gives the plain graph, its latent variables, and the same model as we declare it.
 OURS = {

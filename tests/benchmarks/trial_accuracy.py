@@ -1,9 +1,10 @@
 """TrialModel's calls at a nominal FDR of 5%, on real trials and on simulated ones.
 
-python -m tests.benchmarks.trial_accuracy [real] [simulated] [calibration] [--trials N]
+python -m tests.benchmarks.trial_accuracy [PART ...] [--trials N] [--before COMMIT]
 
-The simulated trials are also fitted by an earlier commit. They get one short chain, unless
---default-length is given, which takes over ten times as long.
+The parts are real, simulated, endpoints, blanks and calibration. The simulated trials get one short
+chain, unless --default-length is given, which takes over ten times as long. With --before, an
+earlier commit fits them too.
 """
 
 import argparse
@@ -20,6 +21,7 @@ LARGEST = ("500 subjects", "30 subsets")
 QUICK = {"draws": 300, "tune": 150, "chains": 1}
 PLACES = ["subject", "visit", "antigen", "parent", "subset"]
 FIRST_SEED = 50_000
+PARTS = ["real", "simulated", "endpoints", "blanks", "calibration"]
 
 
 def judged(counts, settings):
@@ -54,23 +56,26 @@ def simulated(trials, before, settings):
         for number, (name, generator) in enumerate(EVERY.items())
         for seed in range(max(trials // (4 if name in LARGEST else 1), 1))
     }
-    now, then = (judged_in(x, tables, settings) for x in (ROOT, earlier(before)))
+    now = judged_in(ROOT, tables, settings)
+    then = judged_in(earlier(before), tables, settings) if before else None
     table = {}
     for level in ("subset", "sample"):
         rate, true = f"FDR by {level}", f"true by {level}"
         table |= {rate: now[rate].mean(), f"error, {level}": now[rate].sem()}
-        table[f"before, {level}"] = then[rate].mean()
-        table[f"{true}, % of before"] = 100 * now[true].sum() / then[true].sum()
+        table[true] = now[true].mean()
+        if then is not None:
+            table[f"before, {level}"] = then[rate].mean()
+            table[f"{true}, % of before"] = 100 * now[true].sum() / then[true].sum()
     print(pd.DataFrame(table).round(1).to_string(), flush=True)
 
 
 if __name__ == "__main__":
-    from tests.benchmarks import real_trials, trial_calibration
+    from tests.benchmarks import real_trials, trial_calibration, trial_comparisons
 
     parser = argparse.ArgumentParser()
-    parser.add_argument("parts", nargs="*", default=["real", "simulated", "calibration"])
-    parser.add_argument("--trials", type=int, default=30, help="of each generator")
-    parser.add_argument("--before", default="2ddc10f")
+    parser.add_argument("parts", nargs="*", default=PARTS)
+    parser.add_argument("--trials", type=int, default=50, help="of each generator")
+    parser.add_argument("--before")
     parser.add_argument("--default-length", action="store_true")
     parser.add_argument("--skip", action="append", default=[], help="a real trial's name")
     given = parser.parse_args()
@@ -78,5 +83,9 @@ if __name__ == "__main__":
         real_trials.main(given.skip)
     if "simulated" in given.parts:
         simulated(given.trials, given.before, {} if given.default_length else QUICK)
+    if "endpoints" in given.parts:
+        trial_comparisons.endpoints(4 * given.trials)
+    if "blanks" in given.parts:
+        trial_comparisons.blanks()
     if "calibration" in given.parts:
         trial_calibration.main()

@@ -72,6 +72,7 @@ def test_a_run_that_is_killed_while_moving_its_files_is_completed_by_the_next(tm
     for place, names in ((tmp_path, ["rates", "quality"]), (stage, ["rates", "summary"])):
         for name in names:
             (place / f"{name}.csv").write_text(place.name)
+    (tmp_path / ".written").write_text("rates.csv quality.csv")
     kill = "lambda *_: os.kill(os.getpid(), signal.SIGKILL)"
     script = "import os, pathlib, signal, sys; from ppl_mix.cli import folder; "
     script += f"pathlib.Path.replace = {kill}; folder.publish(pathlib.Path(sys.argv[1]))"

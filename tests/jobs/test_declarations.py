@@ -25,7 +25,7 @@ Sigma = { distribution = "InverseWishart", df = 5, scale = [[1, 0], [0, 1]] }
 """
 
 
-@pytest.mark.warns(ALL_ABOVE, maybe=MISFIT)
+@pytest.mark.warns(maybe=f"{ALL_ABOVE}|{MISFIT}")
 def test_a_run_follows_its_declaration_and_writes_one_that_repeats_it(tmp_path, capsys):
     data, model, first, second = (tmp_path / x for x in ["a.csv", "m.toml", "first", "second"])
     logit_trial(20, 2, 1).rename(columns={"subject": "who"}).to_csv(data, index=False)

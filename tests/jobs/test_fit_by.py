@@ -48,7 +48,7 @@ class Fatal(ppl_mix.ResponderModel):
 
 
 @pytest.mark.proof
-@pytest.mark.warns(ALL_ABOVE, maybe=SHORT_RUN)
+@pytest.mark.warns(maybe=f"{ALL_ABOVE}|{SHORT_RUN}")
 def test_results_depend_on_neither_worker_nor_order_and_a_crash_loses_no_other(monkeypatch):
     table = study(5)
     here = ppl_mix.fit_by(table, "antigen", logit_model, cores=1, **QUICK)
@@ -67,7 +67,7 @@ def test_results_depend_on_neither_worker_nor_order_and_a_crash_loses_no_other(m
     assert here["a0"].info["seed"] != here["a1"].info["seed"]
 
 
-@pytest.mark.warns(ALL_ABOVE, maybe=f"{SHORT_RUN}|{MISFIT}")
+@pytest.mark.warns(maybe=f"{ALL_ABOVE}|{SHORT_RUN}|{MISFIT}")
 def test_a_folder_keeps_finished_fits_and_guards_those_of_other_models(tmp_path):
     def fit(alpha, **options):
         def declare(rows):

@@ -44,7 +44,7 @@ def test_the_answer_comes_first_and_users_text_stays_text(browser, tmp_path):
     counts = counts.assign(antigen=HOSTILE, arm=counts["vaccine"].map({0: "_placebo", 1: HOSTILE}))
     counts.to_csv(path := tmp_path / "trial.csv", index=False)
     out, flags = tmp_path / "out", ["--by", "antigen", "--arm", "arm", "--truth", "truth"]
-    assert run("fit", path, "--out", out, "--seed", 1, *flags) == 0
+    assert run("fit", path, "--out", out, "--seed", 1, "--level", "subset", *flags) == 0
     calls = pd.read_csv(out / "responders.csv", dtype={"subject": str})
     assert {"007", "-5"} < set(calls["subject"])
     assert "'=1+1" in set(calls["subset"])
@@ -131,6 +131,7 @@ def test_a_whole_trial_opens_with_its_rates_and_folds_its_subjects_away(browser,
     opened(browser, tmp_path / "out" / "report.html", 400)
 
 
+@pytest.mark.warns(maybe="Nearly every sample")
 def test_a_study_opens_with_the_arms_side_by_side_and_fits_the_screen(browser, tmp_path):
     counts = ppl_mix.simulate_whole_trial(24, subsets=2, seed=1)
     doses = counts["subject"].str[1:].astype(int) % 3 * 40 + 20

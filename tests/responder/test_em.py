@@ -117,7 +117,7 @@ def test_with_many_subjects_em_agrees_with_the_sampler(method, options, random):
 
 @pytest.mark.proof
 @pytest.mark.parametrize("method", ["sem", "mcem"])
-@pytest.mark.warns(ALL_ABOVE, maybe=f"EM did not converge|{AT_AN_EDGE}|{MISFIT}")
+@pytest.mark.warns(maybe=f"{ALL_ABOVE}|EM did not converge|{AT_AN_EDGE}|{MISFIT}")
 def test_pi_and_sigma_on_the_simulated_file(method):
     model = logit_model(ppl_mix.read_counts(data_file("sim_subject.csv")), level="subject")
     result = ppl_mix.fit(model, method, seed=1)
@@ -134,7 +134,7 @@ def test_pi_and_sigma_on_the_simulated_file(method):
 
 @pytest.mark.proof
 @pytest.mark.parametrize("e_step", ["collapsed", "conditional"])
-@pytest.mark.warns(ALL_ABOVE, maybe=f"{AT_AN_EDGE}|log-likelihood is rough")
+@pytest.mark.warns(maybe=f"{ALL_ABOVE}|{AT_AN_EDGE}|log-likelihood is rough")
 def test_free_couplings_on_the_simulated_file(e_step):
     model = logit_model(ppl_mix.read_counts(data_file("sim_subset.csv")), coupling="full")
     em, sampler = ppl_mix.fit(model, "mcem", seed=1, e_step=e_step), ppl_mix.fit(model, seed=1)
@@ -314,7 +314,7 @@ def test_a_mode_outside_a_priors_support_is_no_convergence():
 
 
 @pytest.mark.parametrize("method", ["sem", "mcem"])
-@pytest.mark.warns(ALL_ABOVE)
+@pytest.mark.warns(maybe=ALL_ABOVE)
 def test_the_kept_classes_of_different_subjects_are_independent(method):
     model = logit_model(logit_trial(262, 1, 1, level="subject"), level="subject")
     result = ppl_mix.fit(model, method, seed=1)

@@ -1,7 +1,9 @@
 """Joint-distribution tests of the responder sampler, for each option."""
 
+from dataclasses import replace
 from functools import partial
 
+import numba
 import numpy as np
 import pymc as pm
 import pytest
@@ -9,10 +11,13 @@ from scipy import special
 
 import ppl_mix
 from ppl_mix.distributions import ising
+from ppl_mix.noise.laws import WellLaw
 from ppl_mix.numerics.random import new_stream
-from ppl_mix.responder.arrays import well_numbers
+from ppl_mix.numerics.reference import by_reference
 from ppl_mix.responder.blocks import arrays
 from ppl_mix.responder.blocks.engine import BlockEngine, tuned_engine
+from ppl_mix.responder.kernels.likelihood import refresh
+from ppl_mix.responder.kernels.rereading import reread
 from ppl_mix.responder.sampler import ResponderEngine
 from ppl_mix.responder.simulation import draw_counts, draw_latent, well_proportions
 from tests.geweke import LIMIT, draw_covariance, draw_prior, worst_change
@@ -42,6 +47,7 @@ CASES = {
     "subject, real": (2, {"level": "subject", "random": "correlated", **REAL}),
     "default": (3, {"coupling": "shared", "random": "correlated", "zero_inflated": True, **REAL}),
     "added, binomial": (2, {"coupling": "none", "random": "independent", "effect": "additive"}),
+    "real, shared": (2, {"coupling": "none", "random": "shared", **REAL}),
     "real, correlated": (3, {"coupling": "full", "random": "correlated", **REAL, **FORMULAS}),
 }
 
@@ -64,13 +70,16 @@ def declare(subsets, options):
     elif own:
         priors["Sigma"] = pm.InverseGamma.dist(2.5, 1.0)
     priors = {name: prior for name, prior in priors.items() if name in [*plain.priors, "Sigma"]}
-    return ppl_mix.ResponderModel(table, replicates=True, priors=priors, **options).spec
+    spec = ppl_mix.ResponderModel(table, replicates=True, priors=priors, **options).spec
+    return replace(spec, known_wells=WellLaw(0.25, 0.2))
 
 
 def draw_unknowns(rng, spec):
     values = {name: draw_prior(rng, prior) for name, prior in spec.priors.items()}
     values["Sigma"], mixing = draw_covariance(rng, spec.covariance)
     values |= draw_latent(rng, spec.coded.shape, values)
+    if spec.well_law:
+        values["w"] = spec.well_law.draw(rng, (spec.coded.shape[0], spec.coded.wells))
     counts = draw_counts(rng, spec.coded, values)
     values |= spec.covariance.values(values["Sigma"], mixing)
     values["u"] = values["nu"] + spec.mean_baseline(values["beta"])
@@ -91,6 +100,9 @@ def statistics(engine, counts):
         values["deviation"] = state.size.T
         scaled = state.size / views["spread"][:, None]
         extra = [(scaled**2).mean(), (scaled * z).mean(), (scaled**2 * z).mean()]
+    if state.w.size:
+        values["w"], w = state.w.T, np.tanh(state.w)
+        extra += [*w.mean(axis=1), (w**2).mean(), (w[-1] * z).mean(), (w[0] * standard[0]).mean()]
     p = np.clip(well_proportions(coded, values)[1], 1e-9, 1 - 1e-9)
     residual = np.tanh((counts - coded.total * p) / np.sqrt(coded.total * p * (1 - p) + 1) / 2)
     plain = np.concatenate([view.ravel() for name, view in views.items() if name != "Sigma"])
@@ -122,6 +134,7 @@ def give_counts(engine, rng):
     adapted = arrays.new_adapted(data, blocks.block, blocks.priors)
     adapted.drags[:] = rng.normal(-0.1, 0.1, adapted.drags.shape)
     adapted.repeats[0], adapted.tuners[:, 0] = 2, np.log(0.8)
+    adapted.doubtful[:] = rng.permutation(adapted.doubt.size)[: adapted.doubtful.size]
     if blocks.ising.pairwise:
         adapted.centres[:] = rng.uniform(0.2, 0.9, adapted.centres.shape)
     engine.blocks = blocks._replace(wells=arrays.new_wells(data), adapted=adapted)
@@ -132,7 +145,7 @@ def worst_score(case, new_engine=tuned_engine, sweep=None, replicates=2000):
     spec, rng = declare(*CASES[case]), np.random.default_rng(7)
     engine = new_engine(spec, set())
     engine.stream[:] = new_stream(rng)
-    wells = spec.coded.subset, well_numbers(spec), spec.coded.subject
+    wells = spec.coded.subset, spec.coded.well, spec.coded.subject
     changes = []
     while len(changes) < replicates:
         values, counts = draw_unknowns(rng, spec)
@@ -213,3 +226,26 @@ def miscounted_noise(engine):
 )
 def test_a_broken_kernel_fails(broken, case):
     assert worst_score(case, sweep=broken) > LIMIT
+
+
+@numba.njit
+def _reread(whole):
+    chain = by_reference(whole)
+    refresh(chain)
+    reread(chain, 40)
+
+
+@pytest.mark.proof
+@pytest.mark.parametrize("case", ["default", "real, correlated"])
+def test_rereading_a_well_keeps_the_joint_distribution_by_itself(case):
+    def backgrounds_left_behind(engine):
+        nu = engine.chain.state.nu.copy()
+        _reread(engine.chain)
+        engine.chain.state.nu[:] = nu
+
+    def too_few_aberrant_wells(engine):
+        _reread(engine.chain._replace(data=engine.chain.data._replace(aberrant=0.1)))
+
+    assert worst_score(case, ResponderEngine, lambda engine: _reread(engine.chain)) < LIMIT
+    for broken in (backgrounds_left_behind, too_few_aberrant_wells):
+        assert worst_score(case, ResponderEngine, broken, 500) > LIMIT

@@ -37,7 +37,10 @@ from tests.support import LOGIT, graph_density, logit_model, ragged_table
 )
 def test_the_graph_is_the_stated_model(statement, subsets, options):
     table, rng = ragged_table(6, subsets), np.random.default_rng(1)
-    model, plain = ppl_mix.ResponderModel(table, replicates=True, **options), statement.build(table)
+    model = ppl_mix.ResponderModel(table, replicates=True, **options)
+    plain = statement.build(
+        table.assign(well=model.spec.coded.well), *(model.spec.well_law or ())[:2]
+    )
     ours, theirs = graph_density(model.graph), graph_density(plain)
     for _ in range(4):
         values, _ = draw_unknowns(rng, model.spec)

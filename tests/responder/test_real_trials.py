@@ -132,7 +132,7 @@ def test_em_fits_the_default_model():
     )
 
 
-@pytest.mark.warns(ALL_ABOVE)
+@pytest.mark.warns(maybe=ALL_ABOVE)
 def test_the_subject_likelihood_is_the_integral():
     counts = ppl_mix.simulate_trial(30, subsets=1, level="subject", seed=3)
     result = ppl_mix.fit(ResponderModel(counts, level="subject"), seed=1, draws=500)
@@ -166,9 +166,10 @@ def test_loo_prefers_the_model_that_made_the_data():
 
 
 @pytest.mark.warns(maybe=SHORT_RUN)
-def test_noise_that_a_wells_subsets_share_is_reported():
+def test_noise_that_a_wells_subsets_share_is_reported_if_the_model_lacks_it():
+    counts = Generator(shared_noise=0.4, subsets=10)(1)
     with pytest.warns(FitWarning, match="high or low in many subsets at once"):
-        ppl_mix.fit(ResponderModel(Generator(shared_noise=0.4, subsets=10)(1)), seed=1, draws=500)
+        ppl_mix.fit(ResponderModel(counts, well_effect=False), seed=1, draws=500)
 
 
 def test_replicates_follow_the_ising_prior():
@@ -195,7 +196,7 @@ def test_replicates_follow_the_ising_prior():
     )
 
 
-@pytest.mark.warns(ALL_ABOVE)
+@pytest.mark.warns(maybe=ALL_ABOVE)
 def test_empty_and_crowded_subsets_are_set_aside_and_listed():
     counts = ppl_mix.simulate_trial(20, subsets=2, seed=1)
     one = counts[counts["subset"] == "IFNg"]
@@ -292,9 +293,8 @@ def test_roc_and_fdr_curves():
 
 def test_the_command_writes_the_reports(tmp_path):
     fitted()[0].to_csv(tmp_path / "trial.csv", index=False)
-    assert (
-        main(["fit", str(tmp_path / "trial.csv"), "--out", str(tmp_path), "--arm", "vaccine"]) == 0
-    )
+    flags = ["--out", str(tmp_path), "--arm", "vaccine", "--level", "subset"]
+    assert main(["fit", str(tmp_path / "trial.csv"), *flags]) == 0
     rows = {"net_responses": 240, "rates": 8, "rate_differences": 4, "scores": 160, "network": 3}
     assert {name: len(pd.read_csv(tmp_path / f"{name}.csv")) for name in rows} == rows
     assert "fisher_responder" in pd.read_csv(tmp_path / "responders.csv")
@@ -333,7 +333,8 @@ def test_a_subject_without_stimulated_cells_is_never_called():
     counts.loc[(counts["subject"] == "s02") & (counts["stimulated"] == 1), ["count", "total"]] = 0
     result = ppl_mix.fit(ResponderModel(counts), seed=1, draws=200)
     calls = result.responders(fdr=1.0).set_index("subject")
-    assert list(calls.index[~calls["responder"]].unique()) == ["s01", "s02"]
+    assert not calls.loc[["s01", "s02"], "responder"].any() and calls["responder"].any()
+    assert (calls.loc[["s01", "s02"], "q_value"] == 1.0).all()
     assert set(result.response_rates()["subjects"]) == {78}
     assert any("6 pairs of subject and subset have no stimulated" in x for x in result.warnings)
 

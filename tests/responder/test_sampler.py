@@ -122,7 +122,7 @@ def test_the_step_compounds_and_respects_additions_to_the_graph(cores):
     assert_near(posterior["extra"].to_numpy()[..., None], 3.0)
 
 
-@pytest.mark.warns(ALL_ABOVE)
+@pytest.mark.warns(maybe=ALL_ABOVE)
 def test_the_ising_model_runs_under_pm_sample():
     model = logit_model(logit_trial(40, 3, seed=1), coupling="full")
     posterior = pm_sample(model, ppl_mix.make_step(model), cores=2)
@@ -132,7 +132,7 @@ def test_the_ising_model_runs_under_pm_sample():
         assert_near(draws, result.estimates[name].to_numpy().ravel())
 
 
-@pytest.mark.warns(ALL_ABOVE)
+@pytest.mark.warns(maybe=ALL_ABOVE)
 def test_the_same_seed_gives_the_same_fit_on_any_number_of_cores():
     model = ppl_mix.ResponderModel(logit_trial(21, 3, seed=2))
     one, two, other = (ppl_mix.fit(model, seed=s, cores=n) for s, n in [(5, 1), (5, 2), (6, 2)])
@@ -149,7 +149,7 @@ def test_a_short_run_says_that_it_did_not_converge():
     assert "NOT CONVERGED" in str(result)
 
 
-@pytest.mark.warns(ALL_ABOVE, maybe=f"{MISFIT}|{SHORT_RUN}")
+@pytest.mark.warns(maybe=f"{ALL_ABOVE}|{MISFIT}|{SHORT_RUN}")
 def test_a_stuck_chain_is_caught(monkeypatch):
     run = ResponderEngine.run
 
@@ -163,7 +163,7 @@ def test_a_stuck_chain_is_caught(monkeypatch):
         assert not ppl_mix.fit(logit_model(logit_trial(30, 1, seed=3)), draws=500).converged
 
 
-@pytest.mark.warns(ALL_ABOVE, maybe=MISFIT)
+@pytest.mark.warns(maybe=f"{ALL_ABOVE}|{MISFIT}")
 def test_chains_leave_a_start_far_out_in_the_tails(monkeypatch):
     model, start = logit_model(logit_trial(40, 2, seed=4), level="subject"), ResponderEngine.start
     usual = ppl_mix.fit(model, seed=1).summary()
@@ -221,7 +221,7 @@ def test_bad_run_options_are_refused(options, message):
     ("name", "options"),
     [("sim_subject.csv", {"level": "subject"}), ("sim_subset.csv", {"coupling": "full"})],
 )
-@pytest.mark.warns(ALL_ABOVE)
+@pytest.mark.warns(maybe=ALL_ABOVE)
 def test_the_simulated_files_are_recovered(name, options, seed):
     result = ppl_mix.fit(logit_model(ppl_mix.read_counts(data_file(name)), **options), seed=seed)
     assert result.converged

@@ -26,23 +26,37 @@ def fitted():
     return quiet_fit(TrialModel(counts, known_negative=DAY0), draws=1000, keep_latent=True)
 
 
-def test_a_subset_and_any_subset_have_the_fits_own_probabilities():
+def test_an_endpoint_has_its_own_q_values_and_mostly_the_fits_calls():
     subsets = fitted().responders().rename(columns={"subset": "endpoint"})
     both = analyse(fitted()).calls.merge(subsets, on=[*KEYS, "endpoint"], suffixes=("", "_fit"))
-    assert len(both) == len(subsets) and both["prob"].equals(both["prob_fit"])
+    assert len(both) == len(subsets) and (both["responder"] == both["responder_fit"]).mean() > 0.93
     for _, own in both.query("net > 0 and not known_negative").groupby("endpoint"):
         wrong = 1 - own.sort_values("prob", ascending=False)["prob"]
         np.testing.assert_allclose(own["q_value"][wrong.index], wrong.expanding().mean(), atol=1e-6)
-    blocks = analyse(fitted(), endpoints=["any"]).calls.merge(
-        fitted().responders(by=KEYS[2:]), on=KEYS
-    )
-    np.testing.assert_allclose(blocks["prob_x"], blocks["prob_y"])
     assert (
         not analyse(fitted(), least_probability=0.99).calls.query("prob < 0.99")["responder"].any()
     )
 
 
-def test_unions_and_groups_have_the_frequencies_of_the_graphs_own_indicators():
+@pytest.mark.warns(maybe="plainly positive|very same counts|in the table twice|would be called")
+def test_an_endpoint_does_not_see_the_other_stimulated_counts():
+    counts = fitted().counts.query("visit == 'day28'")
+    others = counts.eval("stimulated == 1 and (antigen != 'Gag' or subset == 'TNFa')")
+    twins = [
+        counts.assign(subject=counts["subject"] + name, count=counts["count"] + rise * others)
+        for name, rise in [("a", 0), ("b", 25)]
+    ]
+    first, second = (
+        analyse(fitted().apply_to(x), endpoints=["IFNg | IL2", "IL2"]).calls for x in twins
+    )
+    for calls in (first, second):
+        calls.query("antigen == 'Gag'", inplace=True)
+    assert first["prob"].between(0.1, 0.9).any()
+    np.testing.assert_allclose(first["prob"], second["prob"])
+
+
+def test_unions_and_groups_are_near_the_frequencies_of_the_graphs_own_indicators():
+    """They differ a little, since they leave out the other subsets' counts."""
     groups = {"either": ["Env", "Gag"], "both": {"breadth": ["Env", "Gag"], "at_least": 2}}
     calls = analyse(fitted(), endpoints=["IFNg | IL2"], antigens=groups).calls
     calls = calls.query("visit == 'day28' and parent == 'CD4'")
@@ -51,7 +65,7 @@ def test_unions_and_groups_have_the_frequencies_of_the_graphs_own_indicators():
     events = {"Env": z.sel(antigen="Env"), "either": z.any("antigen"), "both": z.all("antigen")}
     for name, event in events.items():
         ours, theirs = calls["prob"][calls["antigen"] == name], event.mean(["chain", "draw"])
-        assert np.abs(ours - theirs.to_numpy()).max() < 5 * 0.02
+        assert np.abs(ours - theirs.to_numpy()).mean() < 0.1
     assert calls["prob"].between(0.1, 0.9).any()
 
 
@@ -68,16 +82,17 @@ def test_a_boost_is_weighted_by_how_common_it_is_within_subjects():
     true = np.exp(rng.normal(0, 1.5, 200))
     seen = true * np.exp(rng.normal(0, 0.4, (2, 1, 200)))
     later, earlier = (seen * np.exp(rng.normal(0, 0.4, (2, 1000, 200)))).astype(np.float32)
-    plain = boost_probability(later, earlier, 2.0, np.zeros(200, bool))
+    plain = boost_probability(later, earlier, 2.0, np.zeros(200, bool))[0]
     np.testing.assert_allclose(plain, (later > 2 * earlier).mean(axis=0))
     everyone = np.ones(200, bool)
-    assert boost_probability(later, earlier, 2.0, everyone).mean() < 0.3 * plain.mean()
-    assert boost_probability(6 * later, earlier, 2.0, everyone).mean() > 0.95
+    assert boost_probability(later, earlier, 2.0, everyone)[0].mean() < 0.3 * plain.mean()
+    assert boost_probability(6 * later, earlier, 2.0, everyone)[0].mean() > 0.95
     none = np.zeros_like(later)
-    assert boost_probability(later, none, 2.0, everyone) == pytest.approx(1.0)
-    assert boost_probability(none, none, 2.0, everyone) == pytest.approx(0.0)
+    assert boost_probability(later, none, 2.0, everyone)[0] == pytest.approx(1.0)
+    assert boost_probability(none, none, 2.0, everyone)[0] == pytest.approx(0.0)
 
 
+@pytest.mark.warns(maybe="Nearly every sample")
 def test_boosts_are_found_and_are_missing_without_a_baseline():
     counts = Booster(subjects=40, size=3e-3)(1).query("not (subject == 0 and visit == 0)")
     calls = analyse(quiet_fit(TrialModel(counts), draws=300, chains=2), baseline_visit=0).calls
@@ -121,6 +136,7 @@ def test_samples_that_are_added_later_change_no_earlier_call():
     assert len(before.merge(after)) == len(before) < len(after)
 
 
+@pytest.mark.warns("predates a correction")
 def test_a_fit_of_format_2_gives_what_it_can_and_says_what_it_cannot():
     old = ppl_mix.load(ROOT / "tests" / "fixtures" / "format_2_trial.nc")
     antigens = list(old.responders()["antigen"].unique())

@@ -13,6 +13,7 @@ from ppl_mix.trial.parameters import PARAMETERS
 from tests.geweke import draw_prior
 
 DAY0 = {"visit": "day0"}
+THREE = "IFNg", "IL2", "TNFa"
 
 
 def small_trial(subjects=6, antigens=2, parents=2, subsets=2, visits=2, ragged=False, seed=0):
@@ -44,7 +45,8 @@ def draw_unknowns(rng, spec):
     for name, own in list(values.items()):
         if member := PARAMETERS[name].pooled_in:
             values[member] = values[member] + structure.by_item(own, PARAMETERS[name].dims)
-    latent = drawing.draw_latent(rng, structure, held, values)
+    latent = drawing.draw_continuous(rng, structure, held)
+    latent |= drawing.draw_discrete(rng, structure, held, values)
     values |= {name: latent[name] for name in latent_dims(spec)}
     law = equations.count_law(np, structure, held, values, spec.backgrounds[0])
     return values, drawing.negative_binomial(rng, *law)
@@ -83,3 +85,20 @@ def simulated_fit():
     """A short fit of the simulated trial, with day 0 declared."""
     model = ppl_mix.TrialModel(ppl_mix.simulate_whole_trial(seed=1), known_negative=DAY0)
     return quiet_fit(model, draws=200, tune=200, chains=2)
+
+
+def tidy(rows, names="subject antigen subset count total"):
+    return ppl_mix.read_counts(pd.DataFrame(rows, columns=names.split()))
+
+
+def wells(seed, subjects, antigens, added=lambda i: 0, fold=lambda i, antigen: 1, noise=0.1):
+    """Rows with about 18 cells of background, which share a well's `noise`."""
+    rng, rows = np.random.default_rng(seed), []
+    for i in range(subjects):
+        background = 18 * rng.lognormal(0, 0.5) * rng.lognormal(0, 0.3, 3)
+        for antigen in ("negctrl", *antigens):
+            mean = background * rng.lognormal(0, noise) * fold(i, antigen)
+            mean += (antigen != "negctrl") * added(i) * rng.lognormal(0, 0.7)
+            counts = zip(THREE, rng.poisson(mean), strict=True)
+            rows += [(i, antigen, subset, count, 60_000 + i) for subset, count in counts]
+    return rows

@@ -53,20 +53,20 @@ def plausible(engine, rng):
 def conditional(engine, drawn):
     """The log probability of `drawn`'s discrete variables, as the kernels' terms imply it."""
     structure, held, terms = engine.spec.structure, engine.spec.held, engine.chain.terms
-    by_sample, by_block = equations.indicator_chances(np, structure, held, drawn)
+    by_block = equations.block_chances(np, structure, held, drawn)
     by_subset, by_size = (
         equations.under_strength(structure, x, drawn)
         for x in equations.class_chances(np, structure, held, drawn)
     )
-    chances = {"z_sample": by_sample, "z_block": by_block, "z_subset": by_subset}
+    chances = {"z_block": by_block, "z_subset": by_subset}
     value = sum(stats.bernoulli.logpmf(drawn[k], x).sum() for k, x in chances.items() if k in drawn)
     value += np.log(np.take_along_axis(by_size, drawn["size_class"][..., None], -1)).sum()
     if "strength_class" in drawn:
         value += np.log(held.strength_chances[drawn["strength_class"] + 1]).sum()
-    size, own = equations.responses(structure, drawn) * (drawn["size_class"] + 1), len(by_sample)
+    size, own = equations.responses(structure, drawn) * (drawn["size_class"] + 1), len(by_block)
     table = terms.by_size[:own].reshape(*size.shape, 16)
     value += np.log(np.take_along_axis(table.astype(float), size[..., None], -1)).sum()
-    return value - terms.sample[:own].sum()
+    return value - terms.block[:own].sum()
 
 
 @pytest.mark.parametrize("case", CASES | FIXED)

@@ -7,7 +7,7 @@ import pytest
 from ppl_mix.numerics.random import normal
 from ppl_mix.numerics.reference import by_reference
 from ppl_mix.numerics.scalar_priors import LOG_NORMAL, NORMAL
-from ppl_mix.trial import arrays, equations
+from ppl_mix.trial import equations, padding
 from ppl_mix.trial.classes import STRENGTHS
 from ppl_mix.trial.kernels import jumps, likelihood, population, samples
 from ppl_mix.trial.kernels.chain import Scope
@@ -23,8 +23,8 @@ def load_trial(engine, counts):
     """Put other counts into a chain. What shapes its proposals stays, which is allowed."""
     coded, data = engine.spec.structure.coded, engine.chain.data
     counts = coded.in_slots(counts).T[np.r_[engine._samples, engine._negatives]]
-    data.counts[...] = arrays.padded(counts)
-    data.saturated[...] = arrays.saturated(counts, coded.slots, engine.spec.held)
+    data.counts[...] = padding.padded(counts)
+    data.saturated[...] = padding.saturated(counts, coded.slots, engine.spec.held.shape[:-1])
 
 
 def load_bounded(engine, counts):
@@ -36,7 +36,7 @@ def load_bounded(engine, counts):
     bounded = np.column_stack([*places[1:], np.full(places[0].size, UPPER_LIMIT), totals[places]])
     totals[places] = 0
     data = engine.chain.data._replace(
-        totals=arrays.padded(totals),
+        totals=padding.padded(totals),
         bounded=bounded.astype(np.int64, order="C"),
         first_bound=np.searchsorted(places[0], np.arange(len(own) + 1)),
     )
@@ -68,7 +68,7 @@ def statistics(spec, values, counts):
         np.tanh(values["w"] / held.well_scale / 2),
         np.tanh(values["w"]),
     ]
-    named = "factors", "h", "z_sample", "z_block", "z_subset", "strength_class"
+    named = "factors", "h", "z_block", "z_subset", "strength_class"
     standard += [values[name] for name in named if name in values]
     links = [z.mean() * values["pi"].mean(), (z * u[:, None]).mean()]
     if "eta" in values:
@@ -163,11 +163,16 @@ def shifts_as_if_from_the_prior(engine):
 
 
 @numba.njit
-def _jump(whole):
-    chain = by_reference(whole)
+def _refresh(chain):
     likelihood.renew_counts(chain, 0)
     population.set_weights(chain)
     likelihood.sum_classes(chain, 0, chain.data.teaching)
+
+
+@numba.njit
+def _jump(whole):
+    chain = by_reference(whole)
+    _refresh(chain)
     for _ in range(30):
         jumps.jump(chain)
 
@@ -175,9 +180,7 @@ def _jump(whole):
 @numba.njit
 def _reread(whole, times):
     chain = by_reference(whole)
-    likelihood.renew_counts(chain, 0)
-    population.set_weights(chain)
-    likelihood.sum_classes(chain, 0, chain.data.teaching)
+    _refresh(chain)
     for _ in range(times):
         for sample in range(chain.data.teaching):
             samples.reread_sample(chain, sample)
@@ -215,6 +218,14 @@ def test_the_jumps_between_strength_classes_keep_the_joint_distribution_by_thems
     assert worst_score(case, without_the_priors, 200) > LIMIT
 
 
+@numba.njit
+def _shift(whole):
+    chain = by_reference(whole)
+    _refresh(chain)
+    for _ in range(30):
+        jumps.shift_strengths(chain, 0, 0)
+
+
 def test_a_chain_that_lays_the_classes_one_step_off_jumps_back():
     spec, rng = declare("many responders").spec, np.random.default_rng(1)
     truth, counts = draw_unknowns(rng, spec)
@@ -223,7 +234,7 @@ def test_a_chain_that_lays_the_classes_one_step_off_jumps_back():
     load_trial(engine, counts)
     step = (STRENGTHS[7] - STRENGTHS[6]) * truth["strength_slope"]
     engine.load(truth | {"tau": truth["tau"] + step})
-    _jump(engine.chain)
+    _shift(engine.chain)
     assert np.abs(engine.values()["tau"] - truth["tau"]).max() < step / 2
 
 

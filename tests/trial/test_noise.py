@@ -7,7 +7,7 @@ from scipy import optimize, special, stats
 
 import ppl_mix
 from ppl_mix import TrialModel
-from ppl_mix.trial.noise import mode, wells
+from ppl_mix.noise import mode, wells
 from ppl_mix.trial.noise.backgrounds import Controls
 from ppl_mix.trial.noise.shifts import Negatives
 from tests.trial.support import DAY0, poisson_trial, quiet_fit, small_trial
@@ -35,7 +35,7 @@ def test_each_written_gradient_is_that_of_its_likelihood(part):
     structure, rng = spec.structure, np.random.default_rng(1)
     values = spec.noise.values | {"aberrant": np.array(0.05), "lowering": np.full((2, 4), 0.1)}
     likelihood = {
-        "wells": lambda: wells.Pairs(structure.coded),
+        "wells": lambda: wells.Pairs(structure.coded.fitted, np.zeros((2, 4))),
         "backgrounds": lambda: Controls(structure.coded, values["sigma"]),
         "shifts": lambda: Negatives(structure, values, *spec.backgrounds),
     }[part]().likelihood
@@ -59,7 +59,10 @@ def test_the_probit_matches_the_binomial_with_a_normal_log_ratio(both, share, me
 def test_the_compiled_likelihood_of_the_pairs_is_the_plain_sum_over_the_grid():
     spec = TrialModel(small_trial(8, ragged=True)).spec
     values = spec.noise.values | {"aberrant": np.array(0.05), "lowering": np.full((2, 4), 0.1)}
-    pairs, grid = wells.Pairs(spec.structure.coded), wells._grid(values["aberrant"])
+    pairs, grid = (
+        wells.Pairs(spec.structure.coded.fitted, np.zeros((2, 4))),
+        wells._grid(values["aberrant"]),
+    )
     d = np.outer(grid.ordinary, values["well_scale"] * np.sqrt(pairs.wells)).T + grid.aberrant
     mean = values["well_ratio"][pairs.feature] * d.T - 0.1 * pairs.stimulated
     variance = pairs.wells * values["sigma"][pairs.feature] ** 2
@@ -151,7 +154,7 @@ def test_it_runs_when_first_needed_and_does_not_depend_on_the_seed():
     one, two = (quiet_fit(x, seed=k, draws=4, tune=0).summary() for k, x in enumerate(models))
     held = one["r_hat"].isna()
     assert one[held].equals(two[held]) and not one[~held].equals(two[~held])
-    released = "beta background_sd sigma well_sd aberrant pi rho eta kappa tau strength_slope"
+    released = "beta background_sd sigma well_sd aberrant pi eta kappa tau strength_slope"
     released += " background_slope spread shift shift_added shift_spread"
     assert {x.partition("[")[0] for x in one.index} >= set(released.split())
     assert "shift_spread = " in str(models[0])

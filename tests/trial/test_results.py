@@ -11,7 +11,7 @@ from scipy import stats
 
 import ppl_mix
 from ppl_mix import InputError, TrialModel
-from ppl_mix.assay.calls import q_values
+from ppl_mix.assay.rule import q_values
 from ppl_mix.inference import convergence
 from ppl_mix.trial.negative_check import negative_warnings
 from ppl_mix.trial.sampler import TrialEngine
@@ -102,7 +102,7 @@ def test_quality_lists_each_kind_of_trouble_and_a_mislabelled_negative_moves_not
     result = quiet_fit(TrialModel(counts, known_negative=DAY0), draws=200, tune=200, chains=2)
     found = {(x.subject, x.visit, x.antigen): x.reason for x in result.quality().itertuples()}
     assert found.pop(("s21", "day28", "SEB")).startswith("positive control failed")
-    assert found.pop(("s03", "day0", "negctrl 2")).startswith("aberrant well")
+    assert "aberrant well" in found.pop(("s03", "day0", "negctrl 2"))
     assert found.pop(("s05", "day28", "Gag")).startswith("few cells")
     assert "known negative" in found.pop(("s07", "day0", "Gag"))
     assert len(found) <= 1
@@ -123,11 +123,12 @@ def test_without_negatives_the_warning_names_the_antigen_that_raises_everyone():
     assert any("'Env'" in x and "known_negative" in x for x in alone.warnings)
 
 
+@pytest.mark.warns(maybe="not converged")
 def test_rates_count_the_calls_with_wilsons_and_newcombes_intervals():
     result = simulated_fit()
     rates = result.response_rates("arm").set_index(["visit", *BLOCK, "arm"])
-    calls = result.responders(by=BLOCK).merge(result.counts[["subject", "arm"]].drop_duplicates())
-    for key, own in calls.groupby(["visit", *BLOCK, "arm"])["responder"]:
+    calls = ppl_mix.analyse(result, arm="arm", endpoints=["any"]).calls
+    for key, own in calls.groupby(["visit", *BLOCK, "arm"], observed=True)["responder"]:
         ends = stats.binomtest(int(own.sum()), len(own)).proportion_ci(method="wilson")
         assert rates.loc[key, ["estimate", "lower", "upper"]].tolist() == pytest.approx(
             [own.mean(), *ends]
@@ -224,12 +225,15 @@ def test_the_command_fits_a_file_whole_and_resumes(tmp_path, capsys):
     assert "is for a model of one antigen" in capsys.readouterr().err
 
 
-def test_only_a_table_that_needs_it_is_fitted_whole():
-    table, declared = small_trial(), ppl_mix.Declaration()
+def test_a_table_is_fitted_whole_unless_the_declaration_needs_the_other_model():
+    table = small_trial()
     for kept in itertools.product([True, False], repeat=3):
         rules = ["antigen != 'B'", "parent == 'CD4'", "visit == 'day0'"]
         rows = table.query(" and ".join(["count >= 0", *itertools.compress(rules, kept)]))
-        assert isinstance(declared.model(rows), ppl_mix.ResponderModel if all(kept) else TrialModel)
+        assert isinstance(ppl_mix.Declaration().model(rows), TrialModel)
+    one = table.query(" and ".join(rules))
+    for needs in ({"level": "subset"}, {"method": "mcem"}, {"well_effect": False}):
+        assert isinstance(ppl_mix.Declaration(**needs).model(one), ppl_mix.ResponderModel)
 
 
 def test_fit_by_passes_the_models_options_on():

@@ -74,9 +74,9 @@ def test_divergences_are_reported_where_arviz_looks(monkeypatch):
 
 
 def test_a_prior_without_a_compiled_update_is_not_ignored():
-    priors = {"rho": pm.Uniform.dist(0.2, 0.25), "sigma": pm.Uniform.dist(0.6, 0.7)}
+    priors = {"pi": pm.Uniform.dist(0.2, 0.25), "sigma": pm.Uniform.dist(0.6, 0.7)}
     result = quiet_fit(ppl_mix.TrialModel(small_trial(3), priors=priors), draws=5, tune=3, chains=1)
-    assert abs(result.datasets["posterior"]["rho"] - 0.225).max() < 0.025
+    assert abs(result.datasets["posterior"]["pi"] - 0.225).max() < 0.025
     assert abs(result.estimates["sigma"] - 0.65).max() < 0.05
 
 

@@ -10,7 +10,8 @@ import pytest
 
 import ppl_mix
 from ppl_mix import InputError, TrialModel
-from ppl_mix.trial import calls, classes, quality, structure
+from ppl_mix.assay.rule import Rule
+from ppl_mix.trial import classes, quality, saved, structure
 from tests.support import run
 from tests.trial.support import DAY0, quiet_fit, simulated_fit
 
@@ -40,7 +41,7 @@ def other_constants(monkeypatch):
     def change():
         monkeypatch.setattr(structure, "FEWEST_NEGATIVES", 1000)
         monkeypatch.setattr(structure, "typical_wells", None)
-        monkeypatch.setattr(calls, "LEAST_PROBABILITY", 0.999)
+        monkeypatch.setattr(Rule.__init__, "__defaults__", (0.999, 99.0))
         monkeypatch.setattr(classes, "LEAK", 0.9)
         monkeypatch.setattr(quality, "LIMITS", quality.Limits(1, 1, 99))
 
@@ -62,7 +63,7 @@ def test_a_saved_fit_gives_the_same_tables_and_report_under_other_constants(
 
 
 @pytest.mark.everywhere
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_each_format_opens_with_the_tables_that_it_had(version, other_constants, tmp_path):
     other_constants()
     loaded = ppl_mix.load(FIXTURES / f"format_{version}_trial.nc")
@@ -80,6 +81,19 @@ def test_format_2_gives_what_it_can_and_says_what_it_cannot():
     assert loaded.scores()["estimate"].notna().all() and loaded.scores()["lower"].isna().all()
     with pytest.raises(InputError, match="earlier release"):
         loaded.apply_to(loaded.counts)
+
+
+@pytest.mark.warns("predates", maybe="plainly positive|would be called|not converged|very same")
+def test_format_3_is_analysed_with_a_warning_and_applied_with_its_rates_migrated():
+    loaded = ppl_mix.load(FIXTURES / "format_3_trial.nc")
+    assert ppl_mix.analyse(loaded).rates["responders"].sum() > 0
+    posterior = loaded.datasets["posterior"]
+    product = (posterior["pi"] * posterior["rho"]).mean(["chain", "draw"])
+    np.testing.assert_allclose(saved.draws_of(loaded)["pi"].mean(axis=0), product)
+    counts = loaded.counts
+    twins = counts.assign(subject=counts["subject"] + " twin", total=counts["total"] + 1)
+    before, after = (x.responders(by=BLOCK) for x in (loaded, loaded.apply_to(twins)))
+    assert (before["responder"] == after["responder"]).mean() > 0.9
 
 
 @pytest.fixture(scope="module")
@@ -101,7 +115,7 @@ def test_earlier_samples_keep_their_calls_and_a_twin_gets_the_same(interim, tmp_
         assert len(before.merge(after)) == len(before) and len(after) == len(before) * 5 // 2
         copies = after[after["subject"].str.endswith("twin")]
         copies = copies.assign(subject=copies["subject"].str.removesuffix(" twin"))
-        both = before.merge(copies, on=list(before.columns[:-4]))
+        both = before.merge(copies, on=list(before.columns[:-5]))
         assert (both["prob_x"] - both["prob_y"]).abs().max() < 5 * np.sqrt(2) * 0.02
         assert (both["responder_x"] == both["responder_y"]).mean() > 0.95
         assert both["known_negative_x"].equals(both["known_negative_y"])

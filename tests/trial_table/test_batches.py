@@ -57,11 +57,16 @@ def test_the_study_has_one_sample_for_all_batches_and_nets_within_each(fitted):
         assert own["net"].item() == pytest.approx(shares[1] - shares[0])
 
 
-def test_a_batch_is_never_guessed_but_its_column_is_named():
-    result = quiet_fit(ppl_mix.TrialModel(plates()), draws=20, tune=20, chains=2)
-    assert any("--batch plate" in each for each in result.warnings)
+def test_an_evident_batch_is_taken_and_named():
+    guessed, declared = (
+        quiet_fit(ppl_mix.TrialModel(plates(), columns=columns), draws=20, tune=20, chains=2)
+        for columns in (None, BATCH)
+    )
+    assert guessed.responders().equals(declared.responders())
+    assert any("'plate' is taken for the batch" in each for each in guessed.warnings)
 
 
+@pytest.mark.warns("lack control cells")
 def test_a_well_whose_batch_has_no_control_is_accounted_for():
     counts = plates().query("not (subject == 's1' and plate == 'P2' and stimulated == 0)")
     study = ppl_mix.analyse(counts, columns=BATCH)

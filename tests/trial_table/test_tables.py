@@ -85,7 +85,14 @@ def test_missing_wells_antigens_and_parents_are_ordinary():
     keys = ["subject", "visit", "antigen", "parent", "subset"]
     measured = table.query("stimulated == 1")[keys].drop_duplicates()
     assert len(result.responders().merge(measured)) == len(result.responders()) == len(measured)
-    assert list(result.responders()) == [*keys, "prob", "q_value", "responder", "known_negative"]
+    assert list(result.responders()) == [
+        *keys,
+        "prob",
+        "q_value",
+        "responder",
+        "known_negative",
+        "evidence",
+    ]
     assert any("lack control cells" in message for message in result.warnings)
 
 

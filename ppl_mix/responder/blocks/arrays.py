@@ -1,5 +1,7 @@
 """A responder model's counts, as the arrays that the block sampler takes."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import logit
 
@@ -8,8 +10,8 @@ from ppl_mix.numerics.lane_arrays import by_lane, new_lanes
 from ppl_mix.numerics.lanes import LANES
 from ppl_mix.responder.kernels.blocks import layout
 from ppl_mix.responder.kernels.blocks.layout import Adapted, Block, Latent, Room, Wells
-from ppl_mix.responder.kernels.chain import Data, Priors
-from ppl_mix.responder.kernels.scratch import room
+from ppl_mix.responder.kernels.chain import Chain, Data, Priors, new_work
+from ppl_mix.responder.kernels.scratch import new_scratch, room
 
 _MOST_CELLS = 1e5
 
@@ -114,14 +116,29 @@ def new_adapted(data: Data, block: Block, priors: Priors) -> Adapted:
         information[:, None] ** -0.5 * np.eye(size),
         np.tile([np.log(0.5), 0.0], (subsets, 1)),
         np.ones(subsets, np.int64),
+        np.zeros(subjects),
+        np.arange(min(subjects, 8 * (2 + subjects // 100))),
     )
+
+
+def new_few(chain: Chain, subjects: int) -> Chain:
+    """Make a chain with the same parameters, and room for so many subjects."""
+
+    def narrowed(arrays: Any, *names: str) -> Any:
+        return arrays._replace(**{x: getattr(arrays, x)[..., :subjects].copy() for x in names})
+
+    data = narrowed(chain.data, "counts", "totals", "stimulated", "design")
+    scratch = new_scratch(subjects, *data.design.shape[:3])
+    state = narrowed(chain.state, "nu", "size", "z", "w")
+    return chain._replace(data=data, state=state, work=new_work(data), scratch=scratch)
 
 
 def new_latent(wells: Wells) -> Latent:
     """Allocate the single-precision state."""
-    subsets, chunks, _, fields = by_lane(wells.table).shape[:-1]
+    subsets, chunks, count, fields = by_lane(wells.table).shape[:-1]
     return Latent(
         **{name: new_lanes(subsets, chunks) for name in ("nu", "size", "z", "chance")},
+        w=new_lanes(count, chunks),
         active=new_lanes(chunks),
         standard=new_lanes(chunks, 3),
         points=new_lanes(2, chunks, layout.BY_COEFFICIENT + fields - layout.DESIGN),

@@ -9,6 +9,7 @@ from ppl_mix.responder.arrays import kernel_data
 from ppl_mix.responder.blocks import arrays
 from ppl_mix.responder.blocks.tuning import (
     renew_centres,
+    renew_doubtful,
     renew_drags,
     renew_masses,
     sweeps_to_renewal,
@@ -20,6 +21,7 @@ from ppl_mix.responder.sampler import ResponderEngine
 from ppl_mix.responder.spec import ResponderSpec
 
 _MOST_REPEATS = 128
+_LAG_AT_FIRST = 6.0  # of a probability that a longer run would soon settle
 _LEAST_GAIN = 1.5  # a smaller one is within the noise of the autocorrelation times
 _OTHER_MOVES = 0.3  # their cost in a sweep, as a share of that of all blocks
 
@@ -39,11 +41,20 @@ class BlockEngine(ResponderEngine):
         adapted = arrays.new_adapted(data, block, priors)
         latent, room = arrays.new_latent(wells), arrays.new_room(wells, block)
         team = new_team(len(room.totals))
-        self.blocks = Blocks(
-            wells, priors, ising, state, population, latent, block, adapted, room, team, self.stream
+        own = (
+            latent,
+            block,
+            adapted,
+            room,
+            team,
+            self.chain,
+            arrays.new_few(self.chain, adapted.doubtful.size),
         )
+        self.blocks = Blocks(wells, priors, ising, state, population, *own, self.stream)
         self.adapted = (population.tuner, population.metric, population.gradient_squares, *adapted)
-        per_well = 40 + 35 * data.overdispersed + 25 * data.additive
+        per_well = (
+            40 + 35 * data.overdispersed + 25 * data.additive + 130 * spec.options.well_effect
+        )
         self.cost = 8000 * len(state.z) + per_well * latent.z.size * data.counts.shape[1]
 
     @cached_property
@@ -59,6 +70,7 @@ class BlockEngine(ResponderEngine):
             run(self.threads, self.kept_places, self._sums, rows, tuning, thin)
             if tuning and len(rows) * thin >= due:
                 renew_masses(blocks.adapted)
+                renew_doubtful(blocks.adapted)
                 if blocks.priors.covariance.correlated:
                     renew_drags(blocks)
                 if blocks.ising.pairwise and blocks.priors.ising_free[0]:
@@ -78,6 +90,18 @@ class BlockEngine(ResponderEngine):
             return 1.0
         repeats[:], self.cost = new, self.cost * dearer
         return float(gain)
+
+    def focus_probabilities(self, shortfall: np.ndarray, sweeps: int) -> float:
+        """Read the wells of the subjects who lag again more often."""
+        if not self.spec.options.well_effect:
+            return 1.0
+        adapted = self.blocks.adapted
+        lag = shortfall.reshape(adapted.doubt.size, -1).max(axis=1)
+        missed = np.delete(lag, adapted.doubtful).max(initial=0.0)
+        adapted.doubt[:] += (lag > 1.0) * lag * adapted.doubt.max()
+        adapted.doubt[:] /= adapted.doubt.max() + 1e-300
+        renew_doubtful(adapted)
+        return max(missed / _LAG_AT_FIRST, 1.0)
 
 
 def tuned_engine(spec: ResponderSpec, released: set[str]) -> ResponderEngine:

@@ -66,3 +66,8 @@ def renew_drags(blocks: Blocks) -> None:
     joint = covariance.precision + precisions[..., None] * np.eye(len(z))
     without, within = np.linalg.solve(joint, sums[..., None])[..., 0]
     blocks.adapted.drags[:] = np.nan_to_num(within - without).T
+
+
+def renew_doubtful(adapted: Adapted) -> None:
+    """Choose the subjects whose wells are read again many times in a sweep."""
+    adapted.doubtful[:] = np.argsort(-adapted.doubt, kind="stable")[: adapted.doubtful.size]

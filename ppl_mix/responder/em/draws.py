@@ -52,9 +52,9 @@ class EStep(ABC):
 
     def _empty(self, size: int) -> Draws:
         state = self.engine.chain.state
-        nu, z = (np.empty((size, *each.shape)) for each in (state.nu, state.z))
+        nu, z, w = (np.empty((size, *each.shape)) for each in (state.nu, state.z, state.w))
         sizes = np.empty_like(z) if self.engine.spec.options.additive else np.empty((0, 0, 0))
-        return Draws(nu, z, sizes, np.full((size, z.shape[-1]), 1.0 / size))
+        return Draws(nu, z, sizes, w, np.full((size, z.shape[-1]), 1.0 / size))
 
 
 class SiteSampler(EStep):

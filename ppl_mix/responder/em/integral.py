@@ -1,7 +1,7 @@
 """Each subject's marginal likelihood, by importance sampling with z summed out.
 
 Independent effects are integrated one subset at a time, which keeps the error small with hundreds
-of subsets.
+of subsets. The wells' effects tie the subsets together, so they are an outer integral.
 """
 
 from collections import deque
@@ -15,6 +15,8 @@ from ppl_mix.distributions.ising import ENUMERATION_LIMIT, all_states, energy, s
 from ppl_mix.responder.em.draws import pair_likelihoods
 from ppl_mix.responder.sampler import ResponderEngine
 from ppl_mix.steps.proposal import LOG_ROOT_2PI, Proposal, log_mean, logistic_points
+
+_WELL_POINTS, _LEAST_POINTS = 32, 16  # of the outer integral, and of each inner one
 
 
 def _by_halves(gain: np.ndarray, energies: np.ndarray) -> np.ndarray:
@@ -73,6 +75,15 @@ class Integral:
         self.sizes = spec.options.additive * (len(coded.subsets) if self.jointly else 1)
         nu = latent["nu"].astype(float)
         self.mean, centred = nu.mean(axis=0).T, nu - nu.mean(axis=0)
+        if spec.well_law:
+            w = latent["w"].astype(float)
+            moved = w - w.mean(axis=0)
+            squares = np.einsum("mia,mib->iab", moved, moved) / len(w)
+            self.wells = Proposal(w.mean(axis=0), squares)
+            # The counts fix the sum of nu and w, so the proposal of nu follows w.
+            across = np.einsum("mia,mib->iab", moved, centred) / len(w)
+            self.slopes = np.linalg.solve(self.wells.root @ self.wells.root.mT, across)
+            centred = centred - np.einsum("mia,iab->mib", moved, self.slopes)
         if self.jointly:
             self.proposal = Proposal(
                 self.mean.T, np.einsum("mia,mib->iab", centred, centred) / len(nu)
@@ -89,12 +100,15 @@ class Integral:
         ways = gammaln(coded.total + 1) - gammaln(coded.count + 1) - gammaln(rest + 1)
         self.constant = coded.sum_by_pair(ways).sum(axis=1)
 
-    def _effects(self, noise: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _effects(
+        self, centre: np.ndarray, noise: np.ndarray, density: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Draws of nu, and the log of their prior density over their proposal's."""
         matrix = self.engine.chain.state.covariance.matrix
         if self.jointly:
+            self.proposal.mean = centre
             return self.proposal.place(noise[:, : len(matrix)], density[:, : len(matrix)], matrix)
-        nu, sd = self.mean + self.sd * noise[:, :1], np.sqrt(np.diag(matrix))[:, None]
+        nu, sd = centre + self.sd * noise[:, :1], np.sqrt(np.diag(matrix))[:, None]
         return nu, np.log(self.sd / sd) - LOG_ROOT_2PI - 0.5 * (nu / sd) ** 2 - density[:, :1]
 
     def _responding(self, nu: np.ndarray, noise: np.ndarray, density: np.ndarray) -> np.ndarray:
@@ -121,9 +135,25 @@ class Integral:
 
     def __call__(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Each subject's log-likelihood, with all constants, from `draws` points (a power of 2)."""
+        if not (law := self.engine.spec.well_law):
+            return self._given_wells(self.mean, draws, rng)
+        w = self.engine.chain.state.w
+        before, found = w.copy(), []
+        noise, density = logistic_points(rng, _WELL_POINTS, *w.shape)
+        volume = np.log(np.einsum("iaa->ia", self.wells.root)).sum(axis=1)
+        for step, own in zip((self.wells.root @ noise.T).T, density, strict=True):
+            w[:] = self.wells.mean + step
+            centre = self.mean + np.einsum("ai,iab->bi", step, self.slopes)
+            inner = self._given_wells(centre, max(draws // _WELL_POINTS, _LEAST_POINTS), rng)
+            found.append(inner + volume + (law.log_density(w) - own).sum(axis=0))
+        w[:] = before
+        return log_mean(np.array(found))
+
+    def _given_wells(self, centre: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """The same at the engine's w, with the proposal of nu at `centre`."""
         coordinates = (len(self.mean) if self.jointly else 1) + self.sizes
         noise, density = logistic_points(rng, draws, coordinates, self.mean.shape[1])
-        nu, weight = self._effects(noise, density)
+        nu, weight = self._effects(centre, noise, density)
         idle, responding = (
             pair_likelihoods(self.engine, nu, 0)[0],
             self._responding(nu, noise, density),

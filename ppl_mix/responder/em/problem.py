@@ -66,8 +66,7 @@ class ResponderProblem(Problem):
         self.e_step = _choose_e_step(self.engine, method, e_step)
         self.accelerated = covariance_update == "second_moments"
         self.observations = len(spec.coded.subjects)
-        self.owned = [*spec.priors, *covariance_variables(spec.covariance), "u", "z"]
-        self.owned += ["size"] * spec.options.additive
+        self.owned = [*spec.priors, *covariance_variables(spec.covariance), *spec.latent]
         self._start = starting_values(spec)
         self.load(self._start)
         self._set_bounds()
@@ -141,10 +140,10 @@ class ResponderProblem(Problem):
                 kept.append([np.take_along_axis(x, picks[:, None], 0) for x in draws[:2]])
             else:
                 picks = ((np.arange(count) + rng.random()) / count * len(draws.nu)).astype(int)
-                kept.append([x[picks] for x in draws[:3] if x.size])
+                kept.append([x[picks] for x in draws[:4] if x.size])
             yield draws
         parts = [np.concatenate(each).mT for each in zip(*kept, strict=True)]
-        self._kept = dict(zip(("nu", "z", "deviation"), parts, strict=False))
+        self._kept = dict(zip(("nu", "z", "deviation", "w"), parts, strict=False))
 
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step at the current iterate, from about `size` draws."""
@@ -167,6 +166,8 @@ class ResponderProblem(Problem):
         state.nu[:], state.z[:] = self._kept["nu"][-1].T, self._kept["z"][-1].T
         if "deviation" in self._kept:
             state.size[:] = self._kept["deviation"][-1].T
+        if "w" in self._kept:
+            state.w[:] = self._kept["w"][-1].T
         a, b = entries(state.covariance.matrix, len(rows["products"]))
         latest = {name: mean[rows[name]] for name in ("one", "any", "z", "nu")}
         latest["squares"] = mean[rows["products"][a == b]]
@@ -251,10 +252,8 @@ class ResponderProblem(Problem):
 
     def latent(self) -> Labelled:
         """Return some draws of the latent variables from the latest E-step."""
-        kept = (
-            self._kept.get(name, np.zeros(0))[-_KEPT_DRAWS:] for name in ("z", "nu", "deviation")
-        )
-        found = latent_variables(self.spec, self.packing.unflatten(self.theta), *kept)
+        kept = {name: draws[-_KEPT_DRAWS:] for name, draws in self._kept.items()}
+        found = latent_variables(self.spec, self.packing.unflatten(self.theta), kept)
         return {name: (("draw", *dims), values) for name, (dims, values) in found.items()}
 
     def averages(self) -> Labelled:

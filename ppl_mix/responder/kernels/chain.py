@@ -37,6 +37,8 @@ class Data(NamedTuple):
     shared: bool  # one random effect for several subsets
     additive: bool
     overdispersed: bool
+    well_scale: float  # of the effect that a well's subsets share, or 0 without one
+    aberrant: float
 
 
 class Priors(NamedTuple):
@@ -71,6 +73,7 @@ class State(NamedTuple):
     nu: Floats  # [effect, subject]
     size: Floats  # [subset, subject]: a response's log odds, less their mean
     z: Floats  # [subset, subject]
+    w: Floats  # [well, subject], with no rows in a model without a well effect
 
 
 class Tuning(NamedTuple):
@@ -132,7 +135,7 @@ AnyChain = Any
 
 def new_state(data: Data, ising: Ising) -> State:
     """A state of the right shapes, all zero."""
-    subsets, columns, _, subjects = data.design.shape
+    subsets, columns, wells, subjects = data.design.shape
     effects = 1 if data.shared else subsets
     shapes = [(subsets, columns), (effects, effects), (effects,), ising.moments.shape, (2, subsets)]
     ends = np.cumsum([np.prod(shape) for shape in shapes])
@@ -143,7 +146,8 @@ def new_state(data: Data, ising: Ising) -> State:
     scratch = np.zeros((2, effects, effects))
     covariance = Covariance(matrix, np.zeros_like(matrix), mixing_variables, scratch)
     nu, size, z = (np.zeros((rows, subjects)) for rows in (effects, subsets, subsets))
-    return State(theta, coefficients, covariance, ising_parameters, scales, nu, size, z)
+    w = np.zeros((wells if data.well_scale else 0, subjects))
+    return State(theta, coefficients, covariance, ising_parameters, scales, nu, size, z, w)
 
 
 def new_tuning(data: Data) -> Tuning:

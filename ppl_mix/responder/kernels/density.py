@@ -1,6 +1,6 @@
 """The log density that the moves leave invariant, for holding them to the graph.
 
-    log p = log p(counts | nu, size, z) + log p(nu | Sigma) + log p(size | spread)
+    log p = log p(counts | nu, size, z, w) + log p(nu | Sigma) + log p(size | spread) + log p(w)
             + log p(z | eta, gamma, pi) + log p(the parameters that the kernels update)
 
 It reads the whole state, and changes only the caches.
@@ -17,6 +17,7 @@ from ppl_mix.numerics.reference import by_reference
 from ppl_mix.responder.kernels.chain import SPREAD, VALUE, Chain
 from ppl_mix.responder.kernels.ising_parameters import count_statistics, log_target
 from ppl_mix.responder.kernels.likelihood import noise_shape, refresh
+from ppl_mix.responder.kernels.well_effect import log_prior
 
 
 @entry
@@ -47,6 +48,8 @@ def log_density(whole: Chain) -> float:
                 log_scale = math.log(state.scales[kind, subset])
                 gap = log_scale - priors.scale_mean[kind, subset]
                 value -= log_scale + 0.5 * priors.scale_precision[kind, subset] * gap * gap
+    for w in state.w.ravel():
+        value += log_prior(w, data.well_scale, data.aberrant)
     log_odds = state.ising_parameters[state.ising_parameters.size - 1]
     pi_free = priors.ising_free[state.ising_parameters.size - 1]
     if data.by_subject:

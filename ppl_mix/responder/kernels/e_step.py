@@ -1,9 +1,9 @@
 """What EM asks of the kernels: draws of the latent variables, and likelihoods at given ones.
 
-    (nu, size, z) ~ p(nu, size, z | counts, parameters),    by the sampler's own moves
+    (nu, size, z, w) ~ p(nu, size, z, w | counts, parameters),    by the sampler's own moves
 
-These functions read the population parameters and never change them. They change nu, the sizes and
-z.
+These functions read the population parameters and never change them. They change nu, the sizes, z
+and w.
 """
 
 from typing import NamedTuple
@@ -28,6 +28,7 @@ from ppl_mix.responder.kernels.flips import settle
 from ppl_mix.responder.kernels.indicators import draw_classes, draw_sites, prepare_flips
 from ppl_mix.responder.kernels.likelihood import effect_of, evaluate, noise_shape, refresh
 from ppl_mix.responder.kernels.vector_walk import walk_vectors
+from ppl_mix.responder.kernels.wells import update_wells
 
 # COLLAPSED and CONDITIONAL are the two E-steps of level="subset". PAIRED is the sampler's way of
 # moving z and nu together, for where nu cannot be integrated out one subset at a time.
@@ -41,6 +42,7 @@ class Draws(NamedTuple):
     nu: Floats  # [draw, effect, subject]
     z: Floats  # [draw, subset, subject]
     size: Floats  # [draw, subset, subject]
+    w: Floats  # [draw, well, subject]
     weight: Floats  # [draw, subject]
 
 
@@ -58,6 +60,8 @@ def _draw_indicators(chain: Chain, dragging: bool) -> None:
 @kernel
 def _latent_sweep(chain: Chain, scheme: int, quadratics: Floats) -> float:
     effects, accepted = len(chain.state.nu), 0.0
+    if chain.data.well_scale:
+        update_wells(chain)
     if scheme == COLLAPSED:
         draw_collapsed(chain, quadratics)
     for effect in range(effects):
@@ -91,6 +95,7 @@ def draw_latent(whole: Chain, scheme: int, quadratics: Floats, out: Draws) -> fl
             accepted += _latent_sweep(chain, scheme, quadratics)
         _copy_rows(out.nu[draw], chain.state.nu)
         _copy_rows(out.z[draw], chain.state.z)
+        _copy_rows(out.w[draw], chain.state.w)
         if chain.data.additive:
             _copy_rows(out.size[draw], chain.state.size)
     return accepted / (sweeps * len(out.nu))

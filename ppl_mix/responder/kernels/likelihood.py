@@ -1,6 +1,6 @@
 """The likelihood of one subset's wells, and the cache that holds it for the current state.
 
-    baseline = X beta + nu,    response = T tau
+    baseline = X beta + w + nu,    response = T tau
     logit shift:  log odds = baseline + z response
     additive:     odds = exp(baseline) + z stimulated exp(response + size) (1 + exp(baseline))
 
@@ -45,7 +45,7 @@ def noise_shape(chain: Chain, subset: int) -> float:
 
 @kernel
 def predict(chain: Chain, subset: int, coefficients: Floats, out: Floats) -> None:
-    """X beta and T tau."""
+    """X beta + w, and T tau."""
     design = chain.data.design[subset]
     for well in range(design.shape[1]):
         fill(out[0, well], 0.0)
@@ -53,6 +53,8 @@ def predict(chain: Chain, subset: int, coefficients: Floats, out: Floats) -> Non
         for column in range(len(design)):
             part = 0 if column < chain.data.baseline_columns else 1
             add_scaled(out[part, well], coefficients[column], design[column, well])
+    for well in range(len(chain.state.w)):
+        add_scaled(out[0, well], 1.0, chain.state.w[well])
 
 
 @kernel

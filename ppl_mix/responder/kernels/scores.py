@@ -7,7 +7,7 @@ between wells. All other statistics are products of two rows of `_fill_factors`.
     score_a = sum over wells of (d log L / d log odds) (d log odds / d term_a)
 
 It reads the population parameters and the draws, adds to the tally, and overwrites the chain's nu,
-sizes and z.
+sizes, z and w.
 """
 
 from typing import NamedTuple
@@ -36,7 +36,14 @@ from ppl_mix.responder.kernels.chain import (
 )
 from ppl_mix.responder.kernels.e_step import Draws
 from ppl_mix.responder.kernels.ising_parameters import count_responses
-from ppl_mix.responder.kernels.likelihood import effect_of, evaluate_at, noise_shape, refresh, slope
+from ppl_mix.responder.kernels.likelihood import (
+    effect_of,
+    evaluate_at,
+    noise_shape,
+    predict,
+    refresh,
+    slope,
+)
 
 # The first rows of the factors. Then come z, nu, z times size, and `data.between`.
 ONE, ANY, PAIRS, FIRST_Z = range(4)
@@ -188,12 +195,16 @@ def add_statistics(whole: Chain, sums: Tally, draws: Draws, kept: Floats) -> Non
         weight = draws.weight[draw]
         for effect in range(len(state.nu)):
             copy(state.nu[effect], draws.nu[draw, effect])
+        for well in range(len(state.w)):
+            copy(state.w[well], draws.w[draw, well])
         for statistic in range(regression):
             fill(current[statistic], 0.0)
         for subset in range(len(state.z)):
             copy(state.z[subset], draws.z[draw, subset])
             if chain.data.additive:
                 copy(state.size[subset], draws.size[draw, subset])
+            if chain.data.well_scale:
+                predict(chain, subset, state.coefficients[subset], chain.work.predictors[subset])
             evaluate_at(chain, subset, state.nu[effect_of(chain, subset)])
             for well in range(chain.data.counts.shape[1]):
                 _set_directions(chain, tally, subset, well, terms)

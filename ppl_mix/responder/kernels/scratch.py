@@ -127,6 +127,32 @@ class VectorWalk(NamedTuple):
     proposal: Floats  # [effect, subject]
 
 
+class Wells(NamedTuple):
+    """For the updates of w."""
+
+    steps: Floats  # [well, subject]: of the walk
+    ratios: Floats  # [well, subject]: its log acceptance ratios, and then 1 where it is accepted
+    step: Floats  # the same two for the other moves
+    ratio: Floats
+    uniform: Floats
+    centre: Floats  # the w that would explain a well without a response
+    precision: Floats  # of w, roughly
+    doubt: Floats  # the root of the chance that a step to the other reading was accepted
+    drag: Floats  # the fall in nu for a unit rise in w, and then for the proposed one
+    seen: Floats  # the stimulated count
+    expected: Floats  # without a response
+    cells: Floats
+    level: Floats  # T tau, times the cells
+    quiet: Floats  # the proposal's own chance of no response at all
+    fields: Floats  # [subset]: the prior log odds of a response
+    odds: Floats  # [subset, subject], like the rest: the proposal's log odds of one
+    size_mean: Floats
+    size_sd: Floats
+    nu: Floats  # as proposed
+    size: Floats
+    z: Floats
+
+
 class Scores(NamedTuple):
     """For the complete-data statistics of EM."""
 
@@ -147,6 +173,7 @@ class Scratch(NamedTuple):
     scales: Scales
     collapsed: Collapsed
     walk: VectorWalk
+    wells: Wells
     scores: Scores
     e_step_class: Floats  # z, the same for all subjects
     e_step_constant: Floats  # the part of the likelihood that depends only on sigma
@@ -159,10 +186,12 @@ def room(kind: Any, usual: int, **shapes: Any) -> Any:
     return kind(*(np.zeros(shapes.get(name, usual)) for name in kind._fields))
 
 
-def new_scratch(subjects: int, subsets: int, columns: int) -> Scratch:
+def new_scratch(subjects: int, subsets: int, columns: int, wells: int) -> Scratch:
     """Allocate the scratch space for a design with so many columns."""
     pairs, by_column = (subsets, subjects), (columns, subjects)
     newton = dict.fromkeys(["drift", "step", "proposal"], columns) | {"factor": (columns, columns)}
+    by_well = dict.fromkeys(["steps", "ratios"], (wells, subjects))
+    readings = dict.fromkeys(["odds", "size_mean", "size_sd", "nu", "size", "z"], pairs)
     return Scratch(
         room(Effects, subjects),
         room(Coefficients, subjects, drags=by_column, directions=by_column, **newton),
@@ -172,6 +201,7 @@ def new_scratch(subjects: int, subsets: int, columns: int) -> Scratch:
         room(Scales, subjects),
         room(Collapsed, subjects),
         room(VectorWalk, subjects, step=pairs, proposal=pairs),
+        room(Wells, subjects, fields=subsets, **by_well, **readings),
         room(Scores, subjects),
         *np.zeros((4, subjects)),
     )

@@ -37,6 +37,7 @@ from ppl_mix.responder.kernels.likelihood import predict, refresh
 from ppl_mix.responder.kernels.noise import update_noise
 from ppl_mix.responder.kernels.scales import stretch_effect, update_spread
 from ppl_mix.responder.kernels.translation import translate_baseline, translate_response
+from ppl_mix.responder.kernels.wells import update_wells
 
 # How often the moves run that guard against a stuck chain more than they speed up a sound one.
 _GUARD_SHARE = 0.1
@@ -95,6 +96,8 @@ def _sweep(chain: Chain, classical: bool, tuning: bool) -> float:
     state = chain.state
     guard = uniform(chain.stream) < (0.3 if tuning else _GUARD_SHARE)
     accepted = 0.0
+    if chain.data.well_scale:
+        update_wells(chain)
     for effect in range(len(state.nu)):
         if guard and not classical:
             update_effect(chain, effect, ROBUST, tuning)

@@ -46,7 +46,7 @@ class Data(NamedTuple):
     first_bound: Integers  # [sample + 1]
     measured: Flags  # [sample, antigen, feature]: whether some well has cells
     present: Flags  # [sample, slot]: whether there is a well
-    visit: Floats  # [sample, visit]: the weights of pi in a sample's chance to respond at all
+    visit: Floats  # [sample, visit]: the weight of each visit's pi in a sample's rates
     declared: Flags  # [sample, antigen, parent]
     guess: LaneArray  # [sample, feature], padded: the posterior mean of u, given the controls alone
     doubt: LaneArray  # its variance
@@ -73,13 +73,8 @@ class Terms(NamedTuple):
     peak: LaneArray  # [row, antigen or control, feature], padded: of the likeliest size class
     by_size: LaneArray  # [row, antigen, feature]: each size class's likelihood, over that peak
     by_strength: LaneArray  # likewise, with the size summed out under each strength class
-    posterior: LaneArray  # [row, antigen, parent]: P(strength class | the sample is able)
-    null: Floats  # likewise: the log-likelihood of a block under class 0
-    block: Floats  # likewise, with the strength summed out
-    quiet: Floats  # [row]: the sum of its blocks' ``null``
-    active: Floats  # [row]: the sum of its ``block``
-    sample: Floats  # [row]: those two, with the sample's indicator summed out
-    able: Floats  # [row]: the posterior probability of that indicator
+    posterior: LaneArray  # [row, antigen, parent]: the probability of each strength class
+    block: Floats  # likewise: the log-likelihood, with the strength summed out
 
 
 class Scope(NamedTuple):
@@ -150,7 +145,7 @@ class Room(NamedTuple):
     old_factors: Floats  # [factor]
     old_w: Floats  # [slot]
     none: LaneArray  # [feature]: P(no response in it | strength class)
-    silent: Floats  # [antigen, parent]: P(no response in the block | the sample's indicator)
+    silent: Floats  # [antigen, parent]: P(no response in the block)
 
 
 class Sums(NamedTuple):
@@ -169,7 +164,6 @@ class Sums(NamedTuple):
 class Classes(NamedTuple):
     """One draw of all that is summed out. Class 0 is no response."""
 
-    able: Flags  # [sample]
     strength: Integers  # [sample, antigen, parent]
     size: Integers  # [sample, antigen, feature]
     net: Floats  # likewise: the share of the cells that the response adds

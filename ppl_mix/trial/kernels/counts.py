@@ -6,10 +6,13 @@ An antigen's counts are evaluated in several short loops. The processor can over
 of a short loop, and would have to wait for each exponential in one long one.
 """
 
+import math
+
 from ppl_mix.numerics.jit import inline, kernel
 from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lane_functions import exp, log1p
 from ppl_mix.numerics.lanes import Lanes, every, larger, max_of, numbers, smaller, where
+from ppl_mix.numerics.random import Stream, normal
 from ppl_mix.trial.kernels.bounds import add_bounds
 from ppl_mix.trial.kernels.chain import Chain
 
@@ -52,7 +55,7 @@ def set_rates(chain: Chain, sample: int, antigen: int) -> None:
 
 
 @inline
-def _negative_binomial(count: Lanes, mean: Lanes, shape: Lanes) -> Lanes:
+def negative_binomial(count: Lanes, mean: Lanes, shape: Lanes) -> Lanes:
     """Return the log-likelihood less that at a mean equal to the count.
 
     In this form no two large terms cancel, which single precision could not bear.
@@ -74,7 +77,7 @@ def evaluate_controls(chain: Chain, sample: int, row: int) -> None:
             rate = in_lanes(chain.room.null)[slot, chunk]
             mean = in_lanes(data.totals)[sample, slot, chunk] * rate
             count = in_lanes(data.counts)[sample, slot, chunk]
-            value = value + _negative_binomial(count, mean, shape)
+            value = value + negative_binomial(count, mean, shape)
         out[chunk] = value
     if data.first_bound[sample] < data.first_bound[sample + 1]:
         add_bounds(chain, sample, row, control, range(chain.layout.parent.size))
@@ -99,7 +102,7 @@ def evaluate_counts(chain: Chain, sample: int, row: int, antigen: int, span: ran
         for feature in features:
             added = where(numbers(), least[feature] + growth[feature] * sizes[feature], 0.0)
             mean = totals[feature] * (null[feature] + added)
-            own = _negative_binomial(every(counts[feature]), mean, shapes[feature])
+            own = negative_binomial(every(counts[feature]), mean, shapes[feature])
             values[feature] = values[feature] + own
     if data.first_bound[sample] < data.first_bound[sample + 1]:
         add_bounds(chain, sample, row, antigen, span)
@@ -107,3 +110,17 @@ def evaluate_counts(chain: Chain, sample: int, row: int, antigen: int, span: ran
         peak[feature] = max_of(values[feature])
     for feature in features:
         values[feature] = exp(values[feature] - peak[feature])
+
+
+@kernel
+def draw_within_class(
+    stream: Stream, excess: float, blur: float, cells: float, residual: float, noise: float
+) -> float:
+    """Draw what a response adds beyond the least. Its class adds `excess`, give or take `blur`.
+
+    Normal theory shares the count's `residual` between that and the variance `noise`.
+    """
+    sd = blur * excess
+    variance = noise + (cells * sd) ** 2 + 1e-12
+    excess += cells * sd * sd * residual / variance
+    return max(excess + sd * math.sqrt(noise / variance) * normal(stream), 0.0)

@@ -8,7 +8,7 @@ cannot get from one to the next. Both jumps keep the weights and the terms curre
 
 import math
 
-from ppl_mix.numerics.arrays import copy, total
+from ppl_mix.numerics.arrays import copy
 from ppl_mix.numerics.jit import kernel
 from ppl_mix.numerics.random import accepts, normal, uniform
 from ppl_mix.numerics.scalar_priors import GAMMA, LOG_NORMAL, NORMAL
@@ -26,7 +26,7 @@ _COARSE = 2.0  # spreads from one class's mean size to the next, from which the 
 def _begin(chain: Chain) -> float:
     """Remember the parameters, and return the part of the log density that they bear on."""
     copy(chain.room.start, chain.population.values)
-    return total(chain.terms.sample[: chain.data.teaching]) + parameters_prior(chain)
+    return sum_blocks(chain, 0, chain.data.teaching) + parameters_prior(chain)
 
 
 @kernel
@@ -36,10 +36,7 @@ def _renew(chain: Chain, antigen: int, parents: range) -> float:
         for feature in features_of(chain, parent, parent + 1):
             set_item_weights(chain, antigen, feature)
         sum_within_block(chain, antigen, parent, 0, chain.data.teaching)
-    value = parameters_prior(chain)
-    for sample in range(chain.data.teaching):
-        value += sum_blocks(chain, sample)
-    return value
+    return sum_blocks(chain, 0, chain.data.teaching) + parameters_prior(chain)
 
 
 @kernel
@@ -69,7 +66,7 @@ def rescale_strengths(chain: Chain, antigen: int) -> None:
     factor = math.exp(_either_way(chain, _HIGH_RATIO))
     p.kappa[antigen] *= factor
     p.strength_slope[antigen] *= factor
-    _decide(chain, antigen, range(p.rho.shape[1]), before, True)
+    _decide(chain, antigen, range(p.pi.shape[2]), before, True)
 
 
 @kernel
@@ -94,7 +91,7 @@ def shift_strengths(chain: Chain, antigen: int, parent: int) -> None:
 @kernel
 def jump(chain: Chain) -> None:
     """Rescale the strengths of one antigen, and shift those of every block."""
-    antigens, parents = chain.parameters.rho.shape
+    antigens, parents = chain.parameters.pi.shape[1:]
     rescale_strengths(chain, int(uniform(chain.stream) * antigens))
     for antigen in range(antigens):
         for parent in range(parents):

@@ -2,7 +2,8 @@
 
     by_strength[g] = sum_k weights[k, g] by_size[k]
     block          = log sum_g P(strength class g) prod_features by_strength[g]
-    sample         = log((1 - pi) exp(the blocks' class 0) + pi exp(the sum of its blocks))
+
+Strength class 0 is no response, and has the probability 1 - pi.
 
 ``by_size`` does not depend on the parameters that a trajectory moves, so a trajectory sums over the
 classes with a small matrix product, and never evaluates a count. Each count's terms are in single
@@ -19,7 +20,6 @@ from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lanes import (
     every,
     exponent,
-    first_of,
     larger,
     mantissa,
     max_of,
@@ -49,11 +49,13 @@ def features_of(chain: Chain, first_parent: int, end_parent: int) -> range:
 
 
 @inline
-def sample_chance(chain: Chain, sample: int) -> float:
-    """Return the prior probability that a sample is able to respond."""
-    chance, pi = 1.0, chain.parameters.pi
-    for visit in range(pi.size):
-        chance += (pi[visit] - 1.0) * chain.data.visit[sample, visit]
+def block_chance(chain: Chain, sample: int, antigen: int, parent: int) -> float:
+    """Return the prior probability that a block responds."""
+    if chain.data.declared[sample, antigen, parent]:
+        return chain.held.leak
+    chance, pi = 0.0, chain.parameters.pi
+    for visit in range(len(pi)):
+        chance += pi[visit, antigen, parent] * chain.data.visit[sample, visit]
     return chance
 
 
@@ -73,7 +75,7 @@ def sum_sizes(chain: Chain, row: int, antigen: int, features: range) -> None:
 
 @inline
 def sum_strengths(chain: Chain, sample: int, row: int, antigen: int, parent: int) -> None:
-    """Fill one block's ``posterior``, ``block`` and ``null``."""
+    """Fill one block's ``posterior`` and ``block``."""
     terms, by_strength = chain.terms, in_lanes(chain.terms.by_strength)[row, antigen]
     # The product keeps its power of two apart, which costs less than a logarithm for each feature.
     product, power = every(1.0), every(0.0)
@@ -81,40 +83,24 @@ def sum_strengths(chain: Chain, sample: int, row: int, antigen: int, parent: int
         product = product * by_strength[feature]
         power = power + exponent(product)
         product = mantissa(product)
-    chance = chain.parameters.rho[antigen, parent]
-    if chain.data.declared[sample, antigen, parent]:
-        chance = chain.held.leak
+    chance = block_chance(chain, sample, antigen, parent)
     prior = where(numbers(), chance * in_lanes(chain.layout.strength_chances)[0], 1.0 - chance)
     top = max_of(power)
     joint = prior * product * power_of_two(larger(power - top, _LEAST_POWER))
     mass = sum_of(joint)
     in_lanes(terms.posterior)[row, antigen, parent] = joint * (1.0 / mass)
     terms.block[row, antigen, parent] = math.log(mass) + top * _LN2
-    terms.null[row, antigen, parent] = math.log(first_of(product)) + first_of(power) * _LN2
-
-
-@inline
-def _sum_indicator(chain: Chain, sample: int, row: int, quiet: float, active: float) -> None:
-    """Fill a sample's own terms, given its log-likelihood without and with its indicator."""
-    terms, chance = chain.terms, sample_chance(chain, sample)
-    terms.quiet[row], terms.active[row] = quiet, active
-    top = active if chance >= 1.0 else max(quiet, active)
-    able = chance * math.exp(active - top)
-    both = able + (1.0 - chance) * math.exp(min(quiet - top, 0.0))
-    terms.sample[row] = top + math.log(both)
-    terms.able[row] = able / both
 
 
 @kernel
-def sum_blocks(chain: Chain, sample: int) -> float:
-    """Renew a sample's own terms from those of its blocks, and return ``sample``."""
-    terms, quiet, active = chain.terms, 0.0, 0.0
-    for antigen in range(terms.block.shape[1]):
-        for parent in range(terms.block.shape[2]):
-            quiet += terms.null[sample, antigen, parent]
-            active += terms.block[sample, antigen, parent]
-    _sum_indicator(chain, sample, sample, quiet, active)
-    return terms.sample[sample]
+def sum_blocks(chain: Chain, first: int, end: int) -> float:
+    """Add up ``block`` over a range of samples."""
+    block, value = chain.terms.block, 0.0
+    for sample in range(max(first, 0), end):
+        for antigen in range(block.shape[1]):
+            for parent in range(block.shape[2]):
+                value += block[sample, antigen, parent]
+    return value
 
 
 @kernel
@@ -129,14 +115,11 @@ def sum_within_block(chain: Chain, antigen: int, parent: int, first: int, end: i
 
 @kernel
 def sum_classes(chain: Chain, first: int, end: int) -> float:
-    """Renew all terms above ``by_size`` in a range of samples, and add up their ``sample``."""
+    """Renew all terms above ``by_size`` in a range of samples, and add up their ``block``."""
     for antigen in range(chain.terms.block.shape[1]):
         for parent in range(chain.terms.block.shape[2]):
             sum_within_block(chain, antigen, parent, first, end)
-    value = 0.0
-    for sample in range(first, end):
-        value += sum_blocks(chain, sample)
-    return value
+    return sum_blocks(chain, first, end)
 
 
 @kernel
@@ -153,7 +136,6 @@ def propose(chain: Chain, sample: int, row: int, scope: Scope) -> float:
     """Write the terms within `scope` to a spare row, and return the log-likelihood ratio."""
     terms, antigens = chain.terms, chain.terms.block.shape[1]
     features, ratio = features_of(chain, scope.first_parent, scope.end_parent), 0.0
-    quiet, active = terms.quiet[sample], terms.active[sample]
     for antigen in range(max(scope.first_antigen, 0), scope.end_antigen):
         if antigen == antigens:
             evaluate_controls(chain, sample, row)
@@ -162,13 +144,10 @@ def propose(chain: Chain, sample: int, row: int, scope: Scope) -> float:
             sum_sizes(chain, row, antigen, features)
             for parent in range(max(scope.first_parent, 0), scope.end_parent):
                 sum_strengths(chain, sample, row, antigen, parent)
-                new, old = (row, antigen, parent), (sample, antigen, parent)
-                quiet += terms.null[new] - terms.null[old]
-                active += terms.block[new] - terms.block[old]
+                ratio += terms.block[row, antigen, parent] - terms.block[sample, antigen, parent]
         for feature in features:
             ratio += terms.peak[row, antigen, feature] - terms.peak[sample, antigen, feature]
-    _sum_indicator(chain, sample, row, quiet, active)
-    return ratio + terms.sample[row] - terms.sample[sample]
+    return ratio
 
 
 @inline
@@ -193,6 +172,3 @@ def commit(chain: Chain, sample: int, row: int, scope: Scope) -> None:
             new, old = (row, antigen, parent), (sample, antigen, parent)
             in_lanes(terms.posterior)[old] = in_lanes(terms.posterior)[new]
             terms.block[old] = terms.block[new]
-            terms.null[old] = terms.null[new]
-    for each in terms.quiet, terms.active, terms.sample, terms.able:
-        each[sample] = each[row]

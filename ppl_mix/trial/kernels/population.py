@@ -7,15 +7,16 @@ The scale makes ``spread`` the standard deviation of the log size. The gradient 
 slope by its posterior probability, which `likelihood.sum_classes` leaves behind.
 """
 
+from ppl_mix.noise.constants import LOGISTIC_SCALE
 from ppl_mix.numerics.arrays import copy, fill
 from ppl_mix.numerics.jit import inline, kernel
 from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lane_functions import exp
 from ppl_mix.numerics.lanes import Lanes, every, first_of, numbers, sum_of, where
 from ppl_mix.numerics.scalar_priors import log_prior, slope_on_steps
-from ppl_mix.trial.classes import CLASSES, LOGISTIC_SCALE, STRAY
+from ppl_mix.trial.classes import CLASSES, STRAY
 from ppl_mix.trial.kernels.chain import Chain
-from ppl_mix.trial.kernels.likelihood import sample_chance, sum_classes
+from ppl_mix.trial.kernels.likelihood import block_chance, sum_classes
 
 
 @inline
@@ -113,30 +114,22 @@ def _item_slopes(chain: Chain, antigen: int, feature: int) -> None:
     )
 
 
-@inline
-def _bernoulli_slope(posterior: float, chance: float) -> float:
-    return (posterior - chance) / (chance * (1.0 - chance)) if chance < 1.0 else 0.0
-
-
 @kernel
 def _rate_slopes(chain: Chain) -> None:
-    """Add the slopes in pi and rho, and weight ``posterior`` by the samples' own indicators."""
-    data, gradient, able = chain.data, chain.gradient, chain.terms.able
+    """Add the slopes in pi, and clear class 0 of ``posterior``, which has no other slope."""
+    data, by_pi, posterior = chain.data, chain.gradient.pi, in_lanes(chain.terms.posterior)
     for sample in range(data.teaching):
-        slope = _bernoulli_slope(able[sample], sample_chance(chain, sample))
-        for visit in range(gradient.pi.size):
-            gradient.pi[visit] += slope * data.visit[sample, visit]
-    for antigen in range(len(gradient.rho)):
-        for parent in range(gradient.rho.shape[1]):
-            posterior = in_lanes(chain.terms.posterior)
-            rho, slope = chain.parameters.rho[antigen, parent], 0.0
-            for sample in range(data.teaching):
-                block = sample, antigen, parent
-                if not data.declared[block]:
-                    inside = 1.0 - first_of(posterior[block])
-                    slope += able[sample] * _bernoulli_slope(inside, rho)
-                posterior[block] = where(numbers(), able[sample] * posterior[block], 0.0)
-            gradient.rho[antigen, parent] = slope
+        for antigen in range(by_pi.shape[1]):
+            for parent in range(by_pi.shape[2]):
+                block, chance = (
+                    (sample, antigen, parent),
+                    block_chance(chain, sample, antigen, parent),
+                )
+                if 0.0 < chance < 1.0 and not data.declared[block]:
+                    slope = (1.0 - first_of(posterior[block]) - chance) / (chance * (1.0 - chance))
+                    for visit in range(len(by_pi)):
+                        by_pi[visit, antigen, parent] += slope * data.visit[sample, visit]
+                posterior[block] = where(numbers(), posterior[block], 0.0)
 
 
 @kernel

@@ -7,13 +7,14 @@ from the counts, and need no tuning.
 
 import math
 
+from ppl_mix.noise.constants import LOGISTIC_SCALE
 from ppl_mix.numerics.arrays import copy
 from ppl_mix.numerics.jit import inline, kernel
 from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lane_functions import COUNTERS, log, uniform_lanes
 from ppl_mix.numerics.lanes import Lanes, sum_of, where
 from ppl_mix.numerics.random import accepts, normal, reserve, uniform
-from ppl_mix.trial.classes import CLASSES, LOGISTIC_SCALE
+from ppl_mix.trial.classes import CLASSES
 from ppl_mix.trial.kernels.backgrounds import (
     approximate,
     conditional_mean,
@@ -28,7 +29,6 @@ from ppl_mix.trial.kernels.likelihood import (
     commit_item,
     everything,
     propose,
-    sum_blocks,
     sum_sizes,
     sum_strengths,
 )
@@ -88,13 +88,12 @@ def _decide(chain: Chain, sample: int, scope: Scope, prior_ratio: float) -> bool
 
 @kernel
 def draw_strengths(chain: Chain, sample: int) -> None:
-    """Draw a sample's indicator, and then its blocks' strength classes."""
+    """Draw the strength classes of a sample's blocks."""
     classes = chain.classes
-    classes.able[sample] = uniform(chain.stream) < chain.terms.able[sample]
     for antigen in range(classes.strength.shape[1]):
         shares = chain.terms.posterior[sample, antigen]
         for parent in range(classes.strength.shape[2]):
-            left, strength = uniform(chain.stream) * classes.able[sample], 0
+            left, strength = uniform(chain.stream), 0
             for g in range(CLASSES):
                 if left > 0.0:
                     left, strength = left - shares[parent * CLASSES + g], g
@@ -150,7 +149,6 @@ def update_backgrounds(chain: Chain, sample: int) -> None:
     for antigen in range(antigens):
         for parent in range(parents):
             sum_strengths(chain, sample, sample, antigen, parent)
-    sum_blocks(chain, sample)
 
 
 @kernel

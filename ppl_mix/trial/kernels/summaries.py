@@ -4,23 +4,21 @@ Averaging the probabilities given the continuous unknowns is more precise than c
 serve only for sizes and for joint events.
 """
 
-import math
-
 from ppl_mix.numerics.elementary import log
 from ppl_mix.numerics.jit import inline, kernel
 from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lanes import every, first_of, sum_of
-from ppl_mix.numerics.random import normal, uniform
+from ppl_mix.numerics.random import uniform
 from ppl_mix.trial.classes import CLASSES, LEVEL_STEP, TOP_LEVEL
 from ppl_mix.trial.kernels.chain import Chain
-from ppl_mix.trial.kernels.counts import set_rates
+from ppl_mix.trial.kernels.counts import draw_within_class, set_rates
 from ppl_mix.trial.kernels.samples import draw_strengths, well_densities
 
 
 @kernel
 def _add_antigen(chain: Chain, sample: int, antigen: int) -> None:
     """Add the probabilities of an antigen's subsets and groups of subsets, and fill ``silent``."""
-    layout, terms, sums, able = chain.layout, chain.terms, chain.sums, chain.terms.able[sample]
+    layout, terms, sums = chain.layout, chain.terms, chain.sums
     none, posterior = in_lanes(chain.room.none), in_lanes(terms.posterior)[sample, antigen]
     for feature in range(layout.parent.size):
         none[feature] = every(1.0)
@@ -29,14 +27,14 @@ def _add_antigen(chain: Chain, sample: int, antigen: int) -> None:
             joint = null * in_lanes(chain.mixture.weights)[antigen, feature, 0]
             none[feature] = joint / in_lanes(terms.by_strength)[sample, antigen, feature]
             some = sum_of(posterior[layout.parent[feature]] * (1.0 - none[feature]))
-            sums.subset[sample, antigen, feature] += able * some
+            sums.subset[sample, antigen, feature] += some
     for group in range(len(layout.groups)):
         parent, product = layout.group_parent[group], every(1.0)
         for feature in range(layout.features[parent], layout.features[parent + 1]):
             if layout.groups[group, feature]:
                 product = product * none[feature]
         some = sum_of(posterior[parent] * (1.0 - product))
-        sums.group[sample, antigen, group] += able * some
+        sums.group[sample, antigen, group] += some
         if group == parent:
             chain.room.silent[antigen, parent] = 1.0 - some
 
@@ -49,7 +47,7 @@ def _any(chain: Chain, sample: int, antigens: range, parents: range) -> float:
         for parent in parents:
             if not chain.data.declared[sample, antigen, parent]:
                 silent *= chain.room.silent[antigen, parent]
-    return chain.terms.able[sample] * (1.0 - silent)
+    return 1.0 - silent
 
 
 @kernel
@@ -95,18 +93,14 @@ def _draw_net(chain: Chain, sample: int, antigen: int, feature: int, size: int) 
         null += total * room.null[slot, feature]
     excess = room.growth[feature] * layout.sizes[feature * CLASSES + size]
     mean = null + cells * (least + excess)
-    # Normal theory shares the count's residual between its noise and the blur of its class.
-    blur = layout.blur[feature, size] * excess
     noise = mean + mean * mean / chain.held.shape[antigen, feature, 0]
-    variance = noise + (cells * blur) ** 2 + 1e-12
-    excess += cells * blur * blur * (count - mean) / variance
-    excess += blur * math.sqrt(noise / variance) * normal(chain.stream)
-    return least + max(excess, 0.0)
+    blur = layout.blur[feature, size]
+    return least + draw_within_class(chain.stream, excess, blur, cells, count - mean, noise)
 
 
 @kernel
 def draw_classes(chain: Chain, sample: int) -> None:
-    """Draw a sample's indicator, then its blocks' strengths, then its subsets' sizes."""
+    """Draw the strengths of a sample's blocks, and then its subsets' sizes."""
     layout, classes = chain.layout, chain.classes
     draw_strengths(chain, sample)
     for antigen in range(classes.size.shape[1]):

@@ -14,11 +14,11 @@ import numpy as np
 from scipy import special
 
 from ppl_mix.distributions.priors import Prior
-from ppl_mix.trial.noise.mode import Mode, Score, Values, find_mode
+from ppl_mix.noise.mode import Mode, Score, Values, find_mode
 from ppl_mix.trial_table.coding import CodedTrial
 
 _NODES, _WEIGHTS = special.roots_hermitenorm(15)
-_MOST_ROUNDS, _LONGEST_STEP = 200, 0.5
+_MOST_ROUNDS, _SETTLING, _LONGEST_STEP = 200, 12, 0.5
 _SETTLED = 0.05  # a change in the backgrounds, in standard errors of their mean
 
 
@@ -79,6 +79,17 @@ class Controls:
         explained += psi**4 * inverse.diagonal
         return mean, np.maximum(psi**2 + (loadings**2).sum(axis=0) - explained, 1e-12)
 
+    def shared_errors(self, values: Values, parent: np.ndarray) -> np.ndarray:
+        """Return the SD of the part of each background's error that its parent's subsets share."""
+        loadings, psi = values["loadings"], values["psi"]
+        weight = self.precision / (1.0 + self.precision * (psi**2 + self.noise))
+        inner = np.eye(len(loadings)) + (loadings * weight[:, None]) @ loadings.T
+        slopes = loadings * (1.0 - psi**2 * weight)[:, None]
+        # Of the factors' error, take the direction that moves the parent's sum.
+        sums = (slopes @ (parent[:, None] == np.unique(parent)))[..., parent]
+        solved = np.linalg.inv(inner) @ sums
+        return np.asarray((slopes * solved).sum(1) / np.sqrt((sums * solved).sum(1) + 1e-300))
+
     def _renew_sites(self, values: Values) -> None:
         inverse, seen = self._inverse(values), self.total > 0
         # The law of a log rate given all of the sample's other counts.
@@ -104,6 +115,11 @@ class Controls:
         """Bring the sites into line with the parameters."""
         for _ in range(rounds):
             self._renew_sites(values)
+
+    def settled(self, values: Values) -> "Controls":
+        """Do that from the start, so that the sites depend on nothing but each sample's counts."""
+        self.settle(values, _SETTLING)
+        return self
 
 
 def estimate_backgrounds(controls: Controls, priors: Mapping[str, Prior], start: Values) -> Mode:

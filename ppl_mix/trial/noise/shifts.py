@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from ppl_mix.distributions.priors import Default, Prior
-from ppl_mix.trial.noise.mode import Mode, Score, Values, find_mode
+from ppl_mix.noise.mode import Mode, Score, Values, find_mode
 from ppl_mix.trial.structure import Structure
 
 _STRENGTHS = np.linspace(-3.0, 3.0, 11)

@@ -45,11 +45,11 @@ _LEAST_EXCESS = 0.3
 
 @kernel
 def predict(chain: Blocks, slab: int, chunk: int) -> Lanes:
-    """Fill the room with X beta and T tau. Return the other effects' part of the row times nu."""
+    """Fill the room with X beta + w and T tau. Return the other effects' part of row times nu."""
     subset, at = chain.block.task[0], chain.block.natural
     table, out = in_lanes(chain.wells.table)[subset, chunk], in_lanes(chain.room.predictors)[slab]
     for well in range(len(table)):
-        baseline = response = every(0.0)
+        baseline, response = in_lanes(chain.latent.w)[well, chunk], every(0.0)
         for a in range(chain.wells.baseline_columns):
             baseline = baseline + at[a] * table[well, DESIGN + a]
         for a in range(chain.wells.baseline_columns, columns(chain)):

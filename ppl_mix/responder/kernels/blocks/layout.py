@@ -16,7 +16,7 @@ from ppl_mix.numerics.ising import Ising
 from ppl_mix.numerics.lane_arrays import LaneArray
 from ppl_mix.numerics.random import Stream
 from ppl_mix.numerics.team import Team
-from ppl_mix.responder.kernels.chain import Population, Priors, State
+from ppl_mix.responder.kernels.chain import Chain, Population, Priors, State
 
 SLAB = 8  # chunks
 # The jobs of `subjects` and `patterns`, and the bits of the first one's argument.
@@ -70,6 +70,7 @@ class Latent(NamedTuple):
     size: LaneArray
     z: LaneArray
     chance: LaneArray  # of z = 1, in the last update
+    w: LaneArray  # [well, chunk]
     active: LaneArray  # [chunk]: the number of subsets that respond
     standard: LaneArray  # [chunk, nu or size or the latter's density], for the present subset
     points: LaneArray  # [current or proposed, chunk, VALUE...], likewise
@@ -113,6 +114,8 @@ class Adapted(NamedTuple):
     roots: Floats  # [subset, parameter, parameter]: a root of the inverse mass matrix
     tuners: Floats  # [subset, tuner]
     repeats: Integers  # [subset]: updates in a sweep
+    doubt: Floats  # [subject]: whether some well is aberrant
+    doubtful: Integers  # the subjects who have most of that
 
 
 class Room(NamedTuple):
@@ -140,4 +143,6 @@ class Blocks(NamedTuple):
     adapted: Adapted
     room: Room
     team: Team
+    general: Chain  # with the same state, for the moves of w
+    few: Chain  # with the same parameters, and room for the doubtful subjects
     stream: Stream

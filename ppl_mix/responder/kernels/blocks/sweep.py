@@ -1,6 +1,6 @@
 """The order of the block sampler's moves: one sweep, and a run of many.
 
-    one sweep:  each subset's block with its nu, sizes and z,  (eta, gamma, pi) | z,
+    one sweep:  w,  each subset's block with its nu, sizes and z,  (eta, gamma, pi) | z,
                 beta against nu,  Sigma | nu
 
 The blocks work on single-precision copies of nu, the sizes and z. The moves that follow them cost
@@ -14,6 +14,7 @@ from ppl_mix.numerics.jit import entry, kernel
 from ppl_mix.numerics.random import normals, uniform
 from ppl_mix.numerics.reference import by_reference
 from ppl_mix.numerics.team import help_out
+from ppl_mix.responder.kernels.blocks.doubtful import update_all_wells
 from ppl_mix.responder.kernels.blocks.hamiltonian import update_block
 from ppl_mix.responder.kernels.blocks.layout import Blocks
 from ppl_mix.responder.kernels.blocks.switches import switch_responders
@@ -58,6 +59,10 @@ def _update_blocks(chain: Blocks, tuning: bool) -> float:
 @kernel
 def _sweep(chain: Blocks, tuning: bool, sums: Floats) -> float:
     state, latent, priors = chain.state, chain.latent, chain.priors
+    if chain.general.data.well_scale:
+        _return_state(chain)
+        update_all_wells(chain, tuning)
+        _take_state(chain)
     accepted = _update_blocks(chain, tuning)
     _widen(state.nu, latent.nu)
     for column in range(chain.wells.baseline_columns):
@@ -106,6 +111,7 @@ def _take_state(chain: Blocks) -> None:
     _narrow(latent.nu, state.nu)
     _narrow(latent.size, state.size)
     _narrow(latent.z, state.z)
+    _narrow(latent.w, state.w)
     fill(latent.active, 0.0)
     for subset in range(len(state.z)):
         add_scaled(latent.active, 1.0, latent.z[subset])

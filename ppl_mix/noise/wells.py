@@ -24,11 +24,11 @@ from scipy import special
 
 from ppl_mix.distributions.priors import Default, Prior, default
 from ppl_mix.lazy import module
-from ppl_mix.trial.classes import ABERRANT_MEAN, ABERRANT_SD, LOGISTIC_SCALE
-from ppl_mix.trial.noise.mode import Mode, Score, Values, find_mode
-from ppl_mix.trial_table.coding import CONTROL, CodedTrial
+from ppl_mix.noise.constants import ABERRANT_MEAN, ABERRANT_SD, LOGISTIC_SCALE
+from ppl_mix.noise.mode import Mode, Score, Values, find_mode
+from ppl_mix.trial_table.coding import CONTROL
 
-_kernel = module("ppl_mix.trial.kernels.pairs")  # which imports the compiler
+_kernel = module("ppl_mix.noise.kernels.pairs")  # which imports the compiler
 _ORDINARY = np.array([-4.6, -3.4, -2.5, -1.75, -1.1, -0.53, 0.0, 0.53, 1.1, 1.75, 2.5, 3.4, 4.6])
 _ABERRANT = np.array([0.8, 1.2, 1.6, 2.1, 2.8])
 # One count in so many is wild, with this SD of its log ratio, and must not set a subset's noise.
@@ -36,7 +36,7 @@ _WILD, _WILD_SD = 0.005, 1.5
 _USUAL_NOISE, _FAR = 0.2, 2.0  # a sigma, and the standard errors beyond which a count stands out
 _NOISY = 6.0  # times the usual sigma
 _HIDDEN = 0.7  # the share of responses that do not exceed an aberrant control
-_FEWEST_ABERRANT = 0.5  # wells, in expectation
+_LEAST_ABERRANT = 0.01  # of the wells
 _PLAIN = 5.0  # standard errors, beyond which a count may hold a response in any well
 
 
@@ -65,13 +65,16 @@ def _edge(count: np.ndarray, both: np.ndarray, share: np.ndarray) -> _Edge:
     return _Edge(np.where(inside, probit, np.where(count < 0, -9.0, 9.0)), inside * steepness)
 
 
-def _halves(coded: CodedTrial) -> pd.DataFrame:
+def _halves(rows: pd.DataFrame, rises: np.ndarray) -> pd.DataFrame:
     """Set each stimulated well beside the pooled controls, and each control beside earlier ones."""
-    rows = coded.fitted[coded.fitted["total"] > 0].sort_values("slot", kind="stable")
+    rows = rows[rows["total"] > 0].sort_values("slot", kind="stable")
     controls, keys = rows[rows["antigen"] == CONTROL], ["sample", "feature"]
     cells = controls[["count", "total"]].assign(square=controls["total"].astype(float) ** 2)
     groups = cells.groupby([controls[key] for key in keys])
     stimulated = rows[rows["antigen"] >= 0].join(groups.sum().add_prefix("control_"), on=keys)
+    # A rise in everyone is as if the well had so many more cells.
+    growth = np.exp(rises[stimulated["antigen"], stimulated["feature"]])
+    stimulated = stimulated.assign(total=stimulated["total"] * growth)
     both = pd.concat([stimulated, controls.join((groups.cumsum() - cells).add_prefix("control_"))])
     both = both[(both["control_total"] > 0) & (both["count"] + both["control_count"] > 0)]
     return both.sort_values(["well", "feature"])
@@ -131,10 +134,13 @@ def _grid(share: np.ndarray) -> Any:
 
 
 class Pairs:
-    """The comparisons of two wells, with a row for each subset in which either has a cell."""
+    """The comparisons of two wells, with a row for each subset in which either has a cell.
 
-    def __init__(self, coded: CodedTrial) -> None:
-        rows = _halves(coded)
+    `counts` has the columns of ``CodedTrial.rows``, and `rises` is [antigen, feature].
+    """
+
+    def __init__(self, counts: pd.DataFrame, rises: np.ndarray) -> None:
+        rows, self.parents = _halves(counts, rises), counts["parent"].max() + 1
         count, total, other, other_total = (
             rows[x].to_numpy(float) for x in ("count", "total", "control_count", "control_total")
         )
@@ -156,9 +162,9 @@ class Pairs:
         self.feature = rows["feature"].to_numpy()
         block = rows.groupby(["well", "parent"]).ngroup().to_numpy()
         antigen = rows["antigen"].clip(lower=0).to_numpy()
-        self.item = antigen * coded.shape[0] + self.feature
+        self.item = antigen * rises.shape[1] + self.feature
         first = np.flatnonzero(np.diff(block, prepend=-1))
-        self.kind = (antigen * coded.parents + rows["parent"].to_numpy())[first]
+        self.kind = (antigen * self.parents + rows["parent"].to_numpy())[first]
         self.first_row = np.r_[first, len(block)]
         self.first_block = np.flatnonzero(np.diff(self.pair[first], prepend=-1, append=-2))
 
@@ -206,12 +212,16 @@ class Teachers:
 
 
 def estimate_wells(
-    coded: CodedTrial, priors: Mapping[str, Prior], start: Values
+    counts: pd.DataFrame,
+    rises: np.ndarray,
+    priors: Mapping[str, Prior],
+    start: Values,
+    near: Mode | None = None,
 ) -> tuple[Mode, Teachers]:
     """Estimate the overdispersion, the wells' effects, and how far antigens lower a background."""
-    pairs, (features, antigens, _) = Pairs(coded), coded.shape
+    pairs = Pairs(counts, rises)
     # The shares of responses are only a nuisance here.
-    shapes = {"rising_blocks": (antigens, coded.parents), "rising_subsets": (antigens, features)}
+    shapes = {"rising_blocks": (len(rises), pairs.parents), "rising_subsets": rises.shape}
     jeffreys = default("Beta", alpha=0.5, beta=0.5)
     nuisance = {name: Prior(name, jeffreys, shape) for name, shape in shapes.items()}
     start = start | {name: np.full(shape, 0.4) for name, shape in shapes.items()}
@@ -223,13 +233,14 @@ def estimate_wells(
     )
     # A few wild counts can be read as such or as a noisy subset, and the two are separate modes.
     starts = [start | {"sigma_ratio": x * start["sigma_ratio"]} for x in (1.0, _NOISY)]
-    mode = find_mode(pairs.likelihood, {**priors, **nuisance}, *starts)
+    mode = find_mode(pairs.likelihood, {**priors, **nuisance}, *([near.values] if near else starts))
     if isinstance(priors["aberrant"].stated, Default):
         wells = len(pairs.first_block) - 1 + priors["aberrant"].parameters["beta"]
         seen = wells * mode.values["aberrant"]
         # So few events are far from normal.
         draws = len(mode.draws["aberrant"])
         mode.draws["aberrant"] = np.random.default_rng(0).beta(seen, wells, draws)
-        # An aberrant well looks like a broad response. Allow for them only where one has been seen.
-        mode.values["aberrant"] = np.asarray(mode.values["aberrant"] * (seen >= _FEWEST_ABERRANT))
+        # Only aberrant controls can be counted, and a trial may have too few controls to show one.
+        for found in (mode.values, mode.draws):
+            found["aberrant"] = np.asarray(np.maximum(found["aberrant"], _LEAST_ABERRANT))
     return mode, teachers
