@@ -50,7 +50,7 @@ class CodedCounts:
         """
         condition = 2 * self.subject + self.stimulated
         keys = np.c_[condition, self.baseline, self.response, self.total]
-        kind = pd.Series(np.unique(keys, axis=0, return_inverse=True)[1])
+        kind = pd.Series(np.unique(keys, axis=0, return_inverse=True)[1].ravel())
         repeat = kind.groupby([kind, self.subset]).cumcount()
         alike = (kind * (repeat.max() + 1) + repeat).groupby(condition).rank(method="dense")
         ordered = kind.groupby([condition, self.subset]).rank(method="first")

@@ -13,7 +13,8 @@ from ppl_mix.trial_table.coding import CONTROL
 def learn_wells(coded: CodedCounts) -> WellLaw:
     """Estimate it from replicate controls, and from stimulated counts below their controls."""
     # Only wells with the same covariates have the same background.
-    sample = np.unique(np.c_[coded.subject, coded.baseline], axis=0, return_inverse=True)[1]
+    keys = np.c_[coded.subject, coded.baseline]
+    sample = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
     rows = pd.DataFrame(
         {
             "sample": sample,

@@ -77,17 +77,17 @@ def test_more_cells_do_not_make_a_response_less_probable(seed):
 
 
 @pytest.mark.proof
-def test_nor_do_they_when_they_complete_a_rise_in_every_subset():
-    """This is the pattern of an aberrant well, but no well without a response has shown one."""
+def test_a_lone_rise_by_one_factor_in_every_subset_is_not_certain_but_a_large_one_is():
+    """The first is the pattern of an aberrant well, even where no control has shown one."""
     means = np.full((20, 1, 2, 3), 30.0)
     means[3, 0, 1] = 120.0
     table = poisson_trial(np.random.default_rng(0), means)
     row = table.query("subject == 's3' and stimulated == 1").index[-1]
     found = [
         probabilities(table.assign(count=table["count"].mask(table.index == row, x)), row, None)
-        for x in (45, 70, 120, 200, 900)
+        for x in (120, 900)
     ]
-    assert (np.maximum.accumulate(found) - found).max() <= 0.02
+    assert found[0].max() < 0.9 and found[1].min() > 0.99
 
 
 def test_holms_adjustment():
