@@ -34,7 +34,11 @@ def mixed(name, family):
     return ppl_mix.MixedModel(known["formula"], data, family)
 
 
-def real(name, rows, model=ppl_mix.ResponderModel):
+# NUTS cannot pass between an aberrant well and a broad response, so it is no yardstick for those.
+without_wells = functools.partial(ppl_mix.ResponderModel, well_effect=False)
+
+
+def real(name, rows, model=without_wells):
     return lambda: model(read(name).query(f"{rows} and not subset.str.contains('_or_')"))
 
 
@@ -143,9 +147,7 @@ def seconds(model, draws=500, cores=1):
 
 def scaling():
     def trial(subjects, subsets=7, **options):
-        return ppl_mix.ResponderModel(
-            ppl_mix.simulate_trial(subjects, subsets=subsets, seed=1), **options
-        )
+        return without_wells(ppl_mix.simulate_trial(subjects, subsets=subsets, seed=1), **options)
 
     small = seconds(trial(262))
     print(f"two cores against one: {small / seconds(trial(262), cores=2):.2f} times")
@@ -163,7 +165,7 @@ def scaling():
 def serial_share():
     """One chain in one thread and in two, from which Amdahl's law gives the serial share."""
     for name, model in [
-        ("responder", ppl_mix.ResponderModel(ppl_mix.simulate_trial(2620, seed=1))),
+        ("responder", without_wells(ppl_mix.simulate_trial(2620, seed=1))),
     ]:
         settings = {"seed": 1, "draws": 100, "tune": 50, "chains": 1}
         times = [
@@ -174,9 +176,7 @@ def serial_share():
         print(f"{name}: two threads make a chain {one / two:.2f} times as fast")
         print(f"  which makes the serial share of a sweep {2 * two / one - 1:.2f}")
     begun = time.perf_counter()
-    result = ppl_mix.fit(
-        ppl_mix.ResponderModel(ppl_mix.simulate_trial(2620, seed=1)), seed=1, cores=1
-    )
+    result = ppl_mix.fit(without_wells(ppl_mix.simulate_trial(2620, seed=1)), seed=1, cores=1)
     whole, inside = time.perf_counter() - begun, result.info["run_seconds"]
     print(f"of a default fit's {whole:.1f} s, {whole - inside:.1f} s are outside the chains")
 
