@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -17,6 +18,7 @@ from ppl_mix.distributions import separated
 from ppl_mix.distributions.covariance import CovarianceBlock
 from ppl_mix.inference import nuts
 from ppl_mix.inference.methods import choose
+from ppl_mix.noise.laws import WellLaw
 from ppl_mix.responder.graph import build_graph
 from ppl_mix.responder.nuts import summed_responder
 from tests.benchmarks.generators import Generator
@@ -199,6 +201,8 @@ def test_the_default_model_agrees_with_nuts(compiled_graphs):
     # Large counts and well-separated responses keep NUTS out of the funnels and second modes.
     counts = Generator(24, 2, total=400_000, background="lognormal", scale=3, noise=0.25)(1)
     model, lengths = ppl_mix.ResponderModel(counts), {"seed": 1, "chains": 2, "draws": 1500}
+    # An aberrant well would be such a mode. The joint-distribution tests cover those.
+    model.spec = replace(model.spec, known_wells=WellLaw(0.15, 1e-12))
     ours = ppl_mix.fit(model, thin=10, **lengths)
     theirs = ppl_mix.fit(model, "nuts", tune=500, target_accept=0.95, **lengths)
     assert theirs.summary()["ess_bulk"].min() > 100
