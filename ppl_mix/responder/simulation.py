@@ -71,7 +71,7 @@ def draw_counts(
     p = well_proportions(coded, values)[1]
     if "sigma" in values:
         shape = values["sigma"][coded.subset] ** -2.0
-        p = rng.beta(shape, shape * np.clip((1.0 - p) / p, 1e-100, 1e100))
+        p = rng.beta(shape, shape * np.maximum((1.0 - p) / np.maximum(p, 1e-100), 1e-100))
     return rng.binomial(coded.total, p)
 
 
