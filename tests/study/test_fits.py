@@ -49,8 +49,7 @@ def test_an_endpoint_does_not_see_the_other_stimulated_counts():
     first, second = (
         analyse(fitted().apply_to(x), endpoints=["IFNg | IL2", "IL2"]).calls for x in twins
     )
-    for calls in (first, second):
-        calls.query("antigen == 'Gag'", inplace=True)
+    first, second = (calls.query("antigen == 'Gag'") for calls in (first, second))
     assert first["prob"].between(0.1, 0.9).any()
     np.testing.assert_allclose(first["prob"], second["prob"])
 
