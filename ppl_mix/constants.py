@@ -29,50 +29,11 @@ TRIAL_ROLES = {
     "well": "what tells replicate wells apart",
     "batch": "what pairs each well with its own controls, such as the plate; or several: COL,COL",
 }
-TRIAL_OPTIONS = ("known_negative", "positive_control", "exclusions")
 RULES = ("model", "fisher", "fold")
-# The keys of an analysis plan besides `arm` and `fdr`, which are arguments of `analyse`.
 # What the table of predictions adds to the new rows.
 PREDICTED = "estimate", "lower", "upper", "outcome_lower", "outcome_upper"
-PLAN_OPTIONS = (
-    "reference",
-    "arms",
-    "baseline_visit",
-    "visits",
-    "strata",
-    "endpoints",
-    "antigens",
-    "rule",
-    "beside",
-    "least_probability",
-    "fisher_level",
-    "fold",
-    "least_net",
-    "boost_fold",
-    "rate_test",
-)
-RESPONDER_OPTIONS = (
-    "level",
-    "random",
-    "coupling",
-    "effect",
-    "overdispersion",
-    "zero_inflated",
-    "well_effect",
-    "baseline",
-    "response",
-    "replicates",
-    "screen",
-)
 
 
 def flag(name: str) -> str:
     """An option's name on the command line."""
     return "--" + name.replace("_", "-")
-
-
-class UnnamedMethod(str):
-    """The method of a call that names none. It is "gibbs" unless the model has no such method."""
-
-
-DEFAULT_METHOD = UnnamedMethod("gibbs")

@@ -6,12 +6,12 @@ list of families, and adding one changes no file here. Loading a saved fit impor
 that module leaves its samplers and its plots to be imported when they are called.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from ppl_mix.errors import InputError
 
@@ -20,41 +20,38 @@ from ppl_mix.errors import InputError
 Methods = dict[str, Callable[..., Any] | str]
 
 
-@dataclass(frozen=True)
-class Family:
-    """All that the core needs to know about one kind of model.
+class Family(ABC):
+    """All that the core needs to know about one kind of model."""
 
-    Attributes
-    ----------
-    methods
-        Takes a model, and the names of the variables that the user's additions to its graph
-        depend on. Returns the methods that can fit it.
-    result
-        The subclass of ``Fit`` that these methods return.
-    section
-        Takes a fit and the reader's choices, and returns the fit's part of the report. A whole
-        trial has None, because its report and its tables are those of `ppl_mix.study`.
-    finish
-        Takes a new fit and its model, and gives the fit all that it needs in order to be saved
-        and read without the model.
-    tables
-        Takes a fit and the reader's choices, and returns the tables that ``ppl-mix fit`` writes.
-    upgrade
-        Takes a fit that was saved in an older format, with that format's version, and converts it.
-    default_method
-        Takes a model and the options of ``fit``, and names the method to use if the user did not.
-    anova
-        Takes maximum-likelihood fits from the smallest model up, and returns their tests.
-    """
+    result: ClassVar[Any]  # the subclass of ``Fit`` that its methods return
 
-    methods: Callable[[Any, set[str]], Methods]
-    result: Any
-    section: Any
-    finish: Callable[[Any, Any], None]
-    tables: Callable[..., dict[str, Any]] = lambda fit, choices: {}
-    upgrade: Callable[[Any, int], None] = lambda fit, version: None
-    default_method: Callable[[Any, dict[str, Any]], str] = lambda model, options: "gibbs"
-    anova: Callable[[list[Any]], Any] | None = None
+    @abstractmethod
+    def methods(self, model: Any, released: set[str]) -> Methods:
+        """List the methods for a model. The user's additions to its graph depend on `released`."""
+
+    def default_method(self, model: Any, options: dict[str, Any]) -> str:
+        """Name the method to use if the user did not, given the options of ``fit``."""
+        return "gibbs"
+
+    @abstractmethod
+    def finish(self, fit: Any, model: Any) -> None:
+        """Give a new fit all that it needs in order to be saved and read without the model."""
+
+    def upgrade(self, fit: Any, version: int) -> None:
+        """Convert a fit that was saved in an older format."""
+        return
+
+    def section(self, fit: Any, choices: Any) -> Any:
+        """Make the fit's part of the report. That of a whole trial is made by `ppl_mix.study`."""
+        raise NotImplementedError
+
+    def tables(self, fit: Any, choices: Any) -> dict[str, Any]:
+        """Make the tables that ``ppl-mix fit`` writes."""
+        return {}
+
+    def anova(self, fits: list[Any]) -> Any:
+        """Test maximum-likelihood fits, from the smallest model up."""
+        raise InputError("anova is for the fits of a MixedModel, or of a pm.Model of your own.")
 
 
 @cache

@@ -1,8 +1,8 @@
-"""Stand-ins for modules that are slow to import, which import them at their first use.
+"""Stand-ins for other people's modules that are slow to import, which import them at first use.
 
 PyMC, ArviZ and their dependencies take longer to load than most fits take to run, and reading a
-file, loading a fit or running our own samplers needs few of them. Our own modules that subclass
-PyMC's classes are imported in the functions that use them.
+file, loading a fit or running our own samplers needs few of them. A module of our own that is
+slow to import is imported in the function that uses it, where mypy and import-linter see it.
 """
 
 from collections.abc import Callable

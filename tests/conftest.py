@@ -1,4 +1,3 @@
-import hashlib
 import os
 import re
 import warnings
@@ -12,6 +11,16 @@ import pytensor
 import pytest
 
 _USUAL_MODE = pytensor.config.mode
+# .ci/run gives these to the newest dependencies, and the rest to the oldest. The halves take about
+# as long, and most graphs and kernels are compiled under only one of them.
+_UNDER_THE_NEWEST = {
+    "responder",
+    "study",
+    "trial",
+    "trial_table",
+    "test_packaging.py",
+    "test_with_r.py",
+}
 
 
 @pytest.fixture(autouse=True)
@@ -27,24 +36,21 @@ def compiled_graphs(_interpreted_graphs):
 
 def pytest_addoption(parser):
     parser.addoption("--proofs", action="store_true", help="also run the tests marked proof")
-    parser.addoption("--share", type=Path, help="a folder in which runs claim their tests")
-    parser.addoption("--backwards", action="store_true", help="start from the last file")
+    parser.addoption("--part", choices=["oldest", "newest"], help="the half of .ci/run to run")
+
+
+def _is_wanted(item, config):
+    if item.get_closest_marker("proof") and not config.getoption("--proofs"):
+        return False
+    top, part = item.path.relative_to(Path(__file__).parent).parts[0], config.getoption("--part")
+    if part is None or top == "data" or item.get_closest_marker("everywhere"):
+        return True
+    return (top in _UNDER_THE_NEWEST) == (part == "newest")
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--proofs"):
-        config.hook.pytest_deselected(items=[x for x in items if x.get_closest_marker("proof")])
-        items[:] = [item for item in items if not item.get_closest_marker("proof")]
-    if config.getoption("--backwards"):
-        items.sort(key=lambda item: item.path, reverse=True)
-
-
-def _is_taken(item, folder):
-    try:
-        (folder / hashlib.sha256(item.nodeid.encode()).hexdigest()).mkdir(parents=True)
-    except FileExistsError:
-        return True
-    return False
+    config.hook.pytest_deselected(items=[x for x in items if not _is_wanted(x, config)])
+    items[:] = [item for item in items if _is_wanted(item, config)]
 
 
 @contextmanager
@@ -65,9 +71,6 @@ def _only_declared_warnings(item, required):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_setup(item):
-    shared = item.path.parent.name != "data" and not item.get_closest_marker("everywhere")
-    if shared and (folder := item.config.getoption("--share")) and _is_taken(item, folder):
-        item.add_marker(pytest.mark.skip("the other run has this one"))
     with _only_declared_warnings(item, required=False):
         return (yield)
 

@@ -123,7 +123,7 @@ def follow(page):
 def _comparable(example, output):
     """An output's words. What was fitted loses its numbers, which vary between processors."""
     if example[1] != "sh" or re.search(r"ppl-mix (fit|report|compare|demo)|results/", example[2]):
-        output = re.sub(r"-?\d[\d.]*(e[+-]?\d+)?|\b(True|False|TRUE|FALSE)\b", "#", output)
+        output = re.sub(r"-?\d[\d.]*(e[+-]?\d+)?", "#", output)
         output = re.sub(r"(#\s+\w+)s\b", r"\1", output)  # "2 wells" may be "1 well"
     return output.split()
 

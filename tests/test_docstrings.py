@@ -7,7 +7,6 @@ import matplotlib.pyplot as plt
 import pytest
 
 import ppl_mix
-from ppl_mix.results.forwarders import Forwarders
 from tests.support import ALL_ABOVE
 
 PYMC_PROTOCOL = {"step", "reset_tuning", "logp", "support_point"}
@@ -61,8 +60,3 @@ def test_the_example_runs_and_prints_what_it_shows(name, tmp_path, monkeypatch):
     plt.close("all")
     assert outcome.attempted
     assert not outcome.failed
-
-
-def test_each_forwarder_leads_to_a_documented_method():
-    own = {name.partition(".")[2] for name in PUBLIC if "Fit." in name}
-    assert {name for name in vars(Forwarders) if name[0] != "_"} <= own

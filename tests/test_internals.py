@@ -1,6 +1,7 @@
 """The private parts of our dependencies that we lean on. A failure names the version at fault."""
 
 import dataclasses
+import errno
 import inspect
 import os
 import subprocess
@@ -27,6 +28,9 @@ PRIVATE = [
     ("numba.core.codegen", "JITCPUCodegen.set_env", ["self", "env_name", "env"]),
     ("numba.core.codegen", "JITCodeLibrary._optimize_functions", ["self", "ll_module"]),
     ("numba.core.codegen", "JITCPUCodegen._function_pass_manager", ["self"]),
+    ("numba.core.caching", "FunctionCache.load_overload", ["self", "sig", "target_context"]),
+    ("numba.core.caching", "FunctionCache.save_overload", ["self", "sig", "data"]),
+    ("numba.core.ccallback", "CFunc", ["pyfunc", "sig", "locals", "options"]),
     ("numba.core.compiler", "Compiler.define_pipelines", ["self"]),
     ("numba.core.dispatcher", "Dispatcher.get_call_template", ["self", "args", "kws"]),
     ("numba.core.imputils", "impl_ret_borrowed", ["ctx", "builder", "retty", "ret"]),
@@ -103,6 +107,36 @@ def test_a_module_that_supplies_only_constants_renews_the_cache(tmp_path, monkey
         after = jit._fingerprint(sweep.__name__)
     jit._fingerprint.cache_clear()
     assert before == jit._fingerprint(sweep.__name__) != after
+
+
+def double(x):
+    return 2 * x
+
+
+def from_the_cache():
+    """Call a new kernel, and tell whether it could be read from the disk."""
+    compiled = jit.entry(double)
+    assert compiled(2) == 4
+    return bool(compiled.stats.cache_hits)
+
+
+@pytest.mark.parametrize("files", ["*.nbi", "*.nbc"])
+@pytest.mark.parametrize("kept", [0, 0.5])
+def test_a_damaged_cache_is_compiled_again_and_then_mended(files, kept, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    assert [from_the_cache(), from_the_cache()] == [False, True], changed("numba", "its cache")
+    [path] = tmp_path.rglob(files)
+    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
+    assert [from_the_cache(), from_the_cache()] == [False, True]
+
+
+def test_a_cache_that_cannot_be_written_costs_only_the_compiling(tmp_path, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(os, "replace", fail)
+    assert [from_the_cache(), from_the_cache()] == [False, False]
 
 
 SHORT_FIT = """

@@ -11,11 +11,8 @@ import pytest
 import ppl_mix
 from ppl_mix.cli.arguments import make_parser
 from ppl_mix.inference.model import Model
-from ppl_mix.jobs.keys import KEYS
-from ppl_mix.results.forwarders import Forwarders
+from ppl_mix.options import KEYS
 from tests.support import ROOT
-
-SHARED = {"Fit": [Forwarders]}
 
 
 def described(name, member):
@@ -38,11 +35,12 @@ def interface():
             continue
         yield name if made_by_us else described(name, each)
         if inspect.isclass(each) and name != "AdaptiveMetropolis":
-            own = {
-                x
-                for kind in (each, *SHARED.get(name, ()))
-                for x in [*vars(kind), *inspect.get_annotations(kind)]
-            } - {"family_name", "latent_names", "notes", "spec"}
+            own = {*vars(each), *inspect.get_annotations(each)} - {
+                "family_name",
+                "latent_names",
+                "notes",
+                "spec",
+            }
             own |= {"graph"} if issubclass(each, Model) else set()
             for member in sorted(x for x in own if x[0] != "_"):
                 yield described(f"{name}.{member}", getattr(each, member, None))
@@ -56,7 +54,7 @@ def interface():
 
 
 def test_the_public_names_and_flags_are_those_that_were_promised():
-    """A line may be added, or gain an optional argument. None may go."""
+    """A line that goes, or loses an argument, needs its upgrade step in CHANGELOG.md."""
     assert list(interface()) == (ROOT / "tests" / "public_interface.txt").read_text().splitlines()
 
 

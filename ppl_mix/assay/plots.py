@@ -96,6 +96,8 @@ def response_rates(
     fit: Fit, *, subsets: Any = None, arm: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """Plot a fit's response rates: by subset, or for a whole trial by antigen, parent and visit."""
+    if not hasattr(fit, "response_rates"):
+        raise InputError("This fit's model has no responders.")
     rates = fit.response_rates(arm)
     if "subset" in rates:
         fitted = [name for name in rates["subset"].unique() if name != ANY_SUBSET]

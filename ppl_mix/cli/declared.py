@@ -2,18 +2,19 @@
 
 import re
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
 
 from ppl_mix.cli.arguments import given
-from ppl_mix.constants import DECLARATION, ROLES, TRIAL_ROLES
+from ppl_mix.constants import DECLARATION, ROLES, TRIAL_ROLES, flag
 from ppl_mix.data.cells import fold
 from ppl_mix.data.tables import Sheet
 from ppl_mix.errors import InputError, counted, listing
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.inputs import read_inputs
-from ppl_mix.jobs.keys import KEYS
+from ppl_mix.options import FOLLOWERS, KEYS, OPTIONS
 
 BLINDED = "arm", "arms", "reference", "strata"  # the keys of a plan that may have to wait
 _ARM = re.compile(r"(study|trial)?(arm|treatment|trt)(arm|group|01p)?")
@@ -31,6 +32,18 @@ def _known_negative(flags: list[str]) -> dict[str, list[str]] | str:
             )
         rule.setdefault(column.strip(), []).append(value.strip())
     return rule
+
+
+def refuse_unfollowed(arguments: Namespace, task: str, names: Iterable[str] = OPTIONS) -> None:
+    """Refuse a flag that the command has, but that this one of its tasks does not follow."""
+    if refused := [name for name in given(arguments, names) if task not in FOLLOWERS[name]]:
+        raise InputError(f"{flag(refused[0])} can have no effect on a {task}. Leave it out.")
+
+
+def show_unfollowed(declared: Declaration, task: str) -> None:
+    """Name the keys that are meant for another command, since one file may serve them all."""
+    if names := [name for name in declared if task not in FOLLOWERS[name]]:
+        show([f"The declaration's {listing(names, 12)} can have no effect on this command."])
 
 
 def declaration_of(arguments: Namespace) -> Declaration:

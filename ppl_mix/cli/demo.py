@@ -3,25 +3,25 @@
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from ppl_mix.data.writing import check_free
 from ppl_mix.inference.fitting import fit
 from ppl_mix.inference.model import Model
-from ppl_mix.lazy import function
 from ppl_mix.responder.model import ResponderModel
 from ppl_mix.responder.simulation import simulate_trial
 from ppl_mix.trial.model import TrialModel
 from ppl_mix.trial.result import TrialFit
 from ppl_mix.trial.simulation import simulate_whole_trial
 
-_analyse = function("ppl_mix.study.analysis.analyse")
-
 
 def _write_report(path: Path, overwrite: bool) -> None:
+    from ppl_mix.study.analysis import analyse
+
     check_free([path], overwrite)
     print("Fitting a simulated trial of 40 subjects, with two visits and two antigens.", flush=True)
     model = TrialModel(simulate_whole_trial(seed=1), known_negative={"visit": "day0"})
-    study = _analyse(
+    study = analyse(
         fit(model, seed=1), arm="arm", reference="placebo", endpoints={"any subset": "any"}
     )
     study.write(path, title="A simulated vaccine trial", overwrite=overwrite)
@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> int:
         model = ResponderModel(counts)
     print(f"A simulated vaccine trial.\n\n{model}\n")
     sys.stdout.flush()
-    result = fit(model, seed=1)
+    result: Any = fit(model, seed=1)
     calls = result.responders(fdr=0.05).merge(counts[counts["stimulated"] == 1])
     calls = calls[~calls["known_negative"]] if arguments.whole_trial else calls
     calls["wrong"] = calls["responder"] & (calls["truth"] == 0)

@@ -3,7 +3,6 @@
 import shutil
 import warnings
 from argparse import Namespace
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,24 +12,23 @@ from ppl_mix.assay.arms import lacking_arms
 from ppl_mix.assay.evaluation import truth_of
 from ppl_mix.cli import folder
 from ppl_mix.cli.arguments import given
-from ppl_mix.cli.declared import BLINDED, declaration_of, read
+from ppl_mix.cli.declared import BLINDED, declaration_of, read, refuse_unfollowed
 from ppl_mix.cli.main import INTERRUPTED, NOT_CONVERGED, SOME_FAILED
 from ppl_mix.cli.outputs import write_tables
-from ppl_mix.constants import DECLARATION, PLAN_OPTIONS
+from ppl_mix.constants import DECLARATION, DETAILED_GROUPS
 from ppl_mix.data.formulas.mixed import MixedFormula
 from ppl_mix.data.labels import group_name
 from ppl_mix.data.sources import listed
 from ppl_mix.data.tables import Sheet
 from ppl_mix.errors import FitWarning, InputError, check_count, counted, suggestion
-from ppl_mix.inference.machine import available_cores
 from ppl_mix.jobs import count_models
 from ppl_mix.jobs.declaration import Declaration
-from ppl_mix.jobs.drafts import Drafts
 from ppl_mix.jobs.groups import split
 from ppl_mix.jobs.inputs import check_new_rows, input_files, origin_of
 from ppl_mix.jobs.keys import only
 from ppl_mix.jobs.reports import Studies, choices_of, plan_of
 from ppl_mix.jobs.saved_groups import fit_path, saved_paths
+from ppl_mix.options import FROZEN, KEYS, OPTIONS, PLAN_OPTIONS
 from ppl_mix.report import documents
 from ppl_mix.report.parts import Choices
 from ppl_mix.results.group_fits import GroupFits
@@ -86,7 +84,7 @@ def _fit(declared: Declaration, table: pd.DataFrame, home: Path, where: dict) ->
 
 def _write_page(
     studies: Studies,
-    drafts: Drafts,
+    detailed: int,
     declared: Declaration,
     files: int,
     notes: list[str],
@@ -96,7 +94,7 @@ def _write_page(
     data = names[0] + f" and {counted(files - 1, 'other file')}" * (files > 1)
     title = f"{'Mixed model of' if 'formula' in declared else 'Responders in'} {data}"
     documents.write(
-        studies.fits, drafts.entries(studies), path, title, [" ".join([*origin, *notes])]
+        studies.fits, studies.entries(path, detailed), path, title, [" ".join([*origin, *notes])]
     )
 
 
@@ -104,6 +102,8 @@ def _fit_and_write(
     arguments: Namespace, declared: Declaration, choices: Choices, sheet: Sheet, stage: Path
 ) -> int:
     out = stage.parent
+    if "frozen" in declared:  # whose draws, and so whose seed, the new samples get
+        declared = Declaration(**{"seed": GroupFits.load(declared["frozen"]).seed, **declared})
     declared, resumed, replaces = folder.claim(
         out, declared.with_record(arguments.files), arguments.overwrite
     )
@@ -113,18 +113,14 @@ def _fit_and_write(
     if not replaces:
         shutil.rmtree(stage, ignore_errors=True)  # whatever it holds is of a run that was given up
     home = folder.stage_fits(out).parent if replaces else out
-    # Starting a helper takes as long as the figures of a group or two.
-    several = sum(1 for _ in split(sheet.table, declared.get("by", []))) > 2
-    helpers = several * ((arguments.cores or available_cores()) - 1)
-    with closing(Drafts(home / folder.FITS, choices, arguments.detailed, helpers)) as drafts:
-        where = given(arguments, ["cores", "scheduler"]) | {"when_done": drafts.begin}
-        if (fits := _fit(declared, sheet.table, home, where)).interrupted and replaces:
-            print(f"Interrupted. {out} keeps its results, and the same command goes on from here.")
-            return INTERRUPTED
-        write_tables(studies := Studies(fits, choices), stage)
-        _write_page(
-            studies, drafts, declared, len(arguments.files), sheet.notes, stage / folder.REPORT
-        )
+    fits = _fit(declared, sheet.table, home, given(arguments, ["cores", "scheduler"]))
+    if fits.interrupted and replaces:
+        print(f"Interrupted. {out} keeps its results, and the same command goes on from here.")
+        return INTERRUPTED
+    write_tables(studies := Studies(fits, choices), stage)
+    files, page = len(arguments.files), stage / folder.REPORT
+    detailed = DETAILED_GROUPS if arguments.detailed is None else arguments.detailed
+    _write_page(studies, detailed, declared, files, sheet.notes, page)
     converged = all(each.converged for each in fits.values()) if arguments.strict else True
     folder.publish(out)
     print(f"Wrote the tables, the fits and {out / folder.REPORT} (seed {fits.seed}).")
@@ -139,6 +135,8 @@ def run(arguments: Namespace) -> int:
     check_count("--detailed", arguments.detailed, 0)
     out, blinded = Path(arguments.out), arguments.arm is None
     stated = declaration_of(arguments)
+    if "frozen" in stated:  # its keys are held against those of the frozen fits
+        refuse_unfollowed(arguments, FROZEN, OPTIONS.keys() - KEYS)
     declared, sheet = read(stated, arguments.files, blinded)
     sheet.warn_of_doubts()
     choices = choices_of(declared)

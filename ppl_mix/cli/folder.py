@@ -44,6 +44,7 @@ TABLES = (
 REPORT, FITS = "report.html", "fits"
 STAGE, _LOCK, _PARTIAL = ".incoming", ".lock", ".*.partial"
 _COMPLETE, _CLEARED = "complete", "cleared"  # mark how far the staged files have got
+_OLD = "old"  # in the stage, for the files that are being replaced
 _WRITTEN = ".written"  # lists the tables and documents that the latest run wrote
 DOCUMENTS = ".html", ".docx", ".xlsx"
 
@@ -112,13 +113,34 @@ def _written(folder: Path) -> list[Path]:
     return [path for path in results(folder) if path.name in names]
 
 
+def _set_aside(paths: list[Path], folder: Path) -> None:
+    """Move all of the old files into the stage, or else none.
+
+    Windows refuses to move a file that Excel has open, just as it refuses to delete it.
+    """
+    old = folder / STAGE / _OLD
+    try:
+        for path in filter(Path.exists, paths):
+            (place := old / path.relative_to(folder)).parent.mkdir(parents=True, exist_ok=True)
+            path.replace(place)
+    except OSError as error:
+        for place in filter(Path.is_file, list(old.rglob("*"))):
+            place.replace(folder / place.relative_to(old))
+        (folder / STAGE / _COMPLETE).unlink()
+        raise InputError(
+            f"Cannot replace {path} ({error.strerror}), so {folder} keeps its earlier results. If "
+            "a program has that file open, close it and run the command again."
+        ) from None
+
+
 def _move_out(folder: Path) -> None:
     """Replace the results by the staged ones. If this is cut short, it can be done again."""
     stage = folder / STAGE
     if (stage / _COMPLETE).exists():
-        whole_run = [folder / DECLARATION, *saved_paths(folder / FITS)]
-        for path in [*_written(folder), *(whole_run if (stage / FITS).is_dir() else [])]:
-            path.unlink(missing_ok=True)
+        old = [*_written(folder), *(folder / x.name for x in results(stage) if x.exists())]
+        if (stage / FITS).is_dir():
+            old += [folder / DECLARATION, *saved_paths(folder / FITS)]
+        _set_aside(old, folder)
         (stage / _COMPLETE).rename(stage / _CLEARED)
     if (stage / _CLEARED).exists():
         for path in [

@@ -8,7 +8,15 @@ from pathlib import Path
 import pandas as pd
 
 from ppl_mix.cli import folder
-from ppl_mix.cli.declared import read, show, while_blinded, with_arm, with_flags
+from ppl_mix.cli.declared import (
+    read,
+    refuse_unfollowed,
+    show,
+    show_unfollowed,
+    while_blinded,
+    with_arm,
+    with_flags,
+)
 from ppl_mix.cli.outputs import write_tables
 from ppl_mix.constants import DECLARATION, DETAILED_GROUPS
 from ppl_mix.data.cells import find_column
@@ -20,9 +28,9 @@ from ppl_mix.jobs import reports
 from ppl_mix.jobs.count_models import trial_roles
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.inputs import checksums_of, input_files, origin_of
-from ppl_mix.jobs.keys import only, read_keys
+from ppl_mix.jobs.keys import only, read_keys, refuse_changes
+from ppl_mix.options import OF_COUNTS, OF_FIT
 from ppl_mix.report import documents
-from ppl_mix.report.parts import pictures_for
 from ppl_mix.results.fit import load
 from ppl_mix.results.group_fits import GroupFits
 from ppl_mix.study.analysis import analysis_of_counts, same_negatives
@@ -41,6 +49,8 @@ def _plan(arguments: Namespace, results: Path) -> tuple[Declaration, list[str]]:
         fitted["formula"] = coding["formula"]
     stated = read_keys(Path(arguments.model)) if arguments.model else earlier
     keys = dict(Declaration(**stated | fitted))
+    if arguments.model and earlier:
+        refuse_changes(Declaration(**fitted | stated), earlier, OF_FIT)
     if arguments.model and "formula" not in keys:
         keys.setdefault("exclusions", {})  # a plan that states none excludes nothing
     keys = with_flags(keys, arguments)
@@ -69,6 +79,7 @@ def _of_counts(declared: Declaration, paths: list[str], out: Path, plan: list[st
         )
     declared, sheet = read(declared, paths)
     sheet.warn_of_doubts()
+    show_unfollowed(declared, OF_COUNTS)
     declared, notes = with_arm(declared, sheet.table, list(sheet.table), always=True)
     show([note for note in notes if "arm" in declared])
     choices = reports.choices_of(declared := _by_as_strata(declared, sheet.table))
@@ -114,8 +125,8 @@ def _of_fits(
     origin = origin_of("Data", earlier.get("record", {}))
     origin += [*origin_of("Joined after the fit", checksums_of(samples)), *plan]
     for kind in folder.DOCUMENTS:
-        with pictures_for(path := (out / folder.REPORT).with_suffix(kind)):
-            entries = {key: studies.entry(key, k < DETAILED_GROUPS) for k, key in enumerate(fits)}
+        path = (out / folder.REPORT).with_suffix(kind)
+        entries = studies.entries(path, DETAILED_GROUPS)
         documents.write(fits, entries, path, None, [" ".join(origin)] * bool(origin), True)
 
 
@@ -129,6 +140,7 @@ def run(arguments: Namespace) -> int:
         raise InputError(
             "A report is of one folder of results. Only files of counts may be several."
         )
+    refuse_unfollowed(arguments, OF_FIT if is_saved else OF_COUNTS)
     declared, samples = _plan(arguments, results)
     folder.refuse_other_fits(out, results)
     check_free(written := folder.results(out), arguments.overwrite)

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from ppl_mix.cli.arguments import given
+from ppl_mix.cli.arguments import SWITCHES, given
 from ppl_mix.constants import flag
 from ppl_mix.data.writing import check_free, write_csv
 from ppl_mix.errors import InputError, counted
@@ -12,15 +12,14 @@ from ppl_mix.trial.lab_files import lab_files
 from ppl_mix.trial.simulation import simulate_whole_trial
 
 _SIZES = ("subjects", "subsets", "vaccinees", "seed")
-_SWITCHES = ("level", "effect", "overdispersion")
 
 
 def run(arguments: Namespace) -> int:
     """Write a simulated trial."""
-    path, options = Path(arguments.out), given(arguments, [*_SIZES, *_SWITCHES])
+    path, options = Path(arguments.out), given(arguments, [*_SIZES, *SWITCHES])
     whole = arguments.whole_trial or arguments.lab_files
-    for name in given(arguments, _SWITCHES) if whole else ():
-        raise InputError(f"{flag(name)} is for a trial of one antigen, not for --whole-trial.")
+    if whole and (names := list(given(arguments, SWITCHES))):
+        raise InputError(f"{flag(names[0])} is for a trial of one antigen, not for --whole-trial.")
     options = {"subsets": 3} | options if arguments.lab_files else options
     table = (simulate_whole_trial if whole else simulate_trial)(**options)
     files = {path: table}

@@ -15,6 +15,8 @@ _MISSING = ["", "na", "n/a", "nan", "null", "none", "#n/a", "."]
 _MOST_LABELS = 50  # in a column that is not one of measurements
 _SPACES = " '\u00a0\u202f\u2009\u2019"
 _WIDE_DIGITS = {0xFF0E: ".", **{0xFF10 + k: str(k) for k in range(10)}}
+# That of "Day -7" and "D-7", unlike the hyphen of "IL-2".
+_MINUS = re.compile(r"(^|[\s_(]|^(?:d|day|w|wk|week|m|month))[-\u2013](?=\d)")
 OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -24,8 +26,9 @@ def fold(name: object) -> str:
 
 
 def label_key(label: object) -> str:
-    """Do the same for a label, in which a closing minus or a mark between digits counts."""
+    """Do the same for a label, in which a sign or a mark between digits counts."""
     text = unicodedata.normalize("NFKC", str(label)).casefold().strip()
+    text = _MINUS.sub(lambda sign: f"{sign[1]}\u2212", text)
     return re.sub(r"[\s_]+|(?<!\d)[.-](?!$)|[.-](?!\d|$)|\.$", "", text)
 
 

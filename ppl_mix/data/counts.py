@@ -8,12 +8,13 @@ import pandas as pd
 
 from ppl_mix.data.cells import fold, is_missing, no_column, refuse, to_numbers
 from ppl_mix.data.reticulate import with_r_missing
-from ppl_mix.data.roles import names_a_group, names_a_replicate
+from ppl_mix.data.roles import names_a_batch, names_a_group, names_a_replicate
 from ppl_mix.errors import InputError, listing
 
 COLUMNS = ("subject", "subset", "stimulated", "count", "total")
 YES_NO = {"false": 0, "f": 0, "no": 0, "n": 0, "true": 1, "t": 1, "yes": 1, "y": 1}
 _CONDITIONS = YES_NO | {"control": 0, "unstimulated": 0, "unstim": 0, "stimulated": 1, "stim": 1}
+_MATCHED = 0.9  # of the stimulated wells
 _LARGEST_COUNT = 10**12
 _SHARES = (
     "Give cell counts, not percentages. Only the subset's own count can be recovered from a "
@@ -142,6 +143,10 @@ def hidden_columns(counts: pd.DataFrame, places: Sequence[Any], antigen: Any = N
         if names_a_replicate(name) or (values.dtype.kind == "f" and (values % 1 > 0).any()):
             continue
         controls = counts[~stimulated].drop_duplicates([*places, name])
+        # A well's own measurement, such as its intensity, equals a control's only by chance.
+        matched = counts.loc[stimulated, [*places, name]].merge(controls[[*places, name]])
+        if len(matched) < _MATCHED * stimulated.sum() and not names_a_batch(name):
+            continue
         controls = controls.drop_duplicates([*places, "count", "total"])[[*places, name]]
         parts = repeated[[*tested, name]].drop_duplicates().merge(controls)
         found += [name] * bool(parts.duplicated(tested).any())

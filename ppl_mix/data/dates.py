@@ -11,7 +11,7 @@ from ppl_mix.errors import listing
 # What a date looks like, and the ways to read it once its separators are hyphens.
 _FORMS = {
     r"\d{4}[-/.]\d\d?[-/.]\d\d?": ["%Y-%m-%d"],
-    r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?::\d\d)?": ["ISO8601"],
+    r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?": ["ISO8601"],
     r"\d\d?[-/.]\d\d?[-/.]\d{4}": ["%d-%m-%Y", "%m-%d-%Y"],
     r"\d\d?[-/ ][A-Za-z]{3}[-/ ]\d{4}": ["%d-%b-%Y"],
 }
@@ -24,7 +24,7 @@ def readings(text: pd.Series) -> list[pd.Series]:
         for form in forms if len(text) and text.str.fullmatch(pattern).all() else ():
             plain = text if form == "ISO8601" else text.str.replace("[/. ]", "-", regex=True)
             dates = pd.to_datetime(plain, format=form, errors="coerce")
-            if dates.notna().all() and not any(dates.equals(each) for each in found):
+            if dates.notna().all() and not any((dates == each).all() for each in found):
                 found.append(dates)
     return found
 

@@ -14,13 +14,14 @@ from ppl_mix.data.counts import COLUMNS, check_counts, check_names, conditions
 from ppl_mix.data.labels import is_quantity
 from ppl_mix.data.roles import Roles, is_control, names_a_replicate, names_spots
 from ppl_mix.data.sources import Source, gather
-from ppl_mix.data.tables import Sheet, with_types
+from ppl_mix.data.tables import Sheet, in_sheet, with_types
 from ppl_mix.data.well_counts import gate_wells, spot_wells, well
 from ppl_mix.errors import InputError, check_choice, check_count, counted, listing, suggestion
 
 _MOST_LINES = 30  # that a message lists
 _MOST_LABELS = 100  # in a column whose spellings are compared
-_COLOURS = {"analyte", "colour", "color", "channel", "fluorophore"}  # a FluoroSpot's subsets
+# The names of a FluoroSpot's subsets.
+_COLOURS = {"analyte", "colour", "color", "channel", "fluorophore", "led", "ledfilter"}
 _ROW_NUMBERS = {"x", "row", "index", "no", "rownumber"}
 
 
@@ -362,6 +363,7 @@ def read_counts(
     options: dict[str, Any] = {"encoding": encoding, "sheet": sheet, "decimal": decimal}
     found = gather(path, **options, samples=samples, sample_pattern=sample_pattern)
     found.warn_of_doubts()
-    tidy = to_tidy(found, layout, columns, control, (), column_pattern, upper_limit)
+    with in_sheet(found.title):
+        tidy = to_tidy(found, layout, columns, control, (), column_pattern, upper_limit)
     found.warn_of_doubts()
     return tidy.reset_index(drop=True)

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+
 from ppl_mix.constants import ROLES, flag
 from ppl_mix.data.cells import find_column, fold, no_column
 from ppl_mix.errors import InputError, listing, suggestion
@@ -23,7 +25,10 @@ _NAMES = {
 }
 # The names in SAS data sets, which count only where none of those above is found.
 _CDISC = {"subject": ["usubjid", "subjid"]}
-_SPOTS = re.compile(r"(n|no|num(ber)?(of)?)?(spots?|sf[uc]s?)(count|no|number|(per|/)well)?")
+_SPOTS = re.compile(
+    r"(n|no|num(ber)?(of)?)?(spots?|sf[uc]s?|spotforming(units?|cells?)(\(sf[uc]s?\))?)"
+    r"(count|no|number|(per|/)well)?"
+)
 # Some labs put all parent cells under these names, and others only the negative ones.
 _TWO_FACED = {"": "nsub", "control_": "nsubneg"}
 # The columns that place a count within a whole trial. A table may lack any of them.
@@ -33,6 +38,7 @@ _PLACES = {
     "parent": "parent gate tcellsubset tcellsub parentpopulation",
     "well": "well wellid wellno wellnumber replicate rep replicateid replicateno repno",
 }
+_FILE_NAME = re.compile(r"sample(name|file)?:?|(fcs)?file(name)?|\$?fil|fcs")
 _PERCENT = re.compile(r"%|percent|pct|freq|^prop|^frac", re.IGNORECASE)
 _OF_CONTROL = re.compile(r"bg|background|neg|control|ctrl|unstim")
 _NET = re.compile(r"(?i)(^|[\W_])(net|adj(usted)?|(bg)?sub(tracted)?|diff|corrected)($|[\W_])")
@@ -96,6 +102,11 @@ def names_the_antigen(column: object) -> bool:
     return fold(column) in _PLACES["antigen"].split()
 
 
+def names_a_batch(column: object) -> bool:
+    """Tell whether a column's name is a usual one for the wells that were run together."""
+    return bool(re.search("plate|run|batch", fold(column)))
+
+
 def names_a_replicate(column: object) -> bool:
     """Whether a column's name is a usual one for the number of a replicate well."""
     return bool(re.fullmatch(r"(rep(licate)?|well)(id|no|number)?", fold(column)))
@@ -114,6 +125,12 @@ def has_a_usual_part(column: object) -> bool:
         [*_NAMES.values(), *_PLACES.values(), *_CDISC["subject"], *_TWO_FACED.values()]
     )
     return fold(column) in [*usual.split(), "plate", "batch", "run", "arm", "age", "site", "dose"]
+
+
+def file_name_columns(table: pd.DataFrame) -> list[str]:
+    """Name the columns that hold the names of sample files, by their headings or their content."""
+    first = {name: str(cell).lower() for name, cell in table.iloc[0].items()}
+    return [x for x in table if _FILE_NAME.fullmatch(fold(x)) or first[x].endswith(".fcs")]
 
 
 def names_spots(column: object) -> bool:
@@ -180,6 +197,8 @@ class Roles:
             raise InputError(f"Any of {listing(found)} could be the column {role!r}. {settle}")
         if not found:
             missing = no_column(self.columns, role, self.used.values())
+            if role == "total":
+                settle += " If the counts are spots, give --layout elispot (or layout=)."
             if role == "stimulated":
                 settle += " If the stimulations are named, give their column with --antigen COL."
             raise InputError(f"{missing} {settle}")

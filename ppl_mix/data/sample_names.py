@@ -7,10 +7,10 @@ from itertools import islice
 import pandas as pd
 
 from ppl_mix.data.cells import fold, refuse
+from ppl_mix.data.roles import file_name_columns
 from ppl_mix.data.tables import Sheet
 from ppl_mix.errors import InputError, listing
 
-_USUAL = re.compile(r"sample(name|file)?:?|(fcs)?file(name)?|\$?fil|fcs")
 _ENDING = re.compile(r"\.fcs\s*$", re.IGNORECASE)
 _EXAMPLE = '"{subject} {visit}_{antigen}.fcs"'
 _MOST_READINGS, _LONGEST = 50, 300
@@ -19,12 +19,6 @@ _MOST_READINGS, _LONGEST = 50, 300
 def bare(name: str) -> str:
     """Return a sample's name without the number that FlowJo puts first, and without ``.fcs``."""
     return re.sub(r"^\s*\d+:\s*", "", _ENDING.sub("", name))
-
-
-def file_name_columns(table: pd.DataFrame) -> list[str]:
-    """Name the columns that hold the names of sample files, by their headings or their content."""
-    first = {name: str(cell).lower() for name, cell in table.iloc[0].items()}
-    return [x for x in table if _USUAL.fullmatch(fold(x)) or first[x].endswith(".fcs")]
 
 
 class Pattern:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ppl_mix.data.cells import fold, where
 from ppl_mix.data.labels import label_text
-from ppl_mix.data.roles import usual_role
-from ppl_mix.data.sample_names import bare, file_name_columns
+from ppl_mix.data.roles import file_name_columns, usual_role
+from ppl_mix.data.sample_names import bare
 from ppl_mix.data.tables import Sheet
 from ppl_mix.errors import InputError, counted, listing
 
@@ -150,6 +150,7 @@ def join_samples(sheet: Sheet, samples: Sheet, source: str) -> None:
     )
     sheet.table = pd.concat([sheet.table, added], axis=1)
     sheet.joined += list(added)
+    sheet.texts |= samples.texts & set(added)
     sheet.notes.append(f"{source} is joined on {on}, and adds {listing(added) or 'no column'}.")
 
 

@@ -82,6 +82,7 @@ def _combine(sheets: list[Sheet], names: list[str]) -> Sheet:
         for x in columns
     }
     found = Sheet(pd.DataFrame(whole).set_axis(index), sheets[0].decimal)
+    found.texts = set.intersection(*(sheet.texts for sheet in sheets))
     found.files = pd.Series(np.repeat(names, [len(table) for table in tables]), index)
     for sheet, table, name in zip(sheets, tables, names, strict=True):
         found.notes += [f"{name}: {note}" for note in sheet.notes]

@@ -4,7 +4,8 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import chain, islice, pairwise
 from pathlib import Path
@@ -13,15 +14,18 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ppl_mix.data import formats, typed
-from ppl_mix.data.cells import decimal_mark, fold, infer_type, is_missing, to_numbers
+from ppl_mix.data import formats, r_files, typed, workbooks
+from ppl_mix.data.cells import decimal_mark, fold, infer_type, is_missing, to_numbers, where
 from ppl_mix.data.formats import Rows, filled
 from ppl_mix.data.reticulate import with_r_missing
+from ppl_mix.data.roles import file_name_columns
 from ppl_mix.errors import InputError, check_choice, listing
 
 _NUMBER = re.compile(r"\s*[+-]?\d[\d.,]*\s*")
 _FOOTERS = {"mean", "sd", "stdev", "stddev", "median", "cv"}
 _TOTALS = {"total", "totals", "sum", "grandtotal"}
+# As FACSDiva names the tubes from which the compensation is worked out.
+_COMPENSATION = r"(?i)compensation[ _]controls?[ _].*|.*stained[ _]control[^/]*\.fcs"
 _CHUNK = 300  # rows: more would live long enough to set off the full garbage collection
 
 
@@ -37,6 +41,8 @@ class Sheet:
     lacking: dict[str, list[str]] = field(default_factory=dict)  # the columns that a file lacks
     joined: list[str] = field(default_factory=list)  # the columns from tables of samples
     blanks: list = field(default_factory=list)  # the rows of wells without a count
+    texts: set[str] = field(default_factory=set)  # the columns that a typed file holds as text
+    title: str | None = None  # of the workbook's sheet that it is
     _warned: int = 0
 
     def doubt(self, note: str) -> None:
@@ -70,6 +76,17 @@ class Sheet:
             ).all():
                 swapped[name] = column.str.translate(str.maketrans(".,", ",."))
         return self.table.assign(**swapped)
+
+
+@contextmanager
+def in_sheet(title: str | None) -> Iterator[None]:
+    """Have a refusal name the sheet of a workbook that it is about."""
+    try:
+        yield
+    except InputError as error:
+        if title is None:
+            raise
+        raise InputError(f"In the sheet {title!r}: {error}") from None
 
 
 def _header_place(rows: list[list[str]]) -> int:
@@ -150,13 +167,18 @@ def _is_units(table: pd.DataFrame) -> bool:
 
 
 def _pass_over_extra_rows(sheet: Sheet) -> None:
-    """Take out a row of units under the header and a closing total, with a note of each."""
+    """Take out a row of units, a closing total and compensation controls, with a note of each."""
     kind = "Line" if sheet.table.index.name == "line" else "Row"
     for test, place, what in [(_is_total, -1, "is a total"), (_is_units, 0, "gives units")]:
         if len(sheet.table) > 2 and test(sheet.table):
             label = sheet.table.index[place]
             sheet.doubt(f"{kind} {label} {what}, and is left out.")
             sheet.table = sheet.table.drop(index=label)
+    for name in file_name_columns(sheet.table)[:1]:
+        tubes = sheet.table[name].astype(str).str.replace(r"^\d+:\s*", "", regex=True)
+        if (found := tubes.str.fullmatch(_COMPENSATION)).any() and not found.all():
+            sheet.doubt(f"The compensation controls are left out: {where(sheet.table, found)}.")
+            sheet.table = sheet.table[~found]
 
 
 def _named_columns(table: pd.DataFrame) -> pd.DataFrame:
@@ -195,37 +217,53 @@ def read_sheets(
     What kind of file it is shows in its first bytes.
     """
     check_choice("decimal", decimal, [".", ",", None])
-    raw, delimiter = formats.read_bytes(path := Path(path)), None
+    raw = formats.read_bytes(path := Path(path))
     names = None if sheet is None else [sheet] if isinstance(sheet, str) else list(sheet)
-    if raw.startswith(formats.WORKBOOK):
-        tables = {
-            k: _frame(iter(x), path) for k, x in formats.workbook_rows(raw, path, names).items()
-        }
-        if names is None and not _are_alike(list(tables.values())):
-            raise InputError(
-                f"{path} has different tables in the sheets {listing(tables)}. Choose one with "
-                "--sheet NAME (or sheet=), or repeat that for each part of one table."
-            )
-        # A workbook's true numbers are written here with a point, but its numbers may all be text.
+    if raw.startswith(workbooks.WORKBOOK):
+        return _workbook_sheets(raw, path, names, decimal)
+    if r_files.R_FILE.match(raw):
         return {
-            k: _finished(x, path, decimal, None if _has_points(x) else ",")
-            for k, x in tables.items()
-        }
-    if typed.R_FILE.match(raw):
-        return {
-            x: _finished(typed.r_table(raw, path, x or None, encoding), path, decimal, None)
+            x: _typed_sheet(r_files.r_table(raw, path, x or None, encoding), path, decimal)
             for x in names or [""]
         }
     if names:
         raise InputError(f"{path} is not a workbook, so it has no sheet {names[0]!r}.")
-    if raw.startswith(formats.PARQUET):
-        table = formats.parquet_table(raw, path)
-    elif raw.startswith(typed.SAS_FILE):
-        table = typed.sas_table(raw, path, encoding)
-    else:
-        rows, delimiter = formats.text_rows(raw, path, encoding)
-        table = _frame(rows, path)
-    return {"": _finished(table, path, decimal, delimiter)}
+    if raw.startswith(typed.PARQUET):
+        return {"": _typed_sheet(typed.parquet_table(raw, path), path, decimal)}
+    if raw.startswith(typed.SAS_FILE):
+        return {"": _typed_sheet(typed.sas_table(raw, path, encoding), path, decimal)}
+    rows, delimiter = formats.text_rows(raw, path, encoding)
+    return {"": _finished(_frame(rows, path), path, decimal, delimiter)}
+
+
+def _workbook_sheets(
+    raw: bytes, path: Path, names: list[str] | None, decimal: str | None
+) -> dict[str, Sheet]:
+    tables, sheets = {}, {}
+    for title, rows in workbooks.workbook_rows(raw, path, names).items():
+        with in_sheet(title):
+            tables[title] = _frame(iter(rows), path)
+    if names is None and not _are_alike(list(tables.values())):
+        raise InputError(
+            f"{path} has different tables in the sheets {listing(tables)}. Choose one with "
+            "--sheet NAME (or sheet=), or repeat that for each part of one table."
+        )
+    for title, table in tables.items():
+        with in_sheet(title):
+            # True numbers are written here with a point, but a sheet's numbers may all be text.
+            sheets[title] = _finished(table, path, decimal, None if _has_points(table) else ",")
+        sheets[title].title = title
+    return sheets
+
+
+def _typed_sheet(frame: pd.DataFrame, path: Path, decimal: str | None) -> Sheet:
+    formats.check_size(path, rows=len(frame), columns=frame.shape[1])
+    if frame.empty:
+        raise InputError(f"{path} is empty: it has no rows.")
+    table = typed.as_text(frame).set_axis(pd.RangeIndex(1, len(frame) + 1))
+    found = _finished(table, path, decimal, None)
+    found.texts = typed.text_columns(frame)
+    return found
 
 
 def _finished(table: pd.DataFrame, path: Path, decimal: str | None, delimiter: str | None) -> Sheet:

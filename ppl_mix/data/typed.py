@@ -1,26 +1,24 @@
-"""Tables whose columns have types, as text: those of R, of SAS, and DataFrames.
+"""Tables whose columns have types: Parquet, SAS and DataFrames. `r_files` has those of R.
 
-Both libraries that are used here only parse. Neither starts R or SAS, or evaluates what it reads.
+All tables are checked as text, so that one value has one label whatever it was saved as. The text
+that is written here loses nothing. The libraries only parse, and evaluate nothing that they read.
 """
 
 import re
 import tempfile
-import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from ppl_mix.data.formats import check_size
-from ppl_mix.data.labels import label_text
-from ppl_mix.errors import InputError, listing, needs_extra, suggestion
+from ppl_mix.data.labels import as_numbers, label_text
+from ppl_mix.errors import InputError, listing, needs_extra
 
-R_FILE = re.compile(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n")
+PARQUET = b"PAR1"
 _TRANSPORT, _DATA_SET = b"HEADER RECORD*******LIB", bytes(12) + b"\xc2\xea\x81\x60"
 SAS_FILE = (_TRANSPORT, _DATA_SET, b"**COMPRESSED**")
 
@@ -32,9 +30,16 @@ def _text(column: pd.Series) -> pd.Series:
         names = [label_text(level).strip() for level in column.cat.categories]
         if len(set(names)) == len(names):
             return column.cat.rename_categories(names)
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = column.dt.tz_localize(None)  # as a clock in its own zone showed it
+    elif column.dtype.kind == "m":
+        column = as_numbers(column)  # days
     text = column.astype(str).mask(column.isna(), "").str.strip()
+    if column.dtype.kind != "f":
+        return text
     # R and SAS hold whole numbers as floating point, and the subject 7 is not called "7.0".
-    return text.str.removesuffix(".0") if column.dtype.kind == "f" else text
+    long = text.str.contains("e+", regex=False)
+    return text.str.removesuffix(".0").mask(long, column[long].map(label_text))
 
 
 def as_text(frame: pd.DataFrame) -> pd.DataFrame:
@@ -45,127 +50,60 @@ def as_text(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns).set_axis([str(name) for name in frame.columns], axis=1)
 
 
-def _library(name: str, path: Path, kind: str) -> Any:
+def text_columns(frame: pd.DataFrame) -> set[str]:
+    """Name the columns whose type is text, even if all their values look like numbers.
+
+    A table without any numbers was saved before it was given types.
+    """
+    if not any(dtype.kind in "fiu" for dtype in frame.dtypes):
+        return set()
+    return {str(k).strip() for k, x in frame.items() if pd.api.types.infer_dtype(x) == "string"}
+
+
+def library(name: str, path: Path, kind: str) -> Any:
+    """Import a reader that only the extra ``formats`` installs."""
     try:
         return import_module(name)
     except ImportError:
         raise InputError(needs_extra(f"Reading the {kind} file {path}", "formats")) from None
 
 
-def _r_frame(columns: Mapping[str, Any], about: Mapping[str, Any]) -> pd.DataFrame | InputError:
-    """Make a data frame, of which R's row names are no part.
-
-    An error is returned and not raised, since this may only be a tibble's table of its groups.
-    """
-    if len(columns) < len(names := pd.Index(about["names"])):
-        return InputError(f"More than one column is called {listing(names[names.duplicated()])}.")
-    made = {}
-    for name, values in columns.items():
-        if not isinstance(values, np.ndarray | pd.Categorical | pd.Index) or values.ndim != 1:
-            return InputError(f"The cells of the column {str(name)!r} hold lists or matrices.")
-        if isinstance(values, np.ndarray) and values.dtype.kind in "bi":
-            masked = pd.arrays.BooleanArray if values.dtype.kind == "b" else pd.arrays.IntegerArray
-            values = masked(np.asarray(values, values.dtype.type), np.ma.getmaskarray(values))
-        made[str(name)] = values
-    return pd.DataFrame(made)
+def _unpacked_size(column: pa.ChunkedArray) -> int:
+    if not pa.types.is_dictionary(column.type):
+        return int(column.nbytes)
+    lengths = (pc.binary_length(part.dictionary).take(part.indices) for part in column.chunks)
+    return sum(pc.sum(each, min_count=0).as_py() for each in lengths)
 
 
-def _r_factor(codes: np.ndarray, about: Mapping[str, Any]) -> pd.Categorical:
-    levels = pd.Index(about["levels"], object)
-    named = pd.Categorical(levels, levels.dropna().unique(), ordered="ordered" in about["class"])
-    return named.take(np.ma.filled(codes, 0) - 1, allow_fill=True)
+def _parquet_column(column: pa.ChunkedArray, kind: pa.DataType) -> pd.Series:
+    if pa.types.is_dictionary(kind):
+        return column.to_pandas()
+    if pa.types.is_boolean(kind) and column.null_count:
+        return column.to_pandas().astype("boolean")
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(pa.large_string())
+    return column.to_pandas(integer_object_nulls=True)
 
 
-def _r_times(unit: str) -> Callable[..., pd.Index]:
-    def converted(values: np.ndarray, about: Mapping[str, Any]) -> pd.Index:
-        """Give the time that a clock in its own zone showed, as R prints it."""
-        times = pd.to_datetime(np.ma.filled(values.astype(float), np.nan), unit=unit, utc=True)
-        return times.tz_convert(str(about.get("tzone", [""])[0]) or "UTC").tz_localize(None)
+def parquet_table(raw: bytes, path: Path) -> pd.DataFrame:
+    """Read a Parquet file."""
+    import pyarrow.parquet as pq
 
-    return converted
-
-
-def _r_long_integers(values: np.ndarray, _: Any) -> np.ndarray:
-    return np.ma.masked_equal(np.asarray(values).view(np.int64), np.iinfo(np.int64).min)
-
-
-_R_CLASSES = {
-    "data.frame": _r_frame,
-    "factor": _r_factor,
-    "Date": _r_times("D"),
-    "POSIXct": _r_times("s"),
-    "integer64": _r_long_integers,
-}
-
-
-def _only_frame(found: Any, path: Path, name: str | None) -> pd.DataFrame:
-    objects = found if isinstance(found, dict) else {path.stem: found}
-    frames = {str(key): x for key, x in objects.items() if isinstance(x, pd.DataFrame | InputError)}
-    usable = {key: x for key, x in frames.items() if isinstance(x, pd.DataFrame)}
-    frames = usable if usable and name is None else frames
-    if not frames:
-        raise InputError(f"{path} holds no data frame. In R, save as.data.frame() of the table.")
-    if name is not None and name not in frames:
-        raise InputError(f"{path} has no data frame {name!r}. {suggestion(name, frames)}")
-    if name is None and len(frames) > 1:
-        raise InputError(
-            f"{path} holds the data frames {listing(frames)}. Choose one with --sheet NAME (or "
-            "sheet=)."
-        )
-    if isinstance(frame := frames[name or next(iter(frames))], InputError):
-        raise frame
-    return frame
-
-
-def _keep_only_lists(node: Any, kinds: Any) -> None:
-    """Blank a workspace's functions and other objects that cannot be data frames."""
-    while node.info.type == kinds.LIST:
-        item, node = node.value
-        if item.info.type != kinds.VEC:
-            item.info.type, item.info.object, item.attributes = kinds.NILVALUE, False, None
-
-
-def _converted(rdata: Any, parsed: Any, encoding: str | None) -> Any:
-    """Convert R's objects, with unmarked text in the encoding that is given, declared or usual."""
-    usual = [parsed.extra.encoding or "utf-8", "utf-8", "cp1252", "latin-1"]
-    warnings.filterwarnings("error", "Exception while decoding")
-    *attempts, last = [encoding] if encoding else usual
-    convert = partial(rdata.conversion.convert, parsed, constructor_dict=_R_CLASSES)
-    for attempt in attempts:
-        with suppress(UserWarning, LookupError, UnicodeError):
-            return convert(default_encoding=attempt)
-    return convert(default_encoding=last)
-
-
-def r_table(raw: bytes, path: Path, name: str | None, encoding: str | None) -> pd.DataFrame:
-    """Read the data frame of an unpacked ``.rds`` or ``.RData`` file."""
-    rdata = _library("rdata", path, "R")
-    expanders = dict(rdata.parser.DEFAULT_ALTREP_MAP)
-
-    def within_limits(expand: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        def checked(state: Any) -> Any:
-            check_size(path, rows=int(state.value[0]))
-            return expand(state)
-
-        return checked
-
-    # R stores 1:n in a few bytes, however large n is.
-    for kind in (b"compact_intseq", b"compact_realseq"):
-        expanders[kind] = within_limits(expanders[kind])
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of classes such as a tibble's, which hold no values
-            parsed = rdata.parser.parse_data(raw, altrep_constructor_dict=expanders)
-            _keep_only_lists(parsed.object, rdata.parser.RObjectType)
-            found = _converted(rdata, parsed, encoding)
-    except InputError:
-        raise
-    except Exception as error:  # rdata lets its parser's errors through, of any kind
-        raise InputError(
-            f"Cannot read the R file {path}, which may be damaged ({error}). In R, save the data "
-            "frame alone with saveRDS()."
-        ) from None
-    return _checked(_only_frame(found, path, name), path)
+        file = pq.ParquetFile(pa.BufferReader(raw))
+        about, schema = file.metadata, file.schema_arrow
+        size = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
+        check_size(path, size, about.num_rows, about.num_columns)
+        if nested := [each.name for each in schema if pa.types.is_nested(each.type)]:
+            raise InputError(f"In {path}, the cells of {listing(nested)} hold lists or records.")
+        # Text stays packed until its size is known: one long name can fill every row.
+        table = pq.ParquetFile(pa.BufferReader(raw), read_dictionary=schema.names).read()
+        check_size(path, sum(map(_unpacked_size, table.columns)))
+        columns = list(map(_parquet_column, table.columns, schema.types))
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        raise InputError(f"{path} is not a Parquet file, or is damaged: {error}") from None
+    names = [re.sub(r"^__index_level_\d+__$", "", name) for name in schema.names]
+    return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
 
 
 def sas_table(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame:
@@ -176,7 +114,7 @@ def sas_table(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame:
         raise InputError(f"{path} holds several SAS data sets. Export each to a file of its own.")
     if (transport := raw.startswith(_TRANSPORT)) and len(raw) % 80:
         raise InputError(f"{path} is damaged: it ends in the middle of a record.")
-    pyreadstat = _library("pyreadstat", path, "SAS")
+    pyreadstat = library("pyreadstat", path, "SAS")
     read = pyreadstat.read_xport if transport else pyreadstat.read_sas7bdat
     with tempfile.TemporaryDirectory() as folder:
         (unpacked := Path(folder, "table")).write_bytes(raw)
@@ -193,11 +131,4 @@ def sas_table(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame:
                 f"Cannot read the SAS file {path}: {error}. It may be damaged, or its text may "
                 "need an encoding such as --encoding latin1 (or encoding=)."
             ) from None
-    return _checked(frame, path)
-
-
-def _checked(frame: pd.DataFrame, path: Path) -> pd.DataFrame:
-    check_size(path, rows=len(frame), columns=frame.shape[1])
-    if frame.empty:
-        raise InputError(f"{path} is empty: it has no rows.")
-    return as_text(frame).set_axis(pd.RangeIndex(1, len(frame) + 1))
+    return frame

@@ -12,6 +12,7 @@ from ppl_mix.data.labels import as_factor, is_quantity
 _BEFORE = re.compile(r"(?i)screen|base|enrol|^bl$|^pre\W?(vac|dos|imm|treat|prim|$)")
 _AFTER = re.compile(r"(?i)follow|final|exit|end of|^eo[st]$")
 _NUMBER = re.compile(r"(?:(?<![^\s_])-|(?<=^[DdWwMm])-)?\d+(?:\.\d+)?")
+_SCREENING, _BASELINE, _FIRST, _OTHERS, _LAST = range(5)
 _DAYS = {"h|hrs?|hours?": 1 / 24, "d|days?": 1.0, "w|wks?|weeks?": 7.0}
 _DAYS |= {"m|mos?|months?": 365.25 / 12, "y|yrs?|years?": 365.25}
 
@@ -42,6 +43,32 @@ def _by_date(labels: list[Any]) -> list[Any] | None:
     return [labels[k] for k in orders.pop()] if len(orders) == 1 else labels
 
 
+def _stage(label: Any) -> int | None:
+    """Place a visit that is named for its purpose: a screening, a baseline or a follow-up."""
+    if _NUMBER.search(text := str(label)):
+        return None
+    if _BEFORE.search(text):
+        return _SCREENING if "screen" in text.lower() else _BASELINE
+    return _LAST if _AFTER.search(text) else None
+
+
+def certain_order(labels: list[Any]) -> list[Any] | None:
+    """Put visits in the order of time if their labels alone settle it, and else return None."""
+    texts = pd.Series(map(str, labels), dtype=object)
+    if (numbers := to_numbers(texts)).notna().all():
+        return [labels[k] for k in numbers.argsort()]
+    if orders := {tuple(dates.argsort()) for dates in readings(texts)}:
+        return [labels[k] for k in orders.pop()] if len(orders) == 1 else None
+    numbered = {x: _place(str(x)) for x in labels if _stage(x) is None}
+    keys = {x: (_OTHERS, numbered[x][1]) if x in numbered else (_stage(x), ()) for x in labels}
+    kinds, places = {x[0] for x in numbered.values()}, [x[1] for x in numbered.values()]
+    # A baseline could come before or after a day that is negative.
+    early = any(place < (0,) for place in places) and any(x[0] == _BASELINE for x in keys.values())
+    if len(kinds) > 1 or not all(places) or early or len(set(keys.values())) < len(keys):
+        return None
+    return sorted(labels, key=keys.__getitem__)
+
+
 def in_order_of_time(column: pd.Series, baseline: Any = None) -> list[Any]:
     """List the visits of a column. Where the labels do not settle their order, it is the column's.
 
@@ -65,10 +92,7 @@ def in_order_of_time(column: pd.Series, baseline: Any = None) -> list[Any]:
     order = [kinds[places[label][0]].pop(0) for label in labels]
 
     def stage(label: Any) -> int:
-        if _BEFORE.search(str(label)) and not places[label][1]:
-            return 0 if "screen" in str(label).lower() else 1
-        if _AFTER.search(str(label)) and not places[label][1]:
-            return 4
-        return 2 if label in first else 3
+        named = _stage(label)
+        return named if named is not None else _FIRST if label in first else _OTHERS
 
     return sorted(order, key=stage)

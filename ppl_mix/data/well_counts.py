@@ -16,6 +16,7 @@ from ppl_mix.data.cells import (
     to_numbers,
 )
 from ppl_mix.data.counts import cell_counts
+from ppl_mix.data.formats import check_wide
 from ppl_mix.data.percentages import recover_counts
 from ppl_mix.data.roles import Roles, names_a_share
 from ppl_mix.data.tables import Sheet
@@ -34,7 +35,7 @@ def _whole_number_mark(columns: list[pd.Series], decimal: str) -> str:
 
 def _totals(column: pd.Series, decimal: str) -> pd.Series:
     totals = cell_counts(column, _whole_number_mark([column], decimal))
-    if (totals == 100).all():
+    if len(totals) and (totals == 100).all():
         raise InputError(
             f"Every total in {column.name!r} is 100. Give the number of parent cells: a percentage "
             "does not say how many cells it rests on."
@@ -73,6 +74,9 @@ def spot_wells(sheet: Sheet, roles: Roles, upper_limit: int | None) -> dict[str,
     """Return the ``count`` of spots, the real or nominal ``total``, and their ``unit``."""
     column = sheet.table[roles.take("count")]
     role = next((x for x in ("total", "cells") if roles.candidates(x)), None)
+    if role and all(is_blank(sheet.table[name]).all() for name in roles.candidates(role)):
+        sheet.notes.append(f"The column {roles.take(role)!r} is blank, and is not used.")
+        role = None
     nominal = pd.Series(str(spots.NOMINAL_CELLS), column.index)
     column, cells = _measured(sheet, column, sheet.table[roles.take(role)] if role else nominal)
     column, censored = spots.with_bounds(column, sheet.decimal, upper_limit, sheet.notes)
@@ -135,6 +139,7 @@ def gate_wells(
         # All the gates lie side by side, so such a column can only count their one parent.
         total = next((name for name in sheet.table if fold(name) == "parentcount"), None)
     gates, source = flowjo.gates(every, total), flowjo.sources(every, total)
+    check_wide(len(sheet.table), len(gates))
     parents = list(dict.fromkeys(gate.parent for gate in gates))
     named = "gate" if "parent" in map(fold, sheet.table.columns) else "parent"
     sheet.notes.append(f"The subsets are {counted(len(gates), 'gate')} inside {listing(parents)}.")

@@ -5,13 +5,22 @@ A pattern such as ``"{parent}.{subset}...Count"`` says what the parts of a colum
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from ppl_mix.data.cells import fold, is_missing, to_numbers
+from ppl_mix.data.cells import fold, is_missing, label_key, to_numbers
+from ppl_mix.data.formats import check_wide
 from ppl_mix.data.markers import are_all_combinations
-from ppl_mix.data.roles import Roles, has_a_usual_part, is_control, names_a_replicate, names_a_share
+from ppl_mix.data.roles import (
+    Roles,
+    has_a_usual_part,
+    is_control,
+    is_positive_control,
+    names_a_replicate,
+    names_a_share,
+)
 from ppl_mix.data.sample_names import Pattern
 from ppl_mix.data.spots import is_a_bound
 from ppl_mix.data.tables import Sheet
@@ -22,7 +31,12 @@ _ENDING = re.compile(r"(?i)[\W_]+(counts?|cells|events)$")
 _WHOLE = {"total", "parent", "all", "count", "cells", "events", "parentcount", "totalcount"}
 _LINEAGE = re.compile(r"(?i)cd[348]\W?|nk|b|t|gd|mait")
 _WELL = r"\D*\d+|[A-Za-z]|[IVX]+"
+_SUMMARY = re.compile(r"(?i)mean|average|median|sum|\bsd\b|plate|net")
 _FEWEST_COLUMNS = 2
+# The field of the subset, with the text that joins it to the parent's.
+_BESIDE_PARENT = re.compile(r"(?<=\{parent\})[^{}]*\{subset\}|\{subset\}[^{}]*(?=\{parent\})")
+
+Readings = dict[str, tuple[str, ...]]
 
 
 def _amounts(sheet: Sheet, roles: Roles, least_share: float = 0.5) -> list[str]:
@@ -38,6 +52,21 @@ def _amounts(sheet: Sheet, roles: Roles, least_share: float = 0.5) -> list[str]:
     return [x for x in free if not has_a_usual_part(x) and holds_numbers(sheet.table[x])]
 
 
+def _with_first_wells(readings: Readings, names: list[str], well: int) -> Readings:
+    """Add the first of some replicates that had one name, which has no number of its own.
+
+    R and pandas make "Gag", "Gag.1" and "Gag.2" of those, and other programs "Gag" and "Gag_2".
+    """
+    found = dict(readings)
+    for name, following in pairwise(names):
+        ending = following.removeprefix(name) if following in readings else ""
+        starts_at_two = ending in (".2", "_2", " 2") and f"{name}{ending[0]}1" not in readings
+        if ending == ".1" or starts_at_two:
+            way = readings[following]
+            found[name] = *way[:well], str(int(ending[1]) - 1), *way[well + 1 :]
+    return {name: found[name] for name in names if name in found}
+
+
 def _fields(names: list[str], pattern: Pattern) -> pd.DataFrame:
     """Read the names that fit, each with its shortest well and then with its shortest start."""
     wells = [k for k, field in enumerate(pattern.named) if names_a_replicate(field)]
@@ -46,6 +75,8 @@ def _fields(names: list[str], pattern: Pattern) -> pd.DataFrame:
         for name in names
         if (ways := pattern.readings(name))
     }
+    for k in wells[:1]:
+        readings = _with_first_wells(readings, names, k)
     fields = pd.DataFrame(list(readings.values()), list(readings), pattern.named, dtype=object)
     fields = fields.apply(lambda field: field.str.strip(" _."))
     for k in wells if len(fields) else ():
@@ -55,28 +86,35 @@ def _fields(names: list[str], pattern: Pattern) -> pd.DataFrame:
     return fields
 
 
-def _parent_columns(sheet: Sheet, fields: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:
+def _wells(fields: pd.DataFrame) -> pd.Series:
+    """Say which parent in which well each column is of, whatever its subset."""
+    places = fields.drop(columns="subset", errors="ignore").sort_index(axis=1)
+    keys = [tuple(label_key(x).rstrip("+") for x in row) for row in places.to_numpy()]
+    return pd.Series(keys, fields.index, object)
+
+
+def _parent_columns(
+    sheet: Sheet, fields: pd.DataFrame, text: str
+) -> tuple[pd.DataFrame, pd.Series]:
     """Take out the columns that count a parent. Return the others, with their parents'."""
-    places = [x for x in fields if x != "subset"]
-    well = (
-        fields[places].agg(lambda x: tuple(map(fold, x)), axis=1)
-        if places
-        else pd.Series([()] * len(fields), fields.index)
-    )
-    whole = fields["subset"].map(fold).isin(_WHOLE)
+    well, whole = _wells(fields), fields["subset"].map(fold).isin(_WHOLE)
     known = dict(zip(well[whole], fields.index[whole], strict=True))
-    for name in sheet.table.columns.difference(fields.index) if "parent" in fields else ():
+    others = [name for name in sheet.table if name not in fields.index]
+    for name in others if "parent" in fields else ():
         lineage = fold(_ENDING.sub("", name)).rstrip("+")
         meant = fields["parent"].map(fold).str.rstrip("+") == lineage
         known |= dict.fromkeys(well[meant], name)
+    if (shorter := _BESIDE_PARENT.sub("", text)) != text:
+        own = _wells(_fields(others, Pattern(shorter, "column", _EXAMPLE)))
+        known |= dict(zip(own, own.index, strict=True))
     return fields[~whole], well[~whole].map(lambda key: known.get(key))
 
 
 def _totals(
-    sheet: Sheet, fields: pd.DataFrame
+    sheet: Sheet, fields: pd.DataFrame, text: str
 ) -> tuple[pd.DataFrame, dict[str, pd.Series], list[str]]:
     """Find each column's parent cells, in a column or as the sum of all their subsets."""
-    fields, parents = _parent_columns(sheet, fields)
+    fields, parents = _parent_columns(sheet, fields, text)
     totals = {name: sheet.table[parent] for name, parent in parents.dropna().items()}
     places, summed = [x for x in fields if x != "subset"], False
     left = fields[parents.isna()]
@@ -86,7 +124,8 @@ def _totals(
             cells = cells.sum(axis=1, skipna=False)
             whole = cells.map("{:.0f}".format).where(cells.notna(), "")
             totals, summed = totals | dict.fromkeys(own.index, whole), True
-    sheet.notes += ["A parent's count is the sum of its boolean subsets."] * summed
+    if summed:
+        sheet.notes.append("A parent's count is the sum of its boolean subsets.")
     if totals and (lacking := [name for name in fields.index if name not in totals]):
         raise InputError(
             f"No column counts the parent of {listing(lacking, 3)}, although the other subsets' "
@@ -95,39 +134,81 @@ def _totals(
     return fields, totals, list(parents.dropna().unique())
 
 
-def to_long(sheet: Sheet, text: str, roles: Roles) -> None:
-    """Give a sheet a row for each cell of the columns that fit the pattern."""
+def _may_be_wells(sheet: Sheet, names: list[str], fields: pd.DataFrame) -> list[str]:
+    """Pick the columns of whole numbers that stand among the counts, or are named like them."""
+    columns = list(sheet.table)
+    first = min(map(columns.index, fields.index))
+    last = max(map(columns.index, fields.index))
+    labels = set(map(fold, fields.filter(["antigen", "subset"]).to_numpy().ravel()))
+
+    def is_like_the_counts(name: str) -> bool:
+        named = fold(name) in labels or is_control(name) or is_positive_control(name)
+        numbers = to_numbers(sheet.table[name], sheet.decimal)
+        after = columns.index(name) > last and numbers.max() > 1 and not _SUMMARY.search(name)
+        among = first < columns.index(name) < last and not _SUMMARY.search(name)
+        return (named or among or after) and not (numbers % 1 > 0).any()
+
+    return list(filter(is_like_the_counts, names))
+
+
+def _account_for(sheet: Sheet, left: list[str], fields: pd.DataFrame) -> list[str]:
+    """Say what becomes of the columns of numbers that are `left`, and return those to drop."""
+    unused = [x for x in left if names_a_share(x) or _ENDING.search(x)]
+    doubtful = [x for x in unused if not names_a_share(x)]
+    doubtful += _may_be_wells(sheet, [x for x in left if x not in unused], fields)
+    if doubtful:
+        sheet.doubt(
+            f"The column pattern does not read {listing(doubtful, 6)}. If those are counts that "
+            "you want, name them as the others are named."
+        )
+    if others := [x for x in left if x not in doubtful]:
+        sheet.notes.append(f"These columns are not taken for wells: {listing(others, 4)}.")
+    return unused
+
+
+def _checked_fields(sheet: Sheet, text: str, roles: Roles) -> pd.DataFrame:
     if not isinstance(text, str):
         raise InputError(f"column_pattern must be text, such as {_EXAMPLE}.")
-    table, pattern, amounts = sheet.table, Pattern(text, "column", _EXAMPLE), _amounts(sheet, roles)
-    fields = _fields(amounts, pattern)
-    if len(fields):  # a column of counts in which most cells are text must not be passed over
-        fields = _fields(_amounts(sheet, roles, 0.0), pattern)
-    if fields.empty:
+    table, pattern = sheet.table, Pattern(text, "column", _EXAMPLE)
+    if _fields(_amounts(sheet, roles), pattern).empty:
         raise InputError(
             f"No column of numbers has a name that fits the column pattern {text!r}. The columns "
             f"are {listing(table, 12)}."
         )
-    for name in [x for x in table if fold(x) in map(fold, fields)]:
-        raise InputError(f"The table has a column {name!r} already. Write {{}} for that field.")
+    # A column of counts in which most cells are text must not be passed over.
+    fields = _fields(_amounts(sheet, roles, 0.0), pattern)
+    if taken := [x for x in table if fold(x) in map(fold, fields)]:
+        raise InputError(f"The table has a column {taken[0]!r} already. Write {{}} for that field.")
     if (twice := fields.duplicated(keep=False)).any():
         raise InputError(
             f"The column pattern {text!r} reads {listing(fields.index[twice], 2)} alike."
         )
+    check_wide(len(table), len(fields))
+    return fields
+
+
+def to_long(sheet: Sheet, text: str, roles: Roles) -> None:
+    """Give a sheet a row for each cell of the columns that fit the pattern."""
+    table, fields = sheet.table, _checked_fields(sheet, text, roles)
     are_shares = names_a_share("".join(re.split(r"\{[^{}]*\}", text)))
-    used, totals = list(fields.index), dict[str, pd.Series]()
-    if "subset" in fields and not roles.candidates("total") and "negative" not in roles.given:
-        fields, totals, parents = _totals(sheet, fields)
+    used, totals, stated = list(fields.index), dict[str, pd.Series](), roles.candidates("total")
+    # A column such as "Total cells" counts more than the parent that the pattern names.
+    is_open = ("parent" in fields or not stated) and not roles.given.keys() & {"total", "negative"}
+    if "subset" in fields and is_open:
+        fields, totals, parents = _totals(sheet, fields, text)
         used += parents
+        if stated and not totals and fields["parent"].nunique() > 1:
+            raise InputError(
+                f"{stated[0]!r} cannot count each of {listing(fields['parent'].unique())}. Add the "
+                f"parents' counts. To use that column all the same, give --total {stated[0]!r}."
+            )
     found = "; ".join(f"{name} {listing(x.unique(), 4)}" for name, x in fields.items())
     sheet.notes.append(f"The column pattern reads {counted(len(fields), 'column')}: {found}.")
-    if unused := [x for x in amounts if x not in used and (names_a_share(x) or _ENDING.search(x))]:
-        unused = [x for x in unused if x not in roles.candidates("cells")]
-        sheet.notes += [f"These columns are not used: {listing(unused, 3)}."] * bool(unused)
-    if passed := [x for x in amounts if x not in (*used, *unused) and pattern.readings(x)]:
-        sheet.notes.append(f"These columns are not taken for wells: {listing(passed, 4)}.")
+    unused = _account_for(sheet, [x for x in _amounts(sheet, roles) if x not in used], fields)
     rows, columns = np.indices((len(table), len(fields))).reshape(2, -1)
     long = table.drop(columns=[*used, *unused]).iloc[rows].reset_index(drop=True)
+    if totals:
+        long = long.rename(columns={x: f"{x}_in_file" for x in stated})
     for name, field in fields.items():
         long[name] = pd.Series(field.to_numpy()[columns], dtype=str)
     stacked = {"percent" if are_shares else "count": [table[name] for name in fields.index]}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ppl_mix.errors import InputError, suggestion
-from ppl_mix.lazy import module, pm, pt, traversal
+from ppl_mix.lazy import pm, pt, traversal
 
 # The families whose parameters can be read, in the order that their ops hold them.
 _FAMILIES = {
@@ -25,12 +25,13 @@ _FAMILIES = {
 }
 _POSITIVE = {"sigma", "b", "alpha", "beta", "a", "df"}
 _CANDIDATES = 1000
-_wishart = module("ppl_mix.distributions.inverse_wishart")
 
 
 def distribution_class(family: str) -> Any:
     """Return PyMC's distribution of a name, or our inverse-Wishart."""
-    return getattr(_wishart if family == "InverseWishart" else pm, family)
+    from ppl_mix.distributions import inverse_wishart  # imports PyMC
+
+    return getattr(inverse_wishart if family == "InverseWishart" else pm, family)
 
 
 def _is_random(variable: Any) -> bool:

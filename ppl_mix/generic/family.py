@@ -1,18 +1,34 @@
 """What the core needs to know about plain PyMC graphs: their methods, result and report."""
 
-from functools import partial
+from typing import Any
 
-from ppl_mix.families import Family
+from ppl_mix.families import Family, Methods
 from ppl_mix.generic.anova import graph_anova
 from ppl_mix.generic.result import GraphFit, finish
-from ppl_mix.lazy import function
 from ppl_mix.report.estimates import estimates_section
 
-FAMILY = Family(
-    function("ppl_mix.generic.methods.methods"),
-    GraphFit,
-    partial(estimates_section, kind="A PyMC model"),
-    finish,
-    default_method=function("ppl_mix.generic.methods.default_method"),
-    anova=graph_anova,
-)
+
+class _Generic(Family):
+    result = GraphFit
+
+    def methods(self, model: Any, released: set[str]) -> Methods:
+        from ppl_mix.generic.methods import methods
+
+        return methods(model, released)
+
+    def default_method(self, model: Any, options: dict[str, Any]) -> str:
+        from ppl_mix.generic.methods import default_method
+
+        return default_method(model, options)
+
+    def finish(self, fit: Any, model: Any) -> None:
+        finish(fit, model)
+
+    def section(self, fit: Any, choices: Any) -> Any:
+        return estimates_section(fit, choices, kind="A PyMC model")
+
+    def anova(self, fits: list[Any]) -> Any:
+        return graph_anova(fits)
+
+
+FAMILY = _Generic()

@@ -12,12 +12,10 @@ import xarray as xr
 
 from ppl_mix.errors import InputError
 from ppl_mix.generic.latent_tables import effects_table, memberships_table
-from ppl_mix.lazy import Graph, function, pm
+from ppl_mix.lazy import Graph, pm
 from ppl_mix.results.arviz_adapter import to_idata
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.replicates import parameter_draws
-
-_profile = function("ppl_mix.generic.profile.profile")
 
 
 class GraphFit(Fit):
@@ -131,7 +129,9 @@ class GraphFit(Fit):
         parameter
         tau            1.91   0.56    6.3
         """
-        return _profile(self, name)
+        from ppl_mix.generic.profile import profile  # imports the compiler
+
+        return profile(self, name)
 
     def posterior_predictive(self, *, seed: int | None = None) -> Any:
         """Simulate the graph's observed variables again, given the fit.

@@ -60,9 +60,11 @@ def anova(smaller: Fit, larger: Fit | None = None, *others: Fit) -> pd.DataFrame
     usable = all(
         isinstance(x, Fit) and type(x) is type(smaller) and x.aic is not None for x in fits
     )
-    if not usable or (tests := family_named(smaller.family_name).anova) is None:
+    if not usable:
         raise InputError(
             "anova takes fits of a MixedModel by 'ml', by 'reml' or by EM, or else such fits of "
             "your own PyMC models."
         )
-    return tests(sorted(fits, key=lambda fit: fit.info["parameters"]))
+    return family_named(smaller.family_name).anova(
+        sorted(fits, key=lambda fit: fit.info["parameters"])
+    )

@@ -136,8 +136,6 @@ def run_all(
     for run in runs:
         run.left = draws
     workers = min(cores, len(runs))
-    for k, run in enumerate(runs):
-        run.engine.threads = (cores + k % workers) // workers
     with ThreadPoolExecutor(workers) as pool:
         try:
             jobs = [pool.submit(work, runs[k::workers]) for k in range(workers)]

@@ -6,7 +6,7 @@ import warnings
 from functools import partial
 from typing import Any
 
-from ppl_mix.constants import DEFAULT_METHOD, VERSION
+from ppl_mix.constants import VERSION
 from ppl_mix.errors import FitWarning, InputError, check_choice, check_count
 from ppl_mix.inference.derived import add_deterministics, needs_latent
 from ppl_mix.inference.machine import available_cores, one_thread
@@ -66,7 +66,7 @@ def _run(model: Any, method: str, settings: Settings, options: dict[str, Any]) -
 
 def fit(
     model: Any,
-    method: str = DEFAULT_METHOD,
+    method: str | None = None,
     *,
     seed: int | None = None,
     draws: int | None = None,
@@ -80,9 +80,9 @@ def fit(
 
     Parameters
     ----------
-    model : ResponderModel, MixedModel, FiniteMixture or pymc.Model
+    model : TrialModel, ResponderModel, MixedModel, FiniteMixture or pymc.Model
         One of this package's models, or a graph of your own.
-    method : str
+    method : str, optional
         A sampler: ``"gibbs"``, the tuned one; ``"mh"``, adaptive random walks; ``"da"``, data
         augmentation; ``"nuts"``. Or maximum likelihood: ``"em"``, exact; ``"sem"``, stochastic;
         ``"mcem"``, Monte Carlo; ``"ml"``, by a deterministic rule, for a mixed model or a graph of
@@ -92,8 +92,9 @@ def fit(
         variables fall into independent groups, ``"mh"`` for other discrete variables or if there is
         no gradient, ``"mcem"`` if you give ``latent``, and otherwise ``"nuts"``.
     seed : int, optional
-        The same seed gives the same result on any number of cores. Without one, the seed that was
-        drawn is in ``fit.info``.
+        The same seed gives the same result on any number of cores. A processor with other vector
+        instructions rounds differently, and so makes other draws from the same posterior. Without
+        a seed, the one that was drawn is in ``fit.info``.
     draws : int, optional
         Draws to keep from each chain. By default 250 to 1000 are kept, and the run goes on until
         R-hat is under 1.01, the bulk effective sample size is at least 400, and the Monte Carlo
@@ -106,8 +107,7 @@ def fit(
     chains : int, optional
         4 by default.
     cores : int, optional
-        Threads to use, by default one for each core. The chains run side by side, and a large
-        responder model also shares each chain among the threads that are left.
+        Threads to use, by default one for each core. The chains run side by side.
     progress : bool
         Whether to show a progress bar in a long run, and a line while kernels are compiled.
     **options

@@ -4,7 +4,6 @@ In a container or under Slurm that is far less than the machine has. The limits 
 process's control group (cgroup) or on one above it, and by its CPU affinity.
 """
 
-import math
 import os
 import sys
 from collections.abc import Iterator
@@ -12,6 +11,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import loky
+import psutil
 from threadpoolctl import ThreadpoolController
 
 from ppl_mix.errors import InputError
@@ -28,26 +29,21 @@ def _numbers(path: Path) -> list[float]:
     return numbers if all(each > 0 for each in numbers) else []
 
 
-def _cgroups(controller: str) -> Iterator[Path]:
+def _cgroups() -> Iterator[Path]:
     """Give the folders of this process's cgroup and of all above it, in both of Linux's layouts."""
     try:
         lines = _MEMBERSHIP.read_text().splitlines()
     except OSError:
         return
     for _, controllers, name in (line.split(":", 2) for line in lines):
-        if not controllers or controller in controllers.split(","):
-            root, own = _HIERARCHY / (controller if controllers else ""), Path(name.lstrip("/"))
+        if not controllers or "memory" in controllers.split(","):
+            root, own = _HIERARCHY / ("memory" if controllers else ""), Path(name.lstrip("/"))
             yield from (root / each for each in (own, *own.parents))
 
 
 def available_cores() -> int:
     """Return the number of cores that this process can keep busy."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
-    for folder in _cgroups("cpu"):
-        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
-            if len(share := [x for name in names for x in _numbers(folder / name)]) == 2:
-                limits.append(math.ceil(share[0] / share[1]))
+    limits = [loky.cpu_count()]
     # Some clusters count a job's cores without confining it to them.
     if (allotted := os.environ.get("SLURM_CPUS_PER_TASK", "")).isdigit():
         limits.append(int(allotted))
@@ -67,9 +63,8 @@ def one_thread() -> Any:
 
 def available_memory() -> float:
     """Return the number of bytes that this process may hold."""
-    known = hasattr(os, "sysconf")
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else math.inf]
-    for folder in _cgroups("memory"):
+    limits = [psutil.virtual_memory().total]
+    for folder in _cgroups():
         limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
     if (megabytes := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(megabytes):
         limits.append(int(megabytes) * 2**20)

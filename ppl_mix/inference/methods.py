@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
-from ppl_mix.constants import DEFAULT_METHOD, UnnamedMethod
 from ppl_mix.errors import InputError, check_choice, listing, suggestion
 from ppl_mix.families import Methods
 from ppl_mix.inference.model import family_of, graph_of, released_variables
@@ -27,7 +26,7 @@ def _methods(model: Any) -> Methods:
 
 def resolve(model: Any, method: str | None, options: dict[str, Any]) -> str:
     """Return the method that was named, or else the one that the model's family prefers."""
-    if method is None or isinstance(method, UnnamedMethod):
+    if method is None:
         return family_of(model).default_method(model, options)
     return method
 
@@ -67,14 +66,14 @@ def _em_engine(new_problem: Callable[[], Problem]) -> Engine:
     return EMEngine(new_problem())
 
 
-def make_step(model: Any, method: str = DEFAULT_METHOD, **options: Any) -> Any:
+def make_step(model: Any, method: str | None = None, **options: Any) -> Any:
     """Make a PyMC step method that runs one of this package's methods on a model.
 
     Parameters
     ----------
-    model : ResponderModel, MixedModel, FiniteMixture or pymc.Model
+    model : TrialModel, ResponderModel, MixedModel, FiniteMixture or pymc.Model
         One of this package's models, or a graph of your own.
-    method : str
+    method : str, optional
         As in :func:`fit`. The "draws" of an EM method are its iterates, each from up to 200 draws
         of the latent variables.
     **options
@@ -99,7 +98,8 @@ def make_step(model: Any, method: str = DEFAULT_METHOD, **options: Any) -> Any:
     from ppl_mix.steps.kernel_step import KernelStep
     from ppl_mix.steps.metropolis import AdaptiveMetropolis
 
-    if (chosen := resolve(model, method, options)) != method:
+    if method is None:
+        chosen = resolve(model, None, options)
         method = "mh" if chosen == "nuts" else chosen
     if method == "nuts":
         raise InputError("NUTS runs on a graph of its own, so it has no step here. Use fit.")

@@ -5,16 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from ppl_mix import lazy
-from ppl_mix.constants import PLAN_OPTIONS, RESPONDER_OPTIONS, TRIAL_OPTIONS, TRIAL_ROLES
+from ppl_mix.constants import TRIAL_ROLES
 from ppl_mix.data.counts import COLUMNS, telling_columns
 from ppl_mix.data.roles import names_a_group, trial_columns
 from ppl_mix.data.spots import unit_of
 from ppl_mix.jobs.keys import only, trial_names
+from ppl_mix.options import PLAN_OPTIONS, RESPONDER_OPTIONS, TRIAL_OPTIONS
 
-# To tell which model suits a table, neither has to be imported.
-_responder_model = lazy.function("ppl_mix.responder.model.ResponderModel")
-_trial_model = lazy.function("ppl_mix.trial.model.TrialModel")
 TRIAL_METHODS, _RESPONDER_PRIORS = ("gibbs", "nuts"), {"Sigma", "gamma"}
 
 
@@ -54,5 +51,9 @@ def count_model(table: pd.DataFrame, declared: Mapping[str, Any], priors: Mappin
     """Make the model that suits a table of counts and the declared options."""
     options = only(declared, [*RESPONDER_OPTIONS, *TRIAL_OPTIONS])
     if is_whole_trial(table, declared):
-        return _trial_model(table, **options, columns=trial_roles(declared), priors=priors)
-    return _responder_model(table, **options, priors=priors)
+        from ppl_mix.trial.model import TrialModel
+
+        return TrialModel(table, **options, columns=trial_roles(declared), priors=priors)
+    from ppl_mix.responder.model import ResponderModel
+
+    return ResponderModel(table, **options, priors=priors)

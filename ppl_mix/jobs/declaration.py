@@ -1,4 +1,7 @@
-"""A whole analysis as plain data, which TOML can hold and which cannot run code."""
+"""A whole analysis as plain data, which TOML can hold and which cannot run code.
+
+Reading and checking a file need no model, so the models are imported only where they are used.
+"""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,14 +11,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import tomli_w
 
-from ppl_mix import lazy
-from ppl_mix.constants import PLAN_OPTIONS
 from ppl_mix.data.sources import File
 from ppl_mix.data.writing import replacing
 from ppl_mix.distributions.prior_tables import distribution
 from ppl_mix.jobs.count_models import count_model, trial_roles
 from ppl_mix.jobs.inputs import read_inputs, record_of
-from ppl_mix.jobs.keys import FOR_FORMULAS, KEYS, RUN, checked_keys, only, read_keys
+from ppl_mix.jobs.keys import checked_keys, only, read_keys
+from ppl_mix.options import FORMULA_OPTIONS, KEYS, PLAN_OPTIONS, RUN_OPTIONS
 
 if TYPE_CHECKING:
     from ppl_mix.mixed.model import MixedModel
@@ -23,15 +25,6 @@ if TYPE_CHECKING:
     from ppl_mix.results.group_fits import GroupFits
     from ppl_mix.study.result import Study
     from ppl_mix.trial.model import TrialModel
-
-# Reading and checking a file need no model, and the models take seconds to import.
-_mixed_model = lazy.function("ppl_mix.mixed.model.MixedModel")
-_outcome_named = lazy.function("ppl_mix.mixed.outcomes.outcome_named")
-_apply_by = lazy.function("ppl_mix.jobs.frozen.apply_by")
-_plan = lazy.function("ppl_mix.study.plan.Plan")
-_checked_rules = lazy.function("ppl_mix.trial_table.exclusions.checked_rules")
-_analyse = lazy.function("ppl_mix.study.analysis.analyse")
-_fit_by = lazy.function("ppl_mix.jobs.fit_by.fit_by")
 
 
 class Declaration(Mapping[str, Any]):
@@ -67,11 +60,17 @@ class Declaration(Mapping[str, Any]):
     def __init__(self, /, **keys: Any) -> None:
         self._keys = checked_keys(keys)
         if only(self, ["family", "link"]):
-            _outcome_named(self.get("family", "gaussian"), self.get("link"))
+            from ppl_mix.mixed.outcomes import outcome_named
+
+            outcome_named(self.get("family", "gaussian"), self.get("link"))
         if plan := only(self, PLAN_OPTIONS):
-            _plan(**plan)
+            from ppl_mix.study.plan import Plan
+
+            Plan(**plan)
         if "exclusions" in self:
-            _checked_rules(self["exclusions"])
+            from ppl_mix.trial_table.exclusions import checked_rules
+
+            checked_rules(self["exclusions"])
         self._priors = {k: distribution(k, table) for k, table in self.get("priors", {}).items()}
 
     def __getitem__(self, key: str) -> Any:
@@ -232,9 +231,9 @@ class Declaration(Mapping[str, Any]):
         'ResponderModel'
         """
         if "formula" in self:
-            return _mixed_model(
-                self["formula"], table, **only(self, FOR_FORMULAS), priors=self._priors
-            )
+            from ppl_mix.mixed.model import MixedModel
+
+            return MixedModel(data=table, **only(self, FORMULA_OPTIONS), priors=self._priors)
         return count_model(table, self, self._priors)
 
     def run_options(self) -> dict[str, Any]:
@@ -252,7 +251,7 @@ class Declaration(Mapping[str, Any]):
         >>> declared.run_options()
         {'seed': 1}
         """
-        return only(self, ["seed", *RUN])
+        return only(self, ["seed", *RUN_OPTIONS])
 
     def fit(self, table: pd.DataFrame, **where: Any) -> "GroupFits":
         """Fit each declared group of a table. Without ``by``, the one fit's key is ``()``.
@@ -278,10 +277,14 @@ class Declaration(Mapping[str, Any]):
         True
         """
         if "frozen" in self:
-            kept = only(where, ["folder", "overwrite"])
-            return _apply_by(table, self, **kept)
+            from ppl_mix.jobs.frozen import apply_by
+
+            kept = only(where, ["folder", "overwrite", "cores"])
+            return apply_by(table, self, **kept)
         options = self.run_options() | only(self, ["method"]) | where
-        return _fit_by(table, self.get("by", []), self.model, **options)
+        from ppl_mix.jobs.fit_by import fit_by
+
+        return fit_by(table, self.get("by", []), self.model, **options)
 
     def analyse(self, source: Any, *, samples: Any = None) -> "Study":
         """Apply the declared analysis plan, as :func:`ppl_mix.analyse` does.
@@ -308,4 +311,6 @@ class Declaration(Mapping[str, Any]):
         options = only(self, ["arm", "fdr", *PLAN_OPTIONS])
         if isinstance(source, pd.DataFrame):
             options |= only(self, ["positive_control"]) | {"columns": trial_roles(self)}
-        return _analyse(source, **options, exclusions=self.get("exclusions", {}), samples=samples)
+        from ppl_mix.study.analysis import analyse
+
+        return analyse(source, **options, exclusions=self.get("exclusions", {}), samples=samples)

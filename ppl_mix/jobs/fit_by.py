@@ -10,7 +10,6 @@ from typing import Any
 
 import pandas as pd
 
-from ppl_mix.constants import DEFAULT_METHOD, RESPONDER_OPTIONS, TRIAL_OPTIONS
 from ppl_mix.data.labels import group_name
 from ppl_mix.errors import FitWarning, InputError, check_count, reason
 from ppl_mix.inference.fitting import choose_seed
@@ -19,6 +18,7 @@ from ppl_mix.inference.progress import compiler_notice, progress_bar
 from ppl_mix.jobs import saved_groups, workers
 from ppl_mix.jobs.groups import group_seed, split
 from ppl_mix.jobs.workers import Task
+from ppl_mix.options import RESPONDER_OPTIONS, TRIAL_OPTIONS
 from ppl_mix.responder.model import ResponderModel
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits
@@ -36,7 +36,11 @@ class _Ledger:
         self.remarks: dict[tuple, list[str]] = {}
 
     def tasks(
-        self, groups: dict[tuple, pd.DataFrame], declare: Callable, method: str, options: dict
+        self,
+        groups: dict[tuple, pd.DataFrame],
+        declare: Callable,
+        method: str | None,
+        options: dict,
     ) -> Iterator[Task]:
         """The groups that can be declared and have no finished fit yet."""
         for key, rows in groups.items():
@@ -98,7 +102,7 @@ def fit_by(
     table: pd.DataFrame,
     by: str | Sequence[str],
     model: Callable[[pd.DataFrame], Any] = ResponderModel,
-    method: str = DEFAULT_METHOD,
+    method: str | None = None,
     *,
     seed: int | None = None,
     cores: int | None = None,
@@ -120,7 +124,7 @@ def fit_by(
     model : callable
         From a group's rows to its model, such as
         ``lambda rows: ppl_mix.MixedModel("y ~ x + (1 | g)", rows)``.
-    method : str
+    method : str, optional
         As in :func:`fit`.
     seed : int, optional
         Each group's seed comes from this and from the group's values, so a result does not depend

@@ -12,24 +12,13 @@ from ppl_mix.data.writing import check_free
 from ppl_mix.errors import InputError, listing
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.groups import split
-from ppl_mix.jobs.keys import only, trial_names
+from ppl_mix.jobs.keys import refuse_changes, trial_names
 from ppl_mix.jobs.saved_groups import fit_path
+from ppl_mix.options import FROZEN
 from ppl_mix.results.group_fits import GroupFits
 from ppl_mix.study.analysis import same_negatives
 from ppl_mix.trial.result import TrialFit
 from ppl_mix.trial.saved import coding_of
-
-
-def _refuse_other_model(declared: Declaration, results: Path) -> None:
-    """Refuse a choice that would be recorded with the results, but could not act on them."""
-    if (results / DECLARATION).is_file():
-        earlier = Declaration.load(results / DECLARATION)
-        for key, value in only(declared, ["positive_control", "priors"]).items():
-            if value != earlier.get(key):
-                raise InputError(
-                    f"The fits in {results} were not made with this setting of {key}, and frozen "
-                    "fits do not change. Leave it out, or make a new fit."
-                )
 
 
 def _refuse_other_columns(fit: TrialFit, declared: Declaration) -> None:
@@ -50,11 +39,13 @@ def apply_by(
     *,
     folder: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    cores: int | None = None,
 ) -> GroupFits:
     """Apply the declaration's frozen fits to a table, and save the new ones in `folder`."""
     by, results = declared.get("by", []), declared["frozen"]
     earlier = GroupFits.load(results)
-    _refuse_other_model(declared, Path(results))
+    if (saved := Path(results) / DECLARATION).is_file():
+        refuse_changes(declared, Declaration.load(saved), FROZEN)
     if earlier.by != list(by):
         raise InputError(f"The fits in {results} are by {earlier.by}, and these are by {list(by)}.")
     fits = GroupFits(earlier.by, earlier.seed)
@@ -65,7 +56,7 @@ def apply_by(
             raise InputError(f"Only a whole trial's fit can be frozen, and {results} has another.")
         _refuse_other_columns(fit, declared)
         same_negatives(fit, declared.get("known_negative"))
-        fits.members[key] = later = fit.apply_to(rows)
+        fits.members[key] = later = fit.apply_to(rows, cores=cores)
         # A later run into this folder must not take these for fits of its own.
         later.info.pop("fingerprint", None)
     if folder is not None:

@@ -19,9 +19,10 @@ from ppl_mix.data.formulas.mixed import MixedFormula
 from ppl_mix.data.labels import as_numbers, is_quantity, match_labels
 from ppl_mix.data.layouts import to_tidy
 from ppl_mix.data.sources import File, file_names, gather, listed
-from ppl_mix.data.tables import Sheet, with_types
+from ppl_mix.data.tables import Sheet, in_sheet, with_types
 from ppl_mix.errors import InputError, listing
-from ppl_mix.jobs.keys import FILE, LAYOUT, only, trial_names
+from ppl_mix.jobs.keys import only, trial_names
+from ppl_mix.options import FILE_OPTIONS, LAYOUT_OPTIONS
 
 _PACKAGES = ("ppl-mix", "pymc", "pytensor", "arviz", "numba", "numpy", "scipy", "pandas")
 
@@ -54,6 +55,10 @@ def origin_of(kind: str, record: Mapping[str, Any]) -> list[str]:
     return [f"{kind}: {x}, SHA-256 {y}." for x, y in zip(names, checksums, strict=True)]
 
 
+def _is_text(sheet: Sheet, name: str) -> bool:
+    return fold(name) in map(fold, sheet.texts)
+
+
 def _for_formula(sheet: Sheet, declared: Mapping[str, Any], labels: list[str]) -> pd.DataFrame:
     formula = MixedFormula(declared["formula"])
     labels = [*labels, *(name for each in formula.grouping for name in each.columns)]
@@ -61,6 +66,13 @@ def _for_formula(sheet: Sheet, declared: Mapping[str, Any], labels: list[str]) -
     named += only(declared, ["weights"]).values()
     table = respell(with_types(sheet.table, sheet.decimal, labels), [*labels, *named])
     used = [x for each in formula.with_dot(table).predictors for x in each.columns]
+    if kept := [x for x in dict.fromkeys(used) if _is_text(sheet, x) and is_quantity(table[x])]:
+        text = respell(sheet.table, kept)[kept]
+        table[kept] = text.mask(text == "")
+        sheet.doubt(
+            f"The file holds {listing(kept)} as text, so the values are the levels of a factor. "
+            "For a slope, write as.numeric() around the name in the formula."
+        )
     table = with_dates(table, dict.fromkeys(x for x in used if x not in labels), sheet.notes)
     for name in dict.fromkeys(x for x in named if x not in labels):
         warn_of_stray_text(table[name], sheet.decimal)
@@ -106,7 +118,7 @@ def check_new_rows(rows: pd.DataFrame, table: pd.DataFrame, columns: list[str], 
 
 def _for_counts(sheet: Sheet, declared: Mapping[str, Any], labels: list[str]) -> pd.DataFrame:
     columns = {k: x for k, x in declared.get("columns", {}).items() if k in ROLES}
-    layout: dict[str, Any] = only(declared, LAYOUT) | {"columns": columns}
+    layout: dict[str, Any] = only(declared, LAYOUT_OPTIONS) | {"columns": columns}
     places = [x for own in trial_names(declared).values() for x in np.atleast_1d(own).tolist()]
     table = to_tidy(sheet, **layout, labels=[*labels, *places])
     formulas = only(declared, ["baseline", "response"]).values()
@@ -126,7 +138,7 @@ def read_inputs(
 
     The table need not have the columns that are `optional`.
     """
-    sheet, files = gather(paths, **only(declared, FILE)), input_files(declared, paths)
+    sheet, files = gather(paths, **only(declared, FILE_OPTIONS)), input_files(declared, paths)
     if (known := declared.get("record", {}).get("sha256")) is not None:
         known = known if isinstance(known, list) else [known]
         for path in [path for path in files if _checksum(path) not in known]:
@@ -139,5 +151,8 @@ def read_inputs(
         *declared.get("strata", []),
     ]
     labels = [x for x in labels if x not in optional or fold(x) in map(fold, sheet.table)]
-    sheet.table = (_for_formula if "formula" in declared else _for_counts)(sheet, declared, labels)
+    with in_sheet(sheet.title):
+        sheet.table = (_for_formula if "formula" in declared else _for_counts)(
+            sheet, declared, labels
+        )
     return sheet

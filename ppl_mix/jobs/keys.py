@@ -7,53 +7,34 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ppl_mix.constants import (
-    FDR,
-    PLAN_OPTIONS,
-    RESPONDER_OPTIONS,
-    ROLES,
-    TRIAL_OPTIONS,
-    TRIAL_ROLES,
-    flag,
-)
+from ppl_mix.constants import FDR, ROLES, TRIAL_ROLES, flag
 from ppl_mix.data import formats
 from ppl_mix.errors import InputError, check_count, check_fdr, suggestion
+from ppl_mix.options import (
+    ANSWER_OPTIONS,
+    FOLLOWERS,
+    FORMULA_OPTIONS,
+    KEYS,
+    LAYOUT_OPTIONS,
+    OPTIONS,
+    PLAN_OPTIONS,
+    RESPONDER_OPTIONS,
+    TRIAL_OPTIONS,
+)
 
-_NUMBER, _NAMES, _LABEL = (float, int), (str, list), (str, int, float, bool)
-FILE = {"encoding": str, "sheet": _NAMES, "decimal": str, "samples": _NAMES, "sample_pattern": str}
-LAYOUT = {"layout": str, "columns": dict, "control": _NAMES}
-LAYOUT |= {"column_pattern": str, "upper_limit": int}
-FOR_FORMULAS = ("family", "link", "weights")
-RUN = {
-    **dict.fromkeys(["draws", "tune", "chains", "thin", "max_iterations", "points"], int),
-    **dict.fromkeys(["keep_latent", "centred", "posterior_mode", "blocked", "reweight"], bool),
-    **dict.fromkeys(["target_accept", "tolerance"], _NUMBER),
-    **dict.fromkeys(["e_step", "covariance_update"], str),
-}
-KEYS: dict[str, Any] = {
-    **FILE,
-    **LAYOUT,
-    "by": _NAMES,
-    **dict.fromkeys(RESPONDER_OPTIONS, str),
-    **dict.fromkeys(["overdispersion", "zero_inflated", "screen", "well_effect"], bool),
-    "replicates": (bool, *_NAMES),
-    "known_negative": (dict, str),
-    "positive_control": (bool, *_NAMES),
-    **dict.fromkeys(["formula", *FOR_FORMULAS], str),
-    **{"means": _NAMES, "bootstrap": int, "predict": str},
-    **{"priors": dict, "method": str, "seed": int, "frozen": str},
-    **RUN,
-    **{"fdr": _NUMBER, "arm": str, "truth": str},
-    **dict.fromkeys(["reference", "baseline_visit"], _LABEL),
-    **{"arms": list, "visits": list, "strata": _NAMES, "endpoints": (dict, *_NAMES)},
-    **dict.fromkeys(["rule", "beside", "rate_test"], str),
-    **dict.fromkeys(
-        ["least_probability", "fisher_level", "fold", "least_net", "boost_fold"], _NUMBER
-    ),
-    **{"antigens": dict, "exclusions": dict, "record": dict},
-}
 _COLUMNS = ROLES | TRIAL_ROLES
-_FOR_RESPONDERS = (*LAYOUT, *RESPONDER_OPTIONS, *TRIAL_OPTIONS, *PLAN_OPTIONS, "arm", "truth")
+_FOR_RESPONDERS = (
+    *LAYOUT_OPTIONS,
+    *RESPONDER_OPTIONS,
+    *TRIAL_OPTIONS,
+    *PLAN_OPTIONS,
+    "arm",
+    "truth",
+)
+_OF_A_PLAN = {"arm", "fdr", "seed", *PLAN_OPTIONS} - {"endpoints", "antigens"}
+# In TOML, a key that is written below a heading belongs to that heading's table.
+_NEVER_UNDER = {key: set(KEYS) for key in ("columns", "priors", "exclusions")}
+_NEVER_UNDER |= {"endpoints": _OF_A_PLAN, "antigens": _OF_A_PLAN}
 _WORDS = {
     str: "text",
     int: "a whole number",
@@ -85,8 +66,7 @@ def _checked(key: str, value: Any) -> Any:
     if key == "samples":
         paths = value if isinstance(value, list) else [value]
         value = [os.fspath(x) if isinstance(x, os.PathLike) else x for x in paths]
-    kinds = KEYS[key] if isinstance(KEYS[key], tuple) else (KEYS[key],)
-    names = []
+    kinds, names = KEYS[key], []
     if key == "columns" and isinstance(value, dict):
         names = [
             x
@@ -94,41 +74,50 @@ def _checked(key: str, value: Any) -> Any:
             for x in (own if role == "batch" and isinstance(own, list) else [own])
         ]
     names = value if isinstance(value, list) and key not in ("arms", "visits") else names
-    if isinstance(value, dict) and key in ("columns", "priors", "exclusions"):
-        for stray in value.keys() & KEYS.keys():
-            raise InputError(f"{stray} stands under [{key}]. Move it above the first heading.")
-    if isinstance(value, dict) and key in ("endpoints", "antigens"):
-        for stray in value.keys() & {"arm", "fdr", "seed", *PLAN_OPTIONS} - {
-            "endpoints",
-            "antigens",
-        }:
-            raise InputError(f"{stray} stands under [{key}]. Move it above the first heading.")
+    if isinstance(value, dict) and (strays := sorted(value.keys() & _NEVER_UNDER.get(key, ()))):
+        raise InputError(f"{strays[0]} stands under [{key}]. Move it above the first heading.")
     if type(value) not in kinds or not all(isinstance(each, str) for each in names):
         wanted = "names of columns" if key == "columns" else " or ".join(_WORDS[x] for x in kinds)
         raise InputError(f"In a declaration, {key} must be {wanted}, not {value!r}.")
     return [value] if list in kinds and isinstance(value, str) and key != "sheet" else value
 
 
+def _named(key: str) -> str:
+    return f"{key} ({flag(key)})" if OPTIONS[key].help else key
+
+
+def refuse_changes(keys: Mapping[str, Any], fitted: Mapping[str, Any], task: str) -> None:
+    """Refuse the keys that a task on a finished fit cannot follow, unless the fit had them too."""
+    for key, value in keys.items():
+        had = fitted.get(key)
+        if isinstance(value, dict) and isinstance(had, dict):
+            had = only(had, value)  # to which flags may have added
+        if task not in FOLLOWERS[key] and value != had:
+            raise InputError(
+                f"The fit was not made with this setting of {_named(key)}, and a {task} cannot "
+                "change it. Leave it out, or make a new fit."
+            )
+
+
 def checked_keys(given: Mapping[str, Any]) -> dict[str, Any]:
     """Check each key that has a value, and that the keys belong to one kind of model."""
     keys = {key: _checked(key, x) for key, x in given.items() if x is not None}
-    for key in only(keys, _FOR_RESPONDERS) if "formula" in keys else ():
-        if key == "reference" and "means" in keys:
-            continue
-        raise InputError(f"{key} ({flag(key)}) is for responder models, not for a formula.")
-    for key in (
-        () if "formula" in keys else only(keys, [*FOR_FORMULAS, "means", "bootstrap", "predict"])
-    ):
-        raise InputError(f"{key} ({flag(key)}) needs a formula (--formula).")
+    if "formula" in keys:
+        # With marginal means, the reference is a level of their first factor.
+        others = [x for x in only(keys, _FOR_RESPONDERS) if x != "reference" or "means" not in keys]
+        if others:
+            raise InputError(f"{_named(others[0])} is for responder models, not for a formula.")
+    elif others := list(only(keys, [*FORMULA_OPTIONS, *ANSWER_OPTIONS])):
+        raise InputError(f"{_named(others[0])} needs a formula (--formula).")
     check_count("bootstrap", keys.get("bootstrap"), 0)
-    for role in keys.get("columns", {}).keys() - _COLUMNS:
-        raise InputError(f"[columns] has no key {role!r}. {suggestion(role, _COLUMNS)}")
-    for other in [*only(keys, [*TRIAL_OPTIONS, *PLAN_OPTIONS]), *trial_names(keys)]:
-        for key in only(keys, RESPONDER_OPTIONS):
-            raise InputError(
-                f"{key} ({flag(key)}) is for a model of one antigen, and {other} "
-                f"({flag(other)}) for a model of the whole trial. Leave one of them out."
-            )
+    if roles := sorted(keys.get("columns", {}).keys() - _COLUMNS):
+        raise InputError(f"[columns] has no key {roles[0]!r}. {suggestion(roles[0], _COLUMNS)}")
+    of_a_trial = [*only(keys, [*TRIAL_OPTIONS, *PLAN_OPTIONS]), *trial_names(keys)]
+    if of_a_trial and (others := list(only(keys, RESPONDER_OPTIONS))):
+        raise InputError(
+            f"{_named(others[0])} is for a model of one antigen, and {_named(of_a_trial[0])} for a "
+            "model of the whole trial. Leave one of them out."
+        )
     check_fdr(keys.get("fdr", FDR))
     return keys
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ppl_mix.data.cells import where
 from ppl_mix.data.counts import check_counts, check_replicates, require_columns
-from ppl_mix.errors import FitWarning, InputError, check_count
+from ppl_mix.errors import FitWarning, InputError
 from ppl_mix.inference.fitting import fit
 from ppl_mix.mixed.model import MixedModel
 
@@ -35,7 +35,6 @@ def pairwise_covariance(
     treatment: str = "vaccine",
     *,
     replicates: bool | str | Sequence[str] = False,
-    seed: int | None = None,
 ) -> PairwiseCovariance:
     """Estimate the covariance of the subsets' random effects without a mixture.
 
@@ -51,8 +50,6 @@ def pairwise_covariance(
         The column that holds the trial arm.
     replicates : bool, str or list of str
         As in :class:`ResponderModel`.
-    seed : int, optional
-        Has no effect, because the likelihood is computed by quadrature.
 
     Returns
     -------
@@ -72,7 +69,6 @@ def pairwise_covariance(
     >>> list(found.correlation.columns), found.positive_definite
     (['CD154', 'IFNg'], True)
     """
-    seed = check_count("seed", seed, 0)
     table = check_counts(counts)
     require_columns(table, [treatment])
     check_replicates(table, [treatment], replicates)

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from ppl_mix.constants import DETAILED_GROUPS, FDR, PLAN_OPTIONS
+from ppl_mix.constants import DETAILED_GROUPS, FDR
 from ppl_mix.data.labels import listed
 from ppl_mix.data.sources import read_samples
 from ppl_mix.data.writing import check_free
@@ -17,9 +17,10 @@ from ppl_mix.errors import InputError, check_count, check_fdr, listing
 from ppl_mix.families import family_named
 from ppl_mix.jobs.inputs import read_new_rows
 from ppl_mix.jobs.keys import only
+from ppl_mix.options import PLAN_OPTIONS
 from ppl_mix.report import documents
 from ppl_mix.report.parts import Choices, Section, pictures_for
-from ppl_mix.results.fit import Fit, load
+from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits
 from ppl_mix.study.analysis import analysis_of_fit
 from ppl_mix.study.fit_checks import trial_tables
@@ -89,9 +90,13 @@ class Studies:
         choices = replace(self.choices, detailed=detailed, tables=partial(self.tables, key, fit))
         return family_named(fit.family_name).section(fit, choices)
 
-    def entry(self, key: tuple, detailed: bool) -> dict[str, Any]:
-        """Make all that a document shows of one fit."""
-        return documents.entry(self.section(key, fit := self.fits[key], detailed), fit, detailed)
+    def entries(self, path: str | os.PathLike[str], detailed: int) -> dict[tuple, dict[str, Any]]:
+        """Make all that a document shows of each fit. The first `detailed` have figures."""
+        with pictures_for(path):
+            return {
+                key: documents.entry(self.section(key, fit, k < detailed), fit, k < detailed)
+                for k, (key, fit) in enumerate(self.fits.items())
+            }
 
     def tables(self, key: tuple, fit: Fit) -> dict[str, pd.DataFrame]:
         """Return the tables that the commands write for a fit, by the names of their files."""
@@ -102,11 +107,6 @@ class Studies:
                 fit, self.choices.of_group(key)
             )
         return self._tables[key]
-
-
-def entry_of_file(path: Path, choices: Choices) -> dict[str, Any]:
-    """Make the entry of a saved fit, which a process can do without importing PyMC."""
-    return Studies(GroupFits([], 0, members={(): load(path)}), choices).entry((), True)
 
 
 def write_report(
@@ -177,6 +177,4 @@ def write_report(
     groups = GroupFits([], 0, members={(): fits}) if isinstance(fits, Fit) else fits
     plan = {} if reference is None else {"reference": reference}
     studies = Studies(groups, Choices(fdr, arm, truth, plan=plan, means=listed(means)))
-    with pictures_for(path):
-        entries = {key: studies.entry(key, k < detailed) for k, key in enumerate(groups)}
-    documents.write(groups, entries, path, title, notes, overwrite)
+    documents.write(groups, studies.entries(path, detailed), path, title, notes, overwrite)

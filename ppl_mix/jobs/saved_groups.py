@@ -60,7 +60,7 @@ def _graph_bytes(graph: Graph) -> Iterator[bytes]:
             yield value.tobytes()
 
 
-def fingerprint(rows: pd.DataFrame, model: Any, method: str, options: dict[str, Any]) -> str:
+def fingerprint(rows: pd.DataFrame, model: Any, method: str | None, options: dict[str, Any]) -> str:
     """A digest of all that a fit depends on."""
     ours, plain = isinstance(model, Model), {name: str(x) for name, x in options.items()}
     text = VERSION, method, sorted(plain.items()), list(rows), str(model) if ours else ""

@@ -1,5 +1,6 @@
 """Run fits in this process, in others on this machine, or on a Dask cluster."""
 
+import os
 import signal
 import threading
 import time
@@ -14,9 +15,10 @@ from concurrent.futures import (
     Future,
     wait,
 )
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import chain
+from multiprocessing.connection import Connection, Pipe
 from pickle import PicklingError
 from typing import Any
 
@@ -29,7 +31,7 @@ from ppl_mix.results.fit import Fit
 
 _WORTH_PROCESSES = 15.0  # seconds saved: a new process takes several to import PyMC
 _CLUSTER_WINDOW = 500
-_IDLE_SECONDS = 10  # after which the workers of a killed run end by themselves
+_CANCELLED = "The Dask scheduler has stopped or can no longer be reached, or it cancelled this fit."
 _ONE_FIT = threading.Lock()  # PyTensor's compiler and the warning filters are not thread-safe
 
 
@@ -39,7 +41,7 @@ class Task:
 
     key: tuple
     model: Any
-    method: str
+    method: str | None
     options: dict[str, Any]
 
 
@@ -80,6 +82,8 @@ def _submitted(
                     lost.append(task)
                 except (PicklingError, TypeError) as error:
                     yield task, reason(error)
+                except Exception:  # Dask has no error of one kind for a client that is closed
+                    yield task, _CANCELLED
             if not running:
                 return
             for future in wait(running, 1.0, FIRST_COMPLETED).done:
@@ -89,7 +93,9 @@ def _submitted(
                 except BrokenExecutor:
                     lost.append(task)
                     continue
-                except (Exception, CancelledError) as error:
+                except CancelledError:
+                    outcome = _CANCELLED
+                except Exception as error:
                     outcome = reason(error)
                 yield task, outcome
     finally:
@@ -97,21 +103,28 @@ def _submitted(
             future.cancel()
 
 
-def _ignore_ctrl_c() -> None:
+def _begin_worker(lifeline: Connection) -> None:
+    """Leave Ctrl-C to the parent, and end as soon as the parent does, however it ends."""
+
+    def watch() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv()
+        os._exit(1)
+
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-def start_pool(workers: int) -> loky.ProcessPoolExecutor:
-    """Make a pool whose processes, unlike the standard library's, do not rerun the script."""
-    return loky.ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS, initializer=_ignore_ctrl_c)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _in_pool(tasks: Iterator[Task], workers: int, cores: int, lost: list[Task]) -> Outcomes:
-    pool = start_pool(workers)
-    try:
-        yield from _submitted(pool, tasks, max(cores // workers, 1), workers + 1, lost)
-    finally:
-        pool.shutdown(kill_workers=True)
+    """Fit in loky's processes, which unlike the standard library's do not rerun the script."""
+    # Nothing is ever sent. The system closes our end of the pipe if this process is killed.
+    theirs, ours = Pipe(duplex=False)
+    with theirs, ours:
+        pool = loky.ProcessPoolExecutor(workers, initializer=_begin_worker, initargs=(theirs,))
+        try:
+            yield from _submitted(pool, tasks, max(cores // workers, 1), workers + 1, lost)
+        finally:
+            pool.shutdown(kill_workers=True)
 
 
 def in_processes(tasks: Iterator[Task], workers: int, cores: int) -> Outcomes:

@@ -1,6 +1,7 @@
 """What a fit remembers of the columns that its predictors read, for grids and for new rows."""
 
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -11,7 +12,8 @@ from ppl_mix.data.labels import as_factor, as_numbers, is_quantity, match_labels
 from ppl_mix.errors import InputError
 
 _MOST_VALUES = 24  # of a covariate, for them to be listed
-_FACTOR = re.compile(r"\b(factor|C|ordered|relevel)\s*\(")
+FACTOR = re.compile(r"\b(?:factor|C|ordered|relevel)\s*\(")
+_PLAIN_FACTOR = re.compile(rf"{FACTOR.pattern}\s*`?([^`(),]*?)`?\s*[,)]")
 
 
 class Column(NamedTuple):
@@ -20,12 +22,14 @@ class Column(NamedTuple):
     values: list[Any]  # that occur, unless it is a covariate with many
     mean: float | None  # a date counts in days
     order: list[Any] | None  # all the levels of an ordered factor
+    outer: Sequence[str] = ()  # the factors that this one is nested in
+    nests: Sequence[Sequence[int]] = ()  # those combinations of their levels and its own that occur
 
 
 def describe_columns(designs: list[Design], table: pd.DataFrame) -> dict[str, Column]:
-    """Describe each column. Numbers are a factor if the formula makes one of them."""
+    """Describe each column. Numbers are a factor if the fixed terms make one of them."""
     variables = [each for design in designs for each in design.terms.variables]
-    factors = {name for x in variables if _FACTOR.search(x.text) for name in x.columns}
+    factors = {name for x in designs[0].terms.variables for name in _PLAIN_FACTOR.findall(x.text)}
     found = {}
     for name in dict.fromkeys(name for each in variables for name in each.columns):
         column, mean = table[name], None
@@ -35,6 +39,29 @@ def describe_columns(designs: list[Design], table: pd.DataFrame) -> dict[str, Co
         ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
         values = as_factor(column).categories.tolist() if few else []
         found[name] = Column(values, mean, column.cat.categories.tolist() if ordered else None)
+    return found | _nested(designs[0], table, found)
+
+
+def _nested(design: Design, table: pd.DataFrame, columns: dict[str, Column]) -> dict[str, Column]:
+    """Find the fixed factors that are nested in others, by the formula or by their labels."""
+    variables = design.terms.variables
+    terms = [{x for k in term for x in variables[k].columns} for term in design.terms.terms]
+    names = [x for x in set().union(*terms) if columns[x].mean is None]
+    codes = pd.DataFrame({x: as_factor(table[x]).codes for x in sorted(names)}).drop_duplicates()
+
+    def only_beside(inner: str, outer: str) -> bool:
+        return all(outer in term for term in terms if inner in term)
+
+    def is_within(inner: str, outer: str) -> bool:
+        levels, pairs = codes[inner].nunique(), len(codes[[inner, outer]].drop_duplicates())
+        written = only_beside(inner, outer) and not only_beside(outer, inner)
+        return written or pairs == levels > codes[outer].nunique()
+
+    found = {}
+    for name in codes:
+        if outer := [x for x in codes if x != name and is_within(name, x)]:
+            nests = codes[[*outer, name]].drop_duplicates().to_numpy().tolist()
+            found[name] = columns[name]._replace(outer=outer, nests=nests)
     return found
 
 

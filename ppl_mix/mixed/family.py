@@ -1,15 +1,37 @@
 """What the core needs to know about mixed models: their methods, result and report."""
 
-from ppl_mix.families import Family
-from ppl_mix.lazy import function
+from typing import Any
+
+from ppl_mix.families import Family, Methods
 from ppl_mix.mixed.result import MixedFit
 from ppl_mix.mixed.stored import finish
 
-FAMILY = Family(
-    function("ppl_mix.mixed.methods.methods"),
-    MixedFit,
-    function("ppl_mix.mixed.report.mixed_section"),
-    finish,
-    function("ppl_mix.mixed.report.mixed_tables"),
-    anova=function("ppl_mix.mixed.anova.mixed_anova"),
-)
+
+class _Mixed(Family):
+    result = MixedFit
+
+    def methods(self, model: Any, released: set[str]) -> Methods:
+        from ppl_mix.mixed.methods import methods
+
+        return methods(model, released)
+
+    def finish(self, fit: Any, model: Any) -> None:
+        finish(fit, model)
+
+    def anova(self, fits: list[Any]) -> Any:
+        from ppl_mix.mixed.anova import mixed_anova
+
+        return mixed_anova(fits)
+
+    def section(self, fit: Any, choices: Any) -> Any:
+        from ppl_mix.mixed.report import mixed_section
+
+        return mixed_section(fit, choices)
+
+    def tables(self, fit: Any, choices: Any) -> dict[str, Any]:
+        from ppl_mix.mixed.report import mixed_tables
+
+        return mixed_tables(fit, choices)
+
+
+FAMILY = _Mixed()

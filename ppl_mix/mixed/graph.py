@@ -5,11 +5,9 @@ from collections.abc import Sequence
 from ppl_mix.data.grouped import Observations
 from ppl_mix.distributions import separated
 from ppl_mix.distributions.covariance import CovarianceBlock
-from ppl_mix.lazy import Graph, function, pm, pt
+from ppl_mix.lazy import Graph, pm, pt
 from ppl_mix.mixed.repeated.graph import observe_visits
 from ppl_mix.mixed.spec import MixedSpec
-
-guarded = function("ppl_mix.distributions.guard.guarded")
 
 
 def latent_names(spec: MixedSpec) -> tuple[str, ...]:
@@ -22,6 +20,8 @@ def build_mixed_graph(spec: MixedSpec, forms: Sequence[str] | None = None) -> Gr
 
     Effects may be "plain", "centred" on the fixed terms, or "whitened" to standard normals.
     """
+    from ppl_mix.distributions.guard import guarded  # imports PyMC
+
     data, rows = spec.data, spec.data.in_table_order
     for_nuts = forms is not None
     with pm.Model(coords=data.coords | {"row": data.row_labels}, model=None) as graph:

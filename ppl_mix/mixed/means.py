@@ -1,7 +1,7 @@
 """Marginal means, and contrasts between them, from a maximum or from posterior draws."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
 
@@ -13,10 +13,10 @@ from ppl_mix.assay.calls import holm, stats
 from ppl_mix.data.labels import label_text, listed, match_labels
 from ppl_mix.errors import FitWarning, InputError, check_choice, listing, suggestion
 from ppl_mix.mixed.grid import averaged_design
+from ppl_mix.mixed.scales import ResponseScale, Transform, response_scale
 from ppl_mix.mixed.stored import coding_of
 from ppl_mix.mixed.uncertainty import Uncertainty
 
-Transform = Callable[[Any], Any]
 _NUDGE = 1e-5
 
 
@@ -75,9 +75,10 @@ def marginal_means(
     """Average on the scale of the link, and transform back if that is asked for."""
     check_choice("scale", scale, ["response", "link"])
     coding = coding_of(around.fit)
-    labels, rows, offset = averaged_design(coding, listed(factors), at)
+    grid = averaged_design(coding, listed(factors), at)
+    labels, rows, offset = (each[grid.exists] for each in grid[:3])
     rows, unknown = coding.fixed_part(rows)
-    back = None if scale == "link" or coding.outcome.normal else coding.outcome.link.inverse
+    back = None if scale == "link" else response_scale(coding).mean
     if (draws := _beta_draws(around)) is not None:
         table = _of_draws((back or np.asarray)(offset + draws @ rows.T))
     else:
@@ -126,32 +127,39 @@ def contrasts(
     check_choice("scale", scale, ["response", "link", "difference"])
     check_choice("adjust", adjust, ["holm", "none", None] + ["tukey"] * (reference is None))
     coding, factors, by = coding_of(around.fit), listed(factors), listed(by)
-    grid, rows, offset = averaged_design(coding, [*by, *factors] if factors else [], at)
+    grid, rows, offset, exists = averaged_design(coding, [*by, *factors] if factors else [], at)
     compared = grid[factors].drop_duplicates().to_numpy(object)
     levels = [" ".join(map(label_text, each)) for each in compared]
     pairs, families = _pairs(levels, reference), np.arange(len(grid) // len(levels))
     first, second = np.concatenate([pairs + k * len(levels) for k in families]).T
-    outcome, (kept, unknown_means) = coding.outcome, coding.fixed_part(rows)
-    ratios = scale == "response" and outcome.link_name in ("log", "logit")
-    of_means = not (ratios or scale == "link" or outcome.normal)
-    before: Transform = outcome.link.inverse if of_means else np.asarray
+    if not (possible := exists[first] & exists[second]).any():
+        raise InputError(f"No two levels of {listing(factors)} occur within one of {listing(by)}.")
+    first, second = first[possible], second[possible]
+    kept, unknown_means = coding.fixed_part(rows)
+    back = ResponseScale() if scale == "link" else response_scale(coding)
+    to_ratio = back.ratio if scale == "response" else None
+    of_means = back.mean is not None and to_ratio is None
+    before: Transform = back.mean if back.mean and of_means else np.asarray
     unknown = coding.fixed_part(rows[first] - rows[second])[1]
     unknown |= of_means & (unknown_means[first] | unknown_means[second])
     if (draws := _beta_draws(around)) is not None:
         means = before(offset + draws @ kept.T)
         gaps = means[:, first] - means[:, second]
-        table = _of_draws(np.exp(gaps) if ratios else gaps)
+        table = _of_draws(to_ratio(gaps) if to_ratio else gaps)
     else:
         means = offset + kept @ around.fit.estimates["beta"].to_numpy()
         slopes = kept * _slope(before, means)[:, None] if of_means else kept
         gaps = before(means[first]) - before(means[second])
-        table = _of_a_maximum(
-            around, gaps, slopes[first] - slopes[second], np.exp if ratios else None
-        )
-        ratio = (gaps / table["se"] * (table["estimate"] if ratios else 1.0)).mask(unknown)
+        gradients = slopes[first] - slopes[second]
+        table = _of_a_maximum(around, gaps, gradients, to_ratio)
+        ratio = pd.Series(gaps / around.of_rows(gradients)[0]).mask(unknown)
         adjust = adjust or ("tukey" if reference is None else "holm")
         table["p_value"] = _p_values(ratio, table["df"], first // len(levels), adjust)
     if "contrast" in by:
         raise InputError("The table has a column 'contrast' of its own. Rename that of the data.")
-    names = [f"{levels[a]} {'/' if ratios else '-'} {levels[b]}" for a, b in pairs] * len(families)
+    sign, count = "/" if to_ratio else "-", len(levels)
+    names = [
+        f"{levels[a % count]} {sign} {levels[b % count]}"
+        for a, b in zip(first, second, strict=True)
+    ]
     return _labelled(around, grid[by].iloc[first].assign(contrast=names), table, unknown)

@@ -11,7 +11,7 @@ from ppl_mix.mixed.model import MixedModel
 from ppl_mix.mixed.nuts import summed_mixed
 from ppl_mix.mixed.outcomes import outcome_named
 from ppl_mix.mixed.repeated.engine import RepeatedEngine
-from ppl_mix.mixed.sampler import GibbsEngine, LogisticEngine, MarginalEngine
+from ppl_mix.mixed.sampler import GibbsEngine, MarginalEngine
 
 _NARROW = "it is only for a {} model with one covariance matrix and no weights"
 _USE_ML = ", while 'ml' finds the same maximum for any model"
@@ -23,7 +23,7 @@ def methods(model: MixedModel, released: set[str]) -> Methods:
     simple = len(spec.data.blocks) == 1 and not spec.data.weighted
     linear, logistic = simple and outcome.normal, simple and outcome == outcome_named("binomial")
     general = RepeatedEngine if spec.data.repeated else GeneralEngine
-    engine = GibbsEngine if linear else LogisticEngine if logistic else general
+    engine = GibbsEngine if linear else general
     methods: Methods = {
         "gibbs": partial(engine, spec, released),
         "ml": partial(approximate_maximum, spec),

@@ -90,10 +90,11 @@ def marginal_means(
         raise InputError("Only the fit of a MixedModel has marginal means.")
     table, (*others, along) = fit.marginal_means(factors, at=at, scale=scale), listed(factors)
     levels, ax = list(map(label_text, table[along].unique())), style.axes(ax)
-    lines, marks, names = len(table) // len(levels), [], []
-    for k in range(lines):
-        own, look = table[k * len(levels) : (k + 1) * len(levels)], style.look(k)
-        places = np.arange(len(levels)) + 0.4 * (k - (lines - 1) / 2) / lines
+    lines = [own for _, own in table.groupby(others, sort=False)] if others else [table]
+    marks, names = [], []
+    for k, own in enumerate(lines):
+        look, dodge = style.look(k), 0.4 * (k - (len(lines) - 1) / 2) / len(lines)
+        places = np.array([levels.index(label_text(x)) for x in own[along]]) + dodge
         ax.vlines(places, own["lower"], own["upper"], look["color"], linewidth=1.2)
         marks += ax.plot(places, own["estimate"], linewidth=bool(others), markersize=5.5, **look)
         names.append(", ".join(map(label_text, own[others].astype(object).iloc[0])))

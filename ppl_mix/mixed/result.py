@@ -54,7 +54,8 @@ class MixedFit(Fit):
         """Estimate the mean at each level of some factors, as R's emmeans does.
 
         The fixed part of the model is averaged over all combinations of the other factors' levels,
-        with equal weights, and with each covariate at its mean over the fit's rows.
+        with equal weights, and with each covariate at its mean over the fit's rows. A nested factor
+        is averaged over the levels that occur within each outer one.
 
         Parameters
         ----------
@@ -64,7 +65,9 @@ class MixedFit(Fit):
             Other values for some columns, such as ``{"age": [30, 60]}``.
         scale : {"response", "link"}
             The average is taken on the scale of the link, and by default transformed back. It is
-            then the mean of a group whose random effects are zero.
+            then the mean of a group whose random effects are zero. A logarithm or a square root
+            that the formula takes of a Gaussian outcome is undone too, so that ``log(y)`` gives
+            geometric means.
 
         Returns
         -------
@@ -111,9 +114,9 @@ class MixedFit(Fit):
         at : dict, optional
             As in :meth:`marginal_means`.
         scale : {"response", "link", "difference"}
-            Under the log and logit links, "response" gives ratios and odds ratios, and under any
-            other the differences of the means. "difference" always gives those. "link" gives
-            differences on the scale of the link.
+            Under the log and logit links and for ``log(y)``, "response" gives ratios and odds
+            ratios, and otherwise the differences of the means. "difference" always gives those.
+            "link" gives differences on the scale of the linear predictor.
         adjust : {"tukey", "holm", "none"}, optional
             The adjustment of the p-values. By default Tukey's for all pairs, and else Holm's.
 

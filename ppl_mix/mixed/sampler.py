@@ -1,18 +1,17 @@
-"""The samplers of a linear or logistic model with one block of effects and no weights."""
+"""The samplers of a linear model with one block of effects and no weights."""
 
 from abc import abstractmethod
 
 import numpy as np
 
 from ppl_mix.data.packing import Packing
-from ppl_mix.mixed.kernels import gaussian, logistic, marginal
-from ppl_mix.mixed.kernels.chain import Priors, Products, Rows, new_chain
+from ppl_mix.mixed.kernels import gaussian, marginal
+from ppl_mix.mixed.kernels.chain import Priors, Products, new_chain
 from ppl_mix.mixed.spec import MixedSpec
 from ppl_mix.numerics.metropolis import new_walk
 from ppl_mix.steps.covariance import covariance_prior, covariance_variables
 from ppl_mix.steps.engine import Engine, Labelled, Values, refuse_entangled
 
-_RELINEARISE = 50  # sweeps of tuning
 FEW_EFFECTS = 500  # up to so many, the posterior has every draw of the effects
 
 
@@ -22,13 +21,13 @@ def free_variables(spec: MixedSpec) -> list[str]:
     return [spec.beta.name, *covariance_variables(spec.first.covariance), *noise, spec.first.name]
 
 
-def cross_products(spec: MixedSpec, weights: np.ndarray | float = 1.0) -> Products:
+def cross_products(spec: MixedSpec) -> Products:
     """Each group's cross-products, in the model's own units."""
     w = np.column_stack([spec.x, spec.data.observed.y - spec.offset])
-    z = (spec.first.z.T * weights).T
-    within = (spec.first.block.cross_products(z, x).transpose(1, 2, 0) for x in (spec.first.z, w))
+    z = spec.first.z
+    within = (spec.first.block.cross_products(z, x).transpose(1, 2, 0) for x in (z, w))
     zz, zw = map(np.ascontiguousarray, within)
-    return Products(zz, zw, (w.T * weights) @ w, len(w))
+    return Products(zz, zw, w.T @ w, len(w))
 
 
 def _natural_map(spec: MixedSpec) -> np.ndarray:
@@ -43,7 +42,8 @@ def _natural_map(spec: MixedSpec) -> np.ndarray:
 class MixedEngine(Engine):
     """What the samplers share: the state, and its translation."""
 
-    def __init__(self, spec: MixedSpec, released: set[str], products: Products) -> None:
+    def __init__(self, spec: MixedSpec, released: set[str]) -> None:
+        products = cross_products(spec)
         refuse_entangled(released, [spec.first.name, "y"])
         self.spec, self.packing = spec, spec.packing
         beta, noise, terms = spec.beta, spec.noise, spec.x.shape[1]
@@ -145,7 +145,7 @@ class GibbsEngine(MixedEngine):
     move = "gibbs"
 
     def __init__(self, spec: MixedSpec, released: set[str], *, blocked: bool = True) -> None:
-        super().__init__(spec, released, cross_products(spec))
+        super().__init__(spec, released)
         self.blocked = blocked
 
     def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
@@ -158,7 +158,7 @@ class MarginalEngine(MixedEngine):
     move, tune = "random_walk", 1000
 
     def __init__(self, spec: MixedSpec, released: set[str]) -> None:
-        super().__init__(spec, released, cross_products(spec))
+        super().__init__(spec, released)
         priors, span = self.chain.priors, self.packing.span
         size = priors.beta_free * len(span("beta")) + priors.covariance.free * len(span("Sigma"))
         size += priors.noise_free
@@ -167,30 +167,3 @@ class MarginalEngine(MixedEngine):
 
     def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
         marginal.run(self.chain, self.walk, self._points, tuning, thin, out)
-
-
-class LogisticEngine(MixedEngine):
-    """The sampler of a binomial model."""
-
-    def __init__(self, spec: MixedSpec, released: set[str]) -> None:
-        data, totals = spec.data, spec.data.observed.totals
-        share = (data.observed.y + 0.5) / (totals + 1.0)
-        information = totals * share * (1.0 - share)
-        super().__init__(spec, released, cross_products(spec, information))
-        tuner = np.zeros(2)
-        x, z = (np.ascontiguousarray(each.T) for each in (spec.x, spec.first.z))
-        cache = np.zeros((2, 4, len(totals))), np.zeros(len(totals)), information, tuner
-        group, starts = data.blocks[0].group.astype(np.uint32), data.starts.astype(np.uint32)
-        self.rows = Rows(data.observed.y, totals, spec.offset, x, z, group, starts, *cache)
-        self.cost += len(totals) * (15.0 + 25.0 * len(z) + len(x))
-        self._tuned = np.zeros(1, np.int64)
-        self.adapted = (information, tuner, self._tuned, *self.chain.products[:3])
-
-    def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
-        logistic.run(self.chain, self.rows, tuning, thin, out)
-        self._tuned += tuning * len(out) * thin
-        if self._tuned[0] >= _RELINEARISE:
-            self._tuned[:] = 0
-            new = cross_products(self.spec, self.rows.information)
-            for own, fresh in zip(self.chain.products[:3], new[:3], strict=True):
-                own[:] = fresh

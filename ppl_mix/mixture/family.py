@@ -1,12 +1,26 @@
 """What the core needs to know about finite mixtures: their methods, result and report."""
 
-from ppl_mix.families import Family
-from ppl_mix.lazy import function
+from typing import Any
+
+from ppl_mix.families import Family, Methods
 from ppl_mix.mixture.result import MixtureFit, finish
 
-FAMILY = Family(
-    function("ppl_mix.mixture.methods.methods"),
-    MixtureFit,
-    function("ppl_mix.mixture.report.mixture_section"),
-    finish,
-)
+
+class _Mixture(Family):
+    result = MixtureFit
+
+    def methods(self, model: Any, released: set[str]) -> Methods:
+        from ppl_mix.mixture.methods import methods
+
+        return methods(model, released)
+
+    def finish(self, fit: Any, model: Any) -> None:
+        finish(fit, model)
+
+    def section(self, fit: Any, choices: Any) -> Any:
+        from ppl_mix.mixture.report import mixture_section
+
+        return mixture_section(fit, choices)
+
+
+FAMILY = _Mixture()

@@ -23,12 +23,10 @@ import pandas as pd
 from scipy import special
 
 from ppl_mix.distributions.priors import Default, Prior, default
-from ppl_mix.lazy import module
 from ppl_mix.noise.constants import ABERRANT_MEAN, ABERRANT_SD, LOGISTIC_SCALE
 from ppl_mix.noise.mode import Mode, Score, Values, find_mode
 from ppl_mix.trial_table.coding import CONTROL
 
-_kernel = module("ppl_mix.noise.kernels.pairs")  # which imports the compiler
 _ORDINARY = np.array([-4.6, -3.4, -2.5, -1.75, -1.1, -0.53, 0.0, 0.53, 1.1, 1.75, 2.5, 3.4, 4.6])
 _ABERRANT = np.array([0.8, 1.2, 1.6, 2.1, 2.8])
 # One count in so many is wild, with this SD of its log ratio, and must not set a subset's noise.
@@ -122,7 +120,9 @@ def _grid(share: np.ndarray) -> Any:
     weights = np.r_[usual * ((1 - share) ** 2 + share**2), np.tile(odd, 2) * share * (1 - share)]
     # A last node without weight makes the grid a whole number of vectors.
     aberrant = np.r_[np.zeros(len(usual)), _ABERRANT, -_ABERRANT, 0.0]
-    return _kernel.Grid(
+    from ppl_mix.noise.kernels import pairs  # imports the compiler
+
+    return pairs.Grid(
         ordinary=np.pad(_ORDINARY, (0, len(aberrant) - len(usual))),
         aberrant=aberrant,
         log_weights=np.r_[np.log(weights), -np.inf],
@@ -170,10 +170,12 @@ class Pairs:
 
     def likelihood(self, values: Values) -> tuple[float, dict[str, Score]]:
         """Return the log-likelihood of all pairs, and each pair's scores."""
+        from ppl_mix.noise.kernels import pairs  # imports the compiler
+
         first, pair, share = self.first_row[:-1], self.pair, values["aberrant"]
         sigma_ratio = values["sigma_ratio"][self.feature]
         rate = self.stimulated[first] * values["rising_blocks"].ravel()[self.kind]
-        rows = _kernel.Rows(
+        rows = pairs.Rows(
             first_block=self.first_block,
             first_row=self.first_row,
             edges=self.edges,
@@ -186,7 +188,7 @@ class Pairs:
             rising=values["rising_subsets"].ravel()[self.item],
             rate=rate,
         )
-        by = _kernel.score_pairs(rows, _grid(share))
+        by = pairs.score_pairs(rows, _grid(share))
         by_sigma, odd = 2.0 * rows.variance * by.variance, by.aberrant
         by_share = odd / (share * (1 - share)) - 2 * (1 - odd) / ((1 - share) ** 2 + share**2)
         by_rate = (by.responds - rate) / np.where(rate > 0, rate * (1.0 - rate), 1.0)

@@ -7,39 +7,23 @@ slower to compile and to run.
 
 import hashlib
 import os
-import pickle
 import re
-import subprocess
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cache, partial
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
-from typing import IO, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache, NullCache
+from numba.core.ccallback import CFunc
 from numba.misc.appdirs import user_cache_dir
 
 F = TypeVar("F", bound=Callable[..., Any])
 _TESTED = (0, 62), (0, 68)  # the first and the last such release
 _IMPORT = re.compile(r"^from (ppl_mix[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
-_PYTHON = f"{sys.version_info.major}{sys.version_info.minor}"
-
-
-@cache
-def _cache_root() -> Path | None:
-    """The first of the usual cache folders that can be written to."""
-    own = Path(__file__).parent / "__pycache__"
-    for folder in filter(None, [os.environ.get("NUMBA_CACHE_DIR"), own, user_cache_dir("ppl_mix")]):
-        try:
-            Path(folder).mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return Path(folder)
-    return None
 
 
 def _is_tested(version: str) -> bool:
@@ -73,64 +57,61 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def _kept(function: F, compiler: Callable[..., Any]) -> F:
-    """Compile a function, and keep its code in a folder that is named after its sources."""
-    if numba.config.DISABLE_JIT:
-        # Compiled code lets numbers overflow without a word, and the random numbers rely on it.
-        return cast(F, np.errstate(all="ignore")(function))
-    root, previous = _cache_root(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = f"{root}/{_fingerprint(function.__module__)}"
-    try:
-        return cast(F, compiler(cache=root is not None)(function))
-    finally:
-        numba.config.CACHE_DIR = previous
+class _Cache(FunctionCache):
+    """Compiled code on disk. If it cannot be read or written, that costs only the compiling."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # a damaged pickle can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):  # it reads the index first, which may still be damaged
+            super().save_overload(signature, compiled)
+
+
+def _cache_of(function: Callable[..., Any]) -> Any:
+    """Keep a function's code in the first usual place that can be written to, under its sources."""
+    own, previous = Path(__file__).parent / "__pycache__", numba.config.CACHE_DIR
+    for root in filter(None, [os.environ.get("NUMBA_CACHE_DIR"), own, user_cache_dir("ppl_mix")]):
+        numba.config.CACHE_DIR = folder = str(Path(root, _fingerprint(function.__module__)))
+        try:
+            # Numba passes over a folder that it cannot write to, and raises if none is left.
+            with suppress(RuntimeError):
+                if (found := _Cache(function)).cache_path.startswith(folder):
+                    return found
+        finally:
+            numba.config.CACHE_DIR = previous
+    return NullCache()
+
+
+def _uncompiled(function: F) -> F:
+    # Compiled code lets numbers overflow without a word, and the random numbers rely on it.
+    return cast(F, np.errstate(all="ignore")(function))
 
 
 def entry(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL, so chains can run in threads."""
-    return _kept(function, partial(numba.njit, nogil=True, **_OPTIONS))
+    if numba.config.DISABLE_JIT:
+        return _uncompiled(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled._cache = _cache_of(function)  # noqa: SLF001
+    return cast(F, compiled)
 
 
 @cache
 def callback(function: F, signature: Any) -> F:
     """Compile a function that an entry takes as an argument, and need not be compiled anew for."""
+    if numba.config.DISABLE_JIT:
+        return _uncompiled(function)
     options = {name: _OPTIONS[name] for name in ("error_model", "fastmath")}
-    return _kept(function, partial(numba.cfunc, signature, **options))
-
-
-_ASIDE = """
-import gc, pickle, sys
-gc.disable()
-sys.path[:] = pickle.load(sys.stdin.buffer)
-from ppl_mix.numerics.jit import callback
-callback(*pickle.load(sys.stdin.buffer))
-"""
-
-
-@contextmanager
-def compiling_aside(function: Any, signature: Any) -> Iterator[None]:
-    """Have another process compile a `callback` into the cache, while this one compiles the rest.
-
-    If that fails, nothing is lost but time: the callback is then compiled when it is asked for.
-    """
-    root, helper = _cache_root(), None
-    kept = f"{_fingerprint(function.__module__)}/*/*{function.__name__}*.py{_PYTHON}.nbi"
-    if root and not numba.config.DISABLE_JIT and not any(root.glob(kept)):
-        with suppress(OSError):
-            quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-            helper = subprocess.Popen(
-                [sys.executable, "-P", "-c", _ASIDE], stdin=subprocess.PIPE, **quiet
-            )
-            with cast(IO[bytes], helper.stdin) as pipe:
-                pipe.write(pickle.dumps(sys.path) + pickle.dumps((function, signature)))
-    try:
-        yield
-        if helper:
-            helper.wait()
-    finally:
-        if helper:
-            helper.kill()
-            helper.wait()
+    compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, options)
+    compiled._cache = _cache_of(function)  # noqa: SLF001
+    compiled.compile()
+    return cast(F, compiled)
 
 
 def _compile(function: F, **options: Any) -> F:

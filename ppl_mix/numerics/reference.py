@@ -6,7 +6,7 @@ arrays that is hundreds of words a call, which costs more than many of the moves
 
 from typing import Any
 
-from numba import config, typeof, types
+from numba import config, types
 from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed, lower_getattr_generic
 from numba.core.typing.templates import AttributeTemplate
@@ -47,11 +47,6 @@ def _load_field(context: Any, builder: Any, kind: _Reference, pointer: Any, name
     if isinstance(kind.field(name), _Reference):
         return address
     return impl_ret_borrowed(context, builder, kind.field(name), builder.load(address))
-
-
-def reference_to(target: Any) -> Any:
-    """Return the compiler's type for a pointer to this named tuple."""
-    return _Reference(typeof(target))
 
 
 def _by_reference(_: Any, target: Any) -> Any:

@@ -1,7 +1,7 @@
 """Put the sections of one fit or of many into a page, a Word document or a workbook."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,6 @@ import jinja2
 
 from ppl_mix.data.labels import group_name
 from ppl_mix.data.writing import replacing
-from ppl_mix.lazy import function
 from ppl_mix.report import estimates
 from ppl_mix.report.parts import Document, Section
 from ppl_mix.results.fit import Fit
@@ -44,10 +43,17 @@ def _write_page(document: Document, path: Path) -> None:
     path.write_text(text, "utf-8", errors="replace")
 
 
-_WRITERS = {
-    ".docx": function("ppl_mix.report.word.write"),
-    ".xlsx": function("ppl_mix.report.workbook.write"),
-}
+def _writer(suffix: str) -> Callable[[Document, Path], None]:
+    """Choose by the end of a file's name. The libraries for Office are slow to import."""
+    if suffix == ".docx":
+        from ppl_mix.report import word
+
+        return word.write
+    if suffix == ".xlsx":
+        from ppl_mix.report import workbook
+
+        return workbook.write
+    return _write_page
 
 
 def write(
@@ -73,4 +79,4 @@ def write(
         notes=notes,
     )
     with replacing(path, overwrite) as partial:
-        _WRITERS.get(Path(path).suffix.lower(), _write_page)(document, partial)
+        _writer(Path(path).suffix.lower())(document, partial)

@@ -95,6 +95,8 @@ def group_effects(
     >>> ax = ppl_mix.plots.group_effects(fit)
     >>> ax.figure.savefig("group_effects.png")
     """
+    if not hasattr(fit, "group_effects"):
+        raise InputError("This fit's model has no random effects.")
     table = fit.group_effects()
     if "factor" in table:
         factor = style.chosen(factor, table["factor"].unique(), "factor")[0]

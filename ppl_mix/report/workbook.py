@@ -2,48 +2,16 @@
 
 import io
 import math
-import re
 from pathlib import Path
 from typing import Any
-from xml.sax.saxutils import escape
-from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 import pandas as pd
 import xlsxwriter
-from xlsxwriter.utility import xl_range
 
 from ppl_mix.report.parts import Document, Table, printable, verdict
 
 _MOST_ROWS, _LONGEST_TEXT = 1_048_575, 32_767  # of a sheet below its heading, and of a cell
-
-
-def _cell(value: object) -> str:
-    """Write a cell's XML."""
-    if isinstance(value, bool | np.bool_):
-        return f'<c t="b"><v>{int(value)}</v></c>'
-    if isinstance(value, float | int | np.number) and math.isfinite(value):
-        return f"<c><v>{value:.16G}</v></c>"
-    # Excel would read _x0041_ as the code of a character.
-    text = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", escape(printable(value)[:_LONGEST_TEXT]))
-    return f'<c t="inlineStr"><is><t xml:space="preserve">{text}</t></is></c>'
-
-
-def _cells(column: pd.Series) -> np.ndarray:
-    """Write a column's cells, each distinct value only once."""
-    if column.dtype == object:  # in which True and 1 are not distinct
-        return np.where(column.isna(), "<c/>", np.array([*map(_cell, column)], object))
-    codes, values = pd.factorize(column)
-    return np.array([*map(_cell, values.tolist()), "<c/>"], object)[codes]
-
-
-def _with_rows(sheet: str, table: pd.DataFrame) -> str:
-    """Add a table's rows below a sheet's heading, which takes XlsxWriter eight times as long."""
-    lines = zip(*(_cells(column) for _, column in table.items()), strict=True)
-    rows = "".join(f'<row r="{k}">{"".join(cells)}</row>' for k, cells in enumerate(lines, 2))
-    extent = xl_range(0, 0, len(table), table.shape[1] - 1)
-    sheet = re.sub('<dimension ref=".*?"', f'<dimension ref="{extent}"', sheet, count=1)
-    return sheet.replace("</sheetData>", f"{rows}</sheetData>")
 
 
 class _Writer:
@@ -57,10 +25,17 @@ class _Writer:
         self.wrapped = self.book.add_format({"text_wrap": True, "valign": "top"})
         self.first, self.lines = self.book.add_worksheet("Report"), 0
         self.first.set_column(0, 0, 130)
-        self.long_sheets: dict[str, pd.DataFrame] = {}  # whose rows are added when it is saved
 
     def _text(self, sheet: Any, row: int, column: int, text: object, look: Any = None) -> None:
         sheet.write_string(row, column, printable(text)[:_LONGEST_TEXT], look)
+
+    def _value(self, sheet: Any, row: int, column: int, value: Any) -> None:
+        if isinstance(value, bool | np.bool_):
+            sheet.write_boolean(row, column, bool(value))
+        elif isinstance(value, float | int | np.number) and math.isfinite(value):
+            sheet.write_number(row, column, value)
+        elif not pd.isna(value):
+            self._text(sheet, row, column, value)
 
     def say(self, text: object, bold: bool = False) -> None:
         self._text(self.first, self.lines, 0, text, self.bold if bold else self.wrapped)
@@ -88,18 +63,14 @@ class _Writer:
         sheet.set_column(0, table.shape[1], 14)
         for column, heading in enumerate(table):
             self._text(sheet, 0, column, heading, self.heading)
-        self.long_sheets[f"xl/worksheets/sheet{sheet.index + 1}.xml"] = table
+            for row, value in enumerate(table.iloc[:, column].tolist(), 1):
+                self._value(sheet, row, column, value)
         sheet.freeze_panes(1, 0)
         sheet.autofilter(0, 0, len(table), table.shape[1] - 1)
 
     def save(self, path: Path) -> None:
         self.book.close()
-        with ZipFile(self.memory) as parts, ZipFile(path, "w") as file:
-            for part in parts.infolist():
-                content = parts.read(part)
-                if part.filename in self.long_sheets:
-                    content = _with_rows(content.decode(), self.long_sheets[part.filename]).encode()
-                file.writestr(part, content, ZIP_DEFLATED, 3)
+        path.write_bytes(self.memory.getvalue())
 
 
 def write(document: Document, path: Path) -> None:

@@ -1,15 +1,35 @@
 """What the core needs to know about responder models: their methods, result and report."""
 
-from ppl_mix.families import Family
-from ppl_mix.lazy import function
+from typing import Any
+
+from ppl_mix.families import Family, Methods
 from ppl_mix.responder.joint_draws import upgrade
 from ppl_mix.responder.result import ResponderFit, finish
 
-FAMILY = Family(
-    function("ppl_mix.responder.methods.methods"),
-    ResponderFit,
-    function("ppl_mix.responder.report.responder_section"),
-    finish,
-    function("ppl_mix.responder.report.responder_tables"),
-    upgrade,
-)
+
+class _Responder(Family):
+    result = ResponderFit
+
+    def methods(self, model: Any, released: set[str]) -> Methods:
+        from ppl_mix.responder.methods import methods
+
+        return methods(model, released)
+
+    def finish(self, fit: Any, model: Any) -> None:
+        finish(fit, model)
+
+    def upgrade(self, fit: Any, version: int) -> None:
+        upgrade(fit, version)
+
+    def section(self, fit: Any, choices: Any) -> Any:
+        from ppl_mix.responder.report import responder_section
+
+        return responder_section(fit, choices)
+
+    def tables(self, fit: Any, choices: Any) -> dict[str, Any]:
+        from ppl_mix.responder.report import responder_tables
+
+        return responder_tables(fit, choices)
+
+
+FAMILY = _Responder()

@@ -6,11 +6,10 @@ import numpy as np
 
 from ppl_mix.distributions import ising
 from ppl_mix.distributions.covariance import normal_effects
-from ppl_mix.lazy import Graph, function, pm, pt
+from ppl_mix.lazy import Graph, pm, pt
 from ppl_mix.responder.spec import ResponderSpec
 from ppl_mix.responder.start import starting_values
 
-guarded = function("ppl_mix.distributions.guard.guarded")
 _PAIR = ("subject", "subset")
 _WIDEST = 32
 LATENT = ("u", "z", "size", "w")  # the variables that have values for each subject
@@ -94,6 +93,8 @@ def _indicators(spec: ResponderSpec, known: dict[str, Any]) -> Any:
 
 def build_graph(spec: ResponderSpec) -> Graph:
     """Build the model's graph, with the random effects in the centred form."""
+    from ppl_mix.distributions.guard import guarded  # imports PyMC
+
     coded = spec.coded
     with pm.Model(coords=spec.coords, model=None) as graph:
         known, idle, responding = _continuous(spec, True, True)

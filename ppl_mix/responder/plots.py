@@ -61,7 +61,7 @@ def proportions(
     >>> ax = ppl_mix.plots.proportions(fit, arm="vaccine")
     >>> ax.figure.savefig("proportions.png")
     """
-    calls = fit.responders().sort_values("prob", kind="stable")
+    calls = responder_fit(fit).responders().sort_values("prob", kind="stable")
     calls = calls[calls["subset"].isin(style.chosen(subsets, calls["subset"].unique(), "subset"))]
     wells = pooled_wells(responder_fit(fit).counts)
     shares = (100.0 * wells["count"] / wells["total"]).add_prefix("share")
@@ -177,7 +177,7 @@ def scores(
     >>> ax.figure.savefig("scores.png")
     """
     check_choice("score", score, ["functionality", "polyfunctionality"])
-    values, arms = fit.subjects().set_index("subject")[score], _arms(fit, arm)
+    values, arms = responder_fit(fit).subjects().set_index("subject")[score], _arms(fit, arm)
     ax, rng = style.axes(ax), np.random.default_rng(0)
     for k, members in enumerate(arms.values()):
         own, line = values.loc[members], {"color": "#333333"}
@@ -262,7 +262,7 @@ def network(fit: Fit, *, ax: Axes | None = None) -> Axes:
     >>> ax = ppl_mix.plots.network(fit)
     >>> ax.figure.savefig("network.png")
     """
-    pairs, spec = fit.coupling_network(), JointDraws.of(responder_fit(fit)).spec
+    pairs, spec = responder_fit(fit).coupling_network(), JointDraws.of(responder_fit(fit)).spec
     kind = "gamma" if spec.options.pairwise else "correlation"
     edges = pairs[pairs[f"{kind}_lower"] * pairs[f"{kind}_upper"] > 0]
     edges = edges.sort_values(kind, key=abs, ascending=False)

@@ -13,15 +13,12 @@ from ppl_mix.assay.wells import paired_wells, pooled_wells
 from ppl_mix.constants import FDR
 from ppl_mix.data.formulas.design import Terms
 from ppl_mix.errors import InputError
-from ppl_mix.lazy import function
 from ppl_mix.responder import checks, rates, responses
 from ppl_mix.responder.checks import dispersion_warnings
 from ppl_mix.responder.joint_draws import JointDraws, design_of, drop_repeated_indicators
 from ppl_mix.results.arviz_adapter import to_idata
 from ppl_mix.results.effects import effects_table
 from ppl_mix.results.fit import Fit
-
-_own_log_ratios = function("ppl_mix.responder.own_counts.own_log_ratios")
 
 
 class ResponderFit(Fit):
@@ -308,6 +305,8 @@ def _above_control(counts: pd.DataFrame, like: pd.DataFrame, by_subject: bool) -
 
 def finish(fit: ResponderFit, model: Any) -> None:
     """Give every pair in the table a probability, and check the fit against the counts."""
+    from ppl_mix.responder.own_counts import own_log_ratios  # imports the compiler
+
     spec = model.spec
     coded, options = spec.coded, dataclasses.asdict(spec.options)
     del options["chosen"]
@@ -326,7 +325,7 @@ def finish(fit: ResponderFit, model: Any) -> None:
     summary = summary.assign(prob_any=summary["prob_any"].clip(*limits))
     pair = ("subject", "subset")
     estimates = {name: fit.estimates[name].to_numpy() for name in spec.dims}
-    summary = summary.assign(log_ratio=(pair, _own_log_ratios(spec, estimates)))
+    summary = summary.assign(log_ratio=(pair, own_log_ratios(spec, estimates)))
     subsets = [*coded.subsets, *coded.set_aside]
     summary = summary.reindex(subset=subsets, fill_value={"prob": 0.0})
     cells = (

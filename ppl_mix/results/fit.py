@@ -13,11 +13,10 @@ from ppl_mix.errors import InputError
 from ppl_mix.families import family_named
 from ppl_mix.results import netcdf
 from ppl_mix.results.arviz_adapter import to_idata
-from ppl_mix.results.forwarders import Forwarders
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class Fit(Forwarders):
+class Fit:
     """The result of :func:`ppl_mix.fit`.
 
     This class has what all models share. Each family of models has a subclass with its own tables,

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from ppl_mix.constants import FDR
 from ppl_mix.data.labels import group_name
-from ppl_mix.errors import InputError
+from ppl_mix.errors import InputError, suggestion
 from ppl_mix.results.fit import Fit, load
 
 
@@ -25,6 +26,18 @@ def led_by(by: Sequence[str], key: tuple, table: pd.DataFrame) -> pd.DataFrame:
         {name: [value] * len(table) for name, value in keys.items()}, table.index
     )
     return pd.concat([leading, table.drop(columns=list(keys), errors="ignore")], axis=1)
+
+
+def _table(fit: Fit, name: str, **options: Any) -> pd.DataFrame:
+    """Make a fit's table by its name. An index that has a name becomes a column."""
+    if not callable(method := getattr(fit, name, None)) or name.startswith("_"):
+        public = [x for x in dir(fit) if callable(getattr(type(fit), x, None)) and x[0] != "_"]
+        raise InputError(
+            f"A {type(fit).__name__} has no table {name!r}. {suggestion(name, public)}"
+        )
+    if not isinstance(table := method(**options), pd.DataFrame):
+        raise InputError(f"{name}() does not give a table, so it cannot be stacked.")
+    return table.reset_index() if any(table.index.names) else table
 
 
 @dataclass(repr=False, eq=False)
@@ -74,8 +87,10 @@ class GroupFits(Mapping[tuple, Fit]):
         return len(self.members)
 
     def __getattr__(self, name: str) -> Any:
-        advice = ". Choose a group's fit first, as in fits[key]" * (name in dir(Fit))
-        raise AttributeError(f"GroupFits has no {name!r}{advice}.")
+        raise AttributeError(
+            f"GroupFits has no {name!r}. Choose a group's fit first, as in fits[key], or stack a "
+            "table of all groups, as in fits.stack('summary')."
+        )
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "GroupFits":
@@ -111,13 +126,14 @@ class GroupFits(Mapping[tuple, Fit]):
             raise InputError(f"{folder} holds no fits of a run by group.")
         return found
 
-    def stack(self, table: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
+    def stack(self, table: str | Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
         """Make the same table for every fit, and stack the tables under the groups' columns.
 
         Parameters
         ----------
-        table : callable
-            From a fit to a table, such as ``lambda fit: fit.response_rates("arm")``.
+        table : str or callable
+            The name of a fit's table, such as ``"scores"``, or a function from a fit to a table,
+            such as ``lambda fit: fit.response_rates("arm")``.
 
         Returns
         -------
@@ -129,12 +145,13 @@ class GroupFits(Mapping[tuple, Fit]):
         >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
         >>> counts["site"] = ["north"] * 60 + ["south"] * 60
         >>> fits = ppl_mix.fit_by(counts, "site", seed=1)
-        >>> fits.stack(ppl_mix.Fit.scores)[["site", "subject", "score"]].head(2)
+        >>> fits.stack("scores")[["site", "subject", "score"]].head(2)
             site subject          score
         0  north     s01  functionality
         1  north     s02  functionality
         """
-        parts = [led_by(self.by, key, table(fit)) for key, fit in self.items()]
+        make = partial(_table, name=table) if isinstance(table, str) else table
+        parts = [led_by(self.by, key, make(fit)) for key, fit in self.items()]
         return pd.concat(parts or [pd.DataFrame(columns=self.by)], ignore_index=True)
 
     def responders(self, fdr: float = FDR) -> pd.DataFrame:
@@ -159,7 +176,7 @@ class GroupFits(Mapping[tuple, Fit]):
         >>> list(fits.responders(fdr=0.05))
         ['site', 'subject', 'subset', 'prob', 'q_value', 'responder', 'evidence']
         """
-        return self.stack(lambda fit: fit.responders(fdr))
+        return self.stack(partial(_table, name="responders", fdr=fdr))
 
     def subjects(self) -> pd.DataFrame:
         """Stack every group's table of subjects.
@@ -178,7 +195,7 @@ class GroupFits(Mapping[tuple, Fit]):
         >>> list(fits.subjects())
         ['site', 'subject', 'prob', 'functionality', 'polyfunctionality']
         """
-        return self.stack(Fit.subjects)
+        return self.stack("subjects")
 
     def summary(self) -> pd.DataFrame:
         """Stack every group's summary of the parameters.
@@ -199,7 +216,7 @@ class GroupFits(Mapping[tuple, Fit]):
         0  north  beta[CD154, (Intercept)]
         1  north   beta[IFNg, (Intercept)]
         """
-        return self.stack(lambda fit: fit.summary().reset_index())
+        return self.stack("summary")
 
     def __repr__(self) -> str:
         failed = [f"{group_name(self.by, key)}: {why}" for key, why in self.failures.items()]

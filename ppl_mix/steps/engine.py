@@ -82,7 +82,6 @@ class Engine(Stateful):
     has_probabilities = False  # whether `averages` has "prob"
     latent_draws = 100  # to keep from each chain, unless all are asked for
     threaded = True  # whether chains may run at the same time
-    threads = 1  # that this one chain may use
     extras = Packing({})  # the graph's other variables, which the posterior holds but no summary
     statistics: tuple[str, ...] = ()  # the last of the extras, which belong in ``sample_stats``
     move = "newton"  # the move whose acceptance rate `run` reports

@@ -135,6 +135,24 @@ def _negatives_sentence(fit: TrialFit, coded: CodedTrial, fdr: float) -> str:
     )
 
 
+def _closing_lines(fit: TrialFit, coded: CodedTrial, fdr: float) -> list[str]:
+    """Say what else the reader of the command's output should know."""
+    lines = []
+    called, tests, _ = check(coded, fit.datasets["latent_summary"], fdr, "sample")
+    if tests:
+        lines.append(f"Known negatives would be called in {called} of their {tests} tests.")
+    if named := [f"{role} = {name!r}" for role, name in coded.columns.items() if role != name]:
+        lines.append(f"The design's columns are {', '.join(named)}.")
+    if coded.batch:
+        lines.append(f"Each well has the controls of its own {listing(coded.batch)}.")
+    if coded.positive_controls:
+        lines.append(f"The positive control {listing(coded.positive_controls)} was not fitted.")
+    lines += union_facts(coded)
+    if flagged := len(fit.quality()):
+        lines.append(f"The report flags {counted(flagged, 'well')} for you to look at.")
+    return lines
+
+
 def add_to(section: Section, fit: Any, fdr: float, truth: str | None, detailed: bool) -> None:
     """Add a fit's checks, methods and summary to the section of its study."""
     coded, summary = coding_of(fit), fit.datasets["latent_summary"]
@@ -145,26 +163,9 @@ def add_to(section: Section, fit: Any, fdr: float, truth: str | None, detailed: 
         for by in (None, _BLOCK)
     )
     items, blocks = (x.query("fitted and not known_negative") for x in (every, blocks))
-    found, tests = items["responder"].sum(), len(items)
-    section.methods = f"{_methods(fit)} {section.methods}"
-    negatives = _negatives_sentence(fit, coded, fdr)
-    section.answer += negatives
-    section.summary = (
-        f"A TrialModel called {blocks['responder'].sum()} responses in {len(blocks)} tests of a "
-        f"sample, and {found} in {tests} tests of a subset, at an FDR of {fdr:g}.{negatives}"
-    )
-    read = ", ".join(f"{role} = {name!r}" for role, name in coded.columns.items())
-    read += f", batch = {listing(coded.batch)}" * bool(coded.batch)
-    section.summary += f"\n  The columns of the design are {read}." * bool(read)
-    if positive := coded.positive_controls:
-        section.summary += (
-            f"\n  The positive control, {listing(positive)}, was kept out of the fit."
-        )
-    for fact in union_facts(coded):
-        section.summary += f"\n  {fact}"
-        section.methods += f" {fact}"
-    if flagged := len(fit.quality()):
-        section.summary += f"\n  The report flags {counted(flagged, 'well')} for you to look at."
+    section.methods = " ".join([_methods(fit), section.methods, *union_facts(coded)])
+    section.answer += _negatives_sentence(fit, coded, fdr)
+    section.summary = "\n".join([section.summary, *_closing_lines(fit, coded, fdr)])
     if detailed:
         section.tables += [_negatives(fit, fdr), _quality(fit), _responders(blocks)]
     add_set_aside(section, fit.set_aside)

@@ -93,12 +93,11 @@ def magnitudes(
     *,
     antigen: Any = None,
     parent: Any = None,
-    subset: Any = None,
+    endpoint: Any = None,
+    visit: Any = None,
     arm: str | None = None,
     fdr: float = FDR,
     ax: Axes | None = None,
-    endpoint: Any = None,
-    visit: Any = None,
 ) -> Axes:
     """Draw each sample's net response on a log scale, filled if it is a responder.
 
@@ -109,8 +108,8 @@ def magnitudes(
     fit : Study or TrialFit
         What a study leaves open is drawn side by side. For a first look at a fit, whatever is left
         out is chosen to show the most response.
-    antigen, parent, subset, endpoint, visit : name or list of names, optional
-        What to draw. `subset` and `endpoint` mean the same.
+    antigen, parent, endpoint, visit : name or list of names, optional
+        What to draw. The endpoints of a fit are its subsets.
     arm : str, optional
         For a fit, a subject-level column by which to colour the samples.
     fdr : float
@@ -131,7 +130,7 @@ def magnitudes(
     >>> ppl_mix.plots.magnitudes(study, antigen="Env", parent="CD4", endpoint="IL2").get_xlabel()
     'Env, CD4, IL2'
     """
-    study, endpoint = _analysis(fit, arm, fdr), subset if endpoint is None else endpoint
+    study = _analysis(fit, arm, fdr)
     rows = _chosen(study.rows, antigen=antigen, parent=parent, endpoint=endpoint, visit=visit)
     if isinstance(fit, Study):
         return figures.draw_magnitudes(study, rows, ax=style.axes(ax, _WIDE))

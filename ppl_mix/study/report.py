@@ -11,6 +11,7 @@ import pandas as pd
 
 from ppl_mix.assay.arms import MISSING, arm_name
 from ppl_mix.constants import VERSION
+from ppl_mix.data.labels import label_text
 from ppl_mix.data.writing import check_free
 from ppl_mix.errors import InputError, counted
 from ppl_mix.report import documents
@@ -22,6 +23,7 @@ from ppl_mix.study.result import TABLES, Analysis
 from ppl_mix.study.summaries import keys_of
 
 _MOST_PICTURES = {True: 12, False: 4}  # of a kind, with and without declared endpoints
+_MOST_LINES = 6
 _CAPTIONS = {
     "Response rates": "The lines are Wilson's 95% intervals.",
     "Magnitudes": "A point is a sample, filled if it responds. A box has the quartiles and the "
@@ -148,6 +150,30 @@ def _opening(study: Analysis) -> tuple[str, dict[str, str]]:
     return f"The responders ({figures.shared_labels(study, rates)}) are {said}.", shares
 
 
+def _rates_in_brief(study: Analysis) -> str:
+    """Write the responders by arm as the few lines that a command prints."""
+    rates, plan = study.rates, study.plan
+    rule = tables.RULE_NAMES[str(plan.rule)]
+    rule += f" at an FDR of {plan.fdr:g}" if plan.rule == "model" else ""
+    if rates.empty:
+        return "No sample could be analysed."
+    if "visit" in rates:
+        rates = rates[rates["visit"].cat.codes == rates["visit"].cat.codes.max()]
+    shared = figures.shared_labels(study, rates)
+    keys = [x for x in keys_of(rates, study.design, "arm") if rates[x].nunique() > 1]
+    lines = []
+    for key, own in rates.groupby(keys, observed=True) if keys else [((), rates)]:
+        shares = [
+            tables.out_of(x.responders, x.subjects)
+            + (f" in {arm_name(plan.arm, x.arm)}" if "arm" in rates else "")
+            for x in own.itertuples()
+        ]
+        lines.append(f"  {', '.join(map(label_text, key))}{': ' if key else ''}{', '.join(shares)}")
+    if (more := len(lines) - _MOST_LINES) > 1:
+        lines[_MOST_LINES:] = [f"  The report has {more} more."]
+    return "\n".join([f"Responders ({shared}), by {rule}:".replace(" ()", ""), *lines])
+
+
 def study_section(study: Analysis, detailed: bool = True, truth: str | None = None) -> Section:
     """Make the section of a study. Unless it is `detailed`, it has only its words."""
     overall = not study.plan.expressions and study.rows["endpoint"].nunique() > 1
@@ -155,6 +181,7 @@ def study_section(study: Analysis, detailed: bool = True, truth: str | None = No
     lead = lead if len(lead.rows) else study
     answer, shares = _opening(lead)
     section = Section(answer, shares, methods(study), "Responders", remarks=study.notes)
+    section.summary = _rates_in_brief(lead)
     section.preface = "A sample is one subject at one visit."
     if study.plan.rule == "model":
         section.preface += (
@@ -170,14 +197,11 @@ def study_section(study: Analysis, detailed: bool = True, truth: str | None = No
         fit_checks.add_to(section, study.fit, study.plan.fdr, truth, detailed)
         if study.plan.rule != "model":
             section.answer = f"By {tables.RULE_NAMES[str(study.plan.rule)]}: {answer}"
-            section.summary = f"{section.answer}\n  {section.summary}"
     else:
         section.methods += f" The tables were made in ppl_mix {VERSION}."
-        section.summary = f"{answer} The calls are by {tables.RULE_NAMES[str(study.plan.rule)]}."
     excluded = study.coded.rows.drop(study.coded.included.index)["well"].nunique()
-    section.summary += (
-        f"\n  The exclusions took out all or part of {counted(excluded, 'well')}." * bool(excluded)
-    )
+    if excluded:
+        section.summary += f"\nThe exclusions took out all or part of {counted(excluded, 'well')}."
     return section
 
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.assay.rule import Rule
-from ppl_mix.lazy import function
 from ppl_mix.study import accounting, comparisons, summaries
 from ppl_mix.study.calls import make_calls
 from ppl_mix.study.design import Design, lay_out
@@ -24,8 +23,6 @@ from ppl_mix.trial_table.coding import CodedTrial
 from ppl_mix.trial_table.exclusions import Rules
 
 # These import matplotlib.
-_write_study = function("ppl_mix.study.report.write_study")
-_rates_as_text = function("ppl_mix.study.tables.rates_as_text")
 TABLES = (
     "calls",
     "rates",
@@ -274,9 +271,13 @@ class Study:
         >>> Path("tables.xlsx").exists()
         True
         """
-        _write_study(self._analysis, path, title, overwrite)
+        from ppl_mix.study.report import write_study
+
+        write_study(self._analysis, path, title, overwrite)
 
     def __repr__(self) -> str:
         fit = self._analysis.fit
         state = ["The fit has NOT CONVERGED."] if fit and not fit.converged else []
-        return "\n".join([*state, _rates_as_text(self._analysis), *self.notes])
+        from ppl_mix.study.tables import rates_as_text
+
+        return "\n".join([*state, rates_as_text(self._analysis), *self.notes])

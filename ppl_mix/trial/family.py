@@ -1,14 +1,27 @@
 """What the core needs to know about trial models: their methods and their result."""
 
-from ppl_mix.families import Family
-from ppl_mix.lazy import function
+from typing import Any
+
+from ppl_mix.families import Family, Methods
 from ppl_mix.trial.format_2 import upgrade
 from ppl_mix.trial.result import TrialFit
 
-FAMILY = Family(
-    function("ppl_mix.trial.methods.methods"),
-    TrialFit,
-    None,
-    function("ppl_mix.trial.finishing.finish"),
-    upgrade=upgrade,
-)
+
+class _Trial(Family):
+    result = TrialFit
+
+    def methods(self, model: Any, released: set[str]) -> Methods:
+        from ppl_mix.trial.methods import methods
+
+        return methods(model, released)
+
+    def finish(self, fit: Any, model: Any) -> None:
+        from ppl_mix.trial.finishing import finish
+
+        finish(fit, model)
+
+    def upgrade(self, fit: Any, version: int) -> None:
+        upgrade(fit, version)
+
+
+FAMILY = _Trial()

@@ -96,17 +96,17 @@ def _merged(old: xr.Dataset, new: xr.Dataset, earlier: CodedTrial, now: Structur
     return _in_order(old, new, earlier, now)
 
 
-def _follow(fit: Fit, structure: Structure, later: np.ndarray) -> Fit:
+def _follow(fit: Fit, structure: Structure, later: np.ndarray, cores: int | None) -> Fit:
     spec = TrialSpec(structure, {}, {})
     vars(spec)["held"] = saved.held_of(fit)
-    settings = Settings(fit.info["seed"], None, None, None, available_cores(), False)
+    settings = Settings(fit.info["seed"], None, None, None, cores or available_cores(), False)
     engines = [_Follower(spec, later, saved.draws_of(fit)) for _ in range(4)]
     found = sample_engines(engines, "gibbs", settings)
     finishing.summarise_draws(found, structure, later)
     return found
 
 
-def apply_to(fit: F, counts: pd.DataFrame) -> F:
+def apply_to(fit: F, counts: pd.DataFrame, cores: int | None) -> F:
     """Return the fit of these counts under the parameters and thresholds of `fit`."""
     earlier, given = saved.structure_of(fit), check_counts(counts)
     negatives, rules = (fit.info["declaration"][x] for x in ("known_negative", "exclusions"))
@@ -120,7 +120,7 @@ def apply_to(fit: F, counts: pd.DataFrame) -> F:
     new = xr.Dataset()
     if len(later):
         with one_thread():
-            found = _follow(fit, structure, later)
+            found = _follow(fit, structure, later, cores)
         new, result.warnings = found.datasets["latent_summary"], found.warnings
         result.converged, result.interrupted = fit.converged and found.converged, found.interrupted
         if "joint_draws" in fit.datasets:

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.special import betaln
 
-from ppl_mix.lazy import Graph, function, pm, pt
+from ppl_mix.lazy import Graph, pm, pt
 from ppl_mix.trial import equations
 from ppl_mix.trial.noise.held import well_law
 from ppl_mix.trial.parameters import PARAMETERS
 from ppl_mix.trial.spec import TrialSpec
 
-guarded = function("ppl_mix.distributions.guard.guarded")
 ITEM, BLOCK = ("specimen", "antigen", "feature"), ("specimen", "antigen", "parent")
 _LATENT = {
     "u": ("specimen", "feature"),
@@ -83,6 +82,8 @@ def _coords(spec: TrialSpec) -> dict[str, Any]:
 
 def build_graph(spec: TrialSpec) -> Graph:
     """Build the model's graph. Its observations are the fitted rows, with each control once."""
+    from ppl_mix.distributions.guard import guarded  # imports PyMC
+
     structure, held, dims = spec.structure, spec.held, latent_dims(spec)
     rows, guess = structure.coded.fitted, spec.backgrounds[0]
     with pm.Model(coords=_coords(spec) | {"row": rows["row"]}, model=None) as graph:

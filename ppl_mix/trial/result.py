@@ -10,14 +10,11 @@ import xarray as xr
 from ppl_mix.assay.calls import fisher_columns
 from ppl_mix.assay.rule import Rule
 from ppl_mix.constants import FDR
-from ppl_mix.errors import InputError
-from ppl_mix.lazy import module
+from ppl_mix.errors import InputError, check_count
 from ppl_mix.results.fit import Fit
 from ppl_mix.trial import calls, drawing, format_2, format_3, negative_check, rates, saved, scores
 from ppl_mix.trial.structure import Structure
 
-_frozen = module("ppl_mix.trial.frozen")  # which imports the compiler
-_own_counts = module("ppl_mix.trial.own_counts")  # likewise
 _CALL = ["prob", "q_value", "responder", "known_negative"]
 
 
@@ -339,7 +336,7 @@ class TrialFit(Fit):
             draw = partial(model.new_counts, structure=self._structure, held=saved.held_of(self))
         return drawing.replicates(self._structure, self.datasets["posterior"], draw, seed)
 
-    def apply_to(self, counts: pd.DataFrame) -> "TrialFit":
+    def apply_to(self, counts: pd.DataFrame, *, cores: int | None = None) -> "TrialFit":
         """Call further samples under this fit's own parameters and thresholds.
 
         Nothing is estimated again, so the calls of an interim analysis stand. A sample of a visit
@@ -351,6 +348,8 @@ class TrialFit(Fit):
             A table like the one that was fitted. It may include samples that are in the fit
             already, which keep their probabilities and calls. Their other columns, such as the
             arm, are taken from this table.
+        cores : int, optional
+            How many to use. By default all.
 
         Returns
         -------
@@ -379,7 +378,9 @@ class TrialFit(Fit):
                 "This fit was made by an earlier release, whose model is no longer sampled. Fit "
                 "its counts again, and apply that fit."
             )
-        return _frozen.apply_to(self, counts)
+        from ppl_mix.trial import frozen  # imports the compiler
+
+        return frozen.apply_to(self, counts, check_count("cores", cores, 1))
 
 
 def endpoints_of(fit: TrialFit) -> Any:
@@ -390,5 +391,7 @@ def endpoints_of(fit: TrialFit) -> Any:
     if fit.info["declaration"]["model_version"] != saved.MODEL_VERSION:
         return None
     if "_endpoints" not in vars(fit):
-        vars(fit)["_endpoints"] = _own_counts.OwnCounts(fit, saved.structure_of(fit))
+        from ppl_mix.trial import own_counts  # imports the compiler
+
+        vars(fit)["_endpoints"] = own_counts.OwnCounts(fit, saved.structure_of(fit))
     return vars(fit)["_endpoints"]

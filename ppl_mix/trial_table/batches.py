@@ -4,7 +4,6 @@ The model gives each batch of a sample a background of its own, by taking it for
 antigen that was run in several batches is compared with the controls of all of those.
 """
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +14,7 @@ from ppl_mix.assay.wells import row_numbers
 from ppl_mix.data.cells import find_column
 from ppl_mix.data.counts import COLUMNS
 from ppl_mix.data.labels import listed
+from ppl_mix.data.roles import names_a_batch
 from ppl_mix.trial_table.coding import CodedTrial, columns_for
 
 _KEPT = 0.9
@@ -74,7 +74,7 @@ def evident_batch(coded: CodedTrial) -> list[Any]:
     Of several, those with the name of a batch are taken, or else the one with the fewest values.
     """
     names = separating_columns(coded)
-    named = [name for name in names if re.search("(?i)plate|run|batch", str(name))]
+    named = [name for name in names if names_a_batch(name)]
     tried = [named, *([name] for name in [*named, *names])]
     return next((own for own in tried if own and _keeps_the_controls(coded, own)), [])
 

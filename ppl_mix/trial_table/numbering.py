@@ -12,6 +12,7 @@ from ppl_mix.assay.unions import Union, unions_in
 from ppl_mix.assay.wells import replicate_turns, row_numbers, same_wells
 from ppl_mix.data.cells import label_key, refuse, where
 from ppl_mix.data.counts import COLUMNS, check_counts, hidden_columns, telling_columns
+from ppl_mix.data.formats import MOST_COUNTS
 from ppl_mix.data.roles import is_positive_control, trial_columns
 from ppl_mix.data.spots import censored_rows
 from ppl_mix.errors import InputError, listing, suggestion
@@ -20,8 +21,6 @@ from ppl_mix.trial_table.coding import CONTROL, POSITIVE, CodedTrial, columns_fo
 from ppl_mix.trial_table.exclusions import Rules, excluding, findings, marked_rows
 from ppl_mix.trial_table.negatives import declared_rows
 from ppl_mix.trial_table.wild_controls import wild_controls
-
-_MOST_SLOTS = 2 * 10**7
 
 
 def _positive_controls(names: pd.Series, given: str | Sequence[str] | bool | None) -> np.ndarray:
@@ -176,7 +175,7 @@ def _exclude(
 def _refuse_unfittable(coded: CodedTrial) -> None:
     if not (fitted := coded.fitted_features):
         raise InputError("No stimulated well other than a positive control has any cells.")
-    if fitted * coded.slots[-1] * coded.shape[2] > _MOST_SLOTS:
+    if fitted * coded.slots[-1] * coded.shape[2] > MOST_COUNTS:
         raise InputError(
             f"{coded.shape[2]} samples with up to {coded.slots[-1]} wells and {fitted} subsets are "
             "too many for one fit. Fit the parents or the antigens apart, with --by (or fit_by)."

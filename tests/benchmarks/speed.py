@@ -163,18 +163,7 @@ def scaling():
 
 
 def serial_share():
-    """One chain in one thread and in two, from which Amdahl's law gives the serial share."""
-    for name, model in [
-        ("responder", without_wells(ppl_mix.simulate_trial(2620, seed=1))),
-    ]:
-        settings = {"seed": 1, "draws": 100, "tune": 50, "chains": 1}
-        times = [
-            [ppl_mix.fit(model, cores=n, **settings).info["run_seconds"] for n in (1, 2)]
-            for _ in range(3)
-        ]
-        one, two = np.min(times, axis=0)
-        print(f"{name}: two threads make a chain {one / two:.2f} times as fast")
-        print(f"  which makes the serial share of a sweep {2 * two / one - 1:.2f}")
+    """The part of a large fit that lies outside the chains, and so has only one core."""
     begun = time.perf_counter()
     result = ppl_mix.fit(without_wells(ppl_mix.simulate_trial(2620, seed=1)), seed=1, cores=1)
     whole, inside = time.perf_counter() - begun, result.info["run_seconds"]

@@ -56,7 +56,7 @@ JOBS = {
     "first-demo": demo,
     "demo": demo,
     "rv144": call(RV144, DEFAULT),
-    "pairwise": call(RV144, "pairwise_covariance(counts, seed=seed)"),
+    "pairwise": call(RV144, "pairwise_covariance(counts)"),
     "g001": command("g001.csv", *G001),
     "flowjo": command("tb_flowjo_wide.csv"),
     "rv144-cd8": call(RV144.replace("CD4", "CD8"), DEFAULT),

@@ -1,10 +1,12 @@
 """A folder of results survives a full disk, a kill and a second run."""
 
+import errno
 import resource
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -67,17 +69,53 @@ def test_a_second_run_is_refused_and_a_stopped_one_leaves_the_old_results(
     assert ppl_mix.Declaration.load(out / "declaration.toml")["seed"] == 3
 
 
-def test_a_run_that_is_killed_while_moving_its_files_is_completed_by_the_next(tmp_path):
-    (stage := tmp_path / folder.STAGE).mkdir()
-    for place, names in ((tmp_path, ["rates", "quality"]), (stage, ["rates", "summary"])):
+def staged(place):
+    """Give a folder some old tables, and some new ones that are ready to replace them."""
+    (stage := place / folder.STAGE).mkdir()
+    for own, names in ((place, ["rates", "quality"]), (stage, ["rates", "summary"])):
         for name in names:
-            (place / f"{name}.csv").write_text(place.name)
-    (tmp_path / ".written").write_text("rates.csv quality.csv")
-    kill = "lambda *_: os.kill(os.getpid(), signal.SIGKILL)"
-    script = "import os, pathlib, signal, sys; from ppl_mix.cli import folder; "
-    script += f"pathlib.Path.replace = {kill}; folder.publish(pathlib.Path(sys.argv[1]))"
-    assert subprocess.run([sys.executable, "-c", script, tmp_path], check=False).returncode == -9
-    assert not shown(tmp_path)
+            (own / f"{name}.csv").write_text(own.name)
+    (place / ".written").write_text("rates.csv quality.csv")
+
+
+def test_a_file_that_another_program_holds_leaves_the_old_results_whole(tmp_path, monkeypatch):
+    def as_on_windows(act):
+        def refusing(path, *others, **named):
+            if tmp_path / "quality.csv" in (path, *others):
+                raise PermissionError(errno.EACCES, "The file is in use")
+            return act(path, *others, **named)
+
+        return refusing
+
+    staged(tmp_path)
+    before = shown(tmp_path)
+    for name in ("replace", "unlink"):
+        monkeypatch.setattr(Path, name, as_on_windows(getattr(Path, name)))
+    with pytest.raises(ppl_mix.InputError, match=r"quality\.csv.*keeps its earlier results"):
+        folder.publish(tmp_path)
+    with folder.held(tmp_path):
+        assert shown(tmp_path) == before
+
+
+KILLED = """
+import os, pathlib, signal, sys
+from ppl_mix.cli import folder
+
+replace, moves = pathlib.Path.replace, []
+def dying(*paths):
+    if len(moves) == int(sys.argv[2]):
+        os.kill(os.getpid(), signal.SIGKILL)
+    moves.append(replace(*paths))
+pathlib.Path.replace = dying
+folder.publish(pathlib.Path(sys.argv[1]))
+"""
+
+
+@pytest.mark.parametrize("moves", [1, 3])
+def test_a_run_that_is_killed_while_moving_its_files_is_completed_by_the_next(moves, tmp_path):
+    staged(tmp_path)
+    assert subprocess.call([sys.executable, "-c", KILLED, tmp_path, str(moves)]) == -9
+    assert len(set(shown(tmp_path).values())) == 1
     with folder.held(tmp_path):
         assert {str(k): x for k, x in shown(tmp_path).items()} == dict.fromkeys(
             ["rates.csv", "summary.csv"], folder.STAGE.encode()

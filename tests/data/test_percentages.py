@@ -1,7 +1,5 @@
 """Counts from percentages: exact if the digits allow, else within the assay's noise, or refused."""
 
-import contextlib
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,7 +79,13 @@ def test_a_small_table_gives_no_wrong_count_either(writer):
     for seed in range(24):
         table = wells(seed, 100_000, 300, rows=2 + 2 * (seed % 6))
         table = table.assign(total=100_000) if seed % 4 == 0 else table
-        with contextlib.suppress(*[InputError] * ("decimals" in writer)):
+        shown = percents(table, WRITERS[writer])
+        # A reader can go only by the longest entry, since closing zeros are lost.
+        decimals = max(len(x.removesuffix(".0").partition(".")[2]) for x in shown)
+        if "decimals" in writer and is_too_rough(table, np.array(shown, float), decimals):
+            with pytest.raises(InputError, match="any count from"):
+                read_counts(long(table, WRITERS[writer]))
+        else:
             assert is_near(read_counts(long(table, WRITERS[writer]))["count"], table["count"])
 
 

@@ -1,6 +1,5 @@
 """The limits of a container or a cluster's job."""
 
-import os
 import time
 
 import pytest
@@ -14,8 +13,6 @@ LAYOUTS = {
     "version 2": (
         "0::/job/step",
         {
-            "job/step/cpu.max": "max 100000",
-            "job/cpu.max": "250000 100000",
             "job/step/memory.max": "max",
             "job/memory.max": "1000000000",
         },
@@ -23,8 +20,6 @@ LAYOUTS = {
     "version 1, in a container that sees its own cgroup as the root": (
         "4:memory:/docker/a\n2:cpu,cpuacct:/docker/a\n0::/",
         {
-            "cpu/cpu.cfs_quota_us": "300000",
-            "cpu/cpu.cfs_period_us": "100000",
             "memory/memory.limit_in_bytes": "1000000000",
         },
     ),
@@ -35,24 +30,24 @@ LAYOUTS = {
 def large_machine(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(machine, "_HIERARCHY", tmp_path)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(machine.loky, "cpu_count", lambda: 64)
     for name in ("SLURM_CPUS_PER_TASK", "SLURM_MEM_PER_NODE"):
         monkeypatch.delenv(name, raising=False)
     return tmp_path
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_a_cgroup_limits_cores_and_memory(layout, large_machine):
+def test_a_cgroup_limits_memory(layout, large_machine):
     membership, files = LAYOUTS[layout]
     for name, text in (files | {"membership": membership}).items():
         (large_machine / name).parent.mkdir(parents=True, exist_ok=True)
         (large_machine / name).write_text(text + "\n")
-    assert (machine.available_cores(), machine.available_memory()) == (3, 1e9)
+    assert machine.available_memory() == 1e9
     with pytest.raises(ppl_mix.InputError, match=r"may use 1\.0 GB"):
         ppl_mix.fit(ppl_mix.FiniteMixture([1, 2, 3, 9]), draws=10**7)
 
 
-def test_affinity_and_slurm_limit_them_too(large_machine, monkeypatch):
+def test_slurm_limits_cores_and_memory(large_machine, monkeypatch):
     assert machine.available_cores() == 64
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "5")
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "100")

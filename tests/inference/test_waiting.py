@@ -1,11 +1,10 @@
-"""What keeps the wait short, other than the kernels: the stopping rule, threads and imports."""
+"""What keeps the wait short, other than the kernels: the stopping rule and imports."""
 
 import subprocess
 import sys
 from types import SimpleNamespace
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytest
 from numba.core.event import trigger_event
@@ -14,8 +13,8 @@ import ppl_mix
 from ppl_mix.inference import chains, convergence, glances
 from ppl_mix.inference.diagnostics import diagnose
 from ppl_mix.inference.progress import compiler_notice
-from ppl_mix.numerics import team
 from ppl_mix.responder.blocks.engine import BlockEngine, tuned_engine
+from ppl_mix.responder.kernels import sweep
 from tests.support import ALL_ABOVE, ROOT, SHORT_RUN, logit_model, logit_trial
 
 
@@ -140,25 +139,11 @@ def test_counts_too_large_for_single_precision_go_to_the_general_sampler():
     assert [kind is BlockEngine for kind in kinds] == [True, False]
 
 
-@pytest.mark.warns(maybe=f"{SHORT_RUN}|{ALL_ABOVE}")
-def test_one_chain_in_several_threads_makes_the_same_draws(monkeypatch):
-    model = ppl_mix.ResponderModel(ppl_mix.simulate_trial(800, subsets=3, seed=1))
-    started, start = [], team.threading.Thread.start
-    monkeypatch.setattr(team.threading.Thread, "start", lambda x: started.append(start(x)))
-    settings, counts, fits = {"seed": 1, "chains": 1, "tune": 10, "draws": 10}, [], []
-    for cores in (1, 3):
-        fits.append(ppl_mix.fit(model, cores=cores, **settings))
-        counts.append(len(started))
-    assert counts[1] > 2 * counts[0]
-    pd.testing.assert_frame_equal(fits[0].summary(), fits[1].summary(), check_exact=True)
-    pd.testing.assert_frame_equal(fits[0].responders(), fits[1].responders(), check_exact=True)
-
-
 @pytest.mark.parametrize("wanted", [True, False])
 def test_compiling_is_announced_once(wanted, capsys):
     with compiler_notice(wanted):
         for _ in range(2):
-            with trigger_event("numba:compile", data={"dispatcher": team.lead}):
+            with trigger_event("numba:compile", data={"dispatcher": sweep.run}):
                 pass
     assert capsys.readouterr().err.count("Compiling") == wanted
 

@@ -1,19 +1,22 @@
 """Many fits: in this process, in others, and on a cluster, with failures on the way."""
 
 import json
+import logging
 import os
+import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pandas as pd
+import psutil
 import pymc as pm
 import pytest
 
 import ppl_mix
 from ppl_mix import FitWarning, InputError
-from ppl_mix.jobs import drafts, workers
+from ppl_mix.jobs import workers
 from tests.support import (
     ALL_ABOVE,
     LOGIT,
@@ -99,16 +102,50 @@ def test_a_killed_run_keeps_the_groups_that_finished(tmp_path):
     assert (out / "summary.csv").read_text() == (tmp_path / "whole" / "summary.csv").read_text()
 
 
-@pytest.mark.proof
-def test_figures_drawn_by_a_helper_process_make_the_same_report(tmp_path, monkeypatch):
-    study(3).to_csv(path := tmp_path / "study.csv", index=False)
-    made_here, entry = [], drafts.Studies.entry
-    monkeypatch.setattr(drafts.Studies, "entry", lambda *x: made_here.append(x) or entry(*x))
-    for cores in (1, 2):
-        flags = [*FLAGS[:-1], 2, "--seed", 1, "--draws", 200, "--cores", cores]
-        assert run("fit", path, *flags, "--out", tmp_path / str(cores)) == 0
-    assert [detailed for *_, detailed in made_here] == [False, True, True, False]
-    assert (tmp_path / "1/report.html").read_bytes() == (tmp_path / "2/report.html").read_bytes()
+ORPHANING = """
+import os, signal, psutil, ppl_mix
+from ppl_mix.jobs import workers
+
+# Each result is far larger than a pipe holds.
+model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1] * 5000)
+tasks = (workers.Task((k,), model, "em", {"starts": 1}) for k in range(9))
+next(outcomes := workers.in_processes(tasks, 1, 1))
+print(*(each.pid for each in psutil.Process().children()), flush=True)
+os.kill(os.getpid(), signal.SIGKILL)
+"""
+
+
+def test_workers_end_with_a_command_that_is_killed():
+    with subprocess.Popen([sys.executable, "-c", ORPHANING], stdout=subprocess.PIPE) as parent:
+        children = list(map(int, parent.stdout.readline().split()))
+
+    def is_alive(pid):
+        with suppress(psutil.NoSuchProcess):
+            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+
+    assert children
+    wait_for(lambda: not any(map(is_alive, children)))
+
+
+@pytest.mark.warns("no workers yet")
+def test_a_lost_scheduler_is_named_as_the_reason():
+    from distributed import Client, LocalCluster
+
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.CRITICAL,
+    }
+    with LocalCluster(n_workers=0, **local) as cluster, Client(cluster) as client:
+
+        def tasks():
+            yield workers.Task(("sent",), None, "em", {})
+            cluster.close()
+            yield workers.Task(("not sent",), None, "em", {})
+
+        reasons = [reason for _, reason in workers.on_cluster(tasks(), client)]
+    assert len(reasons) == 2
+    assert all("scheduler has stopped" in reason for reason in reasons)
 
 
 @pytest.mark.slow

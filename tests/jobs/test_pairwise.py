@@ -14,7 +14,7 @@ from tests.support import logit_trial
 @pytest.mark.slow
 def test_pairwise_covariance_recovers_the_correlations():
     counts = logit_trial(3000, 4, seed=1, level="subject")
-    found = ppl_mix.pairwise_covariance(counts, treatment="vaccine", seed=1)
+    found = ppl_mix.pairwise_covariance(counts, treatment="vaccine")
     truth = COVARIANCE[:4, :4]
     np.testing.assert_allclose(
         found.correlation, truth / np.sqrt(np.outer(*[np.diag(truth)] * 2)), atol=0.1
@@ -36,4 +36,4 @@ def test_an_assembled_matrix_that_is_no_covariance_is_reported():
         rows, columns=["subject", "subset", "stimulated", "count", "total", "vaccine"]
     )
     with pytest.warns(FitWarning, match="not positive definite"):
-        assert not ppl_mix.pairwise_covariance(counts, seed=1).positive_definite
+        assert not ppl_mix.pairwise_covariance(counts).positive_definite

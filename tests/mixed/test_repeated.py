@@ -157,21 +157,37 @@ def test_what_cannot_be_fitted_is_refused(formula, change, message):
 
 
 def test_too_few_subjects_for_a_free_matrix_are_not_passed_off_as_a_fit():
-    try:
-        fit = quietly(
-            MixedModel("y ~ visit + us(visit | subject)", TRIALS["balanced"][:12]), "reml"
-        )
-    except InputError as error:
-        assert "singular" in str(error)
-    else:
-        assert not fit.converged
+    # Three subjects leave two degrees of freedom for a matrix of rank four, so there is no maximum.
+    data = TRIALS["balanced"][:12]
+    assert (data["subject"].nunique(), data["visit"].nunique()) == (3, 4)
+    assert not quietly(MixedModel("y ~ visit + us(visit | subject)", data), "reml").converged
 
 
-def test_ar1_says_in_which_order_it_takes_labels_that_sort_oddly():
-    data = DATA.assign(visit=DATA["visit"].replace({"V4": "V10"}))
-    with pytest.warns(FitWarning, match="order 'V1', 'V10', 'V2'"):
+@pytest.mark.warns(maybe="order of time")
+@pytest.mark.parametrize("written", ["visit", "factor(visit)"])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["V1", "V2", "V3", "V10"],
+        ["Week 2", "Week 4", "Week 8", "End of study"],
+        ["Day 1", "Week 4", "Week 8", "Month 3"],
+        ["Screening", "Baseline", "Day 7", "Day 14"],
+        ["Day -14", "Day -7", "Day 7", "Day 14"],
+    ],
+)
+def test_ar1_takes_the_visits_in_the_order_of_time(labels, written):
+    names = dict(zip(["V1", "V2", "V3", "V4"], labels, strict=True))
+    data = DATA.assign(visit=DATA["visit"].map(names)).sample(frac=1, random_state=1)
+    ours = quietly(MixedModel(f"y ~ ar1({written} | subject)", data), "ml")
+    plain = quietly(MixedModel("y ~ ar1(visit | subject)", DATA), "ml")
+    assert ours.log_likelihood == pytest.approx(plain.log_likelihood)
+
+
+def test_ar1_asks_for_an_order_that_the_labels_do_not_tell():
+    data = DATA.assign(visit=DATA["visit"].replace({"V1": "prime", "V2": "boost"}))
+    with pytest.raises(InputError, match=r"needs the order.*levels = c"):
         MixedModel("y ~ ar1(visit | subject)", data)
-    levels = 'factor(visit, levels = c("V1", "V2", "V3", "V10"))'
+    levels = 'factor(visit, levels = c("prime", "boost", "V3", "V4"))'
     ours = quietly(MixedModel(f"y ~ ar1({levels} | subject)", data), "ml")
     plain = quietly(MixedModel("y ~ ar1(visit | subject)", DATA), "ml")
     assert ours.log_likelihood == pytest.approx(plain.log_likelihood)

@@ -44,7 +44,7 @@ def from_the_graph(engine, density):
     blocks, spec, state = engine.blocks, engine.spec, engine.chain.state
     subsets, subjects = state.z.shape
     point = by_lane(blocks.latent.points)[layout.PROPOSED, 0, :, :subjects].astype(float)
-    normals = by_lane(blocks.room.normals)[0, ..., :subjects].astype(float)
+    normals = by_lane(blocks.room.normals)[..., :subjects].astype(float)
     z = point[layout.CHANCE] > 0.5
     own_class = spec.options.by_subject and not spec.options.additive
     sds = (

@@ -83,10 +83,10 @@ def test_a_column_of_well_positions_does_not_make_two_samples_one(name):
     table = pd.MultiIndex.from_product(levels.values(), names=list(levels)).to_frame(index=False)
     table = table.assign(subset="IL2", count=30 + table.index, total=60_000 + table.index)
     counts = ppl_mix.read_counts(table.assign(Well=[f"A{k}" for k in table.index]))
-    try:
-        assert ppl_mix.TrialModel(counts).spec.structure.coded.shape[2] == 20
-    except InputError as error:
-        assert f"differ in {name!r}" in str(error)
+    # None of these is a usual name for the visit, so nothing says what the column is.
+    with pytest.raises(InputError, match=f"differ in {name!r}"):
+        ppl_mix.TrialModel(counts)
+    assert ppl_mix.TrialModel(counts, columns={"visit": name}).spec.structure.coded.shape[2] == 20
 
 
 def test_positive_controls_are_known_by_their_whole_names():

@@ -198,10 +198,12 @@ class Design:
             raise InputError(f"{variable.text!r} {problem} in {where(table, codes < 0)}.")
         return codes
 
-    def matrix(self, table: pd.DataFrame) -> np.ndarray:
-        """The design matrix of a table."""
+    def matrix(self, table: pd.DataFrame, held: dict[int, int] | None = None) -> np.ndarray:
+        """The design matrix of a table. Factors that are `held` have one level in every row."""
         self._check_size(len(self._coding), len(table))
-        values = {n: self._values(n, table) for n in sorted({n for n, _ in self._codings})}
+        values = {n: np.full(len(table), level) for n, level in (held or {}).items()}
+        for number in sorted({n for n, _ in self._codings} - values.keys()):
+            values[number] = self._values(number, table)
         return self.matrix_of(values, len(table))
 
     @property

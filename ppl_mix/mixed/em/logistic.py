@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
 
 from ppl_mix.mixed.em.problem import MixedProblem
-from ppl_mix.mixed.kernels import logistic
-from ppl_mix.mixed.sampler import LogisticEngine
+from ppl_mix.mixed.general.engine import GeneralEngine
+from ppl_mix.mixed.kernels import e_step
 from ppl_mix.mixed.spec import MixedSpec
 from ppl_mix.steps.em import BURN_IN, GUARD_SD, Expectation, combine_replicates, inverse
 from ppl_mix.steps.engine import Values
@@ -43,7 +42,9 @@ class LogisticProblem(MixedProblem):
 
     def __init__(self, spec: MixedSpec, *, reweight: bool = False) -> None:
         super().__init__(spec)
-        self.engine, self.reweight = LogisticEngine(spec, set()), reweight
+        self.engine, self.reweight = GeneralEngine(spec, set()), reweight
+        self._shape = self.effects, len(spec.first.block.groups)
+        self._starts = spec.data.starts.astype(np.uint32)
         self.stream, self.cost = self.engine.stream, 0.6 * self.engine.cost
         self._squares = spec.x.T @ spec.x / len(spec.x)
         self.guard = [(np.arange(self.terms), self._squares / GUARD_SD**2)]
@@ -74,27 +75,32 @@ class LogisticProblem(MixedProblem):
         """Take the graph's free variables as the iterate and the latent state."""
         self.engine.load(values)
         self.theta = np.r_[
-            self.engine.chain.beta, self.spec.first.covariance.matrix(values)[self.entries]
+            values[self.spec.beta.name], self.spec.first.covariance.matrix(values)[self.entries]
         ]
 
-    def _set_parameters(self) -> np.ndarray:
-        chain = self.engine.chain
-        chain.beta[:], chain.covariance.matrix[:], _ = self.parts(self.theta)
-        return chain.covariance.matrix
+    @property
+    def _matrix(self) -> np.ndarray:
+        """Sigma at the iterate."""
+        return np.asarray(self.parts(self.theta)[1])
+
+    def _set_parameters(self) -> None:
+        self.engine.chain.fixed.beta[:] = self.theta[: self.terms]
+        self.engine.chain.blocks.by_pair[1] = self._matrix.ravel()
 
     def _draw(self, size: int) -> _Batch:
-        u = np.empty((size, *self.engine.chain.u.shape))
-        self._rates = {"newton": logistic.draw_effects(self.engine.chain, self.engine.rows, u)}
+        u = np.empty((size, *self._shape))
+        self._rates = {"newton": e_step.draw_effects(self.engine.chain, self.spec.outcome.terms, u)}
         return _Batch(u)
 
     def _sums(self, u: np.ndarray, scores: bool, detailed: bool) -> tuple[np.ndarray, np.ndarray]:
         out = np.empty((1 + scores * (self.terms + self.effects), len(u), u.shape[2]))
         information = np.empty((len(u) * detailed, self.observations))
-        logistic.group_sums(self.engine.chain, self.engine.rows, u, out, information)
+        terms = self.spec.outcome.terms
+        e_step.group_sums(self.engine.chain, terms, self._starts, u, out, information)
         return out, information
 
     def _weights(self, batch: _Batch, likelihood: np.ndarray) -> np.ndarray:
-        precision = np.linalg.inv(self.engine.chain.covariance.matrix)
+        precision = np.linalg.inv(self._matrix)
         density = likelihood - 0.5 * (batch.u * (precision @ batch.u)).sum(axis=1)
         if batch.log_density is None:
             batch.log_density = density
@@ -110,7 +116,7 @@ class LogisticProblem(MixedProblem):
     def _statistics(self, u: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """[statistic, draw, group]: the regression's scores, u, its products, shifts, and 1."""
         u, by_effect, (a, b) = u.transpose(1, 0, 2), sums[1 + self.terms :], self.entries
-        precision = np.linalg.inv(self.engine.chain.covariance.matrix)
+        precision = np.linalg.inv(self._matrix)
         shifts = np.einsum("rkg,kmg->rmg", precision @ self._shifts, u)
         scaled = by_effect[self._scalings[0]] * u[self._scalings[1]]
         return np.concatenate(
@@ -119,13 +125,13 @@ class LogisticProblem(MixedProblem):
 
     def _curvature(self, u: np.ndarray, information: np.ndarray) -> np.ndarray:
         """Of the regression on X and on the effects, with weights N p (1 - p)."""
-        rows, (effect, other) = self.engine.rows, self._scalings
+        rows, (effect, other) = self.engine.chain.rows, self._scalings
         total = np.zeros((len(self._rows[0]),) * 2)
         # In pieces that stay in the cache.
         for start in range(0, self.observations, step := max(20_000 // len(u), 1)):
             part = slice(start, start + step)
             effects = (
-                rows.z[effect, None, part] * u[..., rows.group[part]].transpose(1, 0, 2)[other]
+                rows.z[effect, None, part] * u[..., rows.group[0, part]].transpose(1, 0, 2)[other]
             )
             fixed = np.broadcast_to(rows.x[:, None, part], (self.terms, *effects.shape[1:]))
             flat = (np.concatenate([fixed, effects]) * np.sqrt(information[:, part])).reshape(
@@ -144,7 +150,7 @@ class LogisticProblem(MixedProblem):
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step at the current iterate, from about `size` draws."""
         self._set_parameters()
-        shape = len(self._rows[-1]) + self._rows[-1][0], self.engine.chain.u.shape[1]
+        shape = len(self._rows[-1]) + self._rows[-1][0], self._shape[1]
         each = int(
             np.clip(_BATCH_VALUES // self.observations, _LEAST_BATCH, min(_LARGEST_BATCH, size))
         )
@@ -153,7 +159,7 @@ class LogisticProblem(MixedProblem):
         keeping = (
             self.reweight and iteration >= BURN_IN and each >= _LEAST_KEPT and not self.thorough
         )
-        keeping = keeping and size * self.engine.chain.u.size < _MOST_STORED_VALUES
+        keeping = keeping and size * self.engine.chain.blocks.u.size < _MOST_STORED_VALUES
         if not (keeping and self._stored and len(self._stored[0].u) == each and self._still_good()):
             self._stored = []
         reused = len(self._stored)
@@ -172,7 +178,7 @@ class LogisticProblem(MixedProblem):
             mean += own / count
             totals.append(own.sum(axis=1))
             if detailed:
-                weighted = information * weights[:, self.engine.rows.group]
+                weighted = information * weights[:, self.engine.chain.rows.group[0]]
                 curvature = curvature + self._curvature(batch.u, weighted)
                 spread.add(statistics, weights, own)
         self._mean, covariance = mean, spread.covariance(mean)
@@ -186,7 +192,7 @@ class LogisticProblem(MixedProblem):
     def _blocks(self, curvature: np.ndarray, covariance: np.ndarray) -> Blocks:
         """The blocks of the expanded model. What they leave out is added to `covariance`."""
         regression, effects, products, shifts, one = self._rows
-        matrix, everything = self.engine.chain.covariance.matrix, np.arange(self.theta.size)
+        matrix, everything = self._matrix, np.arange(self.theta.size)
         blocks, (a, b) = Blocks(self.theta.size, len(covariance)), self.entries
         ridge = np.diag(np.where(regression < self.terms, 1e-9, 0.05))
         covariance[np.ix_(regression, regression)] += ridge
@@ -239,11 +245,8 @@ class LogisticProblem(MixedProblem):
 
     def log_likelihood(self) -> tuple[float, float]:
         """The marginal log-likelihood at the iterate, and its Monte Carlo error."""
-        matrix, rng, rows = (
-            self._set_parameters(),
-            self.generator(),
-            self.engine.rows,
-        )
+        self._set_parameters()
+        matrix, rng = self._matrix, self.generator()
         mean, second = self.effect_moments()
         proposal = Proposal(mean, second - mean[:, :, None] * mean[:, None] + 1e-4 * matrix)
         draws = 2 ** int(np.clip(np.log2(4e6 / self.observations), 6, 9))
@@ -253,9 +256,7 @@ class LogisticProblem(MixedProblem):
             return log_mean(weight + self._sums(u, False, False)[0][0])
 
         value, error = combine_replicates(replicate, 30.0 * draws * self.observations)
-        failures = rows.totals - rows.successes
-        ways = gammaln(rows.totals + 1) - gammaln(rows.successes + 1) - gammaln(failures + 1)
-        return value + float(ways.sum()), error
+        return value + self.spec.outcome.constant(self.spec.data.observed), error
 
     def acceptance_rates(self) -> dict[str, float]:
         """Return the share of proposals that the latest E-step accepted, by kind of move."""

@@ -1,24 +1,20 @@
-"""Everything that one chain of a mixed model reads and writes."""
+"""Everything that one chain of a linear model with one block of effects reads and writes."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ppl_mix.numerics.arrays import Floats, add_product, add_scaled, copy, fill
 from ppl_mix.numerics.covariance import Covariance, CovariancePrior
 from ppl_mix.numerics.jit import kernel
 from ppl_mix.numerics.random import Stream
 
-Indices = NDArray[np.uint32]
-
 
 class Products(NamedTuple):
     """Cross-products, where W is X with the outcome as one more column.
 
-    They are all that a Gaussian model needs. For a binomial one they are weighted by a guess at
-    each row's information, and only steer the proposals.
+    They are all that a Gaussian model needs.
     """
 
     zz: Floats  # [effect, effect, group]
@@ -45,17 +41,7 @@ class Scratch(NamedTuple):
     noise: Floats  # for `gaussian`: standard normal draws
     residual: Floats  # for `gaussian`: one column of Z times the residuals
     logs: Floats  # for `marginal`: the log of one diagonal entry of the groups' factors
-    pull: Floats  # for `logistic`, like the next five: the gradient of the effects' log prior
-    gradient: Floats  # of the log posterior
-    forward: Floats  # the curvature at the current value
-    backward: Floats  # the curvature at the proposal
-    step: Floats
-    ratio: Floats  # the log acceptance ratio, and then 1 where the proposal is accepted
     zeros: Floats  # [effect, group], for `marginal`; never written
-    drags: Floats  # [effect, group], for `logistic`, like the rest: how the effects follow beta
-    beta_slope: Floats  # [column]: the gradient along the drags, divided by the metric's factor
-    beta_move: Floats  # [column]: the proposal in that metric
-    beta_step: Floats  # [column]: the proposal in beta's own units
 
 
 class Chain(NamedTuple):
@@ -65,7 +51,7 @@ class Chain(NamedTuple):
     priors: Priors
     beta: Floats
     covariance: Covariance
-    precision: Floats  # of the noise; 1 for a binomial model
+    precision: Floats  # of the noise
     u: Floats  # [effect, group]
     z_map: Floats  # to the user's units, for the running sums
     sums: Floats  # [2, effect, group]
@@ -74,22 +60,6 @@ class Chain(NamedTuple):
     marginal: Floats  # [column, column]
     scratch: Scratch
     stream: Stream
-
-
-class Rows(NamedTuple):
-    """The rows of a binomial model, sorted by group, with their cached likelihood terms."""
-
-    successes: Floats
-    totals: Floats
-    offset: Floats
-    x: Floats  # [term, row]
-    z: Floats  # [effect, row]
-    group: Indices  # unsigned, which spares each look-up a test for a negative index
-    starts: Indices
-    terms: Floats  # [current or proposed, predictor or value or score or information, row]
-    spare: Floats  # [row]: scratch for `logistic`
-    information: Floats  # [row], averaged over tuning
-    tuner: Floats  # of beta's step
 
 
 def new_chain(products: Products, priors: Priors, z_map: Floats) -> Chain:
@@ -108,7 +78,7 @@ def new_chain(products: Products, priors: Priors, z_map: Floats) -> Chain:
         np.zeros((effects, effects, groups)),
         np.zeros((effects, columns, groups)),
         np.zeros((columns, columns)),
-        Scratch(*np.zeros((10, groups)), *np.zeros((2, effects, groups)), *np.zeros((3, columns))),
+        Scratch._make([*np.zeros((4, groups)), np.zeros((effects, groups))]),
         np.zeros(1, np.uint64),
     )
 

@@ -162,7 +162,8 @@ def _move_shape(chain: Chain, terms: Any, normaliser: Any, tuning: bool) -> None
 
 
 @kernel
-def _move_block(chain: Chain, terms: Any, block: Block) -> float:
+def move_block(chain: Chain, terms: Any, block: Block) -> float:
+    """Move one block's effects, and return the share of the groups that accepted."""
     cautious = uniform(chain.stream) < _CAUTIOUS_SHARE
     drift = 1.0 + _OVERSHOOT * chain.shape.exact
     spread = math.sqrt(drift * (2.0 - drift))
@@ -210,7 +211,7 @@ def _record(chain: Chain, out: Floats) -> None:
 def _sweep(chain: Chain, terms: Any, normaliser: Any, tuning: bool) -> float:
     count, accepted, fixed = len(chain.rows.group), 0.0, chain.fixed
     for t in range(count):
-        accepted += _move_block(chain, terms, block_of(chain, t)) / count
+        accepted += move_block(chain, terms, block_of(chain, t)) / count
     _shift(chain)
     for t in range(count):
         block = block_of(chain, t)
@@ -232,10 +233,9 @@ def _sweep(chain: Chain, terms: Any, normaliser: Any, tuning: bool) -> float:
     return accepted
 
 
-@entry
-def run(whole: Chain, terms: Any, normaliser: Any, tuning: bool, thin: int, draws: Floats) -> None:
-    """Make a draw for each row of `draws`, each after `thin` sweeps."""
-    chain = by_reference(whole)
+@kernel
+def refresh(chain: Chain, terms: Any) -> None:
+    """Compute the precisions and the rows' terms from the state."""
     rows, count = chain.rows, len(chain.rows.group)
     copy(rows.predictor, rows.offset)
     for j in range(len(rows.x)):
@@ -246,10 +246,17 @@ def run(whole: Chain, terms: Any, normaliser: Any, tuning: bool, thin: int, draw
         for a in range(len(block.u)):
             add_effect(rows.predictor, block, a, block.u[a])
     evaluate(chain, terms, rows.predictor, rows.terms)
+
+
+@entry
+def run(whole: Chain, terms: Any, normaliser: Any, tuning: bool, thin: int, draws: Floats) -> None:
+    """Make a draw for each row of `draws`, each after `thin` sweeps."""
+    chain = by_reference(whole)
+    refresh(chain, terms)
     for draw in range(len(draws)):
         draws[draw, -1] = 0.0
         for _ in range(thin):
             draws[draw, -1] += _sweep(chain, terms, normaliser, tuning) / thin
-        for t in range(count):
+        for t in range(len(chain.rows.group)):
             _add_to_sums(chain, block_of(chain, t), t)
         _record(chain, draws[draw])

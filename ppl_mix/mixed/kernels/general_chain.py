@@ -6,11 +6,15 @@ of blocks.
 
 from typing import NamedTuple
 
-from ppl_mix.mixed.kernels.chain import Indices
+import numpy as np
+from numpy.typing import NDArray
+
 from ppl_mix.numerics.arrays import Flags, Floats, Integers
 from ppl_mix.numerics.covariance import Covariance, CovariancePrior
 from ppl_mix.numerics.jit import selector
 from ppl_mix.numerics.random import Stream
+
+Indices = NDArray[np.uint32]  # unsigned, which spares each look-up a test for a negative index
 
 
 class Rows(NamedTuple):

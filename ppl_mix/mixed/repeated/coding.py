@@ -1,7 +1,5 @@
 """Check a table's visits and subjects, and number them."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
@@ -9,16 +7,28 @@ from ppl_mix.data.cells import where
 from ppl_mix.data.formulas.mixed import Structure
 from ppl_mix.data.grouped import Repeated
 from ppl_mix.data.labels import as_factor, is_quantity
+from ppl_mix.data.visits import certain_order
 from ppl_mix.errors import InputError, listing
 from ppl_mix.mixed.outcomes import Outcome
 
 _MOST_VISITS = 100
 
 
-def _rise(visits: list[object]) -> bool:
-    """Tell whether the labels have numbers in them, which are in order."""
-    numbers = [[float(x) for x in re.findall(r"\d+(?:\.\d+)?", str(each))] for each in visits]
-    return all(numbers[1:]) and numbers == sorted(numbers)
+def _in_order(column: pd.Series, name: str, notes: list[str]) -> pd.Categorical:
+    """Order the visits for ar1(). The order of the alphabet says nothing about time."""
+    visit = as_factor(column)
+    levels = visit.categories.tolist()
+    alphabetical = levels == as_factor(pd.Series(levels, dtype=object)).categories.tolist()
+    if is_quantity(column) or len(levels) < 3 or not alphabetical:
+        return visit
+    if (order := certain_order(levels)) is None and column.dtype != "category":
+        raise InputError(
+            f"ar1() needs the order of the visits, which the labels {listing(levels, 12)} do not "
+            f"tell. Write factor({name}, levels = c(...)) with the levels in their order."
+        )
+    if order not in (None, levels):
+        notes.append(f"ar1() takes the visits in the order of time: {listing(order or [], 12)}.")
+    return visit.reorder_categories(order or levels)
 
 
 def code_visits(
@@ -44,10 +54,7 @@ def code_visits(
         )
     if kind != "diag" and np.bincount(subject.codes).max() < 2:
         raise InputError(f"No subject has two visits, so {kind}() has no correlation to estimate.")
-    is_text = column.dtype != "category" and not is_quantity(column)
-    if kind == "ar1" and is_text and not _rise(visits):
-        notes.append(
-            f"ar1() takes the visits in the order {listing(visits, 12)}. If that is wrong, write "
-            f"factor({name}, levels = c(...)) with the levels in their order."
-        )
+    if kind == "ar1":
+        visit = _in_order(column, name, notes)
+        visits = visit.categories.tolist()
     return Repeated(kind, visits, visit.codes.astype(np.int64), subject.codes.astype(np.int64))

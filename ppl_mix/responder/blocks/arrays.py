@@ -77,7 +77,7 @@ def new_block(data: Data, priors: Priors, pairwise: bool) -> Block:
     shapes = dict.fromkeys(["origin", "change", "moments"], fields)
     shapes |= {"divergences": 1, "energies": subsets}
     block = room(Block, free.size, secant=(3, free.size), derived=layout.LOG_GROWTH + 1, **shapes)
-    return block._replace(task=np.zeros(2, np.int64), counter=np.zeros(1, np.uint64), free=free)
+    return block._replace(subset=np.zeros(1, np.int64), counter=np.zeros(1, np.uint64), free=free)
 
 
 def _anchors(data: Data) -> np.ndarray:
@@ -148,15 +148,15 @@ def new_latent(wells: Wells) -> Latent:
 
 
 def new_room(wells: Wells, block: Block) -> Room:
-    """Allocate each slab's scratch space."""
-    subsets, chunks, count, fields = by_lane(wells.table).shape[:-1]
-    slabs, size, classes = -(-chunks // layout.SLAB), block.free.size, layout.OWN + 1
+    """Allocate the scratch space."""
+    subsets, _, count, fields = by_lane(wells.table).shape[:-1]
+    size, classes = block.free.size, layout.OWN + 1
     return Room(
-        new_lanes(slabs, count, 2),
-        new_lanes(slabs, classes, count, layout.IN_RESPONSE + 1),
-        new_lanes(slabs, classes, layout.SIZE_SD + 1),
-        new_lanes(slabs, classes, layout.BY_COEFFICIENT + fields - layout.DESIGN),
-        new_lanes(slabs, subsets, 2),
-        new_lanes(slabs, size + 1),
-        np.zeros((slabs, size + 1)),
+        new_lanes(count, 2),
+        new_lanes(classes, count, layout.IN_RESPONSE + 1),
+        new_lanes(classes, layout.SIZE_SD + 1),
+        new_lanes(classes, layout.BY_COEFFICIENT + fields - layout.DESIGN),
+        new_lanes(subsets, 2),
+        new_lanes(size + 1),
+        np.zeros(size + 1),
     )

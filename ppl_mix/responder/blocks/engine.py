@@ -1,10 +1,7 @@
 """The engine of the block sampler."""
 
-from functools import cached_property
-
 import numpy as np
 
-from ppl_mix.numerics.team import TeamKernel, new_team
 from ppl_mix.responder.arrays import kernel_data
 from ppl_mix.responder.blocks import arrays
 from ppl_mix.responder.blocks.tuning import (
@@ -16,7 +13,6 @@ from ppl_mix.responder.blocks.tuning import (
 )
 from ppl_mix.responder.kernels.blocks import sweep
 from ppl_mix.responder.kernels.blocks.layout import Blocks
-from ppl_mix.responder.kernels.blocks.slabs import do_job
 from ppl_mix.responder.sampler import ResponderEngine
 from ppl_mix.responder.spec import ResponderSpec
 
@@ -40,16 +36,8 @@ class BlockEngine(ResponderEngine):
         wells, block = arrays.new_wells(data), arrays.new_block(data, priors, ising.pairwise)
         adapted = arrays.new_adapted(data, block, priors)
         latent, room = arrays.new_latent(wells), arrays.new_room(wells, block)
-        team = new_team(len(room.totals))
-        own = (
-            latent,
-            block,
-            adapted,
-            room,
-            team,
-            self.chain,
-            arrays.new_few(self.chain, adapted.doubtful.size),
-        )
+        few = arrays.new_few(self.chain, adapted.doubtful.size)
+        own = latent, block, adapted, room, self.chain, few
         self.blocks = Blocks(wells, priors, ising, state, population, *own, self.stream)
         self.adapted = (population.tuner, population.metric, population.gradient_squares, *adapted)
         per_well = (
@@ -57,17 +45,12 @@ class BlockEngine(ResponderEngine):
         )
         self.cost = 8000 * len(state.z) + per_well * latent.z.size * data.counts.shape[1]
 
-    @cached_property
-    def _kernel(self) -> TeamKernel:
-        example = self.kept_places, self._sums, np.empty((0, 0)), False, 0
-        return TeamKernel(sweep.run, do_job, self.blocks, self.blocks.team, *example)
-
     def _fill(self, out: np.ndarray, thin: int, tuning: bool) -> None:
-        blocks, run = self.blocks, self._kernel
+        blocks = self.blocks
         while len(out):
             due = sweeps_to_renewal(int(blocks.adapted.sweeps[0]))
             rows, out = np.split(out, [-(-due // max(thin, 1)) if tuning else len(out)])
-            run(self.threads, self.kept_places, self._sums, rows, tuning, thin)
+            sweep.run(blocks, self.kept_places, self._sums, rows, tuning, thin)
             if tuning and len(rows) * thin >= due:
                 renew_masses(blocks.adapted)
                 renew_doubtful(blocks.adapted)

@@ -9,12 +9,10 @@ The cap keeps it from swallowing a plain response.
 import numpy as np
 import pandas as pd
 
-from ppl_mix.lazy import module
 from ppl_mix.trial import equations
 from ppl_mix.trial.noise.held import Held
 from ppl_mix.trial.structure import Structure
 
-_integral = module("ppl_mix.trial.integral")  # which imports the compiler
 _RISES = np.linspace(0.0, np.log(1.5), 6)
 _LEAST_GAIN, _MOST_LOSS = 3.0, 1.0  # in the log-likelihood
 # A responder is of any kind, or has a response of about one size in most subsets, or in few.
@@ -34,7 +32,9 @@ def _weights(structure: Structure, held: Held) -> np.ndarray:
     known = {name: np.array(x) for name, x in _LAWS.items()}
     known |= {x: np.outer(known[x], np.ones(len(held.least))) for x in ("eta", "tau", "spread")}
     known["tau"] = known["tau"] + structure.limits
-    return _integral.class_weights(*equations.class_chances(np, structure, held, known))
+    from ppl_mix.trial import integral  # imports the compiler
+
+    return integral.class_weights(*equations.class_chances(np, structure, held, known))
 
 
 def _best_mixtures(logs: np.ndarray, has: np.ndarray) -> np.ndarray:
@@ -66,18 +66,20 @@ def _best(nulls: np.ndarray, responding: np.ndarray, usual: int) -> int:
 
 def estimate_rises(structure: Structure, held: Held) -> np.ndarray:
     """Return the log of each rise, as [antigen, feature]. `held` must not allow for any."""
+    from ppl_mix.trial import integral  # imports the compiler
+
     coded, rises = structure.coded, np.zeros(structure.shifted.shape)
     pairs = coded.comparisons.query("tested and fitted")
     pairs = pairs[~structure.shifted[pairs["antigen"], pairs["feature"]]]
     blocks = [own for _, own in pairs.groupby(["antigen", "parent"]) if _is_mostly_above(own)]
     if not blocks:
         return rises
-    integrate, laws = _integral.Integrator(coded, held), _weights(structure, held)
+    integrate, laws = integral.Integrator(coded, held), _weights(structure, held)
 
     def choose(own: pd.DataFrame, usual: int) -> int:
         samples = np.unique(own["sample"])
         samples = samples[np.unique(np.linspace(0, samples.size - 1, _MOST_SAMPLES).astype(int))]
-        at = samples, own["antigen"].iloc[0], np.unique(own["feature"])
+        at = samples, own["antigen"].iloc[0], np.unique(own["feature"]).tolist()
         nulls = [integrate(*at, laws[0], rise=rise).null for rise in _RISES]
         responding = [integrate(*at, weights).responding for weights in laws]
         return _best(np.array(nulls), np.array(responding), usual)

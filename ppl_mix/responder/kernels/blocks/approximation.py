@@ -44,10 +44,10 @@ _LEAST_EXCESS = 0.3
 
 
 @kernel
-def predict(chain: Blocks, slab: int, chunk: int) -> Lanes:
+def predict(chain: Blocks, chunk: int) -> Lanes:
     """Fill the room with X beta + w and T tau. Return the other effects' part of row times nu."""
-    subset, at = chain.block.task[0], chain.block.natural
-    table, out = in_lanes(chain.wells.table)[subset, chunk], in_lanes(chain.room.predictors)[slab]
+    subset, at = chain.block.subset[0], chain.block.natural
+    table, out = in_lanes(chain.wells.table)[subset, chunk], in_lanes(chain.room.predictors)
     for well in range(len(table)):
         baseline, response = in_lanes(chain.latent.w)[well, chunk], every(0.0)
         for a in range(chain.wells.baseline_columns):
@@ -66,16 +66,16 @@ def predict(chain: Blocks, slab: int, chunk: int) -> Lanes:
 def shift_of(chain: Blocks, chunk: int, z: int) -> Lanes:
     """The multiple of T tau that class `z` adds to the log odds. An additive effect adds none."""
     if z == OWN:
-        return in_lanes(chain.latent.z)[chain.block.task[0], chunk]
+        return in_lanes(chain.latent.z)[chain.block.subset[0], chunk]
     return every(0 if chain.wells.additive else z)
 
 
 @kernel
-def approximate(chain: Blocks, slab: int, chunk: int, z: int, pull: Lanes) -> None:
+def approximate(chain: Blocks, chunk: int, z: int, pull: Lanes) -> None:
     """Fill the room with the normal law in class `z`, and with the sites' weights and residuals."""
     room, derived, sized = chain.room, chain.block.derived, chain.wells.additive and z == 1
-    sites = in_lanes(chain.adapted.sites)[chain.block.task[0], chunk, z]
-    predictors, weighted = in_lanes(room.predictors)[slab], in_lanes(room.weighted)[slab, z]
+    sites = in_lanes(chain.adapted.sites)[chain.block.subset[0], chunk, z]
+    predictors, weighted = in_lanes(room.predictors), in_lanes(room.weighted)[z]
     root, noise = derived[ROOT], every(derived[NOISE_VARIANCE])
     of_nu, nu_sum = every(root * root), -root * pull
     of_size, across, size_sum = every(derived[SIZE_ROOT] ** 2), every(0.0), every(0.0)
@@ -90,7 +90,7 @@ def approximate(chain: Blocks, slab: int, chunk: int, z: int, pull: Lanes) -> No
         if sized:
             of_size, size_sum = of_size + weight * b * b, size_sum + weight * b * residual
             across = across + weight * a * b
-    normal = in_lanes(room.normals)[slab, z]
+    normal = in_lanes(room.normals)[z]
     if sized:
         variance = 1.0 / of_size
         slope = across * variance
@@ -110,13 +110,13 @@ def added_odds(baseline: Lanes, response: Lanes, stimulated: Lanes) -> tuple[Lan
 
 
 @kernel
-def move_sites(chain: Blocks, slab: int, chunk: int, z: int, rate: float) -> None:
+def move_sites(chain: Blocks, chunk: int, z: int, rate: float) -> None:
     """Move the anchors at `rate` toward the mean that `approximate` found, and renew the sites."""
-    subset, sized = chain.block.task[0], chain.wells.additive and z == 1
+    subset, sized = chain.block.subset[0], chain.wells.additive and z == 1
     table = in_lanes(chain.wells.table)[subset, chunk]
     sites = in_lanes(chain.adapted.sites)[subset, chunk, z]
-    predictors = in_lanes(chain.room.predictors)[slab]
-    normal = in_lanes(chain.room.normals)[slab, z]
+    predictors = in_lanes(chain.room.predictors)
+    normal = in_lanes(chain.room.normals)[z]
     size = normal[SIZE_LEVEL] - normal[SIZE_SLOPE] * normal[NU_MEAN]
     for well in range(len(table)):
         site, total = sites[well], table[well, TOTAL]

@@ -65,12 +65,12 @@ _RULED_OUT = -1e30
 
 @inline
 def _counts(
-    chain: Blocks, slab: int, chunk: int, z: int, nu: Lanes, size: Lanes
+    chain: Blocks, chunk: int, z: int, nu: Lanes, size: Lanes
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The log-likelihood, and its slopes in nu, the size and log(1 / sigma^2)."""
     wells, shape = chain.wells, chain.block.derived[SHAPE]
-    table = in_lanes(wells.table)[chain.block.task[0], chunk]
-    predictors, own = in_lanes(chain.room.predictors)[slab], in_lanes(chain.room.weighted)[slab, z]
+    table = in_lanes(wells.table)[chain.block.subset[0], chunk]
+    predictors, own = in_lanes(chain.room.predictors), in_lanes(chain.room.weighted)[z]
     value = by_nu = by_size = by_shape = every(0.0)
     shift = shift_of(chain, chunk, z)
     for well in range(len(table)):
@@ -95,7 +95,7 @@ def _counts(
 
 @kernel
 def in_class(
-    chain: Blocks, slab: int, chunk: int, z: int, pull: Lanes, standard: Standard, sloped: bool
+    chain: Blocks, chunk: int, z: int, pull: Lanes, standard: Standard, sloped: bool
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Evaluate class `z` at the standard values, after `approximate`.
 
@@ -104,11 +104,11 @@ def in_class(
     """
     derived, sized = chain.block.derived, chain.wells.additive and z == 1
     first, second = standard[0], standard[1]
-    normal, slopes = in_lanes(chain.room.normals)[slab, z], in_lanes(chain.room.slopes)[slab, z]
+    normal, slopes = in_lanes(chain.room.normals)[z], in_lanes(chain.room.slopes)[z]
     root, sd, nu = derived[ROOT], normal[NU_SD], normal[NU_MEAN] + normal[NU_SD] * first
     level, tilt, size_sd = normal[SIZE_LEVEL], normal[SIZE_SLOPE], normal[SIZE_SD]
     size = level - tilt * nu + size_sd * second
-    value, by_nu, by_size, by_shape = _counts(chain, slab, chunk, z, nu, size)
+    value, by_nu, by_size, by_shape = _counts(chain, chunk, z, nu, size)
     error = root * nu + pull
     value, factor, by_nu = value - 0.5 * error * error, root * sd, by_nu - root * error
     precision = derived[SIZE_ROOT] ** 2
@@ -132,11 +132,11 @@ def in_class(
         slopes[BY_SPREAD] = precision * (size * size - 2.0 * of_size) - 1.0
     slopes[BY_PULL] = -error - root * nu_sum
     slopes[BY_ROOT] = 1.0 + root * (2.0 * root * of_nu - error * nu - pull * nu_sum)
-    sites = in_lanes(chain.adapted.sites)[chain.block.task[0], chunk, z]
-    weighted, by_variance = in_lanes(chain.room.weighted)[slab, z], every(0.0)
+    sites = in_lanes(chain.adapted.sites)[chain.block.subset[0], chunk, z]
+    weighted, by_variance = in_lanes(chain.room.weighted)[z], every(0.0)
     shift, table = (
         shift_of(chain, chunk, z),
-        in_lanes(chain.wells.table)[chain.block.task[0], chunk],
+        in_lanes(chain.wells.table)[chain.block.subset[0], chunk],
     )
     for well in range(len(sites)):
         a, weight = sites[well, BY_BASELINE], weighted[well, WEIGHT]
@@ -169,7 +169,7 @@ def alone(chain: Blocks, chunk: int) -> Lanes:
 @inline
 def _log_priors(chain: Blocks, chunk: int) -> tuple[Lanes, Lanes]:
     """The log prior of no response and of one, given the other subsets and up to a constant."""
-    subset, z, derived = chain.block.task[0], in_lanes(chain.latent.z), chain.block.derived
+    subset, z, derived = chain.block.subset[0], in_lanes(chain.latent.z), chain.block.derived
     if chain.wells.by_subject:
         return _RULED_OUT * z[subset, chunk], _RULED_OUT * (1.0 - z[subset, chunk])
     at, first, gated = chain.block.natural, first_field(chain), alone(chain, chunk)
@@ -189,13 +189,11 @@ def classes_of(chain: Blocks) -> range:
 
 
 @kernel
-def evaluate(
-    chain: Blocks, slab: int, chunk: int, slot: int, pull: Lanes, standard: Standard
-) -> None:
+def evaluate(chain: Blocks, chunk: int, slot: int, pull: Lanes, standard: Standard) -> None:
     """Fill one of the chunk's two points."""
-    point, slopes = in_lanes(chain.latent.points)[slot, chunk], in_lanes(chain.room.slopes)[slab]
+    point, slopes = in_lanes(chain.latent.points)[slot, chunk], in_lanes(chain.room.slopes)
     if classes_of(chain).start == OWN:
-        value, own, nu, _ = in_class(chain, slab, chunk, OWN, pull, standard, True)
+        value, own, nu, _ = in_class(chain, chunk, OWN, pull, standard, True)
         point[VALUE], point[IDLE_NU], point[NU] = value + log(own), nu, nu
         point[CHANCE] = shift_of(chain, chunk, OWN)
         for a in range(BY_PULL, len(point)):
@@ -204,7 +202,7 @@ def evaluate(
     without, within = _log_priors(chain, chunk)
     idle_factor = factor = every(1.0)
     for z in range(2):
-        value, own, nu, size = in_class(chain, slab, chunk, z, pull, standard, True)
+        value, own, nu, size = in_class(chain, chunk, z, pull, standard, True)
         if z == 0:
             without, idle_factor, point[IDLE_NU] = without + value, own * standard[2], nu
         else:

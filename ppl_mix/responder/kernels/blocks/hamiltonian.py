@@ -14,18 +14,13 @@ from ppl_mix.numerics.jit import kernel
 from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lanes import every, sum_of, where
 from ppl_mix.numerics.random import accepts, normals, uniform
-from ppl_mix.responder.kernels.blocks.jobs import share
 from ppl_mix.responder.kernels.blocks.layout import (
-    ANCHORING,
-    BEGIN,
     CURRENT,
-    END,
-    MOVE,
     PROPOSED,
     VALUE,
-    WALKING,
     Blocks,
 )
+from ppl_mix.responder.kernels.blocks.subjects import begin, end, move
 from ppl_mix.responder.kernels.blocks.target import (
     add_row,
     derive,
@@ -44,12 +39,9 @@ _CLIMBING = 15  # sweeps of tuning, in which any rise of the density is accepted
 
 
 @kernel
-def _evaluate(chain: Blocks, job: int, argument: int) -> float:
-    """Return the log density at the block's position, and leave its gradient and the force."""
-    block, roots = chain.block, chain.adapted.roots[chain.block.task[0]]
-    derive(chain)
-    derive_fields(chain)
-    share(chain, job, argument)
+def _evaluate(chain: Blocks) -> float:
+    """Return the log density after a pass over the subjects, and leave its gradient and force."""
+    block, roots = chain.block, chain.adapted.roots[chain.block.subset[0]]
     value = log_target(chain)
     fill(block.force, 0.0)
     for a in range(len(roots)):
@@ -60,7 +52,7 @@ def _evaluate(chain: Blocks, job: int, argument: int) -> float:
 @kernel
 def _note_leap(chain: Blocks, time: float) -> None:
     """Add the leap's changes in position and gradient to the sums that set the mass matrix."""
-    block, subset, secant = chain.block, chain.block.task[0], chain.block.secant
+    block, subset, secant = chain.block, chain.block.subset[0], chain.block.secant
     add_scaled(secant[0], -1.0, block.position)
     add_scaled(secant[1], -1.0, block.gradient)
     add_scaled(secant[2], -1.0, block.force)
@@ -77,7 +69,7 @@ def _note_leap(chain: Blocks, time: float) -> None:
 @kernel
 def _drift(chain: Blocks, time: float) -> bool:
     """Move the position. Return False if a square root has left its range."""
-    block, roots, inside = chain.block, chain.adapted.roots[chain.block.task[0]], True
+    block, roots, inside = chain.block, chain.adapted.roots[chain.block.subset[0]], True
     for a in range(len(roots)):
         if block.free[a]:
             block.position[a] += time * dot(roots[a], block.momentum)
@@ -100,7 +92,7 @@ def _kick(chain: Blocks, time: float, tuning: bool) -> None:
 @kernel
 def _travel(chain: Blocks, cautious: bool, tuning: bool) -> float:
     """Follow a trajectory from the block's position. Return the log density at its end."""
-    block, usual = chain.block, scale_of(chain.adapted.tuners[chain.block.task[0]])
+    block, usual = chain.block, scale_of(chain.adapted.tuners[chain.block.subset[0]])
     scatter = uniform(chain.stream)
     angle = min(usual * (0.1 + 0.4 * scatter if cautious else 0.8 + 0.4 * scatter), _TURN)
     turn = _LONG_TURN if usual < _SHORT_LEAP else _TURN
@@ -110,7 +102,12 @@ def _travel(chain: Blocks, cautious: bool, tuning: bool) -> float:
         copy(block.secant[0], block.position)
         copy(block.secant[1], block.gradient)
         copy(block.secant[2], block.force)
-        value = _evaluate(chain, MOVE, 0) if _drift(chain, time) else math.nan
+        value = math.nan
+        if _drift(chain, time):
+            derive(chain)
+            derive_fields(chain)
+            move(chain)
+            value = _evaluate(chain)
         if not math.isfinite(value):
             return -math.inf
         if tuning:
@@ -137,7 +134,10 @@ def update_block(chain: Blocks, subset: int, tuning: bool) -> float:
     read_block(chain, subset)
     add_row(chain, -1.0)
     walking = uniform(chain.stream) < _WALKING_SHARE
-    before = _evaluate(chain, BEGIN, WALKING * walking + ANCHORING * anchoring)
+    derive(chain)
+    derive_fields(chain)
+    begin(chain, walking, anchoring)
+    before = _evaluate(chain)
     normals(chain.stream, block.momentum)
     kinetic = 0.5 * dot(block.momentum, block.momentum)
     # Now and then the steps are short, or a chain could stay long where the target is sharp.
@@ -155,7 +155,7 @@ def update_block(chain: Blocks, subset: int, tuning: bool) -> float:
         copy(block.position, block.start)
         derive(chain)
         derive_fields(chain)
-    share(chain, END, PROPOSED if accepted else CURRENT)
+    end(chain, PROPOSED if accepted else CURRENT)
     write_block(chain)
     add_row(chain, 1.0)
     chance = math.exp(min(ratio, 0.0))

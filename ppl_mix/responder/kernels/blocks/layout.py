@@ -1,7 +1,7 @@
 """The arrays of the block sampler.
 
 Subjects are held in chunks of `LANES`, and the last chunk is padded with subjects who have no
-cells. Chunks are grouped in slabs, each of which one thread can work on. A block is the vector
+cells. A block is the vector
 
     beta and tau,  log spread,  log sigma,  a row of Sigma's inverse root,  eta and gamma
 
@@ -15,14 +15,9 @@ from ppl_mix.numerics.arrays import Flags, Floats, Integers
 from ppl_mix.numerics.ising import Ising
 from ppl_mix.numerics.lane_arrays import LaneArray
 from ppl_mix.numerics.random import Stream
-from ppl_mix.numerics.team import Team
 from ppl_mix.responder.kernels.chain import Chain, Population, Priors, State
 
-SLAB = 8  # chunks
-# The jobs of `subjects` and `patterns`, and the bits of the first one's argument.
-BEGIN, MOVE, END, PAIR, WEIGH = range(5)
-WALKING, ANCHORING = 1, 2
-DRAWS_A_CHUNK = 4  # vectors of uniform draws that a job may use
+DRAWS_A_CHUNK = 4  # vectors of uniform draws that a pass over the subjects may use
 
 # What is known of a well. SHARE and LOG_ODDS are read off its count, and the design follows.
 COUNT, TOTAL, STIMULATED, SHARE, LOG_ODDS, DESIGN = range(6)
@@ -81,8 +76,8 @@ class Latent(NamedTuple):
 class Block(NamedTuple):
     """The block of the subset that is being updated."""
 
-    task: Integers  # the subset, and an argument for the job in hand
-    counter: Stream  # where the job's random numbers start
+    subset: Integers  # [1]
+    counter: Stream  # where the present pass's random numbers start
     free: Flags
     lower: Floats
     start: Floats
@@ -119,7 +114,7 @@ class Adapted(NamedTuple):
 
 
 class Room(NamedTuple):
-    """Scratch space. The first axis of each is the slab."""
+    """Scratch space."""
 
     predictors: LaneArray  # [well, baseline or response]
     weighted: LaneArray  # [z, well, WEIGHT...]
@@ -142,7 +137,6 @@ class Blocks(NamedTuple):
     block: Block
     adapted: Adapted
     room: Room
-    team: Team
     general: Chain  # with the same state, for the moves of w
     few: Chain  # with the same parameters, and room for the doubtful subjects
     stream: Stream

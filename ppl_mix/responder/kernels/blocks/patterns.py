@@ -1,4 +1,4 @@
-"""The jobs that weigh each subject's pattern of responses against no response at all.
+"""The two passes that weigh each subject's pattern of responses against no response at all.
 
     pair:   find one subset's nu and size in the states between which a subject may switch
     weigh:  find the odds between z = 0 and a pattern of responses
@@ -31,7 +31,7 @@ from ppl_mix.responder.kernels.blocks.layout import (
     WITHOUT,
     Blocks,
 )
-from ppl_mix.responder.kernels.blocks.subjects import chunks_of, draw, standardise
+from ppl_mix.responder.kernels.blocks.subjects import chunks, draw, reserve_draws, standardise
 
 _ROUNDS = 3  # of the mean-field equations
 _LEAST_CHANCE = 1e-3  # of either value under q
@@ -39,34 +39,33 @@ _ODDS, _CHANCE = range(2)
 
 
 @kernel
-def _at(
-    chain: Blocks, slab: int, chunk: int, z: int, nu: Lanes, standard: Standard
-) -> tuple[Lanes, Lanes]:
+def _at(chain: Blocks, chunk: int, z: int, nu: Lanes, standard: Standard) -> tuple[Lanes, Lanes]:
     """Return the log density of class `z` at `nu`, without nu's prior, and the size."""
-    normal, root = in_lanes(chain.room.normals)[slab, z], chain.block.derived[ROOT]
+    normal, root = in_lanes(chain.room.normals)[z], chain.block.derived[ROOT]
     moved = (nu - normal[NU_MEAN]) / normal[NU_SD], standard[1], standard[2]
-    value, factor, _, size = in_class(chain, slab, chunk, z, every(0.0), moved, False)
+    value, factor, _, size = in_class(chain, chunk, z, every(0.0), moved, False)
     # Only the map at fixed standard values has a Jacobian.
     factor = factor / normal[NU_SD] if chain.priors.covariance.correlated else factor
     return value + 0.5 * root * root * nu * nu + log(factor if z else factor * standard[2]), size
 
 
 @kernel
-def pair(chain: Blocks, slab: int) -> None:
-    """Do the first job. The normal laws take nu's marginal prior, and so no other subset's nu."""
+def pair(chain: Blocks) -> None:
+    """Make the first pass. The normal laws take nu's marginal prior, and no other subset's nu."""
     subset, latent, correlated = (
-        chain.block.task[0],
+        chain.block.subset[0],
         chain.latent,
         chain.priors.covariance.correlated,
     )
-    for chunk in chunks_of(chain, slab):
-        paired, normals = in_lanes(latent.paired)[subset, chunk], in_lanes(chain.room.normals)[slab]
-        predict(chain, slab, chunk)
+    reserve_draws(chain)
+    for chunk in chunks(chain):
+        paired, normals = in_lanes(latent.paired)[subset, chunk], in_lanes(chain.room.normals)
+        predict(chain, chunk)
         for z in range(2):
-            approximate(chain, slab, chunk, z, every(0.0))
+            approximate(chain, chunk, z, every(0.0))
             paired[MARGINALS + 2 * z] = normals[z, NU_MEAN]
             paired[MARGINALS + 2 * z + 1] = normals[z, NU_SD]
-        standard = standardise(chain, slab, chunk, range(2))
+        standard = standardise(chain, chunk, range(2))
         if correlated:
             nu, drag = (
                 in_lanes(latent.nu)[subset, chunk],
@@ -77,22 +76,22 @@ def pair(chain: Blocks, slab: int) -> None:
         else:
             quiet = without = normals[0, NU_MEAN] + normals[0, NU_SD] * standard[0]
             within = normals[1, NU_MEAN] + normals[1, NU_SD] * standard[0]
-        first = second = _at(chain, slab, chunk, 0, quiet, standard)[0]
+        first = second = _at(chain, chunk, 0, quiet, standard)[0]
         if correlated and not chain.wells.by_subject:
-            second = _at(chain, slab, chunk, 0, without, standard)[0]
-        third, paired[PAIRED_SIZE] = _at(chain, slab, chunk, 1, within, standard)
+            second = _at(chain, chunk, 0, without, standard)[0]
+        third, paired[PAIRED_SIZE] = _at(chain, chunk, 1, within, standard)
         paired[QUIET], paired[WITHOUT], paired[WITHIN] = quiet, without, within
         paired[BASE], paired[EVIDENCE] = second - first, third - second
         paired[PATTERN] = draw(chain, chunk, 1)
 
 
 @inline
-def _coupled(chain: Blocks, slab: int, subset: int, active: Lanes) -> Lanes:
+def _coupled(chain: Blocks, subset: int, active: Lanes) -> Lanes:
     """What the room's chances add to a subset's field, if those of the others sum to `active`."""
     ising, parameters = chain.ising, chain.state.ising_parameters
     if not ising.pairwise:
         return shared_coupling(ising, parameters) * active
-    guesses, field = in_lanes(chain.room.guesses)[slab], every(0.0)
+    guesses, field = in_lanes(chain.room.guesses), every(0.0)
     for other in range(ising.subsets):
         if other != subset:
             coupling = parameters[pair_index(ising.subsets, subset, other)]
@@ -101,9 +100,9 @@ def _coupled(chain: Blocks, slab: int, subset: int, active: Lanes) -> Lanes:
 
 
 @kernel
-def _find_mean_field(chain: Blocks, slab: int, chunk: int) -> None:
+def _find_mean_field(chain: Blocks, chunk: int) -> None:
     """Leave q's chances in the room. They start from 1, to find the mode with most responses."""
-    guesses, paired = in_lanes(chain.room.guesses)[slab], in_lanes(chain.latent.paired)
+    guesses, paired = in_lanes(chain.room.guesses), in_lanes(chain.latent.paired)
     active = every(len(guesses))
     for subset in range(len(guesses)):
         both, variance = paired[subset, chunk], chain.state.covariance.matrix[subset, subset]
@@ -113,17 +112,17 @@ def _find_mean_field(chain: Blocks, slab: int, chunk: int) -> None:
     for _ in range(_ROUNDS):
         for subset in range(len(guesses)):
             others = active - guesses[subset, _CHANCE]
-            odds = guesses[subset, _ODDS] + _coupled(chain, slab, subset, others)
+            odds = guesses[subset, _ODDS] + _coupled(chain, subset, others)
             chance = _LEAST_CHANCE + (1.0 - 2.0 * _LEAST_CHANCE) / (1.0 + exp(-odds))
             guesses[subset, _CHANCE], active = chance, others + chance
 
 
 @kernel
-def _choose_pattern(chain: Blocks, slab: int, chunk: int) -> Lanes:
+def _choose_pattern(chain: Blocks, chunk: int) -> Lanes:
     """Replace the uniform draws by the pattern. Return its log prior energy, less log q."""
-    guesses, paired = in_lanes(chain.room.guesses)[slab], in_lanes(chain.latent.paired)
+    guesses, paired = in_lanes(chain.room.guesses), in_lanes(chain.latent.paired)
     z, responds = in_lanes(chain.latent.z), in_lanes(chain.latent.active)[chunk]
-    _find_mean_field(chain, slab, chunk)
+    _find_mean_field(chain, chunk)
     value = active = every(0.0)
     for subset in range(len(guesses)):
         chance = guesses[subset, _CHANCE]
@@ -132,19 +131,20 @@ def _choose_pattern(chain: Blocks, slab: int, chunk: int) -> Lanes:
         paired[subset, chunk, PATTERN] = guesses[subset, _CHANCE] = own
     for subset in range(len(guesses)):
         own = guesses[subset, _CHANCE]
-        field = 0.5 * _coupled(chain, slab, subset, active - own)
+        field = 0.5 * _coupled(chain, subset, active - own)
         value = value + own * (chain.state.ising_parameters[subset] + field)
     # A pattern without a response is no alternative, so it must never be taken.
     return where(active, value, -1e30)
 
 
 @kernel
-def weigh(chain: Blocks, slab: int) -> None:
-    """Do the second job. It leaves log odds in favour, without those of the hurdle."""
+def weigh(chain: Blocks) -> None:
+    """Make the second pass. It leaves log odds in favour, without those of the hurdle."""
     paired, precision = in_lanes(chain.latent.paired), chain.state.covariance.precision
-    steps, correlated = in_lanes(chain.room.guesses)[slab], chain.priors.covariance.correlated
-    for chunk in chunks_of(chain, slab):
-        value = every(0.0) if chain.wells.by_subject else _choose_pattern(chain, slab, chunk)
+    steps, correlated = in_lanes(chain.room.guesses), chain.priors.covariance.correlated
+    reserve_draws(chain)
+    for chunk in chunks(chain):
+        value = every(0.0) if chain.wells.by_subject else _choose_pattern(chain, chunk)
         for a in range(len(paired)):
             both = paired[a, chunk]
             if chain.wells.by_subject:

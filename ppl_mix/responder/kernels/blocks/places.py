@@ -19,7 +19,7 @@ def first_root(chain: Blocks) -> int:
 @inline
 def own_root(chain: Blocks) -> int:
     """The present subset's own entry in that row."""
-    return first_root(chain) + (chain.block.task[0] if chain.priors.covariance.correlated else 0)
+    return first_root(chain) + (chain.block.subset[0] if chain.priors.covariance.correlated else 0)
 
 
 @inline
@@ -31,4 +31,4 @@ def first_field(chain: Blocks) -> int:
 @inline
 def own_field(chain: Blocks) -> int:
     """The present subset's own entry in that row, which is its eta."""
-    return first_field(chain) + (chain.block.task[0] if chain.ising.pairwise else 0)
+    return first_field(chain) + (chain.block.subset[0] if chain.ising.pairwise else 0)

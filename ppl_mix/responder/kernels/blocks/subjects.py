@@ -1,4 +1,4 @@
-"""The jobs that a block's update does for each slab of subjects.
+"""The three passes over the subjects that a block's update makes.
 
     begin:   put nu and the size in standard units, renew those by a Metropolis step, and add up
     move:    evaluate a new value of the block, and add up the density's change and its gradient
@@ -10,15 +10,16 @@ too small to see. In some sweeps nu takes a random walk instead, in case an appr
 off.
 """
 
+from ppl_mix.numerics.arrays import fill
 from ppl_mix.numerics.ising import CENTRE
 from ppl_mix.numerics.jit import inline, kernel
 from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lane_functions import exp, log, uniform_lanes
 from ppl_mix.numerics.lanes import Lanes, every, sqrt, sum_of, where
+from ppl_mix.numerics.random import reserve
 from ppl_mix.responder.kernels.blocks.approximation import approximate, move_sites, predict
 from ppl_mix.responder.kernels.blocks.density import alone, classes_of, evaluate
 from ppl_mix.responder.kernels.blocks.layout import (
-    ANCHORING,
     BY_COEFFICIENT,
     BY_PULL,
     BY_ROOT,
@@ -35,9 +36,7 @@ from ppl_mix.responder.kernels.blocks.layout import (
     SIZE_LEVEL,
     SIZE_SD,
     SIZE_SLOPE,
-    SLAB,
     VALUE,
-    WALKING,
     Blocks,
 )
 from ppl_mix.responder.kernels.blocks.places import (
@@ -49,17 +48,24 @@ from ppl_mix.responder.kernels.blocks.places import (
 )
 
 _LOGISTIC_SCALE, _STUDENT_SCALE, _WALK = 0.58, 0.85, 2.0
+_SUMMED = 8  # chunks, over which a sum in single precision is accurate enough
 
 
 @inline
-def chunks_of(chain: Blocks, slab: int) -> range:
-    """The chunks in a slab."""
-    return range(slab * SLAB, min((slab + 1) * SLAB, len(in_lanes(chain.wells.present))))
+def chunks(chain: Blocks) -> range:
+    """The chunks of subjects."""
+    return range(len(in_lanes(chain.wells.present)))
+
+
+@kernel
+def reserve_draws(chain: Blocks) -> None:
+    """Set aside the random numbers of one pass."""
+    chain.block.counter[0] = reserve(chain.stream, DRAWS_A_CHUNK * chain.wells.present.size)
 
 
 @inline
 def draw(chain: Blocks, chunk: int, k: int) -> Lanes:
-    """One of a chunk's uniform draws, which are the same whichever thread asks for them."""
+    """One of a chunk's uniform draws in the present pass."""
     return uniform_lanes(chain.block.counter[0], DRAWS_A_CHUNK * chunk + k)
 
 
@@ -88,9 +94,9 @@ def _student_density(x: Lanes) -> Lanes:
 
 
 @kernel
-def standardise(chain: Blocks, slab: int, chunk: int, classes: range) -> tuple[Lanes, Lanes, Lanes]:
+def standardise(chain: Blocks, chunk: int, classes: range) -> tuple[Lanes, Lanes, Lanes]:
     """The present e, e' and the density of e'. Where there is no response, e' is drawn."""
-    subset, latent, normals = chain.block.task[0], chain.latent, in_lanes(chain.room.normals)[slab]
+    subset, latent, normals = chain.block.subset[0], chain.latent, in_lanes(chain.room.normals)
     z, nu = in_lanes(latent.z)[subset, chunk], in_lanes(latent.nu)[subset, chunk]
     idle, responding = normals[classes.start], normals[classes.stop - 1]
     first = nu - where(z, responding[NU_MEAN], idle[NU_MEAN])
@@ -104,9 +110,9 @@ def standardise(chain: Blocks, slab: int, chunk: int, classes: range) -> tuple[L
 
 
 @kernel
-def _renew(chain: Blocks, slab: int, chunk: int, pull: Lanes, walking: bool) -> None:
+def _renew(chain: Blocks, chunk: int, pull: Lanes, walking: bool) -> None:
     """Evaluate the present standard values and new ones, and keep one or the other."""
-    old, threshold = standardise(chain, slab, chunk, classes_of(chain)), draw(chain, chunk, 3)
+    old, threshold = standardise(chain, chunk, classes_of(chain)), draw(chain, chunk, 3)
     second, density = old[1], old[2]
     if walking:
         first = old[0] + _WALK * _student(chain, chunk, 1)
@@ -117,8 +123,8 @@ def _renew(chain: Blocks, slab: int, chunk: int, pull: Lanes, walking: bool) -> 
         second = _student(chain, chunk, 2)
         density = _student_density(second)
     new, threshold = (first, second, density), threshold * (density / old[2])
-    evaluate(chain, slab, chunk, CURRENT, pull, old)
-    evaluate(chain, slab, chunk, PROPOSED, pull, new)
+    evaluate(chain, chunk, CURRENT, pull, old)
+    evaluate(chain, chunk, PROPOSED, pull, new)
     points, standard = in_lanes(chain.latent.points), in_lanes(chain.latent.standard)[chunk]
     now, proposed = points[CURRENT, chunk], points[PROPOSED, chunk]
     accepted = log(threshold) < proposed[VALUE] - now[VALUE]
@@ -129,10 +135,10 @@ def _renew(chain: Blocks, slab: int, chunk: int, pull: Lanes, walking: bool) -> 
 
 
 @kernel
-def _add_up(chain: Blocks, slab: int, chunk: int, slot: int) -> None:
+def _add_up(chain: Blocks, chunk: int, slot: int) -> None:
     """Add the subjects' slopes in the block, and the change in their density, to the sums."""
     latent, points = chain.latent, in_lanes(chain.latent.points)
-    point, sums = points[slot, chunk], in_lanes(chain.room.sums)[slab]
+    point, sums = points[slot, chunk], in_lanes(chain.room.sums)
     present, nu, z = in_lanes(chain.wells.present)[chunk], in_lanes(latent.nu), in_lanes(latent.z)
     count, roots, fields = columns(chain), first_root(chain), first_field(chain)
     for a in range(count + 2):
@@ -150,53 +156,50 @@ def _add_up(chain: Blocks, slab: int, chunk: int, slot: int) -> None:
         statistic = chance if a == own else centred * z[a - fields, chunk]
         sums[a] = sums[a] + statistic - inside * chain.block.moments[a - fields]
     sums[last] = sums[last] + where(present, point[VALUE] - points[CURRENT, chunk, VALUE], 0.0)
+    if chunk % _SUMMED == _SUMMED - 1 or chunk == len(chunks(chain)) - 1:
+        for a in range(len(sums)):
+            chain.room.totals[a] += sum_of(sums[a])
+            sums[a] = every(0.0)
 
 
 @kernel
-def _hand_in(chain: Blocks, slab: int) -> None:
-    """Add up the lanes of the slab's sums, and clear them for the next job."""
-    sums = in_lanes(chain.room.sums)[slab]
-    for a in range(len(sums)):
-        chain.room.totals[slab, a] = sum_of(sums[a])
-        sums[a] = every(0.0)
-
-
-@kernel
-def begin(chain: Blocks, slab: int) -> None:
-    """Do the first job."""
-    subset, wanted, latent = chain.block.task[0], chain.block.task[1], chain.latent
+def begin(chain: Blocks, walking: bool, anchoring: bool) -> None:
+    """Make the first pass. If `anchoring`, the normal approximations are tuned on the way."""
+    subset, latent = chain.block.subset[0], chain.latent
     active, sweeps = in_lanes(latent.active), chain.adapted.sweeps[0]
-    for chunk in chunks_of(chain, slab):
+    reserve_draws(chain)
+    fill(chain.room.totals, 0.0)
+    for chunk in chunks(chain):
         active[chunk] = active[chunk] - in_lanes(latent.z)[subset, chunk]
-        pull = predict(chain, slab, chunk)
-        for z in range(classes_of(chain).stop if wanted & ANCHORING else 0):
-            approximate(chain, slab, chunk, z, pull)
-            move_sites(chain, slab, chunk, z, 4.0 / (sweeps + 6.0) if sweeps else 0.0)
+        pull = predict(chain, chunk)
+        for z in range(classes_of(chain).stop if anchoring else 0):
+            approximate(chain, chunk, z, pull)
+            move_sites(chain, chunk, z, 4.0 / (sweeps + 6.0) if sweeps else 0.0)
         for z in classes_of(chain):
-            approximate(chain, slab, chunk, z, pull)
-        _renew(chain, slab, chunk, pull, wanted & WALKING > 0)
-        _add_up(chain, slab, chunk, CURRENT)
-    _hand_in(chain, slab)
+            approximate(chain, chunk, z, pull)
+        _renew(chain, chunk, pull, walking)
+        _add_up(chain, chunk, CURRENT)
 
 
 @kernel
-def move(chain: Blocks, slab: int) -> None:
-    """Do the second job, once for each leap."""
-    for chunk in chunks_of(chain, slab):
-        pull, held = predict(chain, slab, chunk), in_lanes(chain.latent.standard)[chunk]
+def move(chain: Blocks) -> None:
+    """Make the second pass, once for each leapfrog step."""
+    fill(chain.room.totals, 0.0)
+    for chunk in chunks(chain):
+        pull, held = predict(chain, chunk), in_lanes(chain.latent.standard)[chunk]
         for z in classes_of(chain):
-            approximate(chain, slab, chunk, z, pull)
-        evaluate(chain, slab, chunk, PROPOSED, pull, (held[0], held[1], held[2]))
-        _add_up(chain, slab, chunk, PROPOSED)
-    _hand_in(chain, slab)
+            approximate(chain, chunk, z, pull)
+        evaluate(chain, chunk, PROPOSED, pull, (held[0], held[1], held[2]))
+        _add_up(chain, chunk, PROPOSED)
 
 
 @kernel
-def end(chain: Blocks, slab: int) -> None:
-    """Do the last job. Its argument says which point the Metropolis test chose."""
-    subset, slot, latent = chain.block.task[0], chain.block.task[1], chain.latent
+def end(chain: Blocks, slot: int) -> None:
+    """Make the last pass, at the point that the Metropolis test chose."""
+    subset, latent = chain.block.subset[0], chain.latent
+    reserve_draws(chain)
     active = in_lanes(latent.active)
-    for chunk in chunks_of(chain, slab):
+    for chunk in chunks(chain):
         point, present = in_lanes(latent.points)[slot, chunk], in_lanes(chain.wells.present)[chunk]
         z = draw(chain, chunk, 0) < point[CHANCE]
         in_lanes(latent.z)[subset, chunk] = z

@@ -13,7 +13,6 @@ from ppl_mix.numerics.ising import begin_visits, depart
 from ppl_mix.numerics.jit import entry, kernel
 from ppl_mix.numerics.random import normals, uniform
 from ppl_mix.numerics.reference import by_reference
-from ppl_mix.numerics.team import help_out
 from ppl_mix.responder.kernels.blocks.doubtful import update_all_wells
 from ppl_mix.responder.kernels.blocks.hamiltonian import update_block
 from ppl_mix.responder.kernels.blocks.layout import Blocks
@@ -132,17 +131,14 @@ def _return_state(chain: Blocks) -> None:
 
 @entry
 def run(
-    whole: Blocks, kept: Integers, sums: Floats, draws: Floats, tuning: bool, thin: int, member: int
+    whole: Blocks, kept: Integers, sums: Floats, draws: Floats, tuning: bool, thin: int
 ) -> None:
-    """Make a draw for each row of `draws`, each after `thin` sweeps, or help as another `member`.
+    """Make a draw for each row of `draws`, each after `thin` sweeps.
 
     A row gets the `kept` entries of theta, whether a block diverged, the sum of the blocks'
     energies, and their acceptance rate.
     """
     chain = by_reference(whole)
-    if member:
-        help_out(chain.team, chain, member)
-        return
     _take_state(chain)
     theta = chain.state.theta
     for draw in range(len(draws)):

@@ -14,18 +14,16 @@ from ppl_mix.numerics.lane_arrays import in_lanes
 from ppl_mix.numerics.lane_functions import exp, uniform_lanes
 from ppl_mix.numerics.lanes import every, sum_of, where
 from ppl_mix.numerics.random import reserve
-from ppl_mix.responder.kernels.blocks.jobs import share
 from ppl_mix.responder.kernels.blocks.layout import (
-    PAIR,
     PAIRED_SIZE,
     PATTERN,
     QUIET,
     ROOT,
-    WEIGH,
     WITHIN,
     WITHOUT,
     Blocks,
 )
+from ppl_mix.responder.kernels.blocks.patterns import pair, weigh
 from ppl_mix.responder.kernels.blocks.target import derive, read_block
 from ppl_mix.responder.kernels.ising_parameters import PREVALENCE_ROUNDS, draw_prevalence
 
@@ -64,8 +62,8 @@ def switch_responders(chain: Blocks) -> None:
         read_block(chain, subset)
         derive(chain)
         chain.block.derived[ROOT] = 1.0 / math.sqrt(matrix[subset, subset])
-        share(chain, PAIR, 0)
-    share(chain, WEIGH, 0)
+        pair(chain)
+    weigh(chain)
     _draw_switches(chain)
     z, nu, size = in_lanes(latent.z), in_lanes(latent.nu), in_lanes(latent.size)
     active, present = in_lanes(latent.active), in_lanes(chain.wells.present)

@@ -12,7 +12,7 @@ again before another move reads them.
 
 import math
 
-from ppl_mix.numerics.arrays import add_scaled, fill
+from ppl_mix.numerics.arrays import copy, fill
 from ppl_mix.numerics.elementary import log
 from ppl_mix.numerics.ising import CENTRE, LOG_SUM, arrive, field_place, shared_coupling, tilt
 from ppl_mix.numerics.jit import inline, kernel
@@ -33,13 +33,13 @@ from ppl_mix.responder.kernels.blocks.places import columns, first_field, first_
 @inline
 def row_effects(chain: Blocks) -> range:
     """The effects that have an entry in the present subset's row."""
-    subset, correlated = chain.block.task[0], chain.priors.covariance.correlated
+    subset, correlated = chain.block.subset[0], chain.priors.covariance.correlated
     return range(len(chain.state.nu)) if correlated else range(subset, subset + 1)
 
 
 @inline
 def _entry(chain: Blocks, effect: int) -> float:
-    subset, block = chain.block.task[0], chain.block
+    subset, block = chain.block.subset[0], chain.block
     return block.derived[ROOT] if effect == subset else block.natural[first_root(chain) + effect]
 
 
@@ -55,7 +55,7 @@ def begin_visit(chain: Blocks, subset: int) -> None:
 def _following_field(chain: Blocks, other: int) -> float:
     """Return another subset's eta, which moves against its coupling with the present one."""
     parameters = chain.state.ising_parameters
-    coupling = parameters[field_place(chain.ising, chain.block.task[0], other)]
+    coupling = parameters[field_place(chain.ising, chain.block.subset[0], other)]
     rise = chain.block.natural[first_field(chain) + other] - coupling
     return parameters[other] - chain.ising.visit[CENTRE] * rise
 
@@ -64,7 +64,7 @@ def _following_field(chain: Blocks, other: int) -> float:
 def read_block(chain: Blocks, subset: int) -> None:
     """Take a subset's block from the state."""
     state, priors, block, count = chain.state, chain.priors, chain.block, columns(chain)
-    block.task[0], at, precision = subset, block.natural, state.covariance.precision
+    block.subset[0], at, precision = subset, block.natural, state.covariance.precision
     fill(block.lower, -math.inf)
     for a in range(count):
         at[a] = state.coefficients[subset, a]
@@ -88,7 +88,7 @@ def read_block(chain: Blocks, subset: int) -> None:
 @kernel
 def add_row(chain: Blocks, sign: float) -> None:
     """Add the row's part to Sigma^-1, or take it away and leave Q."""
-    precision, subset = chain.state.covariance.precision, chain.block.task[0]
+    precision, subset = chain.state.covariance.precision, chain.block.subset[0]
     for a in row_effects(chain):
         for b in row_effects(chain):
             rest = 0.0 if a == subset or b == subset else precision[a, b]
@@ -98,7 +98,7 @@ def add_row(chain: Blocks, sign: float) -> None:
 @kernel
 def write_block(chain: Blocks) -> None:
     """Put the block back in the state, but for its row."""
-    state, block, count, subset = chain.state, chain.block, columns(chain), chain.block.task[0]
+    state, block, count, subset = chain.state, chain.block, columns(chain), chain.block.subset[0]
     for a in range(count):
         if block.free[a]:
             state.coefficients[subset, a] = block.natural[a]
@@ -133,7 +133,7 @@ def derive_fields(chain: Blocks) -> None:
     if not chain.wells.by_subject:
         for k in range(block.change.size):
             block.change[k] = at[fields + k] - block.origin[k]
-        derived[LOG_GROWTH] = tilt(ising, block.task[0], block.change, block.moments)
+        derived[LOG_GROWTH] = tilt(ising, block.subset[0], block.change, block.moments)
         derived[GATE] = parameters[parameters.size - 1] - ising.visit[LOG_SUM] - derived[LOG_GROWTH]
         derived[COUPLING] = 0.0 if ising.pairwise else shared_coupling(ising, parameters)
 
@@ -157,7 +157,7 @@ def _ising_prior(chain: Blocks, place: int, value: float, a: int, pace: float) -
 
 @kernel
 def _row_prior(chain: Blocks) -> float:
-    prior, block, subset = chain.priors.covariance, chain.block, chain.block.task[0]
+    prior, block, subset = chain.priors.covariance, chain.block, chain.block.subset[0]
     effects, own, df = row_effects(chain), own_root(chain), prior.df[subset]
     value = -(df + 1.0) * log(block.natural[own])
     block.gradient[own] += df + 1.0
@@ -180,16 +180,14 @@ def _row_prior(chain: Blocks) -> float:
 
 @kernel
 def log_target(chain: Blocks) -> float:
-    """Add the priors to the sums that the subjects handed in, and leave the gradient.
+    """Add the priors to the sums over the subjects, and leave the gradient.
 
     Returns the log density up to a constant, which is the same until the next `begin`.
     """
     priors, block, wells, totals = chain.priors, chain.block, chain.wells, chain.room.totals
-    subset, count, gradient, value = block.task[0], columns(chain), block.gradient, 0.0
-    fill(gradient, 0.0)
-    for slab in range(len(totals)):
-        add_scaled(gradient, 1.0, totals[slab])
-        value += totals[slab, gradient.size]
+    subset, count, gradient = block.subset[0], columns(chain), block.gradient
+    copy(gradient, totals[: gradient.size])
+    value = totals[gradient.size]
     if wells.overdispersed:
         shape, listed = block.derived[SHAPE], wells.listed[subset]
         constant, slope = rising_sum(
