@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from ppl_mix.jobs.fit_by import fit_by
     from ppl_mix.jobs.pairwise import pairwise_covariance
     from ppl_mix.jobs.reports import write_report
+    from ppl_mix.mixed.classes.choice import ClassChoice, choose_classes
+    from ppl_mix.mixed.classes.result import LatentClassFit
     from ppl_mix.mixed.model import MixedModel
     from ppl_mix.mixed.result import MixedFit
     from ppl_mix.mixture.model import FiniteMixture
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AdaptiveMetropolis",
+    "ClassChoice",
     "Comparison",
     "Declaration",
     "FiniteMixture",
@@ -51,6 +54,7 @@ __all__ = [
     "GroupFits",
     "InputError",
     "InverseWishart",
+    "LatentClassFit",
     "MixedFit",
     "MixedModel",
     "MixtureFit",
@@ -62,6 +66,7 @@ __all__ = [
     "__version__",
     "analyse",
     "anova",
+    "choose_classes",
     "compare",
     "fdr_curve",
     "fit",
@@ -80,6 +85,9 @@ __all__ = [
 # Imported on first use: PyMC takes seconds to load, and `ppl-mix --help` should not.
 _HOMES = {
     "AdaptiveMetropolis": "steps.metropolis",
+    "ClassChoice": "mixed.classes.choice",
+    "choose_classes": "mixed.classes.choice",
+    "LatentClassFit": "mixed.classes.result",
     "Comparison": "inference.comparison",
     "Declaration": "jobs.declaration",
     "FiniteMixture": "mixture.model",

@@ -58,6 +58,7 @@ class Family(ABC):
 def family_named(name: str) -> Family:
     """Return the family in the package ``ppl_mix.<name>``."""
     # The name may come from a saved file, which must not be able to import anything else.
-    if name not in {path.parent.name for path in Path(__file__).parent.glob("*/family.py")}:
+    home = Path(__file__).parent
+    if name not in {".".join(x.parent.relative_to(home).parts) for x in home.rglob("family.py")}:
         raise InputError(f"This ppl_mix has no model family {name!r}. A newer release may have it.")
     return import_module(f"ppl_mix.{name}.family").FAMILY

@@ -154,6 +154,17 @@ _FORMULA = [
     ),
     Option("link", str, "for a binomial outcome: logit (default), probit, cloglog"),
     Option("weights", str, "prior weights, or a proportion's trials", "COL"),
+    Option("classes", int, "the number of latent classes", "K"),
+    Option(
+        "by_class",
+        _NAMES,
+        "terms with a coefficient in each class (all); or repeated, each class's own terms",
+        "FORMULA",
+        parsing=_REPEATED,
+    ),
+    Option("membership", str, "covariates of the classes' log odds, such as '~ age'", "FORMULA"),
+    Option("variance_by_class", bool, "each class has its own variances"),
+    Option("unit", str, "what is in a class (the grouping factor, or else the row)", "COL"),
 ]
 _ANSWERS = [
     Option(
@@ -201,6 +212,7 @@ _RUN = [
     Option("thin", int),
     Option("max_iterations", int, "of EM, ml or reml"),
     Option("points", int, "of the quadrature of ml; 1 is Laplace's method"),
+    Option("starts", int, "of the search for the maximum, with latent classes"),
     Option("keep_latent", bool),
     Option("centred", bool),
     Option("posterior_mode", bool),

@@ -7,6 +7,7 @@ from ArviZ, on ``fit.idata``.
 
 from ppl_mix.assay.plots import fdr, roc
 from ppl_mix.inference.plots import comparison
+from ppl_mix.mixed.classes.plots import class_criteria, classes
 from ppl_mix.mixed.plots import marginal_means, residuals
 from ppl_mix.mixture.plots import density
 from ppl_mix.report.plots import correlations, em_path, group_effects
@@ -20,6 +21,8 @@ from ppl_mix.responder.plots import (
 from ppl_mix.study.plots import heat_map, magnitudes, response_rates, trajectories
 
 __all__ = [
+    "class_criteria",
+    "classes",
     "comparison",
     "correlations",
     "density",

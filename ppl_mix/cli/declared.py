@@ -14,6 +14,7 @@ from ppl_mix.data.tables import Sheet
 from ppl_mix.errors import InputError, counted, listing
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.inputs import read_inputs
+from ppl_mix.jobs.keys import ONE_OR_MANY
 from ppl_mix.options import FOLLOWERS, KEYS, OPTIONS
 
 BLINDED = "arm", "arms", "reference", "strata"  # the keys of a plan that may have to wait
@@ -63,8 +64,7 @@ def with_flags(keys: dict, arguments: Namespace) -> dict:
         kept = {role: x for role, x in keys.get("columns", {}).items() if x not in columns.values()}
         keys["columns"] = kept | columns
     keys |= given(arguments, KEYS)
-    if len(arguments.sheet or ()) == 1:
-        keys["sheet"] = arguments.sheet[0]
+    keys |= {name: x[0] for name, x in given(arguments, ONE_OR_MANY).items() if len(x) == 1}
     if getattr(arguments, "known_negative", None):
         keys["known_negative"] = _known_negative(arguments.known_negative)
     return keys

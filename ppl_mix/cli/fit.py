@@ -16,7 +16,6 @@ from ppl_mix.cli.declared import BLINDED, declaration_of, read, refuse_unfollowe
 from ppl_mix.cli.main import INTERRUPTED, NOT_CONVERGED, SOME_FAILED
 from ppl_mix.cli.outputs import write_tables
 from ppl_mix.constants import DECLARATION, DETAILED_GROUPS
-from ppl_mix.data.formulas.mixed import MixedFormula
 from ppl_mix.data.labels import group_name
 from ppl_mix.data.sources import listed
 from ppl_mix.data.tables import Sheet
@@ -24,7 +23,7 @@ from ppl_mix.errors import FitWarning, InputError, check_count, counted, suggest
 from ppl_mix.jobs import count_models
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.groups import split
-from ppl_mix.jobs.inputs import check_new_rows, input_files, origin_of
+from ppl_mix.jobs.inputs import check_new_rows, formula_of, input_files, origin_of
 from ppl_mix.jobs.keys import only
 from ppl_mix.jobs.reports import Studies, choices_of, plan_of
 from ppl_mix.jobs.saved_groups import fit_path, saved_paths
@@ -39,10 +38,12 @@ _LABELS = {"arm", "truth", *PLAN_OPTIONS}
 
 def _check_labels(table: pd.DataFrame, declared: Declaration, choices: Choices) -> None:
     """Refuse now what the report would refuse after all the work."""
+    if choices.bootstrap and declared.keys() & {"classes", "by_class"}:
+        raise InputError("A model with classes has no bootstrap intervals. Use the method 'gibbs'.")
     if choices.bootstrap and declared.get("method") not in ("ml", "reml"):
         raise InputError("bootstrap (--bootstrap) needs the method 'ml' or 'reml' (--method).")
     if "formula" in declared:
-        used = MixedFormula(declared["formula"]).with_dot(table).fixed.columns
+        used = formula_of({**declared, "membership": "1"}).with_dot(table).fixed.columns
         for name in [x for x in choices.means if x not in used]:
             raise InputError(f"The fixed terms have no column {name!r}. {suggestion(name, used)}")
         if (rows := choices.new_rows) is not None:

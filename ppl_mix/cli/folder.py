@@ -31,6 +31,8 @@ TABLES = (
     "rate_differences",
     "network",
     "groups",
+    "classes",
+    "memberships",
     "variance_components",
     "anova",
     "marginal_means",

@@ -25,17 +25,22 @@ class Packing:
     labels: list[str] = field(default_factory=list)
     _entries: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def add(self, name: str, dims: tuple[str, ...], free: np.ndarray | None = None) -> None:
-        """Append a variable. `free` marks the nonzero entries of a symmetric matrix."""
+    def add(
+        self, name: str, dims: tuple[str, ...], free: np.ndarray | None = None, present: Any = True
+    ) -> None:
+        """Append a variable.
+
+        `free` marks the nonzero entries of a symmetric matrix, and `present` those of any array.
+        """
         shape = tuple(len(self.coords[dim]) for dim in dims)
-        entries = np.ones(shape, bool) if free is None else np.tril(free).astype(bool)
+        entries = np.broadcast_to(present if free is None else np.tril(free).astype(bool), shape)
         places = np.full(shape, -1)
         places[entries] = len(self.labels) + np.arange(entries.sum())
         for index in np.argwhere(entries):
             inside = ", ".join(str(self.coords[d][k]) for d, k in zip(dims, index, strict=True))
             self.labels.append(f"{name}[{inside}]" if dims else name)
         self.dims[name], self._entries[name] = dims, entries
-        self.places[name] = places if free is None else np.maximum(places, places.T)
+        self.places[name] = places if free is None else np.maximum(places, places.mT)
 
     def span(self, name: str) -> np.ndarray:
         """Return the positions of one variable's entries in the vector."""
@@ -55,7 +60,13 @@ class Packing:
         variables = {}
         for name, places in self.places.items():
             dims = self.dims[name]
-            if leading and (places < 0).any() and len(places) > _LARGEST_DIAGONAL:
+            if (
+                leading
+                and (places < 0).any()
+                and len(places) > _LARGEST_DIAGONAL
+                and name.startswith("Sigma")
+                and places.ndim == 2
+            ):
                 name, places, dims = (
                     name.replace("Sigma", "variances", 1),
                     np.diag(places),

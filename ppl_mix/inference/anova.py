@@ -60,6 +60,11 @@ def anova(smaller: Fit, larger: Fit | None = None, *others: Fit) -> pd.DataFrame
     usable = all(
         isinstance(x, Fit) and type(x) is type(smaller) and x.aic is not None for x in fits
     )
+    if len({x.family_name for x in fits if isinstance(x, Fit)} & {"mixed", "mixed.classes"}) > 1:
+        raise InputError(
+            "The likelihood ratio of models with and without classes is not chi-squared. Use "
+            "ppl_mix.choose_classes, which has the BIC and a bootstrap test."
+        )
     if not usable:
         raise InputError(
             "anova takes fits of a MixedModel by 'ml', by 'reml' or by EM, or else such fits of "

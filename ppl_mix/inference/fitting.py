@@ -121,6 +121,8 @@ def fit(
         - Mixed models: ``blocked`` for Gaussian ``"gibbs"``, ``reweight`` for binomial ``"mcem"``,
           ``max_iterations`` for ``"ml"`` and ``"reml"``, and outside the Gaussian family ``points``
           for ``"ml"``: the quadrature points for each effect, where 1 is Laplace's approximation.
+        - Latent classes: ``starts`` for ``"ml"``, ``"sem"`` and ``"mcem"``. By default there are 12
+          for each class, and more until three have reached the best maximum.
         - Mixtures: ``starts`` for EM, ``imputations`` for ``"da"``.
         - A graph's ``"ml"``, ``"sem"`` and ``"mcem"``: ``latent``, the names of the variables to
           integrate out, and ``starts``, which by default is up to 30. Its ``"gibbs"`` finds the

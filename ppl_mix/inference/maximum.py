@@ -84,7 +84,10 @@ def _boundaries(problem: Problem, found: Maximum, jacobian: np.ndarray) -> list[
     return messages
 
 
-def _table(problem: Problem, found: Maximum, jacobian: np.ndarray) -> pd.DataFrame:
+def _table(
+    problem: Problem, found: Maximum, jacobian: np.ndarray
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the summary, and the covariance matrix of its rows."""
     spectrum, estimate = found.spectrum, problem.publish(problem.theta)
     covariance = spectrum.covariance(found.floor)
     # An entry held on its bound has an error only to show, which must not spread to others.
@@ -95,19 +98,23 @@ def _table(problem: Problem, found: Maximum, jacobian: np.ndarray) -> pd.DataFra
     lower, upper = wald_intervals(estimate, errors, problem.positive, problem.proportion)
     columns = {"estimate": estimate, "se": errors, "lower": lower, "upper": upper}
     columns["mcse"] = np.linalg.norm(scaled @ jacobian.T, axis=0)
-    return pd.DataFrame(columns, index=pd.Index(problem.packing.labels, name="parameter"))
+    table = pd.DataFrame(columns, index=pd.Index(problem.packing.labels, name="parameter"))
+    return table, jacobian @ covariance @ jacobian.T
 
 
 def to_fit(problem: Problem, method: str, found: Maximum) -> Fit:
     """Make the fit whose estimates are the problem's current iterate."""
     packing, jacobian = problem.packing, _jacobian(problem, found.spectrum.errors(found.floor))
-    table = _table(problem, found, jacobian)
+    table, covariance = _table(problem, found, jacobian)
     path = packing.dataset(np.array([problem.publish(x) for x in found.iterates]), ("iteration",))
     groups = {
         "estimates": packing.dataset(table["estimate"].to_numpy()),
         "standard_errors": packing.dataset(table["se"].to_numpy()),
         "iterates": path.assign({name: ("iteration", x) for name, x in found.traces.items()}),
     }
+    if problem.keeps_covariance:
+        dims = "parameter", "parameter2"
+        groups["covariance"] = labelled({"covariance": (dims, covariance)}, {})
     if averages := problem.averages():
         groups["latent_summary"] = latent_summary(labelled(averages, packing.coords))
     if latent := problem.latent():

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 from ppl_mix.errors import InputError
 from ppl_mix.families import Family, family_named
@@ -17,7 +17,7 @@ class Model(ABC):
     A subclass names the package that holds its family in ``family_name``.
     """
 
-    family_name: ClassVar[str]
+    family_name: str
     latent_names: tuple[str, ...] = ()  # of the variables with values for each subject
     spec: Any
     notes: Sequence[str] = ()  # warnings about the data, which every fit repeats

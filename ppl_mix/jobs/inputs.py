@@ -55,13 +55,24 @@ def origin_of(kind: str, record: Mapping[str, Any]) -> list[str]:
     return [f"{kind}: {x}, SHA-256 {y}." for x, y in zip(names, checksums, strict=True)]
 
 
+def formula_of(declared: Mapping[str, Any]) -> MixedFormula:
+    """Return the declared formula, with the further terms of its classes and their membership."""
+    texts = [*listed(declared.get("by_class")), *only(declared, ["membership"]).values()]
+    columns = [f"`{name}`" for text in texts for name in Terms(text).columns]
+    return MixedFormula(" + ".join([declared["formula"], *dict.fromkeys(columns)]))
+
+
 def _is_text(sheet: Sheet, name: str) -> bool:
     return fold(name) in map(fold, sheet.texts)
 
 
 def _for_formula(sheet: Sheet, declared: Mapping[str, Any], labels: list[str]) -> pd.DataFrame:
-    formula = MixedFormula(declared["formula"])
-    labels = [*labels, *(name for each in formula.grouping for name in each.columns)]
+    formula = formula_of(declared)
+    labels = [
+        *labels,
+        *only(declared, ["unit"]).values(),
+        *(name for each in formula.grouping for name in each.columns),
+    ]
     named = [x for each in formula.expressions for x in each.columns if x != "."]
     named += only(declared, ["weights"]).values()
     table = respell(with_types(sheet.table, sheet.decimal, labels), [*labels, *named])
@@ -81,7 +92,7 @@ def _for_formula(sheet: Sheet, declared: Mapping[str, Any], labels: list[str]) -
 
 def read_new_rows(declared: Mapping[str, Any]) -> pd.DataFrame:
     """Read the rows that a mixed model is to predict. Their file has its own decimal mark."""
-    path, formula = declared["predict"], MixedFormula(declared["formula"])
+    path, formula = declared["predict"], formula_of(declared)
     (sheet := gather(path)).warn_of_doubts()
     for name in [x for x in PREDICTED if x in sheet.table]:
         raise InputError(

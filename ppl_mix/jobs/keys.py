@@ -43,6 +43,7 @@ _WORDS = {
     list: "a list of names",
     dict: "a table",
 }
+ONE_OR_MANY = "sheet", "by_class"  # whose single value is not a list of one
 _LARGEST = 10**6  # bytes
 # What a word processor makes of quotes, spaces and minus signs.
 _TYPESET = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u2212", '"""\'\' -')
@@ -79,7 +80,7 @@ def _checked(key: str, value: Any) -> Any:
     if type(value) not in kinds or not all(isinstance(each, str) for each in names):
         wanted = "names of columns" if key == "columns" else " or ".join(_WORDS[x] for x in kinds)
         raise InputError(f"In a declaration, {key} must be {wanted}, not {value!r}.")
-    return [value] if list in kinds and isinstance(value, str) and key != "sheet" else value
+    return [value] if list in kinds and isinstance(value, str) and key not in ONE_OR_MANY else value
 
 
 def _named(key: str) -> str:

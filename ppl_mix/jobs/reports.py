@@ -67,7 +67,7 @@ class Studies:
 
     def _study(self, key: tuple, fit: Fit) -> Analysis | None:
         choices = self.choices
-        if choices.means and fit.family_name != "mixed":
+        if choices.means and not hasattr(fit, "marginal_means"):
             raise InputError("Only the fit of a mixed model has marginal means.")
         if not isinstance(fit, TrialFit):
             asked = [x for x in choices.plan if x != "reference" or not choices.means]

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 
 from ppl_mix.data.cells import no_column, where
 from ppl_mix.data.formulas.design import INTERCEPT, Design
+from ppl_mix.data.formulas.expressions import Expression
 from ppl_mix.data.formulas.mixed import Bar, MixedFormula
 from ppl_mix.data.formulas.rank import check_rank, find_aliasing
 from ppl_mix.data.grouped import Block, Grouped, sort_rows
@@ -20,6 +22,8 @@ from ppl_mix.errors import FitWarning, InputError, listing
 from ppl_mix.mixed.columns import Column, describe_columns
 from ppl_mix.mixed.outcomes import Outcome, outcome_named
 from ppl_mix.mixed.repeated.coding import code_visits
+
+WEIGHTS = "(weights)"  # their column among the rows that are kept
 
 
 @dataclass(frozen=True)
@@ -135,12 +139,14 @@ def _weights(data: pd.DataFrame, weights: Any) -> pd.Series | None:
     return values
 
 
-def _complete_rows(
-    formula: MixedFormula, table: pd.DataFrame, weights: pd.Series | None, notes: list[str]
-) -> tuple[pd.DataFrame, np.ndarray | None]:
-    for expression in formula.expressions:
+def complete_rows(
+    expressions: Sequence[Expression], table: pd.DataFrame, weights: Any, notes: list[str]
+) -> pd.DataFrame:
+    """Keep the columns that are read and any weights, in the rows that have them all."""
+    for expression in expressions:
         expression.require(table)
-    names = list(dict.fromkeys(name for each in formula.expressions for name in each.columns))
+    names = list(dict.fromkeys(name for each in expressions for name in each.columns))
+    weights = _weights(table, weights)
     if repeated := [name for name in names if isinstance(table[name], pd.DataFrame)]:
         raise InputError(f"More than one column is called {listing(repeated)}.")
     values = np.ones(len(table)) if weights is None else weights.to_numpy()
@@ -157,8 +163,8 @@ def _complete_rows(
             notes.append(
                 f"Dropped {rows.sum()} of {len(table)} rows for {cause}: {where(table, rows)}."
             )
-    kept = table.loc[~dropped, names] if dropped.any() else table
-    return kept, None if weights is None else values[~dropped]
+    kept = table.loc[~dropped, names]
+    return kept if weights is None else kept.assign(**{WEIGHTS: values[~dropped]})
 
 
 def _block(coding: Coding, about: dict[str, Any], table: pd.DataFrame) -> Block:
@@ -199,9 +205,16 @@ def _check_blocks(blocks: list[Block], outcome: Outcome) -> None:
 
 
 def code_table(
-    text: str, data: pd.DataFrame, outcome: Outcome, weights: Any
-) -> tuple[Coding, Grouped, list[str]]:
-    """Return the coding, the arrays, and a note of each thing that was left out."""
+    text: str,
+    data: pd.DataFrame,
+    outcome: Outcome,
+    weights: Any,
+    further: Sequence[Expression] = (),
+) -> tuple[Coding, Grouped, list[str], pd.DataFrame]:
+    """Return the coding, the arrays, a note of each thing that was left out, and the rows.
+
+    A row must also have the columns of the `further` expressions.
+    """
     formula, notes = MixedFormula(text), list[str]()
     if not isinstance(data, pd.DataFrame):
         raise InputError(f"The data must be a DataFrame, not {type(data).__name__}.")
@@ -210,7 +223,8 @@ def code_table(
         aligned = isinstance(weights, pd.Series) and weights.index.equals(data.index)
         data, weights = data.reset_index(drop=True), weights.to_numpy() if aligned else weights
     formula = formula.with_dot(x for x in data if not isinstance(weights, str) or x != weights)
-    table, weights = _complete_rows(formula, data, _weights(data, weights), notes)
+    table = complete_rows([*formula.expressions, *further], data, weights, notes)
+    weights = None if weights is None else table[WEIGHTS].to_numpy()
     every = formula.fixed, *(bar.effects for bar in formula.bars)
     designs = [terms.learn(table, data if len(data) > len(table) else None) for terms in every]
     x, names = designs[0].matrix(table), designs[0].names
@@ -244,4 +258,5 @@ def code_table(
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=3)
     offset = designs[0].offset(table)
-    return coding, sort_rows(names, x, offset, observed, blocks, table.index, repeated), notes
+    arrays = sort_rows(names, x, offset, observed, blocks, table.index, repeated)
+    return coding, arrays, notes, table

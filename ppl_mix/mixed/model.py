@@ -1,14 +1,20 @@
 """The class by which the user states a linear or generalised linear mixed model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from ppl_mix.errors import InputError
 from ppl_mix.inference.machine import one_thread
 from ppl_mix.inference.model import Model
 from ppl_mix.lazy import Graph
-from ppl_mix.mixed.coding import code_table
+from ppl_mix.mixed.classes.coding import code_classes
+from ppl_mix.mixed.classes.graph import LATENT, build_class_graph
+from ppl_mix.mixed.classes.spec import ClassSpec
+from ppl_mix.mixed.classes.stored import equations, stated_priors
+from ppl_mix.mixed.coding import WEIGHTS, code_table
 from ppl_mix.mixed.graph import build_mixed_graph, latent_names
 from ppl_mix.mixed.outcomes import outcome_named
 from ppl_mix.mixed.spec import MixedSpec
@@ -47,6 +53,20 @@ class MixedModel(Model):
         Unnamed PyMC distributions for ``beta``, for ``Sigma`` (or each ``Sigma_<grouping>`` if
         there are several), and for ``sigma``, its ``precision``, ``theta`` or ``rho``. The defaults
         follow the scale of the data. ``"ml"`` and ``"reml"`` use no priors.
+    classes : int, optional
+        The number of latent classes. Each unit is in one of them, and the fit is then a
+        :class:`LatentClassFit`. The formula may have one grouping factor, or none.
+    by_class : str or list of str, optional
+        The terms that have a coefficient in each class, such as ``"~ time"``, which includes the
+        intercept. By default all fixed terms have. A list gives each class its own further terms,
+        as in ``["~ 0", "~ 0 + dose"]`` for a class that does not respond.
+    membership : str, optional
+        The covariates of a unit's log odds of being in each class, such as ``"~ age"``.
+    variance_by_class : bool
+        Whether each class has its own ``Sigma``, and its own ``sigma`` or ``theta``.
+    unit : str, optional
+        The column that says what is in a class. By default it is the grouping factor, or else the
+        row.
 
     Raises
     ------
@@ -78,15 +98,64 @@ class MixedModel(Model):
         priors: Mapping[str, Any] | None = None,
         weights: Any = None,
         link: str | None = None,
+        classes: int | None = None,
+        by_class: str | Sequence[str] | None = None,
+        membership: str | None = None,
+        variance_by_class: bool = False,
+        unit: str | None = None,
     ) -> None:
         outcome = outcome_named(family, link)
+        of_classes: dict[str, Any] = {
+            "classes": classes,
+            "by_class": by_class,
+            "membership": membership,
+            "unit": unit,
+        }
+        self._stated = partial(
+            MixedModel,
+            formula,
+            family=family,
+            link=link,
+            priors=priors,
+            variance_by_class=variance_by_class,
+            **of_classes,
+        )
+        self._weights = weights if weights is None or isinstance(weights, str) else WEIGHTS
         with one_thread():  # threaded sums would make the model depend on the number of cores
-            self.coding, arrays, self.notes = code_table(formula, data, outcome, weights)
-            self.spec = MixedSpec(arrays, outcome, priors)
-        self.latent_names = latent_names(self.spec)
+            if variance_by_class or any(x is not None for x in of_classes.values()):
+                found, self._rows, units, self.notes = code_classes(
+                    formula,
+                    data,
+                    outcome,
+                    weights,
+                    variance_by_class=variance_by_class,
+                    **of_classes,
+                )
+                self.coding, self.spec = found.coding, ClassSpec(found, units, priors)
+                self.family_name, self.latent_names = "mixed.classes", (*LATENT, "u")
+            else:
+                self.coding, arrays, self.notes, self._rows = code_table(
+                    formula, data, outcome, weights
+                )
+                self.spec = MixedSpec(arrays, outcome, priors)
+                self.latent_names = latent_names(self.spec)
+
+    def _with_classes(self, count: int) -> "MixedModel":
+        """State the same model of the same rows, with so many classes."""
+        if isinstance(self._stated.keywords["by_class"], list | tuple):
+            raise InputError("The number of classes is fixed by the list in by_class.")
+        rows = (
+            self._rows.rename(columns={WEIGHTS: self._weights})
+            if self._weights not in self._rows
+            else self._rows
+        )
+        model = self._stated(rows, weights=self._weights, classes=count)
+        model.notes = list(dict.fromkeys([*self.notes, *model.notes]))
+        return model
 
     def _build_graph(self) -> Graph:
-        return build_mixed_graph(self.spec)
+        has_classes = isinstance(self.spec, ClassSpec)
+        return build_class_graph(self.spec) if has_classes else build_mixed_graph(self.spec)
 
     def _equations(self) -> str:
         """State the model in equations, without its priors."""
@@ -113,7 +182,8 @@ class MixedModel(Model):
         return "\n".join([*lines, f"  X: {', '.join(data.terms)}{columns}"])
 
     def __repr__(self) -> str:
-        spec = self.spec
+        if isinstance(spec := self.spec, ClassSpec):
+            return f"{equations(spec)}\n{stated_priors(spec)}"
         priors = [spec.beta, *(each.covariance for each in spec.effects)]
         priors += [spec.residuals] if spec.residuals else []
         lines = [self._equations(), "Priors", *(f"  {x.name} ~ {x}" for x in priors)]

@@ -47,7 +47,7 @@ def group_counts(fit: Fit) -> dict[str, int]:
     return {x: len(modes_of(fit, b["suffix"])) for x, b in zip(names, coding.blocks, strict=True)}
 
 
-def _aligned(columns: dict[str, list[str]], words: int) -> list[str]:
+def aligned(columns: dict[str, list[str]], words: int) -> list[str]:
     """Lay out a table whose first `words` columns are text."""
     cells = [[name, *values] for name, values in columns.items()]
     padded = [
@@ -59,12 +59,17 @@ def _aligned(columns: dict[str, list[str]], words: int) -> list[str]:
     return lines[: _MOST_ROWS + 1] + more
 
 
-def _numbers(values: pd.Series) -> list[str]:
+def numbers(values: pd.Series) -> list[str]:
     """Write a column with the same decimals throughout, enough for its smallest number."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     decimals = 3 - int(np.floor(np.log10(sizes.min()))) if len(sizes) else 0
     style = ".4g" if decimals > 7 or sizes.max() > 1e9 else f".{max(decimals, 0)}f"
     return [format(x, style) if not np.isnan(x) else "NA" for x in values]
+
+
+def p_values(values: pd.Series) -> list[str]:
+    """Write p-values as R does."""
+    return ["<2e-16" if p < 2e-16 else f"{p:.3g}" for p in values]
 
 
 def _random_effects(fit: Fit) -> list[str]:
@@ -73,8 +78,8 @@ def _random_effects(fit: Fit) -> list[str]:
     columns = {
         "Groups": own["group"].mask(own["group"].duplicated(), "").tolist(),
         "Name": own["effect"].tolist(),
-        "Variance": _numbers(own["variance"]),
-        "Std.Dev.": _numbers(own["sd"]),
+        "Variance": numbers(own["variance"]),
+        "Std.Dev.": numbers(own["sd"]),
     }
     if len(pairs) and "rho" not in fit.estimates:
         rows = [
@@ -86,7 +91,7 @@ def _random_effects(fit: Fit) -> list[str]:
         ]
         width = max(map(len, rows))
         columns[" Corr".ljust(width)] = [row.ljust(width) for row in rows]
-    return _aligned(columns, 2)
+    return aligned(columns, 2)
 
 
 def _fixed_effects(fit: Fit) -> list[str]:
@@ -94,20 +99,20 @@ def _fixed_effects(fit: Fit) -> list[str]:
     table = fit.tables["summary"][: len(terms)]
     columns = {
         "": terms,
-        "Estimate": _numbers(table["estimate"]),
-        "Std. Error": _numbers(table["se"]),
+        "Estimate": numbers(table["estimate"]),
+        "Std. Error": numbers(table["se"]),
     }
     if "p_value" not in table:
-        columns |= {"2.5%": _numbers(table["lower"]), "97.5%": _numbers(table["upper"])}
+        columns |= {"2.5%": numbers(table["lower"]), "97.5%": numbers(table["upper"])}
         for name, style in [("ess_bulk", ".0f"), ("r_hat", ".3f")] * ("r_hat" in table):
             columns[name] = [format(x, style) for x in table[name]]
-        return _aligned(columns, 1)
+        return aligned(columns, 1)
     letter = "t" if coding_of(fit).outcome.normal else "z"
     if letter == "t":
         columns["df"] = [f"{x:.1f}" for x in table["df"]]
     columns[f"{letter} value"] = [f"{x:.3f}" for x in table["estimate"] / table["se"]]
-    columns[f"Pr(>|{letter}|)"] = ["<2e-16" if p < 2e-16 else f"{p:.3g}" for p in table["p_value"]]
-    return _aligned(
+    columns[f"Pr(>|{letter}|)"] = p_values(table["p_value"])
+    return aligned(
         {
             name: [x.replace("nan", "NA") if name else x for x in own]
             for name, own in columns.items()
@@ -135,7 +140,7 @@ def describe(fit: Fit) -> str:
     lines += [
         "",
         "Scaled residuals:",
-        *_aligned({k: [x] for k, x in zip(names, quartiles, strict=True)}, 0),
+        *aligned({k: [x] for k, x in zip(names, quartiles, strict=True)}, 0),
     ]
     groups = "; ".join(f"{name}, {count}" for name, count in group_counts(fit).items())
     coding, lines = coding_of(fit), [*lines, ""]

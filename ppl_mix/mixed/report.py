@@ -142,7 +142,8 @@ def _answers(fit: MixedFit, choices: Choices) -> dict[str, pd.DataFrame]:
     return found
 
 
-def _printed(fit: MixedFit, name: str, table: pd.DataFrame, choices: Choices) -> Table:
+def printed_answer(name: str, table: pd.DataFrame, choices: Choices) -> Table:
+    """Set out one of the tables that were asked for."""
     title, note = _ANSWERS[name]
     note = " ".join([note, *table.attrs.get("notes", [])])
     names = list(table).index("num_df" if name == "anova" else "estimate")
@@ -157,11 +158,15 @@ def _printed(fit: MixedFit, name: str, table: pd.DataFrame, choices: Choices) ->
     if name == "contrasts" and "p_value" in table:
         rule = "Holm's" if "reference" in choices.plan else "Tukey's"
         note += f" The p-values have {rule} adjustment, within each level of the other columns."
-    figures = []
-    if name == "marginal_means":
-        draw = partial(marginal_means, fit, choices.means)
-        figures = [picture(title, "The lines are 95% intervals.", draw)]
-    return Table(title, cells.rename(columns=_HEADINGS), names, note, pictures=figures)
+    return Table(title, cells.rename(columns=_HEADINGS), names, note)
+
+
+def _printed(fit: MixedFit, name: str, table: pd.DataFrame, choices: Choices) -> Table:
+    found = printed_answer(name, table, choices)
+    if name != "marginal_means":
+        return found
+    draw = partial(marginal_means, fit, choices.means)
+    return replace(found, pictures=[picture(found.title, "The lines are 95% intervals.", draw)])
 
 
 def mixed_section(fit: MixedFit, choices: Choices) -> Section:

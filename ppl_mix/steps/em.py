@@ -52,6 +52,8 @@ class Problem(Stateful):
     penalised = False  # True if the priors will be added to the likelihood
     observations: int  # the sample size of BIC
 
+    keeps_covariance = False  # whether the fit gets the covariance matrix of all its parameters
+
     def set_limits(self, size: int | None = None) -> None:
         """Declare that all `size` entries of theta are estimated, with no bounds and no guard."""
         self.positive, self.proportion = np.zeros((2, len(self.packing.labels)), bool)

@@ -53,6 +53,10 @@ MODELS = {
     "cloglog": lambda: MixedModel(
         HITS + "(x || a)", SMALL, "binomial", link="cloglog", priors=NARROW | {"Sigma": VARIANCE}
     ),
+    "logit": lambda: MixedModel(
+        HITS + "(1 | a)", SMALL, "binomial", priors=NARROW | {"Sigma": VARIANCE}
+    ),
+    "logit with slopes": lambda: MixedModel(HITS + "(x | a)", SMALL, "binomial", priors=NARROW),
     "crossed logit": lambda: MixedModel(
         HITS + "(1 | a) + (1 | b)", SMALL, "binomial", priors=NARROW
     ),

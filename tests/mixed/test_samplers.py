@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy.special import expit
 
 import ppl_mix
 from models import binomial_mixed, linear_mixed
@@ -81,9 +80,7 @@ def worst_score(model, method, spoil=None, replicates=3000, **options):
             np.sqrt(np.diag(matrix)),
             np.linalg.solve(np.linalg.cholesky(matrix), chain.u),
         )
-        error = (
-            (y - predictor()) * chain.precision**0.5 if spec.noise else y - 5 * expit(predictor())
-        )
+        error = (y - predictor()) * chain.precision**0.5
         logs = np.log(np.r_[sd, chain.precision, chain.covariance.mixing])
         single = np.r_[chain.beta, logs, matrix[0, -1] / sd[0] / sd[-1], standard.mean(axis=1)]
         return np.r_[single, single**2, (standard**2).mean(axis=1), error.mean(), (error**2).mean()]
@@ -92,15 +89,10 @@ def worst_score(model, method, spoil=None, replicates=3000, **options):
         spoil(chain)
     for _ in range(replicates):
         engine.load(draw_unknowns(rng, spec))
-        if spec.noise:
-            y = rng.normal(predictor(), chain.precision**-0.5)
-            w = np.column_stack([spec.x, y - spec.offset])
-            chain.products.zw[:], chain.products.ww[:] = (
-                spec.first.block.cross_products(spec.first.z, w).transpose(1, 2, 0),
-                w.T @ w,
-            )
-        else:
-            y = engine.rows.successes[:] = rng.binomial(5, expit(predictor()))
+        y = rng.normal(predictor(), chain.precision**-0.5)
+        w = np.column_stack([spec.x, y - spec.offset])
+        chain.products.zw[:] = spec.first.block.cross_products(spec.first.z, w).transpose(1, 2, 0)
+        chain.products.ww[:] = w.T @ w
         before = statistics(y)
         engine.run(3, 10, False)
         changes.append(statistics(y) - before)
@@ -120,19 +112,14 @@ HALF_T = {"beta": LINEAR["beta"], "precision": LINEAR["precision"]}
         (linear(**HALF_T), "mh", {}),
         (linear(**LINEAR), "mh", {}),
         (linear("x || group", **HALF_T), "mh", {}),
-        (logistic(**LOGISTIC), "gibbs", {}),
-        (logistic("x | group", beta=pm.Normal.dist(0, 1)), "gibbs", {}),
     ],
 )
 def test_sweeps_keep_the_joint_distribution(model, method, options):
     assert worst_score(model, method, **options) < LIMIT
 
 
-EACH_SAMPLER = [
-    (linear(**LINEAR), "gibbs"),
-    (linear(**LINEAR), "mh"),
-    (logistic(**LOGISTIC), "gibbs"),
-]
+# A binomial model has the sampler of test_general_sampler.py.
+EACH_SAMPLER = [(linear(**LINEAR), "gibbs"), (linear(**LINEAR), "mh")]
 
 
 @pytest.mark.parametrize(("model", "method"), EACH_SAMPLER)

@@ -13,6 +13,7 @@ from ppl_mix.numerics.reference import by_reference
 from ppl_mix.responder.blocks.engine import BlockEngine
 from ppl_mix.responder.graph import build_graph
 from ppl_mix.responder.kernels.blocks import hamiltonian, layout, sweep, target
+from ppl_mix.responder.kernels.blocks.subjects import begin, move
 from tests.responder.test_geweke import CASES, declare
 from tests.support import graph_density
 
@@ -33,7 +34,13 @@ def _evaluate(whole, position):
     for k in range(position.size):
         chain.block.position[k] = position[k]
     target.add_row(chain, -1.0)
-    value = hamiltonian._evaluate(chain, layout.BEGIN if first else layout.MOVE, 0)
+    target.derive(chain)
+    target.derive_fields(chain)
+    if first:
+        begin(chain, False, False)
+    else:
+        move(chain)
+    value = hamiltonian._evaluate(chain)
     target.write_block(chain)
     target.add_row(chain, 1.0)
     return value

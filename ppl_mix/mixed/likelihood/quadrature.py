@@ -37,7 +37,7 @@ def ladder(data: Grouped, points: int | None) -> list[int]:
 
 
 @cache
-def _rule(points: int, effects: int) -> tuple[np.ndarray, np.ndarray]:
+def rule(points: int, effects: int) -> tuple[np.ndarray, np.ndarray]:
     """The log weights for an integrand with its normal factor, and 1, x and x x' at each node."""
     nodes, weights = roots_hermitenorm(points)
     logs = np.log(weights / weights.sum()) + 0.5 * nodes**2
@@ -53,7 +53,7 @@ class QuadratureCriterion(LaplaceCriterion):
     points: int = 1
 
     def _apply(self, shape: float, points: int) -> Integrals:
-        logs, basis = _rule(points, effects := len(self._integrand.slopes))
+        logs, basis = rule(points, effects := len(self._integrand.slopes))
         groups, rows = len(self._integrand.mode), self.data.rows
         out = Integrals(
             np.zeros(groups), np.zeros((1 + effects, rows)), np.zeros((groups, basis.shape[1]))

@@ -109,6 +109,10 @@ class GroupEngine(Engine):
             self.chain.parameters.root[:] = np.linalg.cholesky(covariance)
             self.chain.step_size[UPDATES] = 10.0
 
+    def shown(self, rows: np.ndarray) -> np.ndarray:
+        """Take rows with all the graph's variables to the parameters and the extras."""
+        return rows[:, : self.width - 1]
+
     def run(self, draws: int, thin: int, tuning: bool) -> np.ndarray:
         """Make draws: a row holds the parameters, the extras and the acceptance rate."""
         structure, chain, out = self.structure, self.chain, np.zeros((draws, self.width))
@@ -116,7 +120,7 @@ class GroupEngine(Engine):
         latent = np.zeros((draws, *structure.places.shape))
         run_sweeps(chain, thin, tuning, thetas, latent, rates, np.zeros(0), np.zeros((0, 0)))
         rows = self.posterior.outputs(structure.inputs(thetas, latent))
-        out[:, :-1], out[:, -1] = rows[:, : self.width - 1], rates
+        out[:, :-1], out[:, -1] = self.shown(rows), rates
         if tuning:
             self._learn_mass(thetas)
             self._tally, chain.groups.renewed[:] = Tally(structure), 0.0
@@ -146,12 +150,16 @@ class GroupEngine(Engine):
 
     def doubts(self, engines: Sequence[Any], draws: np.ndarray) -> list[str]:
         """Check the tails, the groups, and the other modes that the search met."""
+        return self.doubts_of(self.packing.labels, engines, draws)
+
+    def doubts_of(self, labels: list[str], engines: Sequence[Any], draws: np.ndarray) -> list[str]:
+        """Do so for draws that begin with the graph's parameters, which have these labels."""
         advice = "Try a firmer prior for it, or the model's non-centred form."
-        found = blocked_tails(self.packing.labels, draws, advice)
+        found = blocked_tails(labels, draws, advice)
         if draws.shape[1] >= 100:
             chains, averages = [x.chain for x in engines], [x.averages() for x in engines]
             found += stuck_groups(self.structure, chains, averages)
-            if rival := self.posterior.unvisited_rival(draws[..., : len(self.packing.labels)]):
+            if rival := self.posterior.unvisited_rival(draws[..., : len(labels)]):
                 found.append(
                     "The posterior has another mode, which the chains never visited. Its log "
                     f"density is only {rival.point.value - self.posterior.peak.point.value:.1f} "

@@ -41,7 +41,15 @@ _REARRANGING = {
 _INDEXING = ("AdvancedSubtensor", "AdvancedSubtensor1", "Subtensor")
 _INCREMENTING = ("AdvancedIncSubtensor", "AdvancedIncSubtensor1", "IncSubtensor")
 _MOST_CATEGORIES = 12
-_UNCHANGED = ("ScalarFromTensor", "TensorFromScalar", "SpecifyShape", "ViewOp", "DeepCopyOp")
+# The last is the marker of `distributions.guard`.
+_UNCHANGED = (
+    "ScalarFromTensor",
+    "TensorFromScalar",
+    "SpecifyShape",
+    "ViewOp",
+    "DeepCopyOp",
+    "_Marker",
+)
 
 
 @dataclass(frozen=True)
