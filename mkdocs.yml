@@ -17,6 +17,7 @@ nav:
   - plots.md
   - mixed-models.md
   - comparing-arms.md
+  - classes.md
   - own-model.md
   - pymc.md
   - diagnostics.md

@@ -156,7 +156,7 @@ def rewrite(pages):
             page.write_text(text)
         if (report := Path("results/report.html")).exists():
             _photograph(report, ROOT / "docs" / "report.png")
-        for figure in filter(os.path.exists, ["overview.png", "magnitudes.png"]):
+        for figure in filter(os.path.exists, ["overview.png", "magnitudes.png", "classes.png"]):
             shutil.copy(figure, ROOT / "docs")
 
 

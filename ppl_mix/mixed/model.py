@@ -149,7 +149,7 @@ class MixedModel(Model):
             if self._weights not in self._rows
             else self._rows
         )
-        model = self._stated(rows, weights=self._weights, classes=count)
+        model = self._stated(data=rows, weights=self._weights, classes=count)
         model.notes = list(dict.fromkeys([*self.notes, *model.notes]))
         return model
 

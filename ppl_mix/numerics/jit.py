@@ -111,6 +111,7 @@ def callback(function: F, signature: Any) -> F:
     compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, options)
     compiled._cache = _cache_of(function)  # noqa: SLF001
     compiled.compile()
+    compiled._numba_type_ = numba.typeof(compiled)
     return cast(F, compiled)
 
 

@@ -19,7 +19,7 @@ from tests.classes.support import AGE_EFFECT, SLOPES, growth, study
 from tests.classes.test_maximum import REFERENCES
 from tests.support import data_file
 
-STARTS = 20
+STARTS = {"npreg": 20, "betablocker": 20, "data_hlme": 2, "1,000 subjects": 2}
 IN_FLEXMIX = {
     "npreg": "yn ~ x + I(x^2), k = 2",
     "betablocker": """cbind(Deaths, Total - Deaths) ~ 1 | Center, k = 3,
@@ -49,11 +49,11 @@ def speed():
     simulated = study(1000, slope_sd=0.2)
     cases["1,000 subjects"] = "y ~ time + (time | subject)", {"classes": 2}, simulated
     for name, (formula, options, data) in cases.items():
-        runs = [timed(formula, data, options, starts=STARTS, seed=seed) for seed in range(6)]
+        runs = [timed(formula, data, options, starts=STARTS[name], seed=seed) for seed in range(6)]
         ours, fit = np.median([seconds for seconds, _ in runs[1:]]), runs[-1][1]
         with tempfile.TemporaryDirectory() as folder:
             data.to_csv(f"{folder}/data.csv")
-            code = IN_R.format(IN_FLEXMIX[name], STARTS)
+            code = IN_R.format(IN_FLEXMIX[name], STARTS[name])
             said = subprocess.check_output(["Rscript", "-e", code, f"{folder}/data.csv"])
         theirs, height = map(float, said.split())
         print(

@@ -157,8 +157,10 @@ def class_anova(fits: list[Any]) -> pd.DataFrame:
         )
     names = [f"{k + 1}: {spec.classes.formula}" for k, spec in enumerate(specs)]
     for (small, large), (a, b) in zip(pairwise(specs), pairwise(names), strict=True):
-        outcomes = (np.array(x.data.observed)[:, x.data.in_table_order] for x in (small, large))
-        if small.outcome != large.outcome or not np.array_equal(*outcomes):
+        first, second = (
+            np.array(x.data.observed)[:, x.data.in_table_order] for x in (small, large)
+        )
+        if small.outcome != large.outcome or not np.array_equal(first, second):
             raise InputError("The fits differ in their outcome, their family or their rows.")
         if not _may_be_nested(small, large):
             message = f"{a!r} does not appear to be nested in {b!r}, so the p-value means nothing."

@@ -9,7 +9,7 @@ import scipy.sparse
 from ppl_mix.errors import InputError
 from ppl_mix.mixed.classes.coding import Units
 from ppl_mix.mixed.classes.spec import ClassSpec, Parameters
-from ppl_mix.mixed.kernels.classes import ByClass, Rows, by_class
+from ppl_mix.mixed.kernels.classes import ByClass, Rows, by_class, normalised
 from ppl_mix.mixed.likelihood.criterion import Roots
 from ppl_mix.mixed.likelihood.linear import square_root
 from ppl_mix.mixed.likelihood.quadrature import ladder, rule
@@ -33,13 +33,6 @@ def rules_for(spec: ClassSpec, points: int | None = None) -> list[int]:
     return ladder(spec.data, points) or [_FEWEST_POINTS]
 
 
-def normalised(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the log of the sum over the classes, and each one's share of it."""
-    top = logs.max(axis=0)
-    total = (shares := np.exp(logs - top)).sum(axis=0)
-    return top + np.log(total), shares / total
-
-
 class Integrator:
     """Integrates the effects out of some units' likelihood, in every class."""
 
@@ -51,8 +44,9 @@ class Integrator:
         logs, basis = rule(points, size) if points > 1 else (np.zeros(1), np.ones((1, 1)))
         self._rows = Rows(*data.observed, starts, logs, np.ascontiguousarray(basis[:, : 1 + size]))
         self.unit_of_group, groups = units.unit[starts[:-1]], (count, len(starts) - 1)
-        shapes = groups, groups, (count, data.rows), (count, data.rows, size), (*groups, size)
-        self.found = ByClass(*map(np.zeros, shapes), np.zeros((*groups, size, size)))
+        rows = count, data.rows
+        shapes = groups, groups, rows, (*rows, size), (*groups, size), (*groups, size, size)
+        self.found = ByClass(*map(np.zeros, shapes))
         self._family = outcome.concave_terms, outcome.normaliser, outcome.normal
 
     def by_unit(self, values: np.ndarray) -> np.ndarray:
@@ -97,7 +91,8 @@ class ClassCriterion:
             self.information = outcome.linearise(data.observed, outcome.typical(data.observed))[1]
         self.roots = Roots(data.blocks, self.information) if data.blocks else None
         self.width = (self.roots.size if self.roots else 0) + bool(outcome.parameter)
-        self._ends = np.cumsum([spec.to_beta.shape[2], (spec.count - 1) * len(spec.w_map)])
+        first = spec.to_beta.shape[2]
+        self._ends = first, first + (spec.count - 1) * len(spec.w_map)
         self._constant, self._w = outcome.constant(data.observed), spec.units.w @ spec.w_map
         self._knee = spec.base.noise_scale if outcome.normal else outcome.knee(data.observed)
         self._no_effects = np.zeros((spec.count, data.rows, 0))
@@ -153,20 +148,19 @@ class ClassCriterion:
         spec, found, units = self.spec, self.integrate.found, self.spec.units
         b, a, variances = self.split(x)
         (shapes, slopes), copies = self._shapes(variances), spec.count // spec.variances
-        g = (
-            self.roots.z @ self._roots(variances).repeat(copies, 0)
-            if self.roots
-            else self._no_effects
-        )
+        g = self._no_effects
+        if self.roots:
+            g = self.roots.z @ self._roots(variances).repeat(copies, 0)
         odds = spec.contrasts @ a @ self._w.T
         total, prior = normalised(odds)
-        logs = (
-            self.integrate(spec.origin + spec.to_beta @ b, g, shapes.repeat(copies)) + odds - total
-        )
+        beta = spec.origin + spec.to_beta @ b
+        logs = self.integrate(beta, g, shapes.repeat(copies)) + (odds - total)
         value, shares = normalised(logs) if held is None else (held * logs, held)
         gradient, of_rows = np.zeros(len(x)), shares[:, units.unit]
         by_b, by_a, by_variances = self.split(gradient)
-        by_b += ((found.score * of_rows) @ spec.data.x).ravel() @ np.concatenate(spec.to_beta)
+        by_b += ((found.score * of_rows) @ spec.data.x).ravel() @ spec.to_beta.reshape(
+            beta.size, b.size
+        )
         by_a += spec.contrasts.T @ (shares - prior) @ self._w
         for k in range(spec.count):
             if self.roots:

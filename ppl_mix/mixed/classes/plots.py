@@ -83,7 +83,7 @@ def classes(fit: Fit, along: str | None = None, *, ax: Axes | None = None) -> Ax
     along = style.chosen(along, spec.classes.coding.formula.fixed.columns, "fixed column")[0]
     column, given = spec.classes.coding.columns[along], fit.tables["rows"][along]
     if column.mean is None:
-        x, places = match_labels(given, column.values), np.arange(len(column.values))
+        x, places = match_labels(given, column.values), np.arange(len(column.values), dtype=float)
         table = fit.marginal_means(along)
     else:
         x = as_numbers(given).to_numpy()

@@ -147,7 +147,9 @@ class _OneClass:
 
 def for_each_class(fit: Fit, spec: ClassSpec, table: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
     """Make a table of marginal means or contrasts for each class, and stack them."""
-    groups = [x for x in ("estimates", "standard_errors", "posterior") if x in fit.datasets]
+    groups: list[str] = [
+        x for x in ("estimates", "standard_errors", "posterior") if x in fit.datasets
+    ]
     betas = {name: spec.parameters(fit.datasets[name]).beta for name in groups}
     # How each class's coefficients follow from the published parameters.
     maps = spec.parameters(spec.packing.unflatten(np.eye(len(spec.packing.labels)))).beta

@@ -116,7 +116,8 @@ def equations(spec: ClassSpec) -> str:
 
 def stated_priors(spec: ClassSpec) -> str:
     """State the priors."""
-    priors = [spec.coefficients, spec.membership, *(x.covariance for x in spec.base.effects)]
+    priors: list[Any] = [spec.coefficients, spec.membership]
+    priors += [each.covariance for each in spec.base.effects]
     lines = ["Priors", *(f"  {x.name} ~ {x}" for x in priors)]
     if spec.base.noise:
         lines.append(f"  {spec.base.noise}")

@@ -201,3 +201,21 @@ def by_class(
                     out.by_g[c, i, b] = out.score[c, i] * mode[k, b]
                     for a in range(b, size):
                         out.by_g[c, i, b] += spread[k, b, a] * slopes[a, i]
+
+
+@entry
+def normalised(logs: Floats) -> tuple[Floats, Floats]:
+    """Return the log of the sum over the classes of exp(logs [class, unit]), and their shares."""
+    count, units = logs.shape
+    totals, shares = np.empty(units), np.empty((count, units))
+    for i in range(units):
+        top, total = -math.inf, 0.0
+        for c in range(count):
+            top = max(top, logs[c, i])
+        for c in range(count):
+            shares[c, i] = math.exp(logs[c, i] - top)
+            total += shares[c, i]
+        for c in range(count):
+            shares[c, i] /= total
+        totals[i] = top + math.log(total)
+    return totals, shares
