@@ -33,11 +33,13 @@ if TYPE_CHECKING:
     from ppl_mix.responder.model import ResponderModel
     from ppl_mix.responder.result import ResponderFit
     from ppl_mix.responder.simulation import simulate_trial
+    from ppl_mix.results.checking.diagnosis import Diagnosis
     from ppl_mix.results.fit import Fit, load
     from ppl_mix.results.group_fits import GroupFits
     from ppl_mix.steps.metropolis import AdaptiveMetropolis
     from ppl_mix.study.analysis import analyse
     from ppl_mix.study.result import Study
+    from ppl_mix.trial.explanation import Explanation
     from ppl_mix.trial.model import TrialModel
     from ppl_mix.trial.result import TrialFit
     from ppl_mix.trial.simulation import simulate_whole_trial
@@ -47,6 +49,8 @@ __all__ = [
     "ClassChoice",
     "Comparison",
     "Declaration",
+    "Diagnosis",
+    "Explanation",
     "FiniteMixture",
     "Fit",
     "FitWarning",
@@ -90,6 +94,8 @@ _HOMES = {
     "LatentClassFit": "mixed.classes.result",
     "Comparison": "inference.comparison",
     "Declaration": "jobs.declaration",
+    "Diagnosis": "results.checking.diagnosis",
+    "Explanation": "trial.explanation",
     "FiniteMixture": "mixture.model",
     "Fit": "results.fit",
     "TrialFit": "trial.result",

@@ -49,6 +49,18 @@ class Family(ABC):
         """Make the tables that ``ppl-mix fit`` writes."""
         return {}
 
+    @abstractmethod
+    def check(self, fit: Any, rng: Any) -> Any:
+        """Compare a fit's data with replicates of them, for ``Fit.diagnose``."""
+
+    @abstractmethod
+    def pointwise(self, fit: Any, by: Any, rng: Any) -> dict[str, Any]:
+        """Give ArviZ's groups of the draws, their replicates and their log-likelihoods."""
+
+    @abstractmethod
+    def priors(self, model: Any, groups: dict[str, Any], rng: Any) -> dict[str, Any]:
+        """Give ArviZ's groups of the prior, its replicates, and the log priors of those draws."""
+
     def anova(self, fits: list[Any]) -> Any:
         """Test maximum-likelihood fits, from the smallest model up."""
         raise InputError("anova is for the fits of a MixedModel, or of a pm.Model of your own.")

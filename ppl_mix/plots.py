@@ -10,6 +10,7 @@ from ppl_mix.inference.plots import comparison
 from ppl_mix.mixed.classes.plots import class_criteria, classes
 from ppl_mix.mixed.plots import marginal_means, residuals
 from ppl_mix.mixture.plots import density
+from ppl_mix.report.diagnosis import diagnosis
 from ppl_mix.report.plots import correlations, em_path, group_effects
 from ppl_mix.responder.plots import (
     network,
@@ -19,6 +20,7 @@ from ppl_mix.responder.plots import (
     scores,
 )
 from ppl_mix.study.plots import heat_map, magnitudes, response_rates, trajectories
+from ppl_mix.trial.plots import sample
 
 __all__ = [
     "class_criteria",
@@ -26,6 +28,7 @@ __all__ = [
     "comparison",
     "correlations",
     "density",
+    "diagnosis",
     "em_path",
     "fdr",
     "group_effects",
@@ -39,6 +42,7 @@ __all__ = [
     "residuals",
     "response_rates",
     "roc",
+    "sample",
     "scores",
     "trajectories",
 ]

@@ -28,7 +28,7 @@ def interface():
     for name in sorted(set(ppl_mix.__all__) - {"plots"}):
         each = getattr(ppl_mix, name)
         made_by_us = name in ("Comparison", "FitWarning", "InputError", "Study")
-        made_by_us |= name.endswith(("Choice", "Fit", "Fits"))
+        made_by_us |= name.endswith(("Choice", "Diagnosis", "Explanation", "Fit", "Fits"))
         if name == "InverseWishart":
             yield described("InverseWishart.dist", each.dist)
             continue

@@ -63,6 +63,18 @@ def _add_report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier report")
 
 
+def _add_saved_trial(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("results", metavar="RESULTS", help="the --out folder of a fit, or a fit")
+    parser.add_argument("--visit", help="one visit, by its label")
+    parser.add_argument("--antigen", help="one antigen, by its name")
+    parser.add_argument("--fdr", type=float, help="false discovery rate (that of the results)")
+
+
+def _add_explain(parser: argparse.ArgumentParser) -> None:
+    _add_saved_trial(parser)
+    parser.add_argument("subject", metavar="SUBJECT")
+
+
 def _add_demo(parser: argparse.ArgumentParser) -> None:
     _add_whole_trial(parser)
     parser.add_argument(
@@ -115,6 +127,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_report(
         command("report", "apply a plan to a saved fit, and write its tables and documents")
     )
+    _add_explain(command("explain", "show why a subject's samples were called, or were not"))
     _add_files(command("compare", "fit a table by several methods, and compare them"))
     _add_simulate(command("simulate", "write a simulated trial"))
     for name in dict.fromkeys(TASKS.values()):

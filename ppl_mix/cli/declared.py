@@ -1,6 +1,5 @@
 """From the command's arguments to a declaration and its table."""
 
-import re
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,6 +9,7 @@ import pandas as pd
 from ppl_mix.cli.arguments import given
 from ppl_mix.constants import DECLARATION, ROLES, TRIAL_ROLES, flag
 from ppl_mix.data.cells import fold
+from ppl_mix.data.roles import names_an_arm
 from ppl_mix.data.tables import Sheet
 from ppl_mix.errors import InputError, counted, listing
 from ppl_mix.jobs.declaration import Declaration
@@ -18,7 +18,6 @@ from ppl_mix.jobs.keys import ONE_OR_MANY
 from ppl_mix.options import FOLLOWERS, KEYS, OPTIONS
 
 BLINDED = "arm", "arms", "reference", "strata"  # the keys of a plan that may have to wait
-_ARM = re.compile(r"(study|trial)?(arm|treatment|trt)(arm|group|01p)?")
 
 
 def _known_negative(flags: list[str]) -> dict[str, list[str]] | str:
@@ -79,7 +78,7 @@ def with_arm(
     subjects = table.groupby("subject", observed=True)
     added = [name for name in added if name in table and name != "subject"]
     constant = [name for name in added if subjects[name].nunique().max() == 1]
-    if len(arms := [name for name in constant if _ARM.fullmatch(fold(name))]) != 1:
+    if len(arms := [name for name in constant if names_an_arm(name)]) != 1:
         hint = "The results are not split by arm. To split them, name its column with --arm COL."
         return declared, [hint] * bool(constant)
     note = f"The results are split by the arm in {arms[0]!r} (--arm)."

@@ -107,6 +107,11 @@ def names_a_batch(column: object) -> bool:
     return bool(re.search("plate|run|batch", fold(column)))
 
 
+def names_an_arm(column: object) -> bool:
+    """Tell whether a column's name is a usual one for the arm of a trial."""
+    return bool(re.fullmatch(r"(study|trial)?(arm|treatment|trt)(arm|group|01p)?", fold(column)))
+
+
 def names_a_replicate(column: object) -> bool:
     """Whether a column's name is a usual one for the number of a replicate well."""
     return bool(re.fullmatch(r"(rep(licate)?|well)(id|no|number)?", fold(column)))

@@ -30,5 +30,20 @@ class _Generic(Family):
     def anova(self, fits: list[Any]) -> Any:
         return graph_anova(fits)
 
+    def check(self, fit: Any, rng: Any) -> Any:
+        from ppl_mix.generic.checks import check
+
+        return check(fit, rng)
+
+    def pointwise(self, fit: Any, by: Any, rng: Any) -> dict[str, Any]:
+        from ppl_mix.generic.checks import pointwise
+
+        return pointwise(fit, by, rng)
+
+    def priors(self, model: Any, groups: dict[str, Any], rng: Any) -> dict[str, Any]:
+        from ppl_mix.generic.checks import priors
+
+        return priors(model, groups, rng)
+
 
 FAMILY = _Generic()

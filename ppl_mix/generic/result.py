@@ -157,29 +157,44 @@ class GraphFit(Fit):
         >>> fit.posterior_predictive(seed=1).posterior_predictive["y"].shape
         (4, 1000, 3)
         """
-        if self.graph is None:
-            raise InputError(
-                "A saved fit does not hold your graph. Build it again, and call "
-                "pm.sample_posterior_predictive(fit.idata, model=graph)."
-            )
-        draws = parameter_draws(self.datasets, latent=True)
-        # A hyperparameter without an estimate would be drawn anew, and all below it too.
-        for variable in (x for x in self.graph.free_RVs if x.name not in draws):
-            value = pm.draw(variable, random_seed=0, mode="FAST_COMPILE")
-            draws[variable.name] = xr.DataArray(
-                value, dims=[f"{variable.name}_{k}" for k in range(value.ndim)]
-            ).expand_dims(chain=draws["chain"], draw=draws["draw"])
-        data = to_idata({"posterior": draws})
-        return pm.sample_posterior_predictive(
-            data, model=self.graph, random_seed=seed, progressbar=False, extend_inferencedata=True
-        )
+        return replicated(graph_in(self), complete_draws(self), seed)
 
     def __getstate__(self) -> dict[str, Any]:
         # The standard pickle cannot pack a graph.
-        return vars(self) | {"graph": cloudpickle.dumps(self.graph)}
+        return super().__getstate__() | {"graph": cloudpickle.dumps(self.graph)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, graph=cloudpickle.loads(state["graph"]))
+
+
+def graph_in(fit: GraphFit) -> Graph:
+    """Return a fit's graph, which its replicates need."""
+    if fit.graph is None:
+        raise InputError(
+            "A saved fit does not hold your graph. Build it again, and set fit.graph = graph."
+        )
+    return fit.graph
+
+
+def complete_draws(fit: GraphFit) -> xr.Dataset:
+    """Return draws of all the graph's free variables."""
+    draws = parameter_draws(fit.datasets, latent=True)
+    # A hyperparameter without an estimate would be drawn anew, and all below it too.
+    for variable in (x for x in graph_in(fit).free_RVs if x.name not in draws):
+        value = pm.draw(variable, random_seed=0, mode="FAST_COMPILE")
+        draws = draws.copy()
+        draws[variable.name] = xr.DataArray(
+            value, dims=[f"{variable.name}_{k}" for k in range(value.ndim)]
+        ).expand_dims(chain=draws["chain"], draw=draws["draw"])
+    return draws
+
+
+def replicated(graph: Graph, draws: xr.Dataset, seed: int | None) -> Any:
+    """Simulate the observed variables, and any others that the draws lack."""
+    data = to_idata({"posterior": draws})
+    return pm.sample_posterior_predictive(
+        data, model=graph, random_seed=seed, progressbar=False, extend_inferencedata=True
+    )
 
 
 def _components(variable: Any) -> int:

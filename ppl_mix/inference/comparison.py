@@ -25,7 +25,10 @@ _MEASURES = [
     "log_likelihood",
     "estimate_gap",
     "prob_gap",
+    "spread_gap",
+    "tail_gap",
 ]
+_CLEAR, _LARGE = 4.5, 0.15  # a gap in its Monte Carlo errors, and in its own units
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,7 +43,9 @@ class Comparison:
         and ``r_hat`` is the largest. ``speed_ratio`` is the bulk rate over that of NUTS or, without
         NUTS, of the first sampler; both must have ``converged``. ``estimate_gap`` (in standard
         errors) and ``prob_gap`` are the largest differences from the first method that gave a fit.
-        ``note`` has the warnings, or why there is no fit.
+        Against the first sampler, ``spread_gap`` is the largest log ratio of the widths of the 95%
+        intervals, and ``tail_gap`` the largest distance between their ends, in standard errors.
+        ``note`` has the warnings, any such gap beyond chance, or why there is no fit.
     fits : dict
         The fits, by method.
 
@@ -63,12 +68,41 @@ class Comparison:
         return "\n".join([text.to_string(), *notes])
 
 
-def _row(result: Fit, first: Fit) -> dict[str, Any]:
+def _shape_gaps(own: pd.DataFrame, first: Fit) -> tuple[dict[str, float], list[str]]:
+    """Compare two posteriors' intervals, and name the parameters that clearly differ."""
+    own, other = own.align(first.summary(), "inner")
+    own, other = (
+        x[(own["se"] > 0) & (other["se"] > 0)].dropna(subset="r_hat") for x in (own, other)
+    )
+    ends, notes = ["lower", "upper"], []
+    # The error of such a quantile is 2.7 SDs over the root of its ESS, or more in a long tail.
+    errors = sum(
+        (4.0 * x[ends].sub(x["estimate"], axis=0) ** 2).div(x["ess_tail"], axis=0)
+        for x in (own, other)
+    )
+    widths = [x["upper"] - x["lower"] for x in (own, other)]
+    spreads, gaps = np.log(widths[0] / widths[1]), own[ends] - other[ends]
+    tails = gaps.abs().div(other["se"], axis=0)
+    is_clear = (widths[0] - widths[1]).abs() > _CLEAR * errors.sum(axis=1) ** 0.5
+    if len(found := spreads[is_clear & (spreads.abs() > _LARGE)]):
+        name = found.abs().idxmax()
+        ratio = f"{np.exp(found[name]):.2f} times as wide as"
+        notes.append(f"The posterior of {name} is {ratio} that of {first.method!r}.")
+    elif len(found := tails[gaps.abs() > _CLEAR * errors**0.5].stack().loc[lambda x: x > _LARGE]):
+        (name, end), size = found.idxmax(), f"{found.max():.1f} standard errors"
+        notes.append(f"The {end} tail of {name} ends {size} from that of {first.method!r}.")
+    return {"spread_gap": spreads.abs().max(), "tail_gap": tails.max(axis=None)}, notes
+
+
+def _row(result: Fit, fits: list[Fit]) -> dict[str, Any]:
+    first, notes = fits[0], list[str]()
     own, reference = result.summary(), first.summary()
     row: dict[str, Any] = {name: result.info.get(name) for name in [*_TIMES, "divergences"]}
     row |= {"converged": result.converged, "log_likelihood": result.log_likelihood}
     if "r_hat" in own:
         row["r_hat"] = own["r_hat"].max()
+        gaps, notes = _shape_gaps(own, next(x for x in fits if "r_hat" in x.tables["summary"]))
+        row |= gaps
         for name in ("ess_bulk", "ess_tail"):
             row[name] = own[name].min()
             row[f"{name}_per_second"] = row[name] / max(result.info["cpu_seconds"], 1e-9)
@@ -77,7 +111,7 @@ def _row(result: Fit, first: Fit) -> dict[str, Any]:
     if "prob" in result.datasets.get("latent_summary", ()):
         ours, theirs = (each.datasets["latent_summary"]["prob"] for each in (result, first))
         row["prob_gap"] = float(abs(ours - theirs).max())
-    return row | {"note": " ".join(result.warnings)}
+    return row | {"note": " ".join([*result.warnings, *notes])}
 
 
 def compare(
@@ -124,7 +158,7 @@ def compare(
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FitWarning)
                 fits[method] = fit(model, method, **own)
-            rows.append(_row(fits[method], next(iter(fits.values()))))
+            rows.append(_row(fits[method], list(fits.values())))
         except Exception as error:  # one method's failure must not lose the others' results
             rows.append({"converged": False, "note": f"No fit. {reason(error)}"})
     table = pd.DataFrame(rows, pd.Index(methods, name="method"), ["converged", *_MEASURES, "note"])

@@ -161,6 +161,7 @@ def fit(
     result.info |= {"seed": seed, "version": VERSION}
     family = family_of(model)
     result = family.result(**vars(result))
+    result._model = model  # noqa: SLF001
     family.finish(result, model)
     if "model" not in result.info:
         result.info["model"] = str(model) if isinstance(model, Model) else model.str_repr()

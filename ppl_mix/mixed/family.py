@@ -33,5 +33,20 @@ class _Mixed(Family):
 
         return mixed_tables(fit, choices)
 
+    def check(self, fit: Any, rng: Any) -> Any:
+        from ppl_mix.mixed.checks import check
+
+        return check(fit, rng)
+
+    def pointwise(self, fit: Any, by: Any, rng: Any) -> dict[str, Any]:
+        from ppl_mix.mixed.pointwise import pointwise
+
+        return pointwise(fit, by, rng)
+
+    def priors(self, model: Any, groups: dict[str, Any], rng: Any) -> dict[str, Any]:
+        from ppl_mix.mixed.pointwise import priors
+
+        return priors(model, groups, rng)
+
 
 FAMILY = _Mixed()

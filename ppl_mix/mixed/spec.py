@@ -128,12 +128,7 @@ class MixedSpec:
         if "beta" in self._given:
             self.origin, self.x_map = np.zeros(len(data.terms)), np.eye(len(data.terms))
         if self._given:
-            _ = (
-                self.beta,
-                self.effects,
-                self.noise,
-                self.residuals,
-            )  # to refuse a bad prior now
+            _ = self.beta, self.effects, self.noise, self.residuals  # to refuse a bad prior now
 
     @cached_property
     def beta(self) -> Prior:
@@ -175,10 +170,29 @@ class MixedSpec:
         """The prior of the family's own parameter."""
         if "Sigma" in self.packing.dims and self.data.repeated:
             return None
-        small = 0.01 * self.noise_scale
-        if self.outcome.normal and (within := self._spread_within()) > 1e-10 * small:
-            small = min(small, 0.1 * within)
-        return self.outcome.declare(self._given, small)
+        within = self._spread_within() if self.outcome.normal else 0.0
+        # Without a row to spare, sigma may be far below anything that the data show directly.
+        rough = within if within > 1e-12 * self.noise_scale else 0.1 * self.noise_scale
+        return self.noise_near(rough if self.outcome.normal else self._rough_theta())
+
+    def noise_near(self, value: float) -> NoiseBlock | None:
+        """That prior, with a default that suits a rough `value` of the parameter."""
+        return self.outcome.declare(self._given, value)
+
+    def _rough_theta(self) -> float:
+        """Find the theta of a model without terms. Terms would only raise it."""
+        observed, values = self.data.observed, np.geomspace(1e-3, 1e3, 25)
+        with np.errstate(all="ignore"):
+            mean = self.outcome.link.inverse(self.offset)
+            if self.outcome.has_trials:
+                mean = np.full(self.data.rows, observed.y.sum() / observed.totals.sum())
+            squares = (observed.y / observed.totals - mean) ** 2 * observed.weights
+            spreads = [
+                np.nansum(squares)
+                / np.nansum(self.outcome.variance(mean, observed, x) * observed.weights**2)
+                for x in (values if self.outcome.parameter else ())
+            ]
+        return float(values[max(np.count_nonzero(np.array(spreads) <= 1.0) - 1, 0)])
 
     @cached_property
     def patterns(self) -> Patterns:

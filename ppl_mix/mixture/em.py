@@ -1,12 +1,13 @@
 """EM for finite mixtures, exact or with drawn labels."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ppl_mix.errors import check_count
 from ppl_mix.lazy import pm
-from ppl_mix.mixture.spec import MixtureSpec
+from ppl_mix.mixture.spec import MixtureSpec, finest_scale
 from ppl_mix.steps.em import Expectation
 from ppl_mix.steps.engine import Labelled, Values
 from ppl_mix.steps.exact import ExactProblem, as_expectation
@@ -14,6 +15,7 @@ from ppl_mix.steps.exact import ExactProblem, as_expectation
 _LEAST_SIGMA = 1e-6  # of the data's standard deviation
 _LEAST_WEIGHT = 1e-12
 _SHORT_RUN_ITERATIONS = 60
+_ENOUGH = 5000  # observations, for a rough fit
 
 
 def memberships(spec: MixtureSpec, values: Values) -> tuple[np.ndarray, float]:
@@ -40,7 +42,7 @@ def maximised(spec: MixtureSpec, shares: np.ndarray) -> Values:
     return {name: value[order] if value.ndim else value for name, value in values.items()}
 
 
-def _collapsed(spec: MixtureSpec, values: Values) -> bool:
+def is_collapsed(spec: MixtureSpec, values: Values) -> bool:
     """Whether a component has shrunk onto a point, or onto a few that happen to lie close."""
     sigma = values.get("sigma", np.ones(()) * spec.y.std())
     spike = (values["weights"] * len(spec.y) < 5.0) & (sigma < 0.1 * sigma.max())
@@ -65,8 +67,21 @@ def best_start(spec: MixtureSpec, rng: np.random.Generator, starts: int = 10) ->
             if height - previous < 1e-3:
                 break
             values, previous = maximised(spec, shares), height
-        found.append((not _collapsed(spec, values), previous, values))
+        found.append((not is_collapsed(spec, values), previous, values))
     return max(found, key=lambda each: each[:2])[2]
+
+
+def with_sigma_in_scale(spec: MixtureSpec) -> MixtureSpec:
+    """Raise the default prior of sigma to half of the narrowest component that EM finds."""
+    assert spec.noise
+    some = replace(spec, y=np.sort(spec.y)[:: 1 + len(spec.y) // _ENOUGH])
+    if len(np.unique(some.y)) <= spec.components:
+        return spec
+    if is_collapsed(some, values := best_start(some, np.random.default_rng(0))):
+        return spec
+    scale = max(finest_scale(spec.y, spec.components), 0.5 * values["sigma"].min())
+    prior = replace(spec.noise.prior, stated=pm.Gamma.dist(1.0, scale**2))
+    return replace(spec, noise=replace(spec.noise, prior=prior))
 
 
 class MixtureProblem(ExactProblem):
@@ -202,7 +217,7 @@ class MixtureProblem(ExactProblem):
 
     def failure(self) -> str | None:
         """Return the reason why the iterate is not a proper maximum, or None if it is one."""
-        if not _collapsed(self.spec, self._unpack(self.theta)):
+        if not is_collapsed(self.spec, self._unpack(self.theta)):
             return None
         return (
             "A component collapsed onto a point or a few, where the likelihood has no limit. Use "

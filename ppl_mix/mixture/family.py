@@ -22,5 +22,20 @@ class _Mixture(Family):
 
         return mixture_section(fit, choices)
 
+    def check(self, fit: Any, rng: Any) -> Any:
+        from ppl_mix.mixture.checks import check
+
+        return check(fit, rng)
+
+    def pointwise(self, fit: Any, by: Any, rng: Any) -> dict[str, Any]:
+        from ppl_mix.mixture.checks import pointwise
+
+        return pointwise(fit, by, rng)
+
+    def priors(self, model: Any, groups: dict[str, Any], rng: Any) -> dict[str, Any]:
+        from ppl_mix.mixture.checks import priors
+
+        return priors(model, groups, rng)
+
 
 FAMILY = _Mixture()

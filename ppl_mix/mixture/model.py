@@ -5,6 +5,7 @@ from typing import Any
 
 from ppl_mix.inference.model import Model
 from ppl_mix.lazy import Graph
+from ppl_mix.mixture.em import with_sigma_in_scale
 from ppl_mix.mixture.graph import build_mixture_graph
 from ppl_mix.mixture.spec import declare_mixture
 
@@ -50,6 +51,8 @@ class FiniteMixture(Model):
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         self.spec = declare_mixture(y, components, sigma, priors)
+        if self.spec.noise and not {"sigma", "precision"} & set(priors or ()):
+            self.spec = with_sigma_in_scale(self.spec)
 
     def _build_graph(self) -> Graph:
         return build_mixture_graph(self.spec)

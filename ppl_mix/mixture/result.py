@@ -77,20 +77,23 @@ class MixtureFit(Fit):
             parameter_draws(self.datasets, latent=False),
             observed.size * self.estimates.sizes["component"],
         )
-        bounds = draws["weights"].to_numpy().cumsum(axis=-1)[:, :, None, :-1]
-        labels = (rng.random((*bounds.shape[:2], observed.size, 1)) > bounds).sum(axis=-1)
-        if "components" in self.datasets:
-            pools = self.datasets["components"]["y"].to_numpy()
-            return predictive_data(
-                draws, pools[labels, rng.integers(pools.shape[1], size=labels.shape)], observed
-            )
-        if "mu" not in draws:
-            raise InputError(CANNOT_DRAW)
-        if (sigma := draws.get("sigma", self.info.get("known_sigma"))) is None:
-            raise InputError("This fit was saved without its sigma, by release 0.1. Fit it again.")
-        both = draws["mu"], xr.ones_like(draws["mu"]) * sigma
-        new = rng.normal(*(np.take_along_axis(each.to_numpy(), labels, axis=2) for each in both))
-        return predictive_data(draws, new, observed)
+        return predictive_data(draws, simulate(rng, self, draws), observed)
+
+
+def simulate(rng: np.random.Generator, fit: Fit, draws: xr.Dataset) -> np.ndarray:
+    """Draw a sample of the same size at each draw of the parameters."""
+    size = fit.datasets["observed_data"]["y"].size
+    bounds = draws["weights"].to_numpy().cumsum(axis=-1)[:, :, None, :-1]
+    labels = (rng.random((*bounds.shape[:2], size, 1)) > bounds).sum(axis=-1)
+    if "components" in fit.datasets:
+        pools = fit.datasets["components"]["y"].to_numpy()
+        return pools[labels, rng.integers(pools.shape[1], size=labels.shape)]
+    if "mu" not in draws:
+        raise InputError(CANNOT_DRAW)
+    if (sigma := draws.get("sigma", fit.info.get("known_sigma"))) is None:
+        raise InputError("This fit was saved without its sigma, by release 0.1. Fit it again.")
+    both = draws["mu"], xr.ones_like(draws["mu"]) * sigma
+    return rng.normal(*(np.take_along_axis(each.to_numpy(), labels, axis=2) for each in both))
 
 
 def finish(fit: MixtureFit, model: Any) -> None:
@@ -108,6 +111,9 @@ def finish(fit: MixtureFit, model: Any) -> None:
         grid, logs = distinct[some], spec.log_joint(values)[:, places[some]]
     fit.datasets["density"] = labelled({"density": (("component", "y"), np.exp(logs))}, {"y": grid})
     fit.datasets["observed_data"] = labelled({"y": ("observation", spec.y)}, spec.packing.coords)
+    if spec.known is not None:
+        logs = {"log_density": (("component", "observation"), spec.known)}
+        fit.datasets["known"] = labelled(logs, spec.packing.coords)
     if spec.sigma:
         fit.info["known_sigma"] = spec.sigma
     # A saved fit cannot hold the known components themselves, so it holds draws from them.

@@ -105,7 +105,7 @@ def log_density(component: Any, number: int, y: np.ndarray) -> np.ndarray:
     return np.maximum(values, _LOG_ZERO)
 
 
-def _finest_scale(y: np.ndarray, components: int) -> float:
+def finest_scale(y: np.ndarray, components: int) -> float:
     """Find a length below the SD of any component, so that a prior of that size cannot widen it.
 
     The spread of all the data may be far above that. The narrowest stretch that holds a few
@@ -149,7 +149,7 @@ def declare_mixture(
     }
     noise = None
     if unknown_sigma:
-        default = pm.Gamma.dist(1.0, _finest_scale(values, count) ** 2)
+        default = pm.Gamma.dist(1.0, finest_scale(values, count) ** 2)
         noise = NoiseBlock.declare(given, default, (count,) if sigma == "separate" else ())
     index = (
         list(observations.index) if observations.index.nlevels == 1 else list(range(len(values)))

@@ -11,6 +11,7 @@ import jinja2
 from ppl_mix.data.labels import group_name
 from ppl_mix.data.writing import replacing
 from ppl_mix.report import estimates
+from ppl_mix.report.diagnosis import diagnosis_table
 from ppl_mix.report.parts import Document, Section
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits
@@ -23,12 +24,16 @@ def entry(section: Section, fit: Fit | None, detailed: bool) -> dict[str, Any]:
     found = {"section": section, "detailed": detailed, "methods": section.methods}
     if fit is None:
         return found | {"state": None, "warnings": []}
+    warnings = list(fit.warnings)
     if detailed:
+        table, misfits = diagnosis_table(fit)
+        section.tables.append(table)
+        warnings += misfits
         section.pictures += estimates.path_pictures(fit)
         section.tables.append(estimates.parameter_table(fit, folded="counts" in fit.tables))
     return found | {
-        "state": "bad" if not fit.converged else "care" if fit.warnings else "good",
-        "warnings": fit.warnings,
+        "state": "bad" if not fit.converged else "care" if warnings else "good",
+        "warnings": warnings,
         "facts": estimates.run_facts(fit),
         "model": fit.info["model"],
         "methods": f"{section.methods} {estimates.method_sentence(fit)}",

@@ -3,12 +3,20 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from ppl_mix.assay.misfit import check_wells
+from ppl_mix.data.labels import label_text
 from ppl_mix.data.packing import labelled
+from ppl_mix.distributions import sensitivity
 from ppl_mix.errors import listing
 from ppl_mix.responder.joint_draws import JointDraws
 from ppl_mix.responder.simulation import draw_counts, draw_latent, well_proportions
+from ppl_mix.results import for_arviz
+from ppl_mix.results.checking.findings import Checked
+from ppl_mix.results.fit import Fit
+from ppl_mix.results.for_arviz import Groups
 from ppl_mix.results.replicates import predictive_data
 
 _DISPERSION_DRAWS = 40
@@ -97,3 +105,37 @@ def dispersion_warnings(draws: JointDraws) -> list[str]:
             "subsets that share cells, or call at a lower FDR."
         )
     return found
+
+
+def check(fit: Fit, rng: np.random.Generator) -> Checked:
+    """Check a responder model's fit by subset, plate and batch."""
+    draws = JointDraws.of(fit)
+    coded, law, every = draws.spec.coded, draws.spec.well_law, list(draws.each(100))
+
+    def draw(responding: bool) -> np.ndarray:
+        values = dict(every[rng.integers(len(every))])
+        values["z"] = values["z"] * responding
+        if law and not responding:
+            values["w"] = law.draw(rng, values["w"].shape)
+        return draw_counts(rng, coded, values)
+
+    rows = {"count": coded.count, "total": coded.total, "sample": coded.subject, "visit": 0}
+    rows |= {"row": np.flatnonzero(~draws.counts["subset"].isin(list(coded.set_aside)))}
+    rows |= {"antigen": coded.stimulated - 1, "feature": coded.subset, "declared": False}
+    rows["subset"] = np.array(list(map(label_text, coded.subsets)))[coded.subset]
+    return check_wells(rng, draws.counts, pd.DataFrame(rows), draw, [])
+
+
+def pointwise(fit: Fit, by: Any, rng: np.random.Generator) -> Groups:
+    """Return the draws with their replicates, and each subject's log-likelihood."""
+    for_arviz.check_by(by, ["subject"])
+    draws, seed = JointDraws.of(fit), int(rng.integers(2**31))
+    return for_arviz.groups_of(replicates(draws, seed)) | subject_log_likelihood(draws, seed)
+
+
+def priors(model: Any, groups: Groups, rng: np.random.Generator) -> Groups:
+    """Return draws of the prior, replicates from them, and the posterior draws' log priors."""
+    logs = for_arviz.root_log_priors(model.graph, draws := groups["posterior"])
+    if "Sigma" in draws:
+        logs["Sigma"] = sensitivity.of_covariance(model.spec.covariance, draws["Sigma"].to_numpy())
+    return for_arviz.graph_priors(model.graph, groups, rng) | for_arviz.log_prior_group(logs, draws)

@@ -31,5 +31,20 @@ class _Responder(Family):
 
         return responder_tables(fit, choices)
 
+    def check(self, fit: Any, rng: Any) -> Any:
+        from ppl_mix.responder.checks import check
+
+        return check(fit, rng)
+
+    def pointwise(self, fit: Any, by: Any, rng: Any) -> dict[str, Any]:
+        from ppl_mix.responder.checks import pointwise
+
+        return pointwise(fit, by, rng)
+
+    def priors(self, model: Any, groups: dict[str, Any], rng: Any) -> dict[str, Any]:
+        from ppl_mix.responder.checks import priors
+
+        return priors(model, groups, rng)
+
 
 FAMILY = _Responder()

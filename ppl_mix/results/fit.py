@@ -6,13 +6,17 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
-from ppl_mix.errors import InputError
+from ppl_mix.errors import InputError, check_count
 from ppl_mix.families import family_named
 from ppl_mix.results import netcdf
 from ppl_mix.results.arviz_adapter import to_idata
+from ppl_mix.results.checking.diagnosis import Diagnosis
+from ppl_mix.results.for_arviz import gather
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -70,6 +74,7 @@ class Fit:
     tables: dict[str, pd.DataFrame]
 
     family_name: ClassVar[str]
+    _model: ClassVar[Any] = None  # which a fit has only in the process that made it
 
     @property
     def estimates(self) -> xr.Dataset:
@@ -122,6 +127,78 @@ class Fit:
         mu[1]          4.97  0.07
         """
         return self.tables["summary"].copy()
+
+    def diagnose(self, *, seed: int | None = None) -> Diagnosis:
+        """Check whether the model fits, by comparing the data with replicates of them.
+
+        The checks look at the dispersion, the zeros and the tails, at curves and unequal spread
+        along each predictor, and at the groups' slopes and effects. For cell counts they look at
+        the noise between wells, by subset, plate and batch.
+
+        Parameters
+        ----------
+        seed : int, optional
+            The same seed gives the same result.
+
+        Returns
+        -------
+        Diagnosis
+            Print it to read what is wrong and what to try. ``plots.diagnosis`` draws it.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import ppl_mix
+        >>> data = pd.DataFrame({"x": np.linspace(-2, 2, 80)})
+        >>> data["y"] = np.random.default_rng(1).normal(data["x"] ** 2)
+        >>> fit = ppl_mix.fit(ppl_mix.MixedModel("y ~ x", data), "ml")
+        >>> fit.diagnose(seed=1).table.query("flagged")["check"].iloc[0]
+        'curve'
+        """
+        rng = np.random.default_rng(check_count("seed", seed, 0))
+        with threadpool_limits(1):  # threaded sums would make it depend on the number of cores
+            return Diagnosis(family_named(self.family_name).check(self, rng), self.converged)
+
+    @cached_property
+    def _diagnosis(self) -> Diagnosis:
+        """The one that all of this fit's reports show."""
+        return self.diagnose(seed=0)
+
+    def to_arviz(self, by: str | None = None, *, seed: int | None = 0, model: Any = None) -> Any:
+        """Gather what ArviZ needs for cross-validation, predictive plots and prior sensitivity.
+
+        Parameters
+        ----------
+        by : str, optional
+            A grouping factor of a mixed model, whose effects are then integrated out of the
+            log-likelihood, so that ``az.loo`` leaves out whole groups. By default it is given by
+            row, or for a :class:`ResponderModel` by subject. A whole trial's fit has none.
+        seed : int, optional
+            The same seed gives the same replicates and draws of the prior.
+        model : optional
+            The model of a fit that was loaded from a file, which does not hold the priors.
+
+        Returns
+        -------
+        ArviZ data
+            The groups ``posterior``, ``log_likelihood``, ``posterior_predictive``,
+            ``observed_data``, ``prior``, ``prior_predictive`` and ``log_prior``. The posterior has
+            the parameters of the summary. With many rows, the draws are thinned.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> model = ppl_mix.FiniteMixture([0.9, 1.0, 1.2, 4.8, 5.0, 5.1], components=2)
+        >>> ppl_mix.fit(model, seed=1).to_arviz().log_likelihood["y"].dims
+        ('chain', 'draw', 'observation')
+        """
+        rng = np.random.default_rng(check_count("seed", seed, 0))
+        model = self._model if model is None else model
+        return gather(self, family_named(self.family_name), by, model, rng)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name != "_model"}
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fit as netCDF, which :func:`ppl_mix.load` and ArviZ open.

@@ -65,15 +65,6 @@ def negative_binomial(rng: np.random.Generator, mean: np.ndarray, shape: np.ndar
     return rng.poisson(np.minimum(mean * rng.gamma(shape) / shape, 1e15))
 
 
-def new_counts(
-    rng: np.random.Generator, known: Known, *, structure: Structure, held: Held
-) -> np.ndarray:
-    """Draw new samples and their counts. Their responses grow with their true backgrounds."""
-    known = {**known, **draw_continuous(rng, structure, held)}
-    known |= draw_discrete(rng, structure, held, known)
-    return negative_binomial(rng, *equations.count_law(np, structure, held, known, known["u"]))
-
-
 def replicates(structure: Structure, posterior: xr.Dataset, draw: Any, seed: int | None) -> Any:
     """Have `draw` simulate the fitted rows at some of a fit's draws. Return them as ArviZ data."""
     rows, rng = structure.coded.fitted, np.random.default_rng(seed)

@@ -29,6 +29,12 @@ def _expit(xp: Any, x: Any) -> Any:
     return xp.exp(-xp.logaddexp(0.0, -x))
 
 
+def with_antigen(held: Held, at: Any, background: Any, strength: Any) -> Any:
+    """Return what an antigen makes of a background without a response. `at` indexes its terms."""
+    shift = strength * (held.shift_fixed[at] + held.shift_fold[at] * background)
+    return held.lowered[at] * background + shift
+
+
 def null_rates(xp: Any, structure: Structure, held: Held, u: Any, w: Any, h: Any) -> Any:
     """Return each well's share of cells without a response, as [sample, slot, feature].
 
@@ -37,8 +43,7 @@ def null_rates(xp: Any, structure: Structure, held: Held, u: Any, w: Any, h: Any
     antigen = structure.coded.slot_antigens
     background = xp.exp(u[:, None] + w[:, :, None] * held.well_ratio)
     strength = xp.exp(held.shift_spread[:, None] * h)[:, antigen][:, :, structure.coded.parent]
-    shift = strength * (held.shift_fixed[antigen] + held.shift_fold[antigen] * background)
-    return held.lowered[antigen] * background + shift
+    return with_antigen(held, antigen, background, strength)
 
 
 def graph_null_rates(xp: Any, structure: Structure, held: Held, known: Known) -> Any:

@@ -23,5 +23,20 @@ class _Trial(Family):
     def upgrade(self, fit: Any, version: int) -> None:
         upgrade(fit, version)
 
+    def check(self, fit: Any, rng: Any) -> Any:
+        from ppl_mix.trial.replicates import check
+
+        return check(fit, rng)
+
+    def pointwise(self, fit: Any, by: Any, rng: Any) -> dict[str, Any]:
+        from ppl_mix.trial.replicates import pointwise
+
+        return pointwise(fit, by, rng)
+
+    def priors(self, model: Any, groups: dict[str, Any], rng: Any) -> dict[str, Any]:
+        from ppl_mix.trial.replicates import priors
+
+        return priors(model, groups, rng)
+
 
 FAMILY = _Trial()

@@ -12,7 +12,9 @@ from ppl_mix.assay.rule import Rule
 from ppl_mix.constants import FDR
 from ppl_mix.errors import InputError, check_count
 from ppl_mix.results.fit import Fit
-from ppl_mix.trial import calls, drawing, format_2, format_3, negative_check, rates, saved, scores
+from ppl_mix.trial import calls, drawing, format_2, negative_check, rates, saved, scores
+from ppl_mix.trial.explanation import Explanation, explain
+from ppl_mix.trial.replicates import Wells
 from ppl_mix.trial.structure import Structure
 
 _CALL = ["prob", "q_value", "responder", "known_negative"]
@@ -306,8 +308,39 @@ class TrialFit(Fit):
         """
         return rates.rate_differences(self._structure.coded, self._any_subset(fdr), arm)
 
+    def explain(
+        self, subject: Any, *, visit: Any = None, antigen: Any = None, fdr: float = FDR
+    ) -> Explanation:
+        """Show why a subject's samples were called, or were not.
+
+        Parameters
+        ----------
+        subject
+            The subject's label.
+        visit, antigen : optional
+            By default all that the subject has.
+        fdr : float
+            As in :meth:`responders`, whose calls these are.
+
+        Returns
+        -------
+        Explanation
+            Printing it shows each subset's wells, the range that is expected without a response,
+            the prior, the evidence and the call. ``plots.sample`` draws the same.
+
+        Examples
+        --------
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_whole_trial(16, subsets=2, seed=1)
+        >>> fit = ppl_mix.fit(ppl_mix.TrialModel(counts), seed=1)
+        >>> print(fit.explain("s01", visit="day28", antigen="Env"))  # doctest: +ELLIPSIS
+        Subject s01, visit day28, antigen Env...
+        """
+        wanted = {"subject": subject, "visit": visit, "antigen": antigen}
+        return explain(self, self._structure, wanted, fdr)
+
     def posterior_predictive(self, *, seed: int | None = None) -> Any:
-        """Simulate the whole trial again, with new samples and wells of the same sizes.
+        """Simulate new wells for the same samples, with their own backgrounds and responses.
 
         Parameters
         ----------
@@ -330,10 +363,9 @@ class TrialFit(Fit):
         ('chain', 'draw', 'row')
         """
         if self._is_of_format_2:
-            draw = partial(format_2.new_counts, structure=self._structure)
+            draw: Any = partial(format_2.new_counts, structure=self._structure)
         else:
-            model = format_3 if self._model_version == format_3.MODEL_VERSION else drawing
-            draw = partial(model.new_counts, structure=self._structure, held=saved.held_of(self))
+            draw = Wells(self, self._structure).at_a_draw
         return drawing.replicates(self._structure, self.datasets["posterior"], draw, seed)
 
     def apply_to(self, counts: pd.DataFrame, *, cores: int | None = None) -> "TrialFit":

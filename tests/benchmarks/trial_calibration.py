@@ -15,9 +15,17 @@ import pandas as pd
 from scipy import stats
 
 import ppl_mix
-from ppl_mix.trial import drawing
+from ppl_mix.trial import drawing, equations
 from ppl_mix.trial.classes import log_sizes, size_edges
 from tests.trial.support import DAY0, draw_unknowns, held_at, quiet_fit, small_trial
+
+
+def new_counts(rng, known, structure, held):
+    """Draw new samples and their counts. Their responses grow with their true backgrounds."""
+    known = known | drawing.draw_continuous(rng, structure, held)
+    known |= drawing.draw_discrete(rng, structure, held, known)
+    law = equations.count_law(np, structure, held, known, known["u"])
+    return drawing.negative_binomial(rng, *law)
 
 
 def stage_one(trials):
@@ -44,7 +52,7 @@ def stage_one(trials):
             edges=size_edges(sizes),
         )
         known = draw_unknowns(rng, spec)[0]
-        count = drawing.new_counts(rng, known, structure=spec.structure, held=held)
+        count = new_counts(rng, known, spec.structure, held)
         model = ppl_mix.TrialModel(table.assign(count=count.clip(max=50_000)), known_negative=DAY0)
         typical = np.exp(model.spec.structure.centre)
         truth = {"beta": beta, "background_sd": np.hypot(0.4, 0.45), "sigma": sigma}

@@ -33,5 +33,20 @@ class _Classes(Family):
 
         return class_tables(fit, choices)
 
+    def check(self, fit: Any, rng: Any) -> Any:
+        from ppl_mix.mixed.classes.checks import check
+
+        return check(fit, rng)
+
+    def pointwise(self, fit: Any, by: Any, rng: Any) -> dict[str, Any]:
+        from ppl_mix.mixed.classes.checks import pointwise
+
+        return pointwise(fit, by, rng)
+
+    def priors(self, model: Any, groups: dict[str, Any], rng: Any) -> dict[str, Any]:
+        from ppl_mix.mixed.classes.checks import priors
+
+        return priors(model, groups, rng)
+
 
 FAMILY = _Classes()

@@ -18,8 +18,8 @@ _FLOOR = 1e-3  # of a variance to start from, in standard units
 
 def _noise_name(spec: ClassSpec) -> str:
     """Name the free variable of the family's parameter, which has an entry for each variance."""
-    assert spec.base.noise
-    return f"{spec.base.noise.prior.name}_of_class"
+    assert spec.noise
+    return f"{spec.noise.prior.name}_of_class"
 
 
 def _coords(spec: ClassSpec) -> dict[str, Any]:
@@ -60,7 +60,7 @@ def _parameters(spec: ClassSpec, for_nuts: bool) -> tuple[Any, Any, list[Any], A
         pm.Deterministic("class_coefficients", beta, dims=("class", "every_term"))
     roots = [_root(spec, k, for_nuts) for k in range(spec.variances)] if spec.data.blocks else []
     value = None
-    if noise := spec.base.noise:
+    if noise := spec.noise:
         prior = replace(noise.prior, name=_noise_name(spec), shape=(spec.variances,))
         value = noise.value({noise.prior.name: prior.register(("variance",))})
     return beta, spec.units.w @ alpha.T, roots, value
@@ -165,7 +165,8 @@ def _standard_matrices(spec: ClassSpec, at: Parameters) -> np.ndarray:
     return inverse @ at.matrix @ inverse.T + _FLOOR * np.diag(typical**2)
 
 
-def _spans(spec: ClassSpec) -> list[slice]:
+def spans(spec: ClassSpec) -> list[slice]:
+    """Return the places of each block's effects."""
     ends = np.cumsum([0, *(len(block.effects) for block in spec.data.blocks)])
     return list(map(slice, ends[:-1], ends[1:]))
 
@@ -176,11 +177,11 @@ def graph_values(spec: ClassSpec, at: Parameters) -> Values:
     values = {spec.coefficients.name: b, spec.membership.name: a}
     matrices = _standard_matrices(spec, at)
     for k in range(spec.variances):
-        for prior, span in zip(spec.covariances(k), _spans(spec), strict=True):
+        for prior, span in zip(spec.covariances(k), spans(spec), strict=True):
             values |= prior.values(matrix := matrices[k, span, span])
             if separated.applies(prior):
                 values |= separated.separated_values(prior, matrix)
-    if noise := spec.base.noise:
+    if noise := spec.noise:
         value = at.value[: spec.variances]
         [values[_noise_name(spec)]] = noise.values(value.clip(max=1e6 * spec.base.scale)).values()
     return values
@@ -193,11 +194,11 @@ def parameters_of(spec: ClassSpec, values: Values) -> Parameters:
     a = values.get(spec.membership.name, np.zeros((*front, 0, len(spec.w_map))))
     matrix, value = np.zeros((*front, spec.count, size, size)), np.zeros((*front, spec.count))
     for k in range(spec.count):
-        for prior, span in zip(spec.covariances(k), _spans(spec), strict=True):
+        for prior, span in zip(spec.covariances(k), spans(spec), strict=True):
             own = values[prior.variable]
             matrix[..., k, span, span] = (
                 own[..., None] * np.eye(own.shape[-1]) if prior.diagonal else own
             )
-    if noise := spec.base.noise:
+    if noise := spec.noise:
         value += noise.value({noise.prior.name: values[_noise_name(spec)]})
     return Parameters(*spec.linear_parts(b, a), spec.z_map @ matrix @ spec.z_map.T, value)

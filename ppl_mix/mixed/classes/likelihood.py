@@ -55,8 +55,11 @@ class Integrator:
 
     def __call__(self, beta: np.ndarray, g: np.ndarray, shapes: np.ndarray) -> np.ndarray:
         """Return the log-likelihoods [class, unit] less their constant, and fill ``found``."""
-        data = self.units.data
-        by_class(*self._family, self._rows, data.offset + beta @ data.x.T, g, shapes, self.found)
+        return self.at(self.units.data.offset + beta @ self.units.data.x.T, g, shapes)
+
+    def at(self, predictor: np.ndarray, g: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+        """Do the same from the linear predictors [class, row] without the effects."""
+        by_class(*self._family, self._rows, np.ascontiguousarray(predictor), g, shapes, self.found)
         if not np.isfinite(self.found.logs.sum()):
             self.found.mode[:] = 0.0
         return self.by_unit(self.found.logs)

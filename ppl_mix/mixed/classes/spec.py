@@ -13,12 +13,15 @@ import numpy as np
 import scipy.linalg
 from scipy.special import softmax
 
-from ppl_mix.data.grouped import whitener
+from ppl_mix.data.grouped import Grouped, whitener
 from ppl_mix.data.packing import Packing
+from ppl_mix.distributions.noise import NoiseBlock
 from ppl_mix.distributions.priors import Prior, default
 from ppl_mix.errors import InputError
 from ppl_mix.mixed.classes.coding import Classes, Units
 from ppl_mix.mixed.spec import MixedSpec
+
+_ROUGH_STARTS = 3  # for each class
 
 
 class Parameters(NamedTuple):
@@ -89,6 +92,21 @@ class ClassSpec:
         """The prior of a, which has orthonormal contrasts between the classes' log odds."""
         shape = self.count - 1, len(self.w_map)
         return Prior("membership_standard", default("Normal", mu=0.0, sigma=1.5), shape)
+
+    @cached_property
+    def noise(self) -> NoiseBlock | None:
+        """The prior of the family's parameter. Within classes, sigma may be far smaller."""
+        if not self.outcome.normal:
+            return self.base.noise
+        from ppl_mix.mixed.classes.search import Search  # which imports this module
+
+        search = Search(self, 0).run(_ROUGH_STARTS * self.count)
+        sigma = search.criterion.parameters(search.best.x).value.min()
+        return self.base.noise_near(max(sigma, 1e-6 * self.base.noise_scale))
+
+    def with_rows(self, data: Grouped, unit: np.ndarray) -> "ClassSpec":
+        """Return the same model of other rows, which are of these units."""
+        return ClassSpec(self.classes, replace(self.units, data=data, unit=unit), None)
 
     def suffix(self, k: int) -> str:
         """The ending of the graph's names for one class's variances."""

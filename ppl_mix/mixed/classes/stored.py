@@ -119,7 +119,7 @@ def stated_priors(spec: ClassSpec) -> str:
     priors: list[Any] = [spec.coefficients, spec.membership]
     priors += [each.covariance for each in spec.base.effects]
     lines = ["Priors", *(f"  {x.name} ~ {x}" for x in priors)]
-    if spec.base.noise:
-        lines.append(f"  {spec.base.noise}")
+    if spec.noise:
+        lines.append(f"  {spec.noise}")
     lines.append(f"  standard: for orthogonal columns of root mean square {spec.base.scale:.3g}")
     return "\n".join(lines)

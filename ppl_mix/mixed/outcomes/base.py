@@ -20,6 +20,7 @@ from ppl_mix.lazy import pm
 from ppl_mix.mixed.kernels import rows
 from ppl_mix.numerics.jit import callback
 
+LARGEST_MEAN = 1e15  # of a count that can be drawn. A prior's tails go further
 LEAST_SHAPE = 1e-20  # which is no dispersion to the last digit
 
 
@@ -123,8 +124,8 @@ class Outcome(ABC):
         """The value of X beta on which the default prior is centred."""
         return 0.0
 
-    def declare(self, given: dict[str, Any], scale: float) -> NoiseBlock | None:
-        """The prior of the family's parameter, if it has one. `scale` is far below any sigma."""
+    def declare(self, given: dict[str, Any], rough: float) -> NoiseBlock | None:
+        """The prior of the family's parameter, if it has one, given a `rough` value of it."""
         return None
 
     def observe(self, predictor: Any, observed: Observations, value: Any) -> None:
@@ -155,9 +156,10 @@ class Dispersed(Outcome):
 
     parameter, power, prior_names = "theta", -1.0, ("theta",)
 
-    def declare(self, given: dict[str, Any], scale: float) -> NoiseBlock:
+    def declare(self, given: dict[str, Any], rough: float) -> NoiseBlock:
         """By default a prior whose long tail leaves room for next to no dispersion."""
-        stated = given.get("theta", default("InverseGamma", alpha=0.4, beta=0.02))
+        scale = np.clip(0.15 * rough, 0.02, 0.3)  # its median is about seven times this
+        stated = given.get("theta", default("InverseGamma", alpha=0.4, beta=scale))
         return ThetaBlock(Prior("theta", stated, ()))
 
 

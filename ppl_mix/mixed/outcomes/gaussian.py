@@ -55,9 +55,9 @@ class Gaussian(Outcome):
         """The outcome itself."""
         return observed.y
 
-    def declare(self, given: dict[str, Any], scale: float) -> NoiseBlock:
-        """By default one observation's worth, of a size too small to add to the data's own."""
-        return NoiseBlock.declare(given, default("Gamma", alpha=0.5, beta=0.5 * scale**2), ())
+    def declare(self, given: dict[str, Any], rough: float) -> NoiseBlock:
+        """By default one observation's worth, of half the rough size."""
+        return NoiseBlock.declare(given, default("Gamma", alpha=0.5, beta=rough**2 / 8.0), ())
 
 
 OUTCOME = Gaussian

@@ -8,7 +8,7 @@ import numpy as np
 from ppl_mix.data.grouped import Observations
 from ppl_mix.lazy import pm
 from ppl_mix.mixed.kernels.rows import store
-from ppl_mix.mixed.outcomes.base import LEAST_SHAPE, Counts, Dispersed, Link
+from ppl_mix.mixed.outcomes.base import LARGEST_MEAN, LEAST_SHAPE, Counts, Dispersed, Link
 from ppl_mix.numerics.arrays import Floats
 from ppl_mix.numerics.binomial import rising
 from ppl_mix.numerics.elementary import exp, log1p
@@ -48,7 +48,7 @@ class NegativeBinomial(Dispersed, Counts):
     def draw(self, rng: np.random.Generator, mean: Any, observed: Observations, value: Any) -> Any:
         """Simulate outcomes."""
         theta = np.minimum(value, 1.0 / LEAST_SHAPE)
-        return rng.poisson(rng.gamma(theta, mean / theta))
+        return rng.poisson(np.fmin(rng.gamma(theta, mean / theta), LARGEST_MEAN))
 
     def distribution(self, predictor: Any, observed: Observations, value: Any) -> tuple[Any, dict]:
         """The negative binomial distribution."""

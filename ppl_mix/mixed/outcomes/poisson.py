@@ -7,7 +7,7 @@ import numpy as np
 from ppl_mix.data.grouped import Observations
 from ppl_mix.lazy import pm
 from ppl_mix.mixed.kernels.rows import store
-from ppl_mix.mixed.outcomes.base import Counts, Link
+from ppl_mix.mixed.outcomes.base import LARGEST_MEAN, Counts, Link
 from ppl_mix.numerics.arrays import Floats
 from ppl_mix.numerics.elementary import exp
 
@@ -29,7 +29,7 @@ class Poisson(Counts):
 
     def draw(self, rng: np.random.Generator, mean: Any, observed: Observations, value: Any) -> Any:
         """Simulate outcomes."""
-        return rng.poisson(mean)
+        return rng.poisson(np.minimum(mean, LARGEST_MEAN))
 
     def distribution(self, predictor: Any, observed: Observations, value: Any) -> tuple[Any, dict]:
         """The Poisson distribution."""
