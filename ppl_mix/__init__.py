@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from ppl_mix.results.group_fits import GroupFits
     from ppl_mix.steps.metropolis import AdaptiveMetropolis
     from ppl_mix.study.analysis import analyse
+    from ppl_mix.study.power import power
     from ppl_mix.study.result import Study
     from ppl_mix.trial.explanation import Explanation
     from ppl_mix.trial.model import TrialModel
@@ -79,6 +80,7 @@ __all__ = [
     "make_step",
     "pairwise_covariance",
     "plots",
+    "power",
     "read_counts",
     "roc",
     "simulate_trial",
@@ -94,6 +96,7 @@ _HOMES = {
     "LatentClassFit": "mixed.classes.result",
     "Comparison": "inference.comparison",
     "Declaration": "jobs.declaration",
+    "power": "study.power",
     "Diagnosis": "results.checking.diagnosis",
     "Explanation": "trial.explanation",
     "FiniteMixture": "mixture.model",

@@ -253,6 +253,10 @@ _PLAN = [
     Option("least_net", _NUMBER),
     Option("boost_fold", _NUMBER),
     Option("rate_test", str),
+    Option("title", str),
+    Option("protocol", str),
+    Option("primary", (list, dict)),
+    Option("correlates", dict),
 ]
 GROUPS = [
     Group("the files (recognised where that is certain)", _READERS, [*_FILE, *_LAYOUT, *_COLUMNS]),

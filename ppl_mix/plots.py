@@ -19,6 +19,7 @@ from ppl_mix.responder.plots import (
     proportions,
     scores,
 )
+from ppl_mix.study.later_plots import power, risk_curve
 from ppl_mix.study.plots import heat_map, magnitudes, response_rates, trajectories
 from ppl_mix.trial.plots import sample
 
@@ -36,11 +37,13 @@ __all__ = [
     "magnitudes",
     "marginal_means",
     "network",
+    "power",
     "predictive_check",
     "probabilities",
     "proportions",
     "residuals",
     "response_rates",
+    "risk_curve",
     "roc",
     "sample",
     "scores",

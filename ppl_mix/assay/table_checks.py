@@ -111,6 +111,6 @@ def cannot_know(shares: Mapping[Any, float], antigen: object | None) -> str:
         f"Nearly every sample is above its control{under} in {listing(names, 6)} (up to "
         f"{shares[names[0]]:.0%} of them). A response in nearly everyone and an artefact of the "
         "stimulation look the same, so these calls may be false. If some samples cannot respond, "
-        "such as those of a baseline visit, declare them with known_negative in a TrialModel "
+        "such as those of a baseline visit, declare them with known_negative "
         "(--known-negative)."
     )

@@ -75,6 +75,31 @@ def _add_explain(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("subject", metavar="SUBJECT")
 
 
+def counts(text: str) -> list[int]:
+    """Read whole numbers with commas between them. argparse shows this name in its errors."""
+    return [int(each) for each in text.split(",")]
+
+
+def _add_power(parser: argparse.ArgumentParser) -> None:
+    _add_saved_trial(parser)
+    parser.add_argument("--parent", help="one parent, by its name")
+    parser.add_argument("--endpoint", default="any", help="a subset, or one of the plan's (any)")
+    numbers: dict[str, Any] = {"type": counts, "metavar": "N,N"}
+    parser.add_argument("--subjects", required=True, help="in each arm", **numbers)
+    parser.add_argument(
+        "--rates",
+        required=True,
+        type=lambda text: text.split(","),
+        metavar="P,P",
+        help="the two arms' true rates of response, such as 0.3,0.6",
+    )
+    parser.add_argument("--cells", help="parent cells in a well (as in the pilot)", **numbers)
+    parser.add_argument("--replicates", help="wells of each kind (as in the pilot)", **numbers)
+    parser.add_argument("--seed", type=int, help="the same seed gives the same table")
+    parser.add_argument("--out", metavar="DIR", help="folder for power.csv and power.png")
+    parser.add_argument("--overwrite", action="store_true", help="replace those files")
+
+
 def _add_demo(parser: argparse.ArgumentParser) -> None:
     _add_whole_trial(parser)
     parser.add_argument(
@@ -128,6 +153,7 @@ def make_parser() -> argparse.ArgumentParser:
         command("report", "apply a plan to a saved fit, and write its tables and documents")
     )
     _add_explain(command("explain", "show why a subject's samples were called, or were not"))
+    _add_power(command("power", "size the next trial from a pilot's fit"))
     _add_files(command("compare", "fit a table by several methods, and compare them"))
     _add_simulate(command("simulate", "write a simulated trial"))
     for name in dict.fromkeys(TASKS.values()):

@@ -17,7 +17,13 @@ from ppl_mix.jobs.inputs import read_inputs
 from ppl_mix.jobs.keys import ONE_OR_MANY
 from ppl_mix.options import FOLLOWERS, KEYS, OPTIONS
 
-BLINDED = "arm", "arms", "reference", "strata"  # the keys of a plan that may have to wait
+BLINDED = (
+    "arm",
+    "arms",
+    "reference",
+    "strata",
+    "primary",
+)  # the keys of a plan that may have to wait
 
 
 def _known_negative(flags: list[str]) -> dict[str, list[str]] | str:

@@ -32,8 +32,19 @@ from ppl_mix.report import documents
 from ppl_mix.report.parts import Choices
 from ppl_mix.results.group_fits import GroupFits
 from ppl_mix.study.analysis import analysis_of_counts
+from ppl_mix.study.summaries import BOOST
 
 _LABELS = {"arm", "truth", *PLAN_OPTIONS}
+
+
+def _before_outcomes(choices: Choices) -> Choices:
+    """Do without the correlates of risk, if the file of outcomes is not there yet."""
+    path = choices.plan.get("correlates", {}).get("outcomes")
+    if not isinstance(path, str) or Path(path).exists():
+        return choices
+    message = f"There is no file {path} yet. For the correlates, run ppl-mix report once there is."
+    warnings.warn(message, UserWarning, stacklevel=2)
+    return replace(choices, plan={k: x for k, x in choices.plan.items() if k != "correlates"})
 
 
 def _check_labels(table: pd.DataFrame, declared: Declaration, choices: Choices) -> None:
@@ -60,8 +71,14 @@ def _check_labels(table: pd.DataFrame, declared: Declaration, choices: Choices) 
             truth_of(rows, declared["truth"], count_models.keys_of(rows, declared))
         if choices.plan:
             plan = replace(plan_of(choices), rule="fisher", beside="fold")
+            # Without a fit there are no boosts, but the rest of such an entry can be checked.
+            entries = [
+                x | {"measure": "rate"} if x.get("measure") == BOOST else x for x in plan.entries
+            ]
             more = declared.get("positive_control"), count_models.trial_roles(declared)
-            _ = analysis_of_counts(rows, plan, choices.exclusions, *more).rows
+            analysis_of_counts(
+                rows, replace(plan, primary=entries), choices.exclusions, *more
+            ).check()
 
 
 def _fit(declared: Declaration, table: pd.DataFrame, home: Path, where: dict) -> GroupFits:
@@ -94,6 +111,7 @@ def _write_page(
     names, origin = listed(declared["record"]["file"]), origin_of("Data", declared["record"])
     data = names[0] + f" and {counted(files - 1, 'other file')}" * (files > 1)
     title = f"{'Mixed model of' if 'formula' in declared else 'Responders in'} {data}"
+    title = declared.get("title", title)
     documents.write(
         studies.fits, studies.entries(path, detailed), path, title, [" ".join([*origin, *notes])]
     )
@@ -140,7 +158,7 @@ def run(arguments: Namespace) -> int:
         refuse_unfollowed(arguments, FROZEN, OPTIONS.keys() - KEYS)
     declared, sheet = read(stated, arguments.files, blinded)
     sheet.warn_of_doubts()
-    choices = choices_of(declared)
+    choices = _before_outcomes(choices_of(declared))
     _check_labels(sheet.table, declared, choices)
     if "frozen" in declared and Path(declared["frozen"]).resolve() == out.resolve():
         raise InputError("The results would replace those of --frozen. Choose another --out.")

@@ -89,7 +89,7 @@ def _of_counts(declared: Declaration, paths: list[str], out: Path, plan: list[st
     print(study_section(study, False).summary, *study.notes, sep="\n  ")
     for name, table in reports.study_tables(study).items():
         write_csv(table, out / f"{name}.csv")
-    title = f"Responders in {Path(paths[0]).name}"
+    title = declared.get("title", f"Responders in {Path(paths[0]).name}")
     origin = origin_of("Data", checksums_of(input_files(declared, paths)))
     notes = [" ".join([*origin, *plan, *sheet.notes])]
     for kind in folder.DOCUMENTS:

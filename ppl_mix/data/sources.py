@@ -11,9 +11,10 @@ import pandas as pd
 
 from ppl_mix.data import formats
 from ppl_mix.data.cells import fold
+from ppl_mix.data.roles import usual_role
 from ppl_mix.data.sample_names import apply_pattern
 from ppl_mix.data.samples import join_samples, unmatched_subjects
-from ppl_mix.data.tables import Sheet, frame_sheet, read_sheets
+from ppl_mix.data.tables import Sheet, frame_sheet, read_sheets, with_types
 from ppl_mix.errors import InputError, listing
 
 File = str | os.PathLike[str]
@@ -112,6 +113,13 @@ def _samples_sheet(source: Source, encoding: str | None) -> Sheet:
 def read_samples(path: File, encoding: str | None) -> pd.DataFrame:
     """Read a table of samples as text."""
     return _samples_sheet(path, encoding).table
+
+
+def read_subjects(path: File) -> pd.DataFrame:
+    """Read a table of subjects, with its numbers as numbers."""
+    sheet = _samples_sheet(path, None)
+    labels = [name for name in sheet.table if usual_role(name) == "subject"]
+    return with_types(sheet.table, sheet.decimal, labels)
 
 
 def absent_subjects(subjects: pd.Series, samples: Source | Sequence[Source] | None) -> pd.DataFrame:

@@ -27,6 +27,14 @@ def _days(label: str) -> float | None:
     return None
 
 
+def times_of(labels: list[Any]) -> list[float] | None:
+    """Give each visit's time, if all are numbers, or all are such as "Week 2"."""
+    if (numbers := to_numbers(pd.Series(map(str, labels), dtype=object))).notna().all():
+        return list(numbers)
+    days = [found for label in labels if (found := _days(str(label))) is not None]
+    return days if len(days) == len(labels) else None
+
+
 def _place(label: str) -> tuple[str, tuple[float, ...]]:
     """Return the kind of a label, and its place among those of that kind."""
     if (days := _days(label)) is not None:

@@ -100,7 +100,7 @@ def check(fit: GraphFit, rng: np.random.Generator) -> Checked:
 def pointwise(fit: GraphFit, by: Any, rng: np.random.Generator) -> Groups:
     """Return the draws with their replicates, and each observation's log-likelihood."""
     for_arviz.check_by(by, [])
-    groups = for_arviz.groups_of(fit.posterior_predictive(seed=rng.integers(2**31)))
+    groups = for_arviz.groups_of(fit.posterior_predictive(seed=int(rng.integers(2**31))))
     data = to_idata({"posterior": groups["posterior"]})
     logs = pm.compute_log_likelihood(
         data, model=graph_in(fit), extend_inferencedata=False, progressbar=False

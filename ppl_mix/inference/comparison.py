@@ -76,7 +76,7 @@ def _shape_gaps(own: pd.DataFrame, first: Fit) -> tuple[dict[str, float], list[s
     )
     ends, notes = ["lower", "upper"], []
     # The error of such a quantile is 2.7 SDs over the root of its ESS, or more in a long tail.
-    errors = sum(
+    errors: Any = sum(
         (4.0 * x[ends].sub(x["estimate"], axis=0) ** 2).div(x["ess_tail"], axis=0)
         for x in (own, other)
     )

@@ -31,7 +31,12 @@ _FOR_RESPONDERS = (
     "arm",
     "truth",
 )
-_OF_A_PLAN = {"arm", "fdr", "seed", *PLAN_OPTIONS} - {"endpoints", "antigens"}
+_OF_A_PLAN = {"arm", "fdr", "seed", *PLAN_OPTIONS} - {
+    "endpoints",
+    "antigens",
+    "primary",
+    "correlates",
+}
 # In TOML, a key that is written below a heading belongs to that heading's table.
 _NEVER_UNDER = {key: set(KEYS) for key in ("columns", "priors", "exclusions")}
 _NEVER_UNDER |= {"endpoints": _OF_A_PLAN, "antigens": _OF_A_PLAN}
@@ -74,7 +79,7 @@ def _checked(key: str, value: Any) -> Any:
             for role, own in value.items()
             for x in (own if role == "batch" and isinstance(own, list) else [own])
         ]
-    names = value if isinstance(value, list) and key not in ("arms", "visits") else names
+    names = value if isinstance(value, list) and key not in ("arms", "visits", "primary") else names
     if isinstance(value, dict) and (strays := sorted(value.keys() & _NEVER_UNDER.get(key, ()))):
         raise InputError(f"{strays[0]} stands under [{key}]. Move it above the first heading.")
     if type(value) not in kinds or not all(isinstance(each, str) for each in names):

@@ -61,7 +61,7 @@ def in_table_order(checked: Checked, data: Grouped, rows: np.ndarray) -> Checked
     )
 
 
-def _predictors(coding: Coding, x: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
+def _predictors(coding: Coding, x: np.ndarray) -> dict[str, Any]:
     """Recover the main effects from the design, as numbers or as the levels of a factor."""
     design, found = coding.designs[0], {"numbers": {}, "factors": dict[str, np.ndarray]()}
     terms = [term for k, term in enumerate(design.column_terms) if k not in coding.aliased]
@@ -89,7 +89,7 @@ def simulation_of(coding: Coding, data: Grouped, **ways: Any) -> Simulation:
     """Describe the rows, given the `ways` to replicate them."""
     outcome, blocks = coding.outcome, data.blocks
     if (repeated := data.repeated) and (structure := coding.formula.structure):
-        subjects, ones = list(range(repeated.subject.max() + 1)), np.ones((data.rows, 1))
+        subjects, ones = list[object](range(repeated.subject.max() + 1)), np.ones((data.rows, 1))
         blocks = [
             Block(structure.subject.name, "", subjects, [], False, repeated.subject, ones[:, :0])
         ]

@@ -170,29 +170,28 @@ class MixedSpec:
         """The prior of the family's own parameter."""
         if "Sigma" in self.packing.dims and self.data.repeated:
             return None
-        within = self._spread_within() if self.outcome.normal else 0.0
+        if not self.outcome.normal:
+            return self.noise_near(self._rough_theta()) if self.outcome.parameter else None
         # Without a row to spare, sigma may be far below anything that the data show directly.
-        rough = within if within > 1e-12 * self.noise_scale else 0.1 * self.noise_scale
-        return self.noise_near(rough if self.outcome.normal else self._rough_theta())
+        within, scale = self._spread_within(), self.noise_scale
+        return self.noise_near(within if within > 1e-12 * scale else 0.1 * scale)
 
     def noise_near(self, value: float) -> NoiseBlock | None:
         """That prior, with a default that suits a rough `value` of the parameter."""
         return self.outcome.declare(self._given, value)
 
     def _rough_theta(self) -> float:
-        """Find the theta of a model without terms. Terms would only raise it."""
-        observed, values = self.data.observed, np.geomspace(1e-3, 1e3, 25)
+        """Find by moments the theta of a model without terms. Terms would only raise it."""
+        observed, outcome = self.data.observed, self.outcome
+        shares, thetas = observed.y / observed.totals.clip(1.0), np.geomspace(1e-3, 1e3, 25)
+        mean = outcome.link.inverse(self.offset)
+        if outcome.has_trials:
+            mean = np.full(len(shares), observed.y.sum() / observed.totals.sum())
+        squares = observed.weights @ ((shares - mean) ** 2 * (observed.totals > 0))
         with np.errstate(all="ignore"):
-            mean = self.outcome.link.inverse(self.offset)
-            if self.outcome.has_trials:
-                mean = np.full(self.data.rows, observed.y.sum() / observed.totals.sum())
-            squares = (observed.y / observed.totals - mean) ** 2 * observed.weights
-            spreads = [
-                np.nansum(squares)
-                / np.nansum(self.outcome.variance(mean, observed, x) * observed.weights**2)
-                for x in (values if self.outcome.parameter else ())
-            ]
-        return float(values[max(np.count_nonzero(np.array(spreads) <= 1.0) - 1, 0)])
+            variances = [outcome.variance(mean, observed, x) * observed.weights**2 for x in thetas]
+        expected = np.nan_to_num(variances, posinf=0.0).sum(axis=1)
+        return float(thetas[expected >= squares].max(initial=thetas[0]))
 
     @cached_property
     def patterns(self) -> Patterns:

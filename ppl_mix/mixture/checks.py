@@ -50,10 +50,12 @@ def check(fit: MixtureFit, rng: np.random.Generator) -> Checked:
 def pointwise(fit: MixtureFit, by: Any, rng: np.random.Generator) -> Groups:
     """Return the draws with their replicates, and each observation's log-likelihood."""
     for_arviz.check_by(by, [])
-    groups = for_arviz.groups_of(fit.posterior_predictive(seed=rng.integers(2**31)))
+    groups = for_arviz.groups_of(fit.posterior_predictive(seed=int(rng.integers(2**31))))
     draws, observed = groups["posterior"], groups["observed_data"]["y"]
     if "mu" in draws:
-        sigma = (draws.get("sigma", fit.info.get("known_sigma")) + 0.0 * draws["mu"]).to_numpy()
+        sigma = (
+            draws.get("sigma", fit.info.get("known_sigma", np.nan)) + 0.0 * draws["mu"]
+        ).to_numpy()
         logs = stats.norm.logpdf(observed.values, draws["mu"].values[..., None], sigma[..., None])
     elif "known" in fit.datasets:
         logs = fit.datasets["known"]["log_density"].to_numpy()

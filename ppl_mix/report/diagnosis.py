@@ -30,7 +30,11 @@ def _against_uniform(ax: Axes, checked: Any) -> None:
 def _along(ax: Axes, checked: Any, table: pd.DataFrame) -> None:
     """Draw the residuals along the first predictor that failed, or else along the fitted value."""
     failed = [x for x in table["where"][table["flagged"]] if x in checked.predictors]
-    x = checked.predictors[failed[0]] if failed else pd.Series(checked.expected).rank(pct=True)
+    name, x = "Row", np.arange(len(checked.residuals))
+    if failed:
+        name, x = style.text(failed[0]), checked.predictors[failed[0]]
+    elif np.ptp(checked.expected):
+        name, x = "Rank of the fitted value", pd.Series(checked.expected).rank(pct=True)
     rows = pd.DataFrame({"x": np.asarray(x, float), "residual": checked.residuals.to_numpy()})
     some = rows[:: 1 + len(rows) // (style.CROWD // 2)]
     ax.scatter(some["x"], some["residual"], 5, style.GREY, alpha=0.4, linewidths=0)
@@ -39,18 +43,18 @@ def _along(ax: Axes, checked: Any, table: pd.DataFrame) -> None:
     for share in (0.25, 0.5, 0.75):
         ax.axhline(share, color="black", lw=0.6, ls=":")
         ax.plot(bins["x"].mean(), bins["residual"].quantile(share), color=style.COLOURS[0])
-    name = style.text(failed[0]) if failed else "Rank of the fitted value"
     ax.set(xlabel=name, ylabel="Quantile residual", ylim=(-0.02, 1.02))
 
 
 def _checks(ax: Axes, table: pd.DataFrame) -> None:
-    table = table.dropna().sort_values(["flagged", "p_value"], ascending=[False, True])
     half = ((table["upper"] - table["lower"]) / 2.0).clip(lower=1e-12)
-    distances = (2.0 * (table["observed"] - table["upper"] + half) / half).clip(-_REACH, _REACH)
-    shown = table[:_MOST_CHECKS]
+    distances = 2.0 * (table["observed"] - table["upper"] + half) / half
+    # One class more has no replicates, and is judged by the BIC.
+    table = table.assign(distance=distances.fillna(_REACH * table["flagged"]).clip(-_REACH, _REACH))
+    shown = table.sort_values(["flagged", "distance"], ascending=False)[:_MOST_CHECKS]
     colours = np.where(shown["flagged"], style.COLOURS[1], style.COLOURS[0])
     ax.axvspan(-2.0, 2.0, color="#D5D5D5", lw=0)
-    ax.scatter(distances[:_MOST_CHECKS], range(len(shown)), c=colours, zorder=3)
+    ax.scatter(shown["distance"], range(len(shown)), c=colours, zorder=3)
     names = [style.text(f"{x.check}: {x.where}".removesuffix(": "), 30) for x in shown.itertuples()]
     ax.set_yticks(range(len(shown)), names, fontsize=8)
     ax.set(xlabel="SDs from the replicates", xlim=(-_REACH - 0.5, _REACH + 0.5))

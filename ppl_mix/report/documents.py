@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from ppl_mix.data.labels import group_name
 from ppl_mix.data.writing import replacing
 from ppl_mix.report import estimates
 from ppl_mix.report.diagnosis import diagnosis_table
-from ppl_mix.report.parts import Document, Section
+from ppl_mix.report.parts import OF_THE_MODEL, Document, Section, parts_of
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.group_fits import GroupFits
 
@@ -27,10 +28,11 @@ def entry(section: Section, fit: Fit | None, detailed: bool) -> dict[str, Any]:
     warnings = list(fit.warnings)
     if detailed:
         table, misfits = diagnosis_table(fit)
-        section.tables.append(table)
         warnings += misfits
         section.pictures += estimates.path_pictures(fit)
-        section.tables.append(estimates.parameter_table(fit, folded="counts" in fit.tables))
+        tables = table, estimates.parameter_table(fit, folded="counts" in fit.tables)
+        place: dict[str, Any] = {"part": OF_THE_MODEL, "in_appendix": True} if section.front else {}
+        section.tables += [replace(each, **place) for each in tables]
     return found | {
         "state": "bad" if not fit.converged else "care" if warnings else "good",
         "warnings": warnings,
@@ -44,7 +46,7 @@ def _write_page(document: Document, path: Path) -> None:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     page = environment.from_string(files("ppl_mix.report").joinpath("page.html").read_text("utf-8"))
     headlines = (name for each in document.entries for name in each["section"].headline)
-    text = page.render(**vars(document), columns=list(dict.fromkeys(headlines)))
+    text = page.render(**vars(document), columns=list(dict.fromkeys(headlines)), parts_of=parts_of)
     path.write_text(text, "utf-8", errors="replace")
 
 
@@ -82,6 +84,7 @@ def write(
         failures={group_name(groups.by, key): why for key, why in groups.failures.items()},
         methods=list(dict.fromkeys(each["methods"] for each in named)),
         notes=notes,
+        front=sections[0].front if sections else {},
     )
     with replacing(path, overwrite) as partial:
         _writer(Path(path).suffix.lower())(document, partial)

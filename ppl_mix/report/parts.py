@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from string import ascii_uppercase
 from typing import Any
 
 import matplotlib.style
@@ -26,6 +27,7 @@ _STYLE = {
     "svg.fonttype": "none",  # the browser sets the text, in any script
     "svg.hashsalt": "ppl_mix",
 }
+OF_THE_MODEL = "The model and its checks"
 HALF, WHOLE = 5.2, 10.6  # inches
 _IMAGE_TYPES = {"svg": "svg+xml", "png": "png"}
 _PICTURE_FORMAT: ContextVar[str | None] = ContextVar("picture format", default="svg")
@@ -52,6 +54,8 @@ class Table:
     note: str = ""
     folded: bool = False
     pictures: Sequence[Picture] = ()  # that follow it directly
+    part: str = ""  # the heading under which it stands, in a report that has parts
+    in_appendix: bool = False
 
     def widths(self) -> list[int]:
         """Return the characters that each column needs. A heading may wrap between its words."""
@@ -99,6 +103,7 @@ class Section:
     headline: dict[str, str]
     methods: str
     title: str = "Model fit"  # of the page, unless the user gives one
+    front: dict[str, str] = field(default_factory=dict)  # facts for the first page, if it is signed
     preface: str = ""  # explains the page's terms, once for all fits
     summary: str = ""  # what the command prints, in place of the table of estimates
     names: dict[str, str] = field(default_factory=dict)  # of those who responded
@@ -119,6 +124,16 @@ class Document:
     failures: dict[str, str]
     methods: list[str]
     notes: Sequence[str]
+    front: dict[str, str]
+
+
+def parts_of(section: Section) -> tuple[dict[str, list[Table]], dict[str, list[Table]]]:
+    """Sort a section's tables under their headings: those of the body, and the appendices."""
+    found: tuple[dict[str, list[Table]], dict[str, list[Table]]] = {}, {}
+    for table in section.tables:
+        found[table.in_appendix].setdefault(table.part, []).append(table)
+    letters = zip(ascii_uppercase, found[1].items(), strict=False)
+    return found[0], {f"Appendix {letter}. {name}": own for letter, (name, own) in letters}
 
 
 def verdict(state: str) -> str:

@@ -3,20 +3,25 @@
 import base64
 import io
 from collections.abc import Iterator, Sequence
-from itertools import count
+from dataclasses import replace
+from itertools import count, groupby
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import escape
 
 import docx
+import numpy as np
 from docx.enum.section import WD_ORIENT
+from docx.enum.text import WD_TAB_ALIGNMENT, WD_TAB_LEADER
 from docx.oxml import parse_xml
-from docx.oxml.ns import nsdecls
+from docx.oxml.ns import nsdecls, qn
 from docx.shared import Inches, Pt, RGBColor
 
-from ppl_mix.report.parts import Document, Picture, Table, printable, verdict
+from ppl_mix.report.parts import Document, Picture, Table, parts_of, printable, verdict
 
 _PAGE, _MARGIN = (11.69, 8.27), 0.7  # inches: A4 on its side
+_WIDTH, _LETTER, _PADDING = _PAGE[0] - 2 * _MARGIN, 0.068, 0.12
+_BLANK, _LONG = "_" * 30, 18  # a line to write on; the rows of a page
 _TWIPS = 1440  # to the inch
 _RULE = '<w:{} w:val="single" w:sz="{}" w:space="0" w:color="{}"/>'
 _STYLE = f"""
@@ -30,29 +35,59 @@ w:type="dxa"/></w:tblCellMar></w:tblPr>
 </w:style>"""
 
 
-def _row(cells: Sequence[object], names: int, heading: bool) -> str:
+def _row(cells: Sequence[object], names: int, heading: bool, size: str) -> str:
     """Write a row's XML. Through python-docx's cells, a long table would take minutes."""
     parts = [f"<w:tr><w:trPr><w:cantSplit/>{'<w:tblHeader/>' * heading}</w:trPr>"]
     for k, cell in enumerate(cells):
         lines = escape(printable(cell)).replace("\n", '</w:t><w:br/><w:t xml:space="preserve">')
         look = "<w:keepNext/>" * heading + '<w:jc w:val="right"/>' * (k >= names)
         parts.append(
-            f"<w:tc><w:p><w:pPr>{look}</w:pPr><w:r>{'<w:rPr><w:b/></w:rPr>' * heading}"
+            f"<w:tc><w:p><w:pPr>{look}</w:pPr><w:r><w:rPr>{'<w:b/>' * heading}{size}</w:rPr>"
             f'<w:t xml:space="preserve">{lines}</w:t></w:r></w:p></w:tc>'
         )
     return "".join(parts) + "</w:tr>"
 
 
+def _wanted(table: Table) -> np.ndarray:
+    """Return the inches at which no line of a column would wrap."""
+    return 0.85 * _LETTER * np.minimum(table.widths(), 70) + _PADDING
+
+
+def _widths(table: Table) -> tuple[np.ndarray, float]:
+    """Give each column room for its longest word, and share out the rest. Also scale the type."""
+    words = [
+        max(len(word) for cell in [name, *column.unique()] for word in ["", *str(cell).split()])
+        for name, column in table.cells.items()
+    ]
+    least = _LETTER * np.minimum(words, 40) + _PADDING
+    wanted = np.maximum(_wanted(table), least)
+    if least.sum() > _WIDTH:
+        return least * _WIDTH / least.sum(), 0.95 * _WIDTH / least.sum()
+    if wanted.sum() <= _WIDTH:
+        return wanted * _WIDTH / wanted.sum(), 1.0
+    return least + (wanted - least) * (_WIDTH - least.sum()) / (wanted - least).sum(), 1.0
+
+
 def _table_xml(table: Table) -> str:
-    widths = [min(max(x, 7), 16) + 3 for x in table.widths()]
-    whole = (_PAGE[0] - 2 * _MARGIN) * _TWIPS
-    grid = "".join(f'<w:gridCol w:w="{int(whole * x / sum(widths))}"/>' for x in widths)
-    rows = [_row(list(table.cells), table.names, True)]
-    rows += [_row(row, table.names, False) for row in table.cells.to_numpy()]
+    # Where the page has room, a cell's lines go side by side, which halves a long table.
+    flat = replace(table, cells=table.cells.map(lambda x: str(x).replace("\n", ";  ")))
+    table = flat if len(table.cells) > _LONG and _wanted(flat).sum() <= _WIDTH else table
+    widths, scale = _widths(table)
+    grid = "".join(f'<w:gridCol w:w="{int(x * _TWIPS)}"/>' for x in widths)
+    size = f'<w:sz w:val="{max(int(17 * scale), 8)}"/>' * (scale < 1.0)
+    rows = [_row(list(table.cells), table.names, True, size)]
+    rows += [_row(row, table.names, False, size) for row in table.cells.to_numpy()]
     return (
         f'<w:tbl {nsdecls("w")}><w:tblPr><w:tblStyle w:val="StudyTable"/><w:tblW w:w="5000" '
-        f'w:type="pct"/></w:tblPr><w:tblGrid>{grid}</w:tblGrid>{"".join(rows)}</w:tbl>'
+        f'w:type="pct"/><w:tblLayout w:type="fixed"/></w:tblPr><w:tblGrid>{grid}</w:tblGrid>'
+        f"{''.join(rows)}</w:tbl>"
     )
+
+
+def _add_field(paragraph: Any, code: str) -> None:
+    """Add a number that the word processor works out, such as that of the page."""
+    xml = f'<w:fldSimple {nsdecls("w")} w:instr="{code}"><w:r><w:t/></w:r></w:fldSimple>'
+    paragraph._p.append(parse_xml(xml))  # noqa: SLF001
 
 
 class _Writer:
@@ -62,6 +97,7 @@ class _Writer:
         self.file: Any = docx.Document()
         self.tables: Iterator[int] = count(1)
         self.figures: Iterator[int] = count(1)
+        self.headings: list[str] = []
         page = self.file.sections[0]
         page.orientation, (page.page_width, page.page_height) = (
             WD_ORIENT.LANDSCAPE,
@@ -82,11 +118,54 @@ class _Writer:
     def note(self, text: str) -> None:
         self.file.add_paragraph().add_run(printable(text)).font.size = Pt(8.5)
 
-    def figure(self, picture: Picture) -> None:
-        image = io.BytesIO(base64.b64decode(picture.source.partition(",")[2]))
-        self.file.add_picture(image, width=Inches(8.8 if picture.wide else 4.4))
-        self.file.paragraphs[-1].paragraph_format.keep_with_next = True
-        self.say(f"Figure {next(self.figures)}. {picture.title}. {picture.caption}", "Caption")
+    def heading(self, text: str, on_a_new_page: bool = False) -> None:
+        """Add a heading, with the bookmark by which the contents find its page."""
+        paragraph, number = self.say(text, "Heading 1"), len(self.headings)
+        paragraph.paragraph_format.page_break_before = on_a_new_page
+        for mark in (f'Start w:name="part{number}"', "End"):
+            xml = f'<w:bookmark{mark} {nsdecls("w")} w:id="{number}"/>'
+            paragraph._p.append(parse_xml(xml))  # noqa: SLF001
+        self.headings.append(text)
+
+    def contents(self, before: Any) -> None:
+        """List the headings and their pages, before a paragraph."""
+        before.insert_paragraph_before("Contents", "Heading 2")
+        for number, text in enumerate(self.headings):
+            line = before.insert_paragraph_before(f"{printable(text)}\t")
+            look = line.paragraph_format
+            look.tab_stops.add_tab_stop(Inches(6.5), WD_TAB_ALIGNMENT.RIGHT, WD_TAB_LEADER.DOTS)
+            look.space_after = Pt(1)
+            _add_field(line, f"PAGEREF part{number} \\h")
+        # Word fills in those pages only if it is asked to, as it opens the file.
+        asked = parse_xml(f'<w:updateFields {nsdecls("w")} w:val="true"/>')
+        self.file.settings.element.find(qn("w:compat")).addprevious(asked)
+
+    def footer(self, title: str) -> None:
+        """Number the pages."""
+        line = self.file.sections[0].footer.paragraphs[0]
+        line.add_run(f"{printable(title)}. Page ")
+        _add_field(line, "PAGE")
+        line.add_run(" of ")
+        _add_field(line, "NUMPAGES")
+
+    def pictures(self, pictures: Sequence[Picture]) -> None:
+        """Add figures, the narrow ones two abreast with a caption for each."""
+        for wide, run in groupby(pictures, lambda picture: picture.wide):
+            alike, abreast = list(run), 1 if wide else 2
+            for row in (alike[k : k + abreast] for k in range(0, len(alike), abreast)):
+                (line := self.file.add_paragraph()).paragraph_format.keep_with_next = True
+                for each in row:
+                    image = io.BytesIO(base64.b64decode(each.source.partition(",")[2]))
+                    line.add_run().add_picture(image, width=Inches(8.2 if wide else 4.4))
+                for each, side in zip(
+                    row, [" (left)", " (right)"] if row[1:] else [""], strict=True
+                ):
+                    words = f" {each.caption}" * (
+                        each is row[-1] or each.caption != row[-1].caption
+                    )
+                    text = f"Figure {next(self.figures)}{side}. {each.title}.{words}"
+                    look = self.say(text, "Caption").paragraph_format
+                    look.keep_with_next, look.space_after = each is not row[-1], Pt(2)
 
     def table(self, table: Table) -> None:
         caption = self.say(f"Table {next(self.tables)}. {table.title}", "Caption")
@@ -94,24 +173,33 @@ class _Writer:
         if table.cells.shape[1]:
             caption._p.addnext(parse_xml(_table_xml(table)))  # noqa: SLF001
         self.note(table.note)
-        for picture in table.pictures:
-            self.figure(picture)
+        self.pictures(table.pictures)
+
+    def parts(self, parts: dict[str, list[Table]], lead: str, on_new_pages: bool) -> None:
+        for name, tables in parts.items():
+            if name:
+                self.heading(f"{lead}: {name}" if lead else name, on_new_pages)
+            for table in tables:
+                self.table(table)
 
     def entry(self, entry: dict[str, Any]) -> None:
         section = entry["section"]
-        if entry["name"]:
-            self.say(entry["name"], "Heading 1")
+        if entry["name"] or section.front:
+            self.heading(entry["name"] or "Summary", bool(section.front))
         self.say(section.answer)
         if entry["state"]:
             self.say("").add_run(verdict(entry["state"])).bold = True
+        body = parts_of(section)[0]
+        if section.front:  # whose results come before the remarks on them
+            self.parts(body, entry["name"], False)
+            if entry["warnings"] or section.remarks:
+                self.heading(f"{entry['name']}: Warnings and remarks".removeprefix(": "))
         for message in entry["warnings"]:
             self.say(message, "List Bullet")
         for text in [*(f"{lead}: {x}" for lead, x in section.names.items()), *section.remarks]:
             self.say(text)
-        for table in section.tables:
-            self.table(table)
-        for picture in section.pictures:
-            self.figure(picture)
+        self.parts({} if section.front else body, entry["name"], False)
+        self.pictures(section.pictures)
         if entry["state"]:
             self.note(entry["facts"])
 
@@ -120,13 +208,21 @@ def write(document: Document, path: Path) -> None:
     """Write the document."""
     writer = _Writer()
     writer.say(document.title, "Title")
-    for text in document.prefaces:
-        writer.say(text)
+    for name, text in document.front.items():
+        writer.say(f"{name}: {text}").paragraph_format.space_after = Pt(1)
+    first = writer.say("")
+    for role in ("Prepared by", "Approved by") if document.front else ():
+        writer.say(f"\n{role}: {_BLANK}    Signature: {_BLANK}    Date: {_BLANK[:16]}")
     for name, why in document.failures.items():
         writer.say(f"{name} could not be fitted: {why}", "List Bullet")
     for entry in document.entries:
         writer.entry(entry)
-    writer.say("Methods", "Heading 1")
-    for text in [*document.methods, *document.notes]:
+    writer.heading("Methods")
+    for text in [*document.prefaces, *document.methods, *document.notes]:
         writer.say(text)
+    for entry in document.entries:
+        writer.parts(parts_of(entry["section"])[1], entry["name"], True)
+    if document.front:
+        writer.contents(first)
+    writer.footer(document.title)
     writer.file.save(str(path))

@@ -78,6 +78,7 @@ def write(document: Document, path: Path) -> None:
     writer, tables = _Writer(), 0
     writer.say(document.title, bold=True)
     for text in [
+        *(f"{name}: {text}" for name, text in document.front.items()),
         *document.prefaces,
         *(f"{x} could not be fitted: {why}" for x, why in document.failures.items()),
     ]:

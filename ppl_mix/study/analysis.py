@@ -107,6 +107,10 @@ def analyse(
     least_net: float | None = None,
     boost_fold: float = 2.0,
     rate_test: str = "barnard",
+    title: str | None = None,
+    protocol: str | None = None,
+    primary: Sequence[Mapping[str, Any]] | Mapping[str, Any] | None = None,
+    correlates: Mapping[str, Any] | None = None,
     exclusions: Mapping[str, Any] | None = None,
     samples: Any = None,
     positive_control: str | Sequence[str] | bool | None = None,
@@ -159,6 +163,14 @@ def analyse(
         A boost is a true net response of more than so many times that at baseline.
     rate_test : {"barnard", "fisher"}
         The two-sided exact test of two arms' rates.
+    title, protocol : str, optional
+        For the first page of the report.
+    primary : list of dict, optional
+        The primary endpoints, with which the report opens. Each names its ``visit``, and may name
+        an ``endpoint``, an ``antigen``, a ``parent``, a stratum, a ``measure`` and a ``family``,
+        within which the p-values get Holm's adjustment.
+    correlates : dict, optional
+        The arguments of :meth:`Study.correlates`, whose table and curves the report then has.
     exclusions : dict, optional
         Any of the rules ``few_cells`` (``below`` a number of parent cells), ``high_background``
         (``above`` a percentage, in any subset or in one ``subset``), ``failed_positive_control``

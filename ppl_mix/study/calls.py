@@ -162,7 +162,8 @@ def _labelled(
     return rows.sort_values(order, kind="stable", ignore_index=True)
 
 
-def _groups(coded: CodedTrial, plan: Plan) -> dict[Any, Group]:
+def groups_of(coded: CodedTrial, plan: Plan) -> dict[Any, Group]:
+    """Return the plan's groups of antigens, with their members as numbers."""
     if plan.groups and "antigen" not in coded.columns:
         raise InputError("A group of antigens needs a column of antigens, and the table has none.")
     found = {}
@@ -180,7 +181,7 @@ def make_calls(
 ) -> tuple[pd.DataFrame, list[str], list[str]]:
     """Return the calls under every rule, notes on the endpoints, and what the fit cannot give."""
     endpoints, notes = find_endpoints(coded, plan.expressions)
-    caller = _Caller(coded, design, plan, posterior, _groups(coded, plan))
+    caller = _Caller(coded, design, plan, posterior, groups_of(coded, plan))
     names, parts = list(dict.fromkeys(each.name for each in endpoints)), []
     for endpoint in endpoints:
         own = caller.columns(endpoint)

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.assay.arms import MISSING
-from ppl_mix.assay.intervals import newcombe
-from ppl_mix.study import proportions
+from ppl_mix.study import differences, proportions
 from ppl_mix.study.counts import DIGITS
 from ppl_mix.study.design import Design
 from ppl_mix.study.ranks import Shift, rank_sum, signed_rank
-from ppl_mix.study.summaries import MEASURES, keys_of
+from ppl_mix.study.summaries import BOOST, MEASURES, keys_of
 
 FEWEST = 3  # in a group, for a test to be made
 
@@ -50,8 +49,10 @@ def _with_ties(values: np.ndarray) -> np.ndarray:
 
 def _of_rates(first: np.ndarray, second: np.ndarray, test: str) -> Shift:
     counts = int(first.sum()), len(first), int(second.sum()), len(second)
-    enough = min(len(first), len(second)) >= FEWEST
-    return Shift(*newcombe(*counts), getattr(proportions, test)(*counts) if enough else np.nan)
+    if not len(first) or not len(second):
+        return Shift(np.nan, np.nan, np.nan, np.nan)
+    p = getattr(proportions, test)(*counts) if min(len(first), len(second)) >= FEWEST else np.nan
+    return Shift(first.mean() - second.mean(), *differences.interval(*counts, test), p)
 
 
 def _of_magnitudes(first: np.ndarray, second: np.ndarray) -> Shift:
@@ -73,9 +74,11 @@ def between_arms(rows: pd.DataFrame, design: Design, rate_test: str) -> pd.DataF
                 _of_magnitudes(*(net[x] for x in both)),
                 _of_magnitudes(*(net[x][called[x]] for x in both)),
             )
-            found += [
-                (place, arm, reference, m, *x) for m, x in zip(MEASURES, results, strict=True)
-            ]
+            measures = dict(zip(MEASURES, results, strict=True))
+            if "boosted" in rows:
+                boosts = [rows["boosted"].iloc[x].dropna().to_numpy(bool) for x in both]
+                measures[BOOST] = _of_rates(boosts[0], boosts[1], rate_test)
+            found += [(place, arm, reference, name, *x) for name, x in measures.items()]
     return _table(rows, keys, "arm", found, list(Shift._fields))
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from ppl_mix.assay.arms import MISSING, arm_masks, arm_name, lacking_arms
 from ppl_mix.constants import RULES
 from ppl_mix.data.cells import find_column, to_numbers
-from ppl_mix.data.labels import as_factor, is_quantity, listed, match_labels
+from ppl_mix.data.labels import as_factor, is_quantity, label_text, listed, match_labels
 from ppl_mix.data.visits import in_order_of_time
 from ppl_mix.errors import InputError, listing, suggestion
 from ppl_mix.study.plan import Plan
@@ -27,6 +27,7 @@ _TAKEN |= {"order", "pool", "sample", "above", "censored", "model", "fisher", "f
 _TAKEN |= {"expected", "received", "analysed", "every", "reason", "well", "boosted", "breadth"}
 _TAKEN |= {"median", "min", "max", "mean", "sd", "difference", "place", "tests", "both", "band"}
 _TAKEN |= {"antigens", "agreement", "neither", "called", "evidence", "known_negative", "is_group"}
+_TAKEN |= {"family", "marker", "boost_estimate", "boost_lower", "boost_upper"}
 _TAKEN |= {"with_baseline", "sets_threshold", "p_value", "q_value", "fisher_p", "holm_p"}
 _TAKEN |= {f"{x}_boosted" for x in ("prob", "q", "evidence")}
 _TAKEN |= {f"{x}_{y}" for x in RULES for y in ("only", "score", "in_placebo", "at_baseline")}
@@ -56,6 +57,15 @@ def named(given: Any, labels: list[Any], option: str) -> list[Any]:
     if len(set(places)) < len(places):
         raise InputError(f"{option} names the same label twice: {listing(wanted)}.")
     return [labels[k] for k in places]
+
+
+def only_one(given: Any, labels: list[Any], option: str) -> Any:
+    """Find the one label that is named, which may be left out if there is no other."""
+    if given is None and len(labels) <= 1:
+        return next(iter(labels), None)
+    if len(found := named(given, labels, option)) != 1:
+        raise InputError(f"{option} must be one of {listing(map(label_text, labels), 12)}.")
+    return found[0]
 
 
 def _in_declared_order(given: Any, labels: list[Any], option: str) -> list[Any]:
@@ -114,8 +124,8 @@ def _reference(plan: Plan, arms: list[Any]) -> tuple[Any, bool, list[str]]:
     chosen = min(placebos, key=_distance_from_placebo, default=arms[0])
     why = "its name suggests a placebo" if placebos else "it comes first"
     note = (
-        f"The reference arm is {arm_name(plan.arm, chosen)!r}, because {why}. To choose another, "
-        "give --reference (or reference=)."
+        f"The reference arm is {arm_name(plan.arm, chosen)!r}, because {why}. The plan's "
+        "reference chooses another."
     )
     return chosen, bool(placebos), [note] * (len(arms) > 1)
 

@@ -1,5 +1,6 @@
 """Draw a study's figures from some of its rows of calls, whose labels are factors."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ppl_mix.assay.arms import arm_name
 from ppl_mix.assay.intervals import wilson
 from ppl_mix.data.labels import label_text
 from ppl_mix.data.markers import markers
+from ppl_mix.data.visits import times_of
 from ppl_mix.errors import InputError
 from ppl_mix.report import style
 from ppl_mix.study.result import Analysis
@@ -19,6 +21,14 @@ from ppl_mix.study.summaries import keys_of
 
 # A log scale shows any smaller net response at this many percent, or at one spot.
 _LEAST_PERCENT = 0.001
+_MOST_GAPS, _LETTER = 24, 0.075  # along an axis of time; inches
+CAPTIONS = {
+    "Response rates": "The lines are Wilson's 95% intervals.",
+    "Magnitudes": "A point is a sample, filled if it responds. A box has the quartiles and the "
+    "median, and above it are the responders as n/N.",
+    "Subjects over time": "A line is a subject, and a filled point a response.",
+    "Boolean subsets": "A row is a sample, and a column the subset of the dark markers below it.",
+}
 
 
 def _words(study: Analysis, labels: pd.Series) -> list[str]:
@@ -37,6 +47,33 @@ def _arms(study: Analysis, rows: pd.DataFrame) -> np.ndarray:
     return rows["arm"].cat.codes.to_numpy() if "arm" in rows else np.zeros(len(rows), int)
 
 
+def _in_time(visits: list[Any]) -> np.ndarray:
+    """Place visits by their times, if those are known, with the nearest two at a distance of 1."""
+    if (times := times_of(visits)) is None or (gaps := np.diff(times)).min() <= 0:
+        return np.arange(float(len(visits)))
+    # Day 1 beside day 0 would otherwise have no room in a year's trial.
+    gaps = np.maximum(gaps, gaps.sum() / _MOST_GAPS)
+    return np.r_[0.0, np.cumsum(gaps)] / gaps.min()
+
+
+def is_uneven(study: Analysis) -> bool:
+    """Tell whether some visits are so close in time that they need a wide figure."""
+    return len(visits := study.design.levels("visit")) > 1 and _in_time(visits)[-1] > 10
+
+
+def _label(ax: Axes, places: np.ndarray, names: list[str]) -> None:
+    """Write level labels, on two lines if one has no room. Only a crowd of them stands upright."""
+    inches = 0.82 * ax.get_window_extent().width / ax.figure.dpi / (places[-1] + 1.1)
+    room = inches / _LETTER
+    longest = max(len(word) for name in names for word in ["", *name.split()])
+    if longest > 2.0 * room and len(names) > 10:
+        style.name_ticks(ax, "x", names)
+        return
+    texts = [textwrap.fill(style.text(x), max(int(room), 1), break_long_words=False) for x in names]
+    lines = max(text.count("\n") for text in texts) + 1 if longest + 1 > room else 0
+    ax.set_xticks(places, ["\n" * (lines * (k % 2)) + text for k, text in enumerate(texts)])
+
+
 def _frame(study: Analysis, rows: pd.DataFrame, ax: Axes) -> tuple[np.ndarray, float]:
     """Label the axis with all but the arm. Return each row's place, and an arm's width."""
     keys = [x for x in keys_of(rows, study.design, "arm", "visit") if rows[x].nunique() > 1]
@@ -46,18 +83,18 @@ def _frame(study: Analysis, rows: pd.DataFrame, ax: Axes) -> tuple[np.ndarray, f
     )
     first = rows[keys].astype(object).iloc[np.unique(group, return_index=True)[1]]
     names = [", ".join(_words(study, labels)) for _, labels in first.iterrows()]
-    ax.set_xlim(-0.55, len(names) - 0.45)
-    if len(names) > 10:
-        style.name_ticks(ax, "x", names)
-    else:
-        ax.set_xticks(range(len(names)), [style.wrapped(x, len(names)) for x in names])
-    ax.set_xlabel(style.text(shared_labels(study, rows), 90))
+    names = list(map(label_text, first["visit"])) if keys == ["visit"] else names
+    places = _in_time(list(first["visit"])) if keys == ["visit"] else np.arange(float(len(names)))
+    ax.set_xlim(-0.55, places[-1] + 0.55)
+    _label(ax, places, names)
+    lead = "Visit. " if keys == ["visit"] else ""
+    ax.set_xlabel(style.text(lead + shared_labels(study, rows), 90))
     arms, arm = study.design.levels("arm"), _arms(study, rows)
     if len(arms) > 1:
         marks = [Line2D([], [], linestyle="", **style.look(k)) for k in range(len(arms))]
         style.legend(ax, marks, [arm_name(study.plan.arm, x) for x in arms])
     width = 0.85 / max(len(arms), 1)
-    return group + width * (arm - (max(len(arms), 1) - 1) / 2), width
+    return places[group] + width * (arm - (max(len(arms), 1) - 1) / 2), width
 
 
 def _value_axis(study: Analysis, rows: pd.DataFrame, ax: Axes, headroom: float) -> np.ndarray:
@@ -120,8 +157,10 @@ def draw_magnitudes(study: Analysis, rows: pd.DataFrame, *, ax: Axes) -> Axes:
     rows = _with_nets(rows.assign(called=calls.transform("sum"), among=calls.transform("size")))
     place, width = _frame(study, rows, style.axes(ax))
     (places, first), called = np.unique(place, return_index=True), rows["responder"].to_numpy()
-    upright = len(places) > 1.9 * ax.figure.get_figwidth()  # type: ignore[union-attr]
-    height = _value_axis(study, rows, ax, 0.25 if upright else 0.1)
+    # Where the tallies have no room side by side, each arm's have a line of their own.
+    crowded = np.ptp(ax.get_xlim()) / width > 1.9 * ax.figure.get_figwidth()  # type: ignore[union-attr]
+    line = _arms(study, rows)[first] * crowded
+    height = _value_axis(study, rows, ax, 0.1 + 0.07 * line.max())
     jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(rows))
     _points(ax, place + width * jitter, height, _arms(study, rows), called)
     lower, middle, upper = np.transpose(
@@ -138,8 +177,11 @@ def draw_magnitudes(study: Analysis, rows: pd.DataFrame, *, ax: Axes) -> Axes:
         "va": "top",
         "in_layout": False,
     }
-    for x, (n, among) in zip(places, rows[["called", "among"]].to_numpy()[first], strict=True):
-        ax.text(x, 0.995, f"{n}/{among}", fontsize=7.5, rotation=90 * upright, **above)
+    centres = places - width * (line - (len(study.design.levels("arm") or [0]) - 1) / 2) * crowded
+    tallies = rows[["called", "among"]].to_numpy()[first]
+    for x, k, (n, among) in zip(centres, line, tallies, strict=True):
+        colour = style.look(k)["color"] if crowded else "black"
+        ax.text(x, 0.995 - 0.05 * k, f"{n}/{among}", fontsize=7.5, color=colour, **above)
     return ax
 
 

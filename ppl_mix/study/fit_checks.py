@@ -1,5 +1,6 @@
 """What a trial's fit adds to the report of its study: the checks of the model's calls."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from ppl_mix.assay.evaluation import truth_of
 from ppl_mix.assay.rule import Rule
 from ppl_mix.assay.sections import add_set_aside, add_truth
 from ppl_mix.errors import counted, listing
-from ppl_mix.report.parts import Section, Table, number
+from ppl_mix.report.parts import OF_THE_MODEL, Section, Table, number
 from ppl_mix.study.tables import NONE, out_of, percent, places
 from ppl_mix.trial import calls
 from ppl_mix.trial.negative_check import check
@@ -31,8 +32,7 @@ def _negatives(fit: TrialFit, fdr: float) -> Table:
         note = (
             "No known negatives were declared, so the calls cannot be checked, and whatever an "
             "antigen adds in everyone counts as a response. If some samples cannot respond, such "
-            "as those of a baseline visit, declare them with --known-negative (or "
-            "known_negative=)."
+            "as those of a baseline visit, declare them as the plan's known_negative."
         )
         return Table(title, pd.DataFrame(), note=note)
     cells = places(found, _BLOCK)
@@ -169,6 +169,9 @@ def add_to(section: Section, fit: Any, fdr: float, truth: str | None, detailed: 
     if detailed:
         section.tables += [_negatives(fit, fdr), _quality(fit), _responders(blocks)]
     add_set_aside(section, fit.set_aside)
+    section.tables = [
+        x if x.part else replace(x, part=OF_THE_MODEL, in_appendix=True) for x in section.tables
+    ]
     if truth is not None:
         keys = [x for x in ("subject", "visit", *_BLOCK, "subset") if x in items]
         known = truth_of(fit.counts, truth, [coded.columns.get(x, x) for x in keys])

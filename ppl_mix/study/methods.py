@@ -120,7 +120,8 @@ def methods(study: Analysis) -> str:
         found.append(
             f"Arms were compared by {plan.rate_test.capitalize()}'s two-sided exact test for "
             "rates, and by "
-            "Wilcoxon's rank-sum test with mid-ranks for magnitudes. That test was exact unless "
+            "Wilcoxon's rank-sum test with mid-ranks for magnitudes, and each interval holds the "
+            "differences that its test does not reject. The rank test was exact unless "
             f"the product of the two arms' sizes exceeded {MOST_PAIRS_OF_ARMS:,}."
         )
     if len(design.levels("visit")) > 1:
@@ -128,6 +129,8 @@ def methods(study: Analysis) -> str:
             "Visits were compared by the exact McNemar test for rates, and by Wilcoxon's exact "
             "signed-rank test with Pratt's treatment of zeros for magnitudes."
         )
+    if len(study.primary):
+        found.append("The primary comparisons had Holm's adjustment, within each family.")
     if design.strata:
         found.append(
             f"All tables were made within the strata of {', '.join(map(str, design.strata))}."

@@ -11,6 +11,7 @@ from ppl_mix.constants import FDR, RULES
 from ppl_mix.data.labels import listed
 from ppl_mix.errors import InputError, check_choice, check_count, check_fdr, suggestion
 from ppl_mix.study.expressions import SCORES
+from ppl_mix.study.outcomes import Question
 
 
 class Group(NamedTuple):
@@ -66,6 +67,10 @@ class Plan:
     least_net: float | None = None
     boost_fold: float = 2.0
     rate_test: str = "barnard"
+    title: str | None = None
+    protocol: str | None = None
+    primary: Any = None
+    correlates: Any = None
 
     def __post_init__(self) -> None:
         check_fdr(self.fdr)
@@ -84,7 +89,19 @@ class Plan:
                 raise InputError(
                     f"The endpoint {name!r} must be text such as 'IFNg | IL2', not {text!r}."
                 )
-        _ = self.groups
+        if self.correlates is not None:
+            Question.of_plan(self.correlates)
+        _ = self.groups, self.entries
+
+    @property
+    def entries(self) -> list[dict[str, Any]]:
+        """The primary endpoints."""
+        given = [self.primary] if isinstance(self.primary, Mapping) else listed(self.primary)
+        if not all(isinstance(each, Mapping) for each in given):
+            raise InputError(
+                "Each primary endpoint is a table, such as {endpoint = 'IFNg', visit = 'day28'}."
+            )
+        return list(map(dict, given))
 
     @property
     def expressions(self) -> dict[Any, Any]:

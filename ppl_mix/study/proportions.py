@@ -9,13 +9,15 @@ _TIE = 1e-9  # relative: two tables' statistics that are equal may differ by rou
 _GRID, _ZOOMS = 256, 3
 
 
-def _pooled_z(first: np.ndarray, among: int, second: np.ndarray, others: int) -> np.ndarray:
+def pooled_z(first: np.ndarray, among: int, second: np.ndarray, others: int) -> np.ndarray:
+    """Return the size of the z statistic with the pooled variance."""
     pooled = (first + second) / (among + others)
     variance = pooled * (1.0 - pooled) * (1.0 / among + 1.0 / others)
     return np.abs(first * others - second * among) / (among * others * np.sqrt(variance + 1e-300))
 
 
-def _log_ways(size: int) -> np.ndarray:
+def log_ways(size: int) -> np.ndarray:
+    """Return the logs of the binomial coefficients."""
     chosen = np.arange(size + 1)
     return (
         special.gammaln(size + 1) - special.gammaln(chosen + 1) - special.gammaln(size - chosen + 1)
@@ -30,11 +32,11 @@ def barnard(first: int, among: int, second: int, others: int) -> float:
     seen.
     """
     x, y = np.ogrid[: among + 1, : others + 1]
-    z, size = _pooled_z(x, among, y, others), among + others
+    z, size = pooled_z(x, among, y, others), among + others
     extreme = z >= z[first, second] * (1.0 - _TIE)
     # Given their sum, the tables do not depend on the common rate.
-    ways = _log_ways(size)
-    given_sum = np.exp(_log_ways(among)[:, None] + _log_ways(others) - ways[x + y])
+    ways = log_ways(size)
+    given_sum = np.exp(log_ways(among)[:, None] + log_ways(others) - ways[x + y])
     by_sum = np.bincount((x + y).ravel(), (given_sum * extreme).ravel())
 
     def tail(angles: np.ndarray) -> np.ndarray:

@@ -74,6 +74,10 @@ def rank_sum(first: np.ndarray, second: np.ndarray) -> Shift:
     lower, upper = steps[m * n - int(np.floor(most))], steps[m * n + 1 - int(np.ceil(fewest))]
     if most > (steps[1:-1] > steps[1]).sum():
         lower = upper = np.nan
+    elif p > 2.0 * _TAIL:  # with ties, equal tails need not decide at zero as the test does
+        lower, upper = min(lower, 0.0), max(upper, 0.0)
+    elif lower < 0.0 < upper:
+        lower, upper = (0.0, upper) if seen > mean else (lower, 0.0)
     return Shift(float(np.median(steps[1:-1])), float(lower), float(upper), p)
 
 

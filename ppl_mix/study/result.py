@@ -1,6 +1,7 @@
 """The tables of a study, each made when it is first asked for."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,19 +11,22 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.assay.rule import Rule
+from ppl_mix.errors import FitWarning
 from ppl_mix.study import accounting, comparisons, summaries
 from ppl_mix.study.calls import make_calls
+from ppl_mix.study.correlates import correlates
 from ppl_mix.study.design import Design, lay_out
 from ppl_mix.study.earlier_fits import EarlierPosterior
 from ppl_mix.study.expressions import ANY
+from ppl_mix.study.outcomes import Question
 from ppl_mix.study.plan import Plan
 from ppl_mix.study.posterior import Posterior, sample_marks
+from ppl_mix.study.primary import primary_lines, primary_tests
 from ppl_mix.trial.result import TrialFit, endpoints_of
 from ppl_mix.trial_table import checks
 from ppl_mix.trial_table.coding import CodedTrial
 from ppl_mix.trial_table.exclusions import Rules
 
-# These import matplotlib.
 TABLES = (
     "calls",
     "rates",
@@ -32,6 +36,8 @@ TABLES = (
     "breadth",
     "agreement",
     "accounting",
+    "primary",
+    "correlates",
 )
 _BOUNDS = (
     "Some wells were too dense to count. The model takes their counts as lower bounds. The "
@@ -62,12 +68,15 @@ class Analysis:
         return lay_out(self.coded, self.plan)
 
     @cached_property
+    def posterior(self) -> Posterior | None:
+        """What the fit says of each endpoint."""
+        if self.fit is None:
+            return None
+        return (Posterior if endpoints_of(self.fit) else EarlierPosterior)(self.fit, self.coded)
+
+    @cached_property
     def _called(self) -> tuple[pd.DataFrame, list[str], list[str]]:
-        posterior = None
-        if self.fit:
-            kind = Posterior if endpoints_of(self.fit) else EarlierPosterior
-            posterior = kind(self.fit, self.coded)
-        return make_calls(self.coded, self.design, self.plan, posterior)
+        return make_calls(self.coded, self.design, self.plan, self.posterior)
 
     @property
     def rows(self) -> pd.DataFrame:
@@ -76,7 +85,7 @@ class Analysis:
 
     def check(self) -> None:
         """Make the calls now, so that a plan which does not fit the trial is refused at once."""
-        _ = self._called
+        _ = self.primary_lines, self.correlates
 
     @cached_property
     def doubts(self) -> list[str]:
@@ -107,12 +116,14 @@ class Analysis:
     def by_subset(self) -> "Analysis":
         """The same analysis with each subset as an endpoint."""
         declared = bool(self.plan.expressions)
-        return replace(self, plan=replace(self.plan, endpoints=None)) if declared else self
+        plan = replace(self.plan, endpoints=None, primary=None, correlates=None)
+        return replace(self, plan=plan) if declared else self
 
     @cached_property
     def of_any_subset(self) -> "Analysis":
         """The same analysis of a response in any subset."""
-        return replace(self, plan=replace(self.plan, endpoints={"any subset": ANY}))
+        plan = replace(self.plan, endpoints={"any subset": ANY}, primary=None, correlates=None)
+        return replace(self, plan=plan)
 
     @cached_property
     def calls(self) -> pd.DataFrame:
@@ -167,6 +178,23 @@ class Analysis:
             self.coded, self.design, self.exclusions, self.rows, shown, absent
         )
 
+    @cached_property
+    def primary_lines(self) -> pd.DataFrame:
+        """The lines of the tables that the plan declares to be primary."""
+        return primary_lines(self.plan.entries, self.rows, self.design)
+
+    @cached_property
+    def primary(self) -> pd.DataFrame:
+        """Their comparisons between arms."""
+        lines = self.primary_lines
+        return primary_tests(lines, self.between_arms, self.design) if len(lines) else lines
+
+    @cached_property
+    def correlates(self) -> pd.DataFrame:
+        """The correlates of risk that the plan asks for."""
+        given = self.plan.correlates
+        return pd.DataFrame() if given is None else correlates(self, Question.of_plan(given))
+
     def table(self, name: str) -> pd.DataFrame:
         """Return a copy of one of the `TABLES`, whose labels have their own types."""
         table = getattr(self, name)
@@ -195,11 +223,13 @@ class Study:
     rates : pandas.DataFrame
         The numbers of ``subjects`` and ``responders``, and their share ``estimate`` with Wilson's
         95% interval from ``lower`` to ``upper``. If there are calls of a boost, also how many of
-        those ``with_baseline`` are ``boosted``.
+        those ``with_baseline`` are ``boosted``, and ``boost_estimate`` with its interval.
     between_arms : pandas.DataFrame
-        For every two arms and each ``measure`` ("rate", "magnitude" and "magnitude of
-        responders"), the ``difference`` of ``arm`` less ``reference``, its 95% interval from
+        For every two arms and each ``measure`` ("rate", "magnitude", "magnitude of responders" and
+        perhaps "boost"), the ``difference`` of ``arm`` less ``reference``, its 95% interval from
         ``lower`` to ``upper``, and the ``p_value``, which is not adjusted for multiplicity.
+    primary : pandas.DataFrame
+        Those rows that the plan declares to be primary, each with its ``family`` and ``holm_p``.
     magnitudes : pandas.DataFrame
         For each ``measure``, the number of ``subjects`` with a net response, and its ``median``,
         ``min``, ``max``, ``mean`` and ``sd``.
@@ -241,7 +271,79 @@ class Study:
     breadth = cached_property(lambda self: self._analysis.table("breadth"))
     agreement = cached_property(lambda self: self._analysis.table("agreement"))
     accounting = cached_property(lambda self: self._analysis.table("accounting"))
+    primary = cached_property(lambda self: self._analysis.table("primary"))
     notes = cached_property(lambda self: self._analysis.notes)
+
+    def correlates(
+        self,
+        outcomes: pd.DataFrame | str | os.PathLike[str],
+        outcome: str,
+        *,
+        visit: Any = None,
+        time: str | None = None,
+        adjust: str | Sequence[str] | None = None,
+        weights: str | None = None,
+        sampling_strata: str | None = None,
+        markers: str | Sequence[str] | None = None,
+        floor: float | None = None,
+    ) -> pd.DataFrame:
+        """Regress a clinical outcome on each endpoint's response and magnitude at one visit.
+
+        Under the model's rule a marker is the posterior mean of its true value, which undoes most
+        of the dilution by counting noise. Under a classical rule it is the observed value.
+
+        Parameters
+        ----------
+        outcomes : pandas.DataFrame or path
+            A row for each subject, with the columns that the other arguments name.
+        outcome : str
+            The column that is 1 or true for a case.
+        visit : optional
+            The visit of the markers. Leave it out if there is only one.
+        time : str, optional
+            The time to the event or to censoring. With it the regression is Cox's, and without it
+            logistic.
+        adjust : str or list of str, optional
+            The covariates.
+        weights, sampling_strata : str, optional
+            The inverse of each subject's chance of being sampled for the assay, and the strata of
+            that sampling. Standard errors are the design's, as in R's package survey.
+        markers : str or list of str, optional
+            Further markers, which are taken as exact.
+        floor : float, optional
+            A magnitude is log10 of the net response plus this. By default it is 0.01 percent of
+            the parent cells, 5 spots per well or 25 spots per million cells.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``antigen``, ``parent``, ``endpoint`` and ``marker``. The ``estimate`` is
+            the log of the odds or hazard ``ratio``, for a "response" or for one SD of the true
+            "magnitude". It has its ``se``, the ratio's 95% interval from ``lower`` to ``upper``,
+            the ``p_value``, ``holm_p`` over all rows, and the numbers of ``subjects`` and
+            ``cases``. ``plots.risk_curve`` draws a row.
+
+        Warns
+        -----
+        FitWarning
+            Of subjects who are left out, and of markers that have no estimate. The same sentences
+            are in the table's ``attrs["notes"]``.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import ppl_mix
+        >>> counts = ppl_mix.simulate_whole_trial(60, subsets=1, vaccinees=1.0, seed=1)
+        >>> outcomes = pd.DataFrame({"subject": counts["subject"].unique(), "ill": [0, 0, 1] * 20})
+        >>> table = ppl_mix.analyse(counts).correlates(outcomes, outcome="ill", visit="day28")
+        >>> list(table)[:7]
+        ['antigen', 'parent', 'endpoint', 'marker', 'estimate', 'se', 'ratio']
+        """
+        given = visit, time, adjust, weights, sampling_strata, markers, floor
+        table = correlates(self._analysis, Question(outcomes, outcome, *given))
+        for note in table.attrs["notes"]:
+            warnings.warn(note, FitWarning, stacklevel=2)
+        return table
 
     def write(
         self, path: str | os.PathLike[str], *, title: str | None = None, overwrite: bool = False

@@ -9,6 +9,7 @@ from ppl_mix.assay.intervals import wilson
 from ppl_mix.study.design import Design
 
 MEASURES = "rate", "magnitude", "magnitude of responders"
+BOOST = "boost"  # the further measure of a study that has calls of a boost
 
 
 def keys_of(rows: pd.DataFrame, design: Design, *without: str) -> list[Any]:
@@ -25,6 +26,9 @@ def rates(rows: pd.DataFrame, design: Design) -> pd.DataFrame:
     if "boosted" in rows:
         table["with_baseline"] = groups["boosted"].count()
         table["boosted"] = groups["boosted"].sum().astype(np.int64)
+        among = table["with_baseline"].where(table["with_baseline"] > 0)
+        table["boost_estimate"] = table["boosted"] / among
+        table["boost_lower"], table["boost_upper"] = wilson(table["boosted"], among)
     return table.reset_index()
 
 

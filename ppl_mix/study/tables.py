@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.assay.arms import arm_name
+from ppl_mix.assay.intervals import wilson
 from ppl_mix.data.labels import label_text
 from ppl_mix.report.parts import Table, p_value
 from ppl_mix.study.comparisons import FEWEST
@@ -40,7 +41,8 @@ def percent(share: float) -> str:
     return f"{(100 * Decimal(f'{share:.12f}')).quantize(Decimal('0.1'), ROUND_HALF_UP):zf}"
 
 
-def _net(value: float) -> str:
+def net_text(value: float) -> str:
+    """Write a net response."""
     if not np.isfinite(value):
         return NONE if np.isnan(value) else "\u221e" if value > 0 else "-\u221e"
     return f"{value:z.0f}" if value % 1 == 0 else f"{value:z.3f}"
@@ -85,17 +87,22 @@ def out_of(called: int, among: int) -> str:
     return f"{called} / {among} ({percent(called / among)}%)" if among else NONE
 
 
+def rate_text(called: int, among: int, mark: str = "") -> str:
+    """Write n / N, and below it the percentage with Wilson's interval."""
+    if not among:
+        return NONE
+    lower, upper = map(percent, wilson(called, among))
+    return f"{called} / {among}{mark}\n{percent(called / among)}% ({lower}{NONE}{upper})"
+
+
 def rates(study: Analysis, title: str = "Response rates") -> Table:
     """Make the table of response rates."""
     table = study.rates
     declared = study.rows.groupby(keys_of(table, study.design), observed=True)[
         "known_negative"
     ].any()
-    text = [
-        f"{x.responders} / {x.subjects}{mark}\n{percent(x.estimate)}% "
-        f"({percent(x.lower)}{NONE}{percent(x.upper)})"
-        for x, mark in zip(table.itertuples(), np.where(declared, "\u2020", ""), strict=True)
-    ]
+    marks = np.where(declared, "\u2020", "")
+    text = list(map(rate_text, table["responders"], table["subjects"], marks))
     note = (
         f"Responders by {RULE_NAMES[str(study.plan.rule)]} / subjects analysed, and their "
         "percentage with Wilson's 95% interval, which takes the calls as given."
@@ -118,9 +125,9 @@ def boosts(study: Analysis) -> Table:
     note = (
         f"Subjects whose true net response is more than {plan.boost_fold:g} times their own at "
         f"{label_text(study.design.baseline)}, by the model at an FDR of {plan.fdr:g} / subjects "
-        "analysed at both visits."
+        "analysed at both visits, and their percentage with Wilson's 95% interval."
     )
-    text = list(map(out_of, table["boosted"], table["with_baseline"]))
+    text = list(map(rate_text, table["boosted"], table["with_baseline"]))
     return _by_arm(study, "Responses over baseline", table, text, note)
 
 
@@ -128,8 +135,8 @@ def magnitudes(study: Analysis) -> Table:
     """Make the table of net responses."""
     table = study.magnitudes.query("subjects > 0")
     text = [
-        f"n = {x.subjects}\n{_net(x.median)} [{_net(x.min)}, {_net(x.max)}]\n{_net(x.mean)} "
-        f"({_net(x.sd)})"
+        f"n = {x.subjects}\n{net_text(x.median)} [{net_text(x.min)}, {net_text(x.max)}]\n"
+        f"{net_text(x.mean)} ({net_text(x.sd)})"
         for x in table.itertuples()
     ]
     names = {
@@ -148,9 +155,10 @@ def magnitudes(study: Analysis) -> Table:
 def _by_measure(
     study: Analysis, table: pd.DataFrame, keys: list[Any]
 ) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
-    """Split a table of comparisons, which has its three measures in turn, into sorted parts."""
-    order = table.iloc[::3].sort_values([*keys, "reference"], kind="stable").index
-    parts = [table.loc[order + k] for k in range(3)]
+    """Split a table of comparisons, which has its measures in turn, into sorted parts."""
+    count = max(table["measure"].nunique(), 3)
+    order = table.iloc[::count].sort_values([*keys, "reference"], kind="stable").index
+    parts = [table.loc[order + k] for k in range(count)]
     labels = places(parts[0], keys)
     if "arm" in keys:
         labels["Arm"] = [_arm(study, x) for x in parts[0]["arm"]]
@@ -161,7 +169,8 @@ def _p_values(part: pd.DataFrame, heading: str) -> pd.Series:
     return part["p_value"].map(p_value).astype(object).rename(f"{heading}\np")
 
 
-def _intervals(part: pd.DataFrame, heading: str, write: Any) -> pd.Series:
+def intervals(part: pd.DataFrame, heading: str, write: Any) -> pd.Series:
+    """Write each difference above its interval."""
     text = [
         NONE
         if np.isnan(x.difference)
@@ -172,22 +181,31 @@ def _intervals(part: pd.DataFrame, heading: str, write: Any) -> pd.Series:
     return pd.Series(text, dtype=object, name=f"{heading}\nDifference")
 
 
+def differences_note(study: Analysis) -> str:
+    """Say how the arms are compared."""
+    return (
+        "A difference is the arm less the reference, with the 95% interval that goes with its "
+        f"test. Rates have {study.plan.rate_test.capitalize()}'s exact test. For magnitudes "
+        "the difference is the Hodges-Lehmann shift, with Wilcoxon's rank-sum test. All tests are "
+        "two-sided."
+    )
+
+
 def between_arms(study: Analysis, title: str = "Comparisons between arms") -> Table:
     """Make the table of differences between arms."""
     table = study.between_arms
     labels, parts = _by_measure(study, table, [*_lines(study, table), "arm"])
     labels["Reference"] = [_arm(study, x) for x in parts[0]["reference"]]
-    columns = [_intervals(parts[0], "Rate, %", percent), _p_values(parts[0], "Rate")]
-    for part, heading in zip(parts[1:], ("Magnitude", "In responders"), strict=True):
-        columns += [_intervals(part, heading, _net), _p_values(part, heading)] * bool(
-            part["difference"].notna().any()
-        )
-    note = (
-        "A difference is the arm less the reference, with its 95% interval. For rates they are "
-        "Newcombe's, with "
-        f"{study.plan.rate_test.capitalize()}'s exact test. For magnitudes the difference is the "
-        f"Hodges-Lehmann shift, with Wilcoxon's rank-sum test. All tests are two-sided. {_NO_TEST}"
-    )
+    columns = [intervals(parts[0], "Rate, %", percent), _p_values(parts[0], "Rate")]
+    further = [
+        ("Magnitude", "", net_text),
+        ("In responders", "", net_text),
+        ("Boost", ", %", percent),
+    ]
+    for part, (heading, unit, write) in zip(parts[1:], further, strict=False):
+        if part["difference"].notna().any():
+            columns += [intervals(part, heading + unit, write), _p_values(part, heading)]
+    note = f"{differences_note(study)} {_NO_TEST}"
     return _table(title, labels, columns, note)
 
 
@@ -199,7 +217,7 @@ def between_visits(study: Analysis) -> Table:
     labels, parts = _by_measure(study, table, [*keys_of(table, design, "visit"), "visit"])
     columns = [parts[0]["subjects"].astype(str).rename("Pairs")]
     for part, heading in zip(parts, ("Rate", "Magnitude", "In responders"), strict=True):
-        write, unit = (percent, ", %") if heading == "Rate" else (_net, "")
+        write, unit = (percent, ", %") if heading == "Rate" else (net_text, "")
         changes = part["difference"].map(write).astype(object).rename(f"{heading}{unit}\nChange")
         columns += [changes, _p_values(part, heading)] * bool(part["difference"].notna().any())
     note = (

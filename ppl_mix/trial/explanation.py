@@ -77,7 +77,7 @@ def _printed(own: pd.DataFrame) -> list[str]:
         "stimulated": own["wells"].to_numpy(),
         "no response": [f"{x.lower:.0f} to {x.upper:.0f}".replace("nan to nan", "-") for x in rows],
         "background": [number(x.background, ".1f") for x in rows],
-        "shift": [number(x.shift, ".1f") for x in rows],
+        "shift": [number(x.shift, "z.1f") for x in rows],
     }
     verdicts = {
         "prior": [number(x.prior, ".2f") for x in rows],
@@ -126,6 +126,10 @@ def _without_a_response(wells: Wells, rows: pd.DataFrame) -> dict[str, float]:
     return {"lower": lower, "upper": upper} | parts
 
 
+def _listed(rows: pd.DataFrame) -> str:
+    return ", ".join(f"{x.count}/{x.total}" for x in rows.itertuples()) or "-"
+
+
 def _chosen(coded: CodedTrial, items: pd.DataFrame, wanted: dict[str, Any]) -> pd.DataFrame:
     labels, kept = calls.with_labels(coded, items, []), np.ones(len(items), bool)
     for role, label in ((role, x) for role, x in wanted.items() if x is not None):
@@ -142,21 +146,18 @@ def _chosen(coded: CodedTrial, items: pd.DataFrame, wanted: dict[str, Any]) -> p
 def explain(fit: Fit, structure: Structure, wanted: dict[str, Any], fdr: float) -> Explanation:
     """Explain the calls of the rows that have these labels."""
     coded, summary, wells = structure.coded, fit.datasets["latent_summary"], Wells(fit, structure)
-    items, rule = (
-        _chosen(coded, calls.call(coded, summary, fdr), wanted),
+    items = _chosen(coded, calls.call(coded, summary, fdr), wanted)
+    rows, rule = (
+        coded.rows[coded.rows["sample"].isin(items["sample"])],
         Rule.saved_in(summary.attrs),
     )
-    rows, found, used = coded.rows[coded.rows["sample"].isin(items["sample"])], [], []
+    found, used = list[dict[str, Any]](), list[int]()
     for item in items.itertuples():
         own = rows[(rows["sample"] == item.sample) & (rows["feature"] == item.feature)]
         stimulated, controls = (own[own["antigen"] == x] for x in (item.antigen, CONTROL))
-        texts = [
-            ", ".join(f"{x.count}/{x.total}" for x in y.itertuples())
-            for y in (stimulated, controls)
-        ]
-        found.append({"wells": texts[0], "control_wells": texts[1] or "-"})
-        found[-1] |= {"reason": _reason(item, rule, fdr)}
-        found[-1] |= _without_a_response(wells, stimulated) if item.fitted else {}
+        expected = _without_a_response(wells, stimulated) if item.fitted else {}
+        texts = {"wells": _listed(stimulated), "control_wells": _listed(controls)}
+        found.append({**texts, **expected, "reason": _reason(item, rule, fdr)})
         used += [*controls["row"], *stimulated["row"]]
     more = ["wells", "control_wells", "lower", "upper", "background", "shift", "reason"]
     items = items.join(pd.DataFrame(found, columns=more))

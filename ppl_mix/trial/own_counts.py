@@ -33,6 +33,12 @@ class Judgement(NamedTuple):
     nets: np.ndarray  # [..., draw]: the share of the cells that the members add, if some responds
 
 
+def is_above(inside: np.ndarray, members_above: np.ndarray) -> np.ndarray:
+    """Mark where the likeliest member is above its control, or any that is likelier than not."""
+    leading = inside >= inside.max(axis=1, keepdims=True).clip(max=0.5)
+    return np.asarray((leading & members_above).any(axis=1))
+
+
 class OwnCounts:
     """The endpoints of one fit."""
 
@@ -52,6 +58,10 @@ class OwnCounts:
         self._controlled = self.coded.with_wild_controls.pooled("total")[:, -1].T > 0
         self._known: dict[tuple[int, ...], Judgement] = {}
 
+    def sizes(self, antigen: int) -> tuple[np.ndarray, float]:
+        """Return the law of the responses' sizes under an antigen, as the integrator takes it."""
+        return self._weights[antigen], self._slopes[antigen]
+
     def _under(self, antigen: int, members: list[int], draws: int) -> Judgement:
         """Judge all samples under one antigen, each in the batch that has it."""
         owner, size = self.coded.owner[:, antigen], len(self.coded.owner)
@@ -65,16 +75,16 @@ class OwnCounts:
                 np.flatnonzero(kind.ravel() == k),
                 np.compress(patterns[k], members).tolist(),
             )
-            model = self._weights[antigen], self._slopes[antigen]
-            found = self._integrate(owner[rows], antigen, present, *model, draws=draws)
+            found = self._integrate(
+                owner[rows], antigen, present, *self.sizes(antigen), draws=draws
+            )
             log_ratio[rows], nets[rows] = found.responding - found.null, found.nets
             inside[np.ix_(rows, patterns[k])] = found.inside
         tested = measured & self._controlled[owner][:, members]
-        leading = inside >= inside.max(axis=1, keepdims=True).clip(max=0.5)
-        above = leading & tested & ~self._integrate.is_low[owner, antigen][:, members]
+        above = is_above(inside, tested & ~self._integrate.is_low[owner, antigen][:, members])
         teaching = self._may_teach[owner, self.coded.parent[members[0]], antigen]
         log_ratio = log_ratio.clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO).round(_DIGITS)
-        return Judgement(log_ratio, inside, above.any(axis=1), teaching & tested.any(axis=1), nets)
+        return Judgement(log_ratio, inside, above, teaching & tested.any(axis=1), nets)
 
     def judge(self, members: Sequence[int], draws: int = 0) -> Judgement:
         """Integrate the likelihood of the endpoint that has these fitted features of one parent."""

@@ -64,7 +64,7 @@ def sample(
     )
     handles = [
         ax.hlines(lines, shares["lower"], shares["upper"], "#C8C8C8", lw=7),
-        ax.scatter(control, lines, 70, "black", "|", zorder=3),
+        ax.scatter(control, lines, 70, "black", marker="|", zorder=3),
         ax.scatter(
             shares["count"][~called], lines[~called], fc="white", ec=style.COLOURS[0], zorder=4
         ),

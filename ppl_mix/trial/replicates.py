@@ -1,4 +1,4 @@
-"""Replicate a trial's own samples: the same backgrounds and responses, in new wells.
+"""Replicate a trial's own samples: new counts, from the same backgrounds and responses.
 
 New responses would not do. The prior of their sizes reaches 40% of the cells, which is there to
 make every large rise a response, and not to describe a trial.
@@ -33,16 +33,22 @@ class Wells:
         noise = {name: getattr(self.held, name) for name in ("beta", "psi", "loadings", "sigma")}
         self.background, variance = control_backgrounds(structure, noise)
         self.doubt, self._levels = np.sqrt(variance), joint_draws.levels_of(fit)
-        rows = structure.coded.fitted
+        own = fit.datasets["latent_summary"]["well_effect"].transpose("slot", "specimen").to_numpy()
+        # The controls' effect is already in the background that they show.
+        controls = slice(structure.coded.slots[-2], None)
+        present = structure.wells[controls]
+        own = own - (own[controls] * present).sum(axis=0) / present.sum(axis=0).clip(1)
+        self._effects, rows = own[structure.wells], structure.coded.fitted
         self._sample, self._antigen, self._slot, self._feature, self._cells = (
             rows[name].to_numpy() for name in ("sample", "antigen", "slot", "feature", "total")
         )
 
     def counts(self, rng: np.random.Generator, responding: bool) -> np.ndarray:
-        """Draw the counts, with a posterior draw of the responses or with none."""
+        """Draw the counts with the wells' own effects and responses, or in new wells without."""
         held, feature = self.held, self._feature
         known = drawing.draw_continuous(rng, self.structure, held)
         known["u"] = rng.normal(self.background, self.doubt)
+        known["w"] = self._effects if responding else known["w"]
         rates = equations.graph_null_rates(np, self.structure, held, known)
         rate = rates[self._sample, self._slot, feature]
         if responding:
@@ -76,7 +82,7 @@ def pointwise(fit: Any, by: Any, rng: np.random.Generator) -> Groups:
     reweighting of these draws could leave one out.
     """
     for_arviz.check_by(by, [])
-    return for_arviz.groups_of(fit.posterior_predictive(seed=rng.integers(2**31)))
+    return for_arviz.groups_of(fit.posterior_predictive(seed=int(rng.integers(2**31))))
 
 
 def priors(model: Any, groups: Groups, rng: np.random.Generator) -> Groups:

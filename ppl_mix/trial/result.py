@@ -340,7 +340,7 @@ class TrialFit(Fit):
         return explain(self, self._structure, wanted, fdr)
 
     def posterior_predictive(self, *, seed: int | None = None) -> Any:
-        """Simulate new wells for the same samples, with their own backgrounds and responses.
+        """Simulate new counts for the same samples, with their own backgrounds and responses.
 
         Parameters
         ----------

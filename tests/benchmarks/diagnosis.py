@@ -26,8 +26,8 @@ from tests.support import data_file
 CBPP = "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)"
 SLEEP = "Reaction ~ Days + (Days | Subject)"
 IN_R = """
-suppressMessages({{library(lme4); library(DHARMa)}}); d <- read.csv("{}")
-cat(residuals(simulateResiduals({}, n = 500, seed = {}, simulateREs = "unconditional")))
+suppressMessages({{library(lme4); library(DHARMa)}}); d <- read.csv("{}"); fit <- {}
+for (seed in 1:20) cat(residuals(simulateResiduals(fit, n = 500, seed = seed)), "\\n")
 """
 
 
@@ -54,15 +54,13 @@ def dharma():
     for name, formula, family, call in cases:
         path = data_file(f"{name}.csv")
         model = ppl_mix.MixedModel(formula, pd.read_csv(path), family)
-        ours = (
-            ppl_mix.fit(model, "reml" if family == "gaussian" else "ml").diagnose(seed=1).residuals
-        )
-        said = (
-            subprocess.check_output(["Rscript", "-e", IN_R.format(path, call, k)]) for k in (1, 2)
-        )
-        first, second = (np.array(x.split(), float) for x in said)
-        gaps = np.std(ours - first), np.std(second - first)
-        print(f"{name}: SD from DHARMa {gaps[0]:.3f}, and of two of its runs {gaps[1]:.3f}")
+        fit = ppl_mix.fit(model, "reml" if family == "gaussian" else "ml")
+        ours = np.array([fit.diagnose(seed=seed).residuals for seed in range(20)])
+        said = subprocess.check_output(["Rscript", "-e", IN_R.format(path, call)])
+        theirs = np.array(said.split(), float).reshape(ours.shape)
+        gaps = np.sqrt(np.mean((ours.mean(axis=0) - theirs.mean(axis=0)) ** 2))
+        error = np.sqrt(np.mean(ours.var(axis=0, ddof=1) + theirs.var(axis=0, ddof=1)) / 20)
+        print(f"{name}: the means of 20 runs differ by {gaps:.4f}, with an error of {error:.4f}")
 
 
 def by_refitting(formula, data, family, by):
@@ -93,7 +91,7 @@ def refits():
 
 def cost():
     formula = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
-    teaching = ppl_mix.MixedModel(formula, pd.read_csv(data_file("insteval.csv.gz")))
+    teaching = ppl_mix.MixedModel(formula, pd.read_csv(data_file("lme4/insteval.csv.gz")))
     trial = ppl_mix.TrialModel(pd.read_csv(data_file("h56.csv.gz")))
     for name, model, method in [("InstEval", teaching, "reml"), ("H56", trial, "gibbs")]:
         fit, begun = ppl_mix.fit(model, method, seed=1), time.process_time()

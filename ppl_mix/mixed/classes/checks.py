@@ -74,7 +74,8 @@ def check(fit: Fit, rng: np.random.Generator) -> Checked:
     found = checks.in_table_order(check_rows(rng, simulation, fitted), spec.data, rows)
     differ = spec.classes.own.any() or spec.classes.variance_by_class
     if spec.classes.exchangeable and differ and len(spec.units.labels) >= 2 * spec.count + 2:
-        return replace(found, findings=[*found.findings, _one_more(spec, rng.integers(2**31))])
+        more = _one_more(spec, int(rng.integers(2**31)))
+        return replace(found, findings=[*found.findings, more])
     return found
 
 

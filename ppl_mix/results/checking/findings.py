@@ -50,7 +50,7 @@ class Checked:
 
     residuals: pd.Series
     band: np.ndarray  # [2, quantile]: where the replicates' sorted residuals lie
-    expected: np.ndarray  # [row]: the mean of its replicates
+    expected: np.ndarray  # [row]: what orders the rows by their fitted values, if they have any
     findings: list[Finding]
     predictors: dict[str, np.ndarray] = field(default_factory=dict)
 

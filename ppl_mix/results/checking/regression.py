@@ -55,6 +55,10 @@ class Simulation:
     parameters: int = 0  # that were fitted to the rows' means
     advice: Mapping[str, str] = field(default_factory=dict)
 
+    def advice_on(self, check: str) -> str:
+        """Say what to try if a check fails, in the family's words or else in general ones."""
+        return self.advice.get(check, _ADVICE[check])
+
 
 @dataclass(frozen=True)
 class _Check:
@@ -90,14 +94,15 @@ def _slopes(block: Block, name: str, values: np.ndarray) -> Iterator[_Check]:
     if (left := statistics.left_within(block, values)).std() > 0.1 * values.std():
         fault = f"The slope of {name!r} differs between the groups of {block.name!r}"
         advice = "Add a random slope, without which its standard error is too small."
-        words = Words(fault, advice, ".2f", "its variance is raised by a factor of")
+        words = Words(fault, advice, ".2f", "their mean square over the noise's is")
         judge = partial(compared, "slope", f"{name} | {block.name}", words=words, order=CAUSE)
         yield _Check(partial(statistics.slope_variance, block, left), partial(judge, ratio=1.3))
 
 
 def _of_predictors(data: Simulation, expected: np.ndarray) -> tuple[list[_Check], list[_Check]]:
     """List the checks that look between the groups, and those that look within them."""
-    between, within, advice = [], [], (_ADVICE | dict(data.advice))["spread"]
+    between, within = list[_Check](), list[_Check]()
+    advice = data.advice_on("spread")
     numbers = dict(data.numbers) | ({FITTED: expected} if np.ptp(expected) else {})
     for name, values in numbers.items():
         if len(np.unique(values)) > 2:
@@ -120,31 +125,31 @@ def _of_groups(data: Simulation) -> Iterator[_Check]:
             yield from _slopes(block, predictor, values)
         if not data.is_count and len(block.group) >= 3 * len(block.groups):
             fault = f"The spread of the residuals differs between the groups of {name!r}"
-            advice = (_ADVICE | dict(data.advice))["spread"]
+            advice = data.advice_on("spread")
             words = Words(fault, advice, ".2f", "its coefficient of variation is")
             judge = partial(compared, "spread", name, words=words, order=SYMPTOM, gap=0.1)
             yield _Check(partial(statistics.spread_between, block), judge)
 
 
 def _of_the_noise(data: Simulation, worst: Callable[[], object]) -> Iterator[_Check]:
-    advice, rows = _ADVICE | dict(data.advice), len(data.observed)
+    rows = len(data.observed)
 
     def judge_tails(observed: float, replicated: np.ndarray) -> Finding:
         fault = f"Some residuals are far out, the furthest in row {worst()}"
-        words = Words(fault, advice["tails"], ".1f", "their kurtosis is")
+        words = Words(fault, data.advice_on("tails"), ".1f", "their kurtosis is")
         return compared("tails", "", observed, replicated, words, order=SYMPTOM, ratio=1.5)
 
     def judge_dispersion(observed: float, replicated: np.ndarray) -> Finding:
         low = bool(observed < np.median(replicated))
         fault = f"The outcome varies {'less' if low else 'more'} than the model expects"
-        remedy = "The standard errors are then too large." if low else advice["dispersion"]
+        remedy = "The standard errors are then too large." if low else data.advice_on("dispersion")
         words = Words(fault, remedy, ".2f", "the dispersion is")
         ratio = 0.6 * max(1.0 - data.parameters / rows, 0.0) if low else 1.2
         return compared(
             "dispersion", "", observed, replicated, words, order=NOISE, ratio=ratio, low=low
         )
 
-    yield _Check(partial(np.nanvar, axis=1), judge_dispersion)
+    yield _Check(lambda residuals: np.nanvar(residuals, axis=1), judge_dispersion)
     yield _Check(statistics.kurtosis, judge_tails)
 
 
@@ -170,7 +175,7 @@ def _within_groups(
     values = (np.hstack(own) for own in found)
     findings = [check.judge(x[0].mean(), x[1]) for check, x in zip(checks, values, strict=True)]
     if data.is_count and not data.is_binary:
-        advice = (_ADVICE | dict(data.advice))["zeros"]
+        advice = data.advice_on("zeros")
         words = Words("There are more zeros than the model expects", advice, ".0%")
         shares = np.mean(y == 0), np.concatenate(zeros)
         findings.append(compared("zeros", "", *shares, words, order=NOISE, gap=0.03))
@@ -179,7 +184,7 @@ def _within_groups(
 
 def _of_effects(data: Simulation, block: Block, scores: np.ndarray) -> Iterator[Finding]:
     """Check each effect's estimates in the groups for a wild one, and for their shape."""
-    advice = (_ADVICE | dict(data.advice))["effects"]
+    advice = data.advice_on("effects")
     for effect, own in zip(block.effects, statistics.group_estimates(block, scores), strict=True):
         where = block.name if len(block.effects) == 1 else f"{effect} | {block.name}"
         part = "" if effect == "(Intercept)" else f" in its slope of {effect!r}"
@@ -215,8 +220,8 @@ def check_rows(rng: np.random.Generator, data: Simulation, fitted: np.ndarray | 
         findings += _of_effects(data, block, scores)
     if 10 * data.parameters < len(y) or data.blocks:
         fault = "The residuals do not have the distribution that the model gives them"
-        advice = (_ADVICE | dict(data.advice))["uniformity"]
-        words = Words(fault, advice, ".2f", "Kolmogorov's distance is")
+        advice = data.advice_on("uniformity")
+        words = Words(fault, advice, ".3f", "Kolmogorov's distance is")
         gaps = np.array(
             [statistics.from_uniformity(ndtr((x - x.mean()) / x.std())) for x in scores]
         )
@@ -225,4 +230,4 @@ def check_rows(rng: np.random.Generator, data: Simulation, fitted: np.ndarray | 
         )
     residuals, band = uniform(scores)
     series = pd.Series(residuals, data.observed.index, name="residual")
-    return Checked(series, band, expected, findings, dict(data.numbers) | dict(data.factors))
+    return Checked(series, band, fitted, findings, dict(data.numbers) | dict(data.factors))

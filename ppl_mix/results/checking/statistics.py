@@ -69,9 +69,12 @@ def spread_between(block: Block, residuals: np.ndarray) -> np.ndarray:
 
 
 def slope_variance(block: Block, predictor: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """A slope's sandwich variance by groups, over that by rows."""
-    scores = residuals * predictor
-    return (block.sum_by_group(scores.T) ** 2).sum(axis=0) / ((scores**2).sum(axis=1) + 1e-300)
+    """The mean square of the groups' slopes, over that of their residuals."""
+    sizes, squares = np.bincount(block.group), block.sum_by_group(predictor**2)
+    used = (squares > 1e-9 * squares.max()) & (sizes > 1)
+    slopes = block.sum_by_group((residuals * predictor).T)[used] ** 2 / squares[used, None]
+    noise = block.sum_by_group(residuals.T**2)[used] / sizes[used, None]
+    return slopes.sum(axis=0) / (noise.sum(axis=0) + 1e-300)
 
 
 def kurtosis(residuals: np.ndarray) -> np.ndarray:

@@ -1,0 +1,150 @@
+"""`to_arviz` gives ArviZ's own tools what they need, and `compare` looks beyond the means."""
+
+import pickle
+from dataclasses import replace
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+from scipy.special import expit, logsumexp
+
+import ppl_mix
+from ppl_mix import InputError, MixedModel
+from ppl_mix.inference.comparison import _shape_gaps
+from ppl_mix.results.arviz_adapter import OLD_ARVIZ
+from tests.classes.support import growth, on_a_grid, study
+from tests.mixed.support import crossed_table, quietly
+from tests.support import data_file, grouped_table
+
+pytestmark = pytest.mark.warns(maybe="Pareto|posterior variance|point-wise|DataTree.ds")
+TABLE, SHORT = grouped_table(), {"draws": 50, "tune": 100, "chains": 2}
+GROUPS = {"posterior", "posterior_predictive", "observed_data", "prior", "prior_predictive"}
+
+
+def first_draw(data):
+    return {name: x.to_numpy()[0, 0] for name, x in data.posterior.items()}
+
+
+def likelihoods(data):
+    return data.log_likelihood["y"].to_numpy()[0, 0]
+
+
+def test_a_normal_outcome_by_row_and_by_group():
+    fit = quietly(MixedModel("y ~ x + (x | g)", TABLE[::-1]), "gibbs", **SHORT)
+    at, rows = first_draw(fit.idata), TABLE[::-1]
+    design = np.c_[np.ones(96), rows["x"]]
+    mean = (design * (at["beta"] + at["u"][rows["g"]])).sum(axis=1)
+    expected = stats.norm.logpdf(rows["y"], mean, at["sigma"])
+    np.testing.assert_allclose(likelihoods(fit.to_arviz()), expected)
+    own = (rows["g"] == 3).to_numpy()
+    matrix = design[own] @ at["Sigma"] @ design[own].T + at["sigma"] ** 2 * np.eye(8)
+    expected = stats.multivariate_normal.logpdf(rows["y"][own], design[own] @ at["beta"], matrix)
+    assert likelihoods(fit.to_arviz("g"))[3] == pytest.approx(expected)
+
+
+def test_one_of_two_crossed_factors_is_integrated_out():
+    table = crossed_table(120)
+    model = MixedModel("cbind(hits, 5 - hits) ~ x + (1 | a) + (1 | b)", table, "binomial")
+    fit, own, grid = (
+        quietly(model, "gibbs", **SHORT),
+        table.query("b == 2"),
+        np.linspace(-8, 8, 801),
+    )
+    at = first_draw(fit.idata)
+    level = at["beta"][0] + at["beta"][1] * own["x"].to_numpy() + at["u_a"][own["a"], 0]
+    logs = stats.binom.logpmf(own["hits"], 5, expit(level + at["Sigma_b"] ** 0.5 * grid[:, None]))
+    expected = logsumexp(logs.sum(axis=1) + stats.norm.logpdf(grid), b=0.02)
+    assert likelihoods(fit.to_arviz("b"))[2] == pytest.approx(expected, abs=1e-3)
+    with pytest.raises(InputError, match="cannot give the likelihood by 'c'"):
+        fit.to_arviz("c")
+
+
+def test_repeated_measures_by_subject_and_by_row():
+    table = study(20, visits=3).assign(visit=lambda x: "V" + x["time"].astype(str)).drop(index=4)
+    fit = quietly(MixedModel("y ~ 1 + us(visit | subject)", table), "gibbs", **SHORT)
+    at, y = first_draw(fit.idata), table["y"].to_numpy()
+    both = stats.multivariate_normal.logpdf(y[3:5] - at["beta"], cov=at["Sigma"][::2, ::2])
+    assert likelihoods(fit.to_arviz("subject"))[1] == pytest.approx(both)
+    other = stats.norm.logpdf(y[4], at["beta"][0], at["Sigma"][2, 2] ** 0.5)
+    assert likelihoods(fit.to_arviz())[3] == pytest.approx(both - other)
+
+
+@pytest.mark.proof
+def test_latent_classes_by_unit():
+    data = study(30)
+    fit = quietly(growth(data, "negative_binomial"), "gibbs", **SHORT)
+    found = fit.to_arviz("subject")
+    expected = on_a_grid("negative_binomial", data, first_draw(found))[0]
+    assert likelihoods(found).sum() == pytest.approx(expected, abs=0.01)
+    assert np.isfinite(fit.to_arviz().log_likelihood["y"]).all()
+    assert all(np.isfinite(x).all() for x in found.log_prior.values())
+
+
+def own_graph():
+    with pm.Model() as graph:
+        u = pm.Normal("offset", shape=12) * pm.HalfNormal("spread")
+        pm.Binomial("y", 6, logit_p=u[TABLE["g"]] + pm.Normal("level"), observed=TABLE["hit"])
+    return graph
+
+
+@pytest.mark.proof
+@pytest.mark.parametrize(
+    ("model", "priors"),
+    [
+        (lambda: MixedModel("hit ~ x + (1 | g)", TABLE, "negative_binomial"), "Sigma beta theta"),
+        (lambda: ppl_mix.FiniteMixture(TABLE["y"], components=2), "mu sigma weights"),
+        (lambda: ppl_mix.FiniteMixture(TABLE["y"], [stats.norm(), stats.norm(2)]), "weights"),
+        (own_graph, "level spread"),
+    ],
+)
+def test_every_kind_of_model_has_all_the_groups(model, priors):
+    data = quietly(model(), "gibbs", **SHORT).to_arviz()
+    assert GROUPS | {"log_likelihood", "log_prior"} <= {name for name, _ in data.items()}
+    assert sorted(data.log_prior.data_vars) == priors.split()
+    assert np.isfinite(np.asarray(az.loo(data, pointwise=True).pareto_k)).all()
+
+
+@pytest.mark.everywhere
+def test_arvizs_tools_take_it_and_the_default_priors_could_have_made_the_data():
+    table = pd.read_csv(data_file("sleepstudy.csv"))
+    formulas = ["Reaction ~ Days + (Days | Subject)", "Reaction ~ 1 + (1 | Subject)"]
+    fits = [ppl_mix.fit(MixedModel(x, table), seed=1, draws=300) for x in formulas]
+    ranked = az.compare(
+        {"slopes": fits[0].to_arviz("Subject"), "none": fits[1].to_arviz("Subject")}
+    )
+    assert ranked.index[0] == "slopes"
+    data = fits[0].to_arviz()
+    assert 13 < data.prior["sigma"].median() < 52
+    az.plot_loo_pit(data, **{"y": "y"} if OLD_ARVIZ else {})
+    plt.close("all")
+    if not OLD_ARVIZ:
+        assert az.psense_summary(data)["prior"].max() < 0.05
+        firm = MixedModel(formulas[0], table, priors={"beta": pm.Normal.dist([250, 0], [20, 1])})
+        found = az.psense_summary(ppl_mix.fit(firm, seed=1, draws=300).to_arviz())
+        assert found.loc["beta[Days]", "prior"] > 0.05
+
+
+def test_a_fit_without_its_model_lacks_only_the_priors():
+    fit = quietly(model := MixedModel("y ~ x + (1 | g)", TABLE), "gibbs", **SHORT)
+    again = pickle.loads(pickle.dumps(fit))
+    with pytest.warns(ppl_mix.FitWarning, match="does not hold its priors"):
+        assert again.to_arviz().log_likelihood["y"].equals(fit.to_arviz().log_likelihood["y"])
+    assert again.to_arviz(model=model).prior["beta"].equals(fit.to_arviz().prior["beta"])
+
+
+def test_compare_names_a_posterior_that_is_too_narrow_or_lacks_a_tail():
+    found = ppl_mix.compare(MixedModel("y ~ x + (1 | g)", TABLE), ["gibbs", "mh"], seed=1)
+    assert not found.table["note"].any()
+    first, table = found.fits["gibbs"], found.fits["mh"].summary()
+    table.loc["beta[x]", ["lower", "upper"]] += np.array([1, -1]) * table.loc["beta[x]", "se"]
+    gaps, [note] = _shape_gaps(table, first)
+    assert gaps["spread_gap"] > 0.5
+    assert "beta[x] is 0." in note
+    table = first.summary().assign(ess_tail=1e5)
+    other = replace(first, tables={"summary": table.copy()})
+    table.loc["sigma", "upper"] -= 0.4 * table.loc["sigma", "se"]
+    assert "upper tail of sigma" in _shape_gaps(table, other)[1][0]
