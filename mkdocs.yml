@@ -8,6 +8,7 @@ nav:
   - index.md
   - trial-model.md
   - study.md
+  - after-the-calls.md
   - files.md
   - elispot.md
   - from-r.md
@@ -20,6 +21,7 @@ nav:
   - classes.md
   - own-model.md
   - pymc.md
+  - checking.md
   - diagnostics.md
   - models.md
   - algorithms.md

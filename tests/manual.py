@@ -24,6 +24,7 @@ from tests.support import ROOT, run, started
 
 _NAV = re.findall(r"([\w-]+\.md)$", (ROOT / "mkdocs.yml").read_text(), re.MULTILINE)
 PAGES = [ROOT / "README.md", *(ROOT / "docs" / name for name in _NAV)]
+_PICTURES = sorted((ROOT / "docs").glob("*.png"))
 R_PAGE = ROOT / "docs" / "from-r.md"
 # An example, and the output that is shown under it.
 EXAMPLE = re.compile(
@@ -156,7 +157,7 @@ def rewrite(pages):
             page.write_text(text)
         if (report := Path("results/report.html")).exists():
             _photograph(report, ROOT / "docs" / "report.png")
-        for figure in filter(os.path.exists, ["overview.png", "magnitudes.png", "classes.png"]):
+        for figure in filter(os.path.exists, (x.name for x in _PICTURES)):
             shutil.copy(figure, ROOT / "docs")
 
 

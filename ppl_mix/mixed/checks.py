@@ -30,10 +30,9 @@ _MORE_VARIANCE = {
 
 def one_row_each(data: Grouped, outcome: Outcome) -> np.ndarray:
     """List the rows, each as often as it counts. Outside the Gaussian family, a weight says so."""
-    weights = data.observed.weights
-    if outcome.normal or (weights % 1).any() or weights.sum() > max(_MOST_ROWS, data.rows):
-        return np.arange(data.rows)
-    return np.repeat(np.arange(data.rows), weights.astype(int))
+    weights = np.ones(data.rows) if outcome.normal else data.observed.weights
+    share = min(max(_MOST_ROWS, data.rows) / weights.sum(), 1.0)
+    return np.repeat(np.arange(data.rows), (share * weights).round().clip(1).astype(int))
 
 
 def taken(data: Grouped, outcome: Outcome, rows: np.ndarray) -> Grouped:

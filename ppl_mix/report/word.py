@@ -218,7 +218,7 @@ def write(document: Document, path: Path) -> None:
     for entry in document.entries:
         writer.entry(entry)
     writer.heading("Methods")
-    for text in [*document.prefaces, *document.methods, *document.notes]:
+    for text in [*document.methods, *document.prefaces, *document.notes]:
         writer.say(text)
     for entry in document.entries:
         writer.parts(parts_of(entry["section"])[1], entry["name"], True)

@@ -22,12 +22,17 @@ _FIGURES = ["estimate", "se", "ratio", "lower", "upper", "p_value"]
 
 
 def _design(mean: np.ndarray, covariates: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
-    """Return a column of ones, the marker and the covariates that vary, all standardised."""
-    covariates = covariates.loc[:, covariates.nunique() > 1]
-    x = np.column_stack([mean, covariates])
-    return np.column_stack([np.ones(len(x)), (x - x.mean(axis=0)) / x.std(axis=0)]), list(
-        covariates
-    )
+    """Return a column of ones, the marker and the covariates, all standardised.
+
+    A covariate that adds nothing among these subjects, such as a level that none has, is left out.
+    """
+    varying = covariates.loc[:, covariates.nunique() > 1]
+    standard = (varying - varying.mean()) / varying.std(ddof=0)
+    kept: list[str] = []
+    for name in standard:
+        kept += [name] * bool(np.linalg.matrix_rank(standard[[*kept, name]]) > len(kept))
+    marker = (mean - mean.mean()) / mean.std()
+    return np.column_stack([np.ones(len(mean)), marker, standard[kept]]), kept
 
 
 def _obstacle(marker: Marker, mean: np.ndarray, cases: np.ndarray) -> str:
@@ -106,6 +111,7 @@ def _regress(marker: Marker, data: Outcomes) -> tuple[dict[str, Any], dict[str, 
     risks = _curve(fit, x, data, used, (values - mean.mean()) / mean.std())
     curve = dict(zip(["risk", "lower", "upper"], risks.tolist(), strict=True))
     curve |= {"marker": values.tolist(), "cases": mean[cases].tolist(), "scale": marker.scale}
+    curve["until"] = None if data.time is None else float(data.time[used][cases].max())
     apart = [name for name, diverged in zip(names, fit.diverged[2:], strict=True) if diverged]
     note = f"leaves out in effect those whom {listing(apart)} separates from the other outcome"
     return row | dict(zip(_FIGURES, figures, strict=True)), curve, note * bool(apart)
@@ -174,8 +180,7 @@ def correlates(study: Any, question: Question) -> pd.DataFrame:
         notes.append(f"{'Each of ' * (len(names) > 1)}{listing(names, 4)} {remark}.")
     table.attrs = {"notes": notes, "curves": dict(enumerate(curves))}
     table.attrs |= {"methods": _methods(study, question, visit, floor), "outcome": question.outcome}
-    if data.time is not None:
-        table.attrs["outcome"] += f" by {question.time} {np.nanmax(data.time[data.cases]):g}"
+    table.attrs["time"] = question.time
     return table
 
 
@@ -186,7 +191,8 @@ def _methods(study: Any, question: Question, visit: Any, floor: float) -> str:
     parts = [
         f"{kind} regression of {question.outcome!r} on each marker{at}{adjusted}.",
         f"A magnitude is log10 of the net response plus {floor:g}, and its ratio is for one SD.",
-        "A marker is the posterior mean of the true value, and that SD is the true value's."
+        "A marker other than a breadth is the posterior mean of the true value, and that SD is the "
+        "true value's."
         if study.plan.rule == "model"
         else "The markers are the calls and the observed nets, whose noise dilutes the ratios.",
         f"Subjects are weighted by {question.weights!r}." * bool(question.weights),

@@ -33,7 +33,8 @@ def draw_risk(table: pd.DataFrame, row: Any, *, ax: Axes | None) -> Axes:
         rug = np.full(len(curve["cases"]), 0.02)
         ax.plot(curve["cases"], rug, "|", color="black", transform=ax.get_xaxis_transform())
         ax.set_xlabel("\n".join(style.text(x, 70) for x in dict.fromkeys([name, curve["scale"]])))
-    ax.set(ylim=(0, None), ylabel=style.text(f"Risk: {table.attrs['outcome']}"))
+    until = "" if curve["until"] is None else f" by {table.attrs['time']} {curve['until']:g}"
+    ax.set(ylim=(0, None), ylabel=style.text(f"Risk: {table.attrs['outcome']}{until}"))
     ax.yaxis.set_major_formatter(PercentFormatter(1.0))
     return ax
 

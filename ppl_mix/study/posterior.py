@@ -95,6 +95,15 @@ class Posterior:
         prob = self._endpoints.probabilities(found, by_visit=False)
         return np.asarray(prob * (found.inside @ self._weights(endpoint)))
 
+    def score_variance(self, endpoint: Endpoint) -> np.ndarray:
+        """Return its variance, as if the members were independent once some of them responds."""
+        if self._endpoints is None or not (members := self.fitted(endpoint)):
+            return self._zeros()
+        found, weights = self._endpoints.judge(members), self._weights(endpoint)
+        prob = self._endpoints.probabilities(found, by_visit=False)
+        within = (found.inside * (1.0 - found.inside)) @ weights**2
+        return np.asarray(prob * (within + (1.0 - prob) * (found.inside @ weights) ** 2))
+
     def limits(self, lacking: list[Any], boosts: bool) -> list[str]:
         """Warn of what the fit cannot give. `lacking` names the endpoints and groups concerned."""
         return []

@@ -42,21 +42,14 @@ def _rejections(size: int, test: str) -> np.ndarray:
 
     if test == "barnard":  # whose p-value falls as its statistic rises
         scores = proportions.pooled_z(x, size, y, size)
-        tables = np.transpose(np.unravel_index(scores.argsort(axis=None), scores.shape))
-        least = bisect_left(tables, True, key=rejects)  # type: ignore[call-overload]
-        return scores >= (
-            scores[tuple(tables[least])] * (1 - 1e-9) if least < len(tables) else np.inf
-        )
-    least = [
-        bisect_left(
-            range(min(total, size) + 1),
-            True,
-            (total + 1) // 2,
-            key=lambda k: rejects((k, total - k)),
-        )
-        for total in range(2 * size + 1)
-    ]
-    return np.maximum(x, y) >= np.array(least)[x + y]
+        tables: Any = np.transpose(np.unravel_index(scores.argsort(axis=None), scores.shape))
+        least = np.r_[np.sort(scores, axis=None), np.inf][bisect_left(tables, True, key=rejects)]
+        return scores >= least * (1.0 - 1e-9)
+    fewest = []  # calls in one arm, for each total, at which Fisher's test rejects
+    for total in range(2 * size + 1):
+        tables = [(k, total - k) for k in range((total + 1) // 2, min(total, size) + 1)]
+        fewest.append(tables[0][0] + bisect_left(tables, True, key=rejects))
+    return np.maximum(x, y) >= np.array(fewest)[x + y]
 
 
 def _calls(log_ratio: np.ndarray, above: np.ndarray, rate: float, rule: Rule, fdr: float) -> Any:

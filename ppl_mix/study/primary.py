@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from ppl_mix.assay.arms import MISSING
 from ppl_mix.assay.calls import holm
 from ppl_mix.errors import InputError, listing, suggestion
 from ppl_mix.study.design import Design, named, only_one
@@ -19,10 +20,11 @@ def _lines(entry: dict[str, Any], rows: pd.DataFrame, design: Design) -> pd.Data
     if "visit" in keys and "visit" not in entry:
         only_one(None, design.levels("visit"), "A primary endpoint's visit")
     lines = rows[keys].drop_duplicates()
-    for key in (x for x in keys if x in entry):
-        lines = lines[lines[key].isin(named(entry[key], list(rows[key].cat.categories), key))]
-    if lines.empty:
-        raise InputError(f"No sample was analysed for the primary endpoint {entry}.")
+    wanted = {x: named(entry[x], list(rows[x].cat.categories), x) for x in keys if x in entry}
+    for key, labels in wanted.items():
+        lines = lines[lines[key].isin(labels)]
+    if lines.empty or any(lines[key].nunique() < len(labels) for key, labels in wanted.items()):
+        raise InputError(f"No sample was analysed for all or part of the primary endpoint {entry}.")
     measures = [*MEASURES, *[BOOST] * ("boosted" in rows)]
     if (measure := entry.get("measure", "rate")) not in measures:
         raise InputError(
@@ -43,6 +45,8 @@ def primary_tests(lines: pd.DataFrame, between_arms: pd.DataFrame, design: Desig
     """Compare each arm with the reference. A test that could not be made counts in its family."""
     if len(arms := design.levels("arm")) < 2 or lines.empty:
         return lines[:0]
-    table = lines.merge(between_arms[between_arms["reference"] == arms[0]])
+    others = [x for x in arms[1:] if x != MISSING]
+    pairs = pd.DataFrame({"arm": others, "reference": arms[0]}).astype(design.samples["arm"].dtype)
+    table = lines.merge(pairs, how="cross").merge(between_arms, how="left")
     adjusted = holm(table["p_value"].fillna(1.0), table["family"])
     return table.assign(holm_p=adjusted.where(table["p_value"].notna()))

@@ -39,14 +39,15 @@ def correlates(studies=200):
             for rule, source in {"model": short_fit(counts, seed), "fold": counts}.items():
                 table = ppl_mix.analyse(source, rule=rule).correlates(outcomes, **DESIGN)
                 rows.append({"rule": rule, **table[table["marker"] == of].iloc[0]})
-        found = pd.DataFrame(rows).assign(bias=lambda x: x["estimate"] - effect)
+        found = pd.DataFrame(rows)
+        found["bias"] = found["estimate"] - effect
         found["covers"] = (found["lower"] < np.exp(effect)) & (np.exp(effect) < found["upper"])
         found["rejects"], found["given"] = found["p_value"] < 0.05, found["estimate"].notna()
         means = found.groupby("rule")[["bias", "covers", "rejects", "given"]].mean().round(3)
         print(f"{of}, with a log ratio of {effect}\n{means}", flush=True)
 
 
-def power(trials=200):
+def power(trials=150):
     pilot = ppl_mix.fit(ppl_mix.TrialModel(two_arms(0, 100, (0.6, 0.6), 50_000, 2)), seed=1)
     for subjects, cells, replicates in DESIGNS:
         said = ppl_mix.power(pilot, subjects, RATES, cells=cells, replicates=replicates, seed=1)

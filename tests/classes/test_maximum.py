@@ -126,6 +126,7 @@ def test_the_order_of_rows_and_the_units_of_columns_change_nothing():
         ("y ~ time + (1 | site)", {"unit": "subject"}, "rows in several units"),
         ("y ~ time", {"by_class": ["~ 1"]}, "1 classes, not of 2"),
         ("y ~ time", {"by_class": "~ 0"}, "would not differ"),
+        ("count ~ 1", {"family": "poisson", "weights": "size"}, "Repeat the rows"),
         ("y ~ time", {"unit": "Subject"}, "'subject'"),
         ("y ~ time", {"classes": None, "membership": "~ age"}, "how many classes"),
     ],

@@ -49,8 +49,9 @@ def test_ties_are_broken_uniformly():
     assert stats.kstest(residuals, "uniform").pvalue > 1e-4
 
 
-def test_a_table_of_frequencies_is_checked_as_its_rows_would_be():
-    counts = pd.Series(np.random.default_rng(1).poisson(2.0, 2000), name="y").value_counts()
+@pytest.mark.parametrize("size", [2000, pytest.param(300_000, marks=pytest.mark.proof)])
+def test_a_table_of_frequencies_is_checked_as_its_rows_would_be(size):
+    counts = pd.Series(np.random.default_rng(1).poisson(2.0, size), name="y").value_counts()
     model = MixedModel("y ~ 1", counts.reset_index(), "poisson", weights="count")
     found = ppl_mix.fit(model, "ml").diagnose(seed=1)
     assert len(found.residuals) == len(counts)

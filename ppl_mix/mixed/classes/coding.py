@@ -181,6 +181,11 @@ def _check_classes(classes: Classes, units: Units, each: list[Terms]) -> None:
         raise InputError("variance_by_class needs random effects, or a family with a variance.")
     if count > 1 and not (classes.own.any() or classes.variance_by_class):
         raise InputError("The classes would not differ. Give by_class some term.")
+    if classes.unit is None and units.data.weighted and not coding.outcome.normal:
+        raise InputError(
+            "Each row has a class of its own here, so a weight cannot stand for several rows. "
+            "Repeat the rows instead, as in data.loc[data.index.repeat(weights)]."
+        )
     if 2 * count > len(units.labels) and count > 1:
         raise InputError(f"{count} classes are too many for {len(units.labels)} units.")
     if not units.w.shape[1]:
