@@ -66,6 +66,7 @@ def test_the_notebooks_run(path, tmp_path, monkeypatch):
     book = nbformat.read(path, 4)
     if "rv144" in path.stem:
         monkeypatch.setenv("RV144", str(data_file("rv144.csv")))
+        monkeypatch.setenv("RV144_OUTCOMES", str(data_file("rv144_outcomes.csv")))
     if "g001" in path.stem:
         monkeypatch.setenv("G001", str(data_file("g001_lab_export.csv")))
     nbclient.NotebookClient(book, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()

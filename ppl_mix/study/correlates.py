@@ -63,7 +63,13 @@ def _curve(
         risks[k] = shares @ each
         influence.append(fit.influence @ (shares * slopes @ rows) + shares * (each - risks[k]))
     risks = risks.clip(1e-12, 1.0 - 1e-12)
-    half = Z_95 * _errors(np.transpose(influence), data, used) / (risks * (1.0 - risks))
+    # The design holds the strata's sizes fixed, but the number of cases is a matter of chance.
+    strata = pd.DataFrame(np.c_[data.weights[used], np.transpose(influence)]).groupby(
+        data.stratum[used]
+    )
+    sizes, sums = np.split(strata.sum().to_numpy(), [1], axis=1)
+    variances = _errors(np.transpose(influence), data, used) ** 2 + (sums**2 / sizes).sum(axis=0)
+    half = Z_95 * np.sqrt(variances) / (risks * (1.0 - risks))
     return special.expit(special.logit(risks) + np.outer([0.0, -1.0, 1.0], half))
 
 

@@ -112,6 +112,10 @@ class EarlierPosterior(Posterior):
         """Return the posterior mean of a score."""
         return np.asarray(self.subsets[..., self.fitted(endpoint)] @ self._weights(endpoint))
 
+    def score_variance(self, endpoint: Endpoint) -> np.ndarray:
+        """Take a score as exact, since such a fit does not hold its variance."""
+        return self._zeros()
+
     def limits(self, lacking: list[Any], boosts: bool) -> list[str]:
         """Say that the fit predates the correction, and what one without draws cannot give."""
         wanted = [f"the model's calls of {listing(lacking)}"] if lacking else []

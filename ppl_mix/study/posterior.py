@@ -97,7 +97,7 @@ class Posterior:
 
     def score_variance(self, endpoint: Endpoint) -> np.ndarray:
         """Return its variance, as if the members were independent once some of them responds."""
-        if self._endpoints is None or not (members := self.fitted(endpoint)):
+        if not (members := self.fitted(endpoint)):
             return self._zeros()
         found, weights = self._endpoints.judge(members), self._weights(endpoint)
         prob = self._endpoints.probabilities(found, by_visit=False)

@@ -60,7 +60,8 @@ def power(trials=150):
 
 
 def times():
-    model = ppl_mix.TrialModel(pd.read_csv(data_file("rv144.csv")))
+    short_fit(two_arms(0, 20, RATES, 5000, 1), 1)  # so that nothing is left to compile
+    model = ppl_mix.TrialModel(ppl_mix.read_counts(data_file("rv144.csv")))
     begun = time.process_time()
     fit = ppl_mix.fit(model, seed=1)
     fitted = time.process_time()

@@ -92,7 +92,7 @@ def refits():
 def cost():
     formula = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
     teaching = ppl_mix.MixedModel(formula, pd.read_csv(data_file("lme4/insteval.csv.gz")))
-    trial = ppl_mix.TrialModel(pd.read_csv(data_file("h56.csv.gz")))
+    trial = ppl_mix.TrialModel(ppl_mix.read_counts(data_file("h56.csv.gz")))
     for name, model, method in [("InstEval", teaching, "reml"), ("H56", trial, "gibbs")]:
         fit, begun = ppl_mix.fit(model, method, seed=1), time.process_time()
         found = fit.diagnose(seed=1)
