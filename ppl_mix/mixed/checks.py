@@ -81,6 +81,7 @@ def _advice(outcome: Outcome) -> dict[str, str]:
         advice["spread"] = "Try the logarithm of the outcome, family='gamma', or weights."
         advice["tails"] = "Check that row, and try a transformation of the outcome."
     advice["effects"] = "Look for a missing predictor of the groups, or try choose_classes."
+    advice["uniformity"] = "Try another family, a transformation, or choose_classes."
     return advice
 
 

@@ -41,6 +41,8 @@ def _obstacle(marker: Marker, mean: np.ndarray, cases: np.ndarray) -> str:
         return "its subjects are all cases, or none is"
     if np.ptp(mean) < 1e-9:
         return "it is the same in all subjects"
+    if marker.kind == "response" and len(set(mean >= 0.5)) == 1:
+        return "none of the subjects is likely to respond, or all are"
     # Probabilities near zero give a huge but finite estimate, with far too small an error.
     cells = [x[who].sum() for x in (mean, 1.0 - mean) for who in (cases, ~cases)]
     if marker.kind == "response" and min(cells) < _FEWEST:
@@ -170,7 +172,7 @@ def correlates(study: Any, question: Question) -> pd.DataFrame:
     if isinstance(floor, bool) or not isinstance(floor, int | float) or not floor > 0:
         raise InputError(f"floor must be a number above 0, not {floor!r}.")
     data, rows = code_outcomes(question), study.rows
-    visit = only_one(question.visit, study.design.levels("visit"), "visit")
+    visit = only_one(question.visit, study.design.levels("visit"), "The visit of the correlates")
     rows = rows if visit is None else rows[rows["visit"] == visit]
     notes = _accounting(study, rows, data, question)
     markers = [*markers_of(study, rows, floor)]

@@ -34,10 +34,11 @@ class Question:
     def of_plan(cls, given: Any) -> "Question":
         """Read a plan's table ``correlates``."""
         names = [each.name for each in fields(cls)]
-        if not isinstance(given, dict) or not {"outcomes", "outcome"} <= given.keys():
-            raise InputError("correlates needs the table 'outcomes', and its column 'outcome'.")
-        for key in given.keys() - set(names):
+        keys = set(given) if isinstance(given, dict) else set()
+        for key in keys - set(names):
             raise InputError(f"correlates has no setting {key!r}. {suggestion(key, names)}")
+        if not {"outcomes", "outcome"} <= keys:
+            raise InputError("correlates needs the table 'outcomes', and its column 'outcome'.")
         return cls(**given)
 
 
@@ -123,6 +124,10 @@ def code_outcomes(question: Question) -> Outcomes:
     cases = pd.Series(cases, outcome.dropna().index).reindex(table.index, fill_value=False)
     time = None if question.time is None else _numbers(table, named(question.time), 0.0)
     adjust = list(dict.fromkeys(map(named, listed(question.adjust))))
+    if outcome.name in adjust:
+        raise InputError(f"{outcome.name!r} is the outcome, and cannot be a covariate too.")
+    if weights.max() <= 1.0 and weights.min() < weights.max():
+        notes.append("No weight is over 1. They must be the inverses of the chances of sampling.")
     complete = pd.Series(True, table.index)
     for name in [outcome.name, *([] if time is None else [time.name]), *adjust]:
         notes += left_out(subjects, complete & table[name].isna(), f"for want of {name!r}")

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.assay.rule import Rule
+from ppl_mix.data.roles import names_an_arm
 from ppl_mix.errors import FitWarning
 from ppl_mix.study import accounting, comparisons, summaries
 from ppl_mix.study.calls import make_calls
@@ -90,12 +91,15 @@ class Analysis:
     @cached_property
     def doubts(self) -> list[str]:
         """What the fit cannot give. Without one, the warnings that a fit gives of the table."""
+        coded, pooled = self.coded, []
+        arms = [x for x in coded.table if names_an_arm(x) and coded.table[x].nunique() > 1]
+        if self.plan.entries and self.plan.arm is None and arms:
+            pooled = [f"The plan names no arm, so the primary results pool all of {arms[0]!r}."]
         if self.fit:
-            return self._called[2]
-        coded = self.coded
+            return [*pooled, *self._called[2]]
         unshifted = np.zeros((coded.shape[1], coded.shape[0]), bool)
         slips = checks.table_warnings(coded, for_a_model=False)
-        return [*slips, *checks.unexplained_rises(coded, unshifted)]
+        return [*pooled, *slips, *checks.unexplained_rises(coded, unshifted)]
 
     @property
     def notes(self) -> list[str]:
@@ -230,6 +234,7 @@ class Study:
         ``lower`` to ``upper``, and the ``p_value``, which is not adjusted for multiplicity.
     primary : pandas.DataFrame
         Those rows that the plan declares to be primary, each with its ``family`` and ``holm_p``.
+        It is empty in a study of one arm.
     magnitudes : pandas.DataFrame
         For each ``measure``, the number of ``subjects`` with a net response, and its ``median``,
         ``min``, ``max``, ``mean`` and ``sd``.

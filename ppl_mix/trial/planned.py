@@ -15,7 +15,7 @@ from ppl_mix.trial.result import endpoints_of
 from ppl_mix.trial_table.coding import CONTROL, CodedTrial
 
 _SAMPLES = 1500  # with a response, and as many without
-_FEWEST_RESPONDERS = 3.0
+_FEWEST_RESPONDERS = 3
 _BY_ANTIGEN = "lowered", "shift_fold", "shift_fixed", "shift_spread", "shape"
 
 
@@ -47,10 +47,10 @@ class Pilot:
         )
         present = [x[self.samples][:, :, members].any(axis=2).sum(axis=1) for x in (own, controls)]
         self._levels = joint_draws.levels_of(fit)[:, self.samples, antigen][:, :, members]
-        if (responders := self._levels.any(axis=2).mean(axis=0).sum()) < _FEWEST_RESPONDERS:
+        if (self._levels.any(axis=2).mean(axis=0) > 0.5).sum() < _FEWEST_RESPONDERS:
             raise InputError(
-                f"The pilot has about {responders:.1f} responders there, which is too few to show "
-                "how large a response is. Choose another visit, antigen or endpoint."
+                f"The pilot has fewer than {_FEWEST_RESPONDERS} likely responders there, which "
+                "cannot show how large a response is. Choose another visit, antigen or endpoint."
             )
         self._replicates = [int(np.median(x)) for x in present]
         self._cells = own[self.samples][:, :, members].max(axis=2).sum(axis=1) / present[0]
