@@ -132,6 +132,8 @@ def test_a_mixed_models_table_reads_the_same_too(file, saved):
     rows = [(*row, z) for row, z in zip(rows, ["z", "0.5", "1.5", "2"], strict=True)]
     if "points" in saved:
         rows = [(*row[:4], row[4].replace(".", ",")) for row in rows]
+    if saved == "parquet":  # which keeps its types, so that digits as text would be a factor
+        rows[1:] = [(*row[:4], float(row[4])) for row in rows[1:]]
     table = ppl_mix.Declaration(formula="y ~ x + z + kind + (1 | g)").read(file(SAVED[saved](rows)))
     assert table.to_numpy().tolist() == [
         ["007", "NA", 1200, 3, 0.5],

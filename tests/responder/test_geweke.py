@@ -138,7 +138,6 @@ def give_counts(engine, rng):
     if blocks.ising.pairwise:
         adapted.centres[:] = rng.uniform(0.2, 0.9, adapted.centres.shape)
     engine.blocks = blocks._replace(wells=arrays.new_wells(data), adapted=adapted)
-    engine._kernel.shared = engine.blocks
 
 
 def worst_score(case, new_engine=tuned_engine, sweep=None, replicates=2000):
