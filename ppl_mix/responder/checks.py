@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ppl_mix.assay.misfit import check_wells
 from ppl_mix.data.labels import label_text
 from ppl_mix.data.packing import labelled
 from ppl_mix.distributions import sensitivity
@@ -109,6 +108,8 @@ def dispersion_warnings(draws: JointDraws) -> list[str]:
 
 def check(fit: Fit, rng: np.random.Generator) -> Checked:
     """Check a responder model's fit by subset, plate and batch."""
+    from ppl_mix.assay.misfit import check_wells  # slow to import
+
     draws = JointDraws.of(fit)
     coded, law, every = draws.spec.coded, draws.spec.well_law, list(draws.each(100))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
@@ -13,9 +13,10 @@ from ppl_mix.constants import FDR
 from ppl_mix.errors import InputError, check_count
 from ppl_mix.results.fit import Fit
 from ppl_mix.trial import calls, drawing, format_2, negative_check, rates, saved, scores
-from ppl_mix.trial.explanation import Explanation, explain
-from ppl_mix.trial.replicates import Wells
 from ppl_mix.trial.structure import Structure
+
+if TYPE_CHECKING:
+    from ppl_mix.trial.explanation import Explanation
 
 _CALL = ["prob", "q_value", "responder", "known_negative"]
 
@@ -310,7 +311,7 @@ class TrialFit(Fit):
 
     def explain(
         self, subject: Any, *, visit: Any = None, antigen: Any = None, fdr: float = FDR
-    ) -> Explanation:
+    ) -> "Explanation":
         """Show why a subject's samples were called, or were not.
 
         Parameters
@@ -336,6 +337,8 @@ class TrialFit(Fit):
         >>> print(fit.explain("s01", visit="day28", antigen="Env"))  # doctest: +ELLIPSIS
         Subject s01, visit day28, antigen Env...
         """
+        from ppl_mix.trial.explanation import explain  # imports the compiler
+
         wanted = {"subject": subject, "visit": visit, "antigen": antigen}
         return explain(self, self._structure, wanted, fdr)
 
@@ -362,6 +365,8 @@ class TrialFit(Fit):
         >>> fit.posterior_predictive(seed=1).posterior_predictive["count"].dims
         ('chain', 'draw', 'row')
         """
+        from ppl_mix.trial.replicates import Wells  # imports the compiler
+
         if self._is_of_format_2:
             draw: Any = partial(format_2.new_counts, structure=self._structure)
         else:

@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+
+from ppl_mix.lazy import module
+
+stats = module("scipy.stats")
 
 # A finding that names a cause is read before one that only shows a symptom.
 CAUSE, NOISE, SYMPTOM = range(3)
