@@ -1,6 +1,7 @@
 """A mixture of normals with ascending means and a common standard deviation.
 
-``FiniteMixture(y, components)``
+``FiniteMixture(y, components, priors={"precision": pm.Gamma.dist(1, 0.25)})``. The default prior of
+the precision follows the scale of the data instead.
 """
 
 import numpy as np
@@ -19,6 +20,6 @@ def build(y: np.ndarray, components: int = 2) -> pm.Model:
             transform=pm.distributions.transforms.ordered,
             initval=np.linspace(y.min(), y.max(), components),
         )
-        precision = pm.Gamma("precision", 1, (y.std() / (10 * components)) ** 2)
+        precision = pm.Gamma("precision", 1, 0.25)
         pm.NormalMixture("y", weights, mu, tau=precision, observed=y)
     return model

@@ -116,5 +116,7 @@ def diagnosis_table(fit: Fit) -> tuple[Table, list[str]]:
         f"{found._verdict()} The table has those that failed, and one of each other kind. A check "  # noqa: SLF001
         "fails if its adjusted p-value is under 0.05 and the misfit is large enough to matter."
     )
-    figure = picture("Residuals", _CAPTION, partial(diagnosis, found), (WHOLE, 3.3))
+    figure = picture(
+        "The data against their replicates", _CAPTION, partial(diagnosis, found), (WHOLE, 3.3)
+    )
     return Table(_TITLE, pd.DataFrame(cells), 2, note, pictures=[figure]), found._sentences()  # noqa: SLF001

@@ -28,7 +28,8 @@ def classical(size, seed=1, gap=2.0):
 @pytest.mark.proof
 def test_the_graph_is_the_stated_model():
     y, values = classical(40), {"weights": [0.2, 0.5, 0.3], "mu": [-1, 0.5, 2], "precision": 1.3}
-    ours, theirs = FiniteMixture(y, 3).graph, normal_mixture.build(y, 3)
+    ours = FiniteMixture(y, 3, priors={"precision": pm.Gamma.dist(1, 0.25)}).graph
+    theirs = normal_mixture.build(y, 3)
     assert graph_density(ours)(values) == pytest.approx(graph_density(theirs)(values))
 
 

@@ -58,7 +58,7 @@ def test_the_answer_comes_first_and_users_text_stays_text(browser, tmp_path):
     assert HOSTILE in page.locator("h2").first.inner_text()
     assert (page.title(), page.locator("script").count()) == ("Responders in trial.csv", 0)
     assert page.get_by_alt_text("ROC curve").is_visible()
-    assert page.locator("figure").count() == 9
+    assert page.locator("figure").count() == 10
     opened(browser, out / "report.html", 400)
 
 
@@ -103,7 +103,7 @@ def test_a_whole_trial_opens_with_its_rates_and_folds_its_subjects_away(browser,
     assert run("fit", path, "--out", tmp_path / "out", "--seed", 1, *flags) == 0
     page = opened(browser, tmp_path / "out" / "report.html")
     titles = page.locator("summary").all_inner_texts()
-    assert titles[:2] == ["Response rates", "Comparisons between arms"]
+    assert titles[:2] == ["Response rates", "Subjects expected and analysed"]
     starts = (
         "Response rates",
         "Comparisons between arms",
@@ -119,7 +119,7 @@ def test_a_whole_trial_opens_with_its_rates_and_folds_its_subjects_away(browser,
     )
     assert rates.bounding_box()["y"] < 800
     assert rates.locator("tbody tr").count() == 8
-    assert "Newcombe" in differences.inner_text()
+    assert "Barnard" in differences.inner_text()
     assert "optimistic" in check.inner_text()
     assert HOSTILE in quality.inner_text()
     figure = page.get_by_alt_text("Magnitudes: Env, CD4").first
@@ -138,10 +138,11 @@ def test_a_study_opens_with_the_arms_side_by_side_and_fits_the_screen(browser, t
     vaccine = doses.astype(str) + " \u00b5g eOD-GT8 60mer + AS01B"
     counts["arm"] = vaccine.where(counts["arm"] == "vaccine", "Placebo")
     plan = {"rule": "fold", "baseline_visit": "day0", "endpoints": {"IFN-g and/or IL-2": "IFNg"}}
+    plan["primary"] = {"visit": "day28", "antigen": "Env", "parent": "CD4"}
     ppl_mix.analyse(counts, arm="arm", **plan).write(tmp_path / "study.html")
     page = opened(browser, tmp_path / "study.html", 1200)
-    assert re.search(r"against \d / 6 \(.*\) in Placebo", page.locator(".answer").inner_text())
-    headings = page.locator("table").first.locator("th").all_inner_texts()
+    assert re.search(r"against Placebo: \d / 6", page.locator(".answer").inner_text())
+    headings = page.locator("table").nth(2).locator("th").all_inner_texts()
     assert [x.split()[0] for x in headings[-4:]] == ["Placebo", "20", "60", "100"]
     page.evaluate("document.querySelectorAll('details').forEach(x => x.open = true)")
     spare = "[...document.querySelectorAll('.scroll')].map(x => x.clientWidth - x.scrollWidth)"
