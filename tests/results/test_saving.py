@@ -60,6 +60,7 @@ def test_a_loaded_fit_gives_the_same_tables_and_report(tmp_path, kind, method):
 
 
 @pytest.mark.warns("This one fit pools", maybe=SHORT_RUN)
+@pytest.mark.warns(maybe="Mismatched null-like")  # a missing text comes back as NaN, not None
 def test_labels_keep_their_types(tmp_path):
     counts = logit_trial(12, 2, 1)
     number = pd.factorize(counts["subject"])[0]

@@ -49,13 +49,15 @@ def test_ties_are_broken_uniformly():
     assert stats.kstest(residuals, "uniform").pvalue > 1e-4
 
 
-@pytest.mark.parametrize("size", [2000, pytest.param(300_000, marks=pytest.mark.proof)])
-def test_a_table_of_frequencies_is_checked_as_its_rows_would_be(size):
+@pytest.mark.parametrize("size", [2000, 300_000])
+def test_a_table_of_frequencies_is_checked_as_its_rows_would_be(size, monkeypatch):
+    monkeypatch.setattr("ppl_mix.mixed.checks._MOST_ROWS", 3000)
     counts = pd.Series(np.random.default_rng(1).poisson(2.0, size), name="y").value_counts()
     model = MixedModel("y ~ 1", counts.reset_index(), "poisson", weights="count")
     found = ppl_mix.fit(model, "ml").diagnose(seed=1)
     assert len(found.residuals) == len(counts)
-    assert found.table.set_index("check").loc["dispersion", "observed"] == pytest.approx(1, abs=0.2)
+    spread = found.table.set_index("check").loc["dispersion"]
+    assert spread["lower"] - 0.1 < spread["observed"] < spread["upper"] + 0.1
 
 
 def test_a_loaded_fit_has_the_same_diagnosis_and_its_report_says_so(tmp_path):

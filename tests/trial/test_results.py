@@ -310,5 +310,4 @@ def test_scores_and_the_figure_of_rates_apply_to_a_trial():
     for name in ("network", "predictive_check", "probabilities", "proportions", "scores"):
         with pytest.raises(InputError, match=r"only for the fit of a ResponderModel|no couplings"):
             getattr(ppl_mix.plots, name)(result)
-    with pytest.raises(InputError, match="no log-likelihood by subject"):
-        result.subject_log_likelihood()
+    assert not hasattr(result, "subject_log_likelihood")
