@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import warnings
@@ -10,10 +11,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytensor
 import pytest
 
+# Compiling makes millions of objects that stay, and the collector would search them over and over.
+gc.set_threshold(100_000, 20, 20)
+
 _USUAL_MODE = pytensor.config.mode
 # .ci/run gives these to the newest dependencies, and the rest to the oldest. The halves take about
 # as long, and most graphs and kernels are compiled under only one of them.
 _UNDER_THE_NEWEST = {
+    "jobs",
     "responder",
     "study",
     "trial",

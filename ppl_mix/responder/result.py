@@ -65,10 +65,10 @@ class ResponderFit(Fit):
         >>> import ppl_mix
         >>> counts = ppl_mix.simulate_trial(30, subsets=2, vaccinees=0.7, seed=1)
         >>> fit = ppl_mix.fit(ppl_mix.ResponderModel(counts), seed=1)
-        >>> fit.responders(fdr=0.05).query('prob > 0.999').iloc[:2, :5].round(2)
-          subject subset  prob  q_value  responder
-        0     s01  CD154   1.0      0.0       True
-        4     s03  CD154   1.0      0.0       True
+        >>> fit.responders(fdr=0.05).iloc[[4, 21], :5].round(2)
+           subject subset  prob  q_value  responder
+        4      s03  CD154   1.0      0.0       True
+        21     s11   IFNg   1.0      0.0       True
         """
         table = calls.responder_table(self.datasets["latent_summary"], fdr)
         return responses.with_fisher(table, self.counts, self.set_aside, fdr) if fisher else table

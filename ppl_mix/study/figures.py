@@ -87,7 +87,7 @@ def _frame(study: Analysis, rows: pd.DataFrame, ax: Axes) -> tuple[np.ndarray, f
     places = _in_time(list(first["visit"])) if keys == ["visit"] else np.arange(float(len(names)))
     ax.set_xlim(-0.55, places[-1] + 0.55)
     _label(ax, places, names)
-    lead = "Visit. " if keys == ["visit"] else ""
+    lead = "Visit. " if keys == ["visit"] and all(map(str.isdigit, names)) else ""
     ax.set_xlabel(style.text(lead + shared_labels(study, rows), 90))
     arms, arm = study.design.levels("arm"), _arms(study, rows)
     if len(arms) > 1:

@@ -44,8 +44,9 @@ def sample(
     Examples
     --------
     >>> import ppl_mix
-    >>> counts = ppl_mix.simulate_whole_trial(16, subsets=2, seed=1)
-    >>> fit = ppl_mix.fit(ppl_mix.TrialModel(counts), seed=1)
+    >>> counts = ppl_mix.simulate_whole_trial(20, subsets=2, seed=1)
+    >>> model = ppl_mix.TrialModel(counts, known_negative={"visit": "day0"})
+    >>> fit = ppl_mix.fit(model, seed=1)
     >>> ppl_mix.plots.sample(fit, "s01", visit="day28", antigen="Env").get_xlabel()
     's01, day28, Env: % of parent cells'
     """

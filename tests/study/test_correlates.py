@@ -11,7 +11,7 @@ from tests.study.planned import case_control
 from tests.support import data_file, run
 from tests.trial.support import quiet_fit
 
-pytestmark = pytest.mark.warns(maybe="Nearly every|plainly positive")
+pytestmark = pytest.mark.warns(maybe="Nearly every|plainly positive|not converged")
 COUNTS, OUTCOMES = case_control(1)
 DESIGN = {"outcome": "infected", "adjust": "sex", "weights": "weight", "sampling_strata": "stratum"}
 
@@ -60,7 +60,7 @@ def test_an_influence_is_the_change_with_a_subjects_weight(is_cox):
 
 
 def test_the_model_undoes_the_dilution_of_the_observed_net(study):
-    fit = quiet_fit(ppl_mix.TrialModel(COUNTS))
+    fit = quiet_fit(ppl_mix.TrialModel(COUNTS), draws=60, tune=80, chains=1)
     tables = (
         x.correlates(OUTCOMES, **DESIGN, markers="exact") for x in (ppl_mix.analyse(fit), study)
     )

@@ -33,8 +33,8 @@ class LatentClassFit(Fit):
     >>> data["y"] = np.random.default_rng(1).normal(2 * data["time"] * (data["id"] < 8), 0.3)
     >>> model = ppl_mix.MixedModel("y ~ time", data, classes=2, unit="id")
     >>> fit = ppl_mix.fit(model, "ml", seed=1)
-    >>> fit.estimates["tau"].sel(class_term="time").to_numpy().round(1)
-    array([0., 2.])
+    >>> fit.estimates["tau"].sel(class_term="time").to_numpy().round().astype(int)
+    array([0, 2])
     """
 
     family_name = "mixed.classes"
@@ -116,8 +116,8 @@ class LatentClassFit(Fit):
         >>> data["y"] = np.random.default_rng(1).normal(2 * data["time"] * (data["id"] < 8), 0.3)
         >>> model = ppl_mix.MixedModel("y ~ time", data, classes=2, unit="id")
         >>> fit = ppl_mix.fit(model, "ml", seed=1)
-        >>> fit.predict(pd.DataFrame({"time": [3]}), by_class=True).round().to_numpy()
-        array([[0., 6.]])
+        >>> fit.predict(pd.DataFrame({"time": [3]}), by_class=True).round().to_numpy(int)
+        array([[0, 6]])
         """
         return prediction.predict(self, self._spec, data, scale, group_effects, by_class)
 

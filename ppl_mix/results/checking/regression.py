@@ -103,7 +103,10 @@ def _of_predictors(data: Simulation, expected: np.ndarray) -> tuple[list[_Check]
     """List the checks that look between the groups, and those that look within them."""
     between, within = list[_Check](), list[_Check]()
     advice = data.advice_on("spread")
-    numbers = dict(data.numbers) | ({FITTED: expected} if np.ptp(expected) else {})
+    numbers, every = dict(data.numbers), [*data.numbers.values(), *data.factors.values()]
+    # With a single predictor, the fitted value would only repeat its checks.
+    if np.ptp(expected) and not any(abs(np.corrcoef(expected, x)[0, 1]) > 0.9999 for x in every):
+        numbers[FITTED] = expected
     for name, values in numbers.items():
         if len(np.unique(values)) > 2:
             of_groups = any(_is_of_groups(values, block) for block in data.blocks)
