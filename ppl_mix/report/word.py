@@ -62,7 +62,7 @@ def _widths(table: Table) -> tuple[np.ndarray, float]:
     least = _LETTER * np.minimum(words, 40) + _PADDING
     wanted = np.maximum(_wanted(table), least)
     if least.sum() > _WIDTH:
-        return least * _WIDTH / least.sum(), 0.95 * _WIDTH / least.sum()
+        return least * _WIDTH / least.sum(), float(0.95 * _WIDTH / least.sum())
     if wanted.sum() <= _WIDTH:
         return wanted * _WIDTH / wanted.sum(), 1.0
     return least + (wanted - least) * (_WIDTH - least.sum()) / (wanted - least).sum(), 1.0

@@ -11,6 +11,8 @@ import pytest
 
 import ppl_mix
 from ppl_mix import InputError
+from ppl_mix.report.parts import Table
+from ppl_mix.report.word import _table_xml
 from tests.trial.support import simulated_fit
 
 pytestmark = pytest.mark.warns(maybe="not converged|Nearly every|There is no")
@@ -85,3 +87,11 @@ def test_visits_stand_at_their_times_under_level_labels():
     ax = ppl_mix.plots.trajectories(study, endpoint="IFNg", antigen="Env", parent="CD4")
     np.testing.assert_allclose(ax.get_xticks(), [0, 1, 4])
     assert not any(x.get_rotation() for x in ax.get_xticklabels())
+
+
+def test_a_table_too_wide_for_the_page_gets_smaller_type_and_keeps_its_words_whole():
+    cells = pd.DataFrame("<0.0001", range(2), [f"Difference{k}" for k in range(16)])
+    xml = _table_xml(Table("Wide", cells))
+    widths = list(map(int, re.findall(r'gridCol w:w="(\d+)"', xml)))
+    assert int(re.search(r'w:sz w:val="(\d+)"', xml)[1]) < 17
+    assert sum(widths) == pytest.approx(10.29 * 1440, abs=20)
