@@ -3,6 +3,7 @@
 Each function returns a `Case`. The tables are those of R packages, in the folder of reference data.
 """
 
+import functools
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,8 +12,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import gammaln
+from scipy import stats
+from scipy.special import gammaln, logsumexp
 
+from tests.quadrature import maximum
 from tests.support import data_file
 
 
@@ -132,8 +135,32 @@ def data_hlme(summed=False):
     return Case(graph, ["z", "u"], quantities, *reference)
 
 
+@functools.cache
+def _exact_theoph():
+    """The maximum by a dense grid over both effects, since saemix's has Monte Carlo error."""
+    data, (published, *_) = _read("theoph")
+    a, c = np.arange(-2.0, 4.5, 0.04), np.arange(-4.2, -2.4, 0.015)
+    time, dose, y = (data[name].to_numpy().reshape(12, 1, 11) for name in ("Time", "Dose", "conc"))
+
+    def log_likelihood(theta):
+        rate, absorption = np.exp(theta[0]), np.exp(a)[:, None]
+        course = np.exp(-rate * time) - np.exp(-absorption * time)
+        mean = dose * rate * absorption / (absorption - rate) * course  # at a clearance of 1
+        yy, ym, mm = ((u * v).sum(2)[..., None] for u, v in ((y, y), (y, mean), (mean, mean)))
+        squares = yy - 2 * ym * np.exp(-c) + mm * np.exp(-2 * c)
+        logs = -0.5 * squares / theta[5] ** 2 - 11 * np.log(np.sqrt(2 * np.pi) * theta[5])
+        logs += stats.norm.logpdf(a, theta[1], theta[3])[:, None] + np.log(0.04)
+        logs += stats.norm.logpdf(c, theta[2], theta[4]) + np.log(0.015)
+        return logsumexp(logs, axis=(1, 2)).sum()
+
+    estimate, se, highest = maximum(
+        log_likelihood, np.r_[published, 0.7, 0.2, 0.7], np.full(6, 0.05)
+    )
+    return estimate[:3], se[:3], highest
+
+
 def theoph(summed=False):
-    data, reference = _read("theoph")
+    data, reference = _read("theoph")[0], _exact_theoph()
     subject, time = data["Subject"].to_numpy() - 1, data["Time"].to_numpy()
     with pm.Model() as graph:
         starts = {"ke": -2.5, "ka": 0.5, "cl": -3.0}

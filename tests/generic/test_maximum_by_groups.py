@@ -23,8 +23,7 @@ def test_the_classic_tables_have_their_published_maxima(make, method, seed):
     result = ppl_mix.fit(case.graph, method, latent=case.latent, seed=seed)
     found = case.quantities({name: x.to_numpy() for name, x in result.estimates.items()})
     table = result.summary()
-    # The reference for theoph is itself a Monte Carlo estimate.
-    allowed = (0.12 if make is graphs.theoph else 0.02) + 4 * (table["mcse"] / table["se"]).max()
+    allowed = 0.02 + 4 * (table["mcse"] / table["se"]).max()
     assert result.converged
     np.testing.assert_array_less(np.abs(found - case.estimate), allowed * case.se)
     assert not (np.abs(graphs.errors_of(case, result) / case.se - 1) > 0.03 + allowed / 4).any()

@@ -1,5 +1,7 @@
 """The sampler by groups leaves the posterior invariant, and says when it has not explored it."""
 
+import contextlib
+
 import numba
 import numpy as np
 import pymc as pm
@@ -232,6 +234,40 @@ def test_it_is_the_default_for_labels_in_groups_and_repeats_on_any_number_of_cor
     assert_near(np.dstack([posterior["share"], posterior["z"]]), exact)
     np.testing.assert_allclose(one.memberships()[1], posterior["z"].mean(["chain", "draw"]))
     assert "6 independent groups, each with 1 continuous effect" in str(one)
+
+
+def repeated_answers():
+    """Groups that share their outcome, their covariate or both, and the exact posterior means."""
+    y = np.repeat([0, 0, 3, 3, 1], [9, 2, 6, 1, 1])
+    x = np.repeat([0.0, 1.0, 0.0, 1.0, 0.0], [9, 2, 6, 1, 1])
+    with pm.Model() as graph:
+        z = pm.Bernoulli("z", logit_p=pm.Normal("a") + 2 * x, shape=y.size)
+        pm.Binomial("y", 3, 0.2 + 0.5 * z, observed=y)
+    a = np.linspace(-6, 6, 1201)[:, None]
+    chance = special.expit(a + 2 * x)
+    joint = np.array(
+        [(1 - chance) * stats.binom.pmf(y, 3, 0.2), chance * stats.binom.pmf(y, 3, 0.7)]
+    )
+    weights = joint.sum(axis=0).prod(axis=1) * stats.norm.pdf(a[:, 0])
+    return graph, weights @ np.c_[a, a**2, joint[1] / joint.sum(axis=0)] / weights.sum()
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_identical_groups_are_evaluated_once_and_count_as_often_as_they_occur(broken):
+    graph, exact = repeated_answers()
+    structure = Structure(graph, ["z"], priors=True)
+    likelihood, theta = Likelihood(structure), np.zeros(1)
+    at = Search(likelihood, theta).evaluate_start(theta, np.random.default_rng(0))
+    chart = make_chart(likelihood, at, 0.3 * np.eye(1))
+    assert sorted(chart.frequencies[chart.frequencies > 0]) == [1, 1, 2, 6, 9]
+    if broken:
+        chart.frequencies[:] = chart.frequencies > 0
+    chain = new_chain(likelihood, chart, 0.3 * np.eye(1), new_stream(np.random.default_rng(1)))
+    a, z = np.zeros((20_000, 1)), np.zeros((20_000, *structure.places.shape))
+    run_sweeps(chain, 1, False, a, z, np.zeros(len(a)), np.zeros(0), np.zeros((0, 0)))
+    draws = np.c_[a, a**2, structure.inputs(a, z)[:, 1:]][None]
+    with pytest.raises(AssertionError) if broken else contextlib.nullcontext():
+        assert_near(draws, exact)
 
 
 @pytest.mark.everywhere

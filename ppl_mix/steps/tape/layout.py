@@ -10,7 +10,9 @@ import pandas as pd
 
 from ppl_mix.steps.kernels import operations as ops
 from ppl_mix.steps.kernels.interpreter import (
+    FIRST_GROUP,
     FIRST_INPUT,
+    FIRST_LOAD,
     RESULT,
     ROWS,
     WIDTH,
@@ -117,7 +119,8 @@ class Layout:
         order = np.r_[parameters, np.flatnonzero(shared)]
         self.place = np.zeros(tape.size, np.uint32)  # of each cell in the shared stage
         self.place[order] = np.arange(order.size)
-        self._values = np.where(tape.is_constant(order), tape.low[order], 0.0)
+        self._constant = tape.is_constant(order)
+        self._values = np.where(self._constant, tape.low[order], 0.0)
         self._sloped = sloped_in(tape, np.setdiff1d(np.r_[parameters, latent], discrete))
         self._by_effects = sloped_in(tape, np.setdiff1d(latent, discrete))
         self._callback = _callback(tape.foreign)
@@ -199,6 +202,27 @@ class Layout:
             "sources": np.concatenate(self._sources),
             "steps": np.ascontiguousarray(np.concatenate(steps)),
         }
+
+    def _expressions(self) -> np.ndarray:
+        """Number the shared cells, with one number for those that are computed alike."""
+        program, constants = self.program, np.flatnonzero(self._constant)
+        numbers = np.arange(self._values.size)
+        numbers[constants] = -1 - np.unique(self._values[constants], return_inverse=True)[1]
+        for first, end in program.runs[:, 1:3]:
+            numbers[first:end] = first + _distinct_rows(numbers[program.operands[:, first:end].T])
+        return numbers
+
+    def kinds(self) -> np.ndarray:
+        """Number the groups, with one number for those that have the same program and data."""
+        program, expressions = self.program, self._expressions()
+        kinds = np.zeros(self.groups, np.int64)
+        for shape, after in pairwise(program.shapes):
+            groups = np.arange(shape[FIRST_GROUP], after[FIRST_GROUP])
+            loads = program.loads[shape[FIRST_LOAD] : after[FIRST_LOAD]]
+            places = loads[loads[:, 2] == 1, 1]  # of the loads in which the groups differ
+            cells = program.sources[groups[:, None] + places]
+            kinds[groups] = groups[0] + _distinct_rows(expressions[cells])
+        return kinds
 
     def machine(self) -> Machine:
         """Make a room for the program, for use by one thread."""
