@@ -119,7 +119,7 @@ def _given_the_data(
     rng: np.random.Generator, fit: Fit, data: Grouped, outcome: Outcome
 ) -> Iterator[np.ndarray]:
     """Yield linear predictors at draws of the effects, by a random walk from their estimates."""
-    shape = fit.estimates[outcome.parameter].item() ** outcome.power if outcome.parameter else 0.0
+    shape = outcome.shape(fit.estimates[outcome.parameter].item()) if outcome.parameter else 0.0
     predictor, walks = linear_predictor(fit, data), []
     terms = evaluate(outcome.concave_terms, *data.observed, shape, predictor)
     for block in data.blocks:

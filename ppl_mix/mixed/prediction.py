@@ -69,7 +69,7 @@ def residuals(fit: Fit, kind: str | None) -> pd.Series:
         if kind == "deviance":
             shape = 1.0
             if outcome.parameter and not outcome.normal:
-                shape = fit.estimates[outcome.parameter].item() ** outcome.power
+                shape = outcome.shape(fit.estimates[outcome.parameter].item())
             best = np.nan_to_num(outcome.link.forward(own), neginf=-40.0, posinf=40.0)
             ours, full = (outcome.evaluate(observed, shape, x)[VALUE] for x in (predictor, best))
             values = np.sign(values) * np.sqrt(2.0 * np.maximum(full - ours, 0.0))

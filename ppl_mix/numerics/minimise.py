@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from ppl_mix.numerics import bfgs
+
 _TOLERANCE = 1e-8  # of the squared distance to the minimum
 _NUDGE = 1e-3  # large, since the gradient has few digits where counts run to millions
 FLAT = 3e-5  # a curvature below this share of the metric's cannot be told from none
@@ -73,26 +75,24 @@ def slopes(near: list[tuple[Point, Point]], of: Callable[..., np.ndarray]) -> np
 
 
 def _usual_reach(x: np.ndarray) -> np.ndarray | float:
-    return 1.5
+    return bfgs.USUAL_REACH
 
 
 def _line_search(
     function: Function, point: Point, step: np.ndarray, length: float, rough: bool
-) -> Point | None:
+) -> tuple[Point | None, float]:
     slope = point.gradient @ step
-    for _ in range(25):
+    for _ in range(bfgs.TRIALS):
         try:
             tried = function(point.free + length * step)
-            gain = tried.value - point.value + 0.0 * tried.gradient.sum()
+            rise, end_slope = float(tried.value - point.value), tried.gradient @ step
         except np.linalg.LinAlgError:
-            gain = np.nan
-        if gain <= 1e-4 * length * slope + point.noise:
-            return tried
-        if rough and gain < 0.5 - length * slope and abs(tried.gradient @ step) < -0.9 * slope:
-            return tried
-        best = -0.5 * slope * length / (gain - slope * length)  # of the parabola
-        length *= np.clip(best, 0.1, 0.5) if np.isfinite(best) else 0.2
-    return None
+            rise = end_slope = np.nan
+        factor = bfgs.shortening(rise, length * slope, length * end_slope, point.noise, rough)
+        if factor == 1.0:
+            return tried, length
+        length *= factor
+    return None, 0.0
 
 
 def descend(
@@ -106,25 +106,19 @@ def descend(
 ) -> tuple[Point, np.ndarray, int]:
     """Take BFGS steps from a guess at the inverse Hessian. Returns its last value and the count.
 
-    `reach` says how far each entry may move from a point in one step. If the function is only
-    `rough`, and so not quite the integral of its gradient, a step may also raise it a little, as
-    long as the slope levels off.
+    `reach` says how far each entry may move from a point in one step.
     """
+    inverse = np.array(inverse, order="C")
     for count in range(most):
-        step = -inverse @ point.gradient
+        step = bfgs.direction(inverse, point.gradient)
         if not -point.gradient @ step > tolerance:
             return point, inverse, count
         length = 1.0 / max((np.abs(step) / reach(point.free)).max(), 1.0)
-        if not (new := _line_search(function, point, step, length, rough)):
+        new, length = _line_search(function, point, step, length, rough)
+        if new is None:
             return point, inverse, count
-        moved, change, point = new.free - point.free, new.gradient - point.gradient, new
-        # Powell's damping keeps the guess positive definite where the function is concave.
-        expected = np.linalg.solve(inverse, moved)
-        if (actual := moved @ change) < 0.2 * (guessed := moved @ expected):
-            share = 0.8 * guessed / (guessed - actual)
-            change = share * change + (1.0 - share) * expected
-        turn = np.eye(len(moved)) - np.outer(moved, change) / (moved @ change)
-        inverse = turn @ inverse @ turn.T + np.outer(moved, moved) / (moved @ change)
+        bfgs.update(inverse, step, length, point.gradient, new.gradient)
+        point = new
     return point, inverse, most
 
 

@@ -93,7 +93,7 @@ def pointwise(fit: Fit, by: Any, rng: np.random.Generator) -> Groups:
     apart = replace(units, data=replace(data, blocks=[]), unit=np.arange(data.rows))
     by_row, constant = Integrator(apart, outcome, spec.count, 1), constants(outcome, data.observed)
     for at in _each(spec.parameters(draws)):
-        shapes = at.value**outcome.power if outcome.parameter else np.zeros(spec.count)
+        shapes = outcome.shape(at.value)
         own = integrate(at.beta, spec.z @ square_root(at.matrix), shapes)
         total, shares = normalised(own + log_softmax(at.alpha @ units.w.T, axis=0))
         if by or not unit:

@@ -96,7 +96,7 @@ def _working_products(spec: ClassSpec, near: Parameters) -> np.ndarray:
     """
     data, outcome, [block, *_] = spec.data, spec.outcome, spec.data.blocks
     modes = Integrator(spec.units, outcome, spec.count, rules_for(spec)[0]).given(near)[1]
-    shapes = near.value**outcome.power if outcome.parameter else np.zeros(spec.count)
+    shapes = outcome.shape(near.value)
     products = []
     for beta, mode, shape in zip(near.beta, modes, shapes, strict=True):
         linear = data.x @ beta + (spec.z * mode[block.group]).sum(axis=1)

@@ -9,6 +9,15 @@ import scipy.sparse
 from ppl_mix.errors import InputError
 from ppl_mix.mixed.classes.coding import Units
 from ppl_mix.mixed.classes.spec import ClassSpec, Parameters
+from ppl_mix.mixed.kernels.class_criterion import (
+    NO_SHAPE,
+    NORMAL_SHAPE,
+    OTHER_SHAPE,
+    Design,
+    Model,
+    descend,
+    shape_of,
+)
 from ppl_mix.mixed.kernels.classes import ByClass, Rows, by_class, normalised
 from ppl_mix.mixed.likelihood.criterion import Roots
 from ppl_mix.mixed.likelihood.linear import square_root
@@ -17,6 +26,7 @@ from ppl_mix.mixed.outcomes import Outcome
 from ppl_mix.numerics.minimise import Point
 
 _FEWEST_POINTS, _MOST_EFFECTS = 3, 8
+_NONE = np.zeros((0, 0))
 
 
 def rules_for(spec: ClassSpec, points: int | None = None) -> list[int]:
@@ -41,13 +51,13 @@ class Integrator:
         self.z = np.hstack([data.x[:, :0], *(block.z for block in data.blocks)])
         size = self.z.shape[1]
         starts = data.starts if data.blocks else np.arange(data.rows + 1)
-        logs, basis = rule(points, size) if points > 1 else (np.zeros(1), np.ones((1, 1)))
-        self._rows = Rows(*data.observed, starts, logs, np.ascontiguousarray(basis[:, : 1 + size]))
+        logs, basis = rule(points, size) if size else (np.zeros(1), np.ones((1, 1)))
+        self.rows = Rows(*data.observed, starts, logs, np.ascontiguousarray(basis[:, : 1 + size]))
         self.unit_of_group, groups = units.unit[starts[:-1]], (count, len(starts) - 1)
         rows = count, data.rows
         shapes = groups, groups, rows, (*rows, size), (*groups, size), (*groups, size, size)
         self.found = ByClass(*map(np.zeros, shapes))
-        self._family = outcome.concave_terms, outcome.normaliser, outcome.normal
+        self.family = outcome.concave_terms, outcome.normaliser
 
     def by_unit(self, values: np.ndarray) -> np.ndarray:
         """Add up values [class, group] within each unit."""
@@ -59,15 +69,13 @@ class Integrator:
 
     def at(self, predictor: np.ndarray, g: np.ndarray, shapes: np.ndarray) -> np.ndarray:
         """Do the same from the linear predictors [class, row] without the effects."""
-        by_class(*self._family, self._rows, np.ascontiguousarray(predictor), g, shapes, self.found)
-        if not np.isfinite(self.found.logs.sum()):
-            self.found.mode[:] = 0.0
+        predictor = np.ascontiguousarray(predictor)
+        by_class(*self.family, self.outcome.normal, self.rows, predictor, g, shapes, self.found)
         return self.by_unit(self.found.logs)
 
     def given(self, at: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the memberships [class, unit], and the effects' modes and variances in each."""
-        root, outcome = square_root(at.matrix), self.outcome
-        shapes = at.value**outcome.power if outcome.parameter else np.zeros(len(root))
+        root, shapes = square_root(at.matrix), self.outcome.shape(at.value)
         logs = self(at.beta, self.z @ root, shapes) + at.alpha @ self.units.w.T
         variances = ((root[:, None] @ self.found.spread) ** 2).sum(axis=-1)
         return normalised(logs)[1], self.found.mode @ root.mT, variances
@@ -96,9 +104,30 @@ class ClassCriterion:
         self.width = (self.roots.size if self.roots else 0) + bool(outcome.parameter)
         first = spec.to_beta.shape[2]
         self._ends = first, first + (spec.count - 1) * len(spec.w_map)
-        self._constant, self._w = outcome.constant(data.observed), spec.units.w @ spec.w_map
         self._knee = spec.base.noise_scale if outcome.normal else outcome.knee(data.observed)
-        self._no_effects = np.zeros((spec.count, data.rows, 0))
+        self._model = Model(
+            outcome.normal, self.integrate.rows, self._design(), self.integrate.found
+        )
+
+    def _design(self) -> Design:
+        spec, data, outcome, roots = self.spec, self.spec.data, self.spec.outcome, self.roots
+        shape_kind = NORMAL_SHAPE if outcome.normal else OTHER_SHAPE
+        return Design(
+            offset=data.offset + spec.origin @ data.x.T,
+            x=np.ascontiguousarray(data.x.T),
+            to_beta=spec.to_beta,
+            contrasts=np.array(spec.contrasts, order="C"),
+            w=np.ascontiguousarray((spec.units.w @ spec.w_map).T),
+            z=spec.base.scale * roots.z if roots else np.zeros((data.rows, 0)),
+            entries=roots.entries if roots else np.zeros((2, 0), np.int64),
+            knees=roots.knee if roots else np.zeros(0),
+            unit=spec.units.unit,
+            unit_of_group=self.integrate.unit_of_group,
+            variances=spec.variances,
+            shape_kind=shape_kind if outcome.parameter else NO_SHAPE,
+            knee=float(self._knee),
+            constant=float(outcome.constant(data.observed)),
+        )
 
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """View b, a and the variances [one or each class, entry]."""
@@ -123,14 +152,13 @@ class ClassCriterion:
         roots = [self.roots.root(each[: self.roots.size]) for each in variances]
         return self.spec.base.scale * np.array(roots)
 
-    def _shapes(self, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        """Return the family's shapes, and the derivatives of their logarithms."""
-        if not self.spec.outcome.parameter:
-            return np.zeros(len(variances)), 0.0
-        last = variances[:, -1]
-        if self.spec.outcome.normal:
-            return (self._knee * np.exp(last)) ** -2.0, -2.0
-        return (self._knee * np.sinh(last)) ** 2, 2.0 / np.tanh(last)
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """Return each class's value of the family's own parameter."""
+        spec, variances = self.spec, self.split(x)[2]
+        if not spec.outcome.parameter:
+            return np.zeros(spec.count)
+        shapes = [shape_of(self._model.design, last)[0] for last in variances[:, -1]]
+        return np.array(shapes * (spec.count // spec.variances)) ** (1.0 / spec.outcome.power)
 
     def usual_shape(self) -> float:
         """A value of the last entry to start from."""
@@ -143,38 +171,27 @@ class ClassCriterion:
         beta, alpha, variances = self.of_each_class(x)
         root = self._roots(variances)
         root = self.roots.z_map @ root if self.roots else root
-        value = self._shapes(variances)[0] ** (1.0 / self.spec.outcome.power)
-        return Parameters(beta, alpha, root @ root.mT, value)
+        return Parameters(beta, alpha, root @ root.mT, self.values(x))
 
-    def __call__(self, x: np.ndarray, held: np.ndarray | None = None) -> State:
-        """Evaluate the criterion, or EM's objective if the memberships are `held`."""
-        spec, found, units = self.spec, self.integrate.found, self.spec.units
-        b, a, variances = self.split(x)
-        (shapes, slopes), copies = self._shapes(variances), spec.count // spec.variances
-        g = self._no_effects
-        if self.roots:
-            g = self.roots.z @ self._roots(variances).repeat(copies, 0)
-        odds = spec.contrasts @ a @ self._w.T
-        total, prior = normalised(odds)
-        beta = spec.origin + spec.to_beta @ b
-        logs = self.integrate(beta, g, shapes.repeat(copies)) + (odds - total)
-        value, shares = normalised(logs) if held is None else (held * logs, held)
-        gradient, of_rows = np.zeros(len(x)), shares[:, units.unit]
-        by_b, by_a, by_variances = self.split(gradient)
-        by_b += ((found.score * of_rows) @ spec.data.x).ravel() @ spec.to_beta.reshape(
-            beta.size, b.size
-        )
-        by_a += spec.contrasts.T @ (shares - prior) @ self._w
-        for k in range(spec.count):
-            if self.roots:
-                by_g = spec.base.scale * of_rows[k, :, None] * found.by_g[k]
-                theta = variances[k // copies, : self.roots.size]
-                by_variances[k // copies, : self.roots.size] += self.roots.pull_back(theta, by_g)
-        if spec.outcome.parameter:
-            by_shape = (found.by_shape * shares[:, self.integrate.unit_of_group]).sum(axis=1)
-            by_variances[:, -1] = slopes * by_shape.reshape(-1, copies).sum(axis=1)
-        noise = 1e-12 * np.abs(value).sum() + 1e-10
-        return State(x, -value.sum() - self._constant, -gradient, noise, shares)
+    def descend(
+        self,
+        x: np.ndarray,
+        inverse: np.ndarray,
+        most: int,
+        tolerance: float,
+        held: np.ndarray = _NONE,
+    ) -> tuple[State, int]:
+        """Take BFGS steps, on EM's objective if the memberships are `held`, and count them.
+
+        `inverse` is a guess at the inverse Hessian, and is improved in place.
+        """
+        family = self.integrate.family
+        x, found, steps = descend(*family, self._model, x, held, inverse, most, tolerance)
+        return State(x, *found), steps
+
+    def __call__(self, x: np.ndarray) -> State:
+        """Evaluate the criterion."""
+        return self.descend(x, _NONE, 0, 0.0)[0]
 
     @cached_property
     def _by_unit(self) -> scipy.sparse.csr_array:

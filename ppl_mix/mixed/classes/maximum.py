@@ -7,7 +7,7 @@ from scipy.special import ndtr
 from ppl_mix.data.packing import labelled
 from ppl_mix.errors import check_count, listing
 from ppl_mix.mixed.classes.search import SAME_HEIGHT, Maximum, Search
-from ppl_mix.mixed.classes.spec import ClassSpec
+from ppl_mix.mixed.classes.spec import ClassSpec, Parameters
 from ppl_mix.results.fit import Fit
 from ppl_mix.results.wald import wald_intervals
 
@@ -17,12 +17,11 @@ _NUDGE, _ROUGH = 1e-5, 0.05
 def _covariance(found: Maximum) -> tuple[np.ndarray, np.ndarray]:
     """Return the parameters' covariance matrix, and mark those that the data leave open."""
     criterion, x = found.criterion, found.state.x
-
-    def published(at: np.ndarray) -> np.ndarray:
-        return criterion.spec.publish(criterion.parameters(at))
-
-    changes = [published(x + step) - published(x - step) for step in _NUDGE * np.eye(len(x))]
-    jacobian = np.nan_to_num(np.transpose(changes), posinf=0.0, neginf=0.0) / (2.0 * _NUDGE)
+    steps = _NUDGE * np.eye(len(x))
+    near = [criterion.parameters(each) for each in (*(x + steps), *(x - steps))]
+    stacked = Parameters(*map(np.array, zip(*near, strict=True)))
+    up, down = np.split(criterion.spec.publish(stacked), 2)
+    jacobian = np.nan_to_num((up - down).T, posinf=0.0, neginf=0.0) / (2.0 * _NUDGE)
     covariance = jacobian @ found.curvature.inverse() @ jacobian.T
     along_flat = ((jacobian @ found.curvature.flat) ** 2).sum(axis=1)
     return covariance, along_flat > 1e-2 * np.diag(covariance)

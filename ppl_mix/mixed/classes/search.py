@@ -8,7 +8,8 @@ scatter the coefficients at random.
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -17,11 +18,12 @@ from ppl_mix.data.grouped import whitener
 from ppl_mix.errors import InputError
 from ppl_mix.mixed.classes.likelihood import ClassCriterion, State, rules_for
 from ppl_mix.mixed.classes.spec import ClassSpec
-from ppl_mix.numerics.minimise import Curvature, descend, leave_saddle, neighbours, slopes
+from ppl_mix.numerics.minimise import Curvature, leave_saddle, neighbours, slopes
 
 SAME_HEIGHT = 0.01
 _STARTS_A_CLASS, _AGREEING, _MANY_UNITS = 12, 3, 10_000
 _SHORT, _PROMISING = 20, 8.0  # steps, after which a climb goes on only if it is so near the best
+_TOLERANCE = 1e-4  # of the squared distance to a maximum, in standard errors
 _ROUNDS, _CLOSE, _AGREEMENT = 6, 1e-5, 5e-4
 _NARROW, _VANISHED = 0.25, 1e-4  # a class's sigma, over the largest
 
@@ -56,8 +58,9 @@ class Search:
             pooled = Search(ClassSpec(classes, spec.units, None), seed, points).run()
         self.pooled = pooled or self  # the search of the model without classes
 
+    @cached_property
     def _first_guess(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return a start for a single class, and a rough Hessian."""
+        """A start for a single class, and a rough Hessian."""
         spec, criterion, roots = self.spec, self.criterion, self.criterion.roots
         data, weights = spec.data, np.sqrt(criterion.information)
         target = spec.outcome.linearise(data.observed, spec.base.typical_value)[0] - data.offset
@@ -78,7 +81,7 @@ class Search:
     def information(self) -> np.ndarray:
         """The Hessian of a single class at its maximum, made positive definite."""
         hessian = slopes(neighbours(self.criterion, self.best), lambda point: point.gradient)
-        return np.linalg.inv(Curvature.of(hessian, self._first_guess()[1]).safe_inverse())
+        return np.linalg.inv(Curvature.of(hessian, self._first_guess[1]).safe_inverse())
 
     @cached_property
     def _informations(self) -> np.ndarray:
@@ -98,8 +101,8 @@ class Search:
     def metric(self, memberships: np.ndarray) -> np.ndarray:
         """Guess the Hessian, as if the memberships were known."""
         if self.spec.count == 1:
-            return self._first_guess()[1]
-        return np.tensordot(memberships.mean(axis=1).clip(0.02), self._informations, 1)
+            return self._first_guess[1]
+        return self._informations.T @ np.maximum(memberships.mean(axis=1), 0.02)
 
     @cached_property
     def _directions(self) -> np.ndarray:
@@ -132,6 +135,11 @@ class Search:
         return self.criterion.join(beta[classes], 0.0 * alpha[classes], variances[classes])
 
     @cached_property
+    def _alike(self) -> np.ndarray:
+        """The x at which every class is the fit without classes."""
+        return self._from(self.pooled, np.zeros(self.spec.count, int))
+
+    @cached_property
     def _pooled_scores(self) -> np.ndarray:
         return self._scores(self.pooled, 0)
 
@@ -146,7 +154,7 @@ class Search:
         else:
             centres = scores[self.rng.choice(len(scores), count, replace=False)]
             labels = ((scores[:, None] - centres) ** 2).sum(axis=2).argmin(axis=1)
-        return self._from(self.pooled, np.zeros(count, int)), np.eye(count)[:, labels]
+        return self._alike, np.eye(count)[:, labels]
 
     def _split(self, source: "Search", k: int, new: int, leading: bool) -> Start:
         """Give a part of class `k` of a best fit to the class `new`, which is dissolved first."""
@@ -182,7 +190,7 @@ class Search:
     def _next_start(self) -> Start:
         count, number = self.spec.count, self.starts
         if count == 1:
-            return self._first_guess()[0], None
+            return self._first_guess[0], None
         if self.spec.classes.exchangeable and count > 2 and (number < count - 1 or number % 5 == 4):
             k = number % (count - 1)
             return self._split(self._fewer, k, count - 1, number < count - 1)
@@ -198,38 +206,29 @@ class Search:
         spec = self.spec
         if spec.variances == 1 or not (spec.outcome.normal or spec.outcome.name == "gamma"):
             return False
-        value = self.criterion.parameters(state.x).value
+        value = self.criterion.values(state.x)
         spreads = value if spec.outcome.normal else value**-0.5
         rows = state.memberships @ np.bincount(spec.units.unit)
         few = rows < 3 * (spec.classes.own.sum(axis=1) + self.criterion.width)
         return bool((spreads / spreads.max() < np.where(few, _NARROW, _VANISHED)).any())
 
-    def _descend(
-        self,
-        state: State,
-        inverse: np.ndarray,
-        most: int,
-        tolerance: float,
-        held: np.ndarray | None = None,
-    ) -> tuple[State, np.ndarray]:
-        rough = self.criterion.integrate.points > 1
-        function = partial(self.criterion, held=held)
-        found, inverse, steps = descend(function, state, inverse, most, tolerance, rough=rough)
+    def _descend(self, x: np.ndarray, inverse: np.ndarray, most: int, *settings: Any) -> State:
+        state, steps = self.criterion.descend(x, inverse, most, *settings)
         self.steps += steps
-        assert isinstance(found, State)
-        return found, inverse
+        return state
 
     def _climb(self, x: np.ndarray, held: np.ndarray | None) -> State:
-        held = None if held is None else (held + 1e-4) / (1.0 + 1e-4 * len(held))
-        state = self.criterion(x, held)
-        inverse = np.linalg.inv(self.metric(state.memberships))
+        inverse = np.linalg.inv(
+            self.metric(self.criterion(x).memberships if held is None else held)
+        )
         if held is not None:
-            state, inverse = self._descend(state, inverse, 10, 1.0, held)
-            state = self.criterion(state.x)
-        state, inverse = self._descend(state, inverse, _SHORT + x.size, 1e-4)
-        remaining = 5.0 * state.gradient @ inverse @ state.gradient
-        if not self.peaks or state.value - self.best.value < _PROMISING + remaining:
-            state = self._descend(state, inverse, 100 + 10 * x.size, 1e-4)[0]
+            softened = np.ascontiguousarray((held + 1e-4) / (1.0 + 1e-4 * len(held)))
+            x = self._descend(x, inverse, 10, 1.0, softened).x
+        state = self._descend(x, inverse, _SHORT + x.size, _TOLERANCE)
+        remaining = state.gradient @ inverse @ state.gradient
+        promising = not self.peaks or state.value - self.best.value < _PROMISING + 5.0 * remaining
+        if promising and remaining > _TOLERANCE:
+            return self._descend(state.x, inverse, 100 + 10 * x.size, _TOLERANCE)
         return state
 
     @property
@@ -284,7 +283,7 @@ class Search:
             state, error = self.criterion(self._in_order(self.best.x)), 0.0
             inverse = np.linalg.inv(metric := self.metric(state.memberships))
             for points in self.rules[1:]:
-                state, inverse = self._descend(state, inverse, 200, 1e-4)
+                state = self._descend(state.x, inverse, 200, _TOLERANCE)
                 self.criterion, coarse = ClassCriterion(self.spec, points), state.value
                 state = self.criterion(state.x)
                 error = abs(state.value - coarse)
@@ -298,5 +297,5 @@ class Search:
                 close = lower is None and state.gradient @ inverse @ state.gradient < _CLOSE
                 if close:
                     break
-                state = self._descend(self.criterion((lower or state).x), inverse, 200, 1e-8)[0]
+                state = self._descend((lower or state).x, np.ascontiguousarray(inverse), 200, 1e-8)
         return Maximum(self.criterion, state, curvature, bool(close), error)

@@ -135,11 +135,16 @@ class ClassSpec:
         """R, for which the length of R beta is the root mean square of X beta."""
         return np.linalg.qr(self.data.x / np.sqrt(self.data.rows), mode="r")
 
+    @cached_property
+    def _inverse_maps(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.pinv(np.concatenate(self.triangle @ self.to_beta)), np.linalg.inv(
+            self.w_map
+        )
+
     def standard(self, beta: np.ndarray, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the b and a that come nearest to giving these coefficients."""
-        design, gaps = self.triangle @ self.to_beta, (beta - self.origin) @ self.triangle.T
-        b = np.linalg.lstsq(np.concatenate(design), gaps.ravel())[0]
-        return b, np.linalg.solve(self.w_map, alpha.T @ self.contrasts).T
+        (to_b, to_a), gaps = self._inverse_maps, (beta - self.origin) @ self.triangle.T
+        return to_b @ gaps.ravel(), self.contrasts.T @ alpha @ to_a.T
 
     @cached_property
     def packing(self) -> Packing:

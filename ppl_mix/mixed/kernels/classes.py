@@ -21,8 +21,10 @@ from ppl_mix.numerics.arrays import (
     fill,
     solve_lower,
     solve_upper,
+    total,
 )
 from ppl_mix.numerics.jit import entry, kernel
+from ppl_mix.steps.kernels.operations import exp, log
 
 _STEPS, _LONGEST_STEP, _CLOSE, _NUDGE = 60, 4.0, 1e-5, 1e-3
 
@@ -201,21 +203,25 @@ def by_class(
                     out.by_g[c, i, b] = out.score[c, i] * mode[k, b]
                     for a in range(b, size):
                         out.by_g[c, i, b] += spread[k, b, a] * slopes[a, i]
+        if not math.isfinite(total(out.logs[c])):  # the next search must not start from here
+            fill(mode.ravel(), 0.0)
 
 
 @entry
 def normalised(logs: Floats) -> tuple[Floats, Floats]:
     """Return the log of the sum over the classes of exp(logs [class, unit]), and their shares."""
     count, units = logs.shape
-    totals, shares = np.empty(units), np.empty((count, units))
+    top, mass, shares = np.full(units, -np.inf), np.zeros(units), np.empty((count, units))
+    for c in range(count):
+        for i in range(units):
+            top[i] = max(top[i], logs[c, i])
+    for c in range(count):
+        for i in range(units):
+            shares[c, i] = exp(logs[c, i] - top[i])
+        add_scaled(mass, 1.0, shares[c])
+    for c in range(count):
+        for i in range(units):
+            shares[c, i] /= mass[i]
     for i in range(units):
-        top, total = -math.inf, 0.0
-        for c in range(count):
-            top = max(top, logs[c, i])
-        for c in range(count):
-            shares[c, i] = math.exp(logs[c, i] - top)
-            total += shares[c, i]
-        for c in range(count):
-            shares[c, i] /= total
-        totals[i] = top + math.log(total)
-    return totals, shares
+        top[i] += log(mass[i])
+    return top, shares

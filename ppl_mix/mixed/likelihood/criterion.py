@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ppl_mix.data.grouped import Block, Grouped, whitener
+from ppl_mix.mixed.kernels.roots import pull_back, root_of
 from ppl_mix.mixed.likelihood.factor import Factor, Pattern
 from ppl_mix.mixed.outcomes import Outcome
 from ppl_mix.mixed.spec import parameter_packing
@@ -39,7 +40,7 @@ class Roots:
         ends = np.cumsum([0, *(len(block.effects) for block in blocks)])
         self.spans = [slice(*each) for each in pairwise(ends)]
         free = scipy.linalg.block_diag(*(x.free & bool(x.name) for x in blocks))
-        self.entries = np.nonzero(np.tril(free))
+        self.entries = np.array(np.nonzero(np.tril(free)))
         self.diagonal = self.entries[0] == self.entries[1]
         self.size = len(self.diagonal)
         groups = np.repeat([float(len(block.groups)) for block in blocks], np.diff(ends))
@@ -51,18 +52,11 @@ class Roots:
 
     def root(self, theta: np.ndarray) -> np.ndarray:
         """Lambda."""
-        row, own, root = self.entries[0], theta[self.diagonal], np.zeros_like(self.z_map)
-        shapes = np.where(self.diagonal, np.sinh(own)[row], theta * np.cosh(own)[row])
-        root[self.entries] = self.knee[row] * shapes
-        return root
+        return root_of(self.entries, self.knee, theta)
 
     def pull_back(self, theta: np.ndarray, by_g: np.ndarray) -> np.ndarray:
         """The gradient in theta, from the gradient in the entries of G."""
-        row, own = self.entries[0], theta[self.diagonal]
-        by_root = (self.z.T @ by_g)[self.entries] * self.knee[row]
-        gradient = by_root * np.cosh(own)[row]
-        gradient[self.diagonal] += np.sinh(own) * np.bincount(row, by_root * theta * ~self.diagonal)
-        return gradient
+        return pull_back(self.entries, self.knee, theta, self.z.T @ by_g)
 
 
 class Criterion(ABC):

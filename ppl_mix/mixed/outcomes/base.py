@@ -74,6 +74,10 @@ class Outcome(ABC):
         """The part of the log-likelihood that depends on the shape alone, in the same form."""
         return callback(self._normaliser, rows.NORMALISER)
 
+    def shape(self, value: Any) -> Any:
+        """The kernels' shape for a value of the family's parameter. It is zero if there is none."""
+        return value**self.power if self.parameter else np.zeros(np.shape(value))
+
     def evaluate(self, observed: Observations, shape: float, predictor: np.ndarray) -> np.ndarray:
         """Each row's log-likelihood, score, information and the information's slope."""
         return rows.evaluate(self.terms, *observed, shape, predictor)
