@@ -159,7 +159,7 @@ class GroupProblem(Problem):
                 self.peak = peak = Peak(point, peak.level, peak.inverse, peak.hessian)
                 if self.thorough:
                     return self._finish(False)
-                self.peak = peak = with_hessian(self.search, peak)
+                self.peak = peak = with_hessian(self.search, peak, accurately=False)
         rules = random_rules(self.generator(), self.likelihood.sizes, size)
         found = self.likelihood(self.theta, peak.point.table, rules)
         # From where the likelihood vanishes, Newton's step leads back.

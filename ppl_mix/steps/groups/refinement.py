@@ -12,8 +12,9 @@ from ppl_mix.steps.groups.rules import describe, finest_level, rule_size
 # Two rules agree if they differ by so little in the log-likelihood, and in standard errors.
 _AGREEMENT, _ROUGH_AGREEMENT = (0.05, 0.04), (0.5, 0.1)
 _TOLERANCE, _DEAR_TOLERANCE = 1e-5, 1e-4  # of the squared distance to the maximum
-# The operations that one evaluation may take, and all those for a Hessian.
-_MOST_WORK, _HESSIAN_WORK = 4e10, 8e9
+_ERROR_AGREEMENT = 0.02  # of two rules' standard errors, as a share
+_MOST_WORK = 4e10  # the operations that one evaluation may take
+_HESSIAN_WORK = 8e9, 4e10  # all those for a Hessian: usually, and at most
 _MOST_ADDITIONS = 5
 _AFFORDABLE_POINTS = 64  # of a rule, however many the groups are
 
@@ -103,10 +104,28 @@ def refine(climber: Climber, peak: Peak, maximise: bool) -> Refined:
     return Refined(peak, float(error), float(shift) * maximise)
 
 
-def with_hessian(climber: Climber, peak: Peak) -> Peak:
-    """Compute the Hessian, by the finest rule up to the peak's own that can be afforded."""
-    level, count = peak.level, peak.point.x.size
-    while level > 1 and count * _work(climber.likelihood, peak, level) > _HESSIAN_WORK:
+def _affordable_level(likelihood: Likelihood, peak: Peak, work: float) -> int:
+    """The finest rule, up to the peak's own, by which a Hessian takes no more than this work."""
+    level = peak.level
+    while level > 1 and peak.point.x.size * _work(likelihood, peak, level) > work:
         level -= 1
+    return level
+
+
+def _errors_agree(coarse: Peak, fine: Peak) -> bool:
+    ratios = np.sqrt(np.diag(coarse.inverse) / np.diag(fine.inverse))
+    return bool((np.abs(ratios - 1.0) < _ERROR_AGREEMENT).all())
+
+
+def with_hessian(climber: Climber, peak: Peak, accurately: bool = True) -> Peak:
+    """Compute the Hessian. Where the peak's own rule is dear, a coarser one may do.
+
+    To do so `accurately`, the rule is refined while that changes the standard errors.
+    """
+    level, finest = (_affordable_level(climber.likelihood, peak, work) for work in _HESSIAN_WORK)
     found = climber.measured(peak.point, level, peak.scales)
+    if accurately and level < finest:
+        coarse = climber.measured(peak.point, level - 1, peak.scales)
+        while found.level < finest and not _errors_agree(coarse, found):
+            coarse, found = found, climber.measured(peak.point, found.level + 1, peak.scales)
     return Peak(peak.point, peak.level, found.inverse, found.hessian)
