@@ -21,7 +21,7 @@ def run(arguments: Namespace) -> int:
     for name, fit in (own or fits).items():
         try:
             found = fit.explain(subject, visit=arguments.visit, antigen=arguments.antigen, fdr=fdr)
-            print(f"{name}\n" * bool(name) + repr(found))
+            print(f"{name}\n{found!r}" if name else repr(found))
         except InputError as error:  # the visit or the antigen may be in another group's fit
             refusals.append(error)
     if len(refusals) == len(own or fits):

@@ -18,7 +18,8 @@ from ppl_mix.cli.declared import (
     with_flags,
 )
 from ppl_mix.cli.outputs import write_tables
-from ppl_mix.constants import DECLARATION, DETAILED_GROUPS
+from ppl_mix.cli.saved import check_exists, saved_declaration, saved_fits
+from ppl_mix.constants import DETAILED_GROUPS
 from ppl_mix.data.cells import find_column
 from ppl_mix.data.roles import trial_columns
 from ppl_mix.data.sources import listed
@@ -32,7 +33,6 @@ from ppl_mix.jobs.keys import only, read_keys, refuse_changes
 from ppl_mix.options import OF_COUNTS, OF_FIT
 from ppl_mix.report import documents
 from ppl_mix.results.fit import load
-from ppl_mix.results.group_fits import GroupFits
 from ppl_mix.study.analysis import analysis_of_counts, same_negatives
 from ppl_mix.study.report import study_section, write_study
 from ppl_mix.study.unblinding import with_samples
@@ -41,8 +41,7 @@ from ppl_mix.trial.result import TrialFit
 
 def _plan(arguments: Namespace, results: Path) -> tuple[Declaration, list[str]]:
     """Return the plan with the flags laid over it, and the tables of samples that are new."""
-    saved = results / DECLARATION
-    earlier = dict(Declaration.load(saved)) if saved.is_file() else {}
+    earlier = saved_declaration(results)
     earlier.pop("predict", None)  # that file may have moved or changed since
     fitted = only(earlier, ["formula", "weights"])
     if results.suffix == ".nc" and (coding := load(results).info.get("coding")):
@@ -99,14 +98,10 @@ def _of_counts(declared: Declaration, paths: list[str], out: Path, plan: list[st
 def _of_fits(
     declared: Declaration, samples: list[str], results: Path, out: Path, plan: list[str]
 ) -> None:
-    earlier = Declaration.load(results / DECLARATION) if (results / DECLARATION).is_file() else {}
+    earlier = saved_declaration(results)
     negatives = declared.get("known_negative")
     negatives = None if negatives == earlier.get("known_negative") else negatives
-    fits = (
-        GroupFits.load(results)
-        if results.is_dir()
-        else GroupFits([], 0, members={(): load(results)})
-    )
+    fits = saved_fits(results)
     for key, fit in list(fits.items()):
         fits.members[key] = joined = with_samples(fit, samples)
         if samples:
@@ -133,8 +128,7 @@ def _of_fits(
 def run(arguments: Namespace) -> int:
     """Apply a plan to saved fits, and write the tables and the three documents."""
     results, out = Path(arguments.results[0]), Path(arguments.out)
-    if not results.exists():
-        raise InputError(f"There is no folder or file {results}.")
+    check_exists(results)
     is_saved = results.is_dir() or results.suffix == ".nc"
     if is_saved and len(arguments.results) > 1:
         raise InputError(

@@ -1,6 +1,7 @@
-"""Open the saved fits of a whole trial, for the commands that only read them."""
+"""Open saved fits, for the commands that only read them."""
 
 from pathlib import Path
+from typing import Any
 
 from ppl_mix.constants import DECLARATION
 from ppl_mix.data.labels import group_name
@@ -11,17 +12,30 @@ from ppl_mix.results.group_fits import GroupFits
 from ppl_mix.trial.result import TrialFit
 
 
-def trial_fits(results: Path) -> tuple[dict[str, TrialFit], dict]:
-    """Open a folder of results or a saved fit. Return the fits by name, and the declaration."""
+def check_exists(results: Path) -> None:
+    """Refuse a path that leads to no results."""
     if not results.exists():
         raise InputError(f"There is no folder or file {results}.")
-    fits = (
-        GroupFits.load(results)
-        if results.is_dir()
-        else GroupFits([], 0, members={(): load(results)})
-    )
+
+
+def saved_fits(results: Path) -> GroupFits:
+    """Open a folder of results, or one saved fit."""
+    check_exists(results)
+    if results.is_dir():
+        return GroupFits.load(results)
+    return GroupFits([], 0, members={(): load(results)})
+
+
+def saved_declaration(results: Path) -> dict[str, Any]:
+    """Read the declaration in a folder of results. One saved fit has none."""
+    path = results / DECLARATION
+    return dict(Declaration.load(path)) if path.is_file() else {}
+
+
+def trial_fits(results: Path) -> tuple[dict[str, TrialFit], dict]:
+    """Return the fits of a whole trial by name, and their declaration."""
+    fits = saved_fits(results)
     found = {group_name(fits.by, key): x for key, x in fits.items() if isinstance(x, TrialFit)}
     if not found:
         raise InputError(f"{results} does not hold the fit of a whole trial.")
-    saved = results / DECLARATION
-    return found, dict(Declaration.load(saved)) if saved.is_file() else {}
+    return found, saved_declaration(results)

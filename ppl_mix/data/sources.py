@@ -1,5 +1,6 @@
 """Make one sheet of all that a user gives: several files, a pattern, and tables of samples."""
 
+import hashlib
 import os
 import re
 from collections.abc import Iterable, Sequence
@@ -44,6 +45,12 @@ def file_names(sources: Sequence[Source]) -> list[str]:
     ]
     distinct = len({path.name for path in paths}) == len(paths)
     return [path.name if distinct else str(path) for path in paths]
+
+
+def checksum(path: File) -> str:
+    """Return a file's SHA-256."""
+    with Path(path).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _heading(name: str) -> str:

@@ -1,11 +1,9 @@
 """Read the files of a declared analysis, and record which files they were."""
 
-import hashlib
 import platform
 import warnings
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,18 +16,13 @@ from ppl_mix.data.formulas.design import Terms
 from ppl_mix.data.formulas.mixed import MixedFormula
 from ppl_mix.data.labels import as_numbers, is_quantity, match_labels
 from ppl_mix.data.layouts import to_tidy
-from ppl_mix.data.sources import File, file_names, gather, listed
+from ppl_mix.data.sources import File, checksum, file_names, gather, listed
 from ppl_mix.data.tables import Sheet, in_sheet, with_types
 from ppl_mix.errors import InputError, listing
 from ppl_mix.jobs.keys import only, trial_names
 from ppl_mix.options import FILE_OPTIONS, LAYOUT_OPTIONS
 
 _PACKAGES = ("ppl-mix", "pymc", "pytensor", "arviz", "numba", "numpy", "scipy", "pandas")
-
-
-def _checksum(path: File) -> str:
-    with Path(path).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def input_files(declared: Mapping[str, Any], paths: File | Sequence[File]) -> list[File]:
@@ -39,7 +32,7 @@ def input_files(declared: Mapping[str, Any], paths: File | Sequence[File]) -> li
 
 def checksums_of(files: Sequence[File]) -> dict[str, Any]:
     """Name some files and their checksums, in lists if there are several."""
-    record = {"file": file_names(files), "sha256": list(map(_checksum, files))}
+    record = {"file": file_names(files), "sha256": list(map(checksum, files))}
     return {key: x[0] if len(x) == 1 else x for key, x in record.items()}
 
 
@@ -152,7 +145,7 @@ def read_inputs(
     sheet, files = gather(paths, **only(declared, FILE_OPTIONS)), input_files(declared, paths)
     if (known := declared.get("record", {}).get("sha256")) is not None:
         known = known if isinstance(known, list) else [known]
-        for path in [path for path in files if _checksum(path) not in known]:
+        for path in [path for path in files if checksum(path) not in known]:
             warnings.warn(f"{path} is not the file that this declaration was run on.", stacklevel=4)
         if len(files) < len(known):
             warnings.warn(f"This declaration was run on {len(known)} files.", stacklevel=4)

@@ -1,6 +1,5 @@
 """What a study's report opens with: the primary endpoints, and any correlates of risk."""
 
-import hashlib
 import os
 from functools import partial
 from pathlib import Path
@@ -10,6 +9,7 @@ import pandas as pd
 
 from ppl_mix.assay.arms import arm_name
 from ppl_mix.data.labels import label_text
+from ppl_mix.data.sources import checksum
 from ppl_mix.errors import counted
 from ppl_mix.report.parts import HALF, WHOLE, Table, number, p_value, picture
 from ppl_mix.study import figures, tables
@@ -109,8 +109,7 @@ def correlates_tables(study: Analysis) -> list[Table]:
     cells |= {"p": table["p_value"].map(p_value), _HOLM: table["holm_p"].map(p_value)}
     notes = [table.attrs["methods"], *table.attrs["notes"]]
     if isinstance(path := study.plan.correlates["outcomes"], str | os.PathLike):
-        digest = hashlib.sha256(Path(path).read_bytes()).hexdigest()
-        notes.append(f"Outcomes: {Path(path).name}, SHA-256 {digest}.")
+        notes.append(f"Outcomes: {Path(path).name}, SHA-256 {checksum(path)}.")
     drawn = table.index[(table["marker"] == "magnitude") & table["se"].notna()]
     if not study.plan.expressions and len(drawn) > _MOST_CURVES:
         notes.append(f"Only the first {_MOST_CURVES} curves are here, as no endpoint is declared.")
