@@ -1,6 +1,7 @@
 """Follow the manual as a reader does: page after page, in one folder.
 
 ``python -m tests.manual`` rewrites every ``output`` block and picture from what the examples give.
+A line of three dots in such a block stands for any lines. A block that has one is not rewritten.
 """
 
 import io
@@ -33,6 +34,7 @@ EXAMPLE = re.compile(
 # Tests of their own run these commands.
 SET_UP = re.compile(r"python3 -m venv|source |pip install|python -m (pytest|mkdocs|tests\.)")
 REWRITE = "If the new output is right, run python -m tests.manual."
+_LEFT_OUT = re.compile(r"^\.\.\.$", re.M)
 _BETWEEN = "=== next example ==="
 
 
@@ -126,12 +128,13 @@ def _comparable(example, output):
     if example[1] != "sh" or re.search(r"ppl-mix (fit|report|compare|demo)|results/", example[2]):
         output = re.sub(r"-?\d[\d.]*(e[+-]?\d+)?", "#", output)
         output = re.sub(r"(#\s+\w+)s\b", r"\1", output)  # "2 wells" may be "1 well"
-    return output.split()
+    return " ".join(output.split())
 
 
 def assert_as_shown(page):
     for example, output in follow(page):
-        assert _comparable(example, output) == _comparable(example, example[3] or ""), (
+        shown = [re.escape(_comparable(example, x)) for x in _LEFT_OUT.split(example[3] or "")]
+        assert re.fullmatch(".*".join(shown), _comparable(example, output)), (
             f"In {page.name},\n{example[2]}\nprints\n{output}\n{REWRITE}"
         )
 
@@ -151,6 +154,8 @@ def rewrite(pages):
         for page in pages:
             text = page.read_text()
             for example, output in reversed(list(follow(page))):
+                if _LEFT_OUT.search(example[3] or ""):
+                    continue
                 shown = f"```{example[1]}\n{example[2]}```\n"
                 shown += f"\n```output\n{output}\n```\n" * bool(output)
                 text = text[: example.start()] + shown + text[example.end() :]
