@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ppl_mix.errors import InputError
+from ppl_mix.generic import by_group
 from ppl_mix.generic.result import GraphFit, complete_draws, graph_in, replicated
 from ppl_mix.lazy import Graph, pm
 from ppl_mix.results import for_arviz
@@ -16,9 +17,11 @@ from ppl_mix.results.checking.findings import Checked
 from ppl_mix.results.checking.ranks import draws_for
 from ppl_mix.results.checking.regression import Simulation, Within, check_rows
 from ppl_mix.results.for_arviz import Groups
+from ppl_mix.results.replicates import thinned
 
 _COPIES = 12  # replicates at each draw, from which its means and SDs are estimated
 _FEWEST_OFFSETS = 5
+_ROWS_FOR_THINNING = 10_000  # which leaves 1,000 draws, each with an integral for every group
 
 
 def _simulated(
@@ -97,10 +100,27 @@ def check(fit: GraphFit, rng: np.random.Generator) -> Checked:
     return Checked(residuals, band, np.concatenate([x.expected for x in parts.values()]), findings)
 
 
+def _by_group(fit: GraphFit, by: str, seed: int) -> Groups:
+    """Return the draws, with replicates from new groups and each group's log-likelihood."""
+    graph = graph_in(fit)
+    name, latent = by_group.variables_of(graph, by, fit.info.get("latent", []))
+    rows = sum(graph.rvs_to_values[x].eval(mode="FAST_COMPILE").size for x in graph.observed_RVs)
+    draws = thinned(fit.datasets["posterior"], max(rows, _ROWS_FOR_THINNING))
+    values, labels = by_group.log_likelihood(graph, draws, name, latent)
+    parameters = draws[[x.name for x in graph.free_RVs if x.name not in latent]]
+    outcome = graph.observed_RVs[0].name if graph.observed_RVs else "y"
+    return for_arviz.groups_of(replicated(graph, parameters, seed)) | {
+        "posterior": draws,
+        "log_likelihood": for_arviz.by_draw(outcome, values, draws, group=labels),
+    }
+
+
 def pointwise(fit: GraphFit, by: Any, rng: np.random.Generator) -> Groups:
-    """Return the draws with their replicates, and each observation's log-likelihood."""
-    for_arviz.check_by(by, [])
-    groups = for_arviz.groups_of(fit.posterior_predictive(seed=int(rng.integers(2**31))))
+    """Return the draws with their replicates, and each observation's or group's log-likelihood."""
+    seed = int(rng.integers(2**31))
+    if by is not None:
+        return _by_group(fit, by, seed)
+    groups = for_arviz.groups_of(fit.posterior_predictive(seed=seed))
     data = to_idata({"posterior": groups["posterior"]})
     logs = pm.compute_log_likelihood(
         data, model=graph_in(fit), extend_inferencedata=False, progressbar=False

@@ -31,6 +31,9 @@ from ppl_mix.results.for_arviz import (
 )
 from ppl_mix.results.replicates import parameter_draws, thinned
 
+_MOST_BY_QUADRATURE = 6  # effects of a group. More are integrated by Laplace's method.
+_MOST_NESTED = 50
+
 
 def _matrices(draws: Any, suffix: str) -> np.ndarray:
     """Return a block's matrices. A large diagonal one is kept as a vector."""
@@ -54,13 +57,13 @@ def integrated(
     Without a block, each row is a group. `values` are those of the family's parameter.
     """
     group = data.blocks[0].group if data.blocks else np.arange(data.rows)
-    exact = outcome.normal or not data.blocks
+    size = sum(len(block.effects) for block in data.blocks)
+    points = (ladder(data, None) or [3 if size <= _MOST_BY_QUADRATURE else 1])[0]
     units = Units(data, group, pd.RangeIndex(group.max() + 1), np.zeros((0, 0)))
-    integrate = Integrator(units, outcome, 1, 1 if exact else (ladder(data, None) or [3])[0])
-    shapes = values**outcome.power if outcome.parameter else np.zeros(len(predictors))
+    integrate = Integrator(units, outcome, 1, 1 if outcome.normal else points)
     found = [
         integrate.at(predictor[None], (integrate.z @ root)[None], np.array([shape]))[0]
-        for predictor, root, shape in zip(predictors, roots, shapes, strict=True)
+        for predictor, root, shape in zip(predictors, roots, outcome.shape(values), strict=True)
     ]
     return found + np.bincount(group, constants(outcome, data.observed))
 
@@ -86,19 +89,35 @@ def _of_visits(data: Grouped, residuals: np.ndarray, matrices: np.ndarray, by_ro
     return found
 
 
-def _refuse_nested(own: Block, others: list[Block]) -> None:
-    for other in others:
-        if len(np.unique(other.group * len(own.groups) + own.group)) == len(other.groups):
-            raise InputError(
-                f"The groups of {other.name!r} are nested in those of {own.name!r}, and only one "
-                f"grouping can be integrated out. Use by={other.name!r}."
-            )
+def _is_within(inner: Block, outer: Block) -> bool:
+    return len(np.unique(inner.group * len(outer.groups) + outer.group)) == len(inner.groups)
+
+
+def _blocks_of(data: Grouped, by: Any) -> list[Block]:
+    """List the blocks that a new group would have anew: its own, then those nested in it."""
+    own = [block for block in data.blocks if block.name == by]
+    return own + [x for x in data.blocks if own and x.name != by and _is_within(x, own[0])]
+
+
+def _side_by_side(inner: Block, outer: Block) -> Block:
+    """Make a nested block's effects those of the outer groups, with columns for each inner one."""
+    owner = np.empty(len(inner.groups), int)
+    owner[inner.group] = outer.group
+    place = pd.Series(owner).groupby(owner).cumcount().to_numpy()
+    if (copies := place.max() + 1) > _MOST_NESTED:
+        raise InputError(
+            f"A group of {outer.name!r} has {copies} groups of {inner.name!r}, and at most "
+            f"{_MOST_NESTED} can be integrated out with it. Use by={inner.name!r}."
+        )
+    z = np.eye(copies)[place[inner.group], :, None] * inner.z[:, None]
+    return replace(outer, effects=inner.effects * copies, z=z.reshape(len(z), -1))
 
 
 def _log_likelihood(fit: Fit, data: Grouped, draws: xr.Dataset, by: Any) -> tuple[Any, Any]:
     """Return the values [draw, row or group], and the labels of the second axis."""
     outcome, flat = coding_of(fit).outcome, {k: np.concatenate(x.values) for k, x in draws.items()}
-    own, others = ([x for x in data.blocks if (x.name == by) == wanted] for wanted in (True, False))
+    own = _blocks_of(data, by)
+    others = [x for x in data.blocks if x.name not in {block.name for block in own}]
     predictors = data.offset + flat["beta"] @ data.x.T
     predictors = sum((x.contribution(flat[f"u{x.suffix}"]) for x in others), predictors)
     values = flat.get(outcome.parameter, np.zeros(len(predictors)))
@@ -109,11 +128,14 @@ def _log_likelihood(fit: Fit, data: Grouped, draws: xr.Dataset, by: Any) -> tupl
         roots = np.zeros((len(values), 0, 0))
         found = integrated(replace(data, blocks=[]), outcome, predictors, roots, values)
         return found[:, data.in_table_order], data.row_labels
-    _refuse_nested(block := joined(own), others)
+    wide = [_side_by_side(each, own[0]) for each in own]
+    block = joined(wide)
     roots, start = np.zeros((len(values), *[len(block.effects)] * 2)), 0
-    for each in own:
-        span, start = slice(start, start + len(each.effects)), start + len(each.effects)
-        roots[:, span, span] = square_root(_matrices(flat, each.suffix))
+    for each, widened in zip(own, wide, strict=True):
+        root = square_root(_matrices(flat, each.suffix))
+        for _ in range(len(widened.effects) // len(each.effects)):
+            span, start = slice(start, start + len(each.effects)), start + len(each.effects)
+            roots[:, span, span] = root
     data = sort_rows(data.terms, data.x, data.offset, data.observed, [block], data.row_labels)
     predictors = predictors[:, np.argsort(data.in_table_order)]
     return integrated(data, outcome, predictors, roots, values), block.groups
@@ -127,13 +149,14 @@ def pointwise(fit: Fit, by: Any, rng: np.random.Generator) -> Groups:
         by,
         [structure.subject.name] if structure else list(dict.fromkeys(x.name for x in data.blocks)),
     )
-    held = [f"u{block.suffix}" for block in data.blocks if block.name != by]
+    fresh = [f"u{block.suffix}" for block in _blocks_of(data, by)]
+    held = [f"u{block.suffix}" for block in data.blocks if f"u{block.suffix}" not in fresh]
     lacking = any(name not in fit.datasets["posterior"] for name in held)
     draws = thinned(parameter_draws(fit.datasets, latent=lacking), data.rows)
     if any(name not in draws for name in held):
         raise InputError("The run ended before it kept a draw of the random effects.")
     values, labels = _log_likelihood(fit, data, draws, by)
-    new = draws.drop_vars([f"u{x.suffix}" for x in data.blocks if x.name == by], errors="ignore")
+    new = draws.drop_vars(fresh, errors="ignore")
     replicates = simulate(rng, data, coding.outcome, dict(new))[..., data.in_table_order]
     return {
         "posterior": draws,

@@ -171,9 +171,11 @@ class Fit:
         Parameters
         ----------
         by : str, optional
-            A grouping factor of a mixed model, whose effects are then integrated out of the
-            log-likelihood, so that ``az.loo`` leaves out whole groups. By default it is given by
-            row, or for a :class:`ResponderModel` by subject. A whole trial's fit has none.
+            A grouping whose effects are then integrated out of the log-likelihood, so that
+            ``az.loo`` leaves out whole groups. It is a factor of a mixed model, a latent variable
+            or its dimension in a graph of your own, or ``"subject"`` or ``"sample"`` in a trial.
+            By default the log-likelihood is given by row. That of a :class:`ResponderModel` is by
+            subject, and that of a :class:`TrialModel` by sample, antigen and parent.
         seed : int, optional
             The same seed gives the same replicates and draws of the prior.
         model : optional

@@ -29,7 +29,7 @@ class _Trial(Family):
         return check(fit, rng)
 
     def pointwise(self, fit: Any, by: Any, rng: Any) -> dict[str, Any]:
-        from ppl_mix.trial.replicates import pointwise
+        from ppl_mix.trial.pointwise import pointwise
 
         return pointwise(fit, by, rng)
 

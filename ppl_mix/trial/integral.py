@@ -4,7 +4,7 @@ The controls give each log background a normal law. The stimulated well differs 
 wells' effects, whose law is their prior. No other stimulated count of the sample has any part.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -77,6 +77,20 @@ class Integrator:
         # The variance of the pooled wells' effect, in units of one well's.
         self._pooling = np.where(totals > 0, squares / np.maximum(totals, 1.0) ** 2, 1.0)
 
+    def alike(
+        self, antigen: int, features: Any, samples: Any = slice(None)
+    ) -> Iterator[tuple[np.ndarray, list[int]]]:
+        """Sort some samples by which of these features they have. Yield their places, and those."""
+        members = np.arange(self.coded.shape[0])[features]
+        measured = self.measured[samples, antigen][:, members]
+        patterns, kind = np.unique(measured, axis=0, return_inverse=True)
+        for k in np.flatnonzero(patterns.any(axis=1)):
+            yield np.flatnonzero(kind.ravel() == k), members[patterns[k]].tolist()
+
+    def some(self, weights: np.ndarray, members: list[int]) -> float:
+        """Return the prior probability that some member responds, in a block that may."""
+        return self.held.strength_chances @ (1.0 - weights[members, 0].prod(axis=0))
+
     def _wells(
         self, samples: np.ndarray, antigen: int, members: list[int], slope: float
     ) -> tuple[kernel.Wells, np.ndarray]:
@@ -143,9 +157,7 @@ class Integrator:
         kernel.integrate(
             kernel.Job(wells, about, nodes, _room(nodes.shift.size, len(members)), found)
         )
-        # Divide by the prior probability that some member responds.
-        silent = weights[members, 0].prod(axis=0)
-        found.responding[:] -= np.log(held.strength_chances @ (1.0 - silent))
+        found.responding[:] -= np.log(self.some(weights, members))
         return found
 
 

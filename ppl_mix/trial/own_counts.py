@@ -69,17 +69,12 @@ class OwnCounts:
         log_ratio, inside = np.zeros(size), np.zeros(measured.shape)
         nets = np.zeros((size, draws), np.float32)
         # A member that a sample lacks cannot be the one that responds.
-        patterns, kind = np.unique(measured, axis=0, return_inverse=True)
-        for k in np.flatnonzero(patterns.any(axis=1)):
-            rows, present = (
-                np.flatnonzero(kind.ravel() == k),
-                np.compress(patterns[k], members).tolist(),
-            )
+        for rows, present in self._integrate.alike(antigen, members, owner):
             found = self._integrate(
                 owner[rows], antigen, present, *self.sizes(antigen), draws=draws
             )
             log_ratio[rows], nets[rows] = found.responding - found.null, found.nets
-            inside[np.ix_(rows, patterns[k])] = found.inside
+            inside[np.ix_(rows, np.isin(members, present))] = found.inside
         tested = measured & self._controlled[owner][:, members]
         above = is_above(inside, tested & ~self._integrate.is_low[owner, antigen][:, members])
         teaching = self._may_teach[owner, self.coded.parent[members[0]], antigen]

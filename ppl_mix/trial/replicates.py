@@ -75,16 +75,6 @@ def check(fit: Fit, rng: np.random.Generator) -> Checked:
     return check_wells(rng, coded.table, rows, lambda own: wells.counts(rng, own), coded.batch)
 
 
-def pointwise(fit: Any, by: Any, rng: np.random.Generator) -> Groups:
-    """Return the draws with their replicates.
-
-    There is no log-likelihood. The noise was estimated from all samples and then held, so no
-    reweighting of these draws could leave one out.
-    """
-    for_arviz.check_by(by, [])
-    return for_arviz.groups_of(fit.posterior_predictive(seed=int(rng.integers(2**31))))
-
-
 def priors(model: Any, groups: Groups, rng: np.random.Generator) -> Groups:
     """Return draws of the prior, replicates from them, and the posterior draws' log priors."""
     logs = for_arviz.root_log_priors(model.graph, groups["posterior"])

@@ -63,6 +63,53 @@ def test_one_of_two_crossed_factors_is_integrated_out():
         fit.to_arviz("c")
 
 
+def test_a_factor_is_integrated_out_with_those_nested_in_it():
+    table = TABLE.assign(school=TABLE["g"] // 5)  # of five, five and two classes
+    fit = quietly(MixedModel("y ~ 1 + (1 | school) + (x | g)", table), "gibbs", **SHORT)
+    data = fit.to_arviz("school")
+    at = first_draw(data)
+    for school, own in table.groupby("school"):
+        z, same = np.c_[np.ones(len(own)), own["x"]], np.equal.outer(*[own["g"].to_numpy()] * 2)
+        matrix = at["Sigma_school"] + same * (z @ at["Sigma_g"] @ z.T)
+        matrix += at["sigma"] ** 2 * np.eye(len(own))
+        expected = stats.multivariate_normal.logpdf(own["y"] - at["beta"], cov=matrix)
+        assert likelihoods(data)[school] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("classes", [2, 6])  # by quadrature, and by Laplace's method
+def test_the_same_for_counts(classes):
+    table = TABLE.assign(school=TABLE["g"] // classes)
+    model = MixedModel("cbind(hit, 6 - hit) ~ 1 + (1 | school) + (1 | g)", table, "binomial")
+    data, grid = quietly(model, "gibbs", **SHORT).to_arviz("school"), np.linspace(-6, 6, 241)
+    at, weights = first_draw(data), stats.norm.logpdf(grid) + np.log(0.05)
+    level = at["beta"] + at["Sigma_school"] ** 0.5 * grid[:, None] + at["Sigma_g"] ** 0.5 * grid
+    logs = stats.binom.logpmf(table["hit"][: 8 * classes], 6, expit(level[..., None]))
+    of_classes = logsumexp(logs.reshape(241, 241, classes, 8).sum(-1) + weights[:, None], axis=1)
+    assert likelihoods(data)[0] == pytest.approx(logsumexp(of_classes.sum(1) + weights), abs=0.1)
+
+
+def test_a_graph_of_ones_own_by_group():
+    kept = TABLE.drop(index=[8, 9, 50])  # so that the engine puts the groups in another order
+    with pm.Model(coords={"site": list("abcdefghijkl")}) as graph:
+        z = pm.Bernoulli("z", pm.Beta("share", 2, 2), dims="site")
+        u = pm.Normal("u", pm.Normal("level"), pm.HalfNormal("spread"), dims="site")
+        mean = u[kept["g"]] + z[kept["g"]] * kept["x"].to_numpy()
+        pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=kept["y"])
+    fit = quietly(graph, "gibbs", **SHORT)
+    data, expected = fit.to_arviz("site"), []
+    at = first_draw(data)
+    for _, own in kept.groupby("g"):
+        matrix = at["spread"] ** 2 + at["sigma"] ** 2 * np.eye(len(own))
+        gaps = [own["y"] - at["level"] - k * own["x"] for k in (0, 1)]
+        logs = stats.multivariate_normal.logpdf(gaps, cov=matrix)
+        expected.append(logsumexp(logs, b=[1 - at["share"], at["share"]]))
+    np.testing.assert_allclose(likelihoods(data), expected, atol=1e-4)
+    assert "".join(data.log_likelihood["group"].to_numpy()) == "abcdefghijkl"
+    np.testing.assert_allclose(likelihoods(fit.to_arviz("u")), expected, atol=1e-4)
+    with pytest.raises(InputError, match="cannot give the likelihood by 'level'"):
+        fit.to_arviz("level")
+
+
 def test_repeated_measures_by_subject_and_by_row():
     table = study(20, visits=3).assign(visit=lambda x: "V" + x["time"].astype(str)).drop(index=4)
     fit = quietly(MixedModel("y ~ 1 + us(visit | subject)", table), "gibbs", **SHORT)

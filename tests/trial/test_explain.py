@@ -66,6 +66,7 @@ def test_the_command_prints_the_same(tmp_path, capsys):
 def test_arviz_gets_the_priors_of_both_models_of_counts():
     data = simulated_fit().to_arviz()
     assert "pi" in data.log_prior
+    assert np.isfinite(data.log_likelihood["count"]).all()
     assert data.prior_predictive["count"].sizes["row"] == data.observed_data["count"].size
     with pytest.warns(ppl_mix.FitWarning):
         model = ppl_mix.ResponderModel(ppl_mix.simulate_trial(20, subsets=2, seed=1))

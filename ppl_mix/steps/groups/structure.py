@@ -81,17 +81,20 @@ def _find_latent(recorded: RecordedGraph, needed: np.ndarray) -> list[str]:
 class Structure:
     """A graph by groups. The density is the likelihood or, with `priors`, the posterior.
 
-    Without `latent`, the latent variables are found too.
+    Without `latent`, the latent variables are found too. With `whole_terms`, no part of an
+    observation's density is moved among the shared terms, so a group's total is all of its own.
     """
 
-    def __init__(self, graph: pm.Model, latent: list[str] | None, priors: bool) -> None:
+    def __init__(
+        self, graph: pm.Model, latent: list[str] | None, priors: bool, whole_terms: bool = False
+    ) -> None:
         for sparse in (False, True):
             try:
                 self.recorded = recorded = RecordedGraph(graph, sparse)
             except UnrecordableError as error:
                 raise NoGroupsError(str(error)) from None
             ignored = [] if priors else [x for x in recorded.variables if x not in (latent or [])]
-            terms = recorded.terms(without=ignored)
+            terms = recorded.terms(ignored, whole_terms)
             needed = needed_by(recorded.tape, terms[0])
             self.latent = _find_latent(recorded, needed) if latent is None else latent
             groups, largest = _sizes(recorded, needed, self.latent)

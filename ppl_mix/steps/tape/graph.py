@@ -134,9 +134,13 @@ class RecordedGraph:
         """The cells of some variables' log densities."""
         return np.concatenate([np.zeros(0, np.int32), *(self._parts[x].ravel() for x in names)])
 
-    def terms(self, without: Collection[str] = ()) -> tuple[Cells, np.ndarray]:
-        """The terms of the log density and their weights, `without` some variables' priors."""
-        return split_terms(self.tape, self.densities([x for x in self.named if x not in without]))
+    def terms(self, without: Collection[str] = (), whole: bool = False) -> tuple[Cells, np.ndarray]:
+        """The terms of the log density and their weights, `without` some variables' priors.
+
+        Each element's density is taken apart into its summands, unless it is to stay `whole`.
+        """
+        parts = self.densities([x for x in self.named if x not in without])
+        return (parts, np.ones(parts.size)) if whole else split_terms(self.tape, parts)
 
     def impossible(self, inputs: np.ndarray) -> list[str]:
         """Name the variables whose log density is not finite at these inputs."""

@@ -1,0 +1,87 @@
+"""A graph's log-likelihood by group at each draw, with the latent variables integrated out."""
+
+import numpy as np
+import xarray as xr
+
+from ppl_mix.errors import InputError
+from ppl_mix.inference.machine import one_thread
+from ppl_mix.lazy import Graph
+from ppl_mix.results.for_arviz import check_by
+from ppl_mix.steps.groups.climbing import Peak
+from ppl_mix.steps.groups.likelihood import Likelihood
+from ppl_mix.steps.groups.modes import with_second_modes
+from ppl_mix.steps.groups.refinement import refine
+from ppl_mix.steps.groups.search import Search
+from ppl_mix.steps.groups.structure import NoGroupsError, Structure
+from ppl_mix.steps.variables import dimensions
+
+
+def _refusal(by: str, reason: object) -> InputError:
+    return InputError(f"There is no likelihood by {by!r}, because {reason}. Leave out by.")
+
+
+def variables_of(graph: Graph, by: str, latent: list[str]) -> tuple[str, list[str]]:
+    """Return the variable that names the groups, and all that are integrated out with it.
+
+    `by` is a variable or a dimension, and `latent` has the latent variables that the fit found.
+    """
+    dims = {x.name: graph.named_vars_to_dims.get(x.name, ()) for x in graph.free_RVs if x.ndim}
+    check_by(by, [*dims, *dict.fromkeys(own[0] for own in dims.values() if own and own[0])])
+    named = [name for name, own in dims.items() if by == name or own[:1] == (by,)]
+    return named[0], latent if set(named) <= set(latent) else named
+
+
+def _parameters(structure: Structure, draws: xr.Dataset) -> np.ndarray:
+    """Take the draws to rows of theta."""
+    recorded, names = structure.recorded, list(structure.recorded.variables)
+    values = structure.named(names, structure.outputs(names)(recorded.start))
+    flat = [np.concatenate(draws[name].to_numpy()) for name in structure.parameters]
+    drawn = (dict(zip(structure.parameters, x, strict=True)) for x in zip(*flat, strict=True))
+    return np.array([recorded.unconstrained(values | x)[structure.theta_inputs] for x in drawn])
+
+
+def _totals(structure: Structure, thetas: np.ndarray) -> np.ndarray:
+    """Integrate as [draw, group], by a rule that is refined at the most central draw."""
+    centre = thetas[np.abs(thetas - np.median(thetas, axis=0)).sum(axis=1).argmin()]
+    search = Search(likelihood := Likelihood(structure), np.zeros(centre.size))
+    point = search.evaluate_start(centre, np.random.default_rng(0))
+    peak = Peak(point, 0, np.eye(centre.size))
+    peak = search.at_level(peak, 0, with_second_modes(likelihood, point)[0])
+    refined = refine(search, peak, False)
+    table, rules = refined.peak.point.table, likelihood.rules(refined.peak.level)
+    found = np.array([likelihood(theta, table, rules).totals for theta in thetas])
+    if refined.failure() or not np.isfinite(found).all():
+        raise NoGroupsError("the latent variables cannot be integrated out accurately")
+    return found
+
+
+def _named_groups(structure: Structure, name: str) -> tuple[np.ndarray, list]:
+    """Put the groups in the order of a variable's elements, and label each by its first one."""
+    recorded, present = structure.recorded, structure.places >= 0
+    group = np.zeros(recorded.size, int)
+    group[structure.places[present]] = np.nonzero(present)[1]
+    dims, coords = dimensions(recorded.graph, recorded.shapes)
+    of_elements = group[recorded.variables[name].inputs]
+    first = np.sort(np.unique(of_elements, return_index=True)[1])
+    places = np.unravel_index(first, of_elements.shape)
+    # The groups may lie along a later axis, as in an array [effect, group].
+    axis = int(np.argmax([len(np.unique(each)) for each in places]))
+    return of_elements[places], [coords[dims[name][axis]][k] for k in places[axis]]
+
+
+def log_likelihood(
+    graph: Graph, draws: xr.Dataset, name: str, latent: list[str]
+) -> tuple[np.ndarray, list]:
+    """Return the values [draw, group] and the groups' labels."""
+    try:
+        structure = Structure(graph, latent, priors=False, whole_terms=True)
+        if structure.groups < 2 or not structure.parameters:
+            raise NoGroupsError("that does not leave several groups that share some parameters")
+        if not structure.summable:
+            raise NoGroupsError("a group has too many patterns of labels to sum over")
+        with one_thread(), np.errstate(all="ignore"):
+            totals = _totals(structure, _parameters(structure, draws))
+    except NoGroupsError as error:
+        raise _refusal(name, error) from None
+    order, labels = _named_groups(structure, name)
+    return totals[:, order], labels
