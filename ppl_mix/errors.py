@@ -2,7 +2,7 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 
@@ -47,7 +47,7 @@ def listing(names: Iterable[Any], most: int = 8) -> str:
 
 def counted(number: int, noun: str) -> str:
     """Write a number with its noun, which is plural unless the number is one."""
-    return f"{number:,} {noun}{'s' * int(number != 1)}"
+    return f"{number:,} {noun}{'s' if number != 1 else ''}"
 
 
 def needs_extra(purpose: str, extra: str) -> str:
@@ -62,6 +62,12 @@ def suggestion(name: Any, valid: Iterable[Any]) -> str:
     if close:
         return f"Did you mean {listing([names[close[0]]])}?"
     return f"Choose from {listing(names.values(), 20)}." if names else "There are none."
+
+
+def check_known(given: Iterable[Any], valid: Collection[Any], complaint: str) -> None:
+    """Refuse the first name that is not valid, in a message that begins with `complaint`."""
+    if unknown := [name for name in given if name not in valid]:
+        raise InputError(f"{complaint} {unknown[0]!r}. {suggestion(unknown[0], valid)}")
 
 
 def check_choice(option: str, value: Any, valid: Iterable[Any]) -> None:

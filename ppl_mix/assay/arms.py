@@ -18,7 +18,8 @@ def arm_masks(counts: pd.DataFrame, subjects: Any, arm: str | None) -> dict[Any,
         return {None: np.ones(len(subjects), bool)}
     require_columns(counts, [arm])
     values = counts[arm].groupby(counts["subject"], observed=True)
-    for subject in values.nunique().loc[lambda n: n > 1].index[:1]:
+    if (varies := values.nunique() > 1).any():
+        subject = varies.idxmax()
         raise InputError(
             f"{arm!r} is not a subject-level column: it varies within {str(subject)!r}, who has "
             f"{listing(values.get_group(subject).dropna().unique())}. Correct those rows, or give "
@@ -43,4 +44,4 @@ def members_of(counts: pd.DataFrame, arm: str | None) -> dict[Any, pd.Index]:
 def lacking_arms(counts: pd.DataFrame, arm: str | None) -> list[str]:
     """Name the subjects who have no arm."""
     lacking = members_of(counts, arm).get(MISSING, [])
-    return [f"There is no arm for {listing(lacking)}."] * bool(len(lacking))
+    return [f"There is no arm for {listing(lacking)}."] if len(lacking) else []

@@ -25,7 +25,8 @@ def _paired(prob: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
     score, label = (
         pd.to_numeric(pd.Series(x), errors="coerce").to_numpy(float) for x in (prob, truth)
     )
-    for place in np.flatnonzero(np.isnan(score) | ~np.isin(label, (0, 1)))[:1]:
+    if (faulty := np.isnan(score) | ~np.isin(label, (0, 1))).any():
+        place = faulty.argmax()
         raise InputError(f"At position {place}, prob is not a number or truth is not 0 or 1.")
     return score, label.astype(bool)
 

@@ -66,7 +66,7 @@ def _far_out(check: str, places: Iterator[tuple[str, np.ndarray]], far: Any) -> 
     for where, own in places:
         if len(own) >= _FEWEST_PAIRS:
             shares = far[:, own].mean(axis=1)
-            words = Words(fault + f" in {where!r}" * bool(where), advice, ".0%")
+            words = Words(fault + (f" in {where!r}" if where else ""), advice, ".0%")
             yield compared(check, where, shares[0], shares[1:], words, order=NOISE, gap=0.04)
 
 

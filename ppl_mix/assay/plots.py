@@ -51,7 +51,7 @@ def roc(prob: Any, truth: Any, *, label: str = "", ax: Axes | None = None) -> Ax
     >>> ax.figure.savefig("roc.png")
     """
     (curve, auc), ax = evaluation.roc(prob, truth), style.axes(ax)
-    name = f"AUC {auc:.3f}" + f", {style.text(label)}" * bool(label)
+    name = f"AUC {auc:.3f}" + (f", {style.text(label)}" if label else "")
     ax.plot(curve["false_positive_rate"], curve["true_positive_rate"], label=name, **_next_line(ax))
     _diagonal(ax, 1.0)
     ax.set(xlabel="False positive rate", ylabel="True positive rate")

@@ -36,8 +36,10 @@ def add_truth(section: Section, labelled: pd.DataFrame, truth: str, figures: boo
         f"false, and the AUC is {section.headline['AUC']}."
     )
     unit = "Subjects ranked by their mean" if whole else "Pairs of subject and subset, by their"
-    proviso = " Only calls in subjects marked 0 count as false, so the rate may be higher." * int(
-        whole
+    proviso = (
+        " Only calls in subjects marked 0 count as false, so the rate may be higher."
+        if whole
+        else ""
     )
     if figures:
         section.pictures += [

@@ -117,10 +117,12 @@ def _read(names: Sequence[object]) -> tuple[list[list[str]], list[Any], list[lis
 def overlaps(names: Sequence[object]) -> list[str]:
     """Warn of the gates of one parent whose names show that they hold other gates' cells."""
     wide = list(compress(names, _read(names)[2]))
+    if not wide:
+        return []
     return [
         f"The subsets {listing(wide, 3)} seem to overlap others. Evidence from shared cells counts "
         "twice, so leave out either these or their parts."
-    ] * bool(wide)
+    ]
 
 
 def find_unions(names: Sequence[object], counts: np.ndarray) -> dict[int, Union]:

@@ -19,7 +19,7 @@ def run(arguments: Namespace) -> int:
     odd, by = [*sheet.doubts, *(str(each.message) for each in caught)], declared.get("by", [])
     refused = None
     for key, rows in split(sheet.table, by):
-        name = f"{group_name(by, key)}: " * bool(key)
+        name = f"{group_name(by, key)}: " if key else ""
         try:
             found = (
                 describe_columns(rows, declared["formula"])
@@ -28,8 +28,8 @@ def run(arguments: Namespace) -> int:
             )
         except InputError as error:
             refused = refused or InputError(f"{name}{error}")
-            found = Overview(oddities=[f"A fit would be refused. {error}"] * bool(key))
-        print(f"\n{name.strip()}\n" * bool(key), end="")
+            found = Overview(oddities=[f"A fit would be refused. {error}"] if key else [])
+        print(f"\n{name.strip()}\n" if key else "", end="")
         show(found.facts)
         if found.subjects is not None:
             print("\nSubjects with a well of each kind:")

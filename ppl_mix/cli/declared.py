@@ -86,7 +86,7 @@ def with_arm(
     constant = [name for name in added if subjects[name].nunique().max() == 1]
     if len(arms := [name for name in constant if names_an_arm(name)]) != 1:
         hint = "The results are not split by arm. To split them, name its column with --arm COL."
-        return declared, [hint] * bool(constant)
+        return declared, ([hint] if constant else [])
     note = f"The results are split by the arm in {arms[0]!r} (--arm)."
     return Declaration(**declared, arm=arms[0]), [note]
 
@@ -115,7 +115,7 @@ def read(
 
     If the data may be `blinded`, it loses an arm that they lack.
     """
-    optional = [declared.get("arm"), *declared.get("strata", [])] * blinded
+    optional = [declared.get("arm"), *declared.get("strata", [])] if blinded else []
     table = (sheet := read_inputs(declared, paths, optional)).table
     declared, doubts = while_blinded(declared, table) if blinded else (declared, [])
     for doubt in doubts:

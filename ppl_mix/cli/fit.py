@@ -19,7 +19,7 @@ from ppl_mix.constants import DECLARATION, DETAILED_GROUPS
 from ppl_mix.data.labels import group_name
 from ppl_mix.data.sources import listed
 from ppl_mix.data.tables import Sheet
-from ppl_mix.errors import FitWarning, InputError, check_count, counted, suggestion
+from ppl_mix.errors import FitWarning, InputError, check_count, check_known, counted
 from ppl_mix.jobs import count_models
 from ppl_mix.jobs.declaration import Declaration
 from ppl_mix.jobs.groups import split
@@ -55,8 +55,7 @@ def _check_labels(table: pd.DataFrame, declared: Declaration, choices: Choices) 
         raise InputError("bootstrap (--bootstrap) needs the method 'ml' or 'reml' (--method).")
     if "formula" in declared:
         used = formula_of({**declared, "membership": "1"}).with_dot(table).fixed.columns
-        for name in [x for x in choices.means if x not in used]:
-            raise InputError(f"The fixed terms have no column {name!r}. {suggestion(name, used)}")
+        check_known(choices.means, used, "The fixed terms have no column")
         if (rows := choices.new_rows) is not None:
             path = declared["predict"]
             check_new_rows(rows, table, [x for x in choices.by if x in rows], path)
@@ -109,7 +108,7 @@ def _write_page(
     path: Path,
 ) -> None:
     names, origin = listed(declared["record"]["file"]), origin_of("Data", declared["record"])
-    data = names[0] + f" and {counted(files - 1, 'other file')}" * (files > 1)
+    data = names[0] + (f" and {counted(files - 1, 'other file')}" if files > 1 else "")
     title = f"{'Mixed model of' if 'formula' in declared else 'Responders in'} {data}"
     title = declared.get("title", title)
     documents.write(
@@ -146,7 +145,9 @@ def _fit_and_write(
     if fits.interrupted:
         print("Interrupted. The same command goes on from here.")
         return INTERRUPTED
-    return SOME_FAILED if fits.failures else NOT_CONVERGED * (not converged)
+    if fits.failures:
+        return SOME_FAILED
+    return 0 if converged else NOT_CONVERGED
 
 
 def run(arguments: Namespace) -> int:

@@ -90,7 +90,7 @@ def claim(folder: Path, declared: Declaration, overwrite: bool) -> tuple[Declara
     same = earlier is not None and _essence(earlier) == _essence(declared)
     ours = [folder / DECLARATION, *results(folder), *saved_paths(folder / FITS)]
     check_free([*ours, folder / FITS / "fit.nc"], True)
-    for path in [] if same or overwrite else filter(Path.exists, ours):
+    if not (same or overwrite) and (path := next(filter(Path.exists, ours), None)):
         raise InputError(
             f"{folder} already holds other results ({_difference(earlier, declared) or path.name})."
             " Choose another --out, or add --overwrite, which refits only what has changed."

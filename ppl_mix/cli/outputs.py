@@ -31,8 +31,8 @@ def _tables(result: Fit) -> dict[str, pd.DataFrame]:
 def _announce(name: str, result: Fit, text: str) -> None:
     if not text:
         table = result.summary().iloc[:, :4].rename_axis(None)
-        text = "\n" * bool(name) + table.to_string(float_format="{:.5g}".format)
-    print(f"{name}{text}" + "\nNOT CONVERGED" * (not result.converged))
+        text = ("\n" if name else "") + table.to_string(float_format="{:.5g}".format)
+    print(f"{name}{text}" + ("\nNOT CONVERGED" if not result.converged else ""))
     if result.set_aside:
         print(f"{name}{len(result.set_aside)} subsets were set aside: see fits.csv")
     for message in result.warnings:
@@ -44,7 +44,7 @@ def write_tables(studies: Studies, out: Path) -> None:
     fits, parts = studies.fits, defaultdict(list)
     for key, result in fits.items():
         _announce(
-            f"{group_name(fits.by, key)}: " * bool(key),
+            f"{group_name(fits.by, key)}: " if key else "",
             result,
             studies.section(key, result, False).summary,
         )

@@ -107,7 +107,8 @@ def _of_fits(
         if samples:
             added = [x for x in joined.tables["counts"] if x not in fit.tables["counts"]]
             declared, notes = with_arm(declared, joined.tables["counts"], added)
-            print(*notes, sep="\n", end="\n" * bool(notes))
+            for note in notes:
+                print(note)
         elif declared.get("arm") == earlier.get("arm") and not plan and "counts" in fit.tables:
             declared, doubts = while_blinded(declared, fit.tables["counts"])
             show(doubts)
@@ -122,7 +123,7 @@ def _of_fits(
     for kind in folder.DOCUMENTS:
         path = (out / folder.REPORT).with_suffix(kind)
         entries = studies.entries(path, DETAILED_GROUPS)
-        documents.write(fits, entries, path, None, [" ".join(origin)] * bool(origin), True)
+        documents.write(fits, entries, path, None, [" ".join(origin)] if origin else [], True)
 
 
 def run(arguments: Namespace) -> int:

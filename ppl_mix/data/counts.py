@@ -149,7 +149,8 @@ def hidden_columns(counts: pd.DataFrame, places: Sequence[Any], antigen: Any = N
             continue
         controls = controls.drop_duplicates([*places, "count", "total"])[[*places, name]]
         parts = repeated[[*tested, name]].drop_duplicates().merge(controls)
-        found += [name] * bool(parts.duplicated(tested).any())
+        if parts.duplicated(tested).any():
+            found.append(name)
     return found
 
 
@@ -162,7 +163,7 @@ def check_replicates(
     declared = [replicates] if isinstance(replicates, str) else list(replicates or [])
     require_columns(counts, declared)
     # read_counts itself adds the column `well`, for controls that have several names.
-    own = ["censored"] + ["well"] * ("well" not in used)
+    own = ["censored"] + (["well"] if "well" not in used else [])
     unused = counts.drop(columns=own, errors="ignore")
     telling = telling_columns(unused, [*COLUMNS[:3], *used, *(x for x in declared if x != "well")])
     if declared and not telling:
@@ -181,10 +182,12 @@ def _remedy(telling: list[str]) -> str:
     groups = [name for name in telling if not names_a_replicate(name)]
     wells = [name for name in telling if name not in groups]
     doubtful = [name for name in groups if not names_a_group(name)]
-    steps = [f"fit each group apart (--by {','.join(map(str, groups))}, or fit_by)"] * bool(groups)
+    steps = (
+        [f"fit each group apart (--by {','.join(map(str, groups))}, or fit_by)"] if groups else []
+    )
     if wells:
         steps.append(f"declare replicate wells (--replicates {','.join(wells)}, or replicates=)")
     if any(map(names_a_group, groups)):
         steps[0] = f"use TrialModel (give no flag of the one-antigen model), or {steps[0]}"
     other = f" If {listing(doubtful)} only tells replicate wells apart, give it to --replicates."
-    return f"You can {' and '.join(steps)}." + other * bool(doubtful)
+    return f"You can {' and '.join(steps)}." + (other if doubtful else "")

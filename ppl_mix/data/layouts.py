@@ -184,7 +184,7 @@ def _without_empty_rows(sheet: Sheet, roles: Roles) -> None:
 def _note_blanks(sheet: Sheet) -> None:
     if rows := list(dict.fromkeys(sheet.blanks)):
         kind = "line" if sheet.table.index.name == "line" else "row"
-        more = f" and {len(rows) - _MOST_LINES} more" * (len(rows) > _MOST_LINES)
+        more = f" and {len(rows) - _MOST_LINES} more" if len(rows) > _MOST_LINES else ""
         sheet.doubt(
             f"A count is blank in {counted(len(rows), kind)}, and each such well is taken to be "
             f"missing: {', '.join(map(str, rows[:_MOST_LINES]))}{more}."
@@ -259,8 +259,8 @@ def to_tidy(
         coded = layout == "tidy" or (layout != "mimosa" and bool(roles.candidates("stimulated")))
         shared["stimulated"] = _stimulation(sheet, roles, control, coded)
     _note_blanks(sheet)
-    for role in roles.given.keys() - roles.used.keys() - {"total"}:
-        raise InputError(f"The layout {layout!r} has no use for a column as {role!r}.")
+    if unused := sorted(roles.given.keys() - roles.used.keys() - {"total"}):
+        raise InputError(f"The layout {layout!r} has no use for a column as {unused[0]!r}.")
     antigen = roles.used.get("antigen")
     used += [name for name in roles.used.values() if name != antigen]
     others = _others(sheet, used, [*labels, antigen or ""]).assign(**shared)

@@ -99,7 +99,7 @@ def _recover(
     # A column with hardly any cells shows no precision of its own, unless it keeps closing zeros.
     sparse = own["value"][~zero].nunique() < 3 and not own["padded"].any()
     sparse = bool(sparse and (zero.all() or not table["padded"].any()))
-    readings = [_last_places(own, longest) for longest in [table] * sparse + [own]]
+    readings = [_last_places(own, longest) for longest in ([table] if sparse else []) + [own]]
     readings.append(own["last"].where(own["value"] > 0, readings[-1]))
     for last in readings:
         least, most = _range(own["value"], np.fmax(last, floor), totals / whole)

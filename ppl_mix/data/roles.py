@@ -8,7 +8,7 @@ import pandas as pd
 
 from ppl_mix.constants import ROLES, flag
 from ppl_mix.data.cells import find_column, fold, no_column
-from ppl_mix.errors import InputError, listing, suggestion
+from ppl_mix.errors import InputError, check_known, listing, suggestion
 
 # The names that play a part, folded. The first is ours, and wins over the others.
 _NAMES = {
@@ -67,8 +67,10 @@ def trial_columns(columns: Iterable[Any], given: Mapping[str, Any] | None = None
     """Find the columns for the visit, antigen, parent and well, of those that a table has."""
     if not isinstance(given, Mapping | None):
         raise InputError("columns must be a dict, such as {'visit': 'VISITNO'}.")
-    for role in (given or {}).keys() - _PLACES.keys():
-        raise InputError(f"No column has the part {role!r} here. {suggestion(role, _PLACES)}")
+    if unknown := [role for role in given or {} if role not in _PLACES]:
+        raise InputError(
+            f"No column has the part {unknown[0]!r} here. {suggestion(unknown[0], _PLACES)}"
+        )
     columns = list(columns)
     found: dict[str, Any] = {}
     named = {role: find_column(columns, name) for role, name in (given or {}).items()}
@@ -167,8 +169,7 @@ class Roles:
         self.columns = list(columns)
         if not isinstance(given, Mapping | None):
             raise InputError("columns must be a dict, such as {'subject': 'PTID'}.")
-        for role in (given or {}).keys() - ROLES:
-            raise InputError(f"No column has the part {role!r}. {suggestion(role, ROLES)}")
+        check_known(given or {}, ROLES, "No column has the part")
         self.given = {role: find_column(self.columns, x) for role, x in (given or {}).items()}
         if len(set(self.given.values())) < len(self.given):
             raise InputError(f"One column cannot play two of the parts {listing(self.given)}.")

@@ -48,7 +48,8 @@ class Pattern:
         if (name, k, start) in self.dead_ends or not (match := self.fixed[k].match(name, start)):
             return
         if k == len(self.fields):
-            yield from [()] * (match.end() == len(name))
+            if match.end() == len(name):
+                yield ()
             return
         alive = False
         last = match.end() + name[match.end() :][:1].isdigit() if self.digits[k] else len(name)
@@ -126,4 +127,5 @@ def apply_pattern(sheet: Sheet, text: str) -> None:
             )
     sheet.table = pd.concat([table, fields], axis=1)
     first = ", ".join(f"{name} {value!r}" for name, value in fields.iloc[0].items())
-    sheet.notes += [f"The sample {str(table[column].iloc[0])!r} is read as {first}."] * bool(first)
+    if first:
+        sheet.notes.append(f"The sample {str(table[column].iloc[0])!r} is read as {first}.")

@@ -81,7 +81,8 @@ def _refuse_contradictions(ours: pd.DataFrame, theirs: pd.DataFrame, source: str
             if usual_role(name) or not (own[subject].is_unique and other[subject].is_unique):
                 continue
             both = own.merge(other, on=subject).set_axis(["subject", "ours", "theirs"], axis=1)
-            for row in both[both["ours"] != both["theirs"]].itertuples():
+            if len(clashes := both[both["ours"] != both["theirs"]]):
+                row = next(clashes.itertuples())
                 raise InputError(
                     f"{source} gives the subject {row.subject!r} the {name} {row.theirs!r}, but "
                     f"the data already have {row.ours!r}. Correct the one that is wrong. To keep "

@@ -26,7 +26,9 @@ def listed(sources: Source | Sequence[Source] | None) -> list:
     """Return no source, one source or several as a list."""
     if isinstance(sources, str | os.PathLike | pd.DataFrame):
         return [sources]
-    found = list(sources) if isinstance(sources, Iterable) else [sources] * (sources is not None)
+    if sources is None:
+        return []
+    found = list(sources) if isinstance(sources, Iterable) else [sources]
     for each in found:
         if not isinstance(each, str | os.PathLike | pd.DataFrame):
             raise InputError(f"Give the path of a file or a DataFrame, not {type(each).__name__}.")

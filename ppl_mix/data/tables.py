@@ -275,7 +275,8 @@ def _finished(table: pd.DataFrame, path: Path, decimal: str | None, delimiter: s
     found = Sheet(table, decimal or ".")
     if delimiter and not decimal:
         found.decimal = decimal_mark(table, "," if delimiter == ";" else ".")
-        found.notes += ["A comma is the decimal mark (--decimal)."] * (found.decimal == ",")
+        if found.decimal == ",":
+            found.notes.append("A comma is the decimal mark (--decimal).")
     if footer:
         found.notes.append(f"The last rows, {listing(footer)}, are summaries and are left out.")
     _pass_over_extra_rows(found)

@@ -64,10 +64,12 @@ def _measured(sheet: Sheet, amount: pd.Series, parent: pd.Series) -> tuple[pd.Se
 
 
 def _how_recovered(inexact: int) -> str:
+    if not inexact:
+        return ""
     return (
         f" The rounding leaves some doubt in {counted(inexact, 'count')}, where the nearest is "
         "taken. It is within 5% of each, or within half its counting noise."
-    ) * bool(inexact)
+    )
 
 
 def spot_wells(sheet: Sheet, roles: Roles, upper_limit: int | None) -> dict[str, Any]:
@@ -106,7 +108,7 @@ def well(sheet: Sheet, roles: Roles, prefix: str = "") -> dict[str, pd.Series]:
     kind, whole = ("proportions", 1.0) if fraction else ("percentages", 100.0)
     counts, inexact = recover_counts({name: (column, totals)}, sheet.decimal, sheet.files, whole)
     sheet.notes.append(
-        f"The counts were recovered{' exactly' * (not inexact)} from the {kind} in {name!r}."
+        f"The counts were recovered{' exactly' if not inexact else ''} from the {kind} in {name!r}."
         + _how_recovered(inexact)
     )
     return {"count": counts[name], "total": totals}
@@ -148,14 +150,13 @@ def gate_wells(
     if recovered:
         sheet.notes.append(
             f"The counts of {counted(len(recovered), 'gate')} were recovered"
-            f"{' exactly' * (not inexact)} from percentages.{_how_recovered(inexact)}"
+            f"{' exactly' if not inexact else ''} from percentages.{_how_recovered(inexact)}"
         )
     used |= dict.fromkeys(source[name] or name for name in recovered)
     if unused := [name for name in every if name not in used]:
         sheet.notes.append(f"These columns are not used: {listing(unused, 3)}.")
-    sheet.notes += ["A parent's count is the sum of its boolean subsets."] * any(
-        not x.total for x in gates
-    )
+    if any(not x.total for x in gates):
+        sheet.notes.append("A parent's count is the sum of its boolean subsets.")
     blocks = []
     for gate in gates:
         count = recovered.get(gate.column, sheet.column(gate.column))

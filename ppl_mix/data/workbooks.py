@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ppl_mix.data.formats import Rows, check_size, filled
-from ppl_mix.errors import InputError, suggestion
+from ppl_mix.errors import InputError, check_known
 from ppl_mix.lazy import module
 
 openpyxl = module("openpyxl")
@@ -47,8 +47,7 @@ def _sheet_rows(sheet: Any, path: Path) -> Rows:
 
 def _chosen_sheets(book: Any, path: Path, names: list[str] | None) -> list[Any]:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
-    for name in [x for x in names or [] if x not in sheets]:
-        raise InputError(f"{path} has no sheet {name!r}. {suggestion(name, sheets)}")
+    check_known(names or [], sheets, f"{path} has no sheet")
     tables = names or [
         title
         for title, sheet in sheets.items()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppl_mix.errors import FitWarning, InputError, reason, suggestion
+from ppl_mix.errors import FitWarning, InputError, check_known, reason
 from ppl_mix.inference.fitting import RUN_OPTIONS, fit, method_options
 from ppl_mix.results.fit import Fit
 
@@ -146,8 +146,7 @@ def compare(
         raise InputError("Name at least one method, and each only once.")
     taken = {method: method_options(model, method) for method in methods}
     valid = set(RUN_OPTIONS).union(*taken.values())
-    for name in options.keys() - valid:
-        raise InputError(f"None of the methods has an option {name!r}. {suggestion(name, valid)}")
+    check_known(options, valid, "None of the methods has an option")
     fits: dict[str, Fit] = {}
     rows = []
     for method in methods:

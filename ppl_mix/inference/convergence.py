@@ -82,7 +82,8 @@ def problems(
     if "random_effect" in averages:
         square = averages["random_effect_square"]
         frozen = square - averages["random_effect"] ** 2 < 1e-12 * square
-        stuck += ["a random effect"] * bool(frozen.any())
+        if frozen.any():
+            stuck.append("a random effect")
     if stuck:
         found.append(
             f"A chain is stuck: {listing(stuck, 3)} never moved. Raise tune, and check that the "

@@ -94,7 +94,7 @@ class _Ledger:
         for key in order:
             failure = [f"Not fitted. {fits.failures[key]}"] if key in fits.failures else []
             for message in failure or self.remarks[key]:
-                prefix = f"{group_name(fits.by, key)}: " * bool(key)
+                prefix = f"{group_name(fits.by, key)}: " if key else ""
                 warnings.warn(prefix + message, FitWarning, stacklevel=3)
 
 

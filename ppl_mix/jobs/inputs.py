@@ -87,10 +87,10 @@ def read_new_rows(declared: Mapping[str, Any]) -> pd.DataFrame:
     """Read the rows that a mixed model is to predict. Their file has its own decimal mark."""
     path, formula = declared["predict"], formula_of(declared)
     (sheet := gather(path)).warn_of_doubts()
-    for name in [x for x in PREDICTED if x in sheet.table]:
+    if taken := [x for x in PREDICTED if x in sheet.table]:
         raise InputError(
-            f"{path} has a column {name!r}, which the table of predictions adds itself. Leave it "
-            "out, or give it another name."
+            f"{path} has a column {taken[0]!r}, which the table of predictions adds itself. Leave "
+            "it out, or give it another name."
         )
     labels = [*declared.get("by", []), *(x for each in formula.grouping for x in each.columns)]
     named = [x for each in formula.expressions for x in each.columns if x not in labels]

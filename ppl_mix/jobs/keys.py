@@ -145,5 +145,7 @@ def read_keys(path: Path) -> dict[str, Any]:
     if "\\" in line:
         hint = "Write a path with forward slashes, or between single quotes."
     raise InputError(
-        f"{path} is not valid TOML: {problem}. " + f"The line is {line!r}. " * bool(line) + hint
+        f"{path} is not valid TOML: {problem}. "
+        + (f"The line is {line!r}. " if line else "")
+        + hint
     )

@@ -75,14 +75,17 @@ def _wells(coded: CodedTrial) -> list[str]:
         f"The well {', '.join(name)} is flagged ({why})."
         for name, why in zip(names, flagged["reason"], strict=True)
     ]
-    more = [f"{len(found) - _MOST_WELLS} more wells are flagged."] * (len(found) > _MOST_WELLS)
+    more = (
+        [f"{len(found) - _MOST_WELLS} more wells are flagged."] if len(found) > _MOST_WELLS else []
+    )
     return found[:_MOST_WELLS] + more
 
 
 def _trial(coded: CodedTrial) -> Overview:
     parts = ", ".join(f"{role} = {name!r}" for role, name in coded.columns.items())
-    parts += f", batch = {listing(coded.batch)}" * bool(coded.batch)
-    facts = [f"A fit would model the whole trial{', with ' * bool(parts)}{parts}."]
+    if coded.batch:
+        parts += f", batch = {listing(coded.batch)}"
+    facts = [f"A fit would model the whole trial{', with ' if parts else ''}{parts}."]
     if positive := coded.positive_controls:
         facts.append(
             f"The positive control is {listing(positive)}, which is used only for quality."

@@ -71,7 +71,7 @@ class Studies:
             raise InputError("Only the fit of a mixed model has marginal means.")
         if not isinstance(fit, TrialFit):
             asked = [x for x in choices.plan if x != "reference" or not choices.means]
-            if asked := asked + ["exclusions"] * bool(choices.exclusions):
+            if asked := asked + (["exclusions"] if choices.exclusions else []):
                 raise InputError(f"Only the fit of a whole trial takes {listing(asked)}.")
             if "counts" not in fit.tables and (choices.arm, choices.truth) != (None, None):
                 raise InputError("arm and truth are for the fits of responder models.")

@@ -191,8 +191,8 @@ def _check_blocks(blocks: list[Block], outcome: Outcome) -> None:
                 f"The random intercept of {name!r} is there twice. Write (0 + x | g) for a slope "
                 "alone."
             )
-        for effect in {each for each in effects if effects.count(each) > 1}:
-            raise InputError(f"The random effect {effect!r} of {name!r} is there twice.")
+        if twice := [each for each in effects if effects.count(each) > 1]:
+            raise InputError(f"The random effect {twice[0]!r} of {name!r} is there twice.")
         for block in own:
             # Independent variances can be told apart even if their columns are collinear.
             if block.correlated or not block.z.any(axis=0).all():
@@ -231,7 +231,7 @@ def code_table(
     if not x.any():
         raise InputError("The formula needs at least one fixed term.")
     if (found := find_aliasing(x, names)).reasons:
-        more = f"; and {len(found.reasons) - 5} more" * (len(found.reasons) > 5)
+        more = f"; and {len(found.reasons) - 5} more" if len(found.reasons) > 5 else ""
         notes.append(
             "Dropped the fixed-effect columns that add nothing to earlier ones: "
             f"{'; '.join(found.reasons[:5])}{more}."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ppl_mix.data.labels import as_numbers, listed, match_labels
-from ppl_mix.errors import InputError, listing, suggestion
+from ppl_mix.errors import InputError, check_known, listing, suggestion
 from ppl_mix.mixed.coding import Coding
 from ppl_mix.mixed.columns import FACTOR, Column, as_fitted
 
@@ -20,8 +20,7 @@ def _grid_values(coding: Coding, factors: list[str], at: Mapping[str, Any]) -> d
     used, found = coding.formula.fixed.columns, {}
     if coding.others is None:
         raise InputError("This fit was saved without its columns' levels and means. Fit it again.")
-    for name in [x for x in (*factors, *at) if x not in used]:
-        raise InputError(f"The fixed terms have no column {name!r}. {suggestion(name, used)}")
+    check_known([*factors, *at], used, "The fixed terms have no column")
     if not factors or len(set(factors)) < len(factors):
         raise InputError(f"Name each column once, and at least one of {listing(used)}.")
     for name in used:
@@ -29,7 +28,8 @@ def _grid_values(coding: Coding, factors: list[str], at: Mapping[str, Any]) -> d
         own = column.values if name in factors or column.mean is None else [column.mean]
         if name in at and column.mean is None:
             places = match_labels(given := pd.Series(listed(at[name]), dtype=object), column.values)
-            for level in given[places < 0]:
+            if (places < 0).any():
+                level = given[places < 0].tolist()[0]
                 hint = suggestion(level, column.values)
                 raise InputError(f"{name!r} has no level {str(level)!r}. {hint}")
             own = [column.values[k] for k in dict.fromkeys(places)]

@@ -53,8 +53,10 @@ def _labelled(
     around: Uncertainty, labels: pd.DataFrame, table: pd.DataFrame, unknown: np.ndarray
 ) -> pd.DataFrame:
     """Put the labels in front, and blank what the data cannot estimate."""
-    for name in labels.columns.intersection(table.columns):
-        raise InputError(f"The table has a column {name!r} of its own. Rename that of the data.")
+    if len(taken := labels.columns.intersection(table.columns)):
+        raise InputError(
+            f"The table has a column {taken[0]!r} of its own. Rename that of the data."
+        )
     if not around.fit.converged:
         warnings.warn("The fit has not converged, so do not rely on this table.", FitWarning, 4)
     if unknown.any():
@@ -125,7 +127,9 @@ def contrasts(
 ) -> pd.DataFrame:
     """Compare the marginal means of `factors` within each combination of `by`."""
     check_choice("scale", scale, ["response", "link", "difference"])
-    check_choice("adjust", adjust, ["holm", "none", None] + ["tukey"] * (reference is None))
+    check_choice(
+        "adjust", adjust, ["holm", "none", None] + (["tukey"] if reference is None else [])
+    )
     coding, factors, by = coding_of(around.fit), listed(factors), listed(by)
     grid, rows, offset, exists = averaged_design(coding, [*by, *factors] if factors else [], at)
     compared = grid[factors].drop_duplicates().to_numpy(object)

@@ -161,7 +161,7 @@ class MixedModel(Model):
         """State the model in equations, without its priors."""
         data = self.spec.data
         parts = [f"Z{x.suffix} u{x.suffix}[{x.dims[0]}]" for x in data.blocks]
-        predictor = " + ".join(["X beta", *parts] + ["offset"] * bool(data.offset.any()))
+        predictor = " + ".join(["X beta", *parts] + (["offset"] if data.offset.any() else []))
         groups = " and ".join(str(len(block.groups)) for block in data.blocks)
         columns = "".join(f";  Z{x.suffix}: {', '.join(x.effects)}" for x in data.blocks)
         law = self.spec.outcome.link.equation.format(predictor)
@@ -170,14 +170,14 @@ class MixedModel(Model):
             law = f"Normal({predictor}, {_COVARIANCES[data.repeated.kind]}) over a subject's visits"
         lines = [
             f"MixedModel: {self.coding.formula.text}",
-            f"  {data.rows} {'weighted ' * data.weighted}rows"
-            + f" in {groups} groups" * bool(groups),
+            f"  {data.rows} {'weighted ' if data.weighted else ''}rows"
+            + (f" in {groups} groups" if groups else ""),
             "Equations",
             f"  y ~ {law}",
         ]
         for block in data.blocks:
             name = f"Sigma{block.suffix}"
-            law = f"Normal(0, {name})" + f", {name} diagonal" * (not block.correlated)
+            law = f"Normal(0, {name})" + (f", {name} diagonal" if not block.correlated else "")
             lines.append(f"  u{block.suffix}[{block.dims[0]}] ~ {law}")
         return "\n".join([*lines, f"  X: {', '.join(data.terms)}{columns}"])
 
@@ -185,9 +185,11 @@ class MixedModel(Model):
         if isinstance(spec := self.spec, ClassSpec):
             return f"{equations(spec)}\n{stated_priors(spec)}"
         priors = [spec.beta, *(each.covariance for each in spec.effects)]
-        priors += [spec.residuals] if spec.residuals else []
+        if spec.residuals:
+            priors.append(spec.residuals)
         lines = [self._equations(), "Priors", *(f"  {x.name} ~ {x}" for x in priors)]
-        lines += [f"  {spec.noise}"] if spec.noise else []
+        if spec.noise:
+            lines.append(f"  {spec.noise}")
         if any("standard" in each.name for each in priors):
             lines.append(f"  standard: for orthogonal columns of root mean square {spec.scale:.3g}")
         return "\n".join(lines)

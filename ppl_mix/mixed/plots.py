@@ -102,5 +102,5 @@ def marginal_means(
         style.legend(ax, marks, names)
     ax.set_xticks(range(len(levels)), [style.wrapped(x, len(levels)) for x in levels])
     ax.set(xlim=(-0.5, len(levels) - 0.5), xlabel=style.text(along))
-    ax.set_ylabel("Marginal mean" + " on the scale of the link" * (scale == "link"))
+    ax.set_ylabel("Marginal mean" + (" on the scale of the link" if scale == "link" else ""))
     return ax

@@ -55,7 +55,7 @@ def aligned(columns: dict[str, list[str]], words: int) -> list[str]:
         for k, column in enumerate(cells)
     ]
     lines = [" " + "  ".join(row).rstrip() for row in zip(*padded, strict=True)]
-    more = [f" and {len(lines) - _MOST_ROWS - 1} more rows"] * (len(lines) > _MOST_ROWS + 1)
+    more = [f" and {len(lines) - _MOST_ROWS - 1} more rows"] if len(lines) > _MOST_ROWS + 1 else []
     return lines[: _MOST_ROWS + 1] + more
 
 
@@ -104,7 +104,7 @@ def _fixed_effects(fit: Fit) -> list[str]:
     }
     if "p_value" not in table:
         columns |= {"2.5%": numbers(table["lower"]), "97.5%": numbers(table["upper"])}
-        for name, style in [("ess_bulk", ".0f"), ("r_hat", ".3f")] * ("r_hat" in table):
+        for name, style in [("ess_bulk", ".0f"), ("r_hat", ".3f")] if "r_hat" in table else []:
             columns[name] = [format(x, style) for x in table[name]]
         return aligned(columns, 1)
     letter = "t" if coding_of(fit).outcome.normal else "z"
@@ -126,7 +126,7 @@ def describe(fit: Fit) -> str:
     words, rule = model_words(fit), approximation(fit)
     method = {"reml": "REML", "ml": "maximum likelihood"}.get(fit.method, repr(fit.method))
     state = "converged" if fit.converged else "NOT CONVERGED"
-    title = f"{words[0].upper()}{words[1:]} fit by {method}" + f" ({rule})" * bool(rule)
+    title = f"{words[0].upper()}{words[1:]} fit by {method}" + (f" ({rule})" if rule else "")
     lines = [f"{title}, {state}", f"Formula: {fit.info['coding']['formula']}"]
     if fit.method == "reml":
         lines.append(f"REML criterion at convergence: {-2.0 * (fit.log_likelihood or 0.0):.1f}")
@@ -148,9 +148,9 @@ def describe(fit: Fit) -> str:
         lines += ["Random effects:" if coding.blocks else "Residuals:", *_random_effects(fit)]
     if "rho" in fit.estimates:
         lines.append(f"Correlation rho: {fit.estimates['rho'].item():.4f}")
-    lines.append(f"Number of obs: {len(residuals)}" + f", groups: {groups}" * bool(groups))
+    lines.append(f"Number of obs: {len(residuals)}" + (f", groups: {groups}" if groups else ""))
     if "theta" in fit.estimates:
         family = family_words(coding.outcome.name).capitalize()
         lines.append(f"{family} theta: {fit.estimates['theta'].item():.4g}")
     lines += ["", "Fixed effects:", *_fixed_effects(fit)]
-    return "\n".join(lines + [""] * bool(fit.warnings) + fit.warnings)
+    return "\n".join(lines + ([""] if fit.warnings else []) + fit.warnings)

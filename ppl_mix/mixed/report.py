@@ -43,21 +43,25 @@ _HEADINGS |= {x: x.capitalize().replace("_", ", ") for x in ("parameter", "repli
 
 def _answer(fit: MixedFit, fixed: pd.DataFrame, spreads: pd.DataFrame) -> str:
     counts, units = group_counts(fit), coding_of(fit).outcome.link.units
-    groups = " and ".join(f"{n} groups" + f" of {x}" * (len(counts) > 1) for x, n in counts.items())
-    answer = f"{fit.datasets['fitted'].sizes['row']} rows{f' in {groups}' * bool(groups)}. "
+    groups = " and ".join(
+        f"{n} groups" + (f" of {x}" if len(counts) > 1 else "") for x, n in counts.items()
+    )
+    answer = f"{fit.datasets['fitted'].sizes['row']} rows{f' in {groups}' if groups else ''}. "
     clear = fixed[fixed["lower"] * fixed["upper"] > 0].drop("(Intercept)", errors="ignore")
     stated = [
         f"{name} {number(x.estimate)} ({number(x.lower)} to {number(x.upper)})"
         for name, x in clear.iterrows()
     ]
     if stated:
-        answer += f"Terms whose 95% interval leaves out zero{f', in {units}' * bool(units)}: "
+        answer += f"Terms whose 95% interval leaves out zero{f', in {units}' if units else ''}: "
         answer += "; ".join(stated[:_MOST_TERMS])
-        answer += f"; and {len(stated) - _MOST_TERMS} more" * (len(stated) > _MOST_TERMS) + ". "
+        if len(stated) > _MOST_TERMS:
+            answer += f"; and {len(stated) - _MOST_TERMS} more"
+        answer += ". "
     if not coding_of(fit).blocks:
         return answer.strip()
     between = "; ".join(
-        f"{x.group} " * (len(counts) > 1) + f"{x.effect} {number(x.sd)}"
+        (f"{x.group} " if len(counts) > 1 else "") + f"{x.effect} {number(x.sd)}"
         for x in spreads.itertuples()
     )
     answer += f"Standard deviation between groups: {between}."
@@ -68,17 +72,17 @@ def _answer(fit: MixedFit, fixed: pd.DataFrame, spreads: pd.DataFrame) -> str:
 
 def _pictures(fit: MixedFit, spreads: pd.DataFrame) -> list[Picture]:
     found, blocks = [], coding_of(fit).blocks
-    for row in spreads[: _MOST_EFFECTS * bool(blocks)].itertuples():
+    for row in spreads[:_MOST_EFFECTS].itertuples() if blocks else ():
         caption = "Each group's departure from the fixed effect, with its 95% interval."
         factor = row.group if len(blocks) > 1 else None
-        title = f"Group effects: {row.effect}" + f" by {factor}" * bool(factor)
+        title = f"Group effects: {row.effect}" + (f" by {factor}" if factor else "")
         draw = partial(plots.group_effects, fit, effect=row.effect, factor=factor)
         found.append(picture(title, caption, draw))
     caption = "Their running mean (line) should stay near zero."
     found.append(picture("Residuals", caption, partial(residuals, fit)))
     for block in blocks:
         if np.count_nonzero(matrix := fit.estimates[f"Sigma{block['suffix']}"]) > len(matrix):
-            title = "Correlation of effects" + f" by {block['name']}" * (len(blocks) > 1)
+            title = "Correlation of effects" + (f" by {block['name']}" if len(blocks) > 1 else "")
             draw = partial(plots.correlations, matrix.to_pandas())
             found.append(picture(title, "How a group's effects go together.", draw))
     return found
@@ -176,7 +180,11 @@ def mixed_section(fit: MixedFit, choices: Choices) -> Section:
     spreads = table[(table["effect"] != "") & (table["effect2"] == "")]
     methods = (
         f"A {model_words(fit)}, {fit.info['coding']['formula']}, was fitted"
-        + f", with normal random effects{f' ({rule})' * bool(rule)}" * bool(coding_of(fit).blocks)
+        + (
+            f", with normal random effects{f' ({rule})' if rule else ''}"
+            if coding_of(fit).blocks
+            else ""
+        )
         + ". Intervals are 95%."
     )
     if "df" in fixed and coding_of(fit).outcome.normal:
@@ -188,7 +196,8 @@ def mixed_section(fit: MixedFit, choices: Choices) -> Section:
     if choices.detailed:
         section.data = {name: x for name, x in choices.tables().items() if name in _ANSWERS}
         section.tables = [_printed(fit, name, x, choices) for name, x in section.data.items()]
-        section.tables += [_components_table(table)] if len(table) else []
+        if len(table):
+            section.tables.append(_components_table(table))
         section.pictures = _pictures(fit, spreads)
     return section
 

@@ -46,9 +46,9 @@ def chosen_blocks(coding: Coding, chosen: Chosen) -> list[dict[str, Any]]:
         raise InputError("group_effects must be True, False, or the names of grouping factors.")
     wanted = {chosen} if isinstance(chosen, str) else set(chosen)
     names = [{x["name"], coding.grouping(x).name} for x in coding.blocks]
-    for name in wanted.difference(*names):
-        hint = suggestion(name, [x["name"] for x in coding.blocks])
-        raise InputError(f"The model has no grouping factor {name!r}. {hint}")
+    if unknown := sorted(wanted.difference(*names)):
+        hint = suggestion(unknown[0], [x["name"] for x in coding.blocks])
+        raise InputError(f"The model has no grouping factor {unknown[0]!r}. {hint}")
     return [block for block, own in zip(coding.blocks, names, strict=True) if own & wanted]
 
 

@@ -59,7 +59,11 @@ class MixedEngine(Engine):
         )
         self.chain = new_chain(products, priors, spec.first.z_map)
         self.stream, self._draws = self.chain.stream, 0
-        self.owned = [spec.first.name] + [beta.name] * beta_free + ["precision"] * priors.noise_free
+        self.owned = (
+            [spec.first.name]
+            + ([beta.name] if beta_free else [])
+            + (["precision"] if priors.noise_free else [])
+        )
         self.owned += covariance_variables(spec.first.covariance) * priors.covariance.free
         self.cost = 1500.0 + 4.0 * products.zw.size * (terms + 2)
         self._to_natural = _natural_map(spec)

@@ -35,7 +35,8 @@ class MixtureEngine(Engine):
         self.owned = [
             name for name, prior in spec.priors.items() if prior.family == conjugate[name]
         ]
-        self.owned += ["precision"] * bool(spec.noise and spec.noise.as_gamma())
+        if spec.noise and spec.noise.as_gamma():
+            self.owned.append("precision")
         self.owned = [name for name in self.owned if name not in released]
         if imputations > 1 and len(self.owned) < len(self.packing.dims):
             raise InputError("The method 'da' needs conjugate priors. Use 'gibbs' with others.")

@@ -143,7 +143,7 @@ def declare_mixture(
             raise InputError(f"y needs more than {count} different values for {count} components.")
         defaults["mu"] = pm.Normal.dist(0.5 * (values.min() + values.max()), np.ptp(values))
     unknown_sigma = known is None and not fixed
-    given = check_names(priors, [*defaults] + ["sigma", "precision"] * unknown_sigma)
+    given = check_names(priors, [*defaults] + (["sigma", "precision"] if unknown_sigma else []))
     declared = {
         name: Prior(name, given.get(name, each), (count,)) for name, each in defaults.items()
     }

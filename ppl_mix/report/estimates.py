@@ -27,8 +27,10 @@ def method_sentence(fit: Fit) -> str:
     method = _METHODS[fit.method]
     if fit.info.get("posterior_mode"):
         method = method.replace("likelihood", "posterior density")
-    check = ", and judged by rank-normalised R-hat and effective sample size" * (
-        "chains" in fit.info
+    check = (
+        ", and judged by rank-normalised R-hat and effective sample size"
+        if "chains" in fit.info
+        else ""
     )
     return f"{method}{check}, in ppl_mix {fit.info['version']}."
 
@@ -67,7 +69,7 @@ def _cells(table: pd.DataFrame) -> pd.DataFrame:
 def parameter_table(fit: Fit, folded: bool) -> Table:
     """The population parameters."""
     table = fit.summary()
-    note = f"The first {_MOST_ROWS} of {len(table)}." * (len(table) > _MOST_ROWS)
+    note = f"The first {_MOST_ROWS} of {len(table)}." if len(table) > _MOST_ROWS else ""
     return Table("Population parameters", _cells(table[:_MOST_ROWS]), note=note, folded=folded)
 
 

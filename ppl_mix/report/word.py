@@ -37,12 +37,13 @@ w:type="dxa"/></w:tblCellMar></w:tblPr>
 
 def _row(cells: Sequence[object], names: int, heading: bool, size: str) -> str:
     """Write a row's XML. Through python-docx's cells, a long table would take minutes."""
-    parts = [f"<w:tr><w:trPr><w:cantSplit/>{'<w:tblHeader/>' * heading}</w:trPr>"]
+    repeat, keep, bold = ("<w:tblHeader/>", "<w:keepNext/>", "<w:b/>") if heading else ("", "", "")
+    parts = [f"<w:tr><w:trPr><w:cantSplit/>{repeat}</w:trPr>"]
     for k, cell in enumerate(cells):
         lines = escape(printable(cell)).replace("\n", '</w:t><w:br/><w:t xml:space="preserve">')
-        look = "<w:keepNext/>" * heading + '<w:jc w:val="right"/>' * (k >= names)
+        align = '<w:jc w:val="right"/>' if k >= names else ""
         parts.append(
-            f"<w:tc><w:p><w:pPr>{look}</w:pPr><w:r><w:rPr>{'<w:b/>' * heading}{size}</w:rPr>"
+            f"<w:tc><w:p><w:pPr>{keep}{align}</w:pPr><w:r><w:rPr>{bold}{size}</w:rPr>"
             f'<w:t xml:space="preserve">{lines}</w:t></w:r></w:p></w:tc>'
         )
     return "".join(parts) + "</w:tr>"
@@ -74,7 +75,7 @@ def _table_xml(table: Table) -> str:
     table = flat if len(table.cells) > _LONG and _wanted(flat).sum() <= _WIDTH else table
     widths, scale = _widths(table)
     grid = "".join(f'<w:gridCol w:w="{int(x * _TWIPS)}"/>' for x in widths)
-    size = f'<w:sz w:val="{max(int(17 * scale), 8)}"/>' * (scale < 1.0)
+    size = f'<w:sz w:val="{max(int(17 * scale), 8)}"/>' if scale < 1.0 else ""
     rows = [_row(list(table.cells), table.names, True, size)]
     rows += [_row(row, table.names, False, size) for row in table.cells.to_numpy()]
     return (
@@ -160,8 +161,10 @@ class _Writer:
                 for each, side in zip(
                     row, [" (left)", " (right)"] if row[1:] else [""], strict=True
                 ):
-                    words = f" {each.caption}" * (
-                        each is row[-1] or each.caption != row[-1].caption
+                    words = (
+                        f" {each.caption}"
+                        if each is row[-1] or each.caption != row[-1].caption
+                        else ""
                     )
                     text = f"Figure {next(self.figures)}{side}. {each.title}.{words}"
                     look = self.say(text, "Caption").paragraph_format

@@ -84,7 +84,7 @@ def write(document: Document, path: Path) -> None:
     ]:
         writer.say(text)
     for entry in document.entries:
-        section, lead = entry["section"], f"{entry['name']}: " * bool(entry["name"])
+        section, lead = entry["section"], (f"{entry['name']}: " if entry["name"] else "")
         writer.say(lead + section.answer)
         if entry["state"]:
             writer.say(verdict(entry["state"]), bold=True)

@@ -24,7 +24,8 @@ def _likelihood(spec: ResponderSpec) -> list[str]:
     return [
         *lines,
         f"1 - {p}[i,j,l] = (1 - background[i,j,l]) (1 - stimulated[i,j] {z} d[i,l])",
-        f"logit background[i,j,l] = X beta[l] + {nu}" + " + w[i,j]" * options.well_effect,
+        f"logit background[i,j,l] = X beta[l] + {nu}"
+        + (" + w[i,j]" if options.well_effect else ""),
         "logit d[i,l] ~ Normal(T tau[l], spread[l]^2)",
         *wells * options.well_effect,
     ]
@@ -52,7 +53,8 @@ def describe(spec: ResponderSpec) -> str:
     diagonal = ", Sigma diagonal" if options.random == "independent" else ""
     equations = [*_likelihood(spec), f"nu[i] ~ Normal(0, Sigma){diagonal}", *_indicators(spec)]
     terms = ", ".join(coded.response_terms)
-    terms += " (the others centred)" * (options.additive and len(coded.response_terms) > 1)
+    if options.additive and len(coded.response_terms) > 1:
+        terms += " (the others centred)"
     priors = {name: str(prior) for name, prior in spec.priors.items()}
     if not options.additive:
         priors["tau"] += ", positive for 'stimulated'"

@@ -288,6 +288,8 @@ def network(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax.spines[:].set_visible(False)
     note = f"Width: {'coupling' if kind == 'gamma' else 'correlation of responses'}"
     note = note if len(edges) else "No pair is clearly linked"
-    ax.set_xlabel(note + f". The strongest {len(edges)} of {linked}" * (len(edges) < linked))
+    ax.set_xlabel(
+        note + (f". The strongest {len(edges)} of {linked}" if len(edges) < linked else "")
+    )
     style.legend(ax, [Line2D([], [], **sign) for sign in _SIGNS.values()], _SIGNS)
     return ax

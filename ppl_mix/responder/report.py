@@ -32,17 +32,19 @@ def _methods(fit: ResponderFit, fdr: float) -> str:
     }[options["effect"]]
     level = {
         "subset": "Each subject could respond in any of the subsets"
-        + ", under an Ising prior that linked them" * (options["coupling"] != "none"),
+        + (", under an Ising prior that linked them" if options["coupling"] != "none" else ""),
         "subject": "A subject responded in all subsets or in none",
     }[options["level"]]
     rule = Rule.saved_in(fit.datasets["latent_summary"].attrs)
-    besides = (
-        f", its own probability was at least {rule.least_probability:g}, its posterior odds were "
-        f"at least {rule.least_evidence:g} times its prior odds, and its stimulated share was "
-        "above the control's. The rate of response in a subset was estimated from that subset's "
-        "counts alone"
-    ) * bool(rule.least_evidence)
-    wells = " All subsets of a well shared a random effect." * ("wells" in fit.info)
+    besides = ""
+    if rule.least_evidence:
+        besides = (
+            f", its own probability was at least {rule.least_probability:g}, its posterior odds "
+            f"were at least {rule.least_evidence:g} times its prior odds, and its stimulated share "
+            "was above the control's. The rate of response in a subset was estimated from that "
+            "subset's counts alone"
+        )
+    wells = " All subsets of a well shared a random effect." if "wells" in fit.info else ""
     return (
         f"Cell counts were modelled as {noise}, given the parent count, in a mixture of mixed "
         f"models with {options['random']} random effects for each subject's background.{wells} A "
@@ -77,7 +79,7 @@ def _by_subset(
 
 def _by_subject(fit: ResponderFit, calls: pd.DataFrame, arms: dict, arm: str | None) -> Table:
     def named(subsets: pd.Series) -> str:
-        rest = f" and {len(subsets) - _MOST_NAMED} more" * (len(subsets) > _MOST_NAMED)
+        rest = f" and {len(subsets) - _MOST_NAMED} more" if len(subsets) > _MOST_NAMED else ""
         return ", ".join(map(str, subsets[:_MOST_NAMED])) + rest
 
     subjects = fit.subjects().set_index("subject")
@@ -126,7 +128,9 @@ def _pictures(fit: ResponderFit, arm: str | None, shown: list, arms: int) -> lis
                 if boolean
                 else "The score is the mean probability over the subsets."
             ),
-            partial(plots.scores, fit, score="poly" * boolean + "functionality", arm=arm),
+            partial(
+                plots.scores, fit, score=("poly" if boolean else "") + "functionality", arm=arm
+            ),
         ),
         picture(
             "Does the model fit?",
@@ -159,9 +163,11 @@ def _answer(
     answer += f". Subset by subset, that is {len(called)} responses in {len(calls)} tests."
     commonest = called["subset"].astype(str).value_counts().head(3)
     most = [f"{name} ({times})" for name, times in commonest.items()]
-    answer += f" The subsets with the most responders: {'; '.join(most)}." * bool(most)
+    if most:
+        answer += f" The subsets with the most responders: {'; '.join(most)}."
     headline = {
-        "Responders" + f"\n{arm_name(arm, k)}" * (arm is not None): x for k, x in tallies.items()
+        "Responders" + (f"\n{arm_name(arm, k)}" if arm is not None else ""): x
+        for k, x in tallies.items()
     }
     headline |= {"Calls": str(len(called)), "Most often in": "\n".join(most) or "\u2013"}
     section = Section(answer, headline, _methods(fit, fdr), "Responders")
@@ -178,15 +184,18 @@ def _answer(
     )
     for name, members in arms.items():
         if own := sorted(members[members.isin(surest.index)], key=str):
-            lead = "Responders" + f" in \u201c{arm_name(arm, name)}\u201d" * (arm is not None)
-            section.names[lead] = ", ".join(str(x) + "\u2020" * bool(surest[x] < 0.5) for x in own)
+            lead = "Responders" + (
+                f" in \u201c{arm_name(arm, name)}\u201d" if arm is not None else ""
+            )
+            section.names[lead] = ", ".join(
+                str(x) + ("\u2020" if surest[x] < 0.5 else "") for x in own
+            )
     # Only a fit of format 3 or before can have such calls, or any that are not above a control.
     if doubtful := int((called["prob"] < 0.5).sum()):
         section.remarks.append(
             f"{doubtful} of the calls have a probability under 0.5: the false discovery rate holds "
             "for all calls together, and the sure ones leave room for these."
-            + " \u2020 marks a subject with no better call."
-            * bool((surest < 0.5).any())
+            + (" \u2020 marks a subject with no better call." if (surest < 0.5).any() else "")
         )
     return section
 

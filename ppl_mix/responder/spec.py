@@ -218,7 +218,11 @@ class ResponderSpec:
     @property
     def latent(self) -> list[str]:
         """The variables that have values for each subject."""
-        return ["u", "z"] + ["size"] * self.options.additive + ["w"] * self.options.well_effect
+        return (
+            ["u", "z"]
+            + (["size"] if self.options.additive else [])
+            + (["w"] if self.options.well_effect else [])
+        )
 
     @property
     def shared(self) -> bool:

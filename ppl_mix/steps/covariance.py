@@ -25,4 +25,4 @@ def covariance_prior(block: CovarianceBlock, released: set[str]) -> CovariancePr
 
 def covariance_variables(block: CovarianceBlock) -> list[str]:
     """The block's free variables in the graph."""
-    return [block.variable] + [block.mixing] * (block.prior is None)
+    return [block.variable] + ([block.mixing] if block.prior is None else [])

@@ -68,7 +68,7 @@ def _wells(coded: CodedTrial, design: Design, rules: Rules, shown: np.ndarray) -
     for (sample, well, parent, action, reason), own in found.groupby([*places, "action", "reason"])[
         "feature"
     ]:
-        only = f" (in {', '.join(subsets[own])})" * int(len(own) < sizes[well, parent])
+        only = f" (in {', '.join(subsets[own])})" if len(own) < sizes[well, parent] else ""
         lines.append((sample, well, parent, _ENTRIES[action], reason + only))
     table = pd.DataFrame(lines, columns=[*places, "entry", "reason"]).astype(
         dict.fromkeys(places, int)

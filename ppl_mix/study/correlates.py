@@ -30,7 +30,8 @@ def _design(mean: np.ndarray, covariates: pd.DataFrame) -> tuple[np.ndarray, lis
     standard = (varying - varying.mean()) / varying.std(ddof=0)
     kept: list[str] = []
     for name in standard:
-        kept += [name] * bool(np.linalg.matrix_rank(standard[[*kept, name]]) > len(kept))
+        if np.linalg.matrix_rank(standard[[*kept, name]]) > len(kept):
+            kept.append(name)
     marker = (mean - mean.mean()) / mean.std()
     return np.column_stack([np.ones(len(mean)), marker, standard[kept]]), kept
 
@@ -122,7 +123,7 @@ def _regress(marker: Marker, data: Outcomes) -> tuple[dict[str, Any], dict[str, 
     curve["until"] = None if data.time is None else float(data.time[used][cases].max())
     apart = [name for name, diverged in zip(names, fit.diverged[2:], strict=True) if diverged]
     note = f"leaves out in effect those whom {listing(apart)} separates from the other outcome"
-    return row | dict(zip(_FIGURES, figures, strict=True)), curve, note * bool(apart)
+    return row | dict(zip(_FIGURES, figures, strict=True)), curve, (note if apart else "")
 
 
 def _accounting(study: Any, rows: pd.DataFrame, data: Outcomes, question: Question) -> list[str]:
@@ -185,7 +186,7 @@ def correlates(study: Any, question: Question) -> pd.DataFrame:
     for remark in dict.fromkeys(filter(None, remarks)):
         own = [x for x, said in zip(markers, remarks, strict=True) if said == remark]
         names = [" ".join([*map(label_text, x.place.values()), x.kind]) for x in own]
-        notes.append(f"{'Each of ' * (len(names) > 1)}{listing(names, 4)} {remark}.")
+        notes.append(f"{'Each of ' if len(names) > 1 else ''}{listing(names, 4)} {remark}.")
     table.attrs = {"notes": notes, "curves": dict(enumerate(curves))}
     table.attrs |= {"methods": _methods(study, question, visit, floor), "outcome": question.outcome}
     table.attrs["time"] = question.time
@@ -195,7 +196,7 @@ def correlates(study: Any, question: Question) -> pd.DataFrame:
 def _methods(study: Any, question: Question, visit: Any, floor: float) -> str:
     kind = "Logistic" if question.time is None else "Cox"
     at = "" if visit is None else f" at the visit {label_text(visit)}"
-    adjusted = f", adjusted for {listing(listed(question.adjust), 20)}" * bool(question.adjust)
+    adjusted = f", adjusted for {listing(listed(question.adjust), 20)}" if question.adjust else ""
     parts = [
         f"{kind} regression of {question.outcome!r} on each marker{at}{adjusted}.",
         f"A magnitude is log10 of the net response plus {floor:g}, and its ratio is for one SD.",
@@ -203,9 +204,9 @@ def _methods(study: Any, question: Question, visit: Any, floor: float) -> str:
         "true value's."
         if study.plan.rule == "model"
         else "The markers are the calls and the observed nets, whose noise dilutes the ratios.",
-        f"Subjects are weighted by {question.weights!r}." * bool(question.weights),
+        (f"Subjects are weighted by {question.weights!r}." if question.weights else ""),
         "Standard errors are the design's sandwich"
-        + f", within {question.sampling_strata!r}" * bool(question.sampling_strata)
+        + (f", within {question.sampling_strata!r}" if question.sampling_strata else "")
         + ". Holm's adjustment is over all the rows.",
     ]
     return " ".join(filter(None, parts))

@@ -52,7 +52,8 @@ def named(given: Any, labels: list[Any], option: str) -> list[Any]:
     """Find the table's own labels for those that a plan names, whatever their types."""
     wanted = listed(given)
     places = match_labels(pd.Series(wanted, dtype=object), labels)
-    for label in [x for x, place in zip(wanted, places, strict=True) if place < 0]:
+    if absent := [x for x, place in zip(wanted, places, strict=True) if place < 0]:
+        label = absent[0]
         raise InputError(f"{option}: the table has no {str(label)!r}. {suggestion(label, labels)}")
     if len(set(places)) < len(places):
         raise InputError(f"{option} names the same label twice: {listing(wanted)}.")
@@ -127,7 +128,7 @@ def _reference(plan: Plan, arms: list[Any]) -> tuple[Any, bool, list[str]]:
         f"The reference arm is {arm_name(plan.arm, chosen)!r}, because {why}. The plan's "
         "reference chooses another."
     )
-    return chosen, bool(placebos), [note] * (len(arms) > 1)
+    return chosen, bool(placebos), ([note] if len(arms) > 1 else [])
 
 
 def lay_out(coded: CodedTrial, plan: Plan) -> Design:

@@ -56,7 +56,7 @@ class _Parent:
         members = [k for k, counts in zip(own, positive, strict=True) if counts]
         if kind in SCORES:
             weights = score_weights(names, np.ones((1, len(own)), bool))[kind][0, positive]
-        gates = members * bool(boolean or len(own) == 1)
+        gates = members if boolean or len(own) == 1 else []
         return Endpoint(name, self.number, members, gates, weights, True)
 
     def matching(self, name: Any, wanted: Alternatives) -> Endpoint | None:
@@ -104,10 +104,11 @@ def _declared(name: Any, text: str, parents: list[_Parent]) -> list[Endpoint | N
         return overall
     wanted, spellings = parse(text)
     subsets = list(dict.fromkeys(x for each in parents for x in each.names.values()))
-    for marker in spellings.keys() - set().union(*(each.markers for each in parents)):
+    if unknown := sorted(spellings.keys() - set().union(*(each.markers for each in parents))):
+        marker = spellings[unknown[0]]
         raise InputError(
-            f"The endpoint {name!r} names {spellings[marker]!r}, which is neither a subset nor a "
-            f"marker in their names. {suggestion(spellings[marker], subsets)}"
+            f"The endpoint {name!r} names {marker!r}, which is neither a subset nor a "
+            f"marker in their names. {suggestion(marker, subsets)}"
         )
     found = [x.matching(name, wanted) if spellings.keys() <= x.markers else None for x in parents]
     if not any(found):

@@ -71,7 +71,7 @@ def _quality(fit: TrialFit) -> Table:
         f"The positive controls ({', '.join(positive)}) were kept out of the fit."
         if positive
         else "The table has no positive control."
-    ) + _STAYING * bool(len(flagged))
+    ) + (_STAYING if len(flagged) else "")
     cells = places(flagged, list(flagged)) if len(flagged) else pd.DataFrame()
     return Table(
         f"Quality: {counted(len(flagged), 'well')} that the model finds odd",
@@ -96,10 +96,12 @@ def _responders(blocks: pd.DataFrame) -> Table:
 
 
 def _methods(fit: TrialFit) -> str:
-    shift = (
-        " The known negatives set how far each antigen raised the counts of non-responders, and a "
-        "response was an increase beyond that."
-    ) * ("shift" in fit.estimates)
+    shift = ""
+    if "shift" in fit.estimates:
+        shift = (
+            " The known negatives set how far each antigen raised the counts of non-responders, "
+            "and a response was an increase beyond that."
+        )
     about = fit.info["declaration"]
     noise = f" The noise was estimated first, and then held fixed. {about.get('teachers')}"
     noise *= "teachers" in about

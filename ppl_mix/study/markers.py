@@ -58,7 +58,9 @@ def _magnitude(study: Any, endpoint: Any, own: pd.DataFrame, nets: Any, floor: f
         return net, _score_variances(study, endpoint)[own["sample"], antigen], "score"
     if not unit.startswith("Net"):
         return net, 0.0, unit.lower()
-    scale = f"log10 of the net response plus {floor:g}{' ' * (coded.unit != '%')}{coded.unit}"
+    scale = (
+        f"log10 of the net response plus {floor:g}{' ' if coded.unit != '%' else ''}{coded.unit}"
+    )
     if nets is None:
         return np.log10(net.clip(0.0) + floor), 0.0, scale
     logs = np.log10(nets[:, own["sample"], antigen].astype(float) + floor)

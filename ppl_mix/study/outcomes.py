@@ -13,7 +13,7 @@ from ppl_mix.data.labels import as_factor, label_text, listed
 from ppl_mix.data.reticulate import with_r_missing
 from ppl_mix.data.roles import usual_role
 from ppl_mix.data.sources import read_subjects
-from ppl_mix.errors import InputError, listing, suggestion
+from ppl_mix.errors import InputError, check_known, listing
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,7 @@ class Question:
         """Read a plan's table ``correlates``."""
         names = [each.name for each in fields(cls)]
         keys = set(given) if isinstance(given, dict) else set()
-        for key in keys - set(names):
-            raise InputError(f"correlates has no setting {key!r}. {suggestion(key, names)}")
+        check_known(keys, names, "correlates has no setting")
         if not {"outcomes", "outcome"} <= keys:
             raise InputError("correlates needs the table 'outcomes', and its column 'outcome'.")
         return cls(**given)
@@ -60,7 +59,7 @@ class Outcomes:
 def _numbers(table: pd.DataFrame, name: str, least: float = -np.inf) -> pd.Series:
     values = to_numbers(column := table[name])
     if (faulty := column.notna() & ~(np.isfinite(values) & (values >= least))).any():
-        wanted = "a number" + f" of at least {least:g}" * bool(np.isfinite(least))
+        wanted = "a number" + (f" of at least {least:g}" if np.isfinite(least) else "")
         seen = label_text(column[faulty].iloc[0])
         raise InputError(f"{name!r} is {seen!r} in {where(table, faulty)}, but must be {wanted}.")
     return values

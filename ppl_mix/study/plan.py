@@ -9,7 +9,7 @@ import numpy as np
 
 from ppl_mix.constants import FDR, RULES
 from ppl_mix.data.labels import listed
-from ppl_mix.errors import InputError, check_choice, check_count, check_fdr, suggestion
+from ppl_mix.errors import InputError, check_choice, check_count, check_fdr, check_known
 from ppl_mix.study.expressions import SCORES
 from ppl_mix.study.outcomes import Question
 
@@ -34,9 +34,9 @@ def _check_number(option: str, value: Any, least: float, most: float = np.inf) -
 
 def _group(name: Any, given: Any) -> Group:
     if isinstance(given, Mapping):
-        for key in given.keys() - {"breadth", "at_least"}:
-            hint = suggestion(key, ["breadth", "at_least"])
-            raise InputError(f"The group of antigens {name!r} has no setting {key!r}. {hint}")
+        check_known(
+            given, ["breadth", "at_least"], f"The group of antigens {name!r} has no setting"
+        )
         at_least = check_count(f"at_least of {name!r}", given.get("at_least", 1), 1)
         group = Group(listed(given.get("breadth")), at_least, True)
     else:

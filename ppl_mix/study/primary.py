@@ -6,7 +6,7 @@ import pandas as pd
 
 from ppl_mix.assay.arms import MISSING
 from ppl_mix.assay.calls import holm
-from ppl_mix.errors import InputError, listing, suggestion
+from ppl_mix.errors import InputError, check_known, listing
 from ppl_mix.study.design import Design, named, only_one
 from ppl_mix.study.summaries import BOOST, MEASURES, keys_of
 
@@ -14,9 +14,8 @@ from ppl_mix.study.summaries import BOOST, MEASURES, keys_of
 def _lines(entry: dict[str, Any], rows: pd.DataFrame, design: Design) -> pd.DataFrame:
     """List the lines of the tables that one entry of the plan names."""
     keys = keys_of(rows, design, "arm")
-    for key in entry.keys() - {*keys, "measure", "family"}:
-        hint = suggestion(key, [*keys, "measure", "family"])
-        raise InputError(f"A primary endpoint of this study has no setting {key!r}. {hint}")
+    settings = [*keys, "measure", "family"]
+    check_known(entry, settings, "A primary endpoint of this study has no setting")
     if "visit" in keys and "visit" not in entry:
         only_one(None, design.levels("visit"), "A primary endpoint's visit")
     lines = rows[keys].drop_duplicates()
@@ -25,7 +24,7 @@ def _lines(entry: dict[str, Any], rows: pd.DataFrame, design: Design) -> pd.Data
         lines = lines[lines[key].isin(labels)]
     if lines.empty or any(lines[key].nunique() < len(labels) for key, labels in wanted.items()):
         raise InputError(f"No sample was analysed for all or part of the primary endpoint {entry}.")
-    measures = [*MEASURES, *[BOOST] * ("boosted" in rows)]
+    measures = [*MEASURES, *([BOOST] if "boosted" in rows else [])]
     if (measure := entry.get("measure", "rate")) not in measures:
         raise InputError(
             f"The measure of a primary endpoint is one of {listing(measures)}, not {measure!r}. A "

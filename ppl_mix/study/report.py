@@ -40,7 +40,9 @@ def _with_pictures(
     """
     keys = keys_of(rows, study.design, "arm", *along)
     parts = (
-        [own for _, own in rows.groupby(keys, observed=True)] if keys else [rows] * bool(len(rows))
+        [own for _, own in rows.groupby(keys, observed=True)]
+        if keys
+        else ([rows] if len(rows) else [])
     )
     most, drawn = None if every else _MOST_PICTURES, list[Picture]()
     for own in parts[:most]:
@@ -100,14 +102,18 @@ def _rates(study: Analysis, lead: Analysis) -> list[Table]:
     along = ["visit"] if several_visits else ["antigen"]
     figure = "Response rates", figures.draw_rates, lead.rows, along, bool(lead.plan.expressions)
     found = [_with_pictures(replace(tables.rates(lead), folded=False), lead, *figure)]
-    found += [tables.boosts(lead)] if "boosted" in lead.rows else []
-    found += [tables.between_arms(lead)] if several_arms else []
-    found += [tables.breadth(lead)] if study.coded.shape[1] > 1 else []
+    if "boosted" in lead.rows:
+        found.append(tables.boosts(lead))
+    if several_arms:
+        found.append(tables.between_arms(lead))
+    if study.coded.shape[1] > 1:
+        found.append(tables.breadth(lead))
     found = [replace(each, part="Response rates") for each in found]
     if lead is study:
         return found
     each = [tables.rates(study, "Response rates in each subset")]
-    each += [tables.boosts(study)] if "boosted" in study.rows else []
+    if "boosted" in study.rows:
+        each.append(tables.boosts(study))
     if several_arms:
         each.append(tables.between_arms(study, "Comparisons between arms in each subset"))
     return found + [replace(x, part="Each subset", folded=True) for x in each]

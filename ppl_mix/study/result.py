@@ -104,7 +104,7 @@ class Analysis:
     @property
     def notes(self) -> list[str]:
         """All that a reader of the tables should be told."""
-        bounds = [_BOUNDS] * bool(self.rows["censored"].any())
+        bounds = [_BOUNDS] if self.rows["censored"].any() else []
         lost = [_LOST.format(name) for name in self.lost_samples]
         batch = checks.guessed_batch(self.coded) if self.fit else []
         return [*self.design.notes, *batch, *self._called[1], *bounds, *lost, *self.doubts]
@@ -133,7 +133,8 @@ class Analysis:
     def calls(self) -> pd.DataFrame:
         """See `Study`, as for the other tables."""
         columns = ["subject", "visit", "antigen", "parent", "endpoint", *_OF_A_CALL, *_OF_A_BOOST]
-        columns += ["censored"] * bool(self.coded.censored.any())
+        if self.coded.censored.any():
+            columns.append("censored")
         if self.fit:
             rule = Rule.saved_in(self.fit.datasets["latent_summary"].attrs)
             columns += ["known_negative", *rule.columns]

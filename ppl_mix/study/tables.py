@@ -106,8 +106,10 @@ def rates(study: Analysis, title: str = "Response rates") -> Table:
     note = (
         f"Responders by {RULE_NAMES[str(study.plan.rule)]} / subjects analysed, and their "
         "percentage with Wilson's 95% interval, which takes the calls as given."
-    ) + " \u2020 These include known negatives, called as if they were undeclared." * bool(
-        declared.any()
+    ) + (
+        " \u2020 These include known negatives, called as if they were undeclared."
+        if declared.any()
+        else ""
     )
     return _by_arm(study, title, table, text, note)
 
@@ -175,7 +177,7 @@ def intervals(part: pd.DataFrame, heading: str, write: Any) -> pd.Series:
         NONE
         if np.isnan(x.difference)
         else write(x.difference)
-        + f"\n({write(x.lower)} to {write(x.upper)})" * (not np.isnan(x.lower))
+        + (f"\n({write(x.lower)} to {write(x.upper)})" if not np.isnan(x.lower) else "")
         for x in part.itertuples()
     ]
     return pd.Series(text, dtype=object, name=f"{heading}\nDifference")
@@ -219,7 +221,8 @@ def between_visits(study: Analysis) -> Table:
     for part, heading in zip(parts, ("Rate", "Magnitude", "In responders"), strict=True):
         write, unit = (percent, ", %") if heading == "Rate" else (net_text, "")
         changes = part["difference"].map(write).astype(object).rename(f"{heading}{unit}\nChange")
-        columns += [changes, _p_values(part, heading)] * bool(part["difference"].notna().any())
+        if part["difference"].notna().any():
+            columns += [changes, _p_values(part, heading)]
     note = (
         f"Each visit less {label_text(first)}, in the subjects who have both. Rates are compared "
         "by the exact McNemar test. For magnitudes the change is the median, with Wilcoxon's "

@@ -13,24 +13,26 @@ def _equations(spec: TrialSpec) -> list[str]:
     lines = [
         "count[j,l] ~ NegativeBinomial, with mean m and, in a control, variance m + (sigma[l] m)^2",
         "m = total[j,l] (exp(-lowering[a,l]) b[j,l]"
-        + " + d[j,l]" * has("shift")
+        + (" + d[j,l]" if has("shift") else "")
         + " + z[s,a,l] (least[l] + exp(size[s,a,l]))),"
         "  or total[j,l] b[j,l] in a control",
-        "log b[j,l] = u[s,l] + " + "well_ratio[l] " * has("well_ratio") + "w[j]",
-        "u[s,l] ~ Normal(beta[l]" + " + factors[s] loadings[l]" * has("loadings") + ", psi[l]^2)",
-        "w[j] ~ Logistic with SD well_scale" + aberrant * bool(held.aberrant),
+        "log b[j,l] = u[s,l] + " + ("well_ratio[l] " if has("well_ratio") else "") + "w[j]",
+        "u[s,l] ~ Normal(beta[l]"
+        + (" + factors[s] loadings[l]" if has("loadings") else "")
+        + ", psi[l]^2)",
+        "w[j] ~ Logistic with SD well_scale" + (aberrant if held.aberrant else ""),
     ]
     if has("shift"):
         lines.append(
             "d[j,l] = exp(shift[a,l] + shift_spread[a] h[s,a,p]) "
             "(shift_added[a,l] + (1 - shift_added[a,l]) b[j,l] / typical b[l])"
         )
-    lines.append("z[s,a,l] = z_block[s,a,p]" + " z_subset[s,a,l]" * has("eta"))
+    lines.append("z[s,a,l] = z_block[s,a,p]" + (" z_subset[s,a,l]" if has("eta") else ""))
     leak = f", or Bernoulli({held.leak}) if declared"
     lines.append("z_block[s,a,p] ~ Bernoulli(pi[visit,a,p])" + leak * declared)
     if has("eta"):
         lines.append("logit P(z_subset[s,a,l] = 1) = eta[a,l] + kappa[a] g[s,a,p]")
-    strength = " + strength_slope[a] g[s,a,p]" * has("eta")
+    strength = " + strength_slope[a] g[s,a,p]" if has("eta") else ""
     lines.append(
         f"size[s,a,l] = Logistic with mean tau[a,l]{strength} and SD spread[a,l], in 15 classes,"
         "  + background_slope[a] (u[s,l] as the controls show it - typical u[l])"
@@ -39,7 +41,7 @@ def _equations(spec: TrialSpec) -> list[str]:
         lines.append("g ~ a standard normal law with a heavy upper tail, in 15 classes")
     if standard := [x for x, on in (("factors", "loadings"), ("h", "shift")) if has(on)]:
         lines.append(f"{', '.join(standard)} ~ Normal(0, 1)")
-    return lines + ["sigma[l] = sigma_scale sigma_ratio[l]"] * has("sigma_scale")
+    return lines + (["sigma[l] = sigma_scale sigma_ratio[l]"] if has("sigma_scale") else [])
 
 
 def _prior(spec: TrialSpec, name: str) -> str:
@@ -60,13 +62,13 @@ def teachers(spec: TrialSpec) -> str:
         f"the {counted(taught.stimulated_counts, 'count')} in "
         f"{counted(taught.stimulated_wells, 'stimulated well')} that are not above their controls"
     )
-    replicates = f"{counted(taught.replicate_controls, 'replicate control')} and from "
+    if taught.replicate_controls:
+        below = f"{counted(taught.replicate_controls, 'replicate control')} and from {below}"
     shifts = f" The shifts were learned from {counted(negatives, 'well')} of known negatives."
     return (
-        f"The noise between wells was learned from {replicates * bool(taught.replicate_controls)}"
-        f"{below}. The backgrounds were learned from "
+        f"The noise between wells was learned from {below}. The backgrounds were learned from "
         f"{counted(int(structure.wells[structure.coded.slots[-2] :].sum()), 'control well')}."
-    ) + shifts * bool(negatives)
+    ) + (shifts if negatives else "")
 
 
 def describe(spec: TrialSpec) -> str:
@@ -76,8 +78,9 @@ def describe(spec: TrialSpec) -> str:
     names = coded.feature_names
     facts = {
         "columns": ", ".join(f"{role}={name!r}" for role, name in coded.columns.items()),
-        "known negatives": f"{coded.declared.any(axis=(0, 1)).sum()} samples"
-        * int(coded.declared.any()),
+        "known negatives": (
+            f"{coded.declared.any(axis=(0, 1)).sum()} samples" if coded.declared.any() else ""
+        ),
         "positive controls, kept out of the fit": ", ".join(coded.positive_controls),
         "unions, judged by their parts": listing(names[features:][: len(coded.unions)]),
     }

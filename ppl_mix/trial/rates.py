@@ -62,7 +62,7 @@ def response_rates(coded: CodedTrial, blocks: pd.DataFrame, arm: str | None) -> 
     table["lower"], table["upper"] = wilson(table["responders"], table["subjects"])
     table["arm"] = pd.Series([arms[k] for k in table["arm"]])
     columns = ["subjects", "responders", "estimate", "lower", "upper", "known_negatives"]
-    columns = ["arm"] * (arm is not None) + columns
+    columns = (["arm"] if arm is not None else []) + columns
     return calls.with_labels(coded, table, columns).drop(columns="subject")
 
 

@@ -105,7 +105,7 @@ class TrialFit(Fit):
         """
         coded = self._structure.coded
         items = calls.call(coded, self._averages, fdr, by)
-        unions = ["union"] * bool(coded.unions and "feature" in items)
+        unions = ["union"] if coded.unions and "feature" in items else []
         table = calls.with_labels(coded, items, [*_CALL, *unions, *calls.exclusion_columns(coded)])
         table = table.join(items[Rule.saved_in(self._averages.attrs).columns])
         if fisher and "feature" not in items:
@@ -244,7 +244,8 @@ class TrialFit(Fit):
         """
         coded = self._structure.coded
         columns = ["observed", "estimate", "lower", "upper"]
-        columns += ["censored"] * bool(coded.censored.any())
+        if coded.censored.any():
+            columns.append("censored")
         return calls.with_labels(coded, rates.net_responses(coded, self._averages), columns)
 
     def _any_subset(self, fdr: float) -> pd.DataFrame:

@@ -71,7 +71,7 @@ def simulate_whole_trial(
     failed = (subject == subjects // 2) & (visit == 1)
     share += ((names == "SEB") & ~failed) * rng.lognormal(-4.0, 0.4, shape)
     total = (rng.lognormal(np.log(70_000), 0.3, wells) / (1 + parent)).astype(np.int64)
-    gates = [_SUBSETS[k % 7] + f"_{k // 7 + 1}" * (k >= 7) for k in range(subsets)]
+    gates = [_SUBSETS[k % 7] + (f"_{k // 7 + 1}" if k >= 7 else "") for k in range(subsets)]
     columns = {
         "subject": np.array([f"s{i + 1:0{len(str(subjects))}}" for i in range(subjects)])[subject],
         "visit": np.array(["day0", "day28"])[visit],

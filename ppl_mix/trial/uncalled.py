@@ -85,7 +85,7 @@ def warning(uncalled: pd.DataFrame) -> list[str]:
     if uncalled.empty:
         return []
     negatives = int(uncalled["declared"].sum())
-    among = f" ({negatives:,} in known negatives)" * bool(negatives)
+    among = f" ({negatives:,} in known negatives)" if negatives else ""
     reasons = " ".join(
         f"In {number:,}, {_CAUSES[str(cause)]}."
         for cause, number in uncalled["cause"].value_counts().items()

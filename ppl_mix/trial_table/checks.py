@@ -60,11 +60,15 @@ def _doubtful_antigens(coded: CodedTrial, items: pd.DataFrame) -> list[str]:
                 f"{lead} only {len(own)} of the {coded.shape[2]} samples have it. Is its name "
                 "misspelt, or that of a repeated well?"
             )
-        elif len(own) >= _FEWEST_SAMPLES and own.quantile(0.1) > _VAST_RESPONSE:
-            found += [
+        elif (
+            len(own) >= _FEWEST_SAMPLES
+            and own.quantile(0.1) > _VAST_RESPONSE
+            and not is_positive_control(name)
+        ):
+            found.append(
                 f"{lead} it adds over {_VAST_RESPONSE:.0%} of the cells in nearly every sample. If "
                 "it is a positive control, name it with --positive-control (or positive_control=)."
-            ] * (not is_positive_control(name))
+            )
     return found
 
 
@@ -110,7 +114,7 @@ def _missing_wells(coded: CodedTrial) -> list[str]:
             found.setdefault(tuple(lacking), []).append(antigen)
     return [
         f"There is no {antigens[0]!r} well with cells for {listing(lacking, 3)}."
-        + f" The same holds for {listing(antigens[1:], 3)}." * (len(antigens) > 1)
+        + (f" The same holds for {listing(antigens[1:], 3)}." if len(antigens) > 1 else "")
         for lacking, antigens in found.items()
     ]
 
@@ -140,10 +144,12 @@ def union_facts(coded: CodedTrial) -> list[str]:
     """Say which gates are kept out of the fit as unions of others."""
     subsets = coded.labels("feature", ["subset"])["subset"][coded.fitted_features :]
     names = subsets[: len(coded.unions)].unique()
+    if not len(names):
+        return []
     return [
         f"A gate that is a union of others ({listing(names, 4)}) is kept out of the fit, and gets "
         "the probability that one of its parts responds."
-    ] * bool(len(names))
+    ]
 
 
 def _partial_unions(coded: CodedTrial) -> list[str]:
@@ -181,7 +187,8 @@ def table_warnings(coded: CodedTrial, for_a_model: bool = True) -> list[str]:
     found += [*_twin_visits(coded), *_doubtful_antigens(coded, items), *_copied_samples(coded)]
     found += _negatives_that_respond(coded, items)
     found += [*_missing_wells(coded), *guessed_batch(coded), *_undeclared_batches(coded)]
-    found += _shared_cells(coded) if for_a_model else []
+    if for_a_model:
+        found += _shared_cells(coded)
     alone = items[items["fitted"] & ~items["tested"]]["sample"].unique()
     if len(alone):
         names = coded.sample_names[alone]

@@ -14,7 +14,7 @@ import pandas as pd
 from ppl_mix.data.cells import find_column, is_missing
 from ppl_mix.data.counts import true_rows
 from ppl_mix.data.labels import match_labels
-from ppl_mix.errors import InputError, check_choice, listing, suggestion
+from ppl_mix.errors import InputError, check_choice, check_known, listing, suggestion
 from ppl_mix.trial_table.coding import POSITIVE, CodedTrial
 from ppl_mix.trial_table.positive_controls import positive_nets
 
@@ -50,13 +50,11 @@ def checked_rules(given: Mapping[str, Any] | None) -> Rules:
         if not isinstance(settings, Mapping):
             raise InputError(f"The exclusion {rule!r} needs its settings, as in {example}.")
         needed, optional = [*_SETTINGS[rule][0], "action"], _SETTINGS[rule][1]
-        for name in settings.keys() - {*needed, *optional}:
-            hint = suggestion(name, [*needed, *optional])
-            raise InputError(f"The exclusion {rule!r} has no setting {name!r}. {hint}")
+        check_known(settings, [*needed, *optional], f"The exclusion {rule!r} has no setting")
         if lacking := [name for name in needed if name not in settings]:
             raise InputError(
                 f"The exclusion {rule!r} needs {listing(lacking)}."
-                + " The action is 'flag' or 'exclude'." * ("action" in lacking)
+                + (" The action is 'flag' or 'exclude'." if "action" in lacking else "")
             )
         check_choice(f"The action of {rule!r}", settings["action"], ["flag", "exclude"])
         for name in settings.keys() & {"below", "above"}:
@@ -74,8 +72,7 @@ def _limits(coded: CodedTrial, rows: pd.DataFrame, limit: Any) -> Any:
     if not isinstance(limit, Mapping):
         return limit
     parents = coded.names("parent", ["parent"])
-    for name in limit.keys() - set(parents):
-        raise InputError(f"An exclusion names the parent {name!r}. {suggestion(name, parents)}")
+    check_known(limit, set(parents), "An exclusion names the parent")
     return np.array([limit.get(name, np.nan) for name in parents], float)[rows["parent"]]
 
 

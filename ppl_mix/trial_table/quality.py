@@ -37,7 +37,7 @@ def _failed_positive_controls(coded: CodedTrial, limits: Limits) -> pd.DataFrame
     wells = wells[wells["flat"] | (wells["net"] < limits.weak * wells["usual"])]
     reasons = [
         f"positive control {'failed' if x.flat else 'weak'}: its net responses add up to "
-        f"{coded.amount(x.net)}{' of the cells' * (coded.scale == 100)}, where "
+        f"{coded.amount(x.net)}{' of the cells' if coded.scale == 100 else ''}, where "
         f"{coded.amount(x.usual)} is usual"
         for x in wells.itertuples()
     ]

@@ -47,7 +47,7 @@ def correlates(studies=200):
         print(f"{of}, with a log ratio of {effect}\n{means}", flush=True)
 
 
-def power(trials=150):
+def power(trials=500):
     pilot = ppl_mix.fit(ppl_mix.TrialModel(two_arms(0, 100, (0.6, 0.6), 50_000, 2)), seed=1)
     for subjects, cells, replicates in DESIGNS:
         said = ppl_mix.power(pilot, subjects, RATES, cells=cells, replicates=replicates, seed=1)

@@ -91,7 +91,7 @@ def _take_bars(text: str) -> tuple[str, list[Bar], list[Structure]]:
             continue
         end = closing(part, 0) if part.startswith("(") else 0
         if len(halves := split(inner := part[1 : max(end - 1, 0)], r"\|\|?")) != 2:
-            fixed += " + " * bool(fixed) + part
+            fixed += (" + " if fixed else "") + part
             continue
         for grouping in _groupings(halves[1]):
             double = len(split(inner, r"\|\|")) == 2

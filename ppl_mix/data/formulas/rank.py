@@ -46,5 +46,5 @@ def check_rank(matrix: np.ndarray, names: list[str]) -> None:
     """Refuse columns that are combinations of earlier ones, by name."""
     if len(names) > len(matrix):
         raise InputError(f"The formula has {len(names)} columns, for only {len(matrix)} rows.")
-    for reason in find_aliasing(matrix, names).reasons:
-        raise InputError(f"The term {reason}. Take it out of the formula.")
+    if reasons := find_aliasing(matrix, names).reasons:
+        raise InputError(f"The term {reasons[0]}. Take it out of the formula.")

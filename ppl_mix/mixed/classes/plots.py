@@ -103,7 +103,8 @@ def classes(fit: Fit, along: str | None = None, *, ax: Axes | None = None) -> Ax
     outcome = spec.classes.coding.formula.outcome[0]
     name = outcome.columns[0] if response_scale(spec.classes.coding).mean else outcome.text
     ax.set(
-        xlabel=style.text(along), ylabel=style.text(name + ", as a share" * spec.outcome.has_trials)
+        xlabel=style.text(along),
+        ylabel=style.text(name + (", as a share" if spec.outcome.has_trials else "")),
     )
     return ax
 

@@ -37,7 +37,7 @@ def _coefficients(table: pd.DataFrame) -> list[str]:
     columns |= {"2.5%": numbers(table["lower"]), "97.5%": numbers(table["upper"])}
     if "p_value" in table and table["p_value"].notna().any():
         columns["Pr(>|z|)"] = [x.replace("nan", "NA") for x in p_values(table["p_value"])]
-    for name, style in [("ess_bulk", ".0f"), ("r_hat", ".3f")] * ("r_hat" in table):
+    for name, style in [("ess_bulk", ".0f"), ("r_hat", ".3f")] if "r_hat" in table else []:
         columns[name] = [format(x, style) for x in table[name]]
     return aligned(columns, 1)
 
@@ -46,7 +46,8 @@ def describe(fit: Any) -> str:
     """The text that `print` shows."""
     info, sizes, summary = fit.info, class_sizes(fit), fit.tables["summary"]
     method = "maximum likelihood" if fit.method == "ml" else repr(fit.method)
-    method += f" ({rule})" if (rule := approximation(fit)) else ""
+    if rule := approximation(fit):
+        method += f" ({rule})"
     count = f"{len(sizes)} latent class{'es' if len(sizes) > 1 else ''}"
     state = "converged" if fit.converged else "NOT CONVERGED"
     words = model_words(fit)

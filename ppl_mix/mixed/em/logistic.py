@@ -167,7 +167,8 @@ class LogisticProblem(MixedProblem):
         mean, spread, curvature, totals = np.zeros(shape), Statistics(*shape), np.zeros(()), []
         for number in range(count):
             batch = self._stored[number] if number < reused else self._draw(each)
-            self._stored += [batch] * (keeping and number >= reused)
+            if keeping and number >= reused:
+                self._stored.append(batch)
             detailed = spread.batches < self.detail(size, shape[1]) * (number + 1)
             sums, information = self._sums(batch.u, True, detailed)
             weights = (

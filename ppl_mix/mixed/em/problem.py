@@ -84,7 +84,7 @@ class MixedProblem(Problem):
         z_map, typical = self.spec.first.z_map, self.spec.first.covariance.typical
         # Standard effects are mixtures of the user's, so none of them has a name.
         rotated = np.count_nonzero(z_map) > len(z_map)
-        spread = self.variance_errors(errors) * (not rotated)
+        spread = self.variance_errors(errors) * (0.0 if rotated else 1.0)
         names = None if rotated else list(self.spec.data.coords["effect"])
         chosen, messages = covariance_edge(matrix, spread, typical, names)
         return np.isin(np.arange(errors.size), places[chosen]), messages

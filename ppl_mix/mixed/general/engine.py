@@ -88,10 +88,12 @@ class GeneralEngine(Engine):
         blocks, fixed, shape = self.chain.blocks, self.chain.fixed, self.chain.shape
         self.stream, self._draws, self._tuned = self.chain.stream, 0, np.zeros(2, np.int64)
         self.adapted = (*fixed[4:], blocks.stretch_share, shape.width, self._tuned)
-        self.owned = [each.name for each in spec.effects] + [spec.beta.name] * fixed.free
-        self.owned += [spec.noise.prior.name] if spec.noise and shape.free else []
+        self.owned = [each.name for each in spec.effects] + ([spec.beta.name] if fixed.free else [])
+        if spec.noise and shape.free:
+            self.owned.append(spec.noise.prior.name)
         for each, flags in zip(spec.effects, blocks.flags, strict=True):
-            self.owned += covariance_variables(each.covariance) * bool(flags[0])
+            if flags[0]:
+                self.owned += covariance_variables(each.covariance)
         each_row = len(self.chain.rows.z) * (5.0 if shape.exact else 20.0) + fixed.beta.size
         self.cost = 1500.0 + spec.data.rows * each_row + 20.0 * blocks.u.size
         self.tune = 200 if shape.exact else 500  # exact draws forget their start at once

@@ -164,7 +164,7 @@ class LaplaceCriterion(Criterion):
             terms = self._terms(self._shape(last), predictor)
             weights = np.maximum(terms[INFORMATION], 0.2 * np.abs(terms[SCORE])) + 1e-12
             target = predictor + terms[SCORE] / weights
-        return np.r_[theta, b, [last] * bool(self.outcome.parameter)]
+        return np.r_[theta, b, ([last] if self.outcome.parameter else [])]
 
     def metric(self, state: State) -> np.ndarray:
         """The fixed effects' information given theta, and rough figures for the rest."""

@@ -63,7 +63,9 @@ class RepeatedEngine(Engine):
             np.zeros(1, np.uint64),
         )
         self.stream, self._held = self.chain.stream, Values()
-        self.owned = [beta.name] * free + covariance_variables(self.block or held) * prior.free
+        self.owned = [beta.name] if free else []
+        if prior.free:
+            self.owned += covariance_variables(self.block or held)
         self.cost = 1500.0 + visits * (patterns.pairs.size + visits * len(subjects))
         self.cost += 2.0 * len(self.chain.products.values) + width**3 / 3.0
         self.extras = Packing(spec.data.coords)

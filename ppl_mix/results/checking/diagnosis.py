@@ -63,7 +63,7 @@ class Diagnosis:
         for check in list(dict.fromkeys(each.check for each in flagged))[:_MOST_SAID]:
             first, *others = (each for each in flagged if each.check == check)
             more = f" This check also fails for {listing([x.where for x in others], 4)}."
-            said.append(str(first) + more * bool(others))
+            said.append(str(first) + (more if others else ""))
         return said
 
     def _verdict(self) -> str:
