@@ -69,7 +69,11 @@ def _cells(table: pd.DataFrame) -> pd.DataFrame:
 def parameter_table(fit: Fit, folded: bool) -> Table:
     """The population parameters."""
     table = fit.summary()
-    note = f"The first {_MOST_ROWS} of {len(table)}." if len(table) > _MOST_ROWS else ""
+    note = ""
+    if len(table) > _MOST_ROWS:
+        note = (
+            f"The table has the first {_MOST_ROWS} of the {len(table)} rows of the fit's summary."
+        )
     return Table("Population parameters", _cells(table[:_MOST_ROWS]), note=note, folded=folded)
 
 

@@ -17,11 +17,20 @@ from docx.oxml import parse_xml
 from docx.oxml.ns import nsdecls, qn
 from docx.shared import Inches, Pt, RGBColor
 
-from ppl_mix.report.parts import Document, Picture, Table, parts_of, printable, verdict
+from ppl_mix.report.parts import (
+    OF_THE_MODEL,
+    Document,
+    Picture,
+    Table,
+    parts_of,
+    printable,
+    verdict,
+)
 
 _PAGE, _MARGIN = (11.69, 8.27), 0.7  # inches: A4 on its side
 _WIDTH, _LETTER, _PADDING = _PAGE[0] - 2 * _MARGIN, 0.068, 0.12
 _BLANK, _LONG = "_" * 30, 18  # a line to write on; the rows of a page
+_LONGEST_LISTING = 50  # rows
 _TWIPS = 1440  # to the inch
 _RULE = '<w:{} w:val="single" w:sz="{}" w:space="0" w:color="{}"/>'
 _STYLE = f"""
@@ -69,6 +78,20 @@ def _widths(table: Table) -> tuple[np.ndarray, float]:
     return least + (wanted - least) * (_WIDTH - least.sum()) / (wanted - least).sum(), 1.0
 
 
+def _for_paper(table: Table) -> Table:
+    """Cut a long listing of the model's short, and lighten a table that is too wide."""
+    cells, names = table.cells, table.names
+    if table.part == OF_THE_MODEL and len(cells) > _LONGEST_LISTING:
+        note = f"Only {_LONG} rows are printed here. The report's workbook has {len(cells)}."
+        return replace(table, cells=cells[:_LONG], note=f"{note} {table.note}".strip())
+    if len(cells) <= _LONG or _wanted(table).sum() <= _WIDTH:
+        return table
+    constant = [name for name in cells.columns[:names] if cells[name].nunique() == 1]
+    said = "".join(f". {name}: {cells[name].iloc[0]}" for name in constant)
+    cells = cells.drop(columns=constant)
+    return replace(table, title=table.title + said, cells=cells, names=names - len(constant))
+
+
 def _table_xml(table: Table) -> str:
     # Where the page has room, a cell's lines go side by side, which halves a long table.
     flat = replace(table, cells=table.cells.map(lambda x: str(x).replace("\n", ";  ")))
@@ -100,13 +123,10 @@ class _Writer:
         self.figures: Iterator[int] = count(1)
         self.headings: list[str] = []
         page = self.file.sections[0]
-        page.orientation, (page.page_width, page.page_height) = (
-            WD_ORIENT.LANDSCAPE,
-            map(Inches, _PAGE),
-        )
-        page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = Inches(
-            _MARGIN
-        )
+        page.orientation = WD_ORIENT.LANDSCAPE
+        page.page_width, page.page_height = map(Inches, _PAGE)
+        page.left_margin = page.right_margin = Inches(_MARGIN)
+        page.top_margin = page.bottom_margin = Inches(_MARGIN)
         self.file.styles.element.append(parse_xml(_STYLE))
         self.file.styles["Normal"].font.name = "Calibri"
         caption = self.file.styles["Caption"]
@@ -158,19 +178,16 @@ class _Writer:
                 for each in row:
                     image = io.BytesIO(base64.b64decode(each.source.partition(",")[2]))
                     line.add_run().add_picture(image, width=Inches(8.2 if wide else 4.4))
-                for each, side in zip(
-                    row, [" (left)", " (right)"] if row[1:] else [""], strict=True
-                ):
-                    words = (
-                        f" {each.caption}"
-                        if each is row[-1] or each.caption != row[-1].caption
-                        else ""
-                    )
+                sides = [" (left)", " (right)"] if len(row) == 2 else [""]
+                for each, side in zip(row, sides, strict=True):
+                    is_shared = each is not row[-1] and each.caption == row[-1].caption
+                    words = "" if is_shared else f" {each.caption}"
                     text = f"Figure {next(self.figures)}{side}. {each.title}.{words}"
                     look = self.say(text, "Caption").paragraph_format
                     look.keep_with_next, look.space_after = each is not row[-1], Pt(2)
 
     def table(self, table: Table) -> None:
+        table = _for_paper(table)
         caption = self.say(f"Table {next(self.tables)}. {table.title}", "Caption")
         caption.paragraph_format.keep_with_next = True
         if table.cells.shape[1]:

@@ -9,6 +9,7 @@ import pandas as pd
 from ppl_mix.assay.evaluation import truth_of
 from ppl_mix.assay.rule import Rule
 from ppl_mix.assay.sections import add_set_aside, add_truth
+from ppl_mix.data.labels import match_labels
 from ppl_mix.errors import counted, listing
 from ppl_mix.report.parts import OF_THE_MODEL, Section, Table, number
 from ppl_mix.study.tables import NONE, out_of, percent, places
@@ -82,11 +83,12 @@ def _quality(fit: TrialFit) -> Table:
     )
 
 
-def _responders(blocks: pd.DataFrame) -> Table:
-    called = blocks[blocks["responder"]]
-    order = [pd.factorize(blocks[x])[0][blocks["responder"]] for x in _PLACES if x in blocks]
-    called = called.iloc[np.lexsort(order[::-1])] if order else called
-    called = called.reset_index(drop=True)
+def _responders(blocks: pd.DataFrame, visits: list[Any]) -> Table:
+    order = {x: pd.factorize(blocks[x])[0] for x in _PLACES if x in blocks}
+    if visits:
+        order["visit"] = match_labels(blocks["visit"], visits)
+    blocks = blocks.iloc[np.lexsort([*order.values()][::-1])] if order else blocks
+    called = blocks[blocks["responder"]].reset_index(drop=True)
     where = places(called, _PLACES).assign(every="")
     names = (
         called["subject"].astype(str).groupby([where[x] for x in where], sort=False).agg(", ".join)
@@ -103,8 +105,9 @@ def _methods(fit: TrialFit) -> str:
             "and a response was an increase beyond that."
         )
     about = fit.info["declaration"]
-    noise = f" The noise was estimated first, and then held fixed. {about.get('teachers')}"
-    noise *= "teachers" in about
+    noise = ""
+    if "teachers" in about:
+        noise = f" The noise was estimated first, and then held fixed. {about['teachers']}"
     if "all_counts" in fit.tables:
         noise += " The parameters and the thresholds were those of an earlier fit."
     return (
@@ -126,11 +129,10 @@ def _negatives_sentence(fit: TrialFit, coded: CodedTrial, fdr: float) -> str:
         called, tests, rate = check(coded, summary, fdr, unit)
         if not tests:
             return ""
-        implied = f", which implies an FDR of {percent(rate)}%{where}"
-        sentences.append(
-            f"in {called} of their {tests} tests of a {unit} ({percent(called / tests)}%)"
-            + implied * int(np.isfinite(rate) and tests >= _FEWEST_TESTS)
-        )
+        sentence = f"in {called} of their {tests} tests of a {unit} ({percent(called / tests)}%)"
+        if np.isfinite(rate) and tests >= _FEWEST_TESTS:
+            sentence += f", which implies an FDR of {percent(rate)}%{where}"
+        sentences.append(sentence)
     return (
         f" The known negatives would be called {sentences[0]}. They would be called {sentences[1]}."
         " These figures are optimistic, because the same samples taught the model."
@@ -155,8 +157,9 @@ def _closing_lines(fit: TrialFit, coded: CodedTrial, fdr: float) -> list[str]:
     return lines
 
 
-def add_to(section: Section, fit: Any, fdr: float, truth: str | None, detailed: bool) -> None:
+def add_to(section: Section, study: Any, truth: str | None, detailed: bool) -> None:
     """Add a fit's checks, methods and summary to the section of its study."""
+    fit, fdr, visits = study.fit, study.plan.fdr, study.design.levels("visit")
     coded, summary = coding_of(fit), fit.datasets["latent_summary"]
     shown = ["prob", "q_value", "responder", "known_negative", "fitted"]
     shown += Rule.saved_in(summary.attrs).columns
@@ -169,7 +172,7 @@ def add_to(section: Section, fit: Any, fdr: float, truth: str | None, detailed: 
     section.answer += _negatives_sentence(fit, coded, fdr)
     section.summary = "\n".join([section.summary, *_closing_lines(fit, coded, fdr)])
     if detailed:
-        section.tables += [_negatives(fit, fdr), _quality(fit), _responders(blocks)]
+        section.tables += [_negatives(fit, fdr), _quality(fit), _responders(blocks, visits)]
     add_set_aside(section, fit.set_aside)
     section.tables = [
         x if x.part else replace(x, part=OF_THE_MODEL, in_appendix=True) for x in section.tables

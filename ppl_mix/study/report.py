@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ppl_mix.constants import VERSION
@@ -39,11 +40,7 @@ def _with_pictures(
     They come in the order of the tables, so that none is chosen by its results.
     """
     keys = keys_of(rows, study.design, "arm", *along)
-    parts = (
-        [own for _, own in rows.groupby(keys, observed=True)]
-        if keys
-        else ([rows] if len(rows) else [])
-    )
+    parts = [own for _, own in rows.groupby(keys or np.zeros(len(rows)), observed=True)]
     most, drawn = None if every else _MOST_PICTURES, list[Picture]()
     for own in parts[:most]:
         places = len(own.drop_duplicates(keys_of(own, study.design)))
@@ -52,11 +49,12 @@ def _with_pictures(
         size = WHOLE if wide else HALF, 4.4 if kind == "Boolean subsets" else 3.3
         title = f"{kind}: {figures.shared_labels(study, own)}".removesuffix(": ")
         drawn.append(picture(title, figures.CAPTIONS[kind], partial(draw, study, own), size))
-    more = (
-        f" Only the first {most} of {len(parts)} figures are here. An endpoint that the plan "
-        "declares has all of its own."
-    )
-    note = table.note + more * (len(parts) > len(drawn))
+    note = table.note
+    if len(parts) > len(drawn):
+        note += (
+            f" Only the first {most} of {len(parts)} figures are here. An endpoint that the plan "
+            "declares has all of its own."
+        )
     return replace(table, note=note, pictures=[*table.pictures, *drawn])
 
 
@@ -151,15 +149,14 @@ def study_section(study: Analysis, detailed: bool = True, truth: str | None = No
     if study.plan.rule == "model":
         section.preface += (
             f" The false discovery rate (FDR) is {100 * study.plan.fdr:g}%: at most about that "
-            "share "
-            "of an endpoint's calls is expected to be wrong. It holds over the whole trial, and "
-            "may be higher within one antigen, visit or arm."
+            "share of an endpoint's calls is expected to be wrong. It holds over the whole trial, "
+            "and may be higher within one antigen, visit or arm."
         )
     if detailed and len(study.rows):
         section.tables = _tables(study, lead)
         section.data = {name: study.table(name) for name in TABLES if len(getattr(study, name))}
     if study.fit:
-        fit_checks.add_to(section, study.fit, study.plan.fdr, truth, detailed)
+        fit_checks.add_to(section, study, truth, detailed)
         if study.plan.rule != "model":
             section.answer = f"By {tables.RULE_NAMES[str(study.plan.rule)]}: {answer}"
     else:

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ppl_mix.noise.constants import LOGISTIC_SCALE
 from ppl_mix.results.replicates import predictive_data, thinned
 from ppl_mix.trial import equations
 from ppl_mix.trial.equations import Known
-from ppl_mix.trial.noise.held import Held
+from ppl_mix.trial.noise.held import Held, well_law
 from ppl_mix.trial.structure import Structure
 
 
@@ -48,12 +47,10 @@ def draw_continuous(
     """Draw the other per-sample variables from their prior."""
     samples, wells = structure.coded.shape[2], structure.wells.sum()
     factors = rng.normal(size=(samples, len(held.loadings)))
-    ordinary = rng.logistic(0.0, LOGISTIC_SCALE * held.well_scale, wells)
-    aberrant = rng.normal(held.aberrant_mean, held.aberrant_sd, wells)
     drawn = {
         "factors": factors,
         "u": rng.normal(held.beta + factors @ held.loadings, held.psi),
-        "w": np.where(rng.random(wells) < held.aberrant, aberrant, ordinary),
+        "w": well_law(held).draw(rng, wells),
     }
     if shifted := structure.shifted_blocks.sum():
         drawn["h"] = rng.normal(size=(samples, shifted))

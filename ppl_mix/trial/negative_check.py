@@ -108,14 +108,16 @@ def _called_too_often(structure: Structure, summary: xr.Dataset, unit: str) -> l
     in_all = called >= _FEWEST_CALLS and (rate > 2.0 * FDR or called > 2.0 * FDR * tests)
     if not in_all and worst.empty:
         return []
-    implied = f", which implies a false discovery rate of {rate:.0%} where {FDR:.0%} is stated"
+    implied = ""
+    if rate > FDR:
+        implied = f", which implies a false discovery rate of {rate:.0%} where {FDR:.0%} is stated"
     places = "".join(
         f" For {_block_name(structure, *x.Index)!r} it is {x.called} of {x.tests} ({x.share:.0%})."
         for x in worst.nlargest(3, "share").itertuples()
     )
     return [
         f"The known negatives would be called in {called} of their {tests} tests of a {unit} "
-        f"({called / tests:.0%}){implied * int(rate > FDR)}.{places} Some of them may not be "
+        f"({called / tests:.0%}){implied}.{places} Some of them may not be "
         "negative, or the model may not fit: see the tables negative_controls and quality."
     ]
 

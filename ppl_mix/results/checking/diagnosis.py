@@ -73,7 +73,7 @@ class Diagnosis:
         if not flagged:
             return f"No misfit was found in {checks}."
         advice = " One fault often fails several, so mend the first and check again."
-        return f"The model fails {flagged} of {checks}." + advice * int(flagged > 1)
+        return f"The model fails {flagged} of {checks}." + (advice if flagged > 1 else "")
 
     def __repr__(self) -> str:
         state = (
