@@ -10,6 +10,8 @@ import ppl_mix
 from models import binomial_mixture, ising_subsets
 from ppl_mix import InputError
 from ppl_mix.steps.groups import structure
+from ppl_mix.steps.groups.likelihood import Likelihood
+from ppl_mix.steps.groups.search import Search
 from tests import graphs
 from tests.generic.support import assert_exact, ml
 from tests.quadrature import assert_at_maximum, maximum
@@ -248,3 +250,16 @@ def test_second_modes_are_kept_while_a_counts_window_moves():
         return np.log(0.004 * data @ stats.norm.pdf(grid, t[0], 2)).sum()
 
     assert_exact(ml(graph, "u", "n", starts=2), *maximum(likelihood, np.r_[1.0], np.r_[0.5]))
+
+
+def test_a_start_for_drawn_labels_does_not_leave_a_variance_at_zero():
+    """EM would stay there, although the likelihood rises away from it."""
+    y = np.random.default_rng(1).normal(0, 1.25, 200)
+    with pm.Model() as graph:
+        u = pm.Normal("u", 0, pm.HalfNormal("spread", initval=3.0), shape=200)
+        pm.Normal("y", u + 0.01 * pm.Bernoulli("z", 0.5, shape=200), 1, observed=y)
+    likelihood = Likelihood(structure.Structure(graph, ["u", "z"], priors=False))
+    search = Search(likelihood, np.full(1, 1e-3))
+    stuck = search.measured(search.evaluate_start(np.array([-6.0]), np.random.default_rng(0)), 0)
+    freed = search._off_the_boundaries(stuck)
+    assert freed.point.x[0] == pytest.approx(0.5 * np.log(y.var() - 1), abs=0.6)

@@ -14,6 +14,7 @@ from ppl_mix.steps.groups.starts import Starts
 _COLLAPSE, VANISHED = 5.0, -30.0  # in the log of a scale: a fall, and a value
 _COARSE, _FINEST_LEVEL = 0.1, 2  # the first is a squared distance for each parameter
 _DRAWING_ROUNDS, _WIDER = 12, 5
+_VAGUE, _INWARD_STEP, _OBJECTION = 2.0, 0.3, 0.5  # an error, a step, a fall in the log-likelihood
 _STARTS, _STARTS_WITH_CLASSES, _MOST_STARTS, _AGREEING = 4, 10, 30, 3
 # In operations. Up to the first, every start is made. Past the second, only a few are.
 _BUDGET = 6e8, 8e9
@@ -54,7 +55,26 @@ class Search(Climber):
             peak = self.at_level(peak, 0, Table.of(normals))
             if number in (1, 4, _DRAWING_ROUNDS - 1):
                 peak = self.measured(peak.point, 0)
-        return peak
+        return self._off_the_boundaries(peak)
+
+    def _off_the_boundaries(self, peak: Peak) -> Peak:
+        """Bring vague transformed parameters back toward their start, until the likelihood objects.
+
+        One draw of the labels can take a variance to zero, and no kind of EM returns from there.
+        """
+        errors, start = np.sqrt(np.diag(peak.inverse)), self._starts.own
+        for k in np.flatnonzero(self.structure.transformed & (errors > _VAGUE)):
+            held, best = np.arange(start.size) == k, peak.point.value
+            gap = start[k] - peak.point.x[k]
+            for _ in range(int(abs(gap) / _INWARD_STEP)):
+                theta = peak.point.x + np.sign(gap) * _INWARD_STEP * held
+                if not (point := self.objective(peak.point.table, 0)(theta)).finite:
+                    break
+                peak = self.descend(Peak(point, 0, peak.inverse), 8, 0.1, held)
+                best = min(best, peak.point.value)
+                if peak.point.value > best + _OBJECTION:
+                    break
+        return peak if peak.hessian is not None else self.measured(peak.point, 0)
 
     def _proposal(self, rng: np.random.Generator) -> np.ndarray:
         starts = self._starts
