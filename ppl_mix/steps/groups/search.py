@@ -14,7 +14,9 @@ from ppl_mix.steps.groups.starts import Starts
 _COLLAPSE, VANISHED = 5.0, -30.0  # in the log of a scale: a fall, and a value
 _COARSE, _FINEST_LEVEL = 0.1, 2  # the first is a squared distance for each parameter
 _DRAWING_ROUNDS, _WIDER = 12, 5
-_VAGUE, _INWARD_STEP, _OBJECTION = 2.0, 0.3, 0.5  # an error, a step, a fall in the log-likelihood
+# A parameter is vague if its error is so large, and its start lies within so many errors.
+_VAGUE, _WITHIN_ERRORS = 2.0, 6.0
+_INWARD_STEPS, _OBJECTION = 20, 1.0  # the second is a fall in the log-likelihood
 _STARTS, _STARTS_WITH_CLASSES, _MOST_STARTS, _AGREEING = 4, 10, 30, 3
 # In operations. Up to the first, every start is made. Past the second, only a few are.
 _BUDGET = 6e8, 8e9
@@ -58,23 +60,24 @@ class Search(Climber):
         return self._off_the_boundaries(peak)
 
     def _off_the_boundaries(self, peak: Peak) -> Peak:
-        """Bring vague transformed parameters back toward their start, until the likelihood objects.
+        """Bring the vague parameters back toward their start, until the likelihood objects.
 
-        One draw of the labels can take a variance to zero, and no kind of EM returns from there.
+        One draw of the labels can take a variance or a probability to zero, and no kind of EM
+        returns from there.
         """
-        errors, start = np.sqrt(np.diag(peak.inverse)), self._starts.own
-        for k in np.flatnonzero(self.structure.transformed & (errors > _VAGUE)):
-            held, best = np.arange(start.size) == k, peak.point.value
-            gap = start[k] - peak.point.x[k]
-            for _ in range(int(abs(gap) / _INWARD_STEP)):
-                theta = peak.point.x + np.sign(gap) * _INWARD_STEP * held
-                if not (point := self.objective(peak.point.table, 0)(theta)).finite:
-                    break
-                peak = self.descend(Peak(point, 0, peak.inverse), 8, 0.1, held)
-                best = min(best, peak.point.value)
-                if peak.point.value > best + _OBJECTION:
-                    break
-        return peak if peak.hessian is not None else self.measured(peak.point, 0)
+        errors, way = np.sqrt(np.diag(peak.inverse)), self._starts.own - peak.point.x
+        vague = errors > np.maximum(_VAGUE, np.abs(way) / _WITHIN_ERRORS)
+        if not vague.any():
+            return peak
+        best, step = peak.point.value, vague * way / _INWARD_STEPS
+        for _ in range(_INWARD_STEPS):
+            if not (point := self.objective(peak.point.table, 0)(peak.point.x + step)).finite:
+                break
+            inner = self.descend(Peak(point, 0, peak.inverse), 8, 0.1, vague)
+            if not inner.point.value < best + _OBJECTION * np.sqrt(vague.sum()):
+                break
+            peak, best = inner, min(best, inner.point.value)
+        return self.measured(peak.point, 0)
 
     def _proposal(self, rng: np.random.Generator) -> np.ndarray:
         starts = self._starts
