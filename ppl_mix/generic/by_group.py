@@ -16,10 +16,6 @@ from ppl_mix.steps.groups.structure import NoGroupsError, Structure
 from ppl_mix.steps.variables import dimensions
 
 
-def _refusal(by: str, reason: object) -> InputError:
-    return InputError(f"There is no likelihood by {by!r}, because {reason}. Leave out by.")
-
-
 def variables_of(graph: Graph, by: str, latent: list[str]) -> tuple[str, list[str]]:
     """Return the variable that names the groups, and all that are integrated out with it.
 
@@ -33,8 +29,7 @@ def variables_of(graph: Graph, by: str, latent: list[str]) -> tuple[str, list[st
 
 def _parameters(structure: Structure, draws: xr.Dataset) -> np.ndarray:
     """Take the draws to rows of theta."""
-    recorded, names = structure.recorded, list(structure.recorded.variables)
-    values = structure.named(names, structure.outputs(names)(recorded.start))
+    recorded, values = structure.recorded, structure.starting_values()
     flat = [np.concatenate(draws[name].to_numpy()) for name in structure.parameters]
     drawn = (dict(zip(structure.parameters, x, strict=True)) for x in zip(*flat, strict=True))
     return np.array([recorded.unconstrained(values | x)[structure.theta_inputs] for x in drawn])
@@ -82,6 +77,7 @@ def log_likelihood(
         with one_thread(), np.errstate(all="ignore"):
             totals = _totals(structure, _parameters(structure, draws))
     except NoGroupsError as error:
-        raise _refusal(name, error) from None
+        message = f"There is no likelihood by {name!r}, because {error}. Leave out by."
+        raise InputError(message) from None
     order, labels = _named_groups(structure, name)
     return totals[:, order], labels

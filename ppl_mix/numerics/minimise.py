@@ -106,7 +106,8 @@ def descend(
 ) -> tuple[Point, np.ndarray, int]:
     """Take BFGS steps from a guess at the inverse Hessian. Returns its last value and the count.
 
-    `reach` says how far each entry may move from a point in one step.
+    `reach` says how far each entry may move from a point in one step. `bfgs.shortening` says what
+    is allowed if the function is only `rough`.
     """
     inverse = np.array(inverse, order="C")
     for count in range(most):

@@ -179,13 +179,13 @@ class ClassCriterion:
         inverse: np.ndarray,
         most: int,
         tolerance: float,
-        held: np.ndarray = _NONE,
+        held: np.ndarray | None = None,
     ) -> tuple[State, int]:
         """Take BFGS steps, on EM's objective if the memberships are `held`, and count them.
 
         `inverse` is a guess at the inverse Hessian, and is improved in place.
         """
-        family = self.integrate.family
+        family, held = self.integrate.family, _NONE if held is None else held
         x, found, steps = descend(*family, self._model, x, held, inverse, most, tolerance)
         return State(x, *found), steps
 

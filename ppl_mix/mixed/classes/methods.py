@@ -59,10 +59,7 @@ def _structure(model: Any, pivot: _Pivot, priors: bool) -> Structure:
         structure = Structure(model.graph, latent, priors)
     except NoGroupsError as error:
         raise InputError(f"This method does not apply, because {error}. Use 'ml'.") from None
-    recorded = structure.recorded
-    values = structure.named(
-        list(recorded.variables), structure.outputs(list(recorded.variables))(recorded.start)
-    )
+    recorded, values = structure.recorded, structure.starting_values()
     start = recorded.unconstrained(values | graph.graph_values(pivot.spec, pivot.parameters))
     usable = np.isfinite(start)  # a prior may rule the maximum out
     recorded.start[usable] = start[usable]

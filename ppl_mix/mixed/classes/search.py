@@ -9,7 +9,6 @@ scatter the coefficients at random.
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -212,8 +211,15 @@ class Search:
         few = rows < 3 * (spec.classes.own.sum(axis=1) + self.criterion.width)
         return bool((spreads / spreads.max() < np.where(few, _NARROW, _VANISHED)).any())
 
-    def _descend(self, x: np.ndarray, inverse: np.ndarray, most: int, *settings: Any) -> State:
-        state, steps = self.criterion.descend(x, inverse, most, *settings)
+    def _descend(
+        self,
+        x: np.ndarray,
+        inverse: np.ndarray,
+        most: int,
+        tolerance: float,
+        held: np.ndarray | None = None,
+    ) -> State:
+        state, steps = self.criterion.descend(x, inverse, most, tolerance, held)
         self.steps += steps
         return state
 

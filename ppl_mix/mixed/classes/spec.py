@@ -137,9 +137,8 @@ class ClassSpec:
 
     @cached_property
     def _inverse_maps(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.linalg.pinv(np.concatenate(self.triangle @ self.to_beta)), np.linalg.inv(
-            self.w_map
-        )
+        design = np.concatenate(self.triangle @ self.to_beta)
+        return np.linalg.pinv(design), np.linalg.inv(self.w_map)
 
     def standard(self, beta: np.ndarray, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the b and a that come nearest to giving these coefficients."""

@@ -185,6 +185,11 @@ class Structure:
             found[each.name] = own.reshape(shape).astype(dtype, copy=False)
         return found
 
+    def starting_values(self) -> Values:
+        """The graph's free variables at its start, on their own scales."""
+        names = list(self.recorded.variables)
+        return self.named(names, self.outputs(names)(self.recorded.start))
+
     def owners(self, inputs: Cells) -> list[str]:
         """Name the variables that these inputs belong to."""
         variables = self.recorded.variables
