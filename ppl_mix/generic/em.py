@@ -230,9 +230,10 @@ class GraphProblem(Problem):
         # score.
         self._slopes += 0.3 * (products - np.outer(np.mean(plain, axis=0), shift) - self._slopes)
         self._mean = origin + shift
+        score, by_group = scores.mean(axis=0), scores[:, None]
         if self.thorough:
-            return self._information.at_the_estimate(scores, complete)
-        return self._information.expectation(scores, complete.mean(axis=0), iteration)
+            return self._information.at_the_estimate(score, complete, by_group)
+        return self._information.expectation(score, complete.mean(axis=0), by_group, iteration)
 
     def stride(self, step: np.ndarray) -> float:
         """How far the complete-data density strays from its quadratic along a step."""

@@ -1,4 +1,9 @@
-"""An E-step's outcome from Markov chain draws, by Louis's identity."""
+"""An E-step's outcome from Markov chain draws, by Louis's identity.
+
+The missing information is the covariance of the complete-data score. Where the latent variables
+fall into independent groups, it is the sum of the groups' own. The products between groups, whose
+mean is zero, would be nearly all of the noise.
+"""
 
 import numpy as np
 
@@ -6,6 +11,16 @@ from ppl_mix.steps.em import BURN_IN, Expectation
 from ppl_mix.steps.exact import as_expectation
 
 _FORGETTING, _BATCHES = 0.7, 10
+
+
+def _deviations(by_group: np.ndarray) -> np.ndarray:
+    """Centre each group's scores, and scale them so that their mean square is unbiased."""
+    return (by_group - by_group.mean(axis=0)) / np.sqrt(1.0 - 1.0 / len(by_group))
+
+
+def _missing(deviations: np.ndarray) -> np.ndarray:
+    rows = deviations.reshape(-1, deviations.shape[2])
+    return rows.T @ rows / len(deviations)
 
 
 class PooledInformation:
@@ -23,18 +38,22 @@ class PooledInformation:
         curvature = split.curvature - (1.0 - 1e-9) * split.missing
         return Expectation(score, curvature, curvature - self.observed, batches=batches)
 
-    def expectation(self, scores: np.ndarray, complete: np.ndarray, iteration: int) -> Expectation:
-        """Add an E-step's scores [draw, parameter], and its mean negative Hessian."""
-        self._weight = (iteration > BURN_IN) * _FORGETTING * self._weight + len(scores)
-        latest = complete - np.cov(scores, rowvar=False)
-        self.observed += len(scores) / self._weight * (latest - self.observed)
-        return self._split(scores.mean(axis=0), complete)
+    def expectation(
+        self, score: np.ndarray, complete: np.ndarray, by_group: np.ndarray, iteration: int
+    ) -> Expectation:
+        """Add an E-step's mean score and negative Hessian, with scores [draw, group, parameter]."""
+        self._weight = (iteration > BURN_IN) * _FORGETTING * self._weight + len(by_group)
+        latest = complete - _missing(_deviations(by_group))
+        self.observed += len(by_group) / self._weight * (latest - self.observed)
+        return self._split(score, complete)
 
-    def at_the_estimate(self, scores: np.ndarray, hessians: np.ndarray) -> Expectation:
+    def at_the_estimate(
+        self, score: np.ndarray, hessians: np.ndarray, by_group: np.ndarray
+    ) -> Expectation:
         """Add one of the last E-steps, which count alike. The Hessians are evenly spaced."""
-        score, count = scores.mean(axis=0), min(_BATCHES, len(hessians))
-        parts = np.array_split(scores - score, count), np.array_split(hessians, count)
-        for centred, complete in zip(*parts, strict=True):
-            self._batches.append(complete.mean(axis=0) - centred.T @ centred / len(centred))
+        count = min(_BATCHES, len(hessians))
+        parts = np.array_split(_deviations(by_group), count), np.array_split(hessians, count)
+        for deviations, complete in zip(*parts, strict=True):
+            self._batches.append(complete.mean(axis=0) - _missing(deviations))
         self.observed = np.mean(self._batches, axis=0)
         return self._split(score, hessians.mean(axis=0), np.array(self._batches))

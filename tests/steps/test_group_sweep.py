@@ -112,7 +112,7 @@ def worst_change(model, spoil=None, replicates=12_000):
     for _ in range(replicates):
         model(law := Drawn(rng))
         before = load(structure, chain, law.values)
-        run_sweeps(chain, 3, False, theta, latent, np.zeros(1), np.zeros(0), np.zeros((0, 0)))
+        run_sweeps(chain, 3, False, theta, latent, np.zeros(1))
         pair = np.tanh(np.c_[[1, 1], [before, structure.inputs(theta[0], latent[0])]] / 2)
         changes.append(np.outer(pair[1], pair[1]) - np.outer(pair[0], pair[0]))
     changes = np.array(changes)
@@ -200,7 +200,7 @@ def test_identical_groups_are_evaluated_once_and_count_as_often_as_they_occur(br
         chart.frequencies[:] = chart.frequencies > 0
     chain = new_chain(likelihood, chart, 0.3 * np.eye(1), new_stream(np.random.default_rng(1)))
     a, z = np.zeros((20_000, 1)), np.zeros((20_000, *structure.places.shape))
-    run_sweeps(chain, 1, False, a, z, np.zeros(len(a)), np.zeros(0), np.zeros((0, 0)))
+    run_sweeps(chain, 1, False, a, z, np.zeros(len(a)))
     draws = np.c_[a, a**2, structure.inputs(a, z)[:, 1:]][None]
     with pytest.raises(AssertionError) if broken else contextlib.nullcontext():
         assert_near(draws, exact)

@@ -13,6 +13,7 @@ from ppl_mix.steps.groups.patterns import Table
 _CLOSE, _SETTLED = 1e-3, 0.3
 SAME_HEIGHT, _SADDLE = 0.05, 1e-3
 _MOST_ROUNDS = 8
+_FIRST_BOUT, _COARSE_LEVEL = 6, 2
 
 
 def curvature_of(hessian: np.ndarray) -> Curvature:
@@ -73,10 +74,31 @@ class Climber:
         held: np.ndarray | None = None,
         work: float = np.inf,
     ) -> Peak:
-        """Take quasi-Newton steps, in all the parameters but the `held`, within some `work`."""
+        """Take quasi-Newton steps, in all the parameters but the `held`, within some `work`.
+
+        Where most patterns are faint, the steps leave those out, and come in bouts. The likelihood
+        is then too low between bouts, so a rise is never false.
+        """
+        likelihood, bout, deadline = self.likelihood, _FIRST_BOUT, self.likelihood.work + work
+        while steps > 0:
+            whole = peak.point.table
+            if peak.level > _COARSE_LEVEL or (table := likelihood.probable(peak.point)) is whole:
+                return self._steps(peak, steps, tolerance, held, deadline)
+            start = self.at_level(peak, peak.level, table)
+            end = self._steps(start, min(bout, steps), tolerance, held, deadline)
+            if np.array_equal(end.point.x, start.point.x):
+                break
+            if not (end := self.at_level(end, peak.level, whole)).point.finite:
+                break
+            peak, steps, bout = end, steps - bout, 2 * bout
+        return peak
+
+    def _steps(
+        self, peak: Peak, steps: int, tolerance: float, held: np.ndarray | None, deadline: float
+    ) -> Peak:
         objective, point = self.objective(peak.point.table, peak.level), peak.point
         inverse = self._damped(peak).inverse
-        objective.deadline = self.likelihood.work + work
+        objective.deadline = deadline
         if held is not None:
             objective.held, inverse = held, inverse * (held[:, None] == held)
             point = objective(point.x)

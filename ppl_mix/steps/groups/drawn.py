@@ -4,15 +4,18 @@ The E-step is the sampler by groups with the parameters held. Its scores are tak
 standardised effects, so nearly all of their noise, and of the missing information, is the labels'.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
 from ppl_mix.steps.em import BURN_IN, Expectation
 from ppl_mix.steps.engine import Labelled
 from ppl_mix.steps.groups.chart import make_chart, new_chain
-from ppl_mix.steps.groups.climbing import Peak
+from ppl_mix.steps.groups.climbing import Climber, Peak
 from ppl_mix.steps.groups.labels import probable_patterns
 from ppl_mix.steps.groups.latent import Tally
+from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.modes import with_second_modes
 from ppl_mix.steps.groups.patterns import Table, select
 from ppl_mix.steps.groups.problem import LATENT_DRAWS, GroupProblem
@@ -20,24 +23,37 @@ from ppl_mix.steps.groups.refinement import refine
 from ppl_mix.steps.groups.structure import Structure
 from ppl_mix.steps.groups.stuck import stuck_groups
 from ppl_mix.steps.kernels.chain import GroupChain
-from ppl_mix.steps.kernels.sweep import run_sweeps
+from ppl_mix.steps.kernels.scores import draw_scores
 from ppl_mix.steps.louis import PooledInformation
 
 _NEW_CHARTS = (BURN_IN // 2, BURN_IN)  # the iterations at which the chart is anchored anew
-_HESSIANS, _FINAL_HESSIANS, _LEAST_CURVATURE = 3, 300, 0.8
+_LEAST_HESSIANS, _LEAST_CURVATURE = 3, 0.8
+_HESSIAN_COST = 1 / 6  # in sweeps, for each parameter
 _LISTED_PATTERNS, _BATCHES, _CHECK_DRAWS = 256, 20, 100
 _KEPT_NUMBERS = 10**7
+_NUDGE = 1e-4  # in standard errors
+
+
+class _Sweeps(NamedTuple):
+    scores: np.ndarray
+    latent: np.ndarray
+    hessian: np.ndarray
+    by_group: np.ndarray
 
 
 class DrawnProblem(GroupProblem):
     """The same problem, with the labels drawn one at a time together with the effects."""
 
-    final_draws = 6000
+    final_draws = 3000
 
     def __init__(self, structure: Structure, starts: int | None) -> None:
         super().__init__(structure, starts)
         self.cost = 0.05 * structure.layout.group_cost * (structure.layout.labels.shape[1] + 8)
-        self.share_noise = 2.0 + np.sqrt(self.theta.size)  # the noise of the extreme eigenvalues
+        # The sweeps between two Hessians take about as long as one of those.
+        self._spacing = int(np.clip(_HESSIAN_COST * self.theta.size, 3, 15))
+        # The noise of the extreme eigenvalues. About half of the groups inform a parameter.
+        rows = 0.5 * structure.groups / self._spacing
+        self.share_noise = (2.0 + np.sqrt(self.theta.size)) / np.sqrt(rows)
         self._information, self._tally = PooledInformation(), Tally(structure)
         self._outputs_of_latent = structure.outputs(structure.latent)
         self._kept: list[np.ndarray] = []
@@ -59,41 +75,47 @@ class DrawnProblem(GroupProblem):
         self._chain = chain = new_chain(self.likelihood, chart, self.peak.inverse, self.stream)
         if old is not None:
             chain.groups.effects[:], chain.groups.labels[:] = old.groups.effects, old.groups.labels
-        self._sweeps(chain, 30, True)
+        self._sweeps(chain, 30, tuning=True)
         return chain
 
-    def _sweeps(self, chain: GroupChain, count: int, tuning: bool) -> tuple[np.ndarray, ...]:
-        """Return the scores, the latent variables and one negative Hessian."""
-        chain.parameters.theta[:], size = self.theta, self.theta.size
-        scores, hessian = np.zeros((count, size)), np.zeros((size, size))
-        draws, nudges = np.zeros((count, *self.structure.places.shape)), 1e-4 * self.peak.scales
-        run_sweeps(
-            chain, 1, tuning, scores, draws, np.zeros(count), nudges.clip(None, 1e-4), hessian
+    def _sweeps(
+        self, chain: GroupChain, count: int, tuning: bool = False, detailed: bool = False
+    ) -> _Sweeps:
+        """Make sweeps at the iterate. Only if they are `detailed` is there a Hessian."""
+        chain.parameters.theta[:] = self.theta
+        nudges = _NUDGE * self.peak.scales.clip(None, 1.0) if detailed else np.zeros(0)
+        found = _Sweeps(
+            scores=np.zeros((count, self.theta.size)),
+            latent=np.zeros((count, *self.structure.places.shape)),
+            hessian=np.zeros((nudges.size, nudges.size)),
+            by_group=np.zeros((self.structure.groups, nudges.size)),
         )
-        return scores, draws, 0.5 * (hessian + hessian.T)
+        draw_scores(chain, tuning, nudges, *found)
+        return found
 
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step at the current iterate, from `size` sweeps."""
         chain = self._chain if self._chain and iteration not in _NEW_CHARTS else self._anchor()
-        structure, scores, hessians = self.structure, [], []
-        parts = max(
-            _FINAL_HESSIANS if self.thorough else _HESSIANS,
-            size * structure.places.size // _KEPT_NUMBERS,
-        )
-        self._tally, self._kept, parts = Tally(structure), [], min(parts, size)
+        structure, used = self.structure, self.estimated
+        parts = min(size // self._spacing, 3 * _KEPT_NUMBERS // (structure.groups * used.sum()))
+        parts = max(parts, _LEAST_HESSIANS, size * structure.places.size // _KEPT_NUMBERS)
+        scores, hessians, by_group = [], [], []
+        self._tally, self._kept = Tally(structure), []
         for part in range(parts):
-            own, draws, hessian = self._sweeps(chain, -(-size // parts), iteration < BURN_IN)
-            scores.append(own[:, self.estimated])
-            hessians.append(hessian[np.ix_(self.estimated, self.estimated)])
+            found = self._sweeps(chain, -(-size // parts), iteration < BURN_IN, detailed=True)
+            scores.append(found.scores.mean(axis=0)[used])
+            hessians.append(0.5 * (found.hessian + found.hessian.T)[np.ix_(used, used)])
+            by_group.append(np.nan_to_num(found.by_group[:, used], posinf=0.0, neginf=0.0))
             if part * structure.places.size < _KEPT_NUMBERS:
-                self._kept.append(draws[-1].copy())
+                self._kept.append(found.latent[-1].copy())
             if self.thorough:
-                rows = self._outputs_of_latent(structure.inputs(self.theta, draws))
+                rows = self._outputs_of_latent(structure.inputs(self.theta, found.latent))
                 self._tally.add(structure.named(structure.latent, rows))
+        score = np.mean(scores, axis=0)
         if self.thorough:
-            return self._information.at_the_estimate(np.vstack(scores), np.array(hessians))
+            return self._information.at_the_estimate(score, np.array(hessians), np.array(by_group))
         complete = self._steadied(np.mean(hessians, axis=0))
-        return self._information.expectation(np.vstack(scores), complete, iteration)
+        return self._information.expectation(score, complete, np.array(by_group), iteration)
 
     def _steadied(self, hessian: np.ndarray) -> np.ndarray:
         """Pool the iterations' noisy Hessians, and keep them from falling far below Laplace's."""
@@ -109,7 +131,7 @@ class DrawnProblem(GroupProblem):
 
     def _draw_latent(self, most: int) -> np.ndarray:
         if not self._kept:
-            self._kept = list(self._sweeps(self._chain or self._anchor(), 1, False)[1])
+            self._kept = list(self._sweeps(self._chain or self._anchor(), 1).latent)
         return np.array(self._kept[-min(most, LATENT_DRAWS) :])
 
     def log_likelihood(self) -> tuple[float, float]:
@@ -123,12 +145,13 @@ class DrawnProblem(GroupProblem):
         )
         peak = self._evaluated(Table.of(normals))
         twinned, self._crowded = with_second_modes(self.likelihood, peak.point, 0.01)
-        refined = refine(self.search, self._evaluated(twinned) if twinned else peak, False)
+        climber = Climber(Likelihood(structure, sloped=False), self.search.guard)
+        refined = refine(climber, self._evaluated(twinned) if twinned else peak, False)
         digits = np.random.default_rng(0).integers(2**62, size=1 + normals.labels.shape[1])
         listed = normals.group * digits[0] + normals.labels.astype(np.int64) @ digits[1:]
         shares = np.zeros((_BATCHES, structure.groups))
         for share in shares:
-            labels = self._sweeps(chain, _CHECK_DRAWS, False)[1][:, self.likelihood.most_effects :]
+            labels = self._sweeps(chain, _CHECK_DRAWS).latent[:, self.likelihood.most_effects :]
             drawn = np.arange(structure.groups) * digits[0] + digits[1:] @ labels.astype(np.int64)
             share[:] = np.isin(drawn, listed).mean(axis=0)
         mean = np.maximum(shares.mean(axis=0), 1.0 / (_BATCHES * _CHECK_DRAWS))

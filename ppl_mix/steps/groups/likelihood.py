@@ -15,6 +15,7 @@ from ppl_mix.steps.kernels.normals import Normals, new_newton
 _CHUNK = 4096  # points, which stay in the processor's cache
 _MOST_RESIZES = 20
 _NUDGE, _BLIND_NUDGE = 1e-3, 1e-6  # in standard errors, and where those are not known yet
+_FAINT, _MANY_PATTERNS = 1e-5, 8  # a probability, and a number for each group
 
 
 @dataclass
@@ -32,10 +33,13 @@ class Evaluation(Point):
 
 
 class Likelihood:
-    """Integrates over the latent variables. `work` counts the operations that this has taken."""
+    """Integrates over the latent variables. `work` counts the operations that this has taken.
 
-    def __init__(self, structure: Structure) -> None:
-        self.structure, layout = structure, structure.layout
+    Unless it is `sloped`, the gradient is left at zero, which saves most of the time.
+    """
+
+    def __init__(self, structure: Structure, sloped: bool = True) -> None:
+        self.structure, self._sloped, layout = structure, sloped, structure.layout
         self.sizes = tuple(int(size) for size in np.unique(structure.effects) if size)
         self.most_effects = layout.effects.shape[1]
         self._machine, self._points = layout.machine(), layout.points(_CHUNK)
@@ -58,7 +62,7 @@ class Likelihood:
     ) -> tuple[float, Integration]:
         if self._points.logs.size < room:
             self._points = self.structure.layout.points(room)
-        terms, sloped = normals.group.size, len(groups) == self.structure.groups
+        terms, sloped = normals.group.size, self._sloped and len(groups) == self.structure.groups
         found = np.zeros(terms, np.int64), np.zeros(terms), np.zeros(self.structure.groups)
         job = Integration(
             self._machine, normals, rules, self._points, self._newton, *found, np.zeros(theta.size)
@@ -116,13 +120,22 @@ class Likelihood:
         found.value = np.inf
         return found
 
+    def probable(self, at: Evaluation) -> Table:
+        """Leave out the faint terms, where fitting their normals would be most of the work."""
+        normals, kept = at.table.normals, np.flatnonzero(at.shares > _FAINT)
+        many = at.shares.size > max(_MANY_PATTERNS * self.structure.groups, 1.5 * kept.size)
+        if not (self.sizes and many and at.finite) or at.table.edges.size:
+            return at.table
+        return Table.of(patterns.select(normals, kept))
+
     def hessian(self, at: Evaluation, rules: Rules, scales: np.ndarray | None = None) -> np.ndarray:
         """The observed information, by differences of the score. `scales` are rough errors."""
         sizes = np.maximum(np.abs(at.x), 1.0)
         nudges = _BLIND_NUDGE * sizes if scales is None else _NUDGE * np.minimum(scales, sizes)
         # All evaluations start from one table, so that they differ smoothly.
-        here = self._integrate(at.x, at.table, rules).gradient
-        near = [self._integrate(at.x + row, at.table, rules).gradient for row in np.diag(nudges)]
+        table = self.probable(at)
+        here = self._integrate(at.x, table, rules).gradient
+        near = [self._integrate(at.x + row, table, rules).gradient for row in np.diag(nudges)]
         slopes = (np.reshape(near, (at.x.size,) * 2) - here) / nudges[:, None]
         slopes = np.where(np.abs(slopes) < 1e120, slopes, 0.0)
         return 0.5 * (slopes + slopes.T)

@@ -152,7 +152,7 @@ class GroupProblem(Problem):
         """The E-step at the current iterate, from about `size` draws for each group."""
         peak, step = self.peak, self.theta - self.peak.point.x
         # The information is renewed only when the iterate has moved far enough to change it.
-        moved = step @ np.linalg.solve(peak.inverse, step) > 1.0
+        moved = step @ np.linalg.solve(peak.inverse, step) > step.size
         if moved or self.thorough or peak.hessian is None:
             point = self.search.objective(peak.point.table, peak.level)(self.theta.copy())
             if point.finite:
@@ -160,8 +160,8 @@ class GroupProblem(Problem):
                 if self.thorough:
                     return self._finish(False)
                 self.peak = peak = with_hessian(self.search, peak, accurately=False)
-        rules = random_rules(self.generator(), self.likelihood.sizes, size)
-        found = self.likelihood(self.theta, peak.point.table, rules)
+        rules = random_rules(self.generator(), self.likelihood.sizes, size, steady=True)
+        found = self.likelihood(self.theta, self.likelihood.probable(peak.point), rules)
         # From where the likelihood vanishes, Newton's step leads back.
         back = np.linalg.solve(peak.inverse, step)
         return self._expectation(found.gradient if found.finite else back, peak)

@@ -133,15 +133,21 @@ def fixed_rules(sizes: tuple[int, ...], level: int) -> Rules:
     return _pack({size: [_fixed(size, k) for k in range(level + 1)] for size in sizes})
 
 
-def _random(rng: np.random.Generator, effects: int, size: int) -> Rule:
+def _random(rng: np.random.Generator, effects: int, size: int, steady: bool) -> Rule:
     # A trapezoid rule with a random shift is unbiased, and far less noisy than scattered points.
     if effects <= 2 and size >= 16**effects:
         points = max(round(size ** (1 / effects)), 27)
         return _trapezoid(rng.uniform(-0.5, 0.5, (_VERSIONS, effects)), points)
-    return scattered(rng, effects, max(size, _fewest_points(effects)))
+    return scattered(rng, effects, max(size, _fewest_points(effects) * (4 if steady else 1)))
 
 
-def random_rules(rng: np.random.Generator, sizes: tuple[int, ...], draws: int) -> Rules:
-    """Rules of about so many random points, with coarser ones for improbable labels."""
+def random_rules(
+    rng: np.random.Generator, sizes: tuple[int, ...], draws: int, steady: bool = False
+) -> Rules:
+    """Rules of about so many random points, with coarser ones for improbable labels.
+
+    Giving very few points the normal's moments can throw one far out, and the score with it. A
+    `steady` rule has enough of them to prevent that.
+    """
     counts = [(1 << int(np.log2(1.5 * draws))) // share for share in (16, 4, 1)]
-    return _pack({effects: [_random(rng, effects, count) for count in counts] for effects in sizes})
+    return _pack({size: [_random(rng, size, count, steady) for count in counts] for size in sizes})

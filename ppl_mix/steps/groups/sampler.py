@@ -118,7 +118,7 @@ class GroupEngine(Engine):
         structure, chain, out = self.structure, self.chain, np.zeros((draws, self.width))
         thetas, rates = np.zeros((draws, chain.parameters.theta.size)), np.zeros(draws)
         latent = np.zeros((draws, *structure.places.shape))
-        run_sweeps(chain, thin, tuning, thetas, latent, rates, np.zeros(0), np.zeros((0, 0)))
+        run_sweeps(chain, thin, tuning, thetas, latent, rates)
         rows = self.posterior.outputs(structure.inputs(thetas, latent))
         out[:, :-1], out[:, -1] = self.shown(rows), rates
         if tuning:

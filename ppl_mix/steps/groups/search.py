@@ -14,6 +14,7 @@ from ppl_mix.steps.groups.starts import Starts
 _COLLAPSE, VANISHED = 5.0, -30.0  # in the log of a scale: a fall, and a value
 _COARSE, _FINEST_LEVEL = 0.1, 2  # the first is a squared distance for each parameter
 _DRAWING_ROUNDS, _WIDER = 12, 5
+_AS_NEAR = 1.1  # a ratio of distances, within which the earlier of two maxima is kept
 # A parameter is vague if its error is so large, and its start lies within so many errors.
 _VAGUE, _WITHIN_ERRORS = 2.0, 6.0
 _INWARD_STEPS, _OBJECTION = 20, 1.0  # the second is a fall in the log-likelihood
@@ -95,7 +96,7 @@ class Search(Climber):
 
     @property
     def best(self) -> Peak:
-        """The highest proper maximum. Of equal ones it is the first, as nearest to the initvals."""
+        """The highest proper maximum. Of equal ones it is the nearest to the initvals."""
         bounded = self.structure.bounded
         settled = [
             x for x in self.peaks if x.settled and x.point.x[bounded].min(initial=0) > VANISHED
@@ -103,7 +104,9 @@ class Search(Climber):
         settled = settled or self.peaks
         proper = [x for x in settled if not self._starts.is_spike(x.point.x)] or settled
         least = min(peak.point.value for peak in proper)
-        return next(peak for peak in proper if peak.point.value < least + SAME_HEIGHT)
+        equal = [peak for peak in proper if peak.point.value < least + SAME_HEIGHT]
+        distances = np.array([self._starts.from_initvals(peak.point.x) for peak in equal])
+        return equal[np.argmax(distances <= _AS_NEAR * distances.min())]
 
     @property
     def agreeing(self) -> int:

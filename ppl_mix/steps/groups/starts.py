@@ -50,6 +50,10 @@ class Starts:
         )
         return (by_labels & ~by_others)[structure.theta_inputs]
 
+    def from_initvals(self, theta: np.ndarray) -> float:
+        """The distance of theta from the initvals, in the entries that have one."""
+        return float(np.linalg.norm((theta - self.own)[self._given]))
+
     def blind(self, number: int, rng: np.random.Generator) -> np.ndarray:
         """Scatter more and more widely, while no maximum is known."""
         noise = rng.normal(0.0, min(0.1 * number, 2.0), self.own.size)

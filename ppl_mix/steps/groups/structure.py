@@ -20,7 +20,8 @@ from ppl_mix.steps.variables import LOGARITHMIC
 
 MOST_VARIABLES = 40  # of a group, continuous or discrete
 # The patterns of a group's discrete variables that are summed, alone and times its effects.
-_MOST_PATTERNS, _MOST_PATTERN_EFFECTS = 5000, 256
+# The second is for few effects and for more, whose rules are much dearer.
+_MOST_PATTERNS, _MOST_PATTERN_EFFECTS, _FEW_EFFECTS = 5000, (1024, 256), 8
 _TYPICAL_WINDOW = 16  # of a count
 _MANY = 30  # elements, which are worth having in the groups even if they make them much larger
 
@@ -136,7 +137,8 @@ class Structure:
     def summable(self) -> bool:
         """Whether every group has few enough patterns to sum over all of them."""
         few = (self.patterns <= _MOST_PATTERNS).all()
-        return bool(few and (self.patterns * self.effects <= _MOST_PATTERN_EFFECTS).all())
+        most = np.where(self.effects <= _FEW_EFFECTS, *_MOST_PATTERN_EFFECTS)
+        return bool(few and (self.patterns * self.effects <= most).all())
 
     def marked(self, test: Callable[[Variable], bool]) -> np.ndarray:
         """Mark the entries of theta whose variables pass a test."""

@@ -148,7 +148,10 @@ def _renew_effects(chain: GroupChain, rate: float) -> None:
 
 
 @kernel
-def _move_groups(chain: GroupChain, tuning: bool) -> None:
+def move_groups(chain: GroupChain, tuning: bool) -> None:
+    """Renew the effects and the labels, from an evaluation that has been kept."""
+    if not total(chain.groups.totals) > -math.inf:
+        return
     innovations, fresh = chain.innovations, 0.0
     if len(chain.groups.standard):
         for group in range(innovations.size):
@@ -163,57 +166,33 @@ def _move_groups(chain: GroupChain, tuning: bool) -> None:
 
 
 @kernel
-def _add_hessian(chain: GroupChain, nudges: Floats, gradient: Floats, hessian: Floats) -> None:
-    own = chain.parameters
-    for k in range(own.theta.size):
-        value = own.theta[k]
-        own.theta[k] += nudges[k]
-        _evaluate(chain)
-        own.theta[k] = value
-        for m in range(own.theta.size):
-            hessian[k, m] += (gradient[m] - own.gradient[m]) / nudges[k]
-    follow_parameters(chain)
+def record_latent(chain: GroupChain, out: Floats) -> None:
+    """Copy the effects and the labels to `out` [variable, group]."""
+    groups, effects = chain.groups, len(chain.groups.effects)
+    for a in range(effects):
+        copy(out[a], groups.effects[a])
+    for j in range(len(groups.labels)):
+        copy(out[effects + j], groups.labels[j])
 
 
 @entry
 def run_sweeps(
-    whole: GroupChain,
-    thin: int,
-    tuning: bool,
-    thetas: Floats,
-    latent: Floats,
-    acceptances: Floats,
-    nudges: Floats,
-    hessian: Floats,
+    whole: GroupChain, thin: int, tuning: bool, thetas: Floats, latent: Floats, acceptances: Floats
 ) -> None:
-    """Make a draw for each row of `thetas`, and of `latent` [draw, variable, group].
-
-    With `nudges`, this is an E-step: the parameters are held, `thetas` gets the scores, and the
-    first draw's negative Hessian is added to `hessian`.
-    """
+    """Make a draw for each row of `thetas`, and of `latent` [draw, variable, group]."""
     chain = by_reference(whole)
-    groups, own, effects = chain.groups, chain.parameters, len(chain.groups.effects)
     # With all labels summed and no effects, a sweep begins where the last trajectory ended.
-    marginal, known, density = effects == 0 and not chain.chart.jumping, False, 0.0
+    marginal = len(chain.groups.effects) == 0 and not chain.chart.jumping
+    known, density = False, 0.0
     for draw in range(len(thetas)):
         acceptances[draw] = 0.0
         for _ in range(thin):
             if not known:
                 density = density_and_gradient(chain, enter_chart(chain))
                 keep_evaluation(chain)
-            if nudges.size:
-                copy(thetas[draw], own.gradient)
-                if draw == 0:
-                    _add_hessian(chain, nudges, thetas[draw], hessian)
-                chain.step_size[UPDATES] += tuning
-            else:
-                acceptance, density = _move_parameters(chain, density, tuning)
-                acceptances[draw] += acceptance / thin
-                known = marginal
-                copy(thetas[draw], own.theta)
-            if total(groups.totals) > -math.inf:
-                _move_groups(chain, tuning)
-        for a in range(effects):
-            copy(latent[draw, a], groups.effects[a])
-        for j in range(len(groups.labels)):
-            copy(latent[draw, effects + j], groups.labels[j])
+            acceptance, density = _move_parameters(chain, density, tuning)
+            acceptances[draw] += acceptance / thin
+            known = marginal
+            move_groups(chain, tuning)
+        copy(thetas[draw], chain.parameters.theta)
+        record_latent(chain, latent[draw])
