@@ -12,6 +12,7 @@ from ppl_mix import InputError
 from ppl_mix.steps.groups import structure
 from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.search import Search
+from ppl_mix.steps.groups.stochastic import _off_the_boundaries
 from tests import graphs
 from tests.generic.support import assert_exact, ml
 from tests.quadrature import assert_at_maximum, maximum
@@ -261,5 +262,5 @@ def test_a_start_for_drawn_labels_does_not_leave_a_variance_at_zero():
     likelihood = Likelihood(structure.Structure(graph, ["u", "z"], priors=False))
     search = Search(likelihood, np.full(1, 1e-3))
     stuck = search.measured(search.evaluate_start(np.array([-6.0]), np.random.default_rng(0)), 0)
-    freed = search._off_the_boundaries(stuck)
+    freed = _off_the_boundaries(search, stuck, np.log([3.0]))
     assert freed.point.x[0] == pytest.approx(0.5 * np.log(y.var() - 1), abs=0.6)

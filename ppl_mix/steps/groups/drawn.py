@@ -27,6 +27,7 @@ from ppl_mix.steps.kernels.scores import draw_scores
 from ppl_mix.steps.louis import PooledInformation
 
 _NEW_CHARTS = (BURN_IN // 2, BURN_IN)  # the iterations at which the chart is anchored anew
+_FAR = 3.0  # the standard errors in each direction, beyond which it is anchored anew too
 _LEAST_HESSIANS, _LEAST_CURVATURE = 3, 0.8
 _HESSIAN_COST = 1 / 6  # in sweeps, for each parameter
 _LISTED_PATTERNS, _BATCHES, _CHECK_DRAWS = 256, 20, 100
@@ -95,7 +96,10 @@ class DrawnProblem(GroupProblem):
 
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step at the current iterate, from `size` sweeps."""
-        chain = self._chain if self._chain and iteration not in _NEW_CHARTS else self._anchor()
+        due = iteration in _NEW_CHARTS or (
+            not self.thorough and self._length(self.theta - self.peak.point.x) > _FAR
+        )
+        chain = self._chain if self._chain and not due else self._anchor()
         structure, used = self.structure, self.estimated
         parts = min(size // self._spacing, 3 * _KEPT_NUMBERS // (structure.groups * used.sum()))
         parts = max(parts, _LEAST_HESSIANS, size * structure.places.size // _KEPT_NUMBERS)
@@ -126,8 +130,7 @@ class DrawnProblem(GroupProblem):
 
     def stride(self, step: np.ndarray) -> float:
         """Allow no step of more than about a standard error in each direction."""
-        length = np.sqrt(step @ np.linalg.solve(self.peak.inverse, step) / step.size)
-        return max(super().stride(step), float(length))
+        return max(super().stride(step), self._length(step))
 
     def _draw_latent(self, most: int) -> np.ndarray:
         if not self._kept:
@@ -172,12 +175,8 @@ class DrawnProblem(GroupProblem):
         stuck = stuck_groups(self.structure, [self._chain], [self.averages()])
         return stuck[0] if stuck else self._missed_modes()
 
-    def remarks(self) -> list[str]:
-        """There are none: starts that draw their labels do not reach equal heights."""
-        return []
-
     def _method_in_words(self) -> str:
         return (
             "A group has too many patterns to sum over, so the E-step draws its discrete variables "
-            "one at a time, together with its effects."
+            f"one at a time, together with its effects. {self._starts_in_words()}"
         )

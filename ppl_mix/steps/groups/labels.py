@@ -23,21 +23,22 @@ def _alternatives(structure: Structure, normals: Normals, j: int) -> Normals:
 
 def redraw_labels(
     likelihood: Likelihood, theta: np.ndarray, normals: Normals, rng: np.random.Generator
-) -> Normals:
+) -> tuple[Normals, np.ndarray]:
     """Draw each discrete variable in turn given the others, by Laplace's approximation.
 
-    `normals` has one term for each group. This finds starting points, and need not be exact.
+    `normals` has one term for each group. Also returns the log probability of each group's draws.
+    This finds starting points, and need not be exact.
     """
-    normals = likelihood.refitted(theta, normals)
+    normals, chances = likelihood.refitted(theta, normals), np.zeros(normals.group.size)
     for j in range(normals.labels.shape[1]):
         others = likelihood.refitted(theta, _alternatives(likelihood.structure, normals, j))
-        both = joined(normals, others)
+        both, starts = joined(normals, others), normals.first[:-1] + others.first[:-1]
         # Among impossible patterns the noise alone decides, so that they wander.
-        order = by_probability(
-            both, np.maximum(both.height, -1e12) + rng.gumbel(size=both.height.size)
-        )
-        normals = select(both, order[normals.first[:-1] + others.first[:-1]])
-    return normals
+        heights = np.maximum(both.height, -1e12)
+        order = by_probability(both, heights + rng.gumbel(size=heights.size))
+        chances += heights[order[starts]] - np.logaddexp.reduceat(heights[order], starts)
+        normals = select(both, order[starts])
+    return normals, chances
 
 
 def probable_patterns(

@@ -148,11 +148,15 @@ class GroupProblem(Problem):
     def _unguarded(self, point: Evaluation) -> float:
         return float(0.5 * self.search.guard @ point.x**2 - point.value)
 
+    def _length(self, step: np.ndarray) -> float:
+        """The root mean square of a step, in the peak's standard errors."""
+        return float(np.sqrt(step @ np.linalg.solve(self.peak.inverse, step) / step.size))
+
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step at the current iterate, from about `size` draws for each group."""
         peak, step = self.peak, self.theta - self.peak.point.x
         # The information is renewed only when the iterate has moved far enough to change it.
-        moved = step @ np.linalg.solve(peak.inverse, step) > step.size
+        moved = self._length(step) > 1.0
         if moved or self.thorough or peak.hessian is None:
             point = self.search.objective(peak.point.table, peak.level)(self.theta.copy())
             if point.finite:
@@ -236,10 +240,13 @@ class GroupProblem(Problem):
         draws = structure.named(names, structure.outputs(names)(inputs))
         return {name: (("draw", *self._dims[name]), x) for name, x in draws.items()}
 
+    def _starts_in_words(self) -> str:
+        starts = counted(self.search.starts, "start")
+        return f"{self.search.agreeing} of {starts} reached this maximum."
+
     def _method_in_words(self) -> str:
-        search, reached = self.search, self.search.agreeing
-        found = f"{reached} of {counted(search.starts, 'start')} reached this maximum."
-        return f"{rule_in_words(self.likelihood, self.peak.level)} {found}".strip()
+        rule = rule_in_words(self.likelihood, self.peak.level)
+        return f"{rule} {self._starts_in_words()}".strip()
 
     def about(self) -> dict[str, Any]:
         """Say what was found and done, and keep what a profile of the likelihood needs."""

@@ -10,14 +10,12 @@ from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
 from ppl_mix.steps.groups.modes import with_far_counts, with_lost_terms
 from ppl_mix.steps.groups.patterns import Table
 from ppl_mix.steps.groups.starts import Starts
+from ppl_mix.steps.groups.stochastic import draw_and_climb, rating_noise
 
 _COLLAPSE, VANISHED = 5.0, -30.0  # in the log of a scale: a fall, and a value
 _COARSE, _FINEST_LEVEL = 0.1, 2  # the first is a squared distance for each parameter
-_DRAWING_ROUNDS, _WIDER = 12, 5
+_WIDER = 5
 _AS_NEAR = 1.1  # a ratio of distances, within which the earlier of two maxima is kept
-# A parameter is vague if its error is so large, and its start lies within so many errors.
-_VAGUE, _WITHIN_ERRORS = 2.0, 6.0
-_INWARD_STEPS, _OBJECTION = 20, 1.0  # the second is a fall in the log-likelihood
 _STARTS, _STARTS_WITH_CLASSES, _MOST_STARTS, _AGREEING = 4, 10, 30, 3
 # In operations. Up to the first, every start is made. Past the second, only a few are.
 _BUDGET = 6e8, 8e9
@@ -34,6 +32,7 @@ class Search(Climber):
         self.peaks: list[Peak] = []
         self.starts = self.level = 0
         self._first_value = np.inf
+        self._same = SAME_HEIGHT if self.structure.summable else rating_noise(guard.size)
 
     def evaluate_start(self, theta: np.ndarray, rng: np.random.Generator) -> Evaluation:
         """Evaluate the coarsest rule, with the latent variables found anew from their own start."""
@@ -45,40 +44,10 @@ class Search(Climber):
                 regained = regained or with_far_counts(self.likelihood, point)
             return self.objective(regained, 0)(theta, searching=True) if regained else point
         for _ in range(5):
-            typical = redraw_labels(self.likelihood, theta, typical, rng)
+            typical = redraw_labels(self.likelihood, theta, typical, rng)[0]
             if np.isfinite(typical.height).all():
                 break
         return self.objective(Table.of(typical), 0)(theta)
-
-    def _draw_and_climb(self, peak: Peak, rng: np.random.Generator) -> Peak:
-        """Stochastic EM, which alternates a draw of the labels with a climb given them."""
-        for number in range(_DRAWING_ROUNDS):
-            peak = self.descend(peak, 8, 1.0)
-            normals = redraw_labels(self.likelihood, peak.point.x, peak.point.table.normals, rng)
-            peak = self.at_level(peak, 0, Table.of(normals))
-            if number in (1, 4, _DRAWING_ROUNDS - 1):
-                peak = self.measured(peak.point, 0)
-        return self._off_the_boundaries(peak)
-
-    def _off_the_boundaries(self, peak: Peak) -> Peak:
-        """Bring the vague parameters back toward their start, until the likelihood objects.
-
-        One draw of the labels can take a variance or a probability to zero, and no kind of EM
-        returns from there.
-        """
-        errors, way = np.sqrt(np.diag(peak.inverse)), self._starts.own - peak.point.x
-        vague = errors > np.maximum(_VAGUE, np.abs(way) / _WITHIN_ERRORS)
-        if not vague.any():
-            return peak
-        best, step = peak.point.value, vague * way / _INWARD_STEPS
-        for _ in range(_INWARD_STEPS):
-            if not (point := self.objective(peak.point.table, 0)(peak.point.x + step)).finite:
-                break
-            inner = self.descend(Peak(point, 0, peak.inverse), 8, 0.1, vague)
-            if not inner.point.value < best + _OBJECTION * np.sqrt(vague.sum()):
-                break
-            peak, best = inner, min(best, inner.point.value)
-        return self.measured(peak.point, 0)
 
     def _proposal(self, rng: np.random.Generator) -> np.ndarray:
         starts = self._starts
@@ -104,7 +73,7 @@ class Search(Climber):
         settled = settled or self.peaks
         proper = [x for x in settled if not self._starts.is_spike(x.point.x)] or settled
         least = min(peak.point.value for peak in proper)
-        equal = [peak for peak in proper if peak.point.value < least + SAME_HEIGHT]
+        equal = [peak for peak in proper if peak.point.value < least + self._same]
         distances = np.array([self._starts.from_initvals(peak.point.x) for peak in equal])
         return equal[np.argmax(distances <= _AS_NEAR * distances.min())]
 
@@ -112,7 +81,7 @@ class Search(Climber):
     def agreeing(self) -> int:
         """How many starts reached its height."""
         height = self.best.point.value
-        return len([x for x in self.peaks if abs(x.point.value - height) < 2.0 * SAME_HEIGHT])
+        return len([x for x in self.peaks if abs(x.point.value - height) < 2.0 * self._same])
 
     def failure(self) -> str | None:
         """Say so if a climb that never came to rest got higher than the best maximum."""
@@ -121,7 +90,7 @@ class Search(Climber):
             # A class whose spread shrinks onto a few points has a likelihood without a bound.
             collapsed = (point.x - best.x)[bounded].min(initial=0.0) < -_COLLAPSE
             if (
-                point.value < best.value - 1.0
+                point.value < best.value - max(self._same, 1.0)
                 and not collapsed
                 and not self._starts.is_spike(point.x)
             ):
@@ -133,7 +102,7 @@ class Search(Climber):
 
     def _climb_from(self, point: Evaluation, rng: np.random.Generator) -> Peak:
         if not self.structure.summable:
-            return self._draw_and_climb(self.measured(point, 0), rng)
+            return draw_and_climb(self, self.measured(point, 0), self._starts.own, rng)
         best = self.best if self.peaks and self.best.settled else None
         if best and self.starts > 2 and not self._starts.has_idle_class(best):
             peak = Peak(point, 0, best.inverse)
@@ -177,15 +146,16 @@ class Search(Climber):
     def _is_done(self, starts: int | None) -> bool:
         if not self.peaks:
             return self.starts >= _MOST_STARTS
-        if starts or not self.structure.summable:
-            return self.starts >= (starts or 1)
+        if starts:
+            return self.starts >= starts
         least = _STARTS_WITH_CLASSES if self._starts.classes else _STARTS
         work = self.likelihood.work
         idle = self._starts.has_idle_class(self.best)
         if work > self.budget[1] and not idle:
             return self.starts >= (least // 2 if self.agreeing < self.starts else 2)
         enough = self.starts >= least and self.agreeing >= _AGREEING and work > self.budget[0]
-        return self.starts >= _MOST_STARTS or (enough and not idle)
+        # Starts that draw their labels are cheap beside the fit that follows.
+        return self.starts >= _MOST_STARTS or (enough and not idle and self.structure.summable)
 
     def run(self, rng: np.random.Generator, starts: int | None) -> Peak:
         """Make so many starts. By default, go on until several have reached the best maximum."""
