@@ -267,6 +267,48 @@ def sp500():
 GROUPED = npreg, betablocker, data_hlme, theoph, lsat, mallard, kidney, holzinger
 
 
+def _forward(first, moves, densities):
+    """Each person's log-likelihood, by the forward recursion, for arrays or for tensors."""
+    chances, total = first, 0.0
+    for density in densities:
+        joint = chances * density
+        total = total + np.log(joint.sum(axis=1))
+        chances = joint / joint.sum(axis=1)[:, None] @ moves
+    return total
+
+
+def hidden_markov(summed=False, people=150, visits=10):
+    """A simulated panel with three states, whose paths are too many to sum one by one."""
+    rng, means, stay = np.random.default_rng(0), np.array([0.0, 2.5, 7.0]), 0.75
+    leaps = (rng.random((visits, people)) > stay) * rng.integers(1, 3, (visits, people))
+    y = rng.normal(means[(rng.integers(3, size=people) + leaps.cumsum(axis=0)) % 3])
+    with pm.Model() as graph:
+        first, moves = pm.Dirichlet("first", np.ones(3)), pm.Dirichlet("moves", np.ones((3, 3)))
+        mu, sd = pm.Normal("mu", 0, 10, shape=3), pm.HalfNormal("sd", 2, shape=3)
+        if summed:
+            densities = [pt.exp(pm.logp(pm.Normal.dist(mu, sd), x[:, None])) for x in y]
+            pm.Potential("y", _forward(first, moves, densities))
+        else:
+            states = [pm.Categorical("z0", first, shape=people)]
+            for visit in range(1, visits):
+                states.append(pm.Categorical(f"z{visit}", moves[states[-1]]))
+            pm.Normal("y", mu[pt.stack(states)], sd[pt.stack(states)], observed=y)
+
+    def quantities(v):
+        order = np.argsort(v["mu"])
+        chances = np.vstack([v["first"], v["moves"][order]])[:, order]
+        return np.r_[v["mu"][order], v["sd"][order], chances[:, :2].ravel()]
+
+    def likelihood(t):
+        chances = np.column_stack([t[6:].reshape(4, 2), 1 - t[6:].reshape(4, 2).sum(axis=1)])
+        return _forward(chances[0], chances[1:], stats.norm.pdf(y[..., None], t[:3], t[3:6])).sum()
+
+    chances = np.vstack([np.full(3, 1 / 3), (1 - stay) / 2 + (3 * stay - 1) / 2 * np.eye(3)])
+    truth = np.r_[means, np.ones(3), chances[:, :2].ravel()]
+    latent = [f"z{visit}" for visit in range(visits)]
+    return Case(graph, latent, quantities, *maximum(likelihood, truth, np.full(14, 0.02)))
+
+
 def schools(centred):
     errors, effects = [15, 10, 16, 11, 9, 11, 10, 18], [28, 8, -3, 7, -1, 1, 18, 12]
     with pm.Model() as graph:

@@ -97,7 +97,7 @@ LARGE = {
     "additive_response_7": partial(ADDITIVE, simulated(7)),
 }
 USUAL, OURS = list(OURS), OURS | LARGE
-TABLES = {each.__name__: each for each in graphs.GROUPED}
+TABLES = {each.__name__: each for each in (*graphs.GROUPED, graphs.hidden_markov)}
 SERIES = {"nile": graphs.nile, "sp500": graphs.sp500}
 
 

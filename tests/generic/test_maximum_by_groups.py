@@ -7,12 +7,10 @@ import pytest
 from scipy import special, stats
 
 import ppl_mix
-from models import binomial_mixture, ising_subsets
-from ppl_mix import InputError
-from ppl_mix.steps.groups import structure
+from models import binomial_mixture
+from ppl_mix.steps.groups import rules, structure
 from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.search import Search
-from ppl_mix.steps.groups.stochastic import _off_the_boundaries
 from tests import graphs
 from tests.generic.support import assert_exact, ml
 from tests.quadrature import assert_at_maximum, maximum
@@ -140,22 +138,6 @@ def test_many_effects_and_their_moments_equal_the_closed_form():
     assert (effects["lower"] > 0).all()
 
 
-@pytest.mark.proof
-@pytest.mark.warns(maybe=ALL_ABOVE)
-def test_drawing_the_labels_finds_the_maximum_that_summing_them_does(monkeypatch):
-    graph = ising_subsets.build(logit_trial(120, 2, seed=1))
-    exact = ml(graph, "z", "u")
-    monkeypatch.setattr(structure, "_MOST_PATTERNS", 2)
-    with pytest.raises(InputError, match=r"too many to sum\. Use 'mcem'"):
-        ml(graph, "z", "u")
-    result = ppl_mix.fit(graph, "mcem", latent=["z", "u"], seed=1)
-    assert "one at a time" in " ".join(str(result).split())
-    assert_at_maximum(
-        result, *exact.summary()[["estimate", "se"]].to_numpy().T, exact.log_likelihood
-    )
-    np.testing.assert_allclose(result.memberships(), exact.memberships(), atol=0.06)
-
-
 def test_an_initval_chooses_among_equal_maxima_and_other_starts_find_a_higher_one():
     y = np.random.default_rng(1).normal(np.repeat([-6.0, 0.0, 6.0], [60, 20, 20]))
 
@@ -253,14 +235,32 @@ def test_second_modes_are_kept_while_a_counts_window_moves():
     assert_exact(ml(graph, "u", "n", starts=2), *maximum(likelihood, np.r_[1.0], np.r_[0.5]))
 
 
-def test_a_start_for_drawn_labels_does_not_leave_a_variance_at_zero():
-    """EM would stay there, although the likelihood rises away from it."""
-    y = np.random.default_rng(1).normal(0, 1.25, 200)
+def test_of_equal_maxima_the_nearest_to_the_initvals_is_kept():
+    """The climb from the initvals can cross over to their mirror image."""
+    y = np.random.default_rng(1).normal(np.repeat([-3.0, 3.0], 30))
     with pm.Model() as graph:
-        u = pm.Normal("u", 0, pm.HalfNormal("spread", initval=3.0), shape=200)
-        pm.Normal("y", u + 0.01 * pm.Bernoulli("z", 0.5, shape=200), 1, observed=y)
-    likelihood = Likelihood(structure.Structure(graph, ["u", "z"], priors=False))
-    search = Search(likelihood, np.full(1, 1e-3))
-    stuck = search.measured(search.evaluate_start(np.array([-6.0]), np.random.default_rng(0)), 0)
-    freed = _off_the_boundaries(search, stuck, np.log([3.0]))
-    assert freed.point.x[0] == pytest.approx(0.5 * np.log(y.var() - 1), abs=0.6)
+        mu = pm.Normal("mu", 0, 5, shape=2, initval=np.array([-1.0, 1.0]))
+        pm.Normal("y", mu[pm.Bernoulli("z", 0.5, shape=60)], observed=y)
+    search = Search(Likelihood(structure.Structure(graph, ["z"], priors=False)), np.zeros(2))
+    for start in ([2.0, -2.0], [-2.0, 2.0]):
+        point = search.evaluate_start(np.array(start), np.random.default_rng(0))
+        search.peaks.append(search.climb(search.measured(point, 0)))
+    assert search.best.point.x.round().tolist() == [-3, 3]
+
+
+@pytest.mark.parametrize("effects", [1, 3, 7])
+def test_no_point_of_a_small_random_rule_outweighs_the_others(effects, monkeypatch):
+    """The integrand is a product of log-gamma densities, whose tails are longer than normal."""
+
+    def worst():
+        integrals = []
+        for seed in range(40):
+            found = rules.random_rules(np.random.default_rng(seed), (effects,), 12)
+            density = stats.loggamma.logpdf(found.nodes, 5, -np.sqrt(5) * np.log(5), np.sqrt(5))
+            terms = np.exp(found.weights + density.sum(axis=0))
+            integrals += [terms[at : at + size].sum() for at, size in found.spans[effects, 0]]
+        return max(integrals)
+
+    assert worst() < 30
+    monkeypatch.setattr(rules, "_CAP", np.inf)
+    assert worst() > 1000

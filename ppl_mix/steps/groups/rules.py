@@ -25,6 +25,7 @@ _POINTS = {
 }
 _QUASI_RANDOM_LEVELS = 7
 _STRETCH = 3.0  # the standard deviations beyond which a trapezoid rule's gaps grow
+_CAP = 30.0  # of a random rule, which no finer rule checks
 _VERSIONS, _POOL = 32, 2**16  # the most versions of a rule, and their nodes together
 
 
@@ -88,15 +89,22 @@ def _corners(effects: int) -> Rule:
     return np.vstack([half, -half])[None] * 1.0, np.full((1, 2 * len(half)), weight)
 
 
-def scattered(rng: np.random.Generator, effects: int, size: int) -> Rule:
-    """Draw a rule of `size` points, which is a power of 2."""
+def scattered(rng: np.random.Generator, effects: int, size: int, cap: float = np.inf) -> Rule:
+    """Draw a rule of `size` points, which is a power of 2.
+
+    The points are stretched until they have the normal's covariance. That can multiply a far
+    point's weight enormously, unless the factor has a `cap`.
+    """
     versions = int(np.clip(_POOL // size, 4, _VERSIONS))
     half, density = (
         x.transpose(2, 0, 1) for x in logistic_points(rng, size // 2, effects, versions)
     )
     masses = np.exp(-(0.5 * half**2 + density).sum(axis=2))
     masses /= masses.sum(axis=1, keepdims=True)
+    before = (half**2).sum(axis=2)
     half = half @ np.linalg.inv(np.linalg.cholesky((half.mT * masses[:, None]) @ half)).mT
+    masses *= np.exp(np.minimum(np.log(cap) - 0.5 * ((half**2).sum(axis=2) - before), 0.0))
+    masses /= masses.sum(axis=1, keepdims=True)
     weights = np.log(0.5 * masses + 1e-300) + (0.5 * half**2 + LOG_ROOT_2PI).sum(axis=2)
     return np.hstack([half, -half]), np.hstack([weights, weights])
 
@@ -138,7 +146,7 @@ def _random(rng: np.random.Generator, effects: int, size: int, steady: bool) -> 
     if effects <= 2 and size >= 16**effects:
         points = max(round(size ** (1 / effects)), 27)
         return _trapezoid(rng.uniform(-0.5, 0.5, (_VERSIONS, effects)), points)
-    return scattered(rng, effects, max(size, _fewest_points(effects) * (4 if steady else 1)))
+    return scattered(rng, effects, max(size, _fewest_points(effects) * (4 if steady else 1)), _CAP)
 
 
 def random_rules(
@@ -146,8 +154,7 @@ def random_rules(
 ) -> Rules:
     """Rules of about so many random points, with coarser ones for improbable labels.
 
-    Giving very few points the normal's moments can throw one far out, and the score with it. A
-    `steady` rule has enough of them to prevent that.
+    A `steady` rule has enough points that the cap on their weights hardly biases a score.
     """
     counts = [(1 << int(np.log2(1.5 * draws))) // share for share in (16, 4, 1)]
     return _pack({size: [_random(rng, size, count, steady) for count in counts] for size in sizes})

@@ -1,0 +1,103 @@
+"""Maximum likelihood for plain graphs whose groups have many patterns of labels."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import ppl_mix
+from models import ising_subsets
+from ppl_mix import InputError
+from ppl_mix.steps import louis
+from ppl_mix.steps.groups import likelihood as likelihood_module
+from ppl_mix.steps.groups import patterns, structure
+from ppl_mix.steps.groups.drawn import DrawnProblem
+from ppl_mix.steps.groups.likelihood import Likelihood
+from ppl_mix.steps.groups.search import Search
+from ppl_mix.steps.groups.stochastic import _off_the_boundaries
+from tests import graphs
+from tests.generic.support import ml
+from tests.quadrature import assert_at_maximum
+from tests.support import ALL_ABOVE, logit_trial
+
+
+@pytest.mark.proof
+@pytest.mark.warns(maybe=ALL_ABOVE)
+def test_drawing_the_labels_finds_the_maximum_that_summing_them_does(monkeypatch):
+    graph = ising_subsets.build(logit_trial(120, 2, seed=1))
+    exact = ml(graph, "z", "u")
+    monkeypatch.setattr(structure, "_MOST_PATTERNS", 2)
+    with pytest.raises(InputError, match=r"too many to sum\. Use 'mcem'"):
+        ml(graph, "z", "u")
+    result = ppl_mix.fit(graph, "mcem", latent=["z", "u"], seed=1)
+    assert "one at a time" in " ".join(str(result).split())
+    assert_at_maximum(
+        result, *exact.summary()[["estimate", "se"]].to_numpy().T, exact.log_likelihood
+    )
+    np.testing.assert_allclose(result.memberships(), exact.memberships(), atol=0.06)
+
+
+def test_a_start_for_drawn_labels_does_not_leave_a_variance_at_zero():
+    """EM would stay there, although the likelihood rises away from it."""
+    y = np.random.default_rng(1).normal(0, 1.25, 200)
+    with pm.Model() as graph:
+        u = pm.Normal("u", 0, pm.HalfNormal("spread", initval=3.0), shape=200)
+        pm.Normal("y", u + 0.01 * pm.Bernoulli("z", 0.5, shape=200), 1, observed=y)
+    likelihood = Likelihood(structure.Structure(graph, ["u", "z"], priors=False))
+    search = Search(likelihood, np.full(1, 1e-3))
+    stuck = search.measured(search.evaluate_start(np.array([-6.0]), np.random.default_rng(0)), 0)
+    freed = _off_the_boundaries(search, stuck, np.log([3.0]))
+    assert freed.point.x[0] == pytest.approx(0.5 * np.log(y.var() - 1), abs=0.6)
+
+
+@pytest.fixture(scope="module")
+def panel():
+    return graphs.hidden_markov(people=80, visits=8)
+
+
+@pytest.mark.proof
+def test_a_hidden_markov_panel_has_the_maximum_of_the_forward_recursion(panel):
+    """Without initvals, most single starts merge the two lower states."""
+    result = ppl_mix.fit(panel.graph, "mcem", latent=panel.latent, seed=1, tolerance=0.04)
+    found = panel.quantities({name: x.to_numpy() for name, x in result.estimates.items()})
+    assert result.converged
+    assert result.info["starts"] >= 10
+    np.testing.assert_array_less(np.abs(found - panel.estimate), 0.2 * panel.se)
+    np.testing.assert_allclose(graphs.errors_of(panel, result), panel.se, rtol=0.08)
+    assert result.log_likelihood == pytest.approx(panel.log_likelihood, abs=0.1)
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_the_information_by_groups_is_that_of_the_summed_likelihood(panel, broken, monkeypatch):
+    drawn = structure.Structure(panel.graph, panel.latent, priors=False)
+    problem = DrawnProblem(drawn, 1)
+    problem.begin(np.random.default_rng(1))
+    if broken:
+        monkeypatch.setattr(louis, "_deviations", lambda by_group: by_group)
+    problem.thorough = True
+    found = problem.expect(3000, 10**6)
+    table = patterns.first_table(drawn, patterns.at_the_start(drawn))
+    at = problem.likelihood(problem.theta, table, problem.likelihood.rules(0))
+    exact = problem.likelihood.hessian(at, problem.likelihood.rules(0))
+    scale = np.sqrt(np.outer(*[np.diag(found.curvature)] * 2))
+    gap = np.abs(found.curvature - found.missing - exact) / scale
+    noise = found.batches.std(axis=0, ddof=1) / np.sqrt(len(found.batches)) / scale
+    assert (gap < 0.02 + 6 * noise).all() != broken
+
+
+@pytest.mark.warns(maybe=ALL_ABOVE)
+def test_leaving_out_the_faint_patterns_changes_neither_the_maximum_nor_its_errors(monkeypatch):
+    graph = ising_subsets.build(logit_trial(150, 4, seed=2))
+    likelihood = Likelihood(structure.Structure(graph, ["z", "u"], priors=False))
+
+    def climbed():
+        search = Search(likelihood, likelihood.structure.bounded / 900 + 0.01)
+        peak = search.run(np.random.default_rng(0), 1)
+        return search.measured(search.descend(peak, 100, 1e-5).point, 0)
+
+    thinned = climbed()
+    assert likelihood.probable(thinned.point).normals.group.size < 0.6 * thinned.point.shares.size
+    monkeypatch.setattr(likelihood_module, "_MANY_PATTERNS", np.inf)
+    whole = climbed()
+    errors = np.sqrt(np.diag(whole.inverse))
+    np.testing.assert_array_less(np.abs(thinned.point.x - whole.point.x), 0.03 * errors)
+    np.testing.assert_allclose(np.sqrt(np.diag(thinned.inverse)), errors, rtol=0.02)
