@@ -18,6 +18,9 @@ def find_unseen(climber: Climber, peak: Peak, rng: np.random.Generator) -> np.nd
     nudge = 1e-3 * np.minimum(peak.scales, 1.0) * rng.standard_normal(peak.point.x.size)
     near = likelihood(peak.point.x + nudge, table, rules)
     level = (near.gradient == 0.0) & near.finite
+    if not structure.summable:
+        # One draw of the labels may leave out a parameter that other draws need.
+        level[level] = [not structure.has_slope_in(x) for x in structure.theta_inputs[level, None]]
     if not level.any():
         return level
     step = 0.3 * level * climber.reach(near.x)

@@ -12,12 +12,13 @@ import scipy.linalg
 from ppl_mix.steps.em import BURN_IN, Expectation
 from ppl_mix.steps.engine import Labelled
 from ppl_mix.steps.groups.chart import make_chart, new_chain
+from ppl_mix.steps.groups.chib import unlisted
 from ppl_mix.steps.groups.climbing import Climber, Peak
-from ppl_mix.steps.groups.labels import probable_patterns
+from ppl_mix.steps.groups.labels import distinct, far_patterns, probable_patterns
 from ppl_mix.steps.groups.latent import Tally
 from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.modes import with_second_modes
-from ppl_mix.steps.groups.patterns import Table, select
+from ppl_mix.steps.groups.patterns import Table, at_a_draw, select
 from ppl_mix.steps.groups.problem import LATENT_DRAWS, GroupProblem
 from ppl_mix.steps.groups.refinement import refine
 from ppl_mix.steps.groups.structure import Structure
@@ -138,42 +139,32 @@ class DrawnProblem(GroupProblem):
         return np.array(self._kept[-min(most, LATENT_DRAWS) :])
 
     def log_likelihood(self) -> tuple[float, float]:
-        """Sum over the likeliest patterns, and divide by the share of draws that fall among them.
-
-        That is Chib's (1995) identity, which is exact where the list holds all the probability.
-        """
-        chain, structure = self._chain or self._anchor(), self.structure
-        normals = probable_patterns(
-            self.likelihood, self.theta, self.peak.point.table.normals, _LISTED_PATTERNS, 12
-        )
+        """Sum over the likeliest patterns, and add what the draws say that the others hold."""
+        chain, likelihood = self._chain or self._anchor(), self.likelihood
+        drawn = at_a_draw(self.structure, self._sweeps(chain, 1).latent[0])
+        seeds = distinct([drawn, *far_patterns(likelihood, self.theta, drawn, self.generator())])
+        normals = probable_patterns(likelihood, self.theta, seeds, _LISTED_PATTERNS, 12)
         peak = self._evaluated(Table.of(normals))
-        twinned, self._crowded = with_second_modes(self.likelihood, peak.point, 0.01)
-        climber = Climber(Likelihood(structure, sloped=False), self.search.guard)
+        twinned, self._crowded = with_second_modes(likelihood, peak.point, 0.01)
+        climber = Climber(Likelihood(self.structure, sloped=False), self.search.guard)
         refined = refine(climber, self._evaluated(twinned) if twinned else peak, False)
-        digits = np.random.default_rng(0).integers(2**62, size=1 + normals.labels.shape[1])
-        listed = normals.group * digits[0] + normals.labels.astype(np.int64) @ digits[1:]
-        shares = np.zeros((_BATCHES, structure.groups))
-        for share in shares:
-            labels = self._sweeps(chain, _CHECK_DRAWS).latent[:, self.likelihood.most_effects :]
-            drawn = np.arange(structure.groups) * digits[0] + digits[1:] @ labels.astype(np.int64)
-            share[:] = np.isin(drawn, listed).mean(axis=0)
-        mean = np.maximum(shares.mean(axis=0), 1.0 / (_BATCHES * _CHECK_DRAWS))
-        variances = np.where(
-            shares.any(axis=0), shares.var(axis=0, ddof=1) / _BATCHES / mean**2, 9.0
-        )
-        value = self._unguarded(refined.peak.point)
-        value -= (np.log(mean) + 0.5 * np.minimum(variances, 1.0)).sum()
-        return float(value), float(np.sqrt(refined.error**2 + variances.sum()))
+        batches = (self._sweeps(chain, _CHECK_DRAWS).latent for _ in range(_BATCHES))
+        rest, error = unlisted(likelihood, refined.peak.point, batches)
+        return self._unguarded(refined.peak.point) + rest, float(np.hypot(refined.error, error))
 
     def averages(self) -> Labelled:
         """The moments and the probabilities of the latent variables, from the last E-step."""
         return self._tally.summary(self._dims, self.packing.coords)
 
     def failure(self) -> str | None:
-        """Say so if the labels or the effects did not move, or may have missed a mode."""
+        """Say so if the latent variables did not move freely, or the score is not the slope."""
         assert self._chain is not None
-        stuck = stuck_groups(self.structure, [self._chain], [self.averages()])
-        return stuck[0] if stuck else self._missed_modes()
+        if stuck := stuck_groups(self.likelihood, [self._chain], [self.averages()]):
+            return stuck[0]
+        if self.structure.has_moving_thresholds:
+            drawn = at_a_draw(self.structure, self._sweeps(self._chain, 1).latent[0])
+            self._check_slope(refine(self.search, self._evaluated(Table.of(drawn)), False).peak)
+        return self._missed_modes() or self._failure
 
     def _method_in_words(self) -> str:
         return (

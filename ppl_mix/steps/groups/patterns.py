@@ -73,6 +73,12 @@ def at_the_start(structure: Structure) -> Normals:
     )
 
 
+def at_a_draw(structure: Structure, latent: np.ndarray) -> Normals:
+    """One term for each group, at these values [variable, group] of its effects and its labels."""
+    mode, labels = np.split(latent, [structure.layout.effects.shape[1]])
+    return at_the_start(structure)._replace(mode=mode.T.copy(), labels=labels.T.copy())
+
+
 @dataclass(frozen=True)
 class Table:
     """The normals with the windows [group, variable] that their patterns fill."""

@@ -109,6 +109,14 @@ class GroupProblem(Problem):
         information = (peak.hessian - np.diag(self.search.guard))[np.ix_(*[self.estimated] * 2)]
         return as_expectation(-gradient[self.estimated], information)
 
+    def _check_slope(self, peak: Peak) -> None:
+        if not score_is_the_slope(self.search, peak):
+            self._failure = (
+                "The density has a jump whose place depends on the parameters, so its score is not "
+                "the slope of the likelihood. Make the quantity that crosses the threshold a "
+                "latent variable itself, or use 'gibbs'."
+            )
+
     def _finish(self, maximise: bool) -> Expectation:
         """Compute the likelihood and the information accurately, and check the maximum."""
         search = self.search
@@ -124,12 +132,8 @@ class GroupProblem(Problem):
                 "The search ended short of a maximum. Raise starts, or give the parameters an "
                 "initval near their likely values."
             )
-        if self.structure.has_moving_thresholds and not score_is_the_slope(search, peak):
-            self._failure = (
-                "The density has a jump whose place depends on the parameters, so its score is not "
-                "the slope of the likelihood. Make the quantity that crosses the threshold a "
-                "latent variable itself, or use 'gibbs'."
-            )
+        if self.structure.has_moving_thresholds:
+            self._check_slope(peak)
         return self._expectation(peak.point.gradient - search.guard * self.theta, peak)
 
     def maximise(self) -> Expectation:

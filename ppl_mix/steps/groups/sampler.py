@@ -158,7 +158,7 @@ class GroupEngine(Engine):
         found = blocked_tails(labels, draws, advice)
         if draws.shape[1] >= 100:
             chains, averages = [x.chain for x in engines], [x.averages() for x in engines]
-            found += stuck_groups(self.structure, chains, averages)
+            found += stuck_groups(self.posterior.likelihood, chains, averages)
             if rival := self.posterior.unvisited_rival(draws[..., : len(labels)]):
                 found.append(
                     "The posterior has another mode, which the chains never visited. Its log "

@@ -10,7 +10,7 @@ from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
 from ppl_mix.steps.groups.modes import with_far_counts, with_lost_terms
 from ppl_mix.steps.groups.patterns import Table
 from ppl_mix.steps.groups.starts import Starts
-from ppl_mix.steps.groups.stochastic import draw_and_climb, rating_noise
+from ppl_mix.steps.groups.stochastic import draw_and_climb, scatter_of_climbs
 
 _COLLAPSE, VANISHED = 5.0, -30.0  # in the log of a scale: a fall, and a value
 _COARSE, _FINEST_LEVEL = 0.1, 2  # the first is a squared distance for each parameter
@@ -32,7 +32,7 @@ class Search(Climber):
         self.peaks: list[Peak] = []
         self.starts = self.level = 0
         self._first_value = np.inf
-        self._same = SAME_HEIGHT if self.structure.summable else rating_noise(guard.size)
+        self._same = SAME_HEIGHT if self.structure.summable else scatter_of_climbs(guard.size)
 
     def evaluate_start(self, theta: np.ndarray, rng: np.random.Generator) -> Evaluation:
         """Evaluate the coarsest rule, with the latent variables found anew from their own start."""
@@ -80,8 +80,9 @@ class Search(Climber):
     @property
     def agreeing(self) -> int:
         """How many starts reached its height."""
-        height = self.best.point.value
-        return len([x for x in self.peaks if abs(x.point.value - height) < 2.0 * self._same])
+        best = self.best.point
+        within = 2.0 * (self._same + best.noise)
+        return len([x for x in self.peaks if abs(x.point.value - best.value) < within])
 
     def failure(self) -> str | None:
         """Say so if a climb that never came to rest got higher than the best maximum."""
@@ -90,7 +91,7 @@ class Search(Climber):
             # A class whose spread shrinks onto a few points has a likelihood without a bound.
             collapsed = (point.x - best.x)[bounded].min(initial=0.0) < -_COLLAPSE
             if (
-                point.value < best.value - max(self._same, 1.0)
+                point.value < best.value - 1.0
                 and not collapsed
                 and not self._starts.is_spike(point.x)
             ):

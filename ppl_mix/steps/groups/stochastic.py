@@ -19,8 +19,8 @@ _VAGUE, _WITHIN_ERRORS = 2.0, 6.0
 _INWARD_STEPS, _OBJECTION = 20, 1.0  # the second is a fall in the log-likelihood
 
 
-def rating_noise(parameters: int) -> float:
-    """About how far apart the log-likelihoods of two climbs to the same maximum can lie."""
+def scatter_of_climbs(parameters: int) -> float:
+    """About how far apart two climbs to the same maximum end, in the log-likelihood."""
     return 2.0 + parameters**0.5
 
 
@@ -36,7 +36,8 @@ def _rated(climber: Climber, peak: Peak, rng: np.random.Generator) -> Peak:
         weights.append(normals.height - chances)
     totals = log_mean(np.array(weights))
     value = point.value + (point.totals - totals).sum()
-    rated = replace(point, value=value, gradient=0.0 * point.gradient, totals=totals)
+    noise = np.sqrt(np.exp(weights - totals).var(axis=0, ddof=1).sum() / _RATING_DRAWS)
+    rated = replace(point, value=value, gradient=0.0 * point.gradient, noise=noise, totals=totals)
     return replace(peak, point=rated)
 
 
@@ -76,11 +77,11 @@ def draw_and_climb(
     climber: Climber, peak: Peak, start: np.ndarray, rng: np.random.Generator
 ) -> Peak:
     """Go on in bouts while the likelihood rises. `start` is the graph's own."""
-    loss = np.inf
-    for number in range(_MOST_BOUTS):
-        peak = _off_the_boundaries(climber, _bout(climber, peak, number == 0, rng), start)
-        rated = _rated(climber, peak, rng)
-        if not rated.point.value < loss - 0.5 * rating_noise(start.size):
+    ends: list[Peak] = []
+    least_rise = 0.5 * scatter_of_climbs(start.size)
+    for _ in range(_MOST_BOUTS):
+        peak = _off_the_boundaries(climber, _bout(climber, peak, not ends, rng), start)
+        ends.append(_rated(climber, peak, rng))
+        if len(ends) > 1 and not ends[-2].point.value - ends[-1].point.value > least_rise:
             break
-        loss = rated.point.value
-    return rated
+    return next((end for end in reversed(ends) if end.point.finite), ends[0])

@@ -1,4 +1,4 @@
-"""Change one discrete variable in every group, or a group's mode, and carry the effects along.
+"""Change a group's discrete variables or its mode, and carry the effects along.
 
 The effects keep their place in standard units, between the normals of the terms that are nearest to
 the old and the new labels. The way back is the same map, so the ratio needs only its Jacobian.
@@ -14,6 +14,7 @@ from ppl_mix.steps.kernels.interpreter import NOTHING, densities
 from ppl_mix.steps.kernels.normals import effects_of, standardise
 
 _REST = 0.05  # without it, two equally probable values would just alternate
+_ROTATING = 0.3  # the share of sweeps that also rotate all labels
 
 
 @kernel
@@ -65,8 +66,35 @@ def _decide(chain: GroupChain) -> None:
 
 
 @kernel
+def _try_labels(chain: GroupChain) -> None:
+    """Decide on the discrete values that stand in the groups' points."""
+    groups, effects = chain.groups, len(chain.groups.effects)
+    proposed = groups.points.x[effects:]
+    for group in range(groups.totals.size):
+        old = new = chain.chart.first[group]
+        if effects:
+            old = nearest_term(chain, group, groups.labels)[0]
+            new = nearest_term(chain, group, proposed)[0]
+        _carry(chain, group, old, new)
+    _decide(chain)
+
+
+@kernel
+def _rotate(chain: GroupChain, proposed: Floats) -> None:
+    """Propose all labels' next or previous values, since they may be too tied to move singly."""
+    for group in range(chain.groups.totals.size):
+        shift = 1.0 if uniform(chain.stream) < 0.5 else -1.0
+        for j in range(len(proposed)):
+            limits = chain.chart.ranges[group, j]
+            if limits[REACH] == 0.0:
+                values = limits[HIGH] - limits[LOW] + 1.0
+                place = chain.groups.labels[j, group] - limits[LOW]
+                proposed[j, group] = limits[LOW] + (place + shift + values) % values
+
+
+@kernel
 def jump(chain: GroupChain) -> None:
-    """Give every discrete variable one proposal, and then every second mode."""
+    """Give every discrete variable one proposal, sometimes all together, and every second mode."""
     chart, groups, points = chain.chart, chain.groups, chain.groups.points
     effects, count = len(groups.effects), groups.totals.size
     proposed = points.x[effects:]
@@ -80,13 +108,13 @@ def jump(chain: GroupChain) -> None:
         for group in range(count):
             now = groups.labels[j, group]
             proposed[j, group] = propose_value(chain.stream, now, chart.ranges[group, j])
-            old = new = chart.first[group]
-            if effects:
-                old = nearest_term(chain, group, groups.labels)[0]
-                new = nearest_term(chain, group, proposed)[0]
-            _carry(chain, group, old, new)
-        _decide(chain)
+        _try_labels(chain)
         copy(proposed[j], groups.labels[j])
+    if len(groups.labels) > 1 and uniform(chain.stream) < _ROTATING:
+        _rotate(chain, proposed)
+        _try_labels(chain)
+        for j in range(len(groups.labels)):
+            copy(proposed[j], groups.labels[j])
     twins = False
     for term in range(chart.twin.size):
         twins |= chart.twin[term] >= 0
