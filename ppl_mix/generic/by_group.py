@@ -1,9 +1,11 @@
 """A graph's log-likelihood by group at each draw, with the latent variables integrated out."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
-from ppl_mix.errors import InputError
+from ppl_mix.errors import InputError, listing
 from ppl_mix.inference.machine import one_thread
 from ppl_mix.lazy import Graph
 from ppl_mix.results.for_arviz import check_by
@@ -13,18 +15,54 @@ from ppl_mix.steps.groups.modes import with_second_modes
 from ppl_mix.steps.groups.refinement import refine
 from ppl_mix.steps.groups.search import Search
 from ppl_mix.steps.groups.structure import NoGroupsError, Structure
+from ppl_mix.steps.points import uncompiled
+from ppl_mix.steps.tape.dependence import depending_on
 from ppl_mix.steps.variables import dimensions
 
 
-def variables_of(graph: Graph, by: str, latent: list[str]) -> tuple[str, list[str]]:
-    """Return the variable that names the groups, and all that are integrated out with it.
+def _count_groups(graph: Graph, names: list[str]) -> int:
+    try:
+        return Structure(graph, names, priors=False).groups
+    except NoGroupsError:
+        return 0
 
-    `by` is a variable or a dimension, and `latent` has the latent variables that the fit found.
+
+def variables_of(graph: Graph, by: str) -> tuple[str, list[str]]:
+    """Return the variable that names the groups, and all that a new group would have of its own.
+
+    Those are the ones that `by` names, as a variable or a dimension, the ones that are drawn given
+    them, and the ones that are nested in their groups. Outer and crossed effects are not.
     """
     dims = {x.name: graph.named_vars_to_dims.get(x.name, ()) for x in graph.free_RVs if x.ndim}
     check_by(by, [*dims, *dict.fromkeys(own[0] for own in dims.values() if own and own[0])])
     named = [name for name, own in dims.items() if by == name or own[:1] == (by,)]
-    return named[0], latent if set(named) <= set(latent) else named
+
+    def with_descendants(names: list[str]) -> list[str]:
+        sources = {graph[name] for name in names}
+        return [x.name for x in graph.free_RVs if sources & set(ancestors([x]))]
+
+    with uncompiled():
+        shapes = graph.eval_rv_shapes()
+    levels = shapes[by] if by in shapes else shapes[named[0]][:1]  # that the groups may number
+    chosen = with_descendants(named)
+    groups = _count_groups(graph, chosen)
+    for name in (x for x in dims if np.prod(shapes[x]) >= min(levels)):
+        if name not in chosen:
+            count = _count_groups(graph, wider := with_descendants([*chosen, name]))
+            if count == groups or (count < groups and count in levels):
+                chosen, groups = wider, count
+    return named[0], chosen
+
+
+def _check_complete(structure: Structure, draws: xr.Dataset) -> None:
+    """Refuse a likelihood that would leave out some data, or needs draws that were not kept."""
+    recorded = structure.recorded
+    in_a_group = depending_on(recorded.tape, recorded.inputs(structure.latent))
+    for each in recorded.graph.observed_RVs:
+        if not in_a_group[recorded.densities([each.name])].all():
+            raise NoGroupsError(f"some observations of {each.name!r} belong to none of its groups")
+    if lacking := [name for name in structure.parameters if name not in draws]:
+        raise NoGroupsError(f"the draws of {listing(lacking)} were not kept (see keep_latent)")
 
 
 def _parameters(structure: Structure, draws: xr.Dataset) -> np.ndarray:
@@ -44,7 +82,8 @@ def _totals(structure: Structure, thetas: np.ndarray) -> np.ndarray:
     peak = search.at_level(peak, 0, with_second_modes(likelihood, point)[0])
     refined = refine(search, peak, False)
     table, rules = refined.peak.point.table, likelihood.rules(refined.peak.level)
-    found = np.array([likelihood(theta, table, rules).totals for theta in thetas])
+    points = (likelihood(theta, table, rules) for theta in thetas)
+    found = np.array([np.where(point.finite, point.totals, np.nan) for point in points])
     if refined.failure() or not np.isfinite(found).all():
         raise NoGroupsError("the latent variables cannot be integrated out accurately")
     return found
@@ -74,10 +113,13 @@ def log_likelihood(
             raise NoGroupsError("that does not leave several groups that share some parameters")
         if not structure.summable:
             raise NoGroupsError("a group has too many patterns of labels to sum over")
+        _check_complete(structure, draws)
         with one_thread(), np.errstate(all="ignore"):
             totals = _totals(structure, _parameters(structure, draws))
     except NoGroupsError as error:
         message = f"There is no likelihood by {name!r}, because {error}. Leave out by."
         raise InputError(message) from None
     order, labels = _named_groups(structure, name)
-    return totals[:, order], labels
+    # One level's effects may be independent of each other, and so make several groups.
+    sums = pd.DataFrame(totals.T[order]).groupby(np.array(labels), sort=False).sum()
+    return sums.to_numpy().T, sums.index.tolist()

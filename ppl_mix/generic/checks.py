@@ -103,7 +103,7 @@ def check(fit: GraphFit, rng: np.random.Generator) -> Checked:
 def _by_group(fit: GraphFit, by: str, seed: int) -> Groups:
     """Return the draws, with replicates from new groups and each group's log-likelihood."""
     graph = graph_in(fit)
-    name, latent = by_group.variables_of(graph, by, fit.info.get("latent", []))
+    name, latent = by_group.variables_of(graph, by)
     rows = sum(graph.rvs_to_values[x].eval(mode="FAST_COMPILE").size for x in graph.observed_RVs)
     draws = thinned(fit.datasets["posterior"], max(rows, _ROWS_FOR_THINNING))
     values, labels = by_group.log_likelihood(graph, draws, name, latent)

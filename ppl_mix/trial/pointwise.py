@@ -26,6 +26,8 @@ class _Blocks:
     def __init__(self, structure: Structure, held: Any) -> None:
         self._structure, self._held, coded = structure, held, structure.coded
         self._integrate = Integrator(coded, held)
+        # The calls take a low count for no evidence of a response, but a density has no such cap.
+        self._integrate.is_low[:] = False
         self._sets = []
         for antigen, parent in np.ndindex(coded.shape[1], coded.parents):
             for samples, members in self._integrate.alike(antigen, coded.parent == parent):
@@ -79,8 +81,10 @@ def pointwise(fit: Any, by: Any, rng: np.random.Generator) -> Groups:
     draws, blocks = groups["posterior"], _Blocks(structure, saved.held_of(fit))
     flat = {str(name): np.concatenate(x.to_numpy()) for name, x in draws.items()}
     knowns = (dict(zip(flat, x, strict=True)) for x in zip(*flat.values(), strict=True))
-    logs = pd.DataFrame(np.transpose([blocks.log_likelihood(known) for known in knowns]))
+    logs = np.transpose([blocks.log_likelihood(known) for known in knowns])
     order = np.lexsort((blocks.parent, blocks.antigen, blocks.sample))
-    sums = logs.iloc[order].groupby(blocks.labels(by)[order], sort=False).sum()
-    labels = {by or "block": sums.index.to_numpy(str)}
+    unit, names = pd.factorize(blocks.labels(by)[order])
+    sums = np.zeros((len(names), logs.shape[1]))
+    np.add.at(sums, unit, logs[order])
+    labels = {by or "block": np.array(names, str)}
     return groups | {"log_likelihood": for_arviz.by_draw("count", sums.T, draws, **labels)}

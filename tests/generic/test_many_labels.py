@@ -3,20 +3,21 @@
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import special, stats
 
 import ppl_mix
 from models import ising_subsets
 from ppl_mix import InputError
 from ppl_mix.steps import louis
+from ppl_mix.steps.groups import chib, patterns, structure
 from ppl_mix.steps.groups import likelihood as likelihood_module
-from ppl_mix.steps.groups import patterns, structure
 from ppl_mix.steps.groups.drawn import DrawnProblem
 from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.search import Search
 from ppl_mix.steps.groups.stochastic import _off_the_boundaries
 from tests import graphs
 from tests.generic.support import ml
-from tests.quadrature import assert_at_maximum
+from tests.quadrature import assert_at_maximum, maximum
 from tests.support import ALL_ABOVE, logit_trial
 
 
@@ -101,3 +102,60 @@ def test_leaving_out_the_faint_patterns_changes_neither_the_maximum_nor_its_erro
     errors = np.sqrt(np.diag(whole.inverse))
     np.testing.assert_array_less(np.abs(thinned.point.x - whole.point.x), 0.03 * errors)
     np.testing.assert_allclose(np.sqrt(np.diag(thinned.inverse)), errors, rtol=0.02)
+
+
+def tied_labels(blocks):
+    """Forty groups of 14 labels, in blocks whose labels are all equal, or nearly so."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(0.3 * rng.integers(2, size=(40, blocks, 1)), size=(40, blocks, 14 // blocks))
+    with pm.Model() as graph:
+        z = pm.Bernoulli("z", 0.5, shape=y.shape)
+        spins = (2 * z - 1).sum(axis=2)
+        pm.Potential("ties", 0.25 * blocks**2 * spins**2 + 0.001 * spins.sum(axis=1)[:, None] ** 2)
+        pm.Normal("y", pm.Normal("b", initval=0.3) * z, observed=y)
+    return graph, y[:, 0]
+
+
+def test_labels_that_can_only_change_all_together_do_so():
+    graph, y = tied_labels(1)
+    result = ppl_mix.fit(graph, "mcem", latent=["z"], seed=1, starts=1)
+
+    def likelihood(t):
+        classes = stats.norm.logpdf(y, np.r_[0.0, t][:, None, None]).sum(axis=2)
+        return (special.logsumexp(classes, axis=0) + 0.251 * 14**2 - 14 * np.log(2)).sum()
+
+    assert_at_maximum(result, *maximum(likelihood, np.r_[0.3], np.r_[0.1]))
+
+
+@pytest.mark.warns("never reached some patterns that are as probable", maybe="rough")
+def test_labels_that_are_stuck_in_blocks_are_no_convergence():
+    graph = tied_labels(2)[0]
+    graph.set_initval(graph["z"], np.zeros((40, 2, 7), int))
+    assert not ppl_mix.fit(graph, "mcem", latent=["z"], seed=1, starts=1, tolerance=0.1).converged
+
+
+def test_the_likelihood_of_labels_that_no_list_of_patterns_holds(monkeypatch):
+    y = np.random.default_rng(0).normal(0.3, 1.1, (10, 30))
+    with pm.Model() as graph:
+        z = pm.Bernoulli("z", 0.5, shape=y.shape)
+        pm.Potential("together", 1e-9 * z.sum(axis=1) ** 2)
+        pm.Normal("y", pm.Normal("b", initval=0.6) * z, observed=y)
+    problem = DrawnProblem(structure.Structure(graph, ["z"], priors=False), 1)
+    problem.begin(np.random.default_rng(1))
+    exact = np.log(0.5 * stats.norm.pdf(y) + 0.5 * stats.norm.pdf(y, problem.theta)).sum()
+    assert problem.log_likelihood()[0] == pytest.approx(exact, abs=0.01)
+    monkeypatch.setattr(chib, "_RARE", 0.0)
+    value, error = problem.log_likelihood()
+    assert 10 < exact - value < 3 * error
+
+
+def test_a_parameter_that_one_draw_of_the_labels_leaves_out_is_still_estimated():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(100, 14))
+    with pm.Model() as graph:
+        mean = x @ (pm.Normal("b", shape=14) * pm.Bernoulli("z", 0.3, shape=14))
+        pm.Normal("y", mean, observed=rng.normal(x[:, 0]))
+        pm.Normal("unseen")
+    problem = DrawnProblem(structure.Structure(graph, ["z"], priors=False), 1)
+    problem.begin(rng)
+    assert problem.estimated.tolist() == 14 * [True] + [False]

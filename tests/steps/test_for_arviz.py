@@ -110,6 +110,33 @@ def test_a_graph_of_ones_own_by_group():
         fit.to_arviz("level")
 
 
+def test_a_graphs_nested_effects_go_with_their_group_and_outer_ones_are_held():
+    room, school = np.repeat(np.arange(12), 3), np.repeat(np.arange(4), 3)
+    y = np.random.default_rng(0).normal(size=36)
+    with pm.Model(coords={"school": list("abcd"), "room": range(12)}) as graph:
+        u, v = pm.Normal("u", dims="school"), pm.Normal("v", dims="room")
+        pm.Normal("y", pm.Normal("level") + (u[school] + v)[room], observed=y)
+    fit = quietly(graph, "gibbs", **SHORT)
+    by_school, by_room = fit.to_arviz("school"), fit.to_arviz("room")
+    gaps, within = y - first_draw(by_school)["level"], 1 + np.eye(3)
+    expected = stats.multivariate_normal.logpdf(
+        gaps.reshape(4, 9), cov=1 + np.kron(np.eye(3), within)
+    )
+    np.testing.assert_allclose(likelihoods(by_school), expected, atol=1e-4)
+    gaps = gaps.reshape(12, 3) - first_draw(by_room)["u"][school, None]
+    expected = stats.multivariate_normal.logpdf(gaps, cov=within)
+    np.testing.assert_allclose(likelihoods(by_room), expected, atol=1e-4)
+
+
+def test_a_likelihood_by_group_leaves_out_no_observation():
+    with pm.Model() as graph:
+        level = pm.Normal("level")
+        pm.Normal("y", pm.Normal("u", level, shape=12)[TABLE["g"]], observed=TABLE["y"])
+        pm.Normal("w", level, observed=[0.0, 1.0])
+    with pytest.raises(InputError, match="observations of 'w' belong to none of its groups"):
+        quietly(graph, "gibbs", **SHORT).to_arviz("u")
+
+
 def test_repeated_measures_by_subject_and_by_row():
     table = study(20, visits=3).assign(visit=lambda x: "V" + x["time"].astype(str)).drop(index=4)
     fit = quietly(MixedModel("y ~ 1 + us(visit | subject)", table), "gibbs", **SHORT)

@@ -22,7 +22,7 @@ from ppl_mix.steps.groups.patterns import Table, at_a_draw, select
 from ppl_mix.steps.groups.problem import LATENT_DRAWS, GroupProblem
 from ppl_mix.steps.groups.refinement import refine
 from ppl_mix.steps.groups.structure import Structure
-from ppl_mix.steps.groups.stuck import stuck_groups
+from ppl_mix.steps.groups.stuck import KeptPatterns, stuck_groups
 from ppl_mix.steps.kernels.chain import GroupChain
 from ppl_mix.steps.kernels.scores import draw_scores
 from ppl_mix.steps.louis import PooledInformation
@@ -59,6 +59,7 @@ class DrawnProblem(GroupProblem):
         self._information, self._tally = PooledInformation(), Tally(structure)
         self._outputs_of_latent = structure.outputs(structure.latent)
         self._kept: list[np.ndarray] = []
+        self._patterns = KeptPatterns()
         self._hessian: np.ndarray | None = None
         self._chain: GroupChain | None = None
 
@@ -116,6 +117,7 @@ class DrawnProblem(GroupProblem):
             if self.thorough:
                 rows = self._outputs_of_latent(structure.inputs(self.theta, found.latent))
                 self._tally.add(structure.named(structure.latent, rows))
+                self._patterns.add(found.latent[:, self.likelihood.most_effects :])
         score = np.mean(scores, axis=0)
         if self.thorough:
             return self._information.at_the_estimate(score, np.array(hessians), np.array(by_group))
@@ -159,7 +161,8 @@ class DrawnProblem(GroupProblem):
     def failure(self) -> str | None:
         """Say so if the latent variables did not move freely, or the score is not the slope."""
         assert self._chain is not None
-        if stuck := stuck_groups(self.likelihood, [self._chain], [self.averages()]):
+        averages, patterns = [self.averages()], self._patterns.draws
+        if stuck := stuck_groups(self.likelihood, [self._chain], averages, patterns):
             return stuck[0]
         if self.structure.has_moving_thresholds:
             drawn = at_a_draw(self.structure, self._sweeps(self._chain, 1).latent[0])

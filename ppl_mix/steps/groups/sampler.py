@@ -12,7 +12,7 @@ from ppl_mix.steps.groups.chart import DURATION, new_chain
 from ppl_mix.steps.groups.latent import Tally
 from ppl_mix.steps.groups.patterns import Table, select
 from ppl_mix.steps.groups.posterior import Posterior
-from ppl_mix.steps.groups.stuck import blocked_tails, stuck_groups
+from ppl_mix.steps.groups.stuck import KeptPatterns, blocked_tails, stuck_groups
 from ppl_mix.steps.kernels.chain import GroupChain
 from ppl_mix.steps.kernels.sweep import run_sweeps
 from ppl_mix.steps.variables import dimensions, packing_of
@@ -36,7 +36,7 @@ class GroupEngine(Engine):
             self.latent_draws = 0
         self.owned, self.stream = posterior.names, np.zeros(1, np.uint64)
         self._tally, size = Tally(structure), structure.theta_inputs.size
-        self._focused = False
+        self._focused, self.patterns = False, KeptPatterns()
         # The count, the sum and the products of the parameters in warm-up, about the mode.
         self._moments = np.zeros((size + 1, size + 1))
 
@@ -126,6 +126,8 @@ class GroupEngine(Engine):
             self._tally, chain.groups.renewed[:] = Tally(structure), 0.0
         elif draws:
             self._tally.add(structure.named(self.owned, rows))
+            if not structure.summable:
+                self.patterns.add(latent[:, len(chain.groups.effects) :])
         self.posterior.tallies[id(self)] = self._tally
         return out
 
@@ -158,7 +160,8 @@ class GroupEngine(Engine):
         found = blocked_tails(labels, draws, advice)
         if draws.shape[1] >= 100:
             chains, averages = [x.chain for x in engines], [x.averages() for x in engines]
-            found += stuck_groups(self.posterior.likelihood, chains, averages)
+            patterns = [draw for x in engines for draw in x.patterns.draws]
+            found += stuck_groups(self.posterior.likelihood, chains, averages, patterns)
             if rival := self.posterior.unvisited_rival(draws[..., : len(labels)]):
                 found.append(
                     "The posterior has another mode, which the chains never visited. Its log "
