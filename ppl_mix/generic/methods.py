@@ -112,7 +112,7 @@ class _GraphMethods:
             structure = Structure(self.graph, names, priors=False)
         except NoGroupsError as error:
             raise InputError(f"{refusal} {error}. Use 'mcem'.") from None
-        if not structure.summable:
+        if not structure.marginal.summable:
             raise InputError(
                 f"{refusal} the discrete variables of a group have up to "
                 f"{structure.patterns.max():,.0f} patterns, which is too many to sum. Use 'mcem'."
@@ -136,7 +136,7 @@ class _GraphMethods:
                 self._shared["em"] = CompiledGraph(self.graph, names, str(error))
         if isinstance(shared := self._shared["em"], CompiledGraph):
             return GraphProblem(shared)
-        return (GroupProblem if shared.summable else DrawnProblem)(shared, starts)
+        return (GroupProblem if shared.marginal.summable else DrawnProblem)(shared, starts)
 
     def gibbs(self, *, latent: Any = None) -> Engine:
         if "gibbs" not in self._shared:

@@ -46,7 +46,7 @@ class _Profile:
 
     def __init__(self, fit: Any, structure: Structure) -> None:
         self.structure = structure
-        search = Search(Likelihood(structure), structure.bounded / GUARD_SD**2)
+        search = Search(Likelihood(structure.marginal), structure.bounded / GUARD_SD**2)
         start = search.evaluate_start(np.array(fit.info["optimum"]), np.random.default_rng(0))
         peak = search.at_level(search.measured(start, 0), fit.info["level"])
         peak = polish(search, with_all_modes(search, peak)[0])

@@ -21,6 +21,12 @@ from tests.quadrature import assert_at_maximum, maximum
 from tests.support import ALL_ABOVE, logit_trial
 
 
+@pytest.fixture(autouse=True)
+def never_eliminated(monkeypatch):
+    """Have the labels drawn even where they could be summed out in turn, as a check needs."""
+    monkeypatch.setattr(structure, "_RECORDING", [(0, 0), (0, 0)])
+
+
 @pytest.mark.proof
 @pytest.mark.warns(maybe=ALL_ABOVE)
 def test_drawing_the_labels_finds_the_maximum_that_summing_them_does(monkeypatch):

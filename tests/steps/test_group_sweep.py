@@ -1,12 +1,10 @@
 """A sweep of the sampler by groups leaves the posterior invariant."""
 
-import contextlib
-
 import numba
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import special, stats
+from scipy import special
 
 from ppl_mix.numerics.random import new_stream
 from ppl_mix.numerics.reference import by_reference
@@ -18,7 +16,6 @@ from ppl_mix.steps.groups.structure import Structure
 from ppl_mix.steps.kernels.chain import density_and_gradient, enter_chart, follow_parameters
 from ppl_mix.steps.kernels.sweep import run_sweeps
 from tests import geweke
-from tests.support import assert_near
 
 ROWS = np.array([0, 0, 1, 2, 2, 2])  # the group of each observation
 
@@ -170,37 +167,3 @@ def test_the_gradient_through_the_chart_is_the_densitys():
 def _at_fixed_e(whole, entering):
     chain = by_reference(whole)
     return density_and_gradient(chain, enter_chart(chain) if entering else follow_parameters(chain))
-
-
-def repeated_answers():
-    """Groups that share their outcome, their covariate or both, and the exact posterior means."""
-    y = np.repeat([0, 0, 3, 3, 1], [9, 2, 6, 1, 1])
-    x = np.repeat([0.0, 1.0, 0.0, 1.0, 0.0], [9, 2, 6, 1, 1])
-    with pm.Model() as graph:
-        z = pm.Bernoulli("z", logit_p=pm.Normal("a") + 2 * x, shape=y.size)
-        pm.Binomial("y", 3, 0.2 + 0.5 * z, observed=y)
-    a = np.linspace(-6, 6, 1201)[:, None]
-    chance = special.expit(a + 2 * x)
-    joint = np.array(
-        [(1 - chance) * stats.binom.pmf(y, 3, 0.2), chance * stats.binom.pmf(y, 3, 0.7)]
-    )
-    weights = joint.sum(axis=0).prod(axis=1) * stats.norm.pdf(a[:, 0])
-    return graph, weights @ np.c_[a, a**2, joint[1] / joint.sum(axis=0)] / weights.sum()
-
-
-@pytest.mark.parametrize("broken", [False, True])
-def test_identical_groups_are_evaluated_once_and_count_as_often_as_they_occur(broken):
-    graph, exact = repeated_answers()
-    structure = Structure(graph, ["z"], priors=True)
-    likelihood, theta = Likelihood(structure), np.zeros(1)
-    at = Search(likelihood, theta).evaluate_start(theta, np.random.default_rng(0))
-    chart = make_chart(likelihood, at, 0.3 * np.eye(1))
-    assert sorted(chart.frequencies[chart.frequencies > 0]) == [1, 1, 2, 6, 9]
-    if broken:
-        chart.frequencies[:] = chart.frequencies > 0
-    chain = new_chain(likelihood, chart, 0.3 * np.eye(1), new_stream(np.random.default_rng(1)))
-    a, z = np.zeros((20_000, 1)), np.zeros((20_000, *structure.places.shape))
-    run_sweeps(chain, 1, False, a, z, np.zeros(len(a)))
-    draws = np.c_[a, a**2, structure.inputs(a, z)[:, 1:]][None]
-    with pytest.raises(AssertionError) if broken else contextlib.nullcontext():
-        assert_near(draws, exact)

@@ -161,22 +161,11 @@ def _ranges(structure: Structure, normals: Normals) -> np.ndarray:
     return np.stack([structure.low, structure.high, reach], axis=2)
 
 
-def _originals(structure: Structure) -> np.ndarray:
-    """For each group, find the first that has the same density and the same ranges of labels."""
-    keys = np.column_stack([structure.layout.kinds(), structure.low, structure.high])
-    _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    return first[kind.ravel()]
-
-
 def make_chart(
     likelihood: Likelihood, at: Evaluation, covariance: np.ndarray, most: int = _MOST_ANCHORS
 ) -> Chart:
     """Anchor a chart at a point, and wherever else the parameters' `covariance` calls for it."""
     normals, shares, is_lane, complete = _terms(likelihood, at)
-    original = np.arange(likelihood.structure.groups)
-    if complete and not likelihood.sizes:
-        original = _originals(likelihood.structure)
-        is_lane &= original[normals.group] == normals.group
     normals, shares = likelihood.refitted(at.x, normals), shares[is_lane]
     lanes, root = select(normals, np.flatnonzero(is_lane)), np.linalg.cholesky(covariance)
     tangents = _tangents(likelihood, at.x, lanes, shares, root, most)
@@ -190,8 +179,6 @@ def make_chart(
         root=normals.root,
         volume=np.log(np.where(diagonals > 0.0, diagonals, 1.0)).sum(axis=1),
         first_lane=lanes.first,
-        original=original,
-        frequencies=np.bincount(original, minlength=original.size).astype(float),
         ranges=_ranges(likelihood.structure, normals),
         jumping=not complete,
         anchors=np.array([each.anchor for each in tangents]),

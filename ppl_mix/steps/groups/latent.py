@@ -85,7 +85,14 @@ class Tally:
 
 def at_the_maximum(likelihood: Likelihood, at: Evaluation, level: int) -> Tally:
     """Average the latent variables over the nodes of a rule, given the parameters."""
-    structure, tally = likelihood.structure, Tally(likelihood.structure)
+    structure, tally = likelihood.structure.whole, Tally(likelihood.structure.whole)
+    if elimination := likelihood.structure.elimination:
+        inputs = structure.recorded.inputs(structure.latent)
+        values, chances = (
+            structure.inputs(at.x, x)[:, inputs] for x in elimination.probabilities(at.x)
+        )
+        tally.add(*(structure.named(structure.latent, x, float) for x in (values, chances)))
+        return tally
     while level and at.shares.size * rule_size(likelihood.most_effects, level) > _MOST_NODES:
         level -= 1
     group, x, shares = likelihood.nodes(at, likelihood.rules(level))
@@ -115,11 +122,13 @@ def at_the_maximum(likelihood: Likelihood, at: Evaluation, level: int) -> Tally:
 def draws_at_the_maximum(
     likelihood: Likelihood, at: Evaluation, rng: np.random.Generator, most: int
 ) -> np.ndarray:
-    """Draw the latent variables [draw, variable, group] by importance resampling."""
-    structure = likelihood.structure
+    """Draw the latent variables [draw, variable, group]. Effects are resampled from a rule."""
+    structure = likelihood.structure.whole
+    count = int(np.clip(_MOST_ENTRIES / max(structure.places.size, 1), min(5, most), most))
+    if elimination := likelihood.structure.elimination:
+        return elimination.draw(np.tile(at.x, (count, 1)), rng)
     size = int(np.clip(_MOST_NODES / max(at.shares.size, 1), 1, _CANDIDATES))
     group, x, shares = likelihood.nodes(at, random_rules(rng, likelihood.sizes, size))
-    count = int(np.clip(_MOST_ENTRIES / max(structure.places.size, 1), min(5, most), most))
     numbers = np.arange(structure.groups)
     node = np.searchsorted(np.cumsum(shares), numbers + rng.random((count, structure.groups)))
     ends = np.searchsorted(group, numbers), np.searchsorted(group, numbers, "right") - 1

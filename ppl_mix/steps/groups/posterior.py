@@ -25,7 +25,7 @@ class Posterior:
     """The posterior of a graph by groups. Its mode and its chart are found when first needed."""
 
     def __init__(self, structure: Structure) -> None:
-        self.structure, self.likelihood = structure, Likelihood(structure)
+        self.structure, self.likelihood = structure, Likelihood(structure.marginal)
         work = _SEARCH_WORK if structure.layout.labels.size else _BLIND_SEARCH_WORK
         self.search = Search(self.likelihood, np.zeros(structure.theta_inputs.size), work)
         self.names = structure.parameters + structure.latent
@@ -46,7 +46,7 @@ class Posterior:
                 f"{names} goes to zero. If it is the scale of effects that do not fall into "
                 "independent groups, write those in the non-centred form."
             )
-        peak = with_all_modes(search, peak)[0] if self.structure.summable else peak
+        peak = with_all_modes(search, peak)[0] if self.structure.marginal.summable else peak
         return peak if peak.hessian is not None else search.measured(peak.point, peak.level)
 
     @cached_property
@@ -67,7 +67,7 @@ class Posterior:
         best, size = self.peak.point, len(self.structure.parameters)
         publish = self.structure.outputs(self.names[:size], self.structure.theta_inputs)
         low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
-        for peak in self.search.peaks if self.structure.summable else ():
+        for peak in self.search.peaks if self.structure.marginal.summable else ():
             # With its classes or signs exchanged, a mode gives every group the same likelihood.
             fall, changes = peak.point.value - best.value, peak.point.totals - best.totals
             differs = fall > _SAME_HEIGHT or np.linalg.norm(changes) > _SAME_GROUPS

@@ -42,7 +42,7 @@ class GroupProblem(Problem):
 
     def __init__(self, structure: Structure, starts: int | None) -> None:
         self.structure, self.starts, recorded = structure, starts, structure.recorded
-        self.likelihood = Likelihood(structure)
+        self.likelihood = Likelihood(structure.marginal)
         self.search = Search(self.likelihood, structure.bounded / GUARD_SD**2)
         self.theta = recorded.start[structure.theta_inputs]
         self.owned, self.stream = list(recorded.variables), np.zeros(1, np.uint64)
@@ -79,7 +79,7 @@ class GroupProblem(Problem):
                 if unseen.all():
                     raise InputError("The likelihood depends on none of the model's parameters.")
                 self._estimate(~unseen)
-            if self.structure.summable:
+            if self.structure.marginal.summable:
                 self.peak, self._crowded = with_all_modes(self.search, self.peak)
         self.theta = self.peak.point.x.copy()
 
@@ -264,7 +264,7 @@ class GroupProblem(Problem):
             "classes": float(classes.max(initial=1.0)),
             "starts": search.starts,
         }
-        if not structure.summable:
+        if not structure.marginal.summable:
             return about
         found: dict[str, Any] = {"starts_at_maximum": search.agreeing, "level": self.peak.level}
         found["graph_digest"] = structure.digest

@@ -41,7 +41,8 @@ class Refined:
 
 def rule_in_words(likelihood: Likelihood, level: int) -> str:
     """Say how the likelihood is computed."""
-    parts = ["The discrete ones are summed out."] if likelihood.structure.layout.labels.size else []
+    labels = likelihood.structure.whole.layout.labels
+    parts = ["The discrete ones are summed out."] if labels.size else []
     if likelihood.sizes:
         parts.append(f"The effects are integrated by {describe(likelihood.sizes[-1], level)}.")
     return " ".join(parts)

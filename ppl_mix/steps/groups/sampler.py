@@ -37,6 +37,9 @@ class GroupEngine(Engine):
         self.owned, self.stream = posterior.names, np.zeros(1, np.uint64)
         self._tally, size = Tally(structure), structure.theta_inputs.size
         self._focused, self.patterns = False, KeptPatterns()
+        # Labels that are summed out on the tape are no part of the chain, and are drawn after it.
+        self._elimination = structure.marginal.elimination
+        self._latent = np.zeros(structure.places.shape)  # the current values
         # The count, the sum and the products of the parameters in warm-up, about the mode.
         self._moments = np.zeros((size + 1, size + 1))
 
@@ -55,7 +58,7 @@ class GroupEngine(Engine):
     @property
     def cost(self) -> float:  # type: ignore[override]
         """The rough nanoseconds of a sweep."""
-        chart, layout = self.posterior.chart, self.structure.layout
+        chart, layout = self.posterior.chart, self.structure.marginal.layout
         lanes = chart.first_lane[-1] * (self.posterior.likelihood.point_cost + len(chart.links))
         return 5.0 * (lanes + 3.0 * layout.shared_cost) + 1e4
 
@@ -80,21 +83,23 @@ class GroupEngine(Engine):
         chain.parameters.theta[:] = theta
         chain.groups.effects[:] = found.table.normals.mode.T
         chain.groups.labels[:] = typical.labels.T
+        self._latent = np.vstack([chain.groups.effects, chain.groups.labels])
+        if self._elimination:
+            self._latent = self._elimination.draw(theta[None], rng)[0]
 
     def load(self, values: Values) -> None:
         """Set the state from values of the graph's free variables."""
-        inputs, layout = self.structure.recorded.unconstrained(values), self.structure.layout
-        self.chain.parameters.theta[:] = inputs[self.structure.theta_inputs]
-        self.chain.groups.effects[:] = np.where(layout.effects >= 0, inputs[layout.effects], 0.0).T
-        self.chain.groups.labels[:] = np.where(layout.labels >= 0, inputs[layout.labels], 0.0).T
+        structure, groups = self.structure, self.chain.groups
+        inputs = structure.recorded.unconstrained(values)
+        self.chain.parameters.theta[:] = inputs[structure.theta_inputs]
+        self._latent = np.where(structure.places >= 0, inputs[structure.places], 0.0)
+        if not self._elimination:
+            groups.effects[:], groups.labels[:] = np.split(self._latent, [len(groups.effects)])
 
     def values(self) -> Values:
         """Return the state as values of the graph's free variables."""
-        groups, structure = self.chain.groups, self.structure
-        inputs = structure.inputs(
-            self.chain.parameters.theta, np.vstack([groups.effects, groups.labels])
-        )
-        return structure.named(self.owned, self.posterior.outputs(inputs))
+        inputs = self.structure.inputs(self.chain.parameters.theta, self._latent)
+        return self.structure.named(self.owned, self.posterior.outputs(inputs))
 
     def _learn_mass(self, thetas: np.ndarray) -> None:
         """Move the mass matrix from the normal approximation toward the draws of the warm-up."""
@@ -119,6 +124,9 @@ class GroupEngine(Engine):
         thetas, rates = np.zeros((draws, chain.parameters.theta.size)), np.zeros(draws)
         latent = np.zeros((draws, *structure.places.shape))
         run_sweeps(chain, thin, tuning, thetas, latent, rates)
+        if self._elimination and draws:
+            latent[:] = self._elimination.draw(thetas, self.generator()) if thin else self._latent
+        self._latent = latent[-1].copy() if draws else self._latent
         rows = self.posterior.outputs(structure.inputs(thetas, latent))
         out[:, :-1], out[:, -1] = self.shown(rows), rates
         if tuning:
@@ -126,7 +134,7 @@ class GroupEngine(Engine):
             self._tally, chain.groups.renewed[:] = Tally(structure), 0.0
         elif draws:
             self._tally.add(structure.named(self.owned, rows))
-            if not structure.summable:
+            if not structure.marginal.summable:
                 self.patterns.add(latent[:, len(chain.groups.effects) :])
         self.posterior.tallies[id(self)] = self._tally
         return out
@@ -175,7 +183,8 @@ class GroupEngine(Engine):
         """Say what structure was found, and how it is sampled."""
         structure, words = self.structure, [str(self.structure)]
         if structure.layout.labels.size:
-            how = "summed out" if structure.summable else "drawn one at a time, with the effects"
+            how = "drawn one at a time, with the effects"
+            how = "summed out" if structure.marginal.summable else how
             words.append(f"The discrete ones are {how}.")
         if self.posterior.likelihood.sizes:
             words.append("The parameters move with the effects held in standard units.")

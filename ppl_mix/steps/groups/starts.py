@@ -21,7 +21,7 @@ class Starts:
     """`own` is the graph's start. `neutral` is zero wherever the user gave no initval."""
 
     def __init__(self, climber: Climber) -> None:
-        self._climber, structure = climber, climber.structure
+        self._climber, structure = climber, climber.structure.whole
         self._structure, recorded = structure, structure.recorded
         self.own = recorded.start[structure.theta_inputs]
         self._given = structure.marked(lambda each: each.has_initval)

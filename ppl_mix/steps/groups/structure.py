@@ -14,6 +14,7 @@ from ppl_mix.steps.engine import Values
 from ppl_mix.steps.kernels.operations import AT_MOST, CONSTANT, FLOOR, LESS
 from ppl_mix.steps.tape.cells import Cells, UnrecordableError
 from ppl_mix.steps.tape.dependence import find_groups, needed_by, sloped_in
+from ppl_mix.steps.tape.elimination import Elimination
 from ppl_mix.steps.tape.graph import RecordedGraph, Variable
 from ppl_mix.steps.tape.layout import Layout, Outputs
 from ppl_mix.steps.variables import LOGARITHMIC
@@ -23,6 +24,9 @@ MOST_VARIABLES = 40  # of a group, continuous or discrete
 # The second is for few effects and for more, whose rules are much dearer.
 _MOST_PATTERNS, _MOST_PATTERN_EFFECTS, _FEW_EFFECTS = 5000, (1024, 256), 8
 _TYPICAL_WINDOW = 16  # of a count
+# The most steps and cells that an elimination may record: to save time, and where it is needed.
+_RECORDING = (2000, 3e6), (30_000, 3e7)
+_SHARED_CELL = 6.0  # its time, over that of a step in one lane
 _MANY = 30  # elements, which are worth having in the groups even if they make them much larger
 
 
@@ -86,6 +90,8 @@ class Structure:
     observation's density is moved among the shared terms, so a group's total is all of its own.
     """
 
+    elimination: Elimination | None = None  # which has summed the labels of the `whole` out
+
     def __init__(
         self, graph: pm.Model, latent: list[str] | None, priors: bool, whole_terms: bool = False
     ) -> None:
@@ -108,12 +114,16 @@ class Structure:
                 f"the elements of {listing(self.latent)} are tied together in {made} of up to "
                 f"{largest:,} variables, where at most {MOST_VARIABLES} can be handled"
             )
-        self._terms, tape = terms[0], recorded.tape
+        self.whole, tape = self, recorded.tape
         # Of the data and all other constants, by which a later change to the graph can be told.
         self.digest = hashlib.sha256(
             tape.low[: tape.size][tape.op[: tape.size] == CONSTANT]
         ).hexdigest()
         self.parameters = [name for name in recorded.variables if name not in self.latent]
+        self._lay_out(terms)
+
+    def _lay_out(self, terms: tuple[Cells, np.ndarray]) -> None:
+        recorded, self._terms = self.recorded, terms[0]
         self.theta_inputs, inputs = recorded.inputs(self.parameters), recorded.inputs(self.latent)
         discrete = np.flatnonzero(recorded.discrete)
         self.layout = layout = Layout(recorded.tape, terms, self.theta_inputs, inputs, discrete)
@@ -139,6 +149,23 @@ class Structure:
         few = (self.patterns <= _MOST_PATTERNS).all()
         most = np.where(self.effects <= _FEW_EFFECTS, *_MOST_PATTERN_EFFECTS)
         return bool(few and (self.patterns * self.effects <= most).all())
+
+    @cached_property
+    def marginal(self) -> "Structure":
+        """The same density with the labels summed out on the tape, where that pays, or this."""
+        layout = self.layout
+        if not self.groups or self.effects.any() or self.is_count.any():
+            return self
+        most_steps, most_cells = _RECORDING[not self.summable]
+        if len(layout.program.steps) > most_steps:
+            return self
+        elimination = Elimination(self.recorded.tape, layout, self.low, self.high)
+        if elimination.most_cells > most_cells:
+            return self
+        marginal = _Marginal(self, elimination)
+        cost = _SHARED_CELL * (marginal.layout.shared_steps - layout.shared_steps)
+        by_patterns = self.patterns.mean() * layout.group_cost
+        return self if self.summable and cost > by_patterns else marginal
 
     def marked(self, test: Callable[[Variable], bool]) -> np.ndarray:
         """Mark the entries of theta whose variables pass a test."""
@@ -211,3 +238,12 @@ class Structure:
             f"The latent variables ({listing(self.latent)}) fall into "
             f"{counted(self.groups, 'independent group')}, each with {' and '.join(parts)}."
         )
+
+
+class _Marginal(Structure):
+    """The parameters of another structure, with no latent variables left."""
+
+    def __init__(self, whole: Structure, elimination: Elimination) -> None:
+        self.whole, self.elimination, self.recorded = whole, elimination, whole.recorded
+        self.parameters, self.latent = whole.parameters, []
+        self._lay_out(elimination.record())

@@ -98,7 +98,7 @@ def stuck_groups(
             f"The effects of {counted(count, 'group')} never moved. Raise tune, and check that "
             "the priors allow what the data show."
         )
-    names = [name for name in structure.latent if f"{name}_probability" in averages[0]]
+    names = [name for name in structure.whole.latent if f"{name}_probability" in averages[0]]
     chances = {name: np.array([x[f"{name}_probability"][1] for x in averages]) for name in names}
     split = [name for name, x in chances.items() if np.ptp(x, axis=0).max() > _DISAGREEMENT]
     if split:

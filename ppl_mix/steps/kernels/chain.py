@@ -10,9 +10,6 @@ that favour the nearest anchor. A group's most probable patterns of labels are s
 e, one in each of its *lanes*. While its labels have another pattern they are held, and the group
 borrows the normal of the nearest term. The chart never changes, so every move is exact, and a poor
 chart only slows the chain.
-
-Where all latent variables are summed out, groups with the same data have the same density. Only the
-first of them then has lanes, and it is weighted by their frequency.
 """
 
 import math
@@ -46,8 +43,6 @@ class Chart(NamedTuple):
     root: Floats
     volume: Floats
     first_lane: Integers  # of each group
-    original: Integers  # the group whose lanes each group uses
-    frequencies: Floats  # how many groups use each group's lanes
     ranges: Floats  # [group, discrete variable, LOW or HIGH or REACH]
     jumping: bool  # whether there are patterns or modes that only a jump can reach
     anchors: Floats  # [anchor, parameter]
@@ -222,8 +217,7 @@ def evaluate_lanes(chain: GroupChain, by_what: int) -> None:
             x[lane] = mode[lane] + shift[lane] + factor[lane] * noise[lane]
     copy(points.logs, lanes.offset)
     add_scaled(points.logs, 1.0, lanes.moved[2 * effects])
-    totals, frequencies = chain.groups.proposed_totals, chain.chart.frequencies
-    mixtures(chain.machine, points, points.logs.size, totals, by_what, frequencies)
+    mixtures(chain.machine, points, points.logs.size, chain.groups.proposed_totals, by_what)
 
 
 @kernel
@@ -251,7 +245,7 @@ def density_and_gradient(chain: GroupChain, shared: float) -> float:
     mean = dot(weights, by_weight)
     for anchor in range(weights.size):
         add_scaled(gradient, weights[anchor] * (by_weight[anchor] - mean), chart.gates[anchor])
-    return shared + dot(chart.frequencies, chain.groups.proposed_totals)
+    return shared + total(chain.groups.proposed_totals)
 
 
 @kernel
@@ -268,8 +262,7 @@ def leave_chart(chain: GroupChain) -> None:
     effects = len(lanes.mode)
     spread_noise(chain, groups.standard)
     for group in range(groups.totals.size):
-        original = chain.chart.original[group]
-        own, end = first_lane[original], first_lane[original + 1]
+        own, end = first_lane[group], first_lane[group + 1]
         if end - own > 1:
             left = uniform(chain.stream)
             for lane in range(own, end):

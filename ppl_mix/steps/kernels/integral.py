@@ -147,7 +147,7 @@ def integrate(
                 break
             job.totals[stop] = -math.inf
             stop, at = stop + 1, _place_group(job, stop, at)
-        mixtures(machine, points, at, job.totals, EVERYTHING if sloped else NOTHING, job.totals[:0])
+        mixtures(machine, points, at, job.totals, EVERYTHING if sloped else NOTHING)
         evaluated, at = evaluated + at, 0
         for term in range(normals.first[first], normals.first[stop]):
             job.shares[term] = total(points.logs[at : at + job.counts[term]])

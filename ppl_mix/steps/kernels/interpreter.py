@@ -263,13 +263,10 @@ def _normalise(points: Points, first: int, end: int, totals: Floats) -> None:
 
 
 @kernel
-def mixtures(
-    machine: Machine, points: Points, end: int, totals: Floats, by_what: int, frequencies: Floats
-) -> None:
+def mixtures(machine: Machine, points: Points, end: int, totals: Floats, by_what: int) -> None:
     """Sum each group's density over its points, and differentiate the log of that sum.
 
-    ``points.logs`` has the points' log weights, and is left with their shares of the sums. In the
-    slopes, each group counts as often as `frequencies` says, or once if that is empty.
+    ``points.logs`` has the points' log weights, and is left with their shares of the sums.
     """
     first, room = 0, machine.room
     while first < end:
@@ -290,11 +287,7 @@ def mixtures(
             count = min(WIDTH, stop - start)
             if large:
                 _forward(machine, points, start, count)
-            shares, group = room.row_adjoints[RESULT][:count], points.group[start:]
-            copy(shares, points.logs[start:])
-            if frequencies.size:
-                for i in range(count):
-                    shares[i] *= frequencies[np.uint64(group[i])]
+            copy(room.row_adjoints[RESULT][:count], points.logs[start:])
             _backward(machine, points, start, count, by_what)
         first = stop
 

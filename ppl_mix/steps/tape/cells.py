@@ -139,6 +139,14 @@ class Tape:
         """Mark the cells that are this constant."""
         return self.is_constant(cells) & (self.low[cells] == value)
 
+    def operand_count(self, op: int) -> int:
+        """How many operands an operation uses."""
+        if op >= ops.FOREIGN:
+            return self.foreign[op - ops.FOREIGN][1]
+        if op in (ops.FLOOR, ops.NEGATE) or ops.SQRT <= op <= ops.ERFCX:
+            return 1
+        return 3 if op == ops.SELECT else 2
+
     def _shortcuts(self, op: int, x: Cells) -> list[tuple[np.ndarray, Cells]]:
         """List where the result is one of the operands `x`, and which."""
         if op == ops.SELECT:

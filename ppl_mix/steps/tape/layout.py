@@ -116,7 +116,7 @@ class Layout:
         own = group[cells] >= 0
         shared = needed & (group < 0)
         shared[parameters] = False
-        order = np.r_[parameters, np.flatnonzero(shared)]
+        self.cells = order = np.r_[parameters, np.flatnonzero(shared)]  # of the shared stage
         self.place = np.zeros(tape.size, np.uint32)  # of each cell in the shared stage
         self.place[order] = np.arange(order.size)
         self._constant = tape.is_constant(order)
@@ -135,7 +135,7 @@ class Layout:
             callback=ctypes.cast(self._callback, ctypes.c_void_p).value or 0,
             **by_groups,
         )
-        self.groups = len(self.effects)
+        self.groups, self.shared_steps = len(self.effects), int((~self._constant).sum())
         # In the time of one addition.
         costs = np.select(
             [tape.op >= k for k in (ops.FOREIGN, ops.LOG_GAMMA, ops.POWER)], [500.0, 30.0, 8.0], 1.0

@@ -1,0 +1,157 @@
+"""Labels that are summed out on the tape, against the sum over all their patterns."""
+
+import contextlib
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+import ppl_mix
+from ppl_mix.steps.groups import latent, structure
+from ppl_mix.steps.groups.likelihood import Likelihood
+from ppl_mix.steps.groups.search import Search
+from ppl_mix.steps.tape import elimination
+from tests import graphs
+from tests.support import assert_near, pm_sample
+
+
+@pytest.fixture(autouse=True)
+def always_eliminated(monkeypatch):
+    monkeypatch.setattr(structure, "_SHARED_CELL", 0.0)
+
+
+def a_chain(rng):
+    moves, mu = pm.Dirichlet("moves", np.ones((3, 3))), pm.Normal("mu", shape=3)
+    states = [pm.Categorical("z0", [0.2, 0.3, 0.5], shape=6)]
+    states += (pm.Categorical(f"z{k}", moves[states[-1]]) for k in range(1, 4))
+    pm.Normal("y", mu[pt.stack(states)], observed=rng.normal(size=(4, 6)))
+
+
+def a_ring(rng):
+    z = pm.Bernoulli("z", logit_p=pm.Normal("a"), shape=(6, 5))
+    pm.Potential("ring", pm.Normal("tie") * z * z[:, [1, 2, 3, 4, 0]])
+    pm.Poisson("y", 1 + pm.HalfNormal("rise") * z, observed=rng.poisson(2, (6, 5)))
+
+
+def survival(rng):
+    """Most patterns are impossible, the groups differ in length, and some are the same."""
+    stay, seen = pm.Beta("stay", 1, 1), pm.Beta("seen", 1, 1)
+    histories = np.array([[1, 0, 1, 0], [0, 0, 0, 0], [1, 0, 1, 0], [0, 1, 0, 1], [1, 0, 0, 1]])
+    alive = np.ones(5)
+    for k, count in enumerate((5, 5, 4, 3)):
+        alive = pm.Bernoulli(f"z{k}", stay * alive[:count], initval=np.ones(count, int))
+        pm.Bernoulli(f"y{k}", seen * alive, observed=histories[:count, k])
+
+
+def unequal_ranges(rng):
+    k = pm.DiscreteUniform("zk", [-1, 0, 2, 0], [2, 1, 4, 1])
+    n = pm.Binomial("zn", [2, 3, 1, 3], pm.math.invlogit(pm.Normal("a") + 0.3 * k))
+    pm.Normal("y", n, pt.sqrt(n - 0.5 + pm.HalfNormal("s", 0.1)), observed=rng.normal(size=4))
+
+
+def evaluated(model):
+    rng = np.random.default_rng(0)
+    with pm.Model() as graph:
+        model(rng)
+    whole = structure.Structure(graph, [x.name for x in graph.free_RVs if x.name[0] == "z"], True)
+    assert whole.marginal.elimination
+    theta = whole.recorded.start[whole.theta_inputs] + rng.normal(0, 0.5, whole.theta_inputs.size)
+    both = [Likelihood(whole), Likelihood(whole.marginal)]
+    return [(x, Search(x, 0 * theta).evaluate_start(theta, rng)) for x in both]
+
+
+MODELS = [a_chain, a_ring, survival, unequal_ranges]
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_the_density_its_slope_and_the_labels_probabilities(model):
+    (_, listed), (_, summed) = both = evaluated(model)
+    assert summed.finite
+    assert summed.value == pytest.approx(listed.value)
+    np.testing.assert_allclose(summed.gradient, listed.gradient, atol=1e-9)
+    dims = dict.fromkeys(both[0][0].structure.latent, ())
+    expected, found = (latent.at_the_maximum(*each, 0).summary(dims, {}) for each in both)
+    for name in (x for x in expected if x != "zn_probability"):
+        np.testing.assert_allclose(found[name][1], expected[name][1], atol=1e-9)
+
+
+def worst_frequency(model):
+    """Compare how often each pattern is drawn with its probability, in standard errors."""
+    (_, listed), (likelihood, summed) = evaluated(model)
+    thetas, normals = np.tile(summed.x, (4000, 1)), listed.table.normals
+    draws = likelihood.structure.elimination.draw(thetas, np.random.default_rng(1))
+    counts = (draws[:, :, normals.group] == normals.labels.T).all(axis=1).sum(axis=0)
+    tails = (
+        f(counts + k, 4000, listed.shares) for f, k in [(stats.binom.cdf, 0), (stats.binom.sf, -1)]
+    )
+    return stats.norm.isf(np.minimum(*tails).min())
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_the_patterns_are_drawn_as_often_as_they_should_be(model):
+    assert worst_frequency(model) < 5
+
+
+def test_labels_that_are_drawn_given_the_wrong_values_are_not(monkeypatch):
+    right = elimination.Elimination._weights
+
+    def mirrored(self, thetas):
+        return [[(s, np.flip(x, 2)) for s, x in own] for own in right(self, thetas)]
+
+    monkeypatch.setattr(elimination.Elimination, "_weights", mirrored)
+    assert worst_frequency(a_chain) > 5
+
+
+def repeated_answers():
+    """Groups that share their outcome, their covariate or both, and the exact posterior means."""
+    y = np.repeat([0, 0, 3, 3, 1], [9, 2, 6, 1, 1])
+    x = np.repeat([0.0, 1.0, 0.0, 1.0, 0.0], [9, 2, 6, 1, 1])
+    with pm.Model() as graph:
+        z = pm.Bernoulli("z", logit_p=pm.Normal("a") + 2 * x, shape=y.size)
+        pm.Binomial("y", 3, 0.2 + 0.5 * z, observed=y)
+    a = np.linspace(-6, 6, 1201)[:, None]
+    chance = special.expit(a + 2 * x)
+    joint = np.array(
+        [(1 - chance) * stats.binom.pmf(y, 3, 0.2), chance * stats.binom.pmf(y, 3, 0.7)]
+    )
+    weights = joint.sum(axis=0).prod(axis=1) * stats.norm.pdf(a[:, 0])
+    return graph, weights @ np.c_[a, a**2, joint[1] / joint.sum(axis=0)] / weights.sum()
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_identical_groups_are_recorded_once_and_count_as_often_as_they_occur(broken, monkeypatch):
+    right, counted = elimination.Elimination.record, []
+
+    def record(self):
+        terms, weights = right(self)
+        counted.extend(weights[-5:])
+        return terms, np.r_[weights[:-5], np.ones(5)] if broken else weights
+
+    monkeypatch.setattr(elimination.Elimination, "record", record)
+    graph, exact = repeated_answers()
+    posterior = ppl_mix.fit(graph, "gibbs", seed=1, draws=3000).idata.posterior
+    assert sorted(counted) == [1, 1, 2, 6, 9]
+    with pytest.raises(AssertionError) if broken else contextlib.nullcontext():
+        assert_near(np.dstack([posterior["a"], posterior["a"] ** 2, posterior["z"]]), exact)
+
+
+def test_it_repeats_on_any_number_of_cores_and_is_a_step_of_pymc():
+    graph, exact = repeated_answers()
+    one, two = (ppl_mix.fit(graph, seed=1, cores=cores) for cores in (1, 2))
+    assert one.datasets["posterior"].equals(two.datasets["posterior"])
+    draws = pm_sample(graph, ppl_mix.make_step(graph), draws=500, cores=1)
+    assert_near(np.dstack([draws["a"], draws["a"] ** 2, draws["z"]]), exact)
+
+
+def test_a_hidden_markov_panel_has_the_maximum_of_the_forward_recursion():
+    case = graphs.hidden_markov()
+    result = ppl_mix.fit(case.graph, "ml", latent=case.latent, seed=1)
+    found = case.quantities({name: x.to_numpy() for name, x in result.estimates.items()})
+    assert result.converged
+    np.testing.assert_array_less(np.abs(found - case.estimate), 0.01 * case.se)
+    np.testing.assert_allclose(graphs.errors_of(case, result), case.se, rtol=0.01)
+    assert result.log_likelihood == pytest.approx(case.log_likelihood, abs=0.001)
+    wald, profile = result.summary().loc["mu[0]"], result.profile("mu[0]").iloc[0]
+    assert abs(profile["upper"] - wald["upper"]) < 0.2 * wald["se"]
