@@ -51,42 +51,54 @@ def unequal_ranges(rng):
     pm.Normal("y", n, pt.sqrt(n - 0.5 + pm.HalfNormal("s", 0.1)), observed=rng.normal(size=4))
 
 
+def with_an_effect(rng):
+    """Zero-inflated counts in groups of unequal sizes."""
+    group = np.repeat(np.arange(5), [5, 6, 5, 7, 5])
+    u, z = pm.Normal("u", pm.Normal("a"), shape=5), pm.Bernoulli("z", pm.Beta("w", 1, 1), shape=28)
+    pm.Poisson("y", z * pt.exp(u[group]), observed=rng.poisson(0.7, 28))
+
+
 def evaluated(model):
+    """The likelihood and a fine evaluation of it, by the patterns and by the elimination."""
     rng = np.random.default_rng(0)
     with pm.Model() as graph:
         model(rng)
-    whole = structure.Structure(graph, [x.name for x in graph.free_RVs if x.name[0] == "z"], True)
+    whole = structure.Structure(graph, [x.name for x in graph.free_RVs if x.name[0] in "uz"], True)
     assert whole.marginal.elimination
     theta = whole.recorded.start[whole.theta_inputs] + rng.normal(0, 0.5, whole.theta_inputs.size)
-    both = [Likelihood(whole), Likelihood(whole.marginal)]
-    return [(x, Search(x, 0 * theta).evaluate_start(theta, rng)) for x in both]
+    found = []
+    for likelihood in (Likelihood(whole), Likelihood(whole.marginal)):
+        table = Search(likelihood, 0 * theta).evaluate_start(theta, rng).table
+        found.append((likelihood, likelihood(theta, table, likelihood.rules(FINE))))
+    return found
 
 
-MODELS = [a_chain, a_ring, survival, unequal_ranges]
+MODELS, FINE = [a_chain, a_ring, survival, unequal_ranges, with_an_effect], 5
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_the_density_its_slope_and_the_labels_probabilities(model):
     (_, listed), (_, summed) = both = evaluated(model)
     assert summed.finite
-    assert summed.value == pytest.approx(listed.value)
-    np.testing.assert_allclose(summed.gradient, listed.gradient, atol=1e-9)
+    assert summed.value == pytest.approx(listed.value, abs=1e-6)
+    np.testing.assert_allclose(summed.gradient, listed.gradient, atol=1e-6)
     dims = dict.fromkeys(both[0][0].structure.latent, ())
-    expected, found = (latent.at_the_maximum(*each, 0).summary(dims, {}) for each in both)
+    expected, found = (latent.at_the_maximum(*each, FINE).summary(dims, {}) for each in both)
     for name in (x for x in expected if x != "zn_probability"):
-        np.testing.assert_allclose(found[name][1], expected[name][1], atol=1e-9)
+        np.testing.assert_allclose(found[name][1], expected[name][1], atol=1e-6)
 
 
-def worst_frequency(model):
+def worst_frequency(model, spoil=None):
     """Compare how often each pattern is drawn with its probability, in standard errors."""
-    (_, listed), (likelihood, summed) = evaluated(model)
-    thetas, normals = np.tile(summed.x, (4000, 1)), listed.table.normals
-    draws = likelihood.structure.elimination.draw(thetas, np.random.default_rng(1))
-    counts = (draws[:, :, normals.group] == normals.labels.T).all(axis=1).sum(axis=0)
-    tails = (
-        f(counts + k, 4000, listed.shares) for f, k in [(stats.binom.cdf, 0), (stats.binom.sf, -1)]
-    )
-    return stats.norm.isf(np.minimum(*tails).min())
+    (by_patterns, listed), (likelihood, summed) = evaluated(model)
+    if spoil:
+        spoil(likelihood.structure.elimination._order)
+    rows = latent.draws_at_the_maximum(likelihood, summed, np.random.default_rng(1), 4000)
+    normals, places = listed.table.normals, by_patterns.structure.layout.labels
+    draws = (rows[:, places] * (places >= 0))[:, normals.group]
+    counts = (draws == normals.labels).all(axis=2).sum(axis=0)
+    law = stats.binom(4000, listed.shares.clip(0, 1))
+    return stats.norm.isf(np.minimum(law.cdf(counts), law.sf(counts - 1)).min())
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -94,14 +106,8 @@ def test_the_patterns_are_drawn_as_often_as_they_should_be(model):
     assert worst_frequency(model) < 5
 
 
-def test_labels_that_are_drawn_given_the_wrong_values_are_not(monkeypatch):
-    right = elimination.Elimination._weights
-
-    def mirrored(self, thetas):
-        return [[(s, np.flip(x, 2)) for s, x in own] for own in right(self, thetas)]
-
-    monkeypatch.setattr(elimination.Elimination, "_weights", mirrored)
-    assert worst_frequency(a_chain) > 5
+def test_labels_that_are_drawn_without_regard_to_the_others_are_not():
+    assert worst_frequency(a_chain, lambda order: order.strides.fill(0)) > 5
 
 
 def repeated_answers():

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.special import softmax
 
-from ppl_mix.steps.groups.labels import probable_patterns
+from ppl_mix.steps.groups.labels import distinct, far_patterns, probable_patterns
 from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
 from ppl_mix.steps.groups.modes import with_second_modes
 from ppl_mix.steps.groups.patterns import Table, by_probability, label_ranges, select
@@ -30,7 +30,10 @@ def _terms(likelihood: Likelihood, at: Evaluation) -> tuple[Normals, np.ndarray,
     structure, normals = likelihood.structure, at.table.normals
     if not structure.summable:
         if likelihood.sizes:
-            normals = probable_patterns(likelihood, at.x, normals, _MOST_NORMALS, 4)
+            far = far_patterns(likelihood, at.x, normals, np.random.default_rng(0))
+            normals = probable_patterns(
+                likelihood, at.x, distinct([normals, *far]), _MOST_NORMALS, 4
+            )
             listed = likelihood(at.x, Table.of(normals), likelihood.rules(0))
             normals = (with_second_modes(likelihood, listed, 0.1)[0] or listed.table).normals
         lanes = np.arange(normals.group.size) == normals.first[normals.group]

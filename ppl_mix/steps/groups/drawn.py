@@ -135,10 +135,10 @@ class DrawnProblem(GroupProblem):
         """Allow no step of more than about a standard error in each direction."""
         return max(super().stride(step), self._length(step))
 
-    def _draw_latent(self, most: int) -> np.ndarray:
+    def _draw_inputs(self, most: int) -> np.ndarray:
         if not self._kept:
             self._kept = list(self._sweeps(self._chain or self._anchor(), 1).latent)
-        return np.array(self._kept[-min(most, LATENT_DRAWS) :])
+        return self.structure.inputs(self.theta, np.array(self._kept[-min(most, LATENT_DRAWS) :]))
 
     def log_likelihood(self) -> tuple[float, float]:
         """Sum over the likeliest patterns, and add what the draws say that the others hold."""

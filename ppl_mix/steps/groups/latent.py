@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ppl_mix.numerics.random import new_stream
 from ppl_mix.steps.engine import Labelled, Values
 from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
 from ppl_mix.steps.groups.rules import random_rules, rule_size
@@ -43,8 +44,8 @@ class Tally:
 
     def add(self, values: Values, weights: Values | None = None) -> None:
         """Add rows of values, with a weight for each entry."""
-        for name, each in self._variables.items():
-            x = values[name].reshape(len(values[name]), -1)
+        for name in self._variables.keys() & values.keys():
+            each, x = self._variables[name], values[name].reshape(len(values[name]), -1)
             weight = None if weights is None else weights[name].reshape(x.shape)
             weighted = x if weight is None else weight * x
             self._sums[name][0] += len(x) if weight is None else weight.sum(axis=0)
@@ -83,17 +84,38 @@ class Tally:
         return range(self._least[name], self._least[name] + self._counts[name].shape[1])
 
 
+def _add_summed_labels(
+    tally: Tally, structure: Structure, inputs: np.ndarray, shares: np.ndarray
+) -> None:
+    """Add the labels' probabilities given each row of `inputs`, by the `shares` [row, group]."""
+    assert structure.elimination
+    whole, present = structure.whole, structure.places >= 0
+    weights = np.ones(inputs.shape)
+    if structure.groups:
+        weights[:, structure.places[present]] = shares[:, np.nonzero(present)[1]]
+        # A label has the weight of its group's effects.
+        group, j = np.nonzero(whole.layout.labels >= 0)
+        weights[:, whole.layout.labels[group, j]] = weights[:, whole.layout.effects[group, 0]]
+    found = list(structure.elimination.probabilities(inputs))
+    most = max(values.size for _, values, _ in found)
+    labels, chances = np.zeros((2, most, inputs.shape[1]))
+    for cells, values, given in found:
+        labels[:, cells] = np.resize(values, most)[:, None]
+        chances[: values.size, cells] = np.einsum("rg,rgv->vg", weights[:, cells], given)
+    names = [name for name in whole.latent if name not in structure.latent]
+    used = whole.recorded.inputs(names)
+    tally.add(*(whole.named(names, x[:, used], float) for x in (labels, chances)))
+
+
 def at_the_maximum(likelihood: Likelihood, at: Evaluation, level: int) -> Tally:
     """Average the latent variables over the nodes of a rule, given the parameters."""
-    structure, tally = likelihood.structure.whole, Tally(likelihood.structure.whole)
-    if elimination := likelihood.structure.elimination:
-        inputs = structure.recorded.inputs(structure.latent)
-        values, chances = (
-            structure.inputs(at.x, x)[:, inputs] for x in elimination.probabilities(at.x)
-        )
-        tally.add(*(structure.named(structure.latent, x, float) for x in (values, chances)))
+    structure, tally = likelihood.structure, Tally(likelihood.structure.whole)
+    if not structure.groups:
+        _add_summed_labels(tally, structure, structure.inputs(at.x, np.zeros((1, 0, 0))), at.totals)
         return tally
-    while level and at.shares.size * rule_size(likelihood.most_effects, level) > _MOST_NODES:
+    # Where labels are summed out, each node takes a pass over all their sums.
+    width = max(at.shares.size, structure.elimination.size // 10 if structure.elimination else 0)
+    while level and width * rule_size(likelihood.most_effects, level) > _MOST_NODES:
         level -= 1
     group, x, shares = likelihood.nodes(at, likelihood.rules(level))
     used = shares > 1e-10
@@ -108,28 +130,32 @@ def at_the_maximum(likelihood: Likelihood, at: Evaluation, level: int) -> Tally:
     ]
     # Row r has every group at its node number r, since a transform works on whole variables.
     rows = np.arange(count.max())
-    for rank in np.array_split(rows, min(1 + rows.size * cells.size // _ONE_BLOCK, rows.size)):
+    width = max(cells.size, structure.elimination.size if structure.elimination else 0)
+    for rank in np.array_split(rows, min(1 + rows.size * width // _ONE_BLOCK, rows.size)):
         node = first + np.minimum(rank[:, None], count - 1)
-        values = outputs(structure.inputs(at.x, x[:, node].swapaxes(0, 1)))
-        weights = (shares[node] * (rank[:, None] < count))[:, owner]
+        inputs = structure.inputs(at.x, x[:, node].swapaxes(0, 1))
+        weights = shares[node] * (rank[:, None] < count)
         tally.add(
-            structure.named(structure.latent, values),
-            structure.named(structure.latent, weights, float),
+            structure.named(structure.latent, outputs(inputs)),
+            structure.named(structure.latent, weights[:, owner], float),
         )
+        if structure.elimination:
+            _add_summed_labels(tally, structure, inputs, weights)
     return tally
 
 
 def draws_at_the_maximum(
     likelihood: Likelihood, at: Evaluation, rng: np.random.Generator, most: int
 ) -> np.ndarray:
-    """Draw the latent variables [draw, variable, group]. Effects are resampled from a rule."""
-    structure = likelihood.structure.whole
-    count = int(np.clip(_MOST_ENTRIES / max(structure.places.size, 1), min(5, most), most))
-    if elimination := likelihood.structure.elimination:
-        return elimination.draw(np.tile(at.x, (count, 1)), rng)
+    """Draw the latent variables by importance resampling, in rows of the graph's inputs."""
+    structure = likelihood.structure
+    count = int(np.clip(_MOST_ENTRIES / max(structure.whole.places.size, 1), min(5, most), most))
     size = int(np.clip(_MOST_NODES / max(at.shares.size, 1), 1, _CANDIDATES))
     group, x, shares = likelihood.nodes(at, random_rules(rng, likelihood.sizes, size))
     numbers = np.arange(structure.groups)
     node = np.searchsorted(np.cumsum(shares), numbers + rng.random((count, structure.groups)))
     ends = np.searchsorted(group, numbers), np.searchsorted(group, numbers, "right") - 1
-    return x[:, np.clip(node, *ends)].swapaxes(0, 1)
+    inputs = structure.inputs(at.x, x[:, np.clip(node, *ends)].swapaxes(0, 1))
+    if structure.elimination:
+        structure.elimination.draw(inputs, new_stream(rng))
+    return inputs

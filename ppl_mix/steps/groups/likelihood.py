@@ -13,7 +13,7 @@ from ppl_mix.steps.kernels.integral import Integration, Rules, integrate
 from ppl_mix.steps.kernels.normals import Normals, new_newton
 
 _CHUNK = 4096  # points, which stay in the processor's cache
-_MOST_RESIZES = 20
+_MOST_RESIZES, _FINE_LEVEL = 20, 2
 _NUDGE, _BLIND_NUDGE = 1e-3, 1e-6  # in standard errors, and where those are not known yet
 _FAINT, _MANY_PATTERNS = 1e-5, 8  # a probability, and a number for each group
 
@@ -89,11 +89,14 @@ class Likelihood:
         self._points, used = self.structure.layout.points(_CHUNK), slice(job.counts.sum())
         return points.group[used], points.x[:, used], points.logs[used]
 
-    def _integrate(self, theta: np.ndarray, table: Table, rules: Rules) -> Evaluation:
-        normals = patterns.copied(table.normals) if self.sizes else table.normals
+    def _integrate(
+        self, theta: np.ndarray, table: Table, rules: Rules, refit: bool = True
+    ) -> Evaluation:
+        refit &= bool(self.sizes)
+        normals = patterns.copied(table.normals) if refit else table.normals
         room = int(np.diff(normals.first).max(initial=0) * rules.spans[:, -1, 0, 1].max())
         groups = range(self.structure.groups)
-        value, job = self._run(theta, normals, rules, bool(self.sizes), groups, room)
+        value, job = self._run(theta, normals, rules, refit, groups, room)
         loss = -value if np.isfinite(value) and (np.abs(job.gradient) < 1e100).all() else np.inf
         table = table.with_normals(normals)
         return Evaluation(
@@ -134,8 +137,10 @@ class Likelihood:
         nudges = _BLIND_NUDGE * sizes if scales is None else _NUDGE * np.minimum(scales, sizes)
         # All evaluations start from one table, so that they differ smoothly.
         table = self.probable(at)
-        here = self._integrate(at.x, table, rules).gradient
-        near = [self._integrate(at.x + row, table, rules).gradient for row in np.diag(nudges)]
+        # A fine rule in few dimensions can stay in place. Its normals might jump between modes.
+        refit = self.most_effects > 2 or rules.spans.shape[1] <= _FINE_LEVEL
+        points = [at.x, *(at.x + np.diag(nudges))]
+        here, *near = (self._integrate(x, table, rules, refit).gradient for x in points)
         slopes = (np.reshape(near, (at.x.size,) * 2) - here) / nudges[:, None]
         slopes = np.where(np.abs(slopes) < 1e120, slopes, 0.0)
         return 0.5 * (slopes + slopes.T)

@@ -13,6 +13,7 @@ from ppl_mix.steps.groups.patterns import Table, by_probability, copied, select,
 from ppl_mix.steps.kernels.normals import Normals
 
 _APART = 1.5  # standard deviations, by either mode's normal
+_REACH = 5.0  # of the rules in one and two dimensions, in standard deviations
 _LEAST_SHARE, _LEAST_THIRD_SHARE = 1e-5, 1e-3
 _LADDER = np.unique(np.geomspace(1, 3e4, 40).round())  # the values of a count that are tried
 _MOST_TERMS = 3 * 10**6
@@ -23,6 +24,12 @@ def _distances(normals: Normals, terms: np.ndarray, points: np.ndarray) -> np.nd
     padded = root + np.eye(root.shape[1]) * (root == 0.0)
     gaps = np.linalg.solve(padded, (points - normals.mode[terms])[..., None])
     return np.linalg.norm(gaps[..., 0], axis=1)
+
+
+def _within_reach(known: Normals, found: Normals, terms: np.ndarray) -> np.ndarray:
+    """Mark the modes that are so near, and so wide, that the known one's finer rules see them."""
+    near = _distances(known, terms, found.mode[terms]) < _REACH
+    return near & (_distances(found, terms, known.mode[terms]) < 3.0 * _REACH)
 
 
 def _from_afar(
@@ -77,7 +84,11 @@ def with_second_modes(
         for other in (known, second):
             new = new[_distances(other, new, found.mode[new]) > _APART]
             new = new[_distances(found, new, other.mode[new]) > _APART]
-        crowded[known.group[new[twinned[new] & (shares[new] > _LEAST_THIRD_SHARE)]]] = True
+        third = new[twinned[new] & (shares[new] > _LEAST_THIRD_SHARE)]
+        if likelihood.most_effects <= 2:
+            for other in (known, second):
+                third = third[~_within_reach(other, found, third)]
+        crowded[known.group[third]] = True
         new = new[~twinned[new]]
         second.mode[new], second.root[new] = found.mode[new], found.root[new]
         twinned[new] = added[new] = True

@@ -47,8 +47,8 @@ class GroupProblem(Problem):
         self.theta = recorded.start[structure.theta_inputs]
         self.owned, self.stream = list(recorded.variables), np.zeros(1, np.uint64)
         self.observations = max(sum(each.size for each in recorded.observed), 1)
-        patterns = min(structure.patterns.max(initial=1), 8)  # that are typically probable
-        self.cost = 100.0 + 0.5 * structure.layout.group_cost * patterns
+        patterns = min(structure.marginal.patterns.max(initial=1), 8)  # that are typically probable
+        self.cost = 100.0 + 0.5 * structure.marginal.layout.group_cost * patterns
         self._dims = dimensions(recorded.graph, recorded.shapes)[0]
         self._estimate(np.ones(self.theta.size, bool))
         self._refined: Refined | None = None
@@ -87,8 +87,11 @@ class GroupProblem(Problem):
         """Take the graph's parameters as the iterate."""
         self.theta = self.structure.recorded.unconstrained(values)[self.structure.theta_inputs]
 
-    def _draw_latent(self, most: int) -> np.ndarray:
-        return latent.draws_at_the_maximum(self.likelihood, self.peak.point, self.generator(), most)
+    def _draw_inputs(self, most: int) -> np.ndarray:
+        """Draw rows of the graph's inputs, which have the iterate and the latent variables."""
+        rows = latent.draws_at_the_maximum(self.likelihood, self.peak.point, self.generator(), most)
+        rows[:, self.structure.theta_inputs] = self.theta
+        return rows
 
     @cached_property
     def _all_outputs(self) -> Any:
@@ -96,8 +99,7 @@ class GroupProblem(Problem):
 
     def values(self) -> Values:
         """The iterate and a draw of the latent variables, as the graph's free variables."""
-        inputs = self.structure.inputs(self.theta, self._draw_latent(1)[0])
-        return self.structure.named(self.owned, self._all_outputs(inputs))
+        return self.structure.named(self.owned, self._all_outputs(self._draw_inputs(1)[0]))
 
     def publish(self, theta: np.ndarray) -> np.ndarray:
         """The parameters on their own scales. One that the likelihood never sees is NaN."""
@@ -240,7 +242,7 @@ class GroupProblem(Problem):
         structure, names = self.structure, self.structure.latent
         if not structure.groups:
             return {}
-        inputs = structure.inputs(self.theta, self._draw_latent(LATENT_DRAWS))
+        inputs = self._draw_inputs(LATENT_DRAWS)
         draws = structure.named(names, structure.outputs(names)(inputs))
         return {name: (("draw", *self._dims[name]), x) for name, x in draws.items()}
 

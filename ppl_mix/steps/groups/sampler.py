@@ -37,9 +37,7 @@ class GroupEngine(Engine):
         self.owned, self.stream = posterior.names, np.zeros(1, np.uint64)
         self._tally, size = Tally(structure), structure.theta_inputs.size
         self._focused, self.patterns = False, KeptPatterns()
-        # Labels that are summed out on the tape are no part of the chain, and are drawn after it.
-        self._elimination = structure.marginal.elimination
-        self._latent = np.zeros(structure.places.shape)  # the current values
+        self._inputs = recorded.start.copy()  # the current state
         # The count, the sum and the products of the parameters in warm-up, about the mode.
         self._moments = np.zeros((size + 1, size + 1))
 
@@ -83,23 +81,28 @@ class GroupEngine(Engine):
         chain.parameters.theta[:] = theta
         chain.groups.effects[:] = found.table.normals.mode.T
         chain.groups.labels[:] = typical.labels.T
-        self._latent = np.vstack([chain.groups.effects, chain.groups.labels])
-        if self._elimination:
-            self._latent = self._elimination.draw(theta[None], rng)[0]
+        latent = np.vstack([chain.groups.effects, chain.groups.labels])
+        self._inputs = self._completed(theta[None], latent[None])[0]
+
+    def _completed(self, thetas: np.ndarray, latent: np.ndarray) -> np.ndarray:
+        """Make rows of the graph's inputs. Labels that the chain does without are drawn now."""
+        marginal = self.structure.marginal
+        inputs = marginal.inputs(thetas, latent)
+        if marginal.elimination:
+            marginal.elimination.draw(inputs, self.stream)
+        return inputs
 
     def load(self, values: Values) -> None:
         """Set the state from values of the graph's free variables."""
-        structure, groups = self.structure, self.chain.groups
-        inputs = structure.recorded.unconstrained(values)
-        self.chain.parameters.theta[:] = inputs[structure.theta_inputs]
-        self._latent = np.where(structure.places >= 0, inputs[structure.places], 0.0)
-        if not self._elimination:
-            groups.effects[:], groups.labels[:] = np.split(self._latent, [len(groups.effects)])
+        marginal, groups = self.structure.marginal, self.chain.groups
+        self._inputs = inputs = marginal.recorded.unconstrained(values)
+        self.chain.parameters.theta[:] = inputs[marginal.theta_inputs]
+        latent = np.where(marginal.places >= 0, inputs[marginal.places], 0.0)
+        groups.effects[:], groups.labels[:] = np.split(latent, [len(groups.effects)])
 
     def values(self) -> Values:
         """Return the state as values of the graph's free variables."""
-        inputs = self.structure.inputs(self.chain.parameters.theta, self._latent)
-        return self.structure.named(self.owned, self.posterior.outputs(inputs))
+        return self.structure.named(self.owned, self.posterior.outputs(self._inputs))
 
     def _learn_mass(self, thetas: np.ndarray) -> None:
         """Move the mass matrix from the normal approximation toward the draws of the warm-up."""
@@ -122,12 +125,11 @@ class GroupEngine(Engine):
         """Make draws: a row holds the parameters, the extras and the acceptance rate."""
         structure, chain, out = self.structure, self.chain, np.zeros((draws, self.width))
         thetas, rates = np.zeros((draws, chain.parameters.theta.size)), np.zeros(draws)
-        latent = np.zeros((draws, *structure.places.shape))
+        latent = np.zeros((draws, *structure.marginal.places.shape))
         run_sweeps(chain, thin, tuning, thetas, latent, rates)
-        if self._elimination and draws:
-            latent[:] = self._elimination.draw(thetas, self.generator()) if thin else self._latent
-        self._latent = latent[-1].copy() if draws else self._latent
-        rows = self.posterior.outputs(structure.inputs(thetas, latent))
+        inputs = self._completed(thetas, latent) if thin else np.tile(self._inputs, (draws, 1))
+        self._inputs = inputs[-1].copy() if draws else self._inputs
+        rows = self.posterior.outputs(inputs)
         out[:, :-1], out[:, -1] = self.shown(rows), rates
         if tuning:
             self._learn_mass(thetas)

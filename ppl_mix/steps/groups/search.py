@@ -9,6 +9,7 @@ from ppl_mix.steps.groups.labels import redraw_labels
 from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
 from ppl_mix.steps.groups.modes import with_far_counts, with_lost_terms
 from ppl_mix.steps.groups.patterns import Table
+from ppl_mix.steps.groups.refinement import with_all_modes
 from ppl_mix.steps.groups.starts import Starts
 from ppl_mix.steps.groups.stochastic import draw_and_climb, scatter_of_climbs
 
@@ -117,6 +118,9 @@ class Search(Climber):
             peak = self.at_level(self.descend(peak, 30 + 3 * point.x.size, 1.0), self.level)
             if not peak.point.value - rival < 10.0 + 5.0 * peak.distance:
                 return peak
+        if self.structure.elimination and self.likelihood.sizes:
+            # With the labels summed out, the effects often have several modes.
+            return with_all_modes(self, self.climb(peak))[0]
         return self.climb(peak, rival)
 
     def _try(self, rng: np.random.Generator) -> None:

@@ -24,8 +24,9 @@ MOST_VARIABLES = 40  # of a group, continuous or discrete
 # The second is for few effects and for more, whose rules are much dearer.
 _MOST_PATTERNS, _MOST_PATTERN_EFFECTS, _FEW_EFFECTS = 5000, (1024, 256), 8
 _TYPICAL_WINDOW = 16  # of a count
-# The most steps and cells that an elimination may record: to save time, and where it is needed.
+# The most steps and cells that an elimination may record, for few patterns and for many.
 _RECORDING = (2000, 3e6), (30_000, 3e7)
+_SUMMED_EFFECTS, _FEW_PATTERNS = 4, 16  # of a group: the most for an elimination, and too few
 _SHARED_CELL = 6.0  # its time, over that of a step in one lane
 _MANY = 30  # elements, which are worth having in the groups even if they make them much larger
 
@@ -71,9 +72,7 @@ def _find_latent(recorded: RecordedGraph, needed: np.ndarray) -> list[str]:
         # An effect whose prior has unknown parameters would make a funnel among the parameters.
         others = recorded.inputs(recorded.variables.keys() - {each.name})
         is_effect = needed_by(recorded.tape, recorded.densities([each.name]))[others].any()
-        comparable = each.inputs.size >= groups / 2 and (
-            count >= groups / 2 or each.inputs.size > _MANY
-        )
+        comparable = min(each.inputs.size, count) >= groups / 2 or each.inputs.size > _MANY
         if (
             largest <= MOST_VARIABLES
             and count >= 4
@@ -153,19 +152,29 @@ class Structure:
     @cached_property
     def marginal(self) -> "Structure":
         """The same density with the labels summed out on the tape, where that pays, or this."""
-        layout = self.layout
-        if not self.groups or self.effects.any() or self.is_count.any():
+        layout, most = self.layout, self.effects.max(initial=0)
+        if not layout.labels.size or self.is_count.any():
             return self
-        most_steps, most_cells = _RECORDING[not self.summable]
+        if most and (most > _SUMMED_EFFECTS or not self.effects.all()):
+            return self
+        # Each pattern's own normal is the safer way to integrate, so the saving must be large.
+        many = not self.summable or self.patterns.mean() > _FEW_PATTERNS
+        if most and not many:
+            return self
+        most_steps, most_cells = _RECORDING[int(many)]
         if len(layout.program.steps) > most_steps:
             return self
         elimination = Elimination(self.recorded.tape, layout, self.low, self.high)
         if elimination.most_cells > most_cells:
             return self
         marginal = _Marginal(self, elimination)
+        if most and marginal.groups != self.groups:
+            return self
         cost = _SHARED_CELL * (marginal.layout.shared_steps - layout.shared_steps)
         by_patterns = self.patterns.mean() * layout.group_cost
-        return self if self.summable and cost > by_patterns else marginal
+        return (
+            self if self.summable and cost + marginal.layout.group_cost > by_patterns else marginal
+        )
 
     def marked(self, test: Callable[[Variable], bool]) -> np.ndarray:
         """Mark the entries of theta whose variables pass a test."""
@@ -192,7 +201,7 @@ class Structure:
 
     def inputs(self, theta: np.ndarray, latent: np.ndarray) -> np.ndarray:
         """Join theta and values [..., variable, group] into the inputs of the whole graph."""
-        whole, present = np.empty((*latent.shape[:-2], self.recorded.size)), self.places >= 0
+        whole, present = np.zeros((*latent.shape[:-2], self.recorded.size)), self.places >= 0
         whole[..., self.theta_inputs], whole[..., self.places[present]] = (
             theta,
             latent[..., present],
@@ -241,9 +250,10 @@ class Structure:
 
 
 class _Marginal(Structure):
-    """The parameters of another structure, with no latent variables left."""
+    """Another structure without its labels."""
 
     def __init__(self, whole: Structure, elimination: Elimination) -> None:
         self.whole, self.elimination, self.recorded = whole, elimination, whole.recorded
-        self.parameters, self.latent = whole.parameters, []
+        self.parameters = whole.parameters
+        self.latent = [x for x in whole.latent if not whole.recorded.variables[x].discrete]
         self._lay_out(elimination.record())

@@ -181,8 +181,12 @@ class Tape:
         self._known[key] = cells[place]
         return self._known[key]
 
-    def record(self, op: int, *operands: Cells, sparse: bool = False) -> Cells:
-        """Apply an operation elementwise, with NumPy's broadcasting."""
+    def record(self, op: int, *operands: Cells, sparse: bool = False, alike: bool = False) -> Cells:
+        """Apply an operation elementwise, with NumPy's broadcasting.
+
+        Shortcuts are taken for single elements only if it is `sparse`. Elements that differ only
+        along the first axis can then still be treated `alike`.
+        """
         shaped = np.array(np.broadcast_arrays(*operands), np.int32)
         x = shaped.reshape(len(operands), -1)
         fixed = self.is_constant(x)
@@ -192,6 +196,9 @@ class Tape:
             with np.errstate(all="ignore"):
                 result[done] = self.constant(function(*self.low[x[:, done]]))
         for applies, cells in self._shortcuts(op, x) if fixed.any() else ():
+            if alike:
+                uniform = (applies | done).reshape(shaped.shape[1], -1).all(axis=0)
+                applies = np.tile(uniform, shaped.shape[1])
             if sparse or self.sparse or (applies | done).all():
                 result, done = np.where(applies & ~done, cells, result), done | applies
         if not done.all():
