@@ -10,11 +10,12 @@ from ppl_mix.inference.machine import one_thread
 from ppl_mix.lazy import Graph
 from ppl_mix.results.for_arviz import check_by
 from ppl_mix.steps.groups.climbing import Peak
+from ppl_mix.steps.groups.grouping import NoGroupsError
 from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.modes import with_second_modes
 from ppl_mix.steps.groups.refinement import refine
 from ppl_mix.steps.groups.search import Search
-from ppl_mix.steps.groups.structure import NoGroupsError, Structure
+from ppl_mix.steps.groups.structure import Structure
 from ppl_mix.steps.points import uncompiled
 from ppl_mix.steps.tape.dependence import depending_on
 from ppl_mix.steps.variables import dimensions

@@ -19,10 +19,11 @@ from ppl_mix.steps.em import Problem, analyse
 from ppl_mix.steps.engine import Engine
 from ppl_mix.steps.exact import EXACT_FLOOR
 from ppl_mix.steps.groups.drawn import DrawnProblem
+from ppl_mix.steps.groups.grouping import MOST_VARIABLES, NoGroupsError, latent_names
 from ppl_mix.steps.groups.posterior import Posterior
 from ppl_mix.steps.groups.problem import GroupProblem
 from ppl_mix.steps.groups.sampler import GroupEngine
-from ppl_mix.steps.groups.structure import MOST_VARIABLES, NoGroupsError, Structure, latent_names
+from ppl_mix.steps.groups.structure import Structure
 from ppl_mix.steps.points import Points
 from ppl_mix.steps.summed import Summed, try_gibbs
 from ppl_mix.steps.tape.cells import UnrecordableError

@@ -92,8 +92,6 @@ OURS = {
 # These have too many labels to sum, and take minutes. They run only if they are named.
 LARGE = {
     "ising_subsets_7": partial(ISING, partial(pd.read_csv, DATA / "sim_subset.csv")),
-    "ising_flat": partial(ISING, simulated(7, **LOGIT)),
-    "additive_s": partial(ADDITIVE, partial(pd.read_csv, DATA / "sim_subset.csv")),
     "additive_response_7": partial(ADDITIVE, simulated(7)),
 }
 USUAL, OURS = list(OURS), OURS | LARGE

@@ -14,6 +14,8 @@ from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.search import Search
 from ppl_mix.steps.tape import elimination
 from tests import graphs
+from tests.generic.support import assert_exact
+from tests.quadrature import maximum
 from tests.support import assert_near, pm_sample
 
 
@@ -149,6 +151,48 @@ def test_it_repeats_on_any_number_of_cores_and_is_a_step_of_pymc():
     assert one.datasets["posterior"].equals(two.datasets["posterior"])
     draws = pm_sample(graph, ppl_mix.make_step(graph), draws=500, cores=1)
     assert_near(np.dstack([draws["a"], draws["a"] ** 2, draws["z"]]), exact)
+
+
+def test_the_sampler_is_right_with_an_effect_that_has_two_modes():
+    """A person who never switches may be in either state, with an intercept to match."""
+    rng = np.random.default_rng(1)
+    states = (rng.integers(2, size=12) + (rng.random((6, 12)) < 0.05).cumsum(axis=0)) % 2
+    y = rng.normal(2 * states + rng.normal(size=12), 0.3)
+    with pm.Model() as graph:
+        u, z = pm.Normal("u", pm.Normal("a"), shape=12), pm.Bernoulli("z", 0.5, shape=y.shape)
+        pm.Potential("stay", 3.0 * pt.eq(z[1:], z[:-1]))
+        pm.Normal("y", u + 2 * z, 0.3, observed=y)
+    paths, a = np.indices((2,) * 6).reshape(6, -1).T, np.linspace(-3, 3, 121)
+    gaps = y.T - 2 * paths[:, None] - a[:, None, None, None]  # [a, path, person, visit]
+    logs = stats.multivariate_normal.logpdf(gaps, cov=1 + 0.09 * np.eye(6))
+    logs += 3.0 * (np.diff(paths) == 0).sum(axis=1)[:, None]
+    weights = special.softmax(special.logsumexp(logs, axis=1).sum(axis=1) - a**2 / 2)
+    first = weights @ (paths[:, 0] @ special.softmax(logs, axis=1))
+    doubtful = np.abs(first - 0.5) < 0.48
+    result = ppl_mix.fit(graph, "gibbs", seed=1, draws=2000)
+    assert result.converged
+    assert doubtful.sum() > 2
+    posterior = result.idata.posterior
+    draws = np.dstack([posterior["a"], posterior["z"][:, :, 0, doubtful]])
+    assert_near(draws, np.r_[weights @ a, first[doubtful]])
+
+
+def test_groups_may_have_many_labels_if_those_can_be_summed_out_in_turn():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.exp(rng.normal(1, 0.5, (15, 1))) * (rng.random((15, 60)) < 0.7))
+    with pm.Model() as graph:
+        u = pm.Normal("u", pm.Normal("a"), pm.HalfNormal("s"), shape=(15, 1))
+        z = pm.Bernoulli("z", pm.Beta("w", 1, 1), shape=y.shape, initval=np.ones(y.shape, int))
+        pm.Poisson("y", z * pt.exp(u), observed=y)
+    grid = np.linspace(-2, 4, 601)
+    counts = stats.poisson.pmf(y, np.exp(grid)[:, None, None])
+
+    def likelihood(t):
+        logs = np.log(t[2] * counts + (1 - t[2]) * (y == 0)).sum(axis=2)
+        return special.logsumexp(logs.T, axis=1, b=0.01 * stats.norm.pdf(grid, *t[:2])).sum()
+
+    result = ppl_mix.fit(graph, "ml", latent=["u", "z"], seed=1, starts=2)
+    assert_exact(result, *maximum(likelihood, np.r_[1.0, 0.5, 0.7], np.full(3, 0.03)))
 
 
 def test_a_hidden_markov_panel_has_the_maximum_of_the_forward_recursion():

@@ -85,9 +85,9 @@ def test_it_is_a_step_of_pymc():
 @pytest.mark.warns("No element of 'z' ever changed")
 def test_labels_that_cannot_move_one_at_a_time_are_no_convergence():
     with pm.Model() as graph:
-        z = pm.Bernoulli("z", 0.5, shape=(4, 14), initval=np.eye(4, 14, dtype=int))
+        z = pm.Bernoulli("z", 0.5, shape=(4, 30), initval=np.eye(4, 30, dtype=int))
         pm.Potential("one", pt.switch(pt.eq(z.sum(axis=1), 1), 0.0, -np.inf))
-        pm.Normal("y", pm.Normal("a") + z @ np.linspace(0, 1, 14), observed=np.ones(4))
+        pm.Normal("y", pm.Normal("a") + z @ np.linspace(0, 1, 30), observed=np.ones(4))
     assert not ppl_mix.fit(graph, seed=1).converged
 
 

@@ -10,9 +10,10 @@ from scipy import special
 
 import ppl_mix
 from models import additive_response, ising_subsets, linear_mixed
+from ppl_mix.steps.groups.grouping import NoGroupsError
 from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.patterns import Table, at_the_start
-from ppl_mix.steps.groups.structure import NoGroupsError, Structure
+from ppl_mix.steps.groups.structure import Structure
 from ppl_mix.steps.kernels import operations as ops
 from ppl_mix.steps.points import uncompiled
 from ppl_mix.steps.tape.cells import Tape

@@ -18,10 +18,11 @@ from ppl_mix.mixed.classes.maximum import maximum, search_notes
 from ppl_mix.mixed.classes.search import Search
 from ppl_mix.mixed.classes.spec import ClassSpec, Parameters
 from ppl_mix.steps.engine import Engine, Values
+from ppl_mix.steps.groups.grouping import NoGroupsError
 from ppl_mix.steps.groups.posterior import Posterior
 from ppl_mix.steps.groups.problem import GroupProblem
 from ppl_mix.steps.groups.sampler import GroupEngine
-from ppl_mix.steps.groups.structure import NoGroupsError, Structure
+from ppl_mix.steps.groups.structure import Structure
 from ppl_mix.steps.summed import Summed
 from ppl_mix.steps.variables import packing_of
 

@@ -67,9 +67,13 @@ class Posterior:
         best, size = self.peak.point, len(self.structure.parameters)
         publish = self.structure.outputs(self.names[:size], self.structure.theta_inputs)
         low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
-        for peak in self.search.peaks if self.structure.marginal.summable else ():
+        marginal, peaks = self.structure.marginal, [self.peak, *self.search.peaks]
+        totals = np.array([peak.point.totals for peak in peaks])
+        if marginal.elimination and not marginal.groups:
+            totals = marginal.elimination.totals(np.array([peak.point.x for peak in peaks]))
+        for peak, own in zip(peaks[1:], totals[1:], strict=True) if marginal.summable else ():
             # With its classes or signs exchanged, a mode gives every group the same likelihood.
-            fall, changes = peak.point.value - best.value, peak.point.totals - best.totals
+            fall, changes = peak.point.value - best.value, own - totals[0]
             differs = fall > _SAME_HEIGHT or np.linalg.norm(changes) > _SAME_GROUPS
             if peak.settled and differs and fall < _RIVAL:
                 values = publish(peak.point.x)

@@ -1,25 +1,24 @@
-"""Divide a graph's variables into parameters and latent variables, and find the groups."""
+"""A graph laid out by groups, with the way in which its labels are summed."""
 
 import hashlib
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import ancestors
 
-from ppl_mix.errors import InputError, counted, listing, suggestion
+from ppl_mix.errors import counted, listing
 from ppl_mix.steps.engine import Values
+from ppl_mix.steps.groups.grouping import MOST_VARIABLES, Grouping
 from ppl_mix.steps.kernels.operations import AT_MOST, CONSTANT, FLOOR, LESS
-from ppl_mix.steps.tape.cells import Cells, UnrecordableError
-from ppl_mix.steps.tape.dependence import find_groups, needed_by, sloped_in
+from ppl_mix.steps.tape.cells import Cells
+from ppl_mix.steps.tape.dependence import needed_by, sloped_in
 from ppl_mix.steps.tape.elimination import Elimination
-from ppl_mix.steps.tape.graph import RecordedGraph, Variable
+from ppl_mix.steps.tape.graph import Variable
 from ppl_mix.steps.tape.layout import Layout, Outputs
 from ppl_mix.steps.variables import LOGARITHMIC
 
-MOST_VARIABLES = 40  # of a group, continuous or discrete
 # The patterns of a group's discrete variables that are summed, alone and times its effects.
 # The second is for few effects and for more, whose rules are much dearer.
 _MOST_PATTERNS, _MOST_PATTERN_EFFECTS, _FEW_EFFECTS = 5000, (1024, 256), 8
@@ -27,59 +26,9 @@ _TYPICAL_WINDOW = 16  # of a count
 # The most steps and cells that an elimination may record, for few patterns and for many.
 _RECORDING = (2000, 3e6), (30_000, 3e7)
 _SUMMED_EFFECTS, _FEW_PATTERNS = 4, 16  # of a group: the most for an elimination, and too few
+_MOST_SUMMED = 200  # labels of a group, if they can be summed out in turn
+_DRAWING = 100  # evaluations for each label, which its draws take to be worth one exact sum
 _SHARED_CELL = 6.0  # its time, over that of a step in one lane
-_MANY = 30  # elements, which are worth having in the groups even if they make them much larger
-
-
-class NoGroupsError(Exception):
-    """The engine does not apply. The message completes 'because ...'."""
-
-
-def latent_names(graph: pm.Model, latent: Any) -> list[str]:
-    """Check the option `latent`, and return its names in the graph's order."""
-    free = [each.name for each in graph.free_RVs]
-    if not isinstance(latent, Collection):
-        raise InputError(
-            f"Name the variables to integrate out: latent=[...], from {listing(free)}. If there "
-            "are none, write latent=[]."
-        )
-    given = [latent] if isinstance(latent, str) else [getattr(x, "name", x) for x in latent]
-    if unknown := [name for name in given if name not in free]:
-        hint = suggestion(unknown[0], free)
-        if unknown[0] in graph.named_vars and graph[unknown[0]] in graph.deterministics:
-            sources = set(ancestors([graph[unknown[0]]], blockers=graph.basic_RVs))
-            hint = f"It is computed from {listing(x.name for x in graph.free_RVs if x in sources)}."
-        raise InputError(f"{unknown[0]!r} is not a free variable of the model. {hint}")
-    return [name for name in free if name in given]
-
-
-def _sizes(recorded: RecordedGraph, needed: np.ndarray, names: list[str]) -> tuple[int, int]:
-    """Count the groups, and the continuous or the discrete variables of the largest."""
-    if not (inputs := recorded.inputs(names)).size:
-        return 0, 0
-    group = find_groups(recorded.tape, needed, inputs)[inputs]
-    return int(group.max()) + 1, int(np.bincount(2 * group + recorded.discrete[inputs]).max())
-
-
-def _find_latent(recorded: RecordedGraph, needed: np.ndarray) -> list[str]:
-    """Take the discrete variables, and from the largest down all that keep the groups small."""
-    chosen = [name for name, each in recorded.variables.items() if each.discrete]
-    groups = _sizes(recorded, needed, chosen)[0]
-    for each in sorted(recorded.variables.values(), key=lambda each: -each.inputs.size):
-        if each.discrete or each.inputs.size < 2:
-            continue
-        count, largest = _sizes(recorded, needed, [*chosen, each.name])
-        # An effect whose prior has unknown parameters would make a funnel among the parameters.
-        others = recorded.inputs(recorded.variables.keys() - {each.name})
-        is_effect = needed_by(recorded.tape, recorded.densities([each.name]))[others].any()
-        comparable = min(each.inputs.size, count) >= groups / 2 or each.inputs.size > _MANY
-        if (
-            largest <= MOST_VARIABLES
-            and count >= 4
-            and (comparable or (is_effect and count <= groups))
-        ):
-            chosen, groups = [*chosen, each.name], count
-    return [name for name in recorded.variables if name in chosen]
 
 
 class Structure:
@@ -94,32 +43,28 @@ class Structure:
     def __init__(
         self, graph: pm.Model, latent: list[str] | None, priors: bool, whole_terms: bool = False
     ) -> None:
-        for sparse in (False, True):
-            try:
-                self.recorded = recorded = RecordedGraph(graph, sparse)
-            except UnrecordableError as error:
-                raise NoGroupsError(str(error)) from None
-            ignored = [] if priors else [x for x in recorded.variables if x not in (latent or [])]
-            terms = recorded.terms(ignored, whole_terms)
-            needed = needed_by(recorded.tape, terms[0])
-            self.latent = _find_latent(recorded, needed) if latent is None else latent
-            groups, largest = _sizes(recorded, needed, self.latent)
+        grouping = Grouping.of(graph, latent, priors, whole_terms, sparse=False)
+        if grouping.largest > MOST_VARIABLES or not (grouping.groups > 1 or latent == []):
             # Products with constant zeros may be all that joins the groups.
-            if largest <= MOST_VARIABLES and (groups > 1 or latent == []):
-                break
-        if largest > MOST_VARIABLES:
-            made = "one group" if groups == 1 else "groups"
-            raise NoGroupsError(
-                f"the elements of {listing(self.latent)} are tied together in {made} of up to "
-                f"{largest:,} variables, where at most {MOST_VARIABLES} can be handled"
-            )
-        self.whole, tape = self, recorded.tape
+            other = Grouping.of(graph, latent, priors, whole_terms, sparse=True)
+            same = (other.groups, other.largest) == (grouping.groups, grouping.largest)
+            grouping = grouping if same else other
+        large = grouping.largest > MOST_VARIABLES
+        if large and (grouping.groups == 1 or grouping.largest > _MOST_SUMMED):
+            raise grouping.refusal()
+        self.recorded, self.latent, tape = (
+            grouping.recorded,
+            grouping.latent,
+            grouping.recorded.tape,
+        )
         # Of the data and all other constants, by which a later change to the graph can be told.
         self.digest = hashlib.sha256(
             tape.low[: tape.size][tape.op[: tape.size] == CONSTANT]
         ).hexdigest()
-        self.parameters = [name for name in recorded.variables if name not in self.latent]
-        self._lay_out(terms)
+        self.parameters = [name for name in self.recorded.variables if name not in self.latent]
+        self._lay_out(grouping.terms)
+        if large and self.marginal is self:
+            raise grouping.refusal()
 
     def _lay_out(self, terms: tuple[Cells, np.ndarray]) -> None:
         recorded, self._terms = self.recorded, terms[0]
@@ -140,7 +85,9 @@ class Structure:
     @cached_property
     def patterns(self) -> np.ndarray:
         """About how many patterns each group's discrete variables can take."""
-        return np.where(self.is_count, _TYPICAL_WINDOW, self.high - self.low + 1.0).prod(axis=1)
+        values = np.where(self.is_count, _TYPICAL_WINDOW, self.high - self.low + 1.0)
+        with np.errstate(over="ignore"):
+            return values.prod(axis=1)
 
     @cached_property
     def summable(self) -> bool:
@@ -149,32 +96,37 @@ class Structure:
         most = np.where(self.effects <= _FEW_EFFECTS, *_MOST_PATTERN_EFFECTS)
         return bool(few and (self.patterns * self.effects <= most).all())
 
-    @cached_property
+    @property
+    def whole(self) -> "Structure":
+        """The structure with all its labels."""
+        return self
+
+    @property
     def marginal(self) -> "Structure":
         """The same density with the labels summed out on the tape, where that pays, or this."""
-        layout, most = self.layout, self.effects.max(initial=0)
+        return self._marginal or self
+
+    @cached_property
+    def _marginal(self) -> "Structure | None":
+        layout, effects = self.layout, self.effects.max(initial=0)
         if not layout.labels.size or self.is_count.any():
-            return self
-        if most and (most > _SUMMED_EFFECTS or not self.effects.all()):
-            return self
-        # Each pattern's own normal is the safer way to integrate, so the saving must be large.
+            return None
         many = not self.summable or self.patterns.mean() > _FEW_PATTERNS
-        if most and not many:
-            return self
+        # A normal for each pattern is the safer way to integrate, so few patterns keep theirs.
+        if effects and not (many and effects <= _SUMMED_EFFECTS and self.effects.all()):
+            return None
         most_steps, most_cells = _RECORDING[int(many)]
         if len(layout.program.steps) > most_steps:
-            return self
+            return None
+        passes = self.patterns.mean() if self.summable else _DRAWING * layout.labels.shape[1]
+        otherwise = passes * layout.group_cost
         elimination = Elimination(self.recorded.tape, layout, self.low, self.high)
-        if elimination.most_cells > most_cells:
-            return self
+        if elimination.most_cells > min(most_cells, 2.0 * otherwise):
+            return None
         marginal = _Marginal(self, elimination)
-        if most and marginal.groups != self.groups:
-            return self
-        cost = _SHARED_CELL * (marginal.layout.shared_steps - layout.shared_steps)
-        by_patterns = self.patterns.mean() * layout.group_cost
-        return (
-            self if self.summable and cost + marginal.layout.group_cost > by_patterns else marginal
-        )
+        shared = marginal.layout.shared_steps - layout.shared_steps
+        pays = _SHARED_CELL * shared + marginal.layout.group_cost < otherwise
+        return marginal if pays and marginal.groups == (self.groups if effects else 0) else None
 
     def marked(self, test: Callable[[Variable], bool]) -> np.ndarray:
         """Mark the entries of theta whose variables pass a test."""
@@ -253,7 +205,11 @@ class _Marginal(Structure):
     """Another structure without its labels."""
 
     def __init__(self, whole: Structure, elimination: Elimination) -> None:
-        self.whole, self.elimination, self.recorded = whole, elimination, whole.recorded
+        self._whole, self.elimination, self.recorded = whole, elimination, whole.recorded
         self.parameters = whole.parameters
         self.latent = [x for x in whole.latent if not whole.recorded.variables[x].discrete]
         self._lay_out(elimination.record())
+
+    @property
+    def whole(self) -> Structure:
+        return self._whole

@@ -12,7 +12,7 @@ class Order(NamedTuple):
 
     label: Integers  # its place among the graph's inputs
     least: Integers  # of its values
-    count: Integers
+    values: Integers  # how many it has
     first: Integers  # of its weights, if all the given labels are zero
     given: Integers  # [label, number]: their places
     strides: Integers  # by which they move the first weight. Zero pads a short row.
@@ -27,7 +27,7 @@ def draw_backward(order: Order, weights: Floats, inputs: Floats, stream: Stream)
             for m in range(order.given.shape[1]):
                 if order.strides[k, m]:
                     first += order.strides[k, m] * int(inputs[row, order.given[k, m]])
-            own = weights[row, first : first + order.count[k]]
+            own = weights[row, first : first + order.values[k]]
             left, chosen = uniform(stream) * total(own), 0
             for value in range(own.size):
                 chosen = value if left >= 0.0 and own[value] > 0.0 else chosen

@@ -12,8 +12,6 @@ recorded once.
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import partial, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -28,92 +26,21 @@ from ppl_mix.steps.kernels.interpreter import (
     FIRST_LOAD,
     FIRST_STEP,
 )
-from ppl_mix.steps.tape.cells import LARGEST, Cells, Tape
+from ppl_mix.steps.tape.cells import Cells, Tape
 from ppl_mix.steps.tape.layout import Layout, Outputs
+from ppl_mix.steps.tape.tables import (
+    Scope,
+    Table,
+    added,
+    applied,
+    impossible_unless_finite,
+    number,
+    summed_out,
+)
 
-Scope = tuple[int, ...]
+_Joints = list[tuple[Scope, np.ndarray]]
 _CELLS_OF_A_SUM = 5  # for each entry of the table that a label is summed out of
 _ONE_BLOCK = 10**7  # numbers that are handled at a time
-
-
-@dataclass(frozen=True)
-class _Table:
-    """Cells [kind, value of the scope's first label, value of its second, ...]."""
-
-    scope: Scope
-    cells: Cells
-    by_effects: bool = False  # whether they may depend on the effects
-
-    def over(self, scope: Scope) -> Cells:
-        """Arrange the cells so that they broadcast over a wider scope."""
-        lacking = [j for j in scope if j not in self.scope]
-        cells = self.cells.reshape(self.cells.shape + (1,) * len(lacking))
-        return cells.transpose(0, *(1 + [*self.scope, *lacking].index(j) for j in scope))
-
-
-def _applied(tape: Tape, op: int, *tables: _Table) -> _Table:
-    """Record an operation. What depends on the effects stays the same program in all groups."""
-    scope = tuple(sorted({j for table in tables for j in table.scope}))
-    by_effects = any(table.by_effects for table in tables)
-    cells = tape.record(op, *(table.over(scope) for table in tables), sparse=True, alike=by_effects)
-    return _Table(scope, cells, by_effects)
-
-
-def _number(tape: Tape, value: float) -> _Table:
-    return _Table((), tape.constant([value]))
-
-
-def _marked(table: _Table, marks: np.ndarray) -> np.ndarray:
-    """Keep only those marks that hold in all groups, if the groups are to keep one program."""
-    return marks.all(axis=0, keepdims=True) if table.by_effects else marks
-
-
-def _sum_of_two(tape: Tape, a: _Table, b: _Table) -> _Table:
-    """Add two tables of logs. An entry that the data rule out becomes a constant."""
-    both = _applied(tape, ops.ADD, a, b)
-    ruled_out = tape.holds(a.over(both.scope), -np.inf) | tape.holds(b.over(both.scope), -np.inf)
-    return replace(
-        both, cells=np.where(_marked(both, ruled_out), tape.constant(-np.inf), both.cells)
-    )
-
-
-def _added(tape: Tape, tables: list[_Table]) -> _Table:
-    """Add tables up in pairs, with those that the effects do not change first."""
-    sums = []
-    for by_effects in (False, True):
-        part = [table for table in tables if table.by_effects == by_effects]
-        while len(part) > 1:
-            pairs = zip(part[::2], part[1::2], strict=False)
-            part = [_sum_of_two(tape, *pair) for pair in pairs] + part[len(part) // 2 * 2 :]
-        sums += part
-    return reduce(partial(_sum_of_two, tape), sums)
-
-
-def _impossible_unless_finite(tape: Tape, table: _Table) -> _Table:
-    """Turn NaN and plus infinity into minus infinity, as the groups' program does."""
-    finite = _applied(tape, ops.LESS, table, _number(tape, np.inf))
-    return _applied(tape, ops.SELECT, finite, table, _number(tape, -np.inf))
-
-
-def _over_the_last(tape: Tape, op: int, table: _Table) -> _Table:
-    """Combine the entries for all values of the scope's last label."""
-    parts = (_Table(table.scope[:-1], x, table.by_effects) for x in np.moveaxis(table.cells, -1, 0))
-    return reduce(partial(_applied, tape, op), parts)
-
-
-def _summed_out(tape: Tape, logs: _Table) -> tuple[_Table, Cells]:
-    """Sum over the scope's last label. Returns the logs of the sums, and the values' weights."""
-    top = _over_the_last(tape, ops.MAXIMUM, logs)
-    top = _applied(tape, ops.MAXIMUM, top, _number(tape, -LARGEST))
-    weights = _applied(tape, ops.EXP, _applied(tape, ops.SUBTRACT, logs, top)).over(logs.scope)
-    total = _over_the_last(tape, ops.ADD, replace(logs, cells=weights))
-    sums = _applied(tape, ops.ADD, _applied(tape, ops.LOG, total), top)
-    # Where the data leave a single value, nothing has to be computed.
-    possible = ~_marked(logs, tape.holds(logs.cells, -np.inf))
-    single = possible.sum(axis=-1) <= 1
-    only = np.take_along_axis(logs.cells, possible.argmax(axis=-1)[..., None], axis=-1)[..., 0]
-    weights = np.where(single[..., None], tape.constant(possible), weights)
-    return replace(sums, cells=np.where(single, only, sums.cells)), weights
 
 
 class _Shape:
@@ -135,14 +62,13 @@ class _Shape:
         self.least = self._low.min(axis=0).astype(np.int64)
         self._values = (self._high.max(axis=0) - self.least + 1).astype(int).tolist()
         scopes = self._scopes()
-        self._order = self._plan(
-            [scopes[a] for op, _, a, *_ in self._steps if op == ops.ACCUMULATE]
-        )
+        terms = {frozenset(scopes[a]) for op, _, a, *_ in self._steps if op == ops.ACCUMULATE}
+        self._order = self._plan(terms)
         entries = sum(map(self._entries, scopes.values()))
         entries += _CELLS_OF_A_SUM * sum(map(self._entries, self._order))
         self.most_cells = first.size * entries
         # Of each label's values, given the labels before it in this list.
-        self.weights: list[_Table] = []
+        self.weights: list[Table] = []
 
     def _entries(self, scope: Scope | set[int]) -> int:
         return math.prod(self._values[j] for j in scope)
@@ -155,7 +81,7 @@ class _Shape:
                 scopes[result] = scopes[a] | scopes[b] | scopes[c]
         return scopes
 
-    def _plan(self, terms: list[set[int]]) -> list[Scope]:
+    def _plan(self, terms: set[frozenset[int]]) -> list[Scope]:
         """Always take the label with the smallest table. It stands last in that table's scope."""
         linked = {j: {j}.union(*(x for x in terms if j in x)) for j in range(len(self._values))}
         order = []
@@ -167,47 +93,48 @@ class _Shape:
             order.append((*sorted(others), label))
         return order
 
-    def _inputs(self, tape: Tape) -> dict[int, _Table]:
+    def _inputs(self, tape: Tape) -> dict[int, Table]:
         """The rows that the program begins with."""
         layout = self._layout
-        rows = {FIRST_INPUT + a: _Table((), x, True) for a, x in enumerate(self._effects.T)}
+        rows = {FIRST_INPUT + a: Table((), x, True) for a, x in enumerate(self._effects.T)}
         for j, count in enumerate(self._values):
             values = self.least[j] + np.arange(count)
-            rows[self._first_label + j] = _Table((j,), tape.constant(values[None]))
+            rows[self._first_label + j] = Table((j,), tape.constant(values[None]))
         for row, place, differs, _ in self._loads:
             sources = layout.program.sources[place + differs * self._originals]
-            rows[row] = _Table((), layout.cells[sources])
+            rows[row] = Table((), layout.cells[sources])
         return rows
 
-    def _terms(self, tape: Tape) -> list[_Table]:
+    def _terms(self, tape: Tape) -> list[Table]:
         """Record the program for all values of the labels, and add up the terms of each scope."""
-        rows, terms = self._inputs(tape), defaultdict(list)
+        rows = self._inputs(tape)
+        terms: dict[Scope, list[Table]] = defaultdict(list)
         for j, count in enumerate(self._values):
             values = self.least[j] + np.arange(count)
             allowed = (self._low[:, j, None] <= values) & (values <= self._high[:, j, None])
-            terms[j,].append(_Table((j,), tape.constant(np.where(allowed, 0.0, -np.inf))))
+            terms[j,].append(Table((j,), tape.constant(np.where(allowed, 0.0, -np.inf))))
         for op, result, *operands in self._steps:
             tables = [rows[row] for row in operands[: tape.operand_count(op)]]
             if op == ops.ACCUMULATE:
                 # A term whose weight is zero adds nothing, even if it is infinite.
-                term = _applied(tape, ops.SELECT, tables[1], tables[0], _number(tape, 0.0))
-                terms[term.scope].append(_applied(tape, ops.MULTIPLY, term, tables[1]))
+                term = applied(tape, ops.SELECT, tables[1], tables[0], number(tape, 0.0))
+                terms[term.scope].append(applied(tape, ops.MULTIPLY, term, tables[1]))
             else:
-                rows[result] = _applied(tape, op, *tables)
-        return [_impossible_unless_finite(tape, _added(tape, x)) for x in terms.values()]
+                rows[result] = applied(tape, op, *tables)
+        return [impossible_unless_finite(tape, added(tape, x)) for x in terms.values()]
 
     def record(self, tape: Tape) -> Cells:
         """Record the sums, and return each kind's log-likelihood."""
         tables = self._terms(tape)
         for scope in self._order:
-            logs = _added(tape, [x for x in tables if scope[-1] in x.scope])
-            sums, weights = _summed_out(tape, _Table(scope, logs.over(scope), logs.by_effects))
+            logs = added(tape, [x for x in tables if scope[-1] in x.scope])
+            sums, weights = summed_out(tape, Table(scope, logs.over(scope), logs.by_effects))
             tables = [x for x in tables if scope[-1] not in x.scope] + [sums]
-            self.weights.append(_Table(scope, weights))
+            self.weights.append(Table(scope, weights))
         self.weights.reverse()
-        return _added(tape, tables).cells
+        return added(tape, tables).cells
 
-    def order(self, table: _Table, first: int, most: int) -> Order:
+    def order(self, table: Table, first: int, most: int) -> Order:
         """Say how to draw a table's label, given at `most` so many others."""
         (*given, j), groups = table.scope, self.kind.size
         strides = np.cumprod(table.cells.shape[:0:-1])[::-1]  # of the kind, and of those given
@@ -216,15 +143,21 @@ class _Shape:
         return Order(
             label=self.inputs[j],
             least=np.full(groups, self.least[j]),
-            count=np.full(groups, table.cells.shape[-1]),
+            values=np.full(groups, table.cells.shape[-1]),
             first=first + strides[0] * self.kind - strides[1:] @ self.least[given],
             given=places,
             strides=steps,
         )
 
 
+def _margin(joints: _Joints, scope: Scope) -> np.ndarray:
+    """The probabilities [row, kind, ...] of some labels, from the last joint law with them."""
+    wider, joint = next(x for x in reversed(joints) if set(scope) <= set(x[0]))
+    return np.einsum(joint, range(joint.ndim), [0, 1, *(2 + wider.index(j) for j in scope)])
+
+
 class Elimination:
-    """A plan for the sums, which makes at `most_cells` cells. `low` and `high` bound the labels."""
+    """A plan for the sums, of up to `most_cells` cells. `low` and `high` bound the labels."""
 
     def __init__(self, tape: Tape, layout: Layout, low: np.ndarray, high: np.ndarray) -> None:
         self._tape, self._layout, limits = tape, layout, np.array([low, high])
@@ -237,17 +170,22 @@ class Elimination:
     def record(self) -> tuple[Cells, np.ndarray]:
         """Return the terms of the log density without the labels, and their weights."""
         layout, shapes = self._layout, self._shapes
-        terms = [layout.cells[layout.program.terms], *(x.record(self._tape) for x in shapes)]
+        sums = [shape.record(self._tape) for shape in shapes]
         tables = [(shape, table) for shape in shapes for table in shape.weights]
         cells = np.concatenate([table.cells.ravel() for _, table in tables])
         firsts = np.cumsum([0, *(table.cells.size for _, table in tables)])
         most = max(len(table.scope) for _, table in tables) - 1
         orders = (x.order(table, at, most) for (x, table), at in zip(tables, firsts, strict=False))
         self._order = Order._make(map(np.concatenate, zip(*orders, strict=True)))
+        self._totals = np.concatenate([x[own.kind] for x, own in zip(sums, shapes, strict=True)])
         inputs = np.flatnonzero(self._tape.op[: self._tape.size] == ops.INPUT)
         self._outputs, self.size = Outputs(self._tape, cells, inputs), cells.size
         weights = [layout.program.weights, *(shape.frequencies for shape in shapes)]
-        return np.concatenate(terms), np.concatenate(weights)
+        return np.concatenate([layout.cells[layout.program.terms], *sums]), np.concatenate(weights)
+
+    def totals(self, thetas: np.ndarray) -> np.ndarray:
+        """The log-likelihoods [row, group] of groups that have no effects, without shared terms."""
+        return Outputs(self._tape, self._totals, self._layout.parameters)(thetas)
 
     def draw(self, inputs: np.ndarray, stream: np.ndarray) -> None:
         """Draw the labels in each row of the graph's `inputs`, given the rest of that row."""
@@ -263,13 +201,11 @@ class Elimination:
         """
         rows, first = self._outputs(inputs), 0
         for shape in self._shapes:
-            joints = [([0, 1], np.ones((len(inputs), shape.frequencies.size)))]
+            joints: _Joints = [((), np.ones((len(inputs), shape.frequencies.size)))]
             for table in shape.weights:
                 weights = rows[:, first : (first := first + table.cells.size)]
                 weights = weights.reshape(len(rows), *table.cells.shape)
-                axes, j = [0, 1, *(k + 2 for k in table.scope)], table.scope[-1]
-                known, joint = next(x for x in joints[::-1] if set(axes[:-1]) <= set(x[0]))
-                given = np.einsum(joint, known, axes[:-1]) / weights.sum(axis=-1).clip(1.0)
-                joints.append((axes, given[..., None] * weights))
-                chances = np.einsum(joints[-1][1], axes, [0, 1, j + 2])[:, shape.kind]
+                given = _margin(joints, table.scope[:-1]) / weights.sum(axis=-1).clip(1.0)
+                joints.append((table.scope, given[..., None] * weights))
+                j, chances = table.scope[-1], _margin(joints, table.scope[-1:])[:, shape.kind]
                 yield shape.inputs[j], shape.least[j] + np.arange(weights.shape[-1]), chances
