@@ -58,6 +58,19 @@ def simulated(subsets, **options):
     return partial(ppl_mix.simulate_trial, 262, subsets=subsets, seed=2, **options)
 
 
+def clear_responses():
+    """Seven subsets that all respond often and clearly, so that every coupling has a maximum."""
+    rng, shape = np.random.default_rng(2), (262, 7)
+    z = rng.normal(size=shape) + 0.7 * rng.normal(size=(262, 1)) > 0.3
+    u = -7.5 + 0.5 * rng.normal(size=shape) + 0.3 * rng.normal(size=(262, 1))
+    rows = pd.MultiIndex.from_product(
+        [range(x) for x in (*shape, 2)], names=["subject", "subset", "stimulated"]
+    )
+    log_odds = np.stack([u, u + 0.9 * z], axis=2).ravel()
+    counts = rng.binomial(60_000, 1 / (1 + np.exp(-log_odds)))
+    return rows.to_frame(index=False).assign(count=counts, total=60_000)
+
+
 SUBJECT, CORRELATED = {"level": "subject", **LOGIT}, {"random": "correlated"}
 ISING = partial(responder, ising_subsets, ["z", "u"], coupling="full", **CORRELATED, **LOGIT)
 ADDITIVE = partial(
@@ -89,9 +102,9 @@ OURS = {
     "ising_subsets": partial(ISING, simulated(4, **LOGIT)),
     "additive_response": partial(ADDITIVE, simulated(3)),
 }
-# These have too many labels to sum, and take minutes. They run only if they are named.
+# These take minutes. They run only if they are named.
 LARGE = {
-    "ising_subsets_7": partial(ISING, partial(pd.read_csv, DATA / "sim_subset.csv")),
+    "ising_subsets_7": partial(ISING, clear_responses),
     "additive_response_7": partial(ADDITIVE, simulated(7)),
 }
 USUAL, OURS = list(OURS), OURS | LARGE
@@ -158,14 +171,14 @@ def multivariate_summed():
     return graph
 
 
-def latent_classes():
-    """Four classes of 600 people who answer eight items, with labels and with them summed out."""
+def latent_classes(items):
+    """Four classes of 600 people who answer some items, with labels and with them summed out."""
     rng = np.random.default_rng(0)
-    chances = 0.1 + 0.8 * rng.beta(0.8, 0.8, (4, 8))
+    chances = 0.1 + 0.8 * rng.beta(0.8, 0.8, (4, items))
     y = rng.binomial(1, chances[rng.choice(4, 600, p=[0.4, 0.3, 0.2, 0.1])])
     for summed in (False, True):
         with pm.Model() as graph:
-            w, p = pm.Dirichlet("w", np.ones(4)), pm.Beta("p", 1, 1, shape=(4, 8))
+            w, p = pm.Dirichlet("w", np.ones(4)), pm.Beta("p", 1, 1, shape=(4, items))
             if summed:
                 logs = np.log(w) + y @ np.log(p).T + (1 - y) @ np.log1p(-p).T
                 pm.Potential("y", pm.math.logsumexp(logs, axis=1))

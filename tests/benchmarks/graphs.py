@@ -45,7 +45,7 @@ def maxima(names):
     for name in names:
         case = declared_case(name) if name in OURS else (TABLES | SERIES)[name]()
         runs = [partial(maximum, case.graph, case.latent)]
-        if name in TABLES or name == "binomial_mixture":
+        if name in TABLES or name in ("binomial_mixture", "ising_subsets_7"):
             runs.append(
                 lambda x, c=case: ppl_mix.fit(c.graph, "mcem", latent=c.latent, seed=x, **QUIET)
             )
@@ -163,9 +163,10 @@ def samplers(names):
             flush=True,
         )
     print(f"Median ratio {np.median(ratios):.1f}, least {min(ratios):.1f}")
-    pairs = zip(latent_classes(), ("gibbs", "nuts"), strict=True)
-    rates = [rate(ppl_mix.fit(graph, x, seed=1, **QUIET), ["w", "p"]) for graph, x in pairs]
-    print("Latent classes: {:.0f} ESS/s, nutpie {:.0f}".format(*rates), flush=True)
+    for items in (8, 20):
+        pairs = zip(latent_classes(items), ("gibbs", "nuts"), strict=True)
+        rates = [rate(ppl_mix.fit(graph, x, seed=1, **QUIET), ["w", "p"]) for graph, x in pairs]
+        print("Latent classes, {} items: {:.0f} ESS/s, nutpie {:.0f}".format(items, *rates))
     graph, own = graphs.schools(centred=False), ["mu", "tau", "school"]
     walk, nuts = (rate(ppl_mix.fit(graph, x, seed=1, **QUIET), own) for x in ("mh", "nuts"))
     print(f"The non-centred schools: 'mh' {walk:.0f} ESS/s, nutpie {nuts:.0f}")
