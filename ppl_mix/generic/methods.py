@@ -116,7 +116,8 @@ class _GraphMethods:
         if not structure.marginal.summable:
             raise InputError(
                 f"{refusal} the discrete variables of a group have up to "
-                f"{structure.patterns.max():,.0f} patterns, which is too many to sum. Use 'mcem'."
+                f"{structure.patterns.max():,.0f} patterns. They cannot be summed out in turn, and "
+                "all together they are too many to sum. Use 'mcem'."
             )
         recording = time.perf_counter() - begun
         fit = timed(lambda: _maximum_likelihood(structure, starts, seed))
