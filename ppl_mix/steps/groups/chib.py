@@ -25,7 +25,7 @@ def _variances(shares: np.ndarray) -> np.ndarray:
 def _by_transitions(likelihood: Likelihood, listed: Evaluation, draws: np.ndarray) -> np.ndarray:
     """The list's share, from the chance that a Gibbs sweep leads to its likeliest pattern.
 
-    That is the estimate of Ritter and Tanner (1992), which needs no draw to fall in the list.
+    Averaged over the draws, that chance is the pattern's probability, even if none is in the list.
     """
     normals = listed.table.normals
     best = by_probability(normals, listed.shares)[normals.first[:-1]]
