@@ -74,7 +74,7 @@ def _parameters(structure: Structure, draws: xr.Dataset) -> np.ndarray:
     return np.array([recorded.unconstrained(values | x)[structure.theta_inputs] for x in drawn])
 
 
-def _totals(structure: Structure, thetas: np.ndarray) -> np.ndarray:
+def _integrated(structure: Structure, thetas: np.ndarray) -> np.ndarray:
     """Integrate as [draw, group], by a rule that is refined at the most central draw."""
     centre = thetas[np.abs(thetas - np.median(thetas, axis=0)).sum(axis=1).argmin()]
     search = Search(likelihood := Likelihood(structure), np.zeros(centre.size))
@@ -88,6 +88,18 @@ def _totals(structure: Structure, thetas: np.ndarray) -> np.ndarray:
     if refined.failure() or not np.isfinite(found).all():
         raise NoGroupsError("the latent variables cannot be integrated out accurately")
     return found
+
+
+def _totals(structure: Structure, thetas: np.ndarray) -> np.ndarray:
+    """The log-likelihoods [draw, group], in the order of the structure's own groups."""
+    marginal = structure.marginal
+    if not marginal.elimination:
+        return _integrated(structure, thetas)
+    if not marginal.groups:
+        return marginal.elimination.totals(thetas)
+    group, effects = np.zeros(structure.recorded.size, int), marginal.layout.effects
+    group[effects[effects >= 0]] = np.nonzero(effects >= 0)[0]
+    return _integrated(marginal, thetas)[:, group[structure.layout.effects[:, 0]]]
 
 
 def _named_groups(structure: Structure, name: str) -> tuple[np.ndarray, list]:
@@ -112,7 +124,7 @@ def log_likelihood(
         structure = Structure(graph, latent, priors=False, whole_terms=True)
         if structure.groups < 2 or not structure.parameters:
             raise NoGroupsError("that does not leave several groups that share some parameters")
-        if not structure.summable:
+        if not structure.marginal.summable:
             raise NoGroupsError("a group has too many patterns of labels to sum over")
         _check_complete(structure, draws)
         with one_thread(), np.errstate(all="ignore"):

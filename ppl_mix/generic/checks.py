@@ -122,9 +122,16 @@ def pointwise(fit: GraphFit, by: Any, rng: np.random.Generator) -> Groups:
         return _by_group(fit, by, seed)
     groups = for_arviz.groups_of(fit.posterior_predictive(seed=seed))
     data = to_idata({"posterior": groups["posterior"]})
-    logs = pm.compute_log_likelihood(
-        data, model=graph_in(fit), extend_inferencedata=False, progressbar=False
-    )
+    # PyMC refuses a graph that has initvals, although they do not matter here.
+    graph = graph_in(fit)
+    initvals = dict(graph.rvs_to_initial_values)
+    try:
+        graph.rvs_to_initial_values.update(dict.fromkeys(initvals))
+        logs = pm.compute_log_likelihood(
+            data, model=graph, extend_inferencedata=False, progressbar=False
+        )
+    finally:
+        graph.rvs_to_initial_values.update(initvals)
     return groups | {"log_likelihood": xr.Dataset(dict(logs.data_vars))}
 
 

@@ -1,6 +1,7 @@
 """The methods for a plain graph. Each takes the engine by groups wherever that applies."""
 
 import time
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -19,7 +20,7 @@ from ppl_mix.steps.em import Problem, analyse
 from ppl_mix.steps.engine import Engine
 from ppl_mix.steps.exact import EXACT_FLOOR
 from ppl_mix.steps.groups.drawn import DrawnProblem
-from ppl_mix.steps.groups.grouping import MOST_VARIABLES, NoGroupsError, latent_names
+from ppl_mix.steps.groups.grouping import MOST_SUMMED, MOST_VARIABLES, NoGroupsError, latent_names
 from ppl_mix.steps.groups.posterior import Posterior
 from ppl_mix.steps.groups.problem import GroupProblem
 from ppl_mix.steps.groups.sampler import GroupEngine
@@ -51,7 +52,12 @@ def _integrated(graph: pm.Model, latent: Any) -> list[str]:
 
 
 def _for_sampling(graph: pm.Model, latent: list[str] | None) -> Structure:
-    structure = Structure(graph, latent, priors=True)
+    structure = None
+    if latent is None and graph.discrete_value_vars:
+        # Effects may join many labels into a group, but only if those can be summed out in turn.
+        with suppress(NoGroupsError):
+            structure = Structure(graph, None, priors=True, most=MOST_SUMMED)
+    structure = structure or Structure(graph, latent, priors=True)
     if not (count := structure.theta_inputs.size):
         raise NoGroupsError("all of its variables are latent, and none is a parameter")
     if count > (_MOST_PARAMETERS if structure.groups else MOST_VARIABLES):

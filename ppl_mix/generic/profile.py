@@ -59,7 +59,7 @@ class _Profile:
         axes = np.zeros((seen.size, seen.sum()))
         axes[seen] = shrinking[seen, None] * np.linalg.cholesky(peak.inverse[np.ix_(seen, seen)])
         self.theta, best = peak.point.x, likelihood(peak.point.x)
-        self._profiler = Profiler(likelihood, best, axes)
+        self._profiler = Profiler(likelihood, best, axes, rough=bool(structure.effects.any()))
         # A boundary that the interval reaches lies at infinity, where no search would end.
         steps = np.eye(seen.size)[structure.bounded & seen & (errors > 0.5)]
         near = [

@@ -19,10 +19,16 @@ _FAR, _BOXES = 16.0, 8
 
 
 class Profiler:
-    """Searches around one minimum, along `axes` in which the likelihood is nearly spherical."""
+    """Searches around one minimum, along `axes` in which the likelihood is nearly spherical.
 
-    def __init__(self, criterion: Function, best: Point, axes: np.ndarray) -> None:
+    A criterion is `rough` if its gradient is only nearly its own. A search then stops sooner.
+    """
+
+    def __init__(
+        self, criterion: Function, best: Point, axes: np.ndarray, rough: bool = False
+    ) -> None:
         self.criterion, self.best, self.axes = criterion, best, axes
+        self._tolerance, self._overshoot = (1e-4, 2e-3) if rough else (1e-9, 1e-4)
         self._latest = np.zeros(0), (0.0, np.zeros(0))
 
     def _slack(self, y: np.ndarray) -> tuple[float, np.ndarray]:
@@ -66,9 +72,9 @@ class Profiler:
                 jac="3-point",
                 bounds=np.add.outer(y, [-reach, reach]),
                 constraints=within,
-                options={"ftol": 1e-9, "maxiter": 100},
+                options={"ftol": self._tolerance, "maxiter": 100},
             )
-            inside = self._slack(found.x)[0] > -1e-4
+            inside = self._slack(found.x)[0] > -self._overshoot
             if found.success and inside and np.abs(found.x - y).max() < 0.999 * reach:
                 return found.x
             y = found.x if inside else self._to_edge(found.x)

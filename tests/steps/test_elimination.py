@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import ppl_mix
+from ppl_mix.generic.methods import _for_sampling
 from ppl_mix.steps.groups import latent, structure
 from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.search import Search
@@ -66,7 +67,9 @@ def evaluated(model):
     with pm.Model() as graph:
         model(rng)
     whole = structure.Structure(graph, [x.name for x in graph.free_RVs if x.name[0] in "uz"], True)
+    whole.summable = not whole.effects.any()  # or else its effects would keep their patterns
     assert whole.marginal.elimination
+    whole.summable = True
     theta = whole.recorded.start[whole.theta_inputs] + rng.normal(0, 0.5, whole.theta_inputs.size)
     found = []
     for likelihood in (Likelihood(whole), Likelihood(whole.marginal)):
@@ -153,8 +156,20 @@ def test_it_repeats_on_any_number_of_cores_and_is_a_step_of_pymc():
     assert_near(np.dstack([draws["a"], draws["a"] ** 2, draws["z"]]), exact)
 
 
-def test_the_sampler_is_right_with_an_effect_that_has_two_modes():
+@pytest.mark.parametrize("rows", [6, 20])
+def test_a_class_that_gives_an_effect_a_mode_of_its_own_is_not_summed_out_first(rows):
+    """A climb on the summed density goes toward equal classes, where no check sees the loss."""
+    with pm.Model() as graph:
+        c, u = pm.Bernoulli("c", 0.5, shape=9), pm.Normal("u", shape=9)
+        level = pm.Normal("m", shape=2)[c] + pm.HalfNormal("s", shape=2)[c] * u
+        z = pm.Bernoulli("z", 0.7, shape=(rows, 9))
+        pm.Poisson("y", z * pt.exp(level), observed=np.arange(9 * rows).reshape(-1, 9) % 5)
+    assert not structure.Structure(graph, ["c", "u", "z"], False).marginal.elimination
+
+
+def test_the_sampler_is_right_with_an_effect_that_has_two_modes(monkeypatch):
     """A person who never switches may be in either state, with an intercept to match."""
+    monkeypatch.setattr(structure, "_MOST_PATTERNS", 2)
     rng = np.random.default_rng(1)
     states = (rng.integers(2, size=12) + (rng.random((6, 12)) < 0.05).cumsum(axis=0)) % 2
     y = rng.normal(2 * states + rng.normal(size=12), 0.3)
@@ -193,6 +208,7 @@ def test_groups_may_have_many_labels_if_those_can_be_summed_out_in_turn():
 
     result = ppl_mix.fit(graph, "ml", latent=["u", "z"], seed=1, starts=2)
     assert_exact(result, *maximum(likelihood, np.r_[1.0, 0.5, 0.7], np.full(3, 0.03)))
+    assert _for_sampling(graph, None).latent == ["u", "z"]
 
 
 def test_a_hidden_markov_panel_has_the_maximum_of_the_forward_recursion():

@@ -128,6 +128,26 @@ def test_a_graphs_nested_effects_go_with_their_group_and_outer_ones_are_held():
     np.testing.assert_allclose(likelihoods(by_room), expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("spread", [0.0, 1.0])
+def test_a_graph_whose_labels_are_summed_out_in_turn(spread):
+    """It also has an initval, which PyMC's own function for the likelihood refuses."""
+    y, size = np.random.default_rng(0).normal(size=(4, 14)), [14, 13, 14, 12]
+    group, visit = np.nonzero(np.arange(14) < np.c_[size])
+    with pm.Model(coords={"person": list("abcd")}) as graph:
+        own = pm.Normal("own", dims="person") if spread else pm.Bernoulli("own", 0.5, dims="person")
+        z = pm.Bernoulli("z", 0.3, shape=group.size)
+        pm.Normal("y", pm.Normal("a", initval=0.1) + own[group] + z, observed=y[group, visit])
+    fit = quietly(graph, "gibbs", **SHORT)
+    data, grid = fit.to_arviz("person"), np.linspace(-6, 6, 241) if spread else np.r_[0.0, 1.0]
+    weights = 0.05 * stats.norm.pdf(grid) if spread else 0.5
+    gaps = y[..., None] - first_draw(data)["a"] - grid
+    logs = np.log(0.7 * stats.norm.pdf(gaps) + 0.3 * stats.norm.pdf(gaps - 1))
+    expected = [logsumexp(x[:n].sum(axis=0), b=weights) for x, n in zip(logs, size, strict=True)]
+    np.testing.assert_allclose(likelihoods(data), expected, atol=1e-3)
+    assert likelihoods(fit.to_arviz()).size == group.size
+    assert graph.rvs_to_initial_values[graph["a"]] is not None
+
+
 def test_a_likelihood_by_group_leaves_out_no_observation():
     with pm.Model() as graph:
         level = pm.Normal("level")

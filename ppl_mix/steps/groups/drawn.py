@@ -17,7 +17,7 @@ from ppl_mix.steps.groups.climbing import Climber, Peak
 from ppl_mix.steps.groups.labels import distinct, far_patterns, probable_patterns
 from ppl_mix.steps.groups.latent import Tally
 from ppl_mix.steps.groups.likelihood import Likelihood
-from ppl_mix.steps.groups.modes import with_second_modes
+from ppl_mix.steps.groups.modes import missed_modes, with_second_modes
 from ppl_mix.steps.groups.patterns import Table, at_a_draw, select
 from ppl_mix.steps.groups.problem import LATENT_DRAWS, GroupProblem
 from ppl_mix.steps.groups.refinement import refine
@@ -98,9 +98,8 @@ class DrawnProblem(GroupProblem):
 
     def expect(self, size: int, iteration: int) -> Expectation:
         """The E-step at the current iterate, from `size` sweeps."""
-        due = iteration in _NEW_CHARTS or (
-            not self.thorough and self._length(self.theta - self.peak.point.x) > _FAR
-        )
+        far = self._length(self.theta - self.peak.point.x) > _FAR
+        due = iteration in _NEW_CHARTS or (far and not self.thorough)
         chain = self._chain if self._chain and not due else self._anchor()
         structure, used = self.structure, self.estimated
         parts = min(size // self._spacing, 3 * _KEPT_NUMBERS // (structure.groups * used.sum()))
@@ -167,7 +166,7 @@ class DrawnProblem(GroupProblem):
         if self.structure.has_moving_thresholds:
             drawn = at_a_draw(self.structure, self._sweeps(self._chain, 1).latent[0])
             self._check_slope(refine(self.search, self._evaluated(Table.of(drawn)), False).peak)
-        return self._missed_modes() or self._failure
+        return missed_modes(self._crowded) or self._failure
 
     def _method_in_words(self) -> str:
         return (

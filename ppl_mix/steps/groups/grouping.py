@@ -14,6 +14,7 @@ from ppl_mix.steps.tape.dependence import find_groups, needed_by
 from ppl_mix.steps.tape.graph import RecordedGraph
 
 MOST_VARIABLES = 40  # of a group, continuous or discrete
+MOST_SUMMED = 200  # labels of a group, if they can be summed out in turn
 _MANY = 30  # elements, which are worth having in the groups even if they make them much larger
 
 
@@ -47,7 +48,7 @@ def _sizes(recorded: RecordedGraph, needed: np.ndarray, names: list[str]) -> tup
     return int(group.max()) + 1, int(np.bincount(2 * group + recorded.discrete[inputs]).max())
 
 
-def _find_latent(recorded: RecordedGraph, needed: np.ndarray) -> list[str]:
+def _find_latent(recorded: RecordedGraph, needed: np.ndarray, most: int) -> list[str]:
     """Take the discrete variables, and from the largest down all that keep the groups small."""
     chosen = [name for name, each in recorded.variables.items() if each.discrete]
     groups = _sizes(recorded, needed, chosen)[0]
@@ -59,11 +60,7 @@ def _find_latent(recorded: RecordedGraph, needed: np.ndarray) -> list[str]:
         others = recorded.inputs(recorded.variables.keys() - {each.name})
         is_effect = needed_by(recorded.tape, recorded.densities([each.name]))[others].any()
         comparable = min(each.inputs.size, count) >= groups / 2 or each.inputs.size > _MANY
-        if (
-            largest <= MOST_VARIABLES
-            and count >= 4
-            and (comparable or (is_effect and count <= groups))
-        ):
+        if largest <= most and count >= 4 and (comparable or (is_effect and count <= groups)):
             chosen, groups = [*chosen, each.name], count
     return [name for name in recorded.variables if name in chosen]
 
@@ -80,7 +77,13 @@ class Grouping:
 
     @classmethod
     def of(
-        cls, graph: pm.Model, latent: list[str] | None, priors: bool, whole: bool, sparse: bool
+        cls,
+        graph: pm.Model,
+        latent: list[str] | None,
+        most: int,
+        priors: bool,
+        whole: bool,
+        sparse: bool,
     ) -> "Grouping":
         """Record a graph. Without `latent`, the latent variables are found too."""
         try:
@@ -90,7 +93,7 @@ class Grouping:
         ignored = [] if priors else [x for x in recorded.variables if x not in (latent or [])]
         terms = recorded.terms(ignored, whole)
         needed = needed_by(recorded.tape, terms[0])
-        latent = _find_latent(recorded, needed) if latent is None else latent
+        latent = _find_latent(recorded, needed, most) if latent is None else latent
         return cls(recorded, terms, latent, *_sizes(recorded, needed, latent))
 
     def refusal(self) -> NoGroupsError:

@@ -5,16 +5,27 @@ does a count's window grow across a valley.
 """
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
+from ppl_mix.errors import counted
 from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
-from ppl_mix.steps.groups.patterns import Table, by_probability, copied, select, with_twins, within
+from ppl_mix.steps.groups.patterns import (
+    Table,
+    at_the_start,
+    by_probability,
+    copied,
+    select,
+    with_twins,
+    within,
+)
 from ppl_mix.steps.kernels.normals import Normals
 
 _APART = 1.5  # standard deviations, by either mode's normal
 _REACH = 5.0  # of the rules in one and two dimensions, in standard deviations
 _LEAST_SHARE, _LEAST_THIRD_SHARE = 1e-5, 1e-3
+_MOST_MISSED = 0.02  # the shares of third modes in all groups together
 _LADDER = np.unique(np.geomspace(1, 3e4, 40).round())  # the values of a count that are tried
 _MOST_TERMS = 3 * 10**6
 
@@ -45,6 +56,21 @@ def _from_afar(
             yield likelihood.refitted(theta, normals._replace(mode=start))
 
 
+def _from_extreme_labels(
+    likelihood: Likelihood, theta: np.ndarray, normals: Normals
+) -> Iterator[Normals]:
+    """Where labels are summed out, refit from the modes with all at their least or greatest."""
+    structure, whole = likelihood.structure, likelihood.structure.whole
+    if not structure.elimination:
+        return
+    with_labels, start = Likelihood(whole), at_the_start(whole)
+    for labels in (whole.low, whole.high):
+        given = with_labels.refitted(theta, start._replace(labels=labels))
+        inputs = whole.inputs(theta, np.hstack([given.mode, labels]).T)
+        places = structure.layout.effects[normals.group]
+        yield likelihood.refitted(theta, normals._replace(mode=inputs[places] * (places >= 0)))
+
+
 def with_lost_terms(likelihood: Likelihood, at: Evaluation) -> Table | None:
     """Give a new start to each pattern that is impossible only where its effects stand."""
     normals = at.table.normals
@@ -59,41 +85,67 @@ def with_lost_terms(likelihood: Likelihood, at: Evaluation) -> Table | None:
     return at.table.with_normals(normals) if regained else None
 
 
+def _other_modes(
+    likelihood: Likelihood, at: Evaluation, found: Normals, pair: tuple[Normals, Normals]
+) -> np.ndarray:
+    """List the terms whose refit was `found` at a weighty mode that is neither of the `pair`."""
+    errors = np.linalg.norm(pair[0].root, axis=2) + 1e-300
+    moved = (np.abs(found.mode - pair[0].mode) > 0.3 * errors).any(axis=1)
+    weighty = found.height - at.totals[found.group] > np.log(_LEAST_SHARE)
+    if not (new := np.flatnonzero(moved & weighty)).size:
+        return new
+    # Newton's method may have stopped on its way.
+    again = likelihood.refitted(at.x, select(found, new))
+    new = new[_distances(found, new, again.mode) < 0.1]
+    for other in pair:
+        new = new[_distances(other, new, found.mode[new]) > _APART]
+        new = new[_distances(found, new, other.mode[new]) > _APART]
+    return new
+
+
 def with_second_modes(
     likelihood: Likelihood, at: Evaluation, least: float = _LEAST_SHARE
 ) -> tuple[Table | None, int]:
-    """Add a twin for each term, of at `least` this probability, whose effects have another mode.
+    """Give each term of at `least` this probability a twin at its highest other mode.
 
-    Returns the larger table, if any was found, and the number of groups with yet more modes.
+    Returns the table, if it has changed, and the number of groups with yet more modes that matter.
     """
-    normals, terms = at.table.normals, np.flatnonzero(at.shares > least)
+    normals, terms = copied(at.table.normals), np.flatnonzero(at.shares > least)
     if not likelihood.sizes:
         return None, 0
-    known, crowded = select(normals, terms), np.zeros(normals.first.size, bool)
-    twinned = normals.twin[terms] >= 0
-    second, added = select(normals, np.where(twinned, normals.twin[terms], terms)), twinned & False
-    errors = np.linalg.norm(known.root, axis=2) + 1e-300
-    for found in _from_afar(likelihood, at.x, known, (1.0, 1.0)):
-        shares = np.exp(np.minimum(found.height - at.totals[known.group], 0.0))
-        moved = (np.abs(found.mode - known.mode) > 0.3 * errors).any(axis=1)
-        if not (new := np.flatnonzero(moved & (shares > _LEAST_SHARE))).size:
-            continue
-        # Newton's method may have stopped on its way.
-        again = likelihood.refitted(at.x, select(found, new))
-        new = new[_distances(found, new, again.mode) < 0.1]
-        for other in (known, second):
-            new = new[_distances(other, new, found.mode[new]) > _APART]
-            new = new[_distances(found, new, other.mode[new]) > _APART]
-        third = new[twinned[new] & (shares[new] > _LEAST_THIRD_SHARE)]
-        if likelihood.most_effects <= 2:
-            for other in (known, second):
-                third = third[~_within_reach(other, found, third)]
-        crowded[known.group[third]] = True
-        new = new[~twinned[new]]
-        second.mode[new], second.root[new] = found.mode[new], found.root[new]
-        twinned[new] = added[new] = True
-    table = with_twins(at.table, terms[added], second.mode[added], second.root[added])
-    return table if added.any() else None, int(crowded.sum())
+    known, twins, missed = select(normals, terms), normals.twin[terms], np.zeros(at.totals.size)
+    second = select(normals, np.where(twins >= 0, twins, terms))
+    changed = np.zeros(terms.size, bool)
+    second.height[twins < 0] = -np.inf
+    leading = (twins < 0) | (known.height >= second.height)  # of its pair, and so kept in any case
+    extremes = _from_extreme_labels(likelihood, at.x, known)
+    for found in chain(extremes, _from_afar(likelihood, at.x, known, (1.0, 1.0))):
+        third = new = _other_modes(likelihood, at, found, (known, second))
+        for other in (known, second) if likelihood.most_effects <= 2 else ():
+            third = third[~_within_reach(other, found, third)]
+        lowest = np.minimum(found.height, second.height)[third] - at.totals[known.group[third]]
+        np.maximum.at(missed, known.group[third], np.exp(lowest.clip(None, 0.0)) * leading[third])
+        new = new[leading[new] & (found.height[new] > second.height[new])]
+        for name in ("mode", "root", "height"):
+            getattr(second, name)[new] = getattr(found, name)[new]
+        changed[new] = True
+    crowded = int((missed > _LEAST_THIRD_SHARE).sum()) if missed.sum() > _MOST_MISSED else 0
+    if not changed.any():
+        return None, crowded
+    moved, added = changed & (twins >= 0), changed & (twins < 0)
+    normals.mode[twins[moved]], normals.root[twins[moved]] = second.mode[moved], second.root[moved]
+    table = at.table.with_normals(normals)
+    return with_twins(table, terms[added], second.mode[added], second.root[added]), crowded
+
+
+def missed_modes(crowded: int) -> str | None:
+    """Warn of so many groups with more than two modes, if there are any."""
+    if not crowded:
+        return None
+    return (
+        f"The effects of {counted(crowded, 'group')} have more than two modes, and the fit may "
+        "miss some. Constrain the effects so that they have fewer."
+    )
 
 
 def _far_peaks(

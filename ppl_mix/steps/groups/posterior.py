@@ -28,6 +28,7 @@ class Posterior:
         self.structure, self.likelihood = structure, Likelihood(structure.marginal)
         work = _SEARCH_WORK if structure.layout.labels.size else _BLIND_SEARCH_WORK
         self.search = Search(self.likelihood, np.zeros(structure.theta_inputs.size), work)
+        self.crowded = 0  # the groups whose effects have more than two modes
         self.names = structure.parameters + structure.latent
         self.outputs = structure.outputs(self.names)
         # Those of the chains, whose counts must cover the same values.
@@ -46,7 +47,8 @@ class Posterior:
                 f"{names} goes to zero. If it is the scale of effects that do not fall into "
                 "independent groups, write those in the non-centred form."
             )
-        peak = with_all_modes(search, peak)[0] if self.structure.marginal.summable else peak
+        if self.structure.marginal.summable:
+            peak, self.crowded = with_all_modes(search, peak)
         return peak if peak.hessian is not None else search.measured(peak.point, peak.level)
 
     @cached_property

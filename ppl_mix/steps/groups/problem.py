@@ -14,6 +14,7 @@ from ppl_mix.steps.groups import latent
 from ppl_mix.steps.groups.checks import find_unseen, probe, score_is_the_slope
 from ppl_mix.steps.groups.climbing import Peak, curvature_of
 from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
+from ppl_mix.steps.groups.modes import missed_modes
 from ppl_mix.steps.groups.refinement import (
     Refined,
     polish,
@@ -208,18 +209,10 @@ class GroupProblem(Problem):
             "be told from it. Its standard error means little. Use fit.profile for an interval."
         ]
 
-    def _missed_modes(self) -> str | None:
-        if not self._crowded:
-            return None
-        return (
-            f"The effects of {counted(self._crowded, 'group')} have more than two modes, and "
-            "the integral may miss some. Constrain the effects so that they have fewer."
-        )
-
     def failure(self) -> str | None:
         """Return the reason why the iterate is not a proper maximum, or None if it is one."""
         refined = self._refined.failure() if self._refined else None
-        return self._missed_modes() or refined or self._failure or self.search.failure()
+        return missed_modes(self._crowded) or refined or self._failure or self.search.failure()
 
     def remarks(self) -> list[str]:
         """Warn if the best maximum was found only once."""

@@ -10,6 +10,7 @@ from ppl_mix.numerics.adaptation import UPDATES
 from ppl_mix.steps.engine import Engine, Labelled, Values
 from ppl_mix.steps.groups.chart import DURATION, new_chain
 from ppl_mix.steps.groups.latent import Tally
+from ppl_mix.steps.groups.modes import missed_modes
 from ppl_mix.steps.groups.patterns import Table, select
 from ppl_mix.steps.groups.posterior import Posterior
 from ppl_mix.steps.groups.stuck import KeptPatterns, blocked_tails, stuck_groups
@@ -168,6 +169,8 @@ class GroupEngine(Engine):
         """Do so for draws that begin with the graph's parameters, which have these labels."""
         advice = "Try a firmer prior for it, or the model's non-centred form."
         found = blocked_tails(labels, draws, advice)
+        if missed := missed_modes(self.posterior.crowded):
+            found.append(missed)
         if draws.shape[1] >= 100:
             chains, averages = [x.chain for x in engines], [x.averages() for x in engines]
             patterns = [draw for x in engines for draw in x.patterns.draws]

@@ -120,7 +120,7 @@ class Search(Climber):
                 return peak
         if self.structure.elimination and self.likelihood.sizes:
             # With the labels summed out, the effects often have several modes.
-            return with_all_modes(self, self.climb(peak))[0]
+            return with_all_modes(self, self.climb(with_all_modes(self, peak)[0]))[0]
         return self.climb(peak, rival)
 
     def _try(self, rng: np.random.Generator) -> None:

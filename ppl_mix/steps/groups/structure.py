@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,10 @@ import pymc as pm
 
 from ppl_mix.errors import counted, listing
 from ppl_mix.steps.engine import Values
-from ppl_mix.steps.groups.grouping import MOST_VARIABLES, Grouping
+from ppl_mix.steps.groups.grouping import MOST_SUMMED, MOST_VARIABLES, Grouping
 from ppl_mix.steps.kernels.operations import AT_MOST, CONSTANT, FLOOR, LESS
 from ppl_mix.steps.tape.cells import Cells
-from ppl_mix.steps.tape.dependence import needed_by, sloped_in
+from ppl_mix.steps.tape.dependence import depending_on, needed_by, sloped_in
 from ppl_mix.steps.tape.elimination import Elimination
 from ppl_mix.steps.tape.graph import Variable
 from ppl_mix.steps.tape.layout import Layout, Outputs
@@ -24,9 +24,8 @@ from ppl_mix.steps.variables import LOGARITHMIC
 _MOST_PATTERNS, _MOST_PATTERN_EFFECTS, _FEW_EFFECTS = 5000, (1024, 256), 8
 _TYPICAL_WINDOW = 16  # of a count
 # The most steps and cells that an elimination may record, for few patterns and for many.
-_RECORDING = (2000, 3e6), (30_000, 3e7)
+_RECORDING = (2000, 3e6), (100_000, 3e7)
 _SUMMED_EFFECTS, _FEW_PATTERNS = 4, 16  # of a group: the most for an elimination, and too few
-_MOST_SUMMED = 200  # labels of a group, if they can be summed out in turn
 _DRAWING = 100  # evaluations for each label, which its draws take to be worth one exact sum
 _SHARED_CELL = 6.0  # its time, over that of a step in one lane
 
@@ -34,23 +33,30 @@ _SHARED_CELL = 6.0  # its time, over that of a step in one lane
 class Structure:
     """A graph by groups. The density is the likelihood or, with `priors`, the posterior.
 
-    Without `latent`, the latent variables are found too. With `whole_terms`, no part of an
-    observation's density is moved among the shared terms, so a group's total is all of its own.
+    Without `latent`, the latent variables are found too, for groups of at `most` so many. With
+    `whole_terms`, no part of an observation's density is moved among the shared terms, so a
+    group's total is all of its own.
     """
 
     elimination: Elimination | None = None  # which has summed the labels of the `whole` out
 
     def __init__(
-        self, graph: pm.Model, latent: list[str] | None, priors: bool, whole_terms: bool = False
+        self,
+        graph: pm.Model,
+        latent: list[str] | None,
+        priors: bool,
+        whole_terms: bool = False,
+        most: int = MOST_VARIABLES,
     ) -> None:
-        grouping = Grouping.of(graph, latent, priors, whole_terms, sparse=False)
+        record = partial(Grouping.of, graph, latent, most, priors, whole_terms)
+        grouping = record(sparse=False)
         if grouping.largest > MOST_VARIABLES or not (grouping.groups > 1 or latent == []):
             # Products with constant zeros may be all that joins the groups.
-            other = Grouping.of(graph, latent, priors, whole_terms, sparse=True)
+            other = record(sparse=True)
             same = (other.groups, other.largest) == (grouping.groups, grouping.largest)
             grouping = grouping if same else other
         large = grouping.largest > MOST_VARIABLES
-        if large and (grouping.groups == 1 or grouping.largest > _MOST_SUMMED):
+        if large and (grouping.groups == 1 or grouping.largest > MOST_SUMMED):
             raise grouping.refusal()
         self.recorded, self.latent, tape = (
             grouping.recorded,
@@ -106,13 +112,25 @@ class Structure:
         """The same density with the labels summed out on the tape, where that pays, or this."""
         return self._marginal or self
 
+    def _may_have_many_modes(self, links: int) -> bool:
+        """Tell whether the effects need a normal for each pattern, which an elimination ends.
+
+        Without the labels, their density may have a narrow mode for each class or state. We can
+        find two: those of binary labels that are independent, or form a chain beside one effect.
+        """
+        recorded, effects = self.recorded, self.layout.effects
+        data = recorded.densities([x for x in recorded.named if x not in recorded.variables])
+        if not depending_on(recorded.tape, effects[effects >= 0])[data].any():
+            return False  # effects that only shape the labels' prior have no narrow modes
+        simple = links == 0 or (links <= 2 and self.effects.max() == 1)
+        return self.summable or not simple or bool((self.high - self.low > 1).any())
+
     @cached_property
     def _marginal(self) -> "Structure | None":
         layout, effects = self.layout, self.effects.max(initial=0)
         if not layout.labels.size or self.is_count.any():
             return None
         many = not self.summable or self.patterns.mean() > _FEW_PATTERNS
-        # A normal for each pattern is the safer way to integrate, so few patterns keep theirs.
         if effects and not (many and effects <= _SUMMED_EFFECTS and self.effects.all()):
             return None
         most_steps, most_cells = _RECORDING[int(many)]
@@ -122,6 +140,8 @@ class Structure:
         otherwise = passes * layout.group_cost
         elimination = Elimination(self.recorded.tape, layout, self.low, self.high)
         if elimination.most_cells > min(most_cells, 2.0 * otherwise):
+            return None
+        if effects and self._may_have_many_modes(elimination.most_links):
             return None
         marginal = _Marginal(self, elimination)
         shared = marginal.layout.shared_steps - layout.shared_steps

@@ -64,6 +64,7 @@ class _Shape:
         scopes = self._scopes()
         terms = {frozenset(scopes[a]) for op, _, a, *_ in self._steps if op == ops.ACCUMULATE}
         self._order = self._plan(terms)
+        self.most_links = max((len(x) - 1 for x in self._linked(terms).values()), default=0)
         entries = sum(map(self._entries, scopes.values()))
         entries += _CELLS_OF_A_SUM * sum(map(self._entries, self._order))
         self.most_cells = first.size * entries
@@ -81,10 +82,13 @@ class _Shape:
                 scopes[result] = scopes[a] | scopes[b] | scopes[c]
         return scopes
 
+    def _linked(self, terms: set[frozenset[int]]) -> dict[int, set[int]]:
+        """For each label, all that share a term with it, and itself."""
+        return {j: {j}.union(*(x for x in terms if j in x)) for j in range(len(self._values))}
+
     def _plan(self, terms: set[frozenset[int]]) -> list[Scope]:
         """Always take the label with the smallest table. It stands last in that table's scope."""
-        linked = {j: {j}.union(*(x for x in terms if j in x)) for j in range(len(self._values))}
-        order = []
+        linked, order = self._linked(terms), []
         while linked:
             label = min(linked, key=lambda j: self._entries(linked[j]))
             others = linked.pop(label) - {label}
@@ -166,6 +170,7 @@ class Elimination:
         kinds = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
         self._shapes = [_Shape(layout, x, kinds, limits) for x in pairwise(layout.program.shapes)]
         self.most_cells = sum(shape.most_cells for shape in self._shapes)
+        self.most_links = max(shape.most_links for shape in self._shapes)  # of a label to others
 
     def record(self) -> tuple[Cells, np.ndarray]:
         """Return the terms of the log density without the labels, and their weights."""
