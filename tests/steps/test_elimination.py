@@ -61,6 +61,13 @@ def with_an_effect(rng):
     pm.Poisson("y", z * pt.exp(u[group]), observed=rng.poisson(0.7, 28))
 
 
+def with_a_class(rng):
+    """The class is kept, and the rows' labels are summed out."""
+    c, u = pm.Categorical("zc", [0.2, 0.3, 0.5], shape=4), pm.Normal("u", shape=4)
+    z = pm.Bernoulli("z", logit_p=pm.Normal("a", shape=3)[c], shape=(4, 4))
+    pm.Normal("y", u * (1 + c) + z, observed=rng.normal(size=(4, 4)))
+
+
 def evaluated(model):
     """The likelihood and a fine evaluation of it, by the patterns and by the elimination."""
     rng = np.random.default_rng(0)
@@ -78,7 +85,8 @@ def evaluated(model):
     return found
 
 
-MODELS, FINE = [a_chain, a_ring, survival, unequal_ranges, with_an_effect], 5
+MODELS = [a_chain, a_ring, survival, unequal_ranges, with_an_effect, with_a_class]
+FINE = 5  # a level of the rules
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -156,15 +164,32 @@ def test_it_repeats_on_any_number_of_cores_and_is_a_step_of_pymc():
     assert_near(np.dstack([draws["a"], draws["a"] ** 2, draws["z"]]), exact)
 
 
-@pytest.mark.parametrize("rows", [6, 20])
+@pytest.mark.parametrize("rows", [6, 16])
 def test_a_class_that_gives_an_effect_a_mode_of_its_own_is_not_summed_out_first(rows):
-    """A climb on the summed density goes toward equal classes, where no check sees the loss."""
+    """A climb on that sum would go toward equal classes, where no check sees the loss."""
+    rng, truth = np.random.default_rng(0), np.array([2.0, 2.5, 0.15, 1.0, 0.7])
+    level = rng.normal(*truth[:4].reshape(2, 2)[:, rng.integers(2, size=60)])
+    y = rng.poisson(np.exp(level) * (rng.random((rows, 60)) < 0.7))
     with pm.Model() as graph:
-        c, u = pm.Bernoulli("c", 0.5, shape=9), pm.Normal("u", shape=9)
-        level = pm.Normal("m", shape=2)[c] + pm.HalfNormal("s", shape=2)[c] * u
-        z = pm.Bernoulli("z", 0.7, shape=(rows, 9))
-        pm.Poisson("y", z * pt.exp(level), observed=np.arange(9 * rows).reshape(-1, 9) % 5)
-    assert not structure.Structure(graph, ["c", "u", "z"], False).marginal.elimination
+        c, u = pm.Bernoulli("c", 0.5, shape=60), pm.Normal("u", shape=60)
+        m, s = (
+            pm.Normal("m", initval=truth[:2], shape=2),
+            pm.HalfNormal("s", initval=truth[2:4], shape=2),
+        )
+        z = pm.Bernoulli("z", pm.Beta("p", 1, 1), shape=y.shape, initval=np.ones(y.shape, int))
+        pm.Poisson("y", z * pt.exp(m[c] + s[c] * u), observed=y)
+    grid = np.linspace(-3, 7, 1001)[:, None]
+    counts = stats.poisson.pmf(y, np.exp(grid[..., None]))
+
+    def joint(t):
+        given = (t[4] * counts + (1 - t[4]) * (y == 0)).prod(axis=1)
+        return given.T @ stats.norm.pdf(grid, t[:2], t[2:4]) * 0.005
+
+    result = ppl_mix.fit(graph, "ml", latent=["c", "u", "z"], seed=1, starts=2)
+    exact = maximum(lambda t: np.log(joint(t).sum(axis=1)).sum(), truth, np.full(5, 0.02))
+    assert_exact(result, *exact)
+    chances = joint(exact[0]) / joint(exact[0]).sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(result.memberships("c"), chances, atol=0.005)
 
 
 def test_the_sampler_is_right_with_an_effect_that_has_two_modes(monkeypatch):

@@ -125,9 +125,8 @@ def at_the_maximum(likelihood: Likelihood, at: Evaluation, level: int) -> Tally:
     cells = np.concatenate(
         [structure.recorded.variables[x].values.ravel() for x in structure.latent]
     )
-    owner = carried(structure.recorded.tape, structure.places[present], np.nonzero(present)[1])[
-        cells
-    ]
+    groups = np.nonzero(present)[1]
+    owner = carried(structure.recorded.tape, structure.places[present], groups)[cells]
     # Row r has every group at its node number r, since a transform works on whole variables.
     rows = np.arange(count.max())
     width = max(cells.size, structure.elimination.size if structure.elimination else 0)

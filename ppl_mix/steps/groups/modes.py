@@ -64,10 +64,10 @@ def _from_extreme_labels(
     if not structure.elimination:
         return
     with_labels, start = Likelihood(whole), at_the_start(whole)
+    places = structure.layout.effects[normals.group]
     for labels in (whole.low, whole.high):
         given = with_labels.refitted(theta, start._replace(labels=labels))
         inputs = whole.inputs(theta, np.hstack([given.mode, labels]).T)
-        places = structure.layout.effects[normals.group]
         yield likelihood.refitted(theta, normals._replace(mode=inputs[places] * (places >= 0)))
 
 

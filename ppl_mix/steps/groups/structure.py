@@ -112,18 +112,32 @@ class Structure:
         """The same density with the labels summed out on the tape, where that pays, or this."""
         return self._marginal or self
 
-    def _may_have_many_modes(self, links: int) -> bool:
+    def _classes(self) -> list[str]:
+        """Name the labels of whole groups, if the groups have effects and labels for rows too."""
+        recorded, labels = self.recorded, self.layout.labels
+        names = [name for name in self.latent if recorded.variables[name].discrete]
+        single = [
+            x for x in names if (np.isin(labels, recorded.inputs([x])).sum(axis=1) == 1).all()
+        ]
+        return single if self.effects.any() and len(single) < len(names) else []
+
+    def _may_have_many_modes(self, elimination: Elimination) -> bool:
         """Tell whether the effects need a normal for each pattern, which an elimination ends.
 
         Without the labels, their density may have a narrow mode for each class or state. We can
         find two: those of binary labels that are independent, or form a chain beside one effect.
         """
-        recorded, effects = self.recorded, self.layout.effects
-        data = recorded.densities([x for x in recorded.named if x not in recorded.variables])
-        if not depending_on(recorded.tape, effects[effects >= 0])[data].any():
+        recorded, tape = self.recorded, self.recorded.tape
+        by_effects, by_labels = (
+            depending_on(tape, x[x >= 0]) for x in (self.layout.effects, self.layout.labels)
+        )
+        discrete = [name for name, each in recorded.variables.items() if each.discrete]
+        others = recorded.densities([x for x in recorded.named if x not in discrete])
+        if not (by_effects & by_labels)[others].any():
             return False  # effects that only shape the labels' prior have no narrow modes
+        links = elimination.most_links
         simple = links == 0 or (links <= 2 and self.effects.max() == 1)
-        return self.summable or not simple or bool((self.high - self.low > 1).any())
+        return self.summable or not simple or elimination.most_values > 2
 
     @cached_property
     def _marginal(self) -> "Structure | None":
@@ -138,15 +152,18 @@ class Structure:
             return None
         passes = self.patterns.mean() if self.summable else _DRAWING * layout.labels.shape[1]
         otherwise = passes * layout.group_cost
-        elimination = Elimination(self.recorded.tape, layout, self.low, self.high)
+        kept = self.recorded.inputs(classes := self._classes())
+        elimination = Elimination(self.recorded.tape, layout, self.low, self.high, kept)
         if elimination.most_cells > min(most_cells, 2.0 * otherwise):
             return None
-        if effects and self._may_have_many_modes(elimination.most_links):
+        if effects and self._may_have_many_modes(elimination):
             return None
-        marginal = _Marginal(self, elimination)
+        marginal = _Marginal(self, elimination, classes)
         shared = marginal.layout.shared_steps - layout.shared_steps
-        pays = _SHARED_CELL * shared + marginal.layout.group_cost < otherwise
-        return marginal if pays and marginal.groups == (self.groups if effects else 0) else None
+        by_groups = marginal.patterns.max(initial=0) * marginal.layout.group_cost
+        cost = _SHARED_CELL * shared + by_groups
+        intact = marginal.groups == (self.groups if effects else 0)
+        return marginal if cost < otherwise and intact and marginal.summable else None
 
     def marked(self, test: Callable[[Variable], bool]) -> np.ndarray:
         """Mark the entries of theta whose variables pass a test."""
@@ -222,12 +239,13 @@ class Structure:
 
 
 class _Marginal(Structure):
-    """Another structure without its labels."""
+    """Another structure without its labels, except for the `classes`."""
 
-    def __init__(self, whole: Structure, elimination: Elimination) -> None:
+    def __init__(self, whole: Structure, elimination: Elimination, classes: list[str]) -> None:
         self._whole, self.elimination, self.recorded = whole, elimination, whole.recorded
         self.parameters = whole.parameters
-        self.latent = [x for x in whole.latent if not whole.recorded.variables[x].discrete]
+        variables = whole.recorded.variables
+        self.latent = [x for x in whole.latent if x in classes or not variables[x].discrete]
         self._lay_out(elimination.record())
 
     @property

@@ -46,7 +46,9 @@ _ONE_BLOCK = 10**7  # numbers that are handled at a time
 class _Shape:
     """The groups that have one program, with the order in which their labels are summed out."""
 
-    def __init__(self, layout: Layout, ends: tuple, kinds: np.ndarray, limits: np.ndarray) -> None:
+    def __init__(
+        self, layout: Layout, ends: tuple, kinds: np.ndarray, limits: np.ndarray, kept: Cells
+    ) -> None:
         program, (shape, after) = layout.program, ends
         self._layout, groups = layout, slice(shape[FIRST_GROUP], after[FIRST_GROUP])
         self._loads = program.loads[shape[FIRST_LOAD] : after[FIRST_LOAD]]
@@ -55,12 +57,16 @@ class _Shape:
             kinds[groups], return_index=True, return_inverse=True, return_counts=True
         )
         self._originals = shape[FIRST_GROUP] + first
-        self._low, self._high = limits[:, self._originals, : shape[DISCRETE]]
-        self._effects = layout.effects[self._originals, : shape[CONTINUOUS]]
-        self._first_label = FIRST_INPUT + shape[CONTINUOUS]  # a row
-        self.inputs = layout.labels[groups, : shape[DISCRETE]].T  # [label, group]
+        own = layout.effects[groups, : shape[CONTINUOUS]], layout.labels[groups, : shape[DISCRETE]]
+        inputs = np.hstack(own).T  # [row, group]
+        summed = np.isin(inputs[:, 0], np.setdiff1d(own[1][0], kept))
+        rows = FIRST_INPUT + np.arange(len(inputs))
+        self._left = dict(zip(rows[~summed], inputs[~summed][:, first], strict=True))
+        self._label_rows, self.inputs = rows[summed], inputs[summed]
+        columns = np.flatnonzero(summed) - shape[CONTINUOUS]
+        self._low, self._high = limits[:, self._originals][..., columns]
         self.least = self._low.min(axis=0).astype(np.int64)
-        self._values = (self._high.max(axis=0) - self.least + 1).astype(int).tolist()
+        self.values = (self._high.max(axis=0) - self.least + 1).astype(int).tolist()
         scopes = self._scopes()
         terms = {frozenset(scopes[a]) for op, _, a, *_ in self._steps if op == ops.ACCUMULATE}
         self._order = self._plan(terms)
@@ -72,11 +78,11 @@ class _Shape:
         self.weights: list[Table] = []
 
     def _entries(self, scope: Scope | set[int]) -> int:
-        return math.prod(self._values[j] for j in scope)
+        return math.prod(self.values[j] for j in scope)
 
     def _scopes(self) -> dict[int, set[int]]:
         """The scope of each row of the program."""
-        scopes = defaultdict(set, {self._first_label + j: {j} for j in range(len(self._values))})
+        scopes = defaultdict(set, {row: {j} for j, row in enumerate(self._label_rows)})
         for op, result, a, b, c in self._steps:
             if op != ops.ACCUMULATE:
                 scopes[result] = scopes[a] | scopes[b] | scopes[c]
@@ -84,7 +90,7 @@ class _Shape:
 
     def _linked(self, terms: set[frozenset[int]]) -> dict[int, set[int]]:
         """For each label, all that share a term with it, and itself."""
-        return {j: {j}.union(*(x for x in terms if j in x)) for j in range(len(self._values))}
+        return {j: {j}.union(*(x for x in terms if j in x)) for j in range(len(self.values))}
 
     def _plan(self, terms: set[frozenset[int]]) -> list[Scope]:
         """Always take the label with the smallest table. It stands last in that table's scope."""
@@ -100,10 +106,10 @@ class _Shape:
     def _inputs(self, tape: Tape) -> dict[int, Table]:
         """The rows that the program begins with."""
         layout = self._layout
-        rows = {FIRST_INPUT + a: Table((), x, True) for a, x in enumerate(self._effects.T)}
-        for j, count in enumerate(self._values):
+        rows = {row: Table((), cells, by_effects=True) for row, cells in self._left.items()}
+        for j, count in enumerate(self.values):
             values = self.least[j] + np.arange(count)
-            rows[self._first_label + j] = Table((j,), tape.constant(values[None]))
+            rows[self._label_rows[j]] = Table((j,), tape.constant(values[None]))
         for row, place, differs, _ in self._loads:
             sources = layout.program.sources[place + differs * self._originals]
             rows[row] = Table((), layout.cells[sources])
@@ -113,7 +119,7 @@ class _Shape:
         """Record the program for all values of the labels, and add up the terms of each scope."""
         rows = self._inputs(tape)
         terms: dict[Scope, list[Table]] = defaultdict(list)
-        for j, count in enumerate(self._values):
+        for j, count in enumerate(self.values):
             values = self.least[j] + np.arange(count)
             allowed = (self._low[:, j, None] <= values) & (values <= self._high[:, j, None])
             terms[j,].append(Table((j,), tape.constant(np.where(allowed, 0.0, -np.inf))))
@@ -161,16 +167,23 @@ def _margin(joints: _Joints, scope: Scope) -> np.ndarray:
 
 
 class Elimination:
-    """A plan for the sums, of up to `most_cells` cells. `low` and `high` bound the labels."""
+    """A plan for the sums, of up to `most_cells` cells.
 
-    def __init__(self, tape: Tape, layout: Layout, low: np.ndarray, high: np.ndarray) -> None:
+    `low` and `high` bound the labels. Those that are `kept` stay inputs, as the effects do.
+    """
+
+    def __init__(
+        self, tape: Tape, layout: Layout, low: np.ndarray, high: np.ndarray, kept: Cells
+    ) -> None:
         self._tape, self._layout, limits = tape, layout, np.array([low, high])
         alike = np.arange(layout.groups) if layout.effects.size else layout.kinds()
         keys = np.column_stack([alike, low, high])
         kinds = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-        self._shapes = [_Shape(layout, x, kinds, limits) for x in pairwise(layout.program.shapes)]
+        ends = pairwise(layout.program.shapes)
+        self._shapes = [_Shape(layout, x, kinds, limits, kept) for x in ends]
         self.most_cells = sum(shape.most_cells for shape in self._shapes)
         self.most_links = max(shape.most_links for shape in self._shapes)  # of a label to others
+        self.most_values = max(x for shape in self._shapes for x in shape.values)
 
     def record(self) -> tuple[Cells, np.ndarray]:
         """Return the terms of the log density without the labels, and their weights."""
