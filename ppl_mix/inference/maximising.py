@@ -67,6 +67,8 @@ class _Path:
         )
         bound = ((iterates <= problem.lower) | (iterates >= problem.upper)).any(axis=0)
         exempt = bound | problem.on_edge(errors)[0] | problem.undetermined(errors)
+        # A parameter that is held has no error, beside which even rounding would be unrest.
+        exempt |= ~problem.estimated
         return np.where(exempt, 0.0, unrest / np.maximum(errors, 1e-300))
 
 
