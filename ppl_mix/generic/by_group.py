@@ -97,18 +97,14 @@ def _totals(structure: Structure, thetas: np.ndarray) -> np.ndarray:
         return _integrated(structure, thetas)
     if not marginal.groups:
         return marginal.elimination.totals(thetas)
-    group, effects = np.zeros(structure.recorded.size, int), marginal.layout.effects
-    group[effects[effects >= 0]] = np.nonzero(effects >= 0)[0]
-    return _integrated(marginal, thetas)[:, group[structure.layout.effects[:, 0]]]
+    return _integrated(marginal, thetas)[:, marginal.group_of(structure.layout.effects[:, 0])]
 
 
 def _named_groups(structure: Structure, name: str) -> tuple[np.ndarray, list]:
     """Put the groups in the order of a variable's elements, and label each by its first one."""
-    recorded, present = structure.recorded, structure.places >= 0
-    group = np.zeros(recorded.size, int)
-    group[structure.places[present]] = np.nonzero(present)[1]
+    recorded = structure.recorded
     dims, coords = dimensions(recorded.graph, recorded.shapes)
-    of_elements = group[recorded.variables[name].inputs]
+    of_elements = structure.group_of(recorded.variables[name].inputs)
     first = np.sort(np.unique(of_elements, return_index=True)[1])
     places = np.unravel_index(first, of_elements.shape)
     # The groups may lie along a later axis, as in an array [effect, group].

@@ -9,7 +9,7 @@ import ppl_mix
 from models import ising_subsets
 from ppl_mix import InputError
 from ppl_mix.steps import louis
-from ppl_mix.steps.groups import chib, patterns, structure
+from ppl_mix.steps.groups import chib, patterns, structure, summing
 from ppl_mix.steps.groups import likelihood as likelihood_module
 from ppl_mix.steps.groups.drawn import DrawnProblem
 from ppl_mix.steps.groups.likelihood import Likelihood
@@ -24,7 +24,7 @@ from tests.support import ALL_ABOVE, logit_trial
 @pytest.fixture(autouse=True)
 def never_eliminated(monkeypatch):
     """Have the labels drawn even where they could be summed out in turn, as a check needs."""
-    monkeypatch.setattr(structure, "_RECORDING", [(0, 0), (0, 0)])
+    monkeypatch.setattr(summing, "_RECORDING", [(0, 0), (0, 0)])
 
 
 @pytest.mark.proof

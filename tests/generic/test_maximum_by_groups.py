@@ -244,7 +244,7 @@ def test_of_equal_maxima_the_nearest_to_the_initvals_is_kept():
     search = Search(Likelihood(structure.Structure(graph, ["z"], priors=False)), np.zeros(2))
     for start in ([2.0, -2.0], [-2.0, 2.0]):
         point = search.evaluate_start(np.array(start), np.random.default_rng(0))
-        search.peaks.append(search.climb(search.measured(point, 0)))
+        search._keep([*search.peaks, search.climb(search.measured(point, 0))])
     assert search.best.point.x.round().tolist() == [-3, 3]
 
 

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import ppl_mix
 from ppl_mix.generic.methods import _for_sampling
-from ppl_mix.steps.groups import latent, structure
+from ppl_mix.steps.groups import latent, sampler, structure, summing
 from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.search import Search
 from ppl_mix.steps.tape import elimination
@@ -22,7 +22,7 @@ from tests.support import assert_near, pm_sample
 
 @pytest.fixture(autouse=True)
 def always_eliminated(monkeypatch):
-    monkeypatch.setattr(structure, "_SHARED_CELL", 0.0)
+    monkeypatch.setattr(summing, "_SHARED_CELL", 0.0)
 
 
 def a_chain(rng):
@@ -154,6 +154,24 @@ def test_identical_groups_are_recorded_once_and_count_as_often_as_they_occur(bro
     assert sorted(counted) == [1, 1, 2, 6, 9]
     with pytest.raises(AssertionError) if broken else contextlib.nullcontext():
         assert_near(np.dstack([posterior["a"], posterior["a"] ** 2, posterior["z"]]), exact)
+
+
+def test_labels_that_are_too_many_to_keep_have_their_probabilities_averaged(monkeypatch):
+    monkeypatch.setattr(sampler, "_ALL_DRAWS", 0)
+    graph, exact = repeated_answers()
+    result = ppl_mix.fit(graph, "gibbs", seed=1, draws=4000)
+    # Given the parameter they have a spread of at most 0.15, and 2,000 draws of it are used.
+    np.testing.assert_allclose(result.memberships("z")[1], exact[2:], atol=5 * 0.15 / 2000**0.5)
+    assert_near(result.datasets["latent"]["z"].to_numpy().astype(float), exact[2:])
+
+
+def test_labels_that_set_the_bounds_of_an_effect_are_not_summed_out_first():
+    """Without them the effect would have no value, but only one on its transformed scale."""
+    with pm.Model() as graph:
+        z = pm.Bernoulli("z", pm.Beta("w", 1, 1), shape=(6, 14))
+        u = pm.Uniform("u", 0, 1 + z[:, 0])
+        pm.Normal("y", u[:, None] + z, observed=np.ones((6, 14)))
+    assert not structure.Structure(graph, ["z", "u"], True).marginal.elimination
 
 
 def test_it_repeats_on_any_number_of_cores_and_is_a_step_of_pymc():

@@ -185,6 +185,15 @@ def test_the_functions_are_accurate_to_their_limits(op, exact):
         np.testing.assert_allclose(found, exact(x), rtol=1e-11, atol=1e-12)
 
 
+def test_a_sum_in_logs_is_accurate_to_its_limits():
+    x = np.array([-np.inf, -1e200, -800, -30, -1e-9, 0, 0.7, 900, np.nan])
+    pairs, tape = np.array(np.meshgrid(x, x)).reshape(2, -1), Tape()
+    cells = tape.inputs(np.full(pairs.shape, -np.inf), np.full(pairs.shape, np.inf))
+    found = Outputs(tape, tape.record(ops.LOG_ADD_EXP, *cells), cells.ravel())(pairs.ravel())
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(found, np.logaddexp(*pairs), rtol=1e-12, atol=1e-12)
+
+
 def test_one_groups_impossible_value_leaves_the_others_alone():
     with pm.Model() as graph:
         n = pm.DiscreteUniform("n", -1, 2, shape=3)
@@ -200,7 +209,7 @@ def test_groups_whose_data_differ_share_a_program():
         pm.Poisson("n", pt.exp(ability), observed=rng.poisson(1, (50, 8)))
         grades = rng.integers(4, size=(50, 8))
         pm.OrderedLogistic("grade", ability, [-1, 0, 1], observed=grades, compute_p=False)
-    assert not Structure(graph, ["u"], False).layout.program.shape_of.any()
+    assert not Structure(graph, ["u"], False).layout.program.groups.shape_of.any()
 
 
 def test_an_operation_that_a_tape_lacks_is_named():

@@ -14,6 +14,7 @@ from ppl_mix.steps.tape.dependence import carried
 _MOST_NODES, _MOST_ENTRIES = 2 * 10**6, 10**7
 _CANDIDATES = 256  # for each term, from which its effects are drawn
 _ONE_BLOCK = 10**6  # numbers that are handled at a time
+_GAP = 8  # between the draws whose probabilities are averaged
 
 
 class Tally:
@@ -84,18 +85,17 @@ class Tally:
         return range(self._least[name], self._least[name] + self._counts[name].shape[1])
 
 
-def _add_summed_labels(
-    tally: Tally, structure: Structure, inputs: np.ndarray, shares: np.ndarray
+def add_summed_labels(
+    tally: Tally, structure: Structure, inputs: np.ndarray, shares: np.ndarray | None = None
 ) -> None:
-    """Add the labels' probabilities given each row of `inputs`, by the `shares` [row, group]."""
+    """Add the labels' probabilities given each row of `inputs`, by any `shares` [row, group]."""
     assert structure.elimination
-    whole, present = structure.whole, structure.places >= 0
-    weights = np.ones(inputs.shape)
-    if structure.groups:
-        weights[:, structure.places[present]] = shares[:, np.nonzero(present)[1]]
+    whole, weights = structure.whole, np.ones(inputs.shape)
+    if shares is not None:
         # A label has the weight of its group's effects.
         group, j = np.nonzero(whole.layout.labels >= 0)
-        weights[:, whole.layout.labels[group, j]] = weights[:, whole.layout.effects[group, 0]]
+        own = structure.group_of(whole.layout.effects[group, 0])
+        weights[:, whole.layout.labels[group, j]] = shares[:, own]
     found = list(structure.elimination.probabilities(inputs))
     most = max(values.size for _, values, _ in found)
     labels, chances = np.zeros((2, most, inputs.shape[1]))
@@ -107,11 +107,40 @@ def _add_summed_labels(
     tally.add(*(whole.named(names, x[:, used], float) for x in (labels, chances)))
 
 
+class SummedTally(Tally):
+    """Averages the labels' probabilities given some of the draws, where no effects are left.
+
+    They vary so much less than the labels do, that a part of the draws gives the smaller error.
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        super().__init__(structure)
+        self._marginal, self._seen = structure.marginal, 0
+        self._waiting: list[np.ndarray] = []
+
+    def add_parameters(self, thetas: np.ndarray) -> None:
+        """Add a chain's next draws."""
+        self._waiting.extend(thetas[-self._seen % _GAP :: _GAP])
+        self._seen += len(thetas)
+
+    def summary(
+        self, dims: dict[str, tuple[str, ...]], coords: dict, peers: Sequence[Tally] = ()
+    ) -> Labelled:
+        """Give the averages. They cover all values, so the `peers` have no others."""
+        marginal, thetas, self._waiting = self._marginal, np.array(self._waiting), []
+        assert marginal.elimination
+        most = max(_ONE_BLOCK // max(marginal.elimination.size, marginal.recorded.size), 1)
+        for first in range(0, len(thetas), most):
+            block = thetas[first : first + most]
+            add_summed_labels(self, marginal, marginal.inputs(block, np.zeros((len(block), 0, 0))))
+        return super().summary(dims, coords)
+
+
 def at_the_maximum(likelihood: Likelihood, at: Evaluation, level: int) -> Tally:
     """Average the latent variables over the nodes of a rule, given the parameters."""
     structure, tally = likelihood.structure, Tally(likelihood.structure.whole)
     if not structure.groups:
-        _add_summed_labels(tally, structure, structure.inputs(at.x, np.zeros((1, 0, 0))), at.totals)
+        add_summed_labels(tally, structure, structure.inputs(at.x, np.zeros((1, 0, 0))))
         return tally
     # Where labels are summed out, each node takes a pass over all their sums.
     width = max(at.shares.size, structure.elimination.size // 10 if structure.elimination else 0)
@@ -121,12 +150,11 @@ def at_the_maximum(likelihood: Likelihood, at: Evaluation, level: int) -> Tally:
     used = shares > 1e-10
     group, x, shares = group[used], x[:, used], shares[used]
     first, count = np.searchsorted(group, np.arange(structure.groups)), np.bincount(group)
-    outputs, present = structure.outputs(structure.latent), structure.places >= 0
+    outputs, own = structure.outputs(structure.latent), structure.recorded.inputs(structure.latent)
     cells = np.concatenate(
         [structure.recorded.variables[x].values.ravel() for x in structure.latent]
     )
-    groups = np.nonzero(present)[1]
-    owner = carried(structure.recorded.tape, structure.places[present], groups)[cells]
+    owner = carried(structure.recorded.tape, own, structure.group_of(own))[cells]
     # Row r has every group at its node number r, since a transform works on whole variables.
     rows = np.arange(count.max())
     width = max(cells.size, structure.elimination.size if structure.elimination else 0)
@@ -139,7 +167,7 @@ def at_the_maximum(likelihood: Likelihood, at: Evaluation, level: int) -> Tally:
             structure.named(structure.latent, weights[:, owner], float),
         )
         if structure.elimination:
-            _add_summed_labels(tally, structure, inputs, weights)
+            add_summed_labels(tally, structure, inputs, weights)
     return tally
 
 

@@ -1,6 +1,7 @@
 """The marginal likelihood of a graph by groups, as a function that can be minimised."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -46,6 +47,11 @@ class Likelihood:
         self._newton = new_newton(_CHUNK // (2 * self.most_effects + 1), self.most_effects)
         self.most_terms = np.inf  # beyond which the windows do not grow, and an evaluation fails
         self.point_cost, self.work = layout.group_cost / max(layout.groups, 1), 0.0
+
+    @cached_property
+    def with_labels(self) -> "Likelihood":
+        """That of the whole structure, in which no labels are summed out in turn."""
+        return Likelihood(self.structure.whole)
 
     def rules(self, level: int) -> Rules:
         """The deterministic rules of a level."""

@@ -63,10 +63,9 @@ def _from_extreme_labels(
     structure, whole = likelihood.structure, likelihood.structure.whole
     if not structure.elimination:
         return
-    with_labels, start = Likelihood(whole), at_the_start(whole)
-    places = structure.layout.effects[normals.group]
+    start, places = at_the_start(whole), structure.layout.effects[normals.group]
     for labels in (whole.low, whole.high):
-        given = with_labels.refitted(theta, start._replace(labels=labels))
+        given = likelihood.with_labels.refitted(theta, start._replace(labels=labels))
         inputs = whole.inputs(theta, np.hstack([given.mode, labels]).T)
         yield likelihood.refitted(theta, normals._replace(mode=inputs[places] * (places >= 0)))
 

@@ -70,10 +70,13 @@ class Posterior:
         publish = self.structure.outputs(self.names[:size], self.structure.theta_inputs)
         low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
         marginal, peaks = self.structure.marginal, [self.peak, *self.search.peaks]
-        totals = np.array([peak.point.totals for peak in peaks])
+        if not marginal.summable:
+            return None
         if marginal.elimination and not marginal.groups:
             totals = marginal.elimination.totals(np.array([peak.point.x for peak in peaks]))
-        for peak, own in zip(peaks[1:], totals[1:], strict=True) if marginal.summable else ():
+        else:
+            totals = np.array([peak.point.totals for peak in peaks])
+        for peak, own in zip(peaks[1:], totals[1:], strict=True):
             # With its classes or signs exchanged, a mode gives every group the same likelihood.
             fall, changes = peak.point.value - best.value, own - totals[0]
             differs = fall > _SAME_HEIGHT or np.linalg.norm(changes) > _SAME_GROUPS

@@ -1,7 +1,7 @@
 """The sampler by groups, as an engine."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from ppl_mix.numerics.adaptation import UPDATES
 from ppl_mix.steps.engine import Engine, Labelled, Values
 from ppl_mix.steps.groups.chart import DURATION, new_chain
-from ppl_mix.steps.groups.latent import Tally
+from ppl_mix.steps.groups.latent import SummedTally, Tally
 from ppl_mix.steps.groups.modes import missed_modes
 from ppl_mix.steps.groups.patterns import Table, select
 from ppl_mix.steps.groups.posterior import Posterior
@@ -36,7 +36,10 @@ class GroupEngine(Engine):
             self.extras = packing_of(recorded.graph, recorded.shapes, structure.latent)
             self.latent_draws = 0
         self.owned, self.stream = posterior.names, np.zeros(1, np.uint64)
-        self._tally, size = Tally(structure), structure.theta_inputs.size
+        # Labels that are all summed out, and too many to keep, need not be drawn at each sweep.
+        undrawn = self.latent_draws and not structure.marginal.groups
+        self._new_tally = partial(SummedTally if undrawn else Tally, structure)
+        self._tally, size = self._new_tally(), structure.theta_inputs.size
         self._focused, self.patterns = False, KeptPatterns()
         self._inputs = recorded.start.copy()  # the current state
         # The count, the sum and the products of the parameters in warm-up, about the mode.
@@ -83,14 +86,14 @@ class GroupEngine(Engine):
         chain.groups.effects[:] = found.table.normals.mode.T
         chain.groups.labels[:] = typical.labels.T
         latent = np.vstack([chain.groups.effects, chain.groups.labels])
-        self._inputs = self._completed(theta[None], latent[None])[0]
+        self._inputs = self._completed(theta[None], latent[None], False)[0]
 
-    def _completed(self, thetas: np.ndarray, latent: np.ndarray) -> np.ndarray:
+    def _completed(self, thetas: np.ndarray, latent: np.ndarray, only_last: bool) -> np.ndarray:
         """Make rows of the graph's inputs. Labels that the chain does without are drawn now."""
         marginal = self.structure.marginal
         inputs = marginal.inputs(thetas, latent)
         if marginal.elimination:
-            marginal.elimination.draw(inputs, self.stream)
+            marginal.elimination.draw(inputs[-1:] if only_last else inputs, self.stream)
         return inputs
 
     def load(self, values: Values) -> None:
@@ -128,13 +131,20 @@ class GroupEngine(Engine):
         thetas, rates = np.zeros((draws, chain.parameters.theta.size)), np.zeros(draws)
         latent = np.zeros((draws, *structure.marginal.places.shape))
         run_sweeps(chain, thin, tuning, thetas, latent, rates)
-        inputs = self._completed(thetas, latent) if thin else np.tile(self._inputs, (draws, 1))
+        only_last = tuning or isinstance(self._tally, SummedTally)
+        inputs = (
+            self._completed(thetas, latent, only_last)
+            if thin
+            else np.tile(self._inputs, (draws, 1))
+        )
         self._inputs = inputs[-1].copy() if draws else self._inputs
         rows = self.posterior.outputs(inputs)
         out[:, :-1], out[:, -1] = self.shown(rows), rates
         if tuning:
             self._learn_mass(thetas)
-            self._tally, chain.groups.renewed[:] = Tally(structure), 0.0
+            self._tally, chain.groups.renewed[:] = self._new_tally(), 0.0
+        elif isinstance(self._tally, SummedTally):
+            self._tally.add_parameters(thetas)
         elif draws:
             self._tally.add(structure.named(self.owned, rows))
             if not structure.marginal.summable:
@@ -188,9 +198,10 @@ class GroupEngine(Engine):
         """Say what structure was found, and how it is sampled."""
         structure, words = self.structure, [str(self.structure)]
         if structure.layout.labels.size:
-            how = "drawn one at a time, with the effects"
-            how = "summed out" if structure.marginal.summable else how
-            words.append(f"The discrete ones are {how}.")
+            drawn = "drawn one at a time, with the effects"
+            words.append(
+                f"The discrete ones are {'summed out' if structure.marginal.summable else drawn}."
+            )
         if self.posterior.likelihood.sizes:
             words.append("The parameters move with the effects held in standard units.")
         return {

@@ -1,5 +1,7 @@
 """Find the highest maximum of a likelihood by groups, from several starts, under a coarse rule."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ppl_mix.errors import InputError, listing
@@ -64,7 +66,11 @@ class Search(Climber):
             best.hessian = self.measured(best.point, best.level).hessian
         return starts.around(best, self.starts, rng)
 
-    @property
+    def _keep(self, peaks: list[Peak]) -> None:
+        self.peaks = peaks
+        vars(self).pop("best", None)
+
+    @cached_property
     def best(self) -> Peak:
         """The highest proper maximum. Of equal ones it is the nearest to the initvals."""
         bounded = self.structure.bounded
@@ -129,7 +135,7 @@ class Search(Climber):
         self.starts += 1
         try:
             if point.finite and (peak := self._climb_from(point, rng)).point.finite:
-                self.peaks.append(peak)
+                self._keep([*self.peaks, peak])
         except np.linalg.LinAlgError:
             return  # a wild start, whose curvature no number can hold
         if self.structure.summable and point.finite and peak.point.finite:
@@ -146,7 +152,7 @@ class Search(Climber):
                 return
             self.level += 1
             raised = (self.at_level(each, self.level) for each in self.peaks)
-            self.peaks = [self.climb(each) for each in raised if each.point.finite]
+            self._keep([self.climb(each) for each in raised if each.point.finite])
 
     def _is_done(self, starts: int | None) -> bool:
         if not self.peaks:

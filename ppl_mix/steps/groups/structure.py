@@ -11,9 +11,10 @@ import pymc as pm
 from ppl_mix.errors import counted, listing
 from ppl_mix.steps.engine import Values
 from ppl_mix.steps.groups.grouping import MOST_SUMMED, MOST_VARIABLES, Grouping
+from ppl_mix.steps.groups.summing import kept_classes, pays, plan_elimination
 from ppl_mix.steps.kernels.operations import AT_MOST, CONSTANT, FLOOR, LESS
 from ppl_mix.steps.tape.cells import Cells
-from ppl_mix.steps.tape.dependence import depending_on, needed_by, sloped_in
+from ppl_mix.steps.tape.dependence import needed_by, sloped_in
 from ppl_mix.steps.tape.elimination import Elimination
 from ppl_mix.steps.tape.graph import Variable
 from ppl_mix.steps.tape.layout import Layout, Outputs
@@ -23,11 +24,6 @@ from ppl_mix.steps.variables import LOGARITHMIC
 # The second is for few effects and for more, whose rules are much dearer.
 _MOST_PATTERNS, _MOST_PATTERN_EFFECTS, _FEW_EFFECTS = 5000, (1024, 256), 8
 _TYPICAL_WINDOW = 16  # of a count
-# The most steps and cells that an elimination may record, for few patterns and for many.
-_RECORDING = (2000, 3e6), (100_000, 3e7)
-_SUMMED_EFFECTS, _FEW_PATTERNS = 4, 16  # of a group: the most for an elimination, and too few
-_DRAWING = 100  # evaluations for each label, which its draws take to be worth one exact sum
-_SHARED_CELL = 6.0  # its time, over that of a step in one lane
 
 
 class Structure:
@@ -58,11 +54,8 @@ class Structure:
         large = grouping.largest > MOST_VARIABLES
         if large and (grouping.groups == 1 or grouping.largest > MOST_SUMMED):
             raise grouping.refusal()
-        self.recorded, self.latent, tape = (
-            grouping.recorded,
-            grouping.latent,
-            grouping.recorded.tape,
-        )
+        self.recorded, self.latent = grouping.recorded, grouping.latent
+        tape = self.recorded.tape
         # Of the data and all other constants, by which a later change to the graph can be told.
         self.digest = hashlib.sha256(
             tape.low[: tape.size][tape.op[: tape.size] == CONSTANT]
@@ -107,63 +100,22 @@ class Structure:
         """The structure with all its labels."""
         return self
 
+    @cached_property
+    def _marginal(self) -> "Structure | None":
+        elimination = plan_elimination(self)
+        marginal = _Marginal(self, elimination) if elimination else None
+        return marginal if marginal and pays(self, marginal) else None
+
     @property
     def marginal(self) -> "Structure":
         """The same density with the labels summed out on the tape, where that pays, or this."""
         return self._marginal or self
 
-    def _classes(self) -> list[str]:
-        """Name the labels of whole groups, if the groups have effects and labels for rows too."""
-        recorded, labels = self.recorded, self.layout.labels
-        names = [name for name in self.latent if recorded.variables[name].discrete]
-        single = [
-            x for x in names if (np.isin(labels, recorded.inputs([x])).sum(axis=1) == 1).all()
-        ]
-        return single if self.effects.any() and len(single) < len(names) else []
-
-    def _may_have_many_modes(self, elimination: Elimination) -> bool:
-        """Tell whether the effects need a normal for each pattern, which an elimination ends.
-
-        Without the labels, their density may have a narrow mode for each class or state. We can
-        find two: those of binary labels that are independent, or form a chain beside one effect.
-        """
-        recorded, tape = self.recorded, self.recorded.tape
-        by_effects, by_labels = (
-            depending_on(tape, x[x >= 0]) for x in (self.layout.effects, self.layout.labels)
-        )
-        discrete = [name for name, each in recorded.variables.items() if each.discrete]
-        others = recorded.densities([x for x in recorded.named if x not in discrete])
-        if not (by_effects & by_labels)[others].any():
-            return False  # effects that only shape the labels' prior have no narrow modes
-        links = elimination.most_links
-        simple = links == 0 or (links <= 2 and self.effects.max() == 1)
-        return self.summable or not simple or elimination.most_values > 2
-
-    @cached_property
-    def _marginal(self) -> "Structure | None":
-        layout, effects = self.layout, self.effects.max(initial=0)
-        if not layout.labels.size or self.is_count.any():
-            return None
-        many = not self.summable or self.patterns.mean() > _FEW_PATTERNS
-        if effects and not (many and effects <= _SUMMED_EFFECTS and self.effects.all()):
-            return None
-        most_steps, most_cells = _RECORDING[int(many)]
-        if len(layout.program.steps) > most_steps:
-            return None
-        passes = self.patterns.mean() if self.summable else _DRAWING * layout.labels.shape[1]
-        otherwise = passes * layout.group_cost
-        kept = self.recorded.inputs(classes := self._classes())
-        elimination = Elimination(self.recorded.tape, layout, self.low, self.high, kept)
-        if elimination.most_cells > min(most_cells, 2.0 * otherwise):
-            return None
-        if effects and self._may_have_many_modes(elimination):
-            return None
-        marginal = _Marginal(self, elimination, classes)
-        shared = marginal.layout.shared_steps - layout.shared_steps
-        by_groups = marginal.patterns.max(initial=0) * marginal.layout.group_cost
-        cost = _SHARED_CELL * shared + by_groups
-        intact = marginal.groups == (self.groups if effects else 0)
-        return marginal if cost < otherwise and intact and marginal.summable else None
+    def group_of(self, inputs: Cells) -> np.ndarray:
+        """The group of each of these latent inputs."""
+        group, present = np.zeros(self.recorded.size, int), self.places >= 0
+        group[self.places[present]] = np.nonzero(present)[1]
+        return group[inputs]
 
     def marked(self, test: Callable[[Variable], bool]) -> np.ndarray:
         """Mark the entries of theta whose variables pass a test."""
@@ -239,12 +191,12 @@ class Structure:
 
 
 class _Marginal(Structure):
-    """Another structure without its labels, except for the `classes`."""
+    """Another structure without its labels, except for the kept classes."""
 
-    def __init__(self, whole: Structure, elimination: Elimination, classes: list[str]) -> None:
+    def __init__(self, whole: Structure, elimination: Elimination) -> None:
         self._whole, self.elimination, self.recorded = whole, elimination, whole.recorded
         self.parameters = whole.parameters
-        variables = whole.recorded.variables
+        variables, classes = whole.recorded.variables, kept_classes(whole)
         self.latent = [x for x in whole.latent if x in classes or not variables[x].discrete]
         self._lay_out(elimination.record())
 

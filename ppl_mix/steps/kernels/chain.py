@@ -18,16 +18,11 @@ from typing import NamedTuple
 from ppl_mix.numerics.arrays import Floats, Integers, add_scaled, copy, dot, fill, rescale, total
 from ppl_mix.numerics.jit import kernel
 from ppl_mix.numerics.random import Stream, uniform
-from ppl_mix.steps.kernels.interpreter import (
-    EVERYTHING,
-    Machine,
-    Points,
-    mixtures,
-    parameter_slopes,
-    set_parameters,
-)
+from ppl_mix.steps.kernels.interpreter import mixtures
 from ppl_mix.steps.kernels.normals import effects_of, standardise
 from ppl_mix.steps.kernels.operations import exp
+from ppl_mix.steps.kernels.programs import EVERYTHING, Machine, Points
+from ppl_mix.steps.kernels.shared import parameter_slopes, set_parameters
 
 LOW, HIGH, REACH = range(3)  # of a discrete variable. A reach of 0 marks a label.
 _NEGLIGIBLE = 1e-9  # of an anchor's weight

@@ -15,15 +15,7 @@ from ppl_mix.numerics.elementary import softplus
 from ppl_mix.numerics.jit import entry, kernel
 from ppl_mix.numerics.random import MIXERS
 from ppl_mix.numerics.reference import by_reference
-from ppl_mix.steps.kernels.interpreter import (
-    EVERYTHING,
-    NOTHING,
-    Machine,
-    Points,
-    mixtures,
-    parameter_slopes,
-    set_parameters,
-)
+from ppl_mix.steps.kernels.interpreter import mixtures
 from ppl_mix.steps.kernels.normals import (
     Newton,
     Normals,
@@ -32,6 +24,8 @@ from ppl_mix.steps.kernels.normals import (
     log_volume,
     standardise,
 )
+from ppl_mix.steps.kernels.programs import EVERYTHING, NOTHING, Machine, Points
+from ppl_mix.steps.kernels.shared import parameter_slopes, set_parameters
 
 _GAP_A_LEVEL, _NEGLIGIBLE = 4.0, 30.0  # in the log of a term's probability over the largest
 

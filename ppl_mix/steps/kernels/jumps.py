@@ -10,8 +10,9 @@ from ppl_mix.numerics.arrays import Floats, copy
 from ppl_mix.numerics.jit import kernel
 from ppl_mix.numerics.random import Stream, accept_each, uniform
 from ppl_mix.steps.kernels.chain import HIGH, LOW, REACH, GroupChain, nearest_term
-from ppl_mix.steps.kernels.interpreter import NOTHING, densities
+from ppl_mix.steps.kernels.interpreter import densities
 from ppl_mix.steps.kernels.normals import effects_of, standardise
+from ppl_mix.steps.kernels.programs import NOTHING
 
 _REST = 0.05  # without it, two equally probable values would just alternate
 _ROTATING = 0.3  # the share of sweeps that also rotate all labels

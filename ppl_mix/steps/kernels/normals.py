@@ -12,7 +12,8 @@ import numpy as np
 
 from ppl_mix.numerics.arrays import Floats, Integers, cholesky, solve_lower
 from ppl_mix.numerics.jit import kernel
-from ppl_mix.steps.kernels.interpreter import CONTINUOUS, EFFECTS, Machine, Points, densities
+from ppl_mix.steps.kernels.interpreter import densities
+from ppl_mix.steps.kernels.programs import CONTINUOUS, EFFECTS, Machine, Points
 
 _SPAN = 0.25  # of a difference, in standard deviations
 _TOLERANCE = 2e-3  # of the squared distance to the mode, before the last step
@@ -45,7 +46,8 @@ class Newton(NamedTuple):
 @kernel
 def effects_of(machine: Machine, group: int) -> int:
     """The number of a group's continuous variables."""
-    return machine.program.shapes[machine.program.shape_of[group], CONTINUOUS]
+    groups = machine.program.groups
+    return groups.table[groups.shape_of[group], CONTINUOUS]
 
 
 @kernel

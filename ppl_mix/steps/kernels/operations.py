@@ -19,10 +19,11 @@ from ppl_mix.numerics.jit import inline, kernel
 
 CONSTANT, INPUT = 0, 1
 LESS, AT_MOST, EQUAL, AND, FLOOR = range(2, 7)  # these have no slope
-ADD, SUBTRACT, MULTIPLY, DIVIDE, NEGATE, SELECT, MAXIMUM, POWER = range(7, 15)
-SQRT, EXP, EXPM1, LOG, LOG1P, SOFTPLUS, EXPIT, LOG_GAMMA, ERFC, ERFCX = range(15, 25)
-ACCUMULATE = 25  # adds a weighted term to a group's log density
-FOREIGN = 26  # and all that follow
+ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, POWER, LOG_ADD_EXP = range(7, 14)  # of two operands
+NEGATE, SQRT, EXP, EXPM1, LOG, LOG1P, SOFTPLUS, EXPIT, LOG_GAMMA, ERFC, ERFCX = range(14, 25)
+SELECT = 25
+ACCUMULATE = 26  # adds a weighted term to a group's log density
+FOREIGN = 27  # and all that follow
 
 # A callback takes an operation, the operand to differentiate by or else -1, and a length. Then come
 # the addresses of the result and of the operands.
@@ -86,6 +87,14 @@ def _log1p(x: float) -> float:
 
 
 @inline
+def _log_add_exp(x: float, y: float) -> float:
+    """log(exp(x) + exp(y)), for numbers below infinity."""
+    top, gap = max(x, y), abs(x - y)
+    value = top + elementary.log(1.0 + elementary.exp(-gap))
+    return value if gap == gap else x + y
+
+
+@inline
 def _rising(x: float) -> tuple[float, float]:
     """x (x + 1) ... (x + 7), and its derivative."""
     product, slope = x, 1.0
@@ -125,6 +134,12 @@ def _are_small_counts(x: Floats, n: int) -> bool:
     for i in range(n):
         small &= (x[i] == np.floor(x[i])) & (x[i] < _LOG_FACTORIALS.size)
     return small
+
+
+@inline
+def padded(op: int, count: int) -> int:
+    """Round up to whole vectors, which are faster. A Python function might fail on the filling."""
+    return (count + 7) & ~7 if op < FOREIGN else count
 
 
 @inline
@@ -190,6 +205,9 @@ def apply(op: int, n: int, out: Floats, a: Floats, b: Floats, c: Floats, callbac
     elif op == EXPIT:
         for i in range(n):
             out[i] = elementary.expit(a[i])
+    elif op == LOG_ADD_EXP:
+        for i in range(n):
+            out[i] = _log_add_exp(a[i], b[i])
     elif op == LOG_GAMMA and _are_small_counts(a, n):
         for i in range(n):
             out[i] = _LOG_FACTORIALS[np.uint64(max(a[i], 0.0))]
@@ -278,6 +296,11 @@ def pull_back(
     elif op == EXPIT:
         for i in range(n):
             into[i] += chained(adjoint[i], out[i] * elementary.expit(-a[i]))
+    elif op == LOG_ADD_EXP:
+        own = a if by == 0 else b
+        for i in range(n):
+            share = exp(own[i] - out[i])
+            into[i] += chained(adjoint[i], share if own[i] > -math.inf else 0.0)
     elif op == LOG_GAMMA:
         for i in range(n):
             into[i] += chained(adjoint[i], _digamma(a[i]))

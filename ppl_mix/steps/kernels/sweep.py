@@ -24,9 +24,9 @@ from ppl_mix.steps.kernels.chain import (
     leave_chart,
     spread_noise,
 )
-from ppl_mix.steps.kernels.interpreter import NOTHING
 from ppl_mix.steps.kernels.jumps import jump
 from ppl_mix.steps.kernels.normals import effects_of
+from ppl_mix.steps.kernels.programs import NOTHING
 
 _TARGET_ACCEPTANCE, _RENEWAL_ACCEPTANCE = 0.8, 0.35
 _MOST_STEPS = 64

@@ -5,8 +5,9 @@ from ppl_mix.numerics.jit import entry
 from ppl_mix.numerics.metropolis import Walk, decide, propose
 from ppl_mix.numerics.random import Stream, accepts, uniform
 from ppl_mix.numerics.reference import by_reference
-from ppl_mix.steps.kernels.interpreter import Machine, set_parameters
 from ppl_mix.steps.kernels.jumps import propose_value
+from ppl_mix.steps.kernels.programs import Machine
+from ppl_mix.steps.kernels.shared import set_parameters
 
 
 @entry

@@ -31,6 +31,7 @@ _NUMPY: dict[int, Callable[..., Any]] = {
     ops.SELECT: np.where,
     ops.MAXIMUM: np.maximum,
     ops.POWER: np.power,
+    ops.LOG_ADD_EXP: np.logaddexp,
     ops.SQRT: np.sqrt,
     ops.EXP: np.exp,
     ops.EXPM1: np.expm1,
@@ -42,7 +43,8 @@ _NUMPY: dict[int, Callable[..., Any]] = {
     ops.ERFC: special.erfc,
     ops.ERFCX: special.erfcx,
 }
-_MONOTONE = {ops.FLOOR, ops.NEGATE, *range(ops.SQRT, ops.LOG_GAMMA), ops.ERFC, ops.ERFCX}
+_MONOTONE = {ops.FLOOR, *range(ops.NEGATE, ops.LOG_GAMMA), ops.ERFC, ops.ERFCX}
+_MONOTONE_IN_TWO = {ops.AND, *range(ops.ADD, ops.POWER), ops.LOG_ADD_EXP}
 _POSITIVE = {ops.EXP, ops.SOFTPLUS, ops.EXPIT, ops.ERFC, ops.ERFCX}
 
 
@@ -68,7 +70,7 @@ def _bounds(op: int, low: np.ndarray, high: np.ndarray, square: bool) -> tuple[A
         return low[1:].min(axis=0), high[1:].max(axis=0)
     if op in _MONOTONE:
         corners = [_NUMPY[op](x[0]) for x in (low, high)]
-    elif op in (ops.AND, ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.DIVIDE, ops.MAXIMUM):
+    elif op in _MONOTONE_IN_TWO:
         corners = [_NUMPY[op](x[0], y[1]) for x in (low, high) for y in (low, high)]
     else:
         return np.full(low.shape[1], -np.inf), np.full(low.shape[1], np.inf)
@@ -143,7 +145,7 @@ class Tape:
         """How many operands an operation uses."""
         if op >= ops.FOREIGN:
             return self.foreign[op - ops.FOREIGN][1]
-        if op in (ops.FLOOR, ops.NEGATE) or ops.SQRT <= op <= ops.ERFCX:
+        if op == ops.FLOOR or ops.NEGATE <= op <= ops.ERFCX:
             return 1
         return 3 if op == ops.SELECT else 2
 
@@ -154,6 +156,8 @@ class Tape:
             return [(self.is_constant(x[0]) & ~refused, x[1]), (refused, x[2])]
         if op == ops.ADD:
             return [(self.holds(x[0], 0.0), x[1]), (self.holds(x[1], 0.0), x[0])]
+        if op == ops.LOG_ADD_EXP:
+            return [(self.holds(x[0], -np.inf), x[1]), (self.holds(x[1], -np.inf), x[0])]
         if op in (ops.MULTIPLY, ops.AND):
             zeros = [(self.holds(x[k], 0.0), x[k]) for k in (0, 1)]
             return zeros + [(self.holds(x[k], 1.0), x[1 - k]) for k in (0, 1)]

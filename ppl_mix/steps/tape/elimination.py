@@ -18,13 +18,13 @@ import numpy as np
 
 from ppl_mix.steps.kernels import operations as ops
 from ppl_mix.steps.kernels.backward import Order, draw_backward
-from ppl_mix.steps.kernels.interpreter import (
+from ppl_mix.steps.kernels.programs import (
     CONTINUOUS,
     DISCRETE,
-    FIRST_GROUP,
     FIRST_INPUT,
     FIRST_LOAD,
     FIRST_STEP,
+    FIRST_UNIT,
 )
 from ppl_mix.steps.tape.cells import Cells, Tape
 from ppl_mix.steps.tape.layout import Layout, Outputs
@@ -49,14 +49,14 @@ class _Shape:
     def __init__(
         self, layout: Layout, ends: tuple, kinds: np.ndarray, limits: np.ndarray, kept: Cells
     ) -> None:
-        program, (shape, after) = layout.program, ends
-        self._layout, groups = layout, slice(shape[FIRST_GROUP], after[FIRST_GROUP])
+        program, (shape, after) = layout.program.groups, ends
+        self._layout, groups = layout, slice(shape[FIRST_UNIT], after[FIRST_UNIT])
         self._loads = program.loads[shape[FIRST_LOAD] : after[FIRST_LOAD]]
         self._steps = program.steps[shape[FIRST_STEP] : after[FIRST_STEP], :5].tolist()
         _, first, self.kind, self.frequencies = np.unique(
             kinds[groups], return_index=True, return_inverse=True, return_counts=True
         )
-        self._originals = shape[FIRST_GROUP] + first
+        self._originals = shape[FIRST_UNIT] + first
         own = layout.effects[groups, : shape[CONTINUOUS]], layout.labels[groups, : shape[DISCRETE]]
         inputs = np.hstack(own).T  # [row, group]
         summed = np.isin(inputs[:, 0], np.setdiff1d(own[1][0], kept))
@@ -111,8 +111,11 @@ class _Shape:
             values = self.least[j] + np.arange(count)
             rows[self._label_rows[j]] = Table((j,), tape.constant(values[None]))
         for row, place, differs, _ in self._loads:
-            sources = layout.program.sources[place + differs * self._originals]
-            rows[row] = Table((), layout.cells[sources])
+            sources = layout.program.groups.sources[place + differs * self._originals]
+            # Equal data can share their cells, but that would give groups other programs.
+            rows[row] = Table(
+                (), layout.cells[sources if self._left else layout.originals[sources]]
+            )
         return rows
 
     def _terms(self, tape: Tape) -> list[Table]:
@@ -134,7 +137,7 @@ class _Shape:
         return [impossible_unless_finite(tape, added(tape, x)) for x in terms.values()]
 
     def record(self, tape: Tape) -> Cells:
-        """Record the sums, and return each kind's log-likelihood."""
+        """Record the sums, and return the terms [term, kind] of the log-likelihoods."""
         tables = self._terms(tape)
         for scope in self._order:
             logs = added(tape, [x for x in tables if scope[-1] in x.scope])
@@ -142,7 +145,10 @@ class _Shape:
             tables = [x for x in tables if scope[-1] not in x.scope] + [sums]
             self.weights.append(Table(scope, weights))
         self.weights.reverse()
-        return added(tape, tables).cells
+        # Terms that the effects change stay apart, so that they can be the groups' pieces.
+        apart = [x for x in tables if x.by_effects]
+        rest = added(tape, [*(x for x in tables if not x.by_effects), *apart[:1]])
+        return np.array([x.cells for x in (rest, *apart[1:])])
 
     def order(self, table: Table, first: int, most: int) -> Order:
         """Say how to draw a table's label, given at `most` so many others."""
@@ -179,7 +185,7 @@ class Elimination:
         alike = np.arange(layout.groups) if layout.effects.size else layout.kinds()
         keys = np.column_stack([alike, low, high])
         kinds = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-        ends = pairwise(layout.program.shapes)
+        ends = pairwise(layout.program.groups.table)
         self._shapes = [_Shape(layout, x, kinds, limits, kept) for x in ends]
         self.most_cells = sum(shape.most_cells for shape in self._shapes)
         self.most_links = max(shape.most_links for shape in self._shapes)  # of a label to others
@@ -195,11 +201,12 @@ class Elimination:
         most = max(len(table.scope) for _, table in tables) - 1
         orders = (x.order(table, at, most) for (x, table), at in zip(tables, firsts, strict=False))
         self._order = Order._make(map(np.concatenate, zip(*orders, strict=True)))
-        self._totals = np.concatenate([x[own.kind] for x, own in zip(sums, shapes, strict=True)])
+        self._totals = np.concatenate([x[0, own.kind] for x, own in zip(sums, shapes, strict=True)])
         inputs = np.flatnonzero(self._tape.op[: self._tape.size] == ops.INPUT)
         self._outputs, self.size = Outputs(self._tape, cells, inputs), cells.size
-        weights = [layout.program.weights, *(shape.frequencies for shape in shapes)]
-        return np.concatenate([layout.cells[layout.program.terms], *sums]), np.concatenate(weights)
+        terms = [layout.cells[layout.program.terms], *(x.ravel() for x in sums)]
+        weights = [np.tile(own.frequencies, len(x)) for x, own in zip(sums, shapes, strict=True)]
+        return np.concatenate(terms), np.concatenate([layout.program.weights, *weights])
 
     def totals(self, thetas: np.ndarray) -> np.ndarray:
         """The log-likelihoods [row, group] of groups that have no effects, without shared terms."""

@@ -52,16 +52,22 @@ def _sum_of_two(tape: Tape, a: Table, b: Table) -> Table:
     return replace(both, cells=cells)
 
 
+def _in_pairs(tape: Tape, tables: list[Table]) -> Table:
+    while len(tables) > 1:
+        pairs = zip(tables[::2], tables[1::2], strict=False)
+        tables = [_sum_of_two(tape, *pair) for pair in pairs] + tables[len(tables) // 2 * 2 :]
+    return tables[0]
+
+
 def added(tape: Tape, tables: list[Table]) -> Table:
-    """Add tables up in pairs, with those that the effects do not change first."""
-    sums = []
+    """Add tables up, the narrow before the wide, and apart from those that the effects change."""
+    sums, add = [], partial(_sum_of_two, tape)
     for by_effects in (False, True):
         part = [table for table in tables if table.by_effects == by_effects]
-        while len(part) > 1:
-            pairs = zip(part[::2], part[1::2], strict=False)
-            part = [_sum_of_two(tape, *pair) for pair in pairs] + part[len(part) // 2 * 2 :]
-        sums += part
-    return reduce(partial(_sum_of_two, tape), sums)
+        if scopes := sorted({x.scope for x in part}, key=lambda scope: (len(scope), scope)):
+            alike = (_in_pairs(tape, [x for x in part if x.scope == scope]) for scope in scopes)
+            sums.append(reduce(add, alike))
+    return reduce(add, sums)
 
 
 def impossible_unless_finite(tape: Tape, table: Table) -> Table:
@@ -70,22 +76,13 @@ def impossible_unless_finite(tape: Tape, table: Table) -> Table:
     return applied(tape, ops.SELECT, finite, table, number(tape, -np.inf))
 
 
-def _over_the_last(tape: Tape, op: int, table: Table) -> Table:
-    """Combine the entries for all values of the scope's last label."""
-    parts = (Table(table.scope[:-1], x, table.by_effects) for x in np.moveaxis(table.cells, -1, 0))
-    return reduce(partial(applied, tape, op), parts)
-
-
 def summed_out(tape: Tape, logs: Table) -> tuple[Table, Cells]:
-    """Sum over the scope's last label. Returns the logs of the sums, and the values' weights."""
-    top = _over_the_last(tape, ops.MAXIMUM, logs)
-    top = applied(tape, ops.MAXIMUM, top, number(tape, -LARGEST))
-    weights = applied(tape, ops.EXP, applied(tape, ops.SUBTRACT, logs, top)).over(logs.scope)
-    total = _over_the_last(tape, ops.ADD, replace(logs, cells=weights))
-    sums = applied(tape, ops.ADD, applied(tape, ops.LOG, total), top)
+    """Sum over the scope's last label. Returns the logs of the sums, and the values' chances."""
+    parts = (Table(logs.scope[:-1], x, logs.by_effects) for x in np.moveaxis(logs.cells, -1, 0))
+    sums = reduce(partial(applied, tape, ops.LOG_ADD_EXP), parts)
+    finite = applied(tape, ops.MAXIMUM, sums, number(tape, -LARGEST))
+    chances = applied(tape, ops.EXP, applied(tape, ops.SUBTRACT, logs, finite)).over(logs.scope)
     # Where the data leave a single value, nothing has to be computed.
-    possible = ~_marked(logs, tape.holds(logs.cells, -np.inf))
-    single = possible.sum(axis=-1) <= 1
-    only = np.take_along_axis(logs.cells, possible.argmax(axis=-1)[..., None], axis=-1)[..., 0]
-    weights = np.where(single[..., None], tape.constant(possible), weights)
-    return replace(sums, cells=np.where(single, only, sums.cells)), weights
+    possible = ~tape.holds(logs.cells, -np.inf)
+    single = possible.sum(axis=-1, keepdims=True) <= 1
+    return sums, np.where(single | ~possible, tape.constant(possible), chances)
