@@ -91,6 +91,19 @@ def design_matrices():
     pm.Normal("c", totals, s, observed=pm.Data("data", SIZES))
 
 
+def normal_rows():
+    """Sums of squares with dummies, aliased columns, known variances, and labels."""
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(5), [40, 2, 25, 25, 11])
+    x, y = np.c_[rng.normal(size=(103, 2)), group > 2, rng.random(103) < 0.1], rng.normal(size=103)
+    u, z = pm.Normal("u", shape=(5, 2)), pm.Bernoulli("z", 0.5, shape=(5, 2))
+    b, s = pm.Normal("b", shape=4), pm.HalfNormal("s", shape=2)
+    mean = x @ b + (b[0] + s[0] * u[:, 0])[group] - u[group, 1] * x[:, 2] / 3
+    pm.Normal("plain", mean, s[0], observed=y)
+    pm.Normal("known", -2 * mean, rng.uniform(0.5, 2, 103), observed=y + 5)
+    pm.Normal("by_class", mean + (b[1] * z)[group, np.arange(103) % 2], s[z[group, 0]], observed=y)
+    pm.Potential("weighted", -rng.normal(1, 1, 103) * (y - mean) ** 2)
+
+
 def loops():
     u, rate = pm.Normal("u", shape=5), pm.Beta("rate", 2, 2)
     path, _ = pytensor.scan(
@@ -114,7 +127,7 @@ def trial():
 
 GRAPHS = {
     **{x.__name__: lambda x=x: written(x) for x in (counts, sizes, matrices, labels)},
-    **{x.__name__: lambda x=x: written(x) for x in (branches, design_matrices, loops)},
+    **{x.__name__: lambda x=x: written(x) for x in (branches, design_matrices, normal_rows, loops)},
     "additive": lambda: additive_response.build(trial()),
     "ising": lambda: ising_subsets.build(trial()),
     "linear": lambda: linear_mixed.build(grouped_table().rename(columns={"g": "group"})[:37]),
@@ -210,6 +223,19 @@ def test_groups_whose_data_differ_share_a_program():
         grades = rng.integers(4, size=(50, 8))
         pm.OrderedLogistic("grade", ability, [-1, 0, 1], observed=grades, compute_p=False)
     assert not Structure(graph, ["u"], False).layout.program.groups.shape_of.any()
+
+
+def test_the_work_on_a_linear_mixed_model_does_not_grow_with_its_rows():
+    def work(rows):
+        rng = np.random.default_rng(1)
+        group, x = rng.integers(5, size=rows), rng.normal(size=(rows, 3))
+        with pm.Model() as graph:
+            mean = pm.Normal("u", shape=5)[group] + x @ pm.Normal("b", shape=3)
+            pm.Normal("y", mean, pm.HalfNormal("s"), observed=rng.normal(size=rows))
+        layout = Structure(graph, ["u"], False).layout
+        return layout.group_cost, layout.shared_steps
+
+    assert work(200) == work(5000)
 
 
 def test_an_operation_that_a_tape_lacks_is_named():

@@ -16,7 +16,7 @@ _ALWAYS_SUMMED = 16  # patterns of a group
 _MOST_LANES, _LEAST_SHARES = 2000, (1e-4, 5e-3)  # without effects, and with them
 _MOST_NORMALS = 48  # of a group with too many patterns to sum
 # Of a trajectory, in standard units. It is over a quarter turn, so that errors tend to cancel.
-DURATION = 2.4
+DURATION = 2.2
 _NUDGE = 0.01  # in standard errors
 _FAINT = 2e-3  # the squared standard deviations by which a slope must move all groups together
 # Further anchors are tried along so many directions, at these distances in standard deviations.

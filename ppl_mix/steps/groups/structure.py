@@ -18,6 +18,7 @@ from ppl_mix.steps.tape.dependence import needed_by, sloped_in
 from ppl_mix.steps.tape.elimination import Elimination
 from ppl_mix.steps.tape.graph import Variable
 from ppl_mix.steps.tape.layout import Layout, Outputs
+from ppl_mix.steps.tape.squares import with_fewer_squares
 from ppl_mix.steps.variables import LOGARITHMIC
 
 # The patterns of a group's discrete variables that are summed, alone and times its effects.
@@ -61,7 +62,9 @@ class Structure:
             tape.low[: tape.size][tape.op[: tape.size] == CONSTANT]
         ).hexdigest()
         self.parameters = [name for name in self.recorded.variables if name not in self.latent]
-        self._lay_out(grouping.terms)
+        inputs, terms = self.recorded.inputs(self.latent), grouping.terms
+        labels = inputs[self.recorded.discrete[inputs]]
+        self._lay_out(terms if whole_terms else with_fewer_squares(tape, terms, inputs, labels))
         if large and self.marginal is self:
             raise grouping.refusal()
 

@@ -1,0 +1,136 @@
+"""Replace many normal observations by a few with the same sum of squares.
+
+Where the residuals are A v, for a constant matrix A and a few cells v, the triangle R of A's QR
+decomposition has |R v| = |A v|. So a group of a linear mixed model keeps one row for each effect,
+however many it had, and the rest of all the triangles make one more.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ppl_mix.steps.kernels import operations as ops
+from ppl_mix.steps.tape.cells import Cells, Tape
+from ppl_mix.steps.tape.dependence import carried, find_groups, needed_by
+
+_DEEPEST = 30  # sums within sums that are undone
+_ROW_COST = 4  # of dividing, squaring and adding a row, in products
+_MOST_FILLING = 20  # entries of a dense matrix, for each that is given
+
+
+class _Entries(NamedTuple):
+    """Each residual is the sum of factor times cell over the entries of its row."""
+
+    row: np.ndarray
+    cell: Cells
+    factor: np.ndarray
+
+    def of(self, chosen: np.ndarray) -> "_Entries":
+        """Keep the marked rows."""
+        return _Entries._make(x[chosen[self.row]] for x in self)
+
+
+def _expanded(tape: Tape, cell: Cells, factor: np.ndarray) -> _Entries:
+    """Undo the sums and the constant factors in some cells. A constant is a multiple of one."""
+    row = np.arange(cell.size)
+    for _ in range(_DEEPEST):
+        op, (a, b) = tape.op[cell], tape.operands[:2, cell]
+        sums = (op == ops.ADD) | (op == ops.SUBTRACT)
+        by_a, by_b = ((op == ops.MULTIPLY) & tape.is_constant(x) for x in (a, b))
+        scaled = [by_a, by_b, (op == ops.DIVIDE) & tape.is_constant(b), op == ops.NEGATE]
+        linear = np.any([sums, *scaled], axis=0)
+        if not linear.any() or row.size > tape.size:
+            break
+        first = factor * np.select(scaled, [tape.low[a], tape.low[b], 1.0 / tape.low[b], -1.0], 1.0)
+        second = np.where(op == ops.SUBTRACT, -factor, factor)
+        row, factor = np.r_[row, row[sums]], np.r_[first, second[sums]]
+        cell = np.r_[np.select([by_a, linear], [b, a], cell), b[sums]]
+    fixed = tape.is_constant(cell)
+    factor = np.where(fixed, factor * tape.low[cell], factor)
+    return _Entries(row, np.where(fixed, tape.constant(1.0), cell), factor)
+
+
+def _triangles(
+    given: _Entries, bundle: np.ndarray, latent: np.ndarray
+) -> tuple[np.ndarray, _Entries, np.ndarray]:
+    """Decompose each `bundle` of rows where that pays, with the `latent` cells first.
+
+    Marks the rows that are replaced, and returns the new ones, each with one of those.
+    """
+    owner, size = bundle[given.row], latent.size
+    keys = (2 * owner + ~latent[given.cell]) * size + given.cell
+    columns, column = np.unique(keys, return_inverse=True)
+    heights, widths = np.bincount(bundle), np.bincount(columns // (2 * size))
+    entries, first_column = np.bincount(owner), np.cumsum(widths) - widths
+    pays = widths * ((widths + 1) / 2 + _ROW_COST) < entries + _ROW_COST * heights
+    pays &= (heights > widths) & (heights * widths < _MOST_FILLING * entries)
+    pays &= np.isfinite(np.bincount(owner, given.factor))
+    # The matrices lie one after another, with those of one shape together.
+    chosen = np.flatnonzero(pays)[np.lexsort([widths[pays], heights[pays]])]
+    areas, starts = (heights * widths)[chosen], np.zeros(pays.size, np.int64)
+    starts[chosen] = np.cumsum(areas) - areas
+    rank = pd.Series(bundle).groupby(bundle).cumcount().to_numpy()
+    places = starts[owner] + rank[given.row] * widths[owner] + column - first_column[owner]
+    dense = np.bincount(places[pays[owner]], given.factor[pays[owner]], areas.sum())
+    found, count = [given.of(np.zeros(bundle.size, bool))], 0
+    changes = np.diff(heights[chosen], prepend=0) | np.diff(widths[chosen], prepend=0)
+    for alike in np.split(chosen, np.flatnonzero(changes))[1:]:
+        shape = alike.size, heights[alike[0]], (width := widths[alike[0]])
+        roots = np.linalg.qr(dense[starts[alike[0]] :][: np.prod(shape)].reshape(shape), "r")
+        i, j = np.triu_indices(width)
+        rows = count + width * np.arange(alike.size)[:, None] + i
+        cells = columns[first_column[alike, None] + j] % size
+        found.append(_Entries(rows.ravel(), cells.ravel(), roots[:, i, j].ravel()))
+        count += alike.size * width
+    first_rows = np.unique(bundle, return_index=True)[1]
+    new = _Entries._make(map(np.concatenate, zip(*found, strict=True)))
+    return pays[bundle], new, np.repeat(first_rows[chosen], widths[chosen])
+
+
+def _squares(tape: Tape, rows: _Entries, scale: Cells, latent: np.ndarray) -> Cells:
+    """Record the squares of the rows that have entries. What groups do not change is one cell."""
+    products = tape.record(ops.MULTIPLY, tape.constant(rows.factor), rows.cell)
+    zeros, used = tape.constant(np.zeros(scale.size)), np.unique(rows.row)
+    parts = (
+        tape.combine(ops.ADD, products[own], rows.row[own], zeros)[used]
+        for own in (latent[rows.cell], ~latent[rows.cell])
+    )
+    residuals = tape.record(ops.ADD, *parts, sparse=True)
+    standard = tape.record(ops.DIVIDE, residuals, scale[used], sparse=True)
+    return tape.record(ops.MULTIPLY, standard, standard)
+
+
+def _numbered(*keys: np.ndarray) -> np.ndarray:
+    """Number the distinct combinations of some keys."""
+    return pd.Series(keys[0]).groupby(list(keys)).ngroup().to_numpy()
+
+
+def with_fewer_squares(
+    tape: Tape, terms: tuple[Cells, np.ndarray], inputs: Cells, labels: Cells
+) -> tuple[Cells, np.ndarray]:
+    """Return terms with the same sum. `inputs` are the latent ones, among them the `labels`."""
+    cells, weights = terms
+    a, b = tape.operands[:2, cells]
+    old = np.flatnonzero((tape.op[cells] == ops.MULTIPLY) & (a == b) & (weights < 0.0))
+    if not old.size or not inputs.size:
+        return terms
+    one, (top, bottom) = tape.constant(1.0), tape.operands[:2, a[old]]
+    divided = (tape.op[a[old]] == ops.DIVIDE) & ~tape.is_constant(bottom)
+    residual, scale = np.where(divided, top, a[old]), np.where(divided, bottom, one)
+    with np.errstate(all="ignore"):
+        given = _expanded(tape, residual, np.sqrt(-weights[old]))
+    group = find_groups(tape, needed_by(tape, cells), inputs)
+    # Rows with different labels stay apart, or those could no longer be summed out in turn.
+    label, latent = carried(tape, labels, labels), group >= 0
+    bundle = _numbered(scale, group[cells[old]], label[cells[old]])
+    replaced, new, source = _triangles(given, bundle, latent)
+    if not replaced.any():
+        return terms
+    scale, in_group = scale[source], np.bincount(new.row, latent[new.cell]) > 0
+    bundle = _numbered(scale, in_group * (1 + np.arange(scale.size)))
+    merged, common, source = _triangles(new, bundle, latent)
+    parts = (new.of(~merged), scale), (common, scale[source])
+    added = np.concatenate([_squares(tape, rows, own, latent) for rows, own in parts])
+    kept = np.delete(np.arange(cells.size), old[replaced])
+    return np.r_[cells[kept], added], np.r_[weights[kept], np.full(added.size, -1.0)]
