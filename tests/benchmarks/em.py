@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 
 import ppl_mix
-from tests.responder.test_em import simulate
+from tests.responder.support import simulate
 from tests.support import DATA, logit_model
 
 TRUTH = {"beta": [-8.2, -8.8], "tau": [1.0, 0.9], "pi": 0.7}

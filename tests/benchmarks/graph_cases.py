@@ -169,19 +169,3 @@ def multivariate_summed():
         logs = [pm.logp(pm.Binomial.dist(n[1], logit_p=x), y[1]).sum(1) for x in (u, u + tau)]
         pm.Potential("z", pm.math.logaddexp(logs[0] + np.log1p(-pi), logs[1] + np.log(pi)))
     return graph
-
-
-def latent_classes(items):
-    """Four classes of 600 people who answer some items, with labels and with them summed out."""
-    rng = np.random.default_rng(0)
-    chances = 0.1 + 0.8 * rng.beta(0.8, 0.8, (4, items))
-    y = rng.binomial(1, chances[rng.choice(4, 600, p=[0.4, 0.3, 0.2, 0.1])])
-    for summed in (False, True):
-        with pm.Model() as graph:
-            w, p = pm.Dirichlet("w", np.ones(4)), pm.Beta("p", 1, 1, shape=(4, items))
-            if summed:
-                logs = np.log(w) + y @ np.log(p).T + (1 - y) @ np.log1p(-p).T
-                pm.Potential("y", pm.math.logsumexp(logs, axis=1))
-            else:
-                pm.Bernoulli("y", p[pm.Categorical("z", w, shape=600)], observed=y)
-        yield graph

@@ -1,6 +1,6 @@
 """Plain PyMC graphs: their maxima, the time beside a commit's, the samplers, and growth.
 
-python -m tests.benchmarks.graphs [maxima] [time] [samplers] [growth] [--only NAME ...]
+python -m tests.benchmarks.graphs [maxima] [time] [samplers] [others] [growth] [--only NAME ...]
 """
 
 import argparse
@@ -17,6 +17,7 @@ import pandas as pd
 import ppl_mix
 from ppl_mix.inference.diagnostics import diagnose
 from tests import graphs
+from tests.benchmarks import other_graphs
 from tests.benchmarks.graph_cases import (
     OURS,
     QUIET,
@@ -25,7 +26,6 @@ from tests.benchmarks.graph_cases import (
     USUAL,
     as_in_the_graph,
     declared_case,
-    latent_classes,
     multivariate_summed,
 )
 from tests.support import ROOT
@@ -163,13 +163,29 @@ def samplers(names):
             flush=True,
         )
     print(f"Median ratio {np.median(ratios):.1f}, least {min(ratios):.1f}")
-    for items in (8, 20):
-        pairs = zip(latent_classes(items), ("gibbs", "nuts"), strict=True)
-        rates = [rate(ppl_mix.fit(graph, x, seed=1, **QUIET), ["w", "p"]) for graph, x in pairs]
-        print("Latent classes, {} items: {:.0f} ESS/s, nutpie {:.0f}".format(items, *rates))
     graph, own = graphs.schools(centred=False), ["mu", "tau", "school"]
     walk, nuts = (rate(ppl_mix.fit(graph, x, seed=1, **QUIET), own) for x in ("mh", "nuts"))
     print(f"The non-centred schools: 'mh' {walk:.0f} ESS/s, nutpie {nuts:.0f}")
+
+
+def others():
+    ratios = []
+    for model in other_graphs.MODELS:
+        graph, summed = (other_graphs.written(model, x) for x in (False, True))
+        own = [x.name for x in graph.free_RVs if x.name[0] not in "uz"]
+        ours, nuts = (
+            [ppl_mix.fit(each, method, seed=seed, **QUIET) for seed in (1, 2, 3)]
+            for each, method in ((graph, "gibbs"), (summed, "nuts"))
+        )
+        speed, yardstick = (np.median([rate(x, own) for x in fits]) for fits in (ours, nuts))
+        ratios.append(speed / yardstick)
+        print(
+            f"{model.__name__}: {speed:.0f} ESS/s against nutpie's {yardstick:.1f}, ratio "
+            f"{ratios[-1]:.1f}; {ours[0].info['cpu_seconds']:.1f} s, "
+            f"{sum(x.converged for x in ours)} converged",
+            flush=True,
+        )
+    print(f"Median ratio {np.median(ratios):.1f}, least {min(ratios):.1f}")
 
 
 GROWTH = """
@@ -191,7 +207,9 @@ print(
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("parts", nargs="*", default=["maxima", "time", "samplers", "growth"])
+    parser.add_argument(
+        "parts", nargs="*", default=["maxima", "time", "samplers", "others", "growth"]
+    )
     parser.add_argument("--only", nargs="+", default=[*TABLES, *USUAL, *SERIES])
     parser.add_argument("--before", default="6beff5c")
     given = parser.parse_args()
@@ -203,5 +221,7 @@ if __name__ == "__main__":
         times(grouped, given.before)
     if "samplers" in given.parts:
         samplers(grouped)
+    if "others" in given.parts:
+        others()
     for groups in (1000, 10_000, 100_000) if "growth" in given.parts else ():
         subprocess.run([sys.executable, "-c", GROWTH, str(groups)], cwd=ROOT, check=True)

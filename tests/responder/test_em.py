@@ -1,7 +1,5 @@
 """Maximum likelihood for the responder models, and the classical sampler."""
 
-import functools
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -12,50 +10,22 @@ import ppl_mix
 from ppl_mix.cli.main import main
 from ppl_mix.distributions import ising
 from ppl_mix.distributions.ising import draw_indicators
-from ppl_mix.responder.coding import code_counts
 from ppl_mix.responder.em import draws
 from ppl_mix.responder.em.integral import _state_sum
 from ppl_mix.responder.em.pseudo_likelihood import PseudoLikelihood
-from ppl_mix.responder.sampler import ResponderEngine
-from ppl_mix.responder.simulation import COVARIANCE, SUBSETS, draw_counts, draw_latent
-from tests.quadrature import assert_at_maximum, maximum, responder_likelihood
+from ppl_mix.responder.simulation import COVARIANCE, SUBSETS
+from tests.quadrature import assert_at_maximum
+from tests.responder.support import simulate, small_case
 from tests.support import (
     ALL_ABOVE,
     AT_AN_EDGE,
     MISFIT,
     SHORT_RUN,
-    auc,
     data_file,
     gaps_in_errors,
     logit_model,
     logit_trial,
 )
-
-
-def simulate(subjects, seed, total=30_000, **parameters):
-    """A trial from the logit-shift model with the parameters given."""
-    rng, subsets = np.random.default_rng(seed), len(parameters["beta"])
-    subject, subset, stimulated = np.indices((subjects, subsets, 2)).reshape(3, -1)
-    table = pd.DataFrame({"subject": subject, "subset": subset, "stimulated": stimulated})
-    table = table.assign(count=0, total=total)
-    values = {name: np.asarray(value, float) for name, value in parameters.items()}
-    values |= {name: values[name][:, None] for name in ("beta", "tau")}
-    values |= draw_latent(rng, (subjects, subsets), values)
-    count = draw_counts(rng, code_counts(table, "1", "stimulated", True), values)
-    return table.assign(count=count, truth=values["z"][subject, subset])
-
-
-@functools.cache
-def small_case(subsets, level):
-    mixing = {"pi": 0.6} if level == "subject" else {"eta": [-0.3, -0.6], "gamma": [1.0]}
-    sigma = np.array([[0.6, 0.3], [0.3, 0.7]])[:subsets, :subsets]
-    counts = simulate(
-        150, 1, beta=[-8, -8.6][:subsets], tau=[1, 1.1][:subsets], Sigma=sigma, **mixing
-    )
-    model = logit_model(counts, level=level)
-    rough = ppl_mix.fit(model, seed=1, draws=300).summary()
-    likelihood = responder_likelihood(counts, ResponderEngine(model.spec, set()).packing.unflatten)
-    return model, maximum(likelihood, rough["estimate"].to_numpy(), rough["se"].to_numpy())
 
 
 @pytest.mark.proof
@@ -187,71 +157,6 @@ def test_the_classical_sampler_agrees_with_the_tuned_one():
     assert 0.20 < classical.acceptance_rates["random_walk"] < 0.27
 
 
-def subject_auc(counts, **options):
-    result = ppl_mix.fit(logit_model(counts, level="subject", **options), "sem", seed=1)
-    return auc(result.subjects()["prob"], counts.groupby("subject")["truth"].max())
-
-
-@pytest.mark.proof
-def test_correlated_subsets_classify_better_together():
-    pair = COVARIANCE[np.ix_([0, 1], [0, 1])]
-    counts = simulate(800, 5, beta=[-8.2, -8.8], tau=[0.8, 0.6], Sigma=pair, pi=0.7)
-    assert subject_auc(counts) > subject_auc(counts[counts["subset"] == 1]) + 0.05
-
-
-@pytest.mark.proof
-@pytest.mark.warns(maybe=f"{AT_AN_EDGE}|{MISFIT}")
-def test_a_shared_effect_harms_dissimilar_subsets():
-    pair = COVARIANCE[np.ix_([0, 3], [0, 3])]
-    counts = simulate(800, 6, beta=[-8.2, -8.6], tau=[0.8, 0.4], Sigma=pair, pi=0.7)
-    assert subject_auc(counts, random="correlated") > subject_auc(counts, random="shared") + 0.05
-
-
-def hard_case(name):
-    usual = {"beta": [-7.0, -7.5], "tau": [1.5, 1.5], "Sigma": np.eye(2) / 2, "pi": 0.6}
-    counts = simulate(60, 7, **usual | {"all respond": {"pi": 1}, "none": {"pi": 0}}.get(name, {}))
-    if name == "no variance":
-        counts["count"] = np.where(counts["truth"] * counts["stimulated"], 120, 30)
-    counts["site"] = (counts["subject"] < 10).astype(int)
-    if name == "no cells":
-        counts.loc[counts["subset"] == 1, "count"] = 0
-    if name == "separation":
-        counts.loc[counts["site"] == 1, "count"] = 0
-    return counts, {"baseline": "site" if name == "separation" else "1", "random": "independent"}
-
-
-@pytest.mark.parametrize(
-    ("method", "level"), [("sem", "subject"), ("mcem", "subject"), ("mcem", "subset")]
-)
-@pytest.mark.parametrize(
-    ("name", "message"),
-    [
-        ("all respond", ("boundary", "nearly flat")),
-        ("none", ("boundary", "nearly flat", "no limit", "did not converge")),
-        ("no variance", ("ended at zero",)),
-        ("no cells", ("has no cells",)),
-        ("separation", ("no limit on 'beta[0, site]",)),
-    ],
-)
-@pytest.mark.warns(maybe=f"{AT_AN_EDGE}|{ALL_ABOVE}|EM did not converge|has no cells in any well")
-def test_hard_cases_end_finite_with_a_warning(name, message, method, level):
-    counts, options = hard_case(name)
-    model = logit_model(counts, level=level, **options)
-    result = ppl_mix.fit(model, method, seed=1, max_iterations=70)
-    assert np.isfinite(result.summary()).all(axis=None)
-    assert np.isfinite([result.log_likelihood, *result.responders()["prob"]]).all()
-    assert any(part in each for part in message for each in result.warnings), result.warnings
-
-
-@pytest.mark.parametrize("limit", [1, 20])
-@pytest.mark.warns("EM did not converge")
-def test_an_exhausted_limit_is_not_convergence(limit):
-    result = ppl_mix.fit(small_case(1, "subject")[0], "mcem", seed=1, max_iterations=limit)
-    assert not result.converged
-    assert f"did not converge in {limit} iterations" in result.warnings[0]
-    assert np.isfinite(result.summary()).all(axis=None)
-
-
 def test_priors_are_ignored_unless_the_mode_is_asked_for():
     counts = small_case(1, "subject")[0].spec.coded.table
     model = logit_model(counts, level="subject", priors={"pi": pm.Beta.dist(2000, 8000)})
@@ -281,36 +186,11 @@ def test_the_same_seed_gives_the_same_estimates():
     assert first.summary().equals(second.summary())
 
 
-@pytest.mark.parametrize(
-    ("level", "method", "options", "message"),
-    [
-        ("subset", "sem", {}, "needs level='subject'.*Use 'gibbs', 'mh', 'mcem', 'nuts'"),
-        ("subset", "em", {}, "does not apply"),
-        ("subject", "mcem", {"e_step": "collapsed"}, "option of level='subset'"),
-        ("subset", "mcem", {"e_step": "fast"}, "'conditional'"),
-        ("subset", "mcem", {"max_iteration": 5}, "Did you mean 'max_iterations'"),
-        ("subset", "mcem", {"tolerance": 0}, "positive"),
-    ],
-)
-def test_what_does_not_apply_is_refused(level, method, options, message):
-    with pytest.raises(ppl_mix.InputError, match=message):
-        ppl_mix.fit(logit_model(logit_trial(10, 2, seed=1), level=level), method, **options)
-
-
 def test_the_command_reaches_em(tmp_path):
     logit_trial(40, 2, seed=1).to_csv(tmp_path / "trial.csv", index=False)
     flags = ["--method", "mcem", "--e-step", "conditional", "--max-iterations", "50"]
     assert main(["fit", str(tmp_path / "trial.csv"), "--out", str(tmp_path), *flags]) == 0
     assert np.isfinite(pd.read_csv(tmp_path / "fits.csv")["log_likelihood"]).all()
-
-
-@pytest.mark.warns("bound of a prior")
-def test_a_mode_outside_a_priors_support_is_no_convergence():
-    counts = small_case(1, "subject")[0].spec.coded.table
-    model = logit_model(counts, level="subject", priors={"pi": pm.Uniform.dist(0, 0.3)})
-    result = ppl_mix.fit(model, "sem", seed=1, posterior_mode=True)
-    assert not result.converged
-    assert "bound of a prior" in result.warnings[0]
 
 
 @pytest.mark.parametrize("method", ["sem", "mcem"])

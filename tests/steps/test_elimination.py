@@ -1,6 +1,7 @@
 """Labels that are summed out on the tape, against the sum over all their patterns."""
 
 import contextlib
+import warnings
 
 import numpy as np
 import pymc as pm
@@ -10,7 +11,7 @@ from scipy import special, stats
 
 import ppl_mix
 from ppl_mix.generic.methods import _for_sampling
-from ppl_mix.steps.groups import latent, sampler, structure, summing
+from ppl_mix.steps.groups import latent, refinement, sampler, structure, summing
 from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.search import Search
 from ppl_mix.steps.tape import elimination
@@ -182,9 +183,7 @@ def test_it_repeats_on_any_number_of_cores_and_is_a_step_of_pymc():
     assert_near(np.dstack([draws["a"], draws["a"] ** 2, draws["z"]]), exact)
 
 
-@pytest.mark.parametrize("rows", [6, 16])
-def test_a_class_that_gives_an_effect_a_mode_of_its_own_is_not_summed_out_first(rows):
-    """A climb on that sum would go toward equal classes, where no check sees the loss."""
+def assert_that_narrow_classes_are_found(rows):
     rng, truth = np.random.default_rng(0), np.array([2.0, 2.5, 0.15, 1.0, 0.7])
     level = rng.normal(*truth[:4].reshape(2, 2)[:, rng.integers(2, size=60)])
     y = rng.poisson(np.exp(level) * (rng.random((rows, 60)) < 0.7))
@@ -210,9 +209,22 @@ def test_a_class_that_gives_an_effect_a_mode_of_its_own_is_not_summed_out_first(
     np.testing.assert_allclose(result.memberships("c"), chances, atol=0.005)
 
 
-def test_the_sampler_is_right_with_an_effect_that_has_two_modes(monkeypatch):
+@pytest.mark.parametrize("rows", [6, 16])
+def test_a_class_that_gives_an_effect_a_mode_of_its_own_is_not_summed_out_first(rows):
+    """A climb on that sum would go toward equal classes, where no check sees the loss."""
+    assert_that_narrow_classes_are_found(rows)
+
+
+def test_a_class_that_is_summed_out_first_is_lost(monkeypatch):
+    for module in (structure, summing):
+        monkeypatch.setattr(module, "kept_classes", lambda whole: [])
+    monkeypatch.setattr(summing, "_may_have_many_modes", lambda *_: False)
+    with warnings.catch_warnings(action="ignore"), pytest.raises(AssertionError):
+        assert_that_narrow_classes_are_found(16)
+
+
+def assert_that_both_modes_are_sampled():
     """A person who never switches may be in either state, with an intercept to match."""
-    monkeypatch.setattr(structure, "_MOST_PATTERNS", 2)
     rng = np.random.default_rng(1)
     states = (rng.integers(2, size=12) + (rng.random((6, 12)) < 0.05).cumsum(axis=0)) % 2
     y = rng.normal(2 * states + rng.normal(size=12), 0.3)
@@ -233,6 +245,18 @@ def test_the_sampler_is_right_with_an_effect_that_has_two_modes(monkeypatch):
     posterior = result.idata.posterior
     draws = np.dstack([posterior["a"], posterior["z"][:, :, 0, doubtful]])
     assert_near(draws, np.r_[weights @ a, first[doubtful]])
+
+
+def test_the_sampler_is_right_with_an_effect_that_has_two_modes(monkeypatch):
+    monkeypatch.setattr(structure, "_MOST_PATTERNS", 2)
+    assert_that_both_modes_are_sampled()
+
+
+def test_a_sampler_that_knows_only_one_of_them_is_not(monkeypatch):
+    monkeypatch.setattr(structure, "_MOST_PATTERNS", 2)
+    monkeypatch.setattr(refinement, "with_second_modes", lambda *_: (None, 0))
+    with warnings.catch_warnings(action="ignore"), pytest.raises(AssertionError):
+        assert_that_both_modes_are_sampled()
 
 
 def test_groups_may_have_many_labels_if_those_can_be_summed_out_in_turn():
