@@ -12,7 +12,7 @@ import pandas as pd
 
 from ppl_mix.steps.kernels import operations as ops
 from ppl_mix.steps.tape.cells import Cells, Tape
-from ppl_mix.steps.tape.dependence import carried, find_groups, needed_by
+from ppl_mix.steps.tape.dependence import depending_on, find_groups, needed_by
 
 _DEEPEST = 30  # sums within sums that are undone
 _ROW_COST = 4  # of dividing, squaring and adding a row, in products
@@ -101,6 +101,16 @@ def _squares(tape: Tape, rows: _Entries, scale: Cells, latent: np.ndarray) -> Ce
     return tape.record(ops.MULTIPLY, standard, standard)
 
 
+def _by_labels(tape: Tape, rows: _Entries, labels: Cells) -> np.ndarray:
+    """Hash each row's set of cells that the labels change.
+
+    Rows that differ in it must stay apart, or the labels could no longer be summed out in turn.
+    """
+    hashes, own = np.zeros(rows.row.max() + 1, np.uint64), depending_on(tape, labels)[rows.cell]
+    np.add.at(hashes, rows.row[own], pd.util.hash_array(rows.cell[own]))
+    return hashes
+
+
 def _numbered(*keys: np.ndarray) -> np.ndarray:
     """Number the distinct combinations of some keys."""
     return pd.Series(keys[0]).groupby(list(keys)).ngroup().to_numpy()
@@ -121,9 +131,8 @@ def with_fewer_squares(
     with np.errstate(all="ignore"):
         given = _expanded(tape, residual, np.sqrt(-weights[old]))
     group = find_groups(tape, needed_by(tape, cells), inputs)
-    # Rows with different labels stay apart, or those could no longer be summed out in turn.
-    label, latent = carried(tape, labels, labels), group >= 0
-    bundle = _numbered(scale, group[cells[old]], label[cells[old]])
+    latent = group >= 0
+    bundle = _numbered(scale, group[cells[old]], _by_labels(tape, given, labels))
     replaced, new, source = _triangles(given, bundle, latent)
     if not replaced.any():
         return terms
