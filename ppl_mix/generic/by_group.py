@@ -80,12 +80,19 @@ def _integrated(structure: Structure, thetas: np.ndarray) -> np.ndarray:
     search = Search(likelihood := Likelihood(structure), np.zeros(centre.size))
     point = search.evaluate_start(centre, np.random.default_rng(0))
     peak = Peak(point, 0, np.eye(centre.size))
-    peak = search.at_level(peak, 0, with_second_modes(likelihood, point)[0])
-    refined = refine(search, peak, False)
+    table, crowded = with_second_modes(likelihood, point)
+    refined = refine(search, search.at_level(peak, 0, table), False)
     table, rules = refined.peak.point.table, likelihood.rules(refined.peak.level)
-    points = (likelihood(theta, table, rules) for theta in thetas)
-    found = np.array([np.where(point.finite, point.totals, np.nan) for point in points])
-    if refined.failure() or not np.isfinite(found).all():
+
+    def totals(theta: np.ndarray) -> np.ndarray:
+        at = likelihood(theta, table, rules)
+        # Where the effects have several modes, a fit from those of another draw may miss one.
+        if (table.normals.twin >= 0).any() and (wider := with_second_modes(likelihood, at)[0]):
+            at = likelihood(theta, wider, rules)
+        return np.where(at.finite, at.totals, np.nan)
+
+    found = np.array([totals(theta) for theta in thetas])
+    if crowded or refined.failure() or not np.isfinite(found).all():
         raise NoGroupsError("the latent variables cannot be integrated out accurately")
     return found
 

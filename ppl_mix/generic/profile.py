@@ -11,6 +11,7 @@ from ppl_mix.errors import FitWarning, InputError, listing, suggestion
 from ppl_mix.inference.machine import one_thread
 from ppl_mix.numerics.profile import FALL, Profiler
 from ppl_mix.steps.em import GUARD_SD
+from ppl_mix.steps.groups.collinear import on_better_axes
 from ppl_mix.steps.groups.likelihood import Likelihood, Objective
 from ppl_mix.steps.groups.refinement import polish, with_all_modes
 from ppl_mix.steps.groups.search import Search
@@ -52,6 +53,10 @@ class _Profile:
         peak = polish(search, with_all_modes(search, peak)[0])
         peak = search.measured(peak.point, peak.level)
         self.seen = ~np.isclose(np.diag(peak.hessian), search.guard, rtol=1e-12, atol=0.0)  # type: ignore[arg-type]
+        peak, self._parameters = (
+            on_better_axes(search, peak, self.seen),
+            search.likelihood.parameters,
+        )
         likelihood = Objective(search.likelihood, peak.point.table, peak.level, 0.0 * search.guard)
         # Along a log that has run off to its boundary, a standard error is far too long a step.
         errors, seen = np.sqrt(np.diag(peak.inverse)), self.seen
@@ -75,7 +80,7 @@ class _Profile:
         outputs = Outputs(tape, np.array([cell]), inputs)
 
         def quantity(theta: np.ndarray) -> float:
-            return float(outputs(theta)[0])
+            return float(outputs(self._parameters(theta))[0])
 
         here, ends = quantity(self.theta), []
         if not depending_on(tape, inputs[self.seen])[cell]:

@@ -7,9 +7,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from scipy import special, stats
 
 import ppl_mix
+from ppl_mix.generic.by_group import log_likelihood
 from ppl_mix.generic.methods import _for_sampling
 from ppl_mix.steps.groups import latent, refinement, sampler, structure, summing
 from ppl_mix.steps.groups.likelihood import Likelihood
@@ -221,6 +223,50 @@ def test_a_class_that_is_summed_out_first_is_lost(monkeypatch):
     monkeypatch.setattr(summing, "_may_have_many_modes", lambda *_: False)
     with warnings.catch_warnings(action="ignore"), pytest.raises(AssertionError):
         assert_that_narrow_classes_are_found(16)
+
+
+def test_a_class_is_not_lost_because_its_effect_first_finds_the_wrong_mode():
+    """Each class has a mode with its rows in the lower state, and one with them in the upper."""
+    rng, truth = np.random.default_rng(0), np.array([2, 0.3, 0.05, 0.5, 0.95, 0, 4, -3])
+    c = rng.integers(3, size=(60, 1))
+    y = rng.normal(rng.normal(truth[5 + c], 2) + 2 * (rng.random((60, 9)) < truth[2 + c]), 0.3)
+    with pm.Model() as graph:
+        s, p = pm.HalfNormal("s", initval=truth[:2], shape=2), pm.Beta("p", 1, 1, shape=3)
+        m, c = (
+            pm.Normal("m", initval=truth[5:], shape=3),
+            pm.Categorical("c", [1 / 3] * 3, shape=60),
+        )
+        u, z = pm.Normal("u", 0, s[0], shape=60), pm.Bernoulli("z", p[c, None], shape=y.shape)
+        pm.Normal("y", (u + m[c])[:, None] + 2 * z, s[1], observed=y)
+    graph.set_initval(p, truth[2:5])
+    paths = np.indices((2,) * 9).reshape(9, -1).T
+
+    def by_group(t):
+        law = stats.multivariate_normal(cov=t[0] ** 2 + t[1] ** 2 * np.eye(9))
+        logs = law.logpdf(y[:, None, None] - 2 * paths - t[5:, None, None])
+        logs += stats.bernoulli.logpmf(paths, t[2:5, None, None]).sum(axis=2)
+        return special.logsumexp(logs, axis=(1, 2), b=1 / 3)
+
+    result = ppl_mix.fit(graph, "ml", latent=["c", "u", "z"], seed=1, starts=1)
+    assert result.converged
+    exact = by_group(result.summary()["estimate"].to_numpy()).sum()
+    assert result.log_likelihood == pytest.approx(exact, abs=0.05)
+    rows = truth + rng.normal(size=(5, 8)) * [0.2, 0.01, 0.01, 0.03, 0.01, 0.5, 0.5, 0.5]
+    parts = zip("spm", np.split(rows[None], [2, 5], axis=2), strict=True)
+    draws = xr.Dataset({name: (("chain", "draw", f"{name}_dim"), x) for name, x in parts})
+    found = log_likelihood(graph, draws, "u", ["c", "u", "z"])[0]
+    np.testing.assert_allclose(found, [by_group(t) for t in rows], atol=0.02)
+
+
+@pytest.mark.parametrize("order", ["cz", "zc"])
+def test_replicates_of_a_visit_do_not_tie_its_label_to_the_others(order):
+    y = np.random.default_rng(0).normal(size=(8, 14, 5))
+    with pm.Model() as graph:
+        shapes, b = {"c": 5, "z": (14, 5)}, pm.Normal("b", shape=2)
+        labels = {name: pm.Bernoulli(name, 0.5, shape=shapes[name]) for name in order}
+        mean = pm.Normal("u", shape=5) + b[0] * labels["c"] + b[1] * labels["z"]
+        pm.Normal("y", mean, pm.HalfNormal("s"), observed=y)
+    assert structure.Structure(graph, ["c", "z", "u"], False).marginal.summable
 
 
 def assert_that_both_modes_are_sampled():

@@ -18,6 +18,7 @@ _MOST_NORMALS = 48  # of a group with too many patterns to sum
 # Of a trajectory, in standard units. It is over a quarter turn, so that errors tend to cancel.
 DURATION = 2.2
 _NUDGE = 0.01  # in standard errors
+_RIDGE = 30.0  # a standard error, over that given the other parameters
 _FAINT = 2e-3  # the squared standard deviations by which a slope must move all groups together
 # Further anchors are tried along so many directions, at these distances in standard deviations.
 _DIRECTIONS, _DISTANCES = 4, (1.0, 2.0, 3.0, 4.5, 6.5, 9.0)
@@ -67,17 +68,18 @@ class _Tangent:
     """The lanes' positions at an anchor, and their slopes [parameter, row, lane]."""
 
     def __init__(
-        self, likelihood: Likelihood, anchor: np.ndarray, lanes: Normals, errors: np.ndarray
+        self, likelihood: Likelihood, anchor: np.ndarray, lanes: Normals, steps: np.ndarray
     ) -> None:
         # Each refit starts from the same normals, so that they differ smoothly.
         self.anchor, lanes = anchor, likelihood.refitted(anchor, lanes)
         self.position, effects = _position(likelihood.refitted(anchor, lanes)), lanes.mode.shape[1]
         widths = np.exp(self.position[effects:])
         self.units = np.vstack([widths, np.ones_like(widths)])
-        self.slopes = np.zeros((anchor.size, *self.position.shape))
-        for k, step in enumerate(np.diag(_NUDGE * errors) if effects else ()):
+        changes = np.zeros((anchor.size, self.position.size))
+        for k, step in enumerate(steps if effects else ()):
             moved = _position(likelihood.refitted(anchor + step, lanes))
-            self.slopes[k] = (moved - self.position) / step[k]
+            changes[k] = (moved - self.position).ravel()
+        self.slopes = np.linalg.solve(steps, changes).reshape(anchor.size, *self.position.shape)
 
     def at(self, theta: np.ndarray) -> np.ndarray:
         """The positions that the tangent gives at theta."""
@@ -129,7 +131,10 @@ def _tangents(
 ) -> list[_Tangent]:
     """Begin with the tangent at theta, and add one wherever those so far fit worst."""
     errors = 1.0 / np.linalg.norm(np.linalg.inv(root), axis=0)
-    tangents = [_Tangent(likelihood, theta, lanes, errors)]
+    # Steps along the axes show which slopes are zero, but a long ridge would magnify their errors.
+    ridged = (np.linalg.norm(root, axis=1) > _RIDGE * errors).any()
+    steps = _NUDGE * (root.T if ridged else np.diag(errors))
+    tangents = [_Tangent(likelihood, theta, lanes, steps)]
     bending = likelihood.sizes and most > 1
     far = _far_points(likelihood, tangents[0], lanes, root, shares) if bending else []
     while far and len(tangents) < most:
@@ -140,7 +145,7 @@ def _tangents(
         needs = np.log1p(misfits) * np.exp(-0.25 * np.maximum([fall for _, fall in far], 0.0))
         if not needs.max() > _MISFIT:
             break
-        tangents.append(_Tangent(likelihood, far.pop(needs.argmax())[0].x, lanes, errors))
+        tangents.append(_Tangent(likelihood, far.pop(needs.argmax())[0].x, lanes, steps))
     return tangents
 
 

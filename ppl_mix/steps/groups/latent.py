@@ -139,8 +139,9 @@ class SummedTally(Tally):
 def at_the_maximum(likelihood: Likelihood, at: Evaluation, level: int) -> Tally:
     """Average the latent variables over the nodes of a rule, given the parameters."""
     structure, tally = likelihood.structure, Tally(likelihood.structure.whole)
+    theta = likelihood.parameters(at.x)
     if not structure.groups:
-        add_summed_labels(tally, structure, structure.inputs(at.x, np.zeros((1, 0, 0))))
+        add_summed_labels(tally, structure, structure.inputs(theta, np.zeros((1, 0, 0))))
         return tally
     # Where labels are summed out, each node takes a pass over all their sums.
     width = max(at.shares.size, structure.elimination.size // 10 if structure.elimination else 0)
@@ -160,7 +161,7 @@ def at_the_maximum(likelihood: Likelihood, at: Evaluation, level: int) -> Tally:
     width = max(cells.size, structure.elimination.size if structure.elimination else 0)
     for rank in np.array_split(rows, min(1 + rows.size * width // _ONE_BLOCK, rows.size)):
         node = first + np.minimum(rank[:, None], count - 1)
-        inputs = structure.inputs(at.x, x[:, node].swapaxes(0, 1))
+        inputs = structure.inputs(theta, x[:, node].swapaxes(0, 1))
         weights = shares[node] * (rank[:, None] < count)
         tally.add(
             structure.named(structure.latent, outputs(inputs)),
@@ -175,14 +176,14 @@ def draws_at_the_maximum(
     likelihood: Likelihood, at: Evaluation, rng: np.random.Generator, most: int
 ) -> np.ndarray:
     """Draw the latent variables by importance resampling, in rows of the graph's inputs."""
-    structure = likelihood.structure
+    structure, theta = likelihood.structure, likelihood.parameters(at.x)
     count = int(np.clip(_MOST_ENTRIES / max(structure.whole.places.size, 1), min(5, most), most))
     size = int(np.clip(_MOST_NODES / max(at.shares.size, 1), 1, _CANDIDATES))
     group, x, shares = likelihood.nodes(at, random_rules(rng, likelihood.sizes, size))
     numbers = np.arange(structure.groups)
     node = np.searchsorted(np.cumsum(shares), numbers + rng.random((count, structure.groups)))
     ends = np.searchsorted(group, numbers), np.searchsorted(group, numbers, "right") - 1
-    inputs = structure.inputs(at.x, x[:, np.clip(node, *ends)].swapaxes(0, 1))
+    inputs = structure.inputs(theta, x[:, np.clip(node, *ends)].swapaxes(0, 1))
     if structure.elimination:
         structure.elimination.draw(inputs, new_stream(rng))
     return inputs

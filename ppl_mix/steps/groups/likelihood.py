@@ -39,6 +39,8 @@ class Likelihood:
     Unless it is `sloped`, the gradient is left at zero, which saves most of the time.
     """
 
+    axes: np.ndarray | None = None  # columns, along which its argument measures the parameters
+
     def __init__(self, structure: Structure, sloped: bool = True) -> None:
         self.structure, self._sloped, layout = structure, sloped, structure.layout
         self.sizes = tuple(int(size) for size in np.unique(structure.effects) if size)
@@ -52,6 +54,14 @@ class Likelihood:
     def with_labels(self) -> "Likelihood":
         """That of the whole structure, in which no labels are summed out in turn."""
         return Likelihood(self.structure.whole)
+
+    def parameters(self, x: np.ndarray) -> np.ndarray:
+        """The graph's parameters, on PyMC's unconstrained scale, at an argument."""
+        return x if self.axes is None else self.axes @ x
+
+    def coordinates(self, parameters: np.ndarray) -> np.ndarray:
+        """The argument that stands for these parameters."""
+        return parameters if self.axes is None else np.linalg.solve(self.axes, parameters)
 
     def rules(self, level: int) -> Rules:
         """The deterministic rules of a level."""
@@ -73,7 +83,10 @@ class Likelihood:
         job = Integration(
             self._machine, normals, rules, self._points, self._newton, *found, np.zeros(theta.size)
         )
-        value, evaluated = integrate(job, theta, refit, groups.start, groups.stop, sloped)
+        own = self.parameters(theta)
+        value, evaluated = integrate(job, own, refit, groups.start, groups.stop, sloped)
+        if self.axes is not None:
+            job.gradient[:] = job.gradient @ self.axes
         self.work += (
             evaluated * (self.point_cost + self.most_effects**2)
             + 4.0 * self.structure.layout.shared_cost

@@ -7,6 +7,7 @@ import numpy as np
 from ppl_mix.errors import InputError, listing
 from ppl_mix.steps.groups.chart import make_chart
 from ppl_mix.steps.groups.climbing import Peak, curvature_of
+from ppl_mix.steps.groups.collinear import made_accurate
 from ppl_mix.steps.groups.latent import Tally
 from ppl_mix.steps.groups.likelihood import Likelihood
 from ppl_mix.steps.groups.refinement import with_all_modes
@@ -35,8 +36,8 @@ class Posterior:
         self.tallies: dict[int, Tally] = {}
 
     @cached_property
-    def peak(self) -> Peak:
-        """The highest mode. All chains start there, so that classes keep their places."""
+    def _highest(self) -> Peak:
+        """The highest mode, under the same coarse rule as the others that the search met."""
         search = self.search
         peak = search.run(np.random.default_rng(0), None)
         shrunk = self.structure.bounded & (peak.point.x < VANISHED)
@@ -52,6 +53,12 @@ class Posterior:
         return peak if peak.hessian is not None else search.measured(peak.point, peak.level)
 
     @cached_property
+    def peak(self) -> Peak:
+        """The highest mode. All chains start there, so that classes keep their places."""
+        summable = self.structure.marginal.summable
+        return made_accurate(self.search, self._highest) if summable else self._highest
+
+    @cached_property
     def covariance(self) -> np.ndarray:
         """A guess at the parameters' covariance."""
         assert self.peak.hessian is not None
@@ -64,12 +71,12 @@ class Posterior:
         point = over_the_ridges(self.search, self.peak)
         return make_chart(self.likelihood, point, self.covariance)
 
-    def unvisited_rival(self, draws: np.ndarray) -> Peak | None:
-        """Find a mode of nearly the same height that the parameters' draws never came near."""
-        best, size = self.peak.point, len(self.structure.parameters)
+    def unvisited_rival(self, draws: np.ndarray) -> float | None:
+        """Find a high mode that the parameters' draws never came near, and say how much lower."""
+        best, size = self._highest.point, len(self.structure.parameters)
         publish = self.structure.outputs(self.names[:size], self.structure.theta_inputs)
         low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
-        marginal, peaks = self.structure.marginal, [self.peak, *self.search.peaks]
+        marginal, peaks = self.structure.marginal, [self._highest, *self.search.peaks]
         if not marginal.summable:
             return None
         if marginal.elimination and not marginal.groups:
@@ -83,5 +90,5 @@ class Posterior:
             if peak.settled and differs and fall < _RIVAL:
                 values = publish(peak.point.x)
                 if ((values < low - 1e-9) | (values > high + 1e-9)).any():
-                    return peak
+                    return fall
         return None

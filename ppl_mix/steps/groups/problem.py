@@ -13,6 +13,7 @@ from ppl_mix.steps.exact import as_expectation
 from ppl_mix.steps.groups import latent
 from ppl_mix.steps.groups.checks import find_unseen, probe, score_is_the_slope
 from ppl_mix.steps.groups.climbing import Peak, curvature_of
+from ppl_mix.steps.groups.collinear import made_accurate, on_a_ridge, on_better_axes
 from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
 from ppl_mix.steps.groups.modes import missed_modes
 from ppl_mix.steps.groups.refinement import (
@@ -81,17 +82,21 @@ class GroupProblem(Problem):
                     raise InputError("The likelihood depends on none of the model's parameters.")
                 self._estimate(~unseen)
             if self.structure.marginal.summable:
-                self.peak, self._crowded = with_all_modes(self.search, self.peak)
+                peak, self._crowded = with_all_modes(self.search, self.peak)
+                self.peak = made_accurate(self.search, peak)
+                if not self.penalised:
+                    self.peak = on_better_axes(self.search, self.peak, self.estimated)
         self.theta = self.peak.point.x.copy()
 
     def load(self, values: Values) -> None:
         """Take the graph's parameters as the iterate."""
-        self.theta = self.structure.recorded.unconstrained(values)[self.structure.theta_inputs]
+        inputs = self.structure.recorded.unconstrained(values)
+        self.theta = self.likelihood.coordinates(inputs[self.structure.theta_inputs])
 
     def _draw_inputs(self, most: int) -> np.ndarray:
         """Draw rows of the graph's inputs, which have the iterate and the latent variables."""
         rows = latent.draws_at_the_maximum(self.likelihood, self.peak.point, self.generator(), most)
-        rows[:, self.structure.theta_inputs] = self.theta
+        rows[:, self.structure.theta_inputs] = self.likelihood.parameters(self.theta)
         return rows
 
     @cached_property
@@ -104,7 +109,7 @@ class GroupProblem(Problem):
 
     def publish(self, theta: np.ndarray) -> np.ndarray:
         """The parameters on their own scales. One that the likelihood never sees is NaN."""
-        return np.where(self._unknown, np.nan, self._outputs(theta))
+        return np.where(self._unknown, np.nan, self._outputs(self.likelihood.parameters(theta)))
 
     def _expectation(self, gradient: np.ndarray, peak: Peak) -> Expectation:
         """The score and the information without the guard, which the EM loop adds itself."""
@@ -129,6 +134,8 @@ class GroupProblem(Problem):
             self.peak = peak = with_hessian(search, polish(search, peak))
         self.theta = peak.point.x
         self._flat, higher = probe(search, peak, self.estimated)
+        if not self.penalised:
+            self._flat |= on_a_ridge(search, peak, self.estimated)
         saddle = curvature_of(peak.hessian).values[0] < -1e-3  # type: ignore[arg-type]
         if not self.penalised and (saddle or higher or (maximise and peak.distance > _AT_REST)):
             self._failure = (
@@ -263,4 +270,4 @@ class GroupProblem(Problem):
             return about
         found: dict[str, Any] = {"starts_at_maximum": search.agreeing, "level": self.peak.level}
         found["graph_digest"] = structure.digest
-        return about | found | {"optimum": self.theta.tolist()}
+        return about | found | {"optimum": self.likelihood.parameters(self.theta).tolist()}

@@ -86,8 +86,10 @@ def refine(climber: Climber, peak: Peak, maximise: bool) -> Refined:
         return Refined(polish(climber, peak) if maximise else peak, 0.0, 0.0)
     if effects <= 2 and peak.level == 0:
         peak = climber.at_level(peak, 1)
+    if peak.level == (finest := max(map(finest_level, likelihood.sizes))):
+        peak = climber.at_level(peak, finest - 1)
     error = shift = np.inf
-    while peak.level < max(map(finest_level, likelihood.sizes)):
+    while peak.level < finest:
         level, coarse = peak.level + 1, peak.point
         dear = _work(likelihood, peak, level) > _MOST_WORK and np.isfinite(error)
         if dear and rule_size(effects, level) > _AFFORDABLE_POINTS:

@@ -185,11 +185,11 @@ class GroupEngine(Engine):
             chains, averages = [x.chain for x in engines], [x.averages() for x in engines]
             patterns = [draw for x in engines for draw in x.patterns.draws]
             found += stuck_groups(self.posterior.likelihood, chains, averages, patterns)
-            if rival := self.posterior.unvisited_rival(draws[..., : len(labels)]):
+            if (fall := self.posterior.unvisited_rival(draws[..., : len(labels)])) is not None:
                 found.append(
                     "The posterior has another mode, which the chains never visited. Its log "
-                    f"density is only {rival.point.value - self.posterior.peak.point.value:.1f} "
-                    "lower. If it merely exchanges classes, put them in order by a constraint. "
+                    f"density is only {fall:.1f} lower. "
+                    "If it merely exchanges classes, put them in order by a constraint. "
                     "Otherwise use firmer priors or a simpler model."
                 )
         return found
