@@ -64,8 +64,8 @@ def test_the_sampler_follows_the_ridge_of_centred_effects():
     plain, raw = (ppl_mix.fit(trend(x, 1, True), "gibbs", seed=1) for x in (0, 2010))
     assert raw.converged
     assert raw.summary()["ess_bulk"].min() > 0.2 * plain.summary()["ess_bulk"].min()
-    one, other = (x.idata.posterior[["tau", "highest"]].to_dataarray() for x in (plain, raw))
-    one, other = (np.moveaxis(x.to_numpy(), 0, 2) for x in (one, other))
+    posteriors = (x.datasets["posterior"] for x in (plain, raw))
+    one, other = (np.dstack([x["tau"], x["highest"]]) for x in posteriors)
     assert_near(np.dstack([one - other[::-1], one**2 - other[::-1] ** 2]), np.zeros(4))
 
 

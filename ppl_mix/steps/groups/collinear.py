@@ -13,6 +13,7 @@ from ppl_mix.steps.groups.refinement import refine, with_hessian
 # Curvatures, relative to the Hessian's diagonal. A coarse rule can raise the first to the second.
 _WEAK, _SUSPECT = 1e-3, 0.1
 _ROUNDS, _MOST_STRETCH = 4, 1e3  # beyond these, rounding would pass for curvature
+_CHEAP_EFFECTS = 2  # of a group, for which a fine rule costs little
 _SHORT, _LONG = 0.1, 1.0  # steps, in standard errors
 
 
@@ -39,12 +40,10 @@ def _along_their_own_axes(climber: Climber, peak: Peak, free: np.ndarray) -> Cur
 
 def made_accurate(climber: Climber, peak: Peak) -> Peak:
     """Refine the rule if the peak may lie on a ridge, which would magnify a coarse rule's error."""
-    free, cheap = ~climber.structure.bounded, 0 < climber.likelihood.most_effects <= 2
-    if (
-        not cheap
-        or free.sum() < 2
-        or _along_their_own_axes(climber, peak, free).values[0] > _SUSPECT
-    ):
+    free = ~climber.structure.bounded
+    if free.sum() < 2 or not 0 < climber.likelihood.most_effects <= _CHEAP_EFFECTS:
+        return peak
+    if _along_their_own_axes(climber, peak, free).values[0] > _SUSPECT:
         return peak
     return with_hessian(climber, refine(climber, peak, True).peak)
 
@@ -55,9 +54,8 @@ def _standard_axes(climber: Climber, peak: Peak, free: np.ndarray) -> np.ndarray
     if np.abs(curvature.values).min() > _WEAK:
         return None
     for _ in range(_ROUNDS):
-        axes = (
-            axes @ curvature.directions / np.sqrt(np.abs(curvature.values)).clip(1 / _MOST_STRETCH)
-        )
+        stretches = np.abs(curvature.values).clip(_MOST_STRETCH**-2) ** -0.5
+        axes = axes @ curvature.directions * stretches
         if _is_standard(curvature := _curvature_along(climber, peak, axes, _SHORT)):
             # A step off a ridge that bends also meets a fall, but not that of a parabola.
             return axes if _is_standard(_curvature_along(climber, peak, axes, _LONG)) else None
