@@ -131,12 +131,11 @@ class GroupEngine(Engine):
         thetas, rates = np.zeros((draws, chain.parameters.theta.size)), np.zeros(draws)
         latent = np.zeros((draws, *structure.marginal.places.shape))
         run_sweeps(chain, thin, tuning, thetas, latent, rates)
-        only_last = tuning or isinstance(self._tally, SummedTally)
-        inputs = (
-            self._completed(thetas, latent, only_last)
-            if thin
-            else np.tile(self._inputs, (draws, 1))
-        )
+        if thin:
+            only_last = tuning or isinstance(self._tally, SummedTally)
+            inputs = self._completed(thetas, latent, only_last)
+        else:
+            inputs = np.tile(self._inputs, (draws, 1))
         self._inputs = inputs[-1].copy() if draws else self._inputs
         rows = self.posterior.outputs(inputs)
         out[:, :-1], out[:, -1] = self.shown(rows), rates
@@ -197,11 +196,10 @@ class GroupEngine(Engine):
     def about(self) -> dict[str, Any]:
         """Say what structure was found, and how it is sampled."""
         structure, words = self.structure, [str(self.structure)]
-        if structure.layout.labels.size:
-            drawn = "drawn one at a time, with the effects"
-            words.append(
-                f"The discrete ones are {'summed out' if structure.marginal.summable else drawn}."
-            )
+        if not structure.marginal.summable:
+            words.append("The discrete ones are drawn one at a time, with the effects.")
+        elif structure.layout.labels.size:
+            words.append("The discrete ones are summed out.")
         if self.posterior.likelihood.sizes:
             words.append("The parameters move with the effects held in standard units.")
         return {

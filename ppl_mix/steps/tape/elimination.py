@@ -112,10 +112,9 @@ class _Shape:
             rows[self._label_rows[j]] = Table((j,), tape.constant(values[None]))
         for row, place, differs, _ in self._loads:
             sources = layout.program.groups.sources[place + differs * self._originals]
-            # Equal data can share their cells, but that would give groups other programs.
-            rows[row] = Table(
-                (), layout.cells[sources if self._left else layout.originals[sources]]
-            )
+            # Equal data share their cells, unless that would give groups different programs.
+            sources = sources if self._left else layout.originals[sources]
+            rows[row] = Table((), layout.cells[sources])
         return rows
 
     def _terms(self, tape: Tape) -> list[Table]:
