@@ -215,6 +215,9 @@ if __name__ == "__main__":
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     grouped = [name for name in given.only if name not in SERIES]
+    # This comes first, since a child process begins with its parent's peak of memory.
+    for groups in (1000, 10_000, 100_000) if "growth" in given.parts else ():
+        subprocess.run([sys.executable, "-c", GROWTH, str(groups)], cwd=ROOT, check=True)
     if "maxima" in given.parts:
         maxima(given.only)
     if "time" in given.parts:
@@ -223,5 +226,3 @@ if __name__ == "__main__":
         samplers(grouped)
     if "others" in given.parts:
         others()
-    for groups in (1000, 10_000, 100_000) if "growth" in given.parts else ():
-        subprocess.run([sys.executable, "-c", GROWTH, str(groups)], cwd=ROOT, check=True)
