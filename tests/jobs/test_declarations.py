@@ -8,7 +8,7 @@ import pytest
 
 import ppl_mix
 from ppl_mix import Declaration, InputError
-from tests.support import ALL_ABOVE, MISFIT, logit_trial, run
+from tests.support import ALL_ABOVE, MISFIT, SHORT_RUN, logit_trial, run
 
 TOML = """
 effect = "logit"
@@ -25,7 +25,8 @@ Sigma = { distribution = "InverseWishart", df = 5, scale = [[1, 0], [0, 1]] }
 """
 
 
-@pytest.mark.warns(maybe=f"{ALL_ABOVE}|{MISFIT}")
+# The run draws its own seed, and on some seeds 300 draws are rightly called too few.
+@pytest.mark.warns(maybe=f"{ALL_ABOVE}|{MISFIT}|{SHORT_RUN}")
 def test_a_run_follows_its_declaration_and_writes_one_that_repeats_it(tmp_path, capsys):
     data, model, first, second = (tmp_path / x for x in ["a.csv", "m.toml", "first", "second"])
     logit_trial(20, 2, 1).rename(columns={"subject": "who"}).to_csv(data, index=False)
