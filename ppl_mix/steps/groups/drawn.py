@@ -85,7 +85,6 @@ class DrawnProblem(GroupProblem):
         self, chain: GroupChain, count: int, tuning: bool = False, detailed: bool = False
     ) -> _Sweeps:
         """Make sweeps at the iterate. Only if they are `detailed` is there a Hessian."""
-        chain.parameters.theta[:] = self.theta
         nudges = _NUDGE * self.peak.scales.clip(None, 1.0) if detailed else np.zeros(0)
         found = _Sweeps(
             scores=np.zeros((count, self.theta.size)),
@@ -93,7 +92,7 @@ class DrawnProblem(GroupProblem):
             hessian=np.zeros((nudges.size, nudges.size)),
             by_group=np.zeros((self.structure.groups, nudges.size)),
         )
-        draw_scores(chain, tuning, nudges, *found)
+        draw_scores(chain, self.theta, tuning, nudges, *found)
         return found
 
     def expect(self, size: int, iteration: int) -> Expectation:

@@ -3,6 +3,8 @@
 The derivatives are taken at fixed standardised effects, as the sampler's own gradient is.
 """
 
+import math
+
 from ppl_mix.numerics.adaptation import UPDATES
 from ppl_mix.numerics.arrays import Floats, copy
 from ppl_mix.numerics.jit import entry, kernel
@@ -13,6 +15,7 @@ from ppl_mix.steps.kernels.chain import (
     enter_chart,
     follow_parameters,
     keep_evaluation,
+    leave_chart,
 )
 from ppl_mix.steps.kernels.sweep import move_groups, record_latent
 
@@ -35,9 +38,23 @@ def _differentiate(
     follow_parameters(chain)
 
 
+@kernel
+def _carry(chain: GroupChain, theta: Floats) -> None:
+    """Go to theta with the standardised effects held, as they are for the score.
+
+    Were the effects left behind, the score could push theta on the way that it has just gone.
+    """
+    enter_chart(chain)
+    copy(chain.parameters.theta, theta)
+    if density_and_gradient(chain, follow_parameters(chain)) > -math.inf:
+        keep_evaluation(chain)
+        leave_chart(chain)
+
+
 @entry
 def draw_scores(
     whole: GroupChain,
+    theta: Floats,
     tuning: bool,
     nudges: Floats,
     scores: Floats,
@@ -45,11 +62,12 @@ def draw_scores(
     hessian: Floats,
     by_group: Floats,
 ) -> None:
-    """Make a sweep for each row of `scores`, and of `latent` [draw, variable, group].
+    """Make a sweep at theta for each row of `scores`, and of `latent` [draw, variable, group].
 
     With `nudges`, the first draw also gives its negative `hessian` and its scores `by_group`.
     """
     chain = by_reference(whole)
+    _carry(chain, theta)
     for draw in range(len(scores)):
         density_and_gradient(chain, enter_chart(chain))
         keep_evaluation(chain)
