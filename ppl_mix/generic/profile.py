@@ -53,7 +53,8 @@ class _Profile:
         peak = polish(search, with_all_modes(search, peak)[0])
         peak = search.measured(peak.point, peak.level)
         self.seen = ~np.isclose(np.diag(peak.hessian), search.guard, rtol=1e-12, atol=0.0)  # type: ignore[arg-type]
-        peak = on_better_axes(search, peak, self.seen)
+        if better := on_better_axes(search, peak, self.seen):
+            peak = search.climb(better)
         self._parameters = search.likelihood.parameters
         likelihood = Objective(search.likelihood, peak.point.table, peak.level, 0.0 * search.guard)
         # Along a log that has run off to its boundary, a standard error is far too long a step.

@@ -202,11 +202,12 @@ def maximise(
     """Run EM. With Monte Carlo, until the estimates' noise is `tolerance` standard errors."""
     declared, problem = time.perf_counter(), new_problem()
     problem.penalised = posterior_mode
-    penalty = PriorPenalty(problem) if posterior_mode else None
     building = time.perf_counter() - declared
 
     def run() -> Fit:
         problem.begin(np.random.default_rng(settings.seed))
+        # Only now has the problem settled what theta stands for.
+        penalty = PriorPenalty(problem) if posterior_mode else None
         if isinstance(problem, ExactProblem) and problem.exact:
             found = _exactly(problem, penalty, max_iterations or _EXACT_ITERATIONS)
         else:

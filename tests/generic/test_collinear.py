@@ -32,7 +32,6 @@ def trend(origin, degree, centred=False):
     return with_mean(predictor, centred)
 
 
-@pytest.mark.warns(maybe="Only one of")
 @pytest.mark.parametrize(
     ("method", "degree", "centred"),
     [("ml", 1, False), ("ml", 1, True), ("ml", 2, False), ("mcem", 2, False)],
@@ -53,7 +52,47 @@ def test_calendar_years_give_the_fit_of_centred_ones(method, degree, centred):
         )
 
 
-@pytest.mark.warns("nearly flat")
+def drawn_labels(origin):
+    """Fourteen labels to a group, which one observation ties together."""
+    rng = np.random.default_rng(0)
+    z, year = rng.random((30, 14)) < 0.4, rng.integers(-3, 4, size=(30, 1))
+    with pm.Model() as graph:
+        labels = pm.Bernoulli("z", 0.4, shape=z.shape)
+        mean = pm.Flat("a") + pm.Flat("highest") * (year + origin) + 3 * labels
+        pm.Normal("y", mean, observed=rng.normal(0.3 * year + 3 * z))
+        pm.Normal("total", labels.sum(axis=1), 2, observed=rng.normal(z.sum(axis=1), 2))
+    return ppl_mix.fit(graph, "mcem", latent=["z"], seed=1, starts=2)
+
+
+def posterior_mode(origin):
+    return ppl_mix.fit(trend(origin, 1), "mcem", latent=["u"], seed=1, posterior_mode=True)
+
+
+def random_slopes(origin):
+    rng = np.random.default_rng(0)
+    y = rng.normal(rng.normal(0.3, 0.4, 80)[GROUP] * TIME + rng.normal(size=80)[GROUP])
+    with pm.Model() as graph:
+        root = pm.LKJCholeskyCov("root", n=2, eta=1, sd_dist=pm.HalfNormal.dist(1000, shape=2))[0]
+        # The covariance has a ridge too, which bends. It must not cost the mean its new axes.
+        start = np.linalg.cholesky([[1 + 0.2 * origin**2, -0.2 * origin], [-0.2 * origin, 0.2]])
+        graph.set_initval(graph["root"], start[np.tril_indices(2)])
+        u = pm.MvNormal("u", 0, chol=root, shape=(80, 2))[GROUP]
+        mean = pm.Flat("a") + u[:, 0] + (pm.Flat("highest") + u[:, 1]) * (TIME + origin)
+        pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=y)
+    return ppl_mix.fit(graph, "ml", latent=["u"], seed=1)
+
+
+@pytest.mark.warns(maybe="nearly flat along 'root")
+@pytest.mark.parametrize("fit", [drawn_labels, posterior_mode, random_slopes])
+def test_so_they_do_in_other_kinds_of_fit(fit):
+    plain, raw = fit(0), fit(2010)
+    expected, found = (x.summary().loc["highest"] for x in (plain, raw))
+    assert raw.converged
+    assert found["se"] == pytest.approx(expected["se"], rel=0.03)
+    assert found["estimate"] == pytest.approx(expected["estimate"], abs=0.1 * expected["se"])
+
+
+@pytest.mark.warns("nearly flat", maybe="Only one of")
 def test_without_new_axes_they_do_not(monkeypatch):
     monkeypatch.setattr(collinear, "_WEAK", 0.0)
     plain, raw = (ppl_mix.fit(trend(x, 1), "ml", latent=["u"], seed=1) for x in (0, 2010))

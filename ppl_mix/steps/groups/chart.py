@@ -240,7 +240,7 @@ def new_chain(
         weight_slopes=np.zeros(anchors),
     )
     return GroupChain(
-        machine=layout.machine(),
+        machine=layout.machine(likelihood.axes),
         chart=chart,
         lanes=lanes,
         groups=groups,

@@ -62,15 +62,20 @@ def _standard_axes(climber: Climber, peak: Peak, free: np.ndarray) -> np.ndarray
     return None
 
 
-def on_better_axes(climber: Climber, peak: Peak, estimated: np.ndarray) -> Peak:
-    """If it helps, give the climber's likelihood new axes, and climb to the maximum on those."""
-    likelihood, free = climber.likelihood, estimated & ~climber.structure.bounded
-    if free.sum() < 2 or (axes := _standard_axes(climber, peak, free)) is None:
-        return peak
-    likelihood.axes = np.eye(free.size)
-    likelihood.axes[:, free] = axes
+def on_better_axes(climber: Climber, peak: Peak, estimated: np.ndarray) -> Peak | None:
+    """If it helps, give the climber's likelihood new axes, and return the peak on those."""
+    likelihood, structure = climber.likelihood, climber.structure
+    # A transform bends a ridge, which must not deny the other parameters their axes.
+    for free in (estimated & ~structure.bounded, estimated & ~structure.transformed):
+        if free.sum() > 1 and (own := _standard_axes(climber, peak, free)) is not None:
+            break
+    else:
+        return None
+    axes = np.eye(free.size)
+    axes[:, free] = own
+    likelihood.set_axes(axes)
     point = climber.objective(peak.point.table, peak.level)(likelihood.coordinates(peak.point.x))
-    return climber.climb(climber.measured(point, peak.level, np.where(free, 1.0, peak.scales)))
+    return climber.measured(point, peak.level, np.where(free, 1.0, peak.scales))
 
 
 def on_a_ridge(climber: Climber, peak: Peak, estimated: np.ndarray) -> np.ndarray:

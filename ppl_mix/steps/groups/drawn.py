@@ -4,6 +4,7 @@ The E-step is the sampler by groups with the parameters held. Its scores are tak
 standardised effects, so nearly all of their noise, and of the missing information, is the labels'.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from ppl_mix.steps.engine import Labelled
 from ppl_mix.steps.groups.chart import make_chart, new_chain
 from ppl_mix.steps.groups.chib import unlisted
 from ppl_mix.steps.groups.climbing import Climber, Peak
+from ppl_mix.steps.groups.collinear import on_better_axes
 from ppl_mix.steps.groups.labels import distinct, far_patterns, probable_patterns
 from ppl_mix.steps.groups.latent import Tally
 from ppl_mix.steps.groups.likelihood import Likelihood
@@ -67,6 +69,13 @@ class DrawnProblem(GroupProblem):
         point = self.search.objective(table, 0)(self.theta.copy())
         return Peak(point, 0, self.peak.inverse)
 
+    def _settle(self, rng: np.random.Generator) -> None:
+        """Give collinear parameters new axes, as judged under one draw of the labels."""
+        search, table = self.search, self.peak.point.table
+        given = replace(self.peak, point=search.objective(table, 0)(self.peak.point.x))
+        if better := on_better_axes(search, given, self.estimated):
+            self.peak = search.resume(better, rng)
+
     def _anchor(self) -> GroupChain:
         """Make a chart at the iterate, and carry the chain's state over to it."""
         table, old = self.peak.point.table, self._chain
@@ -113,7 +122,7 @@ class DrawnProblem(GroupProblem):
             if part * structure.places.size < _KEPT_NUMBERS:
                 self._kept.append(found.latent[-1].copy())
             if self.thorough:
-                rows = self._outputs_of_latent(structure.inputs(self.theta, found.latent))
+                rows = self._outputs_of_latent(self._inputs(found.latent))
                 self._tally.add(structure.named(structure.latent, rows))
                 self._patterns.add(found.latent[:, self.likelihood.most_effects :])
         score = np.mean(scores, axis=0)
@@ -133,10 +142,13 @@ class DrawnProblem(GroupProblem):
         """Allow no step of more than about a standard error in each direction."""
         return max(super().stride(step), self._length(step))
 
+    def _inputs(self, latent: np.ndarray) -> np.ndarray:
+        return self.structure.inputs(self.likelihood.parameters(self.theta), latent)
+
     def _draw_inputs(self, most: int) -> np.ndarray:
         if not self._kept:
             self._kept = list(self._sweeps(self._chain or self._anchor(), 1).latent)
-        return self.structure.inputs(self.theta, np.array(self._kept[-min(most, LATENT_DRAWS) :]))
+        return self._inputs(np.array(self._kept[-min(most, LATENT_DRAWS) :]))
 
     def log_likelihood(self) -> tuple[float, float]:
         """Sum over the likeliest patterns, and add what the draws say that the others hold."""
@@ -146,7 +158,8 @@ class DrawnProblem(GroupProblem):
         normals = probable_patterns(likelihood, self.theta, seeds, _LISTED_PATTERNS, 12)
         peak = self._evaluated(Table.of(normals))
         twinned, self._crowded = with_second_modes(likelihood, peak.point, 0.01)
-        climber = Climber(Likelihood(self.structure, sloped=False), self.search.guard)
+        unsloped = Likelihood(self.structure, sloped=False, axes=likelihood.axes)
+        climber = Climber(unsloped, self.search.guard)
         refined = refine(climber, self._evaluated(twinned) if twinned else peak, False)
         batches = (self._sweeps(chain, _CHECK_DRAWS).latent for _ in range(_BATCHES))
         rest, error = unlisted(likelihood, refined.peak.point, batches)

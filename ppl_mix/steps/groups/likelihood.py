@@ -39,16 +39,21 @@ class Likelihood:
     Unless it is `sloped`, the gradient is left at zero, which saves most of the time.
     """
 
-    axes: np.ndarray | None = None  # columns, along which its argument measures the parameters
-
-    def __init__(self, structure: Structure, sloped: bool = True) -> None:
+    def __init__(
+        self, structure: Structure, sloped: bool = True, axes: np.ndarray | None = None
+    ) -> None:
         self.structure, self._sloped, layout = structure, sloped, structure.layout
         self.sizes = tuple(int(size) for size in np.unique(structure.effects) if size)
         self.most_effects = layout.effects.shape[1]
-        self._machine, self._points = layout.machine(), layout.points(_CHUNK)
+        self._points = layout.points(_CHUNK)
+        self.set_axes(axes)
         self._newton = new_newton(_CHUNK // (2 * self.most_effects + 1), self.most_effects)
         self.most_terms = np.inf  # beyond which the windows do not grow, and an evaluation fails
         self.point_cost, self.work = layout.group_cost / max(layout.groups, 1), 0.0
+
+    def set_axes(self, axes: np.ndarray | None) -> None:
+        """From now on, let the argument measure the parameters along these columns."""
+        self.axes, self._machine = axes, self.structure.layout.machine(axes)
 
     @cached_property
     def with_labels(self) -> "Likelihood":
@@ -83,10 +88,7 @@ class Likelihood:
         job = Integration(
             self._machine, normals, rules, self._points, self._newton, *found, np.zeros(theta.size)
         )
-        own = self.parameters(theta)
-        value, evaluated = integrate(job, own, refit, groups.start, groups.stop, sloped)
-        if self.axes is not None:
-            job.gradient[:] = job.gradient @ self.axes
+        value, evaluated = integrate(job, theta, refit, groups.start, groups.stop, sloped)
         self.work += (
             evaluated * (self.point_cost + self.most_effects**2)
             + 4.0 * self.structure.layout.shared_cost

@@ -27,7 +27,6 @@ _REACH = 5.0  # of the rules in one and two dimensions, in standard deviations
 _LEAST_SHARE, _LEAST_THIRD_SHARE = 1e-5, 1e-3
 _MOST_MISSED = 0.02  # the shares of third modes in all groups together
 _LADDER = np.unique(np.geomspace(1, 3e4, 40).round())  # the values of a count that are tried
-_FEW_PATTERNS = 16  # of a group
 _MOST_TERMS = 3 * 10**6
 
 
@@ -65,9 +64,10 @@ def _from_extreme_labels(
     if not structure.elimination:
         return
     start, places = at_the_start(whole), structure.layout.effects[normals.group]
+    parameters = likelihood.parameters(theta)
     for labels in (whole.low, whole.high):
-        given = likelihood.with_labels.refitted(theta, start._replace(labels=labels))
-        inputs = whole.inputs(theta, np.hstack([given.mode, labels]).T)
+        given = likelihood.with_labels.refitted(parameters, start._replace(labels=labels))
+        inputs = whole.inputs(parameters, np.hstack([given.mode, labels]).T)
         yield likelihood.refitted(theta, normals._replace(mode=inputs[places] * (places >= 0)))
 
 
@@ -106,16 +106,16 @@ def _other_modes(
 def with_second_modes(
     likelihood: Likelihood, at: Evaluation, least: float = _LEAST_SHARE
 ) -> tuple[Table | None, int]:
-    """Give each term a twin at its highest other mode. Of many, `least` is the share to have.
+    """Give each term a twin at its highest other mode.
 
+    Where the patterns are too many to sum over, only terms with a share of `least` are searched.
     Returns the table, if it has changed, and the number of groups with yet more modes that matter.
     """
     if not likelihood.sizes:
         return None, 0
     structure, normals = likelihood.structure, copied(at.table.normals)
     # A term may be faint only because it stands in the wrong mode.
-    few = structure.summable and structure.patterns.mean() <= _FEW_PATTERNS
-    searched = np.isfinite(normals.height) if few or structure.elimination else at.shares > least
+    searched = np.isfinite(normals.height) if structure.summable else at.shares > least
     terms = np.flatnonzero(searched)
     known, twins, missed = select(normals, terms), normals.twin[terms], np.zeros(at.totals.size)
     second = select(normals, np.where(twins >= 0, twins, terms))

@@ -81,12 +81,15 @@ class GroupProblem(Problem):
                 if unseen.all():
                     raise InputError("The likelihood depends on none of the model's parameters.")
                 self._estimate(~unseen)
-            if self.structure.marginal.summable:
-                peak, self._crowded = with_all_modes(self.search, self.peak)
-                self.peak = made_accurate(self.search, peak)
-                if not self.penalised:
-                    self.peak = on_better_axes(self.search, self.peak, self.estimated)
+            self._settle(rng)
         self.theta = self.peak.point.x.copy()
+
+    def _settle(self, rng: np.random.Generator) -> None:
+        """Add the modes that the peak has missed, and give collinear parameters new axes."""
+        peak, self._crowded = with_all_modes(self.search, self.peak)
+        self.peak = made_accurate(self.search, peak)
+        if better := on_better_axes(self.search, self.peak, self.estimated):
+            self.peak, self._crowded = with_all_modes(self.search, self.search.resume(better, rng))
 
     def load(self, values: Values) -> None:
         """Take the graph's parameters as the iterate."""
@@ -139,8 +142,8 @@ class GroupProblem(Problem):
         saddle = curvature_of(peak.hessian).values[0] < -1e-3  # type: ignore[arg-type]
         if not self.penalised and (saddle or higher or (maximise and peak.distance > _AT_REST)):
             self._failure = (
-                "The search ended short of a maximum. Raise starts, or give the parameters an "
-                "initval near their likely values."
+                "The search ended short of a maximum. Centre the covariates, raise starts, or give "
+                "the parameters an initval near their likely values."
             )
         if self.structure.has_moving_thresholds:
             self._check_slope(peak)
@@ -198,6 +201,8 @@ class GroupProblem(Problem):
         variables = [graph[name] for name in self.structure.parameters]
         point = {each.key: each.start for each in recorded.variables.values()}
         block = Block([graph.rvs_to_values[each] for each in variables], point)
+        if self.likelihood.axes is not None:
+            theta = theta @ self.likelihood.axes.T
         return on_vectors([graph.logp(variables, jacobian=False)], block, vectors=[theta])[0]
 
     def undetermined(self, errors: np.ndarray) -> np.ndarray:

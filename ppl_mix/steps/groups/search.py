@@ -70,6 +70,9 @@ class Search(Climber):
         self.peaks = peaks
         vars(self).pop("best", None)
 
+    def _is_spike(self, point: Evaluation) -> bool:
+        return self._starts.is_spike(self.likelihood.parameters(point.x))
+
     @cached_property
     def best(self) -> Peak:
         """The highest proper maximum. Of equal ones it is the nearest to the initvals."""
@@ -78,10 +81,11 @@ class Search(Climber):
             x for x in self.peaks if x.settled and x.point.x[bounded].min(initial=0) > VANISHED
         ]
         settled = settled or self.peaks
-        proper = [x for x in settled if not self._starts.is_spike(x.point.x)] or settled
+        proper = [x for x in settled if not self._is_spike(x.point)] or settled
         least = min(peak.point.value for peak in proper)
         equal = [peak for peak in proper if peak.point.value < least + self._same]
-        distances = np.array([self._starts.from_initvals(peak.point.x) for peak in equal])
+        places = (self.likelihood.parameters(peak.point.x) for peak in equal)
+        distances = np.array([self._starts.from_initvals(theta) for theta in places])
         return equal[np.argmax(distances <= _AS_NEAR * distances.min())]
 
     @property
@@ -97,11 +101,7 @@ class Search(Climber):
         for point in (peak.point for peak in self.peaks):
             # A class whose spread shrinks onto a few points has a likelihood without a bound.
             collapsed = (point.x - best.x)[bounded].min(initial=0.0) < -_COLLAPSE
-            if (
-                point.value < best.value - 1.0
-                and not collapsed
-                and not self._starts.is_spike(point.x)
-            ):
+            if point.value < best.value - 1.0 and not collapsed and not self._is_spike(point):
                 return (
                     "One of the starts climbed higher than this maximum without coming to rest, so "
                     "the likelihood may have no bound. Simplify the model, or use a sampler."
@@ -153,6 +153,22 @@ class Search(Climber):
             self.level += 1
             raised = (self.at_level(each, self.level) for each in self.peaks)
             self._keep([self.climb(each) for each in raised if each.point.finite])
+
+    def resume(self, better: Peak, rng: np.random.Generator) -> Peak:
+        """Finish the climbs, which may have stalled on a ridge, now that there are new axes.
+
+        `better` is the best peak on those axes.
+        """
+        peaks = []
+        for peak in self.peaks:
+            x = self.likelihood.coordinates(peak.point.x)
+            point = self.objective(peak.point.table, better.level)(x)
+            if point.finite and self.structure.summable:
+                peaks.append(self.climb(Peak(point, better.level, better.inverse)))
+            elif point.finite:
+                peaks.append(draw_and_climb(self, Peak(point, 0, better.inverse), x, rng))
+        self._keep([peak for peak in peaks if peak.point.finite] or [better])
+        return self.best
 
     def _is_done(self, starts: int | None) -> bool:
         if not self.peaks:

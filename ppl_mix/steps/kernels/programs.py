@@ -70,6 +70,7 @@ class Machine(NamedTuple):
     program: Program
     pieces: Pieces
     room: Room
+    axes: Floats  # columns along which theta measures the parameters, or none if it is they
 
 
 class Points(NamedTuple):

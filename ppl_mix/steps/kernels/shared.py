@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ppl_mix.numerics.arrays import Floats, Integers, copy, fill
+from ppl_mix.numerics.arrays import Floats, Integers, add_scaled, copy, dot, fill
 from ppl_mix.numerics.jit import entry, kernel
 from ppl_mix.numerics.reference import by_reference
 from ppl_mix.steps.kernels.operations import (
@@ -59,7 +59,7 @@ def set_parameters(machine: Machine, theta: Floats) -> float:
     """Run the shared stage, and return its part of the log density."""
     program, values = machine.program, machine.room.values
     for k in range(theta.size):
-        values[k] = theta[k]
+        values[k] = dot(machine.axes[k], theta) if machine.axes.size else theta[k]
     for run in range(len(program.runs)):
         _run(machine, program.runs[run, 0], program.runs[run, 1], program.runs[run, 2])
     density = 0.0
@@ -115,7 +115,12 @@ def parameter_slopes(machine: Machine, gradient: Floats) -> None:
         adjoints[np.uint64(program.terms[k])] += program.weights[k]
     for k in range(len(runs) - 1, -1, -1):
         _pull(machine, runs[k, 0], runs[k, 1], runs[k, 2], runs[k, 3])
-    copy(gradient, adjoints)
+    if machine.axes.size:
+        fill(gradient, 0.0)
+        for k in range(gradient.size):
+            add_scaled(gradient, adjoints[k], machine.axes[k])
+    else:
+        copy(gradient, adjoints)
     fill(adjoints, 0.0)
 
 

@@ -159,7 +159,7 @@ class Layout:
             kinds[groups] = groups[0] + distinct_rows(self.originals[cells])
         return kinds
 
-    def machine(self) -> Machine:
+    def machine(self, axes: np.ndarray | None = None) -> Machine:
         """Make a room for the program, for use by one thread."""
         most = max(int(x.table[:, ROWS].max()) for x in (self.program.groups, self.pieces.shapes))
         rows, row_adjoints = _aligned((2, most, WIDTH))
@@ -171,7 +171,7 @@ class Layout:
             piece=np.zeros(WIDTH, np.int64),
             point=np.zeros(WIDTH, np.uint64),
         )
-        return Machine(self.program, self.pieces, room)
+        return Machine(self.program, self.pieces, room, np.zeros((0, 0)) if axes is None else axes)
 
     def points(self, count: int) -> Points:
         """Make room for so many points."""
