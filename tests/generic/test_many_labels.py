@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
@@ -54,6 +55,49 @@ def test_a_start_for_drawn_labels_does_not_leave_a_variance_at_zero():
     stuck = search.measured(search.evaluate_start(np.array([-6.0]), np.random.default_rng(0)), 0)
     freed = _off_the_boundaries(search, stuck, np.log([3.0]))
     assert freed.point.x[0] == pytest.approx(0.5 * np.log(y.var() - 1), abs=0.6)
+
+
+def test_the_drawn_effects_follow_the_parameters_from_one_e_step_to_the_next(monkeypatch):
+    monkeypatch.setattr(structure, "_MOST_PATTERNS", 1)
+    y = np.random.default_rng(1).normal(0, 1.25, 200)
+    with pm.Model() as graph:
+        u = pm.Normal("u", pm.Normal("mean"), 0.5, shape=200)
+        pm.Normal("y", u + pm.Bernoulli("z", 0.5, shape=200), 1, observed=y)
+    problem = DrawnProblem(structure.Structure(graph, ["u", "z"], priors=False), 1)
+    problem.begin(np.random.default_rng(1))
+    chain = problem._anchor()
+    before, problem.theta = chain.groups.effects.copy(), problem.theta + 1.0
+    problem._sweeps(chain, 0)
+    # The prior has four fifths of an effect's precision.
+    np.testing.assert_allclose(chain.groups.effects - before, 0.8, rtol=1e-4)
+
+
+def test_among_many_patterns_a_faint_one_is_searched_for_its_other_mode():
+    """Each class has a mode with its rows in the lower state, and one with them in the upper."""
+    rng, means, chances = (
+        np.random.default_rng(0),
+        np.array([0, 4, -3]),
+        np.array([0.05, 0.5, 0.95]),
+    )
+    c = rng.integers(3, size=60)
+    y = rng.normal(rng.normal(means[c], 2) + 2 * (rng.random((9, 60)) < chances[c]), 0.3)
+
+    def density(mean, chance, log, exp):
+        lower, upper = (exp(-0.5 * ((y - mean - x) / 0.3) ** 2) for x in (0, 2))
+        return log((1 - chance) * lower + chance * upper + 1e-300)
+
+    with pm.Model() as graph:
+        c, u = pm.Categorical("c", [1 / 3] * 3, shape=60), pm.Normal("u", 0, 2, shape=60)
+        mean = u + pm.Normal("m", initval=means, shape=3)[c]
+        pm.Potential("y", density(mean, pt.as_tensor(chances)[c], pt.log, pt.exp))
+        pm.Bernoulli("idle", logit_p=u, shape=(3, 60))
+    result = ppl_mix.fit(graph, "ml", latent=["c", "u", "idle"], seed=1, starts=1)
+    grid = np.linspace(-14, 14, 1401)[:, None, None, None]
+    logs = density(grid, chances[:, None, None], np.log, np.exp).sum(axis=2)
+    logs += stats.norm.logpdf(grid[..., 0], result.estimates["m"].to_numpy()[:, None], 2)
+    exact = special.logsumexp(logs, axis=(0, 1), b=0.02 / 3).sum()
+    assert result.converged
+    assert result.log_likelihood == pytest.approx(exact, abs=0.05)
 
 
 @pytest.fixture(scope="module")
