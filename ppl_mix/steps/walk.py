@@ -61,7 +61,7 @@ class WalkEngine(Engine):
         self._machine, self._walk = target.layout.machine(), new_walk(self._size)
         self.thin, self.tune = int(np.clip(5 * self._size, 5, 100)), max(500, 10 * self._size)
         steps = 1 + -(-len(target.ranges) // max(self._size, 1))
-        self.cost = steps * (2.0 * target.layout.shared_cost + 500.0) + self._size**2
+        self.cost = steps * (2.0 * target.layout.stage.cost + 500.0) + self._size**2
 
     def place(self, rng: np.random.Generator) -> None:
         """Scatter the continuous variables around PyMC's starting point."""

@@ -233,7 +233,7 @@ def test_the_work_on_a_linear_mixed_model_does_not_grow_with_its_rows():
             mean = pm.Normal("u", shape=5)[group] + x @ pm.Normal("b", shape=3)
             pm.Normal("y", mean, pm.HalfNormal("s"), observed=rng.normal(size=rows))
         layout = Structure(graph, ["u"], False).layout
-        return layout.group_cost, layout.shared_steps
+        return layout.group_cost, layout.stage.steps
 
     assert work(200) == work(5000)
 

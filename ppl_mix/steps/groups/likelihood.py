@@ -91,7 +91,7 @@ class Likelihood:
         value, evaluated = integrate(job, theta, refit, groups.start, groups.stop, sloped)
         self.work += (
             evaluated * (self.point_cost + self.most_effects**2)
-            + 4.0 * self.structure.layout.shared_cost
+            + 4.0 * self.structure.layout.stage.cost
             + 2e5
         )
         return value, job

@@ -62,7 +62,7 @@ class GroupEngine(Engine):
         """The rough nanoseconds of a sweep."""
         chart, layout = self.posterior.chart, self.structure.marginal.layout
         lanes = chart.first_lane[-1] * (self.posterior.likelihood.point_cost + len(chart.links))
-        return 5.0 * (lanes + 3.0 * layout.shared_cost) + 1e4
+        return 5.0 * (lanes + 3.0 * layout.stage.cost) + 1e4
 
     def prepare(self) -> None:
         """Find the mode, and make the chart."""

@@ -76,7 +76,7 @@ def plan_elimination(whole: "Structure") -> Elimination | None:
 
 def pays(whole: "Structure", marginal: "Structure") -> bool:
     """Tell whether a structure is cheaper without its labels, and still has the same groups."""
-    shared = marginal.layout.shared_steps - whole.layout.shared_steps
+    shared = marginal.layout.stage.steps - whole.layout.stage.steps
     cost = _SHARED_CELL * shared + marginal.patterns.max(initial=0) * marginal.layout.group_cost
     intact = marginal.groups == (whole.groups if whole.effects.any() else 0)
     return bool(cost < _cost_with_labels(whole) and intact and marginal.summable)

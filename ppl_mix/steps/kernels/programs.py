@@ -19,6 +19,7 @@ LANES_PER_STEP = 32.0  # so many take as long as it does to start a step
 NOTHING, EFFECTS, EVERYTHING = 0, 5, 6
 # The columns of `Shapes.table`.
 CONTINUOUS, DISCRETE, FIRST_UNIT, FIRST_LOAD, FIRST_STEP, ROWS = range(6)
+PRODUCT = -1  # the operation of a run whose cells are a matrix times other cells
 RESULT, SCRATCH, FIRST_INPUT = range(3)  # rows of a room
 
 
@@ -41,10 +42,22 @@ class Pieces(NamedTuple):
     costs: Floats  # of a point of each group, over the time to start a step
 
 
+class Products(NamedTuple):
+    """The matrices of the runs that are products."""
+
+    first: Integers  # column of each product, and the end
+    cells: Integers  # by which each column is multiplied
+    starts: Integers  # of each column among the factors
+    factors: Floats
+
+
 class Program(NamedTuple):
     """A whole tape."""
 
-    runs: Integers  # of the shared stage: operation, first cell, end, and a bit for each slope
+    # A run of the shared stage has an operation, its first cell, its end, and a bit for each slope.
+    # A product has its number in place of the bits.
+    runs: Integers
+    products: Products
     operands: np.ndarray  # [3, cell]
     terms: Integers  # the cells that the log density adds up, apart from the groups' own
     weights: Floats

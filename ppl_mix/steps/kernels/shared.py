@@ -19,7 +19,7 @@ from ppl_mix.steps.kernels.operations import (
     padded,
     pull_back,
 )
-from ppl_mix.steps.kernels.programs import FIRST_INPUT, RESULT, SCRATCH, WIDTH, Machine
+from ppl_mix.steps.kernels.programs import FIRST_INPUT, PRODUCT, RESULT, SCRATCH, WIDTH, Machine
 
 
 @kernel
@@ -55,13 +55,32 @@ def _run(machine: Machine, op: int, first: int, end: int) -> None:
 
 
 @kernel
+def _multiply(machine: Machine, number: int, first: int, end: int) -> None:
+    products, values = machine.program.products, machine.room.values
+    out = values[first:end]
+    fill(out, 0.0)
+    for j in range(products.first[number], products.first[number + 1]):
+        value, column = values[products.cells[j]], products.factors[products.starts[j] :]
+        if abs(value) < math.inf:
+            add_scaled(out, value, column)
+        else:
+            # A row that does not use this cell must not become NaN.
+            for i in range(out.size):
+                out[i] += chained(column[i], value)
+
+
+@kernel
 def set_parameters(machine: Machine, theta: Floats) -> float:
     """Run the shared stage, and return its part of the log density."""
     program, values = machine.program, machine.room.values
     for k in range(theta.size):
         values[k] = dot(machine.axes[k], theta) if machine.axes.size else theta[k]
     for run in range(len(program.runs)):
-        _run(machine, program.runs[run, 0], program.runs[run, 1], program.runs[run, 2])
+        own = program.runs[run]
+        if own[0] == PRODUCT:
+            _multiply(machine, own[3], own[1], own[2])
+        else:
+            _run(machine, own[0], own[1], own[2])
     density = 0.0
     for k in range(program.terms.size):
         density += program.weights[k] * values[np.uint64(program.terms[k])]
@@ -94,6 +113,15 @@ def _pull_gathered(machine: Machine, op: int, by: int, first: int, n: int) -> No
 
 
 @kernel
+def _pull_product(machine: Machine, number: int, first: int, end: int) -> None:
+    products, adjoints = machine.program.products, machine.room.adjoints
+    for j in range(products.first[number], products.first[number + 1]):
+        adjoints[products.cells[j]] += dot(
+            adjoints[first:end], products.factors[products.starts[j] :]
+        )
+
+
+@kernel
 def _pull(machine: Machine, op: int, first: int, end: int, bits: int) -> None:
     if ADD <= op <= MULTIPLY:
         for by in range(2):
@@ -114,7 +142,10 @@ def parameter_slopes(machine: Machine, gradient: Floats) -> None:
     for k in range(program.terms.size):
         adjoints[np.uint64(program.terms[k])] += program.weights[k]
     for k in range(len(runs) - 1, -1, -1):
-        _pull(machine, runs[k, 0], runs[k, 1], runs[k, 2], runs[k, 3])
+        if runs[k, 0] == PRODUCT:
+            _pull_product(machine, runs[k, 3], runs[k, 1], runs[k, 2])
+        else:
+            _pull(machine, runs[k, 0], runs[k, 1], runs[k, 2], runs[k, 3])
     if machine.axes.size:
         fill(gradient, 0.0)
         for k in range(gradient.size):

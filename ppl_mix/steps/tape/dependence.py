@@ -14,11 +14,14 @@ def _marked(tape: Tape, cells: Cells) -> np.ndarray:
     return marks
 
 
-def needed_by(tape: Tape, outputs: Cells) -> np.ndarray:
-    """Mark the cells from which the outputs are computed."""
-    needed = _marked(tape, outputs)
+def needed_by(tape: Tape, outputs: Cells, given: Cells | None = None) -> np.ndarray:
+    """Mark the cells from which the outputs are computed. The `given` ones need no others."""
+    needed, computed = (
+        _marked(tape, outputs),
+        ~_marked(tape, outputs[:0] if given is None else given),
+    )
     for _, first, end in reversed(tape.runs):
-        needed[tape.operands[:, first:end][:, needed[first:end]]] = True
+        needed[tape.operands[:, first:end][:, needed[first:end] & computed[first:end]]] = True
     return needed
 
 

@@ -113,8 +113,8 @@ class _Shape:
         for row, place, differs, _ in self._loads:
             sources = layout.program.groups.sources[place + differs * self._originals]
             # Equal data share their cells, unless that would give groups different programs.
-            sources = sources if self._left else layout.originals[sources]
-            rows[row] = Table((), layout.cells[sources])
+            sources = sources if self._left else layout.stage.originals[sources]
+            rows[row] = Table((), layout.stage.cells[sources])
         return rows
 
     def _terms(self, tape: Tape) -> list[Table]:
@@ -203,7 +203,7 @@ class Elimination:
         self._totals = np.concatenate([x[0, own.kind] for x, own in zip(sums, shapes, strict=True)])
         inputs = np.flatnonzero(self._tape.op[: self._tape.size] == ops.INPUT)
         self._outputs, self.size = Outputs(self._tape, cells, inputs), cells.size
-        terms = [layout.cells[layout.program.terms], *(x.ravel() for x in sums)]
+        terms = [layout.stage.cells[layout.program.terms], *(x.ravel() for x in sums)]
         weights = [np.tile(own.frequencies, len(x)) for x, own in zip(sums, shapes, strict=True)]
         return np.concatenate(terms), np.concatenate([layout.program.weights, *weights])
 

@@ -1,9 +1,7 @@
 """Lay a tape out as the arrays that the interpreter runs."""
 
 import ctypes
-from collections import defaultdict
 from collections.abc import Callable
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -24,7 +22,8 @@ from ppl_mix.steps.kernels.shared import run_shared
 from ppl_mix.steps.tape.cells import Cells, Tape
 from ppl_mix.steps.tape.dependence import find_groups, needed_by, sloped_in
 from ppl_mix.steps.tape.pieces import make_pieces
-from ppl_mix.steps.tape.shapes import Programs, Roles, Units, distinct_rows, slope_bits
+from ppl_mix.steps.tape.shapes import Programs, Roles, Units, distinct_rows
+from ppl_mix.steps.tape.stage import SharedStage
 
 _NUDGE = 1e-5
 
@@ -47,35 +46,12 @@ def _callback(foreign: list[tuple[Callable[..., np.ndarray], int]]) -> Any:
     return ops.Callback(call)
 
 
-def _first_alike(matrix: np.ndarray) -> np.ndarray:
-    """For each row, the first that equals it."""
-    numbers = distinct_rows(matrix)
-    return np.unique(numbers, return_index=True)[1][numbers]
-
-
 def _costs(tape: Tape) -> np.ndarray:
     """The time of each operation, over that of an addition."""
     costs = np.ones(ops.FOREIGN + len(tape.foreign))
     costs[ops.POWER : ops.LOG_GAMMA], costs[ops.LOG_GAMMA : ops.SELECT] = 8.0, 30.0
     costs[ops.NEGATE], costs[ops.LOG_ADD_EXP], costs[ops.FOREIGN :] = 1.0, 24.0, 500.0
     return costs
-
-
-def _schedule(tape: Tape, cells: np.ndarray, sloped: np.ndarray) -> tuple[Cells, np.ndarray]:
-    """Order the marked cells in long runs, by joining those of one depth that are alike.
-
-    Returns the cells, with each run's operation, the bits of its slopes, and its length.
-    """
-    depth, runs = np.zeros(tape.size, np.int32), defaultdict(list)
-    for op, first, end in tape.runs:
-        if (own := first + np.flatnonzero(cells[first:end])).size:
-            operands = tape.operands[:, own]
-            depth[own] = deepest = depth[operands].max() + 1
-            runs[deepest, op, *sloped[operands].any(axis=1)].append(own)
-    keys = sorted(runs)
-    joined, table = [np.concatenate(runs[x]) for x in keys], np.array(keys, int).reshape(-1, 5).T
-    bits, lengths = slope_bits(tape, table[1], table[2:]), [each.size for each in joined]
-    return np.concatenate([np.zeros(0, int), *joined]), np.array([table[1], bits, lengths], int)
 
 
 class Layout:
@@ -96,57 +72,39 @@ class Layout:
         latent, discrete = (nothing if x is None else x for x in (latent, discrete))
         (cells, weights), self.parameters = terms, parameters
         weight_cells = tape.constant(weights)
+        tape.constant(1.0)  # which a product may need, and the marks below must cover
         needed = needed_by(tape, np.r_[cells, weight_cells])
         group = find_groups(tape, needed, latent) if latent.size else np.full(tape.size, -1)
         sloped = sloped_in(tape, np.setdiff1d(np.r_[parameters, latent], discrete))
-        runs = self._place_shared(tape, needed & (group < 0), sloped)
+        members, own = np.flatnonzero(group >= 0), group[cells] >= 0
+        steps = members[tape.op[members] != ops.INPUT]
+        read = np.r_[cells, weight_cells, tape.operands[:, steps].ravel()]
+        shared = needed & (group < 0)
+        self.stage = stage = SharedStage(tape, shared, parameters, read[shared[read]], sloped)
         roles = Roles(
             in_group=group >= 0,
             discrete=np.isin(np.arange(tape.size), discrete),
             by_effects=sloped_in(tape, np.setdiff1d(latent, discrete)),
             sloped=sloped,
-            place=self.place,
+            place=stage.place,
         )
-        members, own = np.flatnonzero(roles.in_group), roles.in_group[cells]
         units = Units(members, group[members], cells[own], weight_cells[own], group[cells[own]])
         whole = Programs(tape, units, roles)
         self.effects, self.labels = whole.effects, whole.labels
         self.pieces = make_pieces(tape, whole, units, roles)
         self._callback, used = _callback(tape.foreign), ~own & (weights != 0.0)
         self.program = Program(
-            runs=runs,
-            operands=np.ascontiguousarray(self.place[tape.operands[:, self.cells]]),
-            terms=self.place[cells[used]].astype(np.int64),
+            runs=stage.runs,
+            products=stage.products,
+            operands=stage.operands,
+            terms=stage.place[cells[used]].astype(np.int64),
             weights=weights[used],
             groups=whole.shapes,
             effects=self.effects.shape[1],
             callback=ctypes.cast(self._callback, ctypes.c_void_p).value or 0,
         )
-        self.groups, self.shared_steps = len(self.effects), int((~self._constant).sum())
-        self.shared_cost = float(self.cells.size)
+        self.groups = len(self.effects)
         self.group_cost = float(_costs(tape)[tape.op[members]].sum())
-
-    def _place_shared(self, tape: Tape, shared: np.ndarray, sloped: np.ndarray) -> np.ndarray:
-        """Put the parameters first, then the constants, then the runs. Returns the runs."""
-        computed, (op, bits, lengths) = _schedule(tape, shared, sloped)
-        shared[self.parameters] = shared[computed] = False
-        self.cells = np.r_[self.parameters, np.flatnonzero(shared), computed]
-        self.place = np.zeros(tape.size, np.uint32)  # of each cell among those
-        self.place[self.cells] = np.arange(self.cells.size)
-        self._constant = tape.is_constant(self.cells)
-        self._values = np.where(self._constant, tape.low[self.cells], 0.0)
-        ends = self.cells.size - computed.size + np.cumsum(lengths)
-        return np.column_stack([op, ends - lengths, ends, bits])
-
-    @cached_property
-    def originals(self) -> np.ndarray:
-        """For each place in the shared stage, the first whose cell is computed in the same way."""
-        program, constants = self.program, np.flatnonzero(self._constant)
-        places = np.arange(self._values.size)
-        places[constants] = constants[_first_alike(self._values[constants, None])]
-        for first, end in program.runs[:, 1:3]:
-            places[first:end] = first + _first_alike(places[program.operands[:, first:end].T])
-        return places
 
     def kinds(self) -> np.ndarray:
         """Number the groups, with one number for those that have the same program and data."""
@@ -156,7 +114,7 @@ class Layout:
             loads = shapes.loads[shape[FIRST_LOAD] : after[FIRST_LOAD]]
             places = loads[loads[:, 2] == 1, 1]  # of the loads in which the groups differ
             cells = shapes.sources[groups[:, None] + places]
-            kinds[groups] = groups[0] + distinct_rows(self.originals[cells])
+            kinds[groups] = groups[0] + distinct_rows(self.stage.originals[cells])
         return kinds
 
     def machine(self, axes: np.ndarray | None = None) -> Machine:
@@ -164,8 +122,8 @@ class Layout:
         most = max(int(x.table[:, ROWS].max()) for x in (self.program.groups, self.pieces.shapes))
         rows, row_adjoints = _aligned((2, most, WIDTH))
         room = Room(
-            values=np.r_[self._values, np.zeros(WIDTH)],  # a padded run reads beyond its end
-            adjoints=np.zeros(self._values.size + WIDTH),
+            values=np.r_[self.stage.values, np.zeros(WIDTH)],  # a padded run reads beyond its end
+            adjoints=np.zeros(self.stage.values.size + WIDTH),
             rows=rows,
             row_adjoints=row_adjoints,
             piece=np.zeros(WIDTH, np.int64),
@@ -191,7 +149,7 @@ class Outputs:
 
     def __init__(self, tape: Tape, outputs: Cells, inputs: Cells) -> None:
         self._layout = Layout(tape, (outputs, np.zeros(outputs.size)), inputs)
-        self._cells = self._layout.place[outputs].astype(np.int64)
+        self._cells = self._layout.stage.place[outputs].astype(np.int64)
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         """Evaluate them along the last axis of `inputs`."""

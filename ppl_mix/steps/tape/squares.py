@@ -5,55 +5,21 @@ decomposition has |R v| = |A v|. So a group of a linear mixed model keeps one ro
 however many it had, and the rest of all the triangles make one more.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from ppl_mix.steps.kernels import operations as ops
 from ppl_mix.steps.tape.cells import Cells, Tape
 from ppl_mix.steps.tape.dependence import depending_on, find_groups, needed_by
+from ppl_mix.steps.tape.linear import Entries, expanded
 
-_DEEPEST = 30  # sums within sums that are undone
 _ROW_COST = 4  # of dividing, squaring and adding a row, in products
 _MOST_FILLING = 20  # entries of a dense matrix, for each that is given
 
 
-class _Entries(NamedTuple):
-    """Each residual is the sum of factor times cell over the entries of its row."""
-
-    row: np.ndarray
-    cell: Cells
-    factor: np.ndarray
-
-    def of(self, chosen: np.ndarray) -> "_Entries":
-        """Keep the marked rows."""
-        return _Entries._make(x[chosen[self.row]] for x in self)
-
-
-def _expanded(tape: Tape, cell: Cells, factor: np.ndarray) -> _Entries:
-    """Undo the sums and the constant factors in some cells. A constant is a multiple of one."""
-    row = np.arange(cell.size)
-    for _ in range(_DEEPEST):
-        op, (a, b) = tape.op[cell], tape.operands[:2, cell]
-        sums = (op == ops.ADD) | (op == ops.SUBTRACT)
-        by_a, by_b = ((op == ops.MULTIPLY) & tape.is_constant(x) for x in (a, b))
-        scaled = [by_a, by_b, (op == ops.DIVIDE) & tape.is_constant(b), op == ops.NEGATE]
-        linear = np.any([sums, *scaled], axis=0)
-        if not linear.any() or row.size > tape.size:
-            break
-        first = factor * np.select(scaled, [tape.low[a], tape.low[b], 1.0 / tape.low[b], -1.0], 1.0)
-        second = np.where(op == ops.SUBTRACT, -factor, factor)
-        row, factor = np.r_[row, row[sums]], np.r_[first, second[sums]]
-        cell = np.r_[np.select([by_a, linear], [b, a], cell), b[sums]]
-    fixed = tape.is_constant(cell)
-    factor = np.where(fixed, factor * tape.low[cell], factor)
-    return _Entries(row, np.where(fixed, tape.constant(1.0), cell), factor)
-
-
 def _triangles(
-    given: _Entries, bundle: np.ndarray, latent: np.ndarray
-) -> tuple[np.ndarray, _Entries, np.ndarray]:
+    given: Entries, bundle: np.ndarray, latent: np.ndarray
+) -> tuple[np.ndarray, Entries, np.ndarray]:
     """Decompose each `bundle` of rows where that pays, with the `latent` cells first.
 
     Marks the rows that are replaced, and returns the new ones, each with one of those.
@@ -81,14 +47,14 @@ def _triangles(
         i, j = np.triu_indices(width)
         rows = count + width * np.arange(alike.size)[:, None] + i
         cells = columns[first_column[alike, None] + j] % size
-        found.append(_Entries(rows.ravel(), cells.ravel(), roots[:, i, j].ravel()))
+        found.append(Entries(rows.ravel(), cells.ravel(), roots[:, i, j].ravel()))
         count += alike.size * width
     first_rows = np.unique(bundle, return_index=True)[1]
-    new = _Entries._make(map(np.concatenate, zip(*found, strict=True)))
+    new = Entries._make(map(np.concatenate, zip(*found, strict=True)))
     return pays[bundle], new, np.repeat(first_rows[chosen], widths[chosen])
 
 
-def _squares(tape: Tape, rows: _Entries, scale: Cells, latent: np.ndarray) -> Cells:
+def _squares(tape: Tape, rows: Entries, scale: Cells, latent: np.ndarray) -> Cells:
     """Record the squares of the rows that have entries. What groups do not change is one cell."""
     products = tape.record(ops.MULTIPLY, tape.constant(rows.factor), rows.cell)
     zeros, used = tape.constant(np.zeros(scale.size)), np.unique(rows.row)
@@ -101,7 +67,7 @@ def _squares(tape: Tape, rows: _Entries, scale: Cells, latent: np.ndarray) -> Ce
     return tape.record(ops.MULTIPLY, standard, standard)
 
 
-def _by_labels(tape: Tape, rows: _Entries, labels: Cells) -> np.ndarray:
+def _by_labels(tape: Tape, rows: Entries, labels: Cells) -> np.ndarray:
     """Hash each row's set of cells that the labels change.
 
     Rows that differ in it must stay apart, or the labels could no longer be summed out in turn.
@@ -129,7 +95,7 @@ def with_fewer_squares(
     divided = (tape.op[a[old]] == ops.DIVIDE) & ~tape.is_constant(bottom)
     residual, scale = np.where(divided, top, a[old]), np.where(divided, bottom, one)
     with np.errstate(all="ignore"):
-        given = _expanded(tape, residual, np.sqrt(-weights[old]))
+        given = expanded(tape, residual, np.sqrt(-weights[old]))
     group = find_groups(tape, needed_by(tape, cells), inputs)
     latent = group >= 0
     bundle = _numbered(scale, group[cells[old]], _by_labels(tape, given, labels))
