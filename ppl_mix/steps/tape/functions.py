@@ -45,6 +45,22 @@ def _log(tape: Tape, x: Cells) -> Cells:
     return tape.record(ops.LOG, x)
 
 
+def _is_multiple(tape: Tape, x: Cells) -> bool:
+    """Tell whether `x` is one cell times an array of constants, as a slope times a covariate is."""
+    if x.size < 2 or (inner := _inside(tape, x, ops.MULTIPLY)) is None:
+        return False
+    return any(np.ptp(inner[k]) == 0 and tape.is_constant(inner[1 - k]).all() for k in (0, 1))
+
+
+def _add(tape: Tape, x: Cells, y: Cells) -> Cells:
+    """Record u + a x + b y as u + (a x + b y), so that the groups get X beta as one number."""
+    if _is_multiple(tape, y) and (inner := _inside(tape, x, ops.ADD)) is not None:
+        deeper = _inside(tape, inner[1], ops.ADD)
+        if _is_multiple(tape, inner[1] if deeper is None else deeper[1]):
+            x, y = inner[0], tape.record(ops.ADD, inner[1], y)
+    return tape.record(ops.ADD, x, y)
+
+
 def _subtract(tape: Tape, x: Cells, y: Cells) -> Cells:
     if tape.holds(x, 1.0).all() and (inner := _inside(tape, y, ops.EXPIT)) is not None:
         return np.broadcast_arrays(tape.record(ops.EXPIT, negate(tape, inner[0])), x)[0]
@@ -157,7 +173,7 @@ def _chain(op: int) -> Callable[..., Cells]:
 
 # By the names of PyTensor's scalar operations.
 _FUNCTIONS: dict[str, Callable[..., Cells]] = {
-    "Add": _chain(ops.ADD),
+    "Add": lambda tape, *x: reduce(partial(_add, tape), x),
     "Mul": _chain(ops.MULTIPLY),
     "Sub": _subtract,
     "TrueDiv": _plain(ops.DIVIDE),
