@@ -61,5 +61,5 @@ def test_the_modes_the_integrals_and_their_slopes(model):
 
 
 def test_pieces_that_take_the_wrong_effect_differ():
-    spoiled = evaluated(slopes, True, lambda pieces: pieces.inputs[:, -9:].fill(0))
+    spoiled = evaluated(slopes, True, lambda pieces: pieces.common.fill(0))
     assert not np.allclose(spoiled, evaluated(slopes, False), 1e-4, 1e-4)

@@ -21,14 +21,23 @@ from ppl_mix.steps.kernels.programs import (
 
 
 @kernel
+def _are_several(unit: Integers) -> bool:
+    i = unit.size - 1
+    while i and unit[i] == unit[0]:
+        i -= 1
+    return i > 0
+
+
+@kernel
 def forward(machine: Machine, shapes: Shapes, unit: Integers) -> None:
-    """Put the log densities of sorted units, whose inputs are in place, in the row `RESULT`."""
+    """Put the log densities of some units, whose inputs are in place, in the row `RESULT`."""
     rows, values, callback = machine.room.rows, machine.room.values, machine.program.callback
     shape, count = shapes.shape_of[unit[0]], unit.size
     own, after, n = shapes.table[shape], shapes.table[shape + 1], padded(ADD, count)
+    several = _are_several(unit)
     for k in range(own[FIRST_LOAD], after[FIRST_LOAD]):
         row, place, differs = rows[shapes.loads[k, 0]], shapes.loads[k, 1], shapes.loads[k, 2]
-        if differs and unit[0] != unit[count - 1]:
+        if differs and several:
             for i in range(count):
                 row[i] = values[shapes.sources[np.uint64(place + unit[i])]]
         else:
@@ -57,10 +66,11 @@ def backward(machine: Machine, shapes: Shapes, unit: Integers, by_what: int) -> 
                 into, above, out = adjoints[step[2 + by]], adjoints[step[1]], rows[step[1]]
                 a, b, c, scratch = rows[step[2]], rows[step[3]], rows[step[4]], rows[SCRATCH]
                 pull_back(step[0], by, n, into, above, out, a, b, c, scratch, callback)
+    several = _are_several(unit)
     for k in range(own[FIRST_LOAD], after[FIRST_LOAD] if by_what == EVERYTHING else 0):
         load = shapes.loads[k]
         place, differs, slopes = load[1], load[2], adjoints[load[0]]
-        if load[3] and differs and unit[0] != unit[count - 1]:
+        if load[3] and differs and several:
             for i in range(count):
                 room.adjoints[shapes.sources[np.uint64(place + unit[i])]] += slopes[i]
         elif load[3]:

@@ -39,6 +39,7 @@ class Pieces(NamedTuple):
     shapes: Shapes
     first: Integers  # [shape, group or the end]
     inputs: Integers  # [input, piece]: its row of `Points.x`
+    common: Integers  # [shape, input]: that row if all the shape's pieces have the same, or -1
     costs: Floats  # of a point of each group, over the time to start a step
 
 
@@ -74,7 +75,8 @@ class Room(NamedTuple):
     rows: Floats  # [row, lane]
     row_adjoints: Floats
     piece: Integers  # in each lane, while pieces are evaluated
-    point: Integers
+    point: Integers  # of each stretch of those lanes
+    first_lane: Integers  # of each stretch, and the end
 
 
 class Machine(NamedTuple):

@@ -128,6 +128,7 @@ class Layout:
             row_adjoints=row_adjoints,
             piece=np.zeros(WIDTH, np.int64),
             point=np.zeros(WIDTH, np.uint64),
+            first_lane=np.zeros(WIDTH + 1, np.uint64),
         )
         return Machine(self.program, self.pieces, room, np.zeros((0, 0)) if axes is None else axes)
 

@@ -65,7 +65,8 @@ def _are_lanes_idle(whole: Programs) -> bool:
 
 def make_pieces(tape: Tape, whole: Programs, groups: Units, roles: Roles) -> Pieces:
     """Make the pieces of the `groups`, or none if they could not save time."""
-    none = Pieces(whole.shapes, np.zeros((0, 0), int), np.zeros((0, 0), np.uint64), np.zeros(0))
+    empty = np.zeros((0, 0), int)
+    none = Pieces(whole.shapes, empty, empty.astype(np.uint64), empty, np.zeros(0))
     if not _are_lanes_idle(whole):
         return none
     inputs, (group, row) = np.hstack([whole.effects, whole.labels]), np.zeros((2, tape.size), int)
@@ -83,9 +84,13 @@ def make_pieces(tape: Tape, whole: Programs, groups: Units, roles: Roles) -> Pie
     owner, steps = group[own[:, 0]], np.diff(shapes.table[:, FIRST_STEP])
     wanted = np.arange(steps.size)[:, None] * len(inputs) + np.arange(len(inputs) + 1)
     costs = np.bincount(owner, steps[shapes.shape_of] / LANES_PER_STEP + _HANDING, len(inputs))
+    least, most = (
+        x.reduceat(row[own], shapes.table[:-1, FIRST_UNIT]) for x in (np.minimum, np.maximum)
+    )
     return Pieces(
         shapes=shapes,
         first=np.searchsorted(shapes.shape_of * len(inputs) + owner, wanted),
         inputs=np.ascontiguousarray(row[own].T, np.uint64),
+        common=np.ascontiguousarray(np.where(least == most, least, -1)),
         costs=costs + _LOOKING * steps.size,
     )
