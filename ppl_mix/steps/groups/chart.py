@@ -19,6 +19,7 @@ _MOST_NORMALS = 48  # of a group with too many patterns to sum
 DURATION = 2.2
 _NUDGE = 0.01  # in standard errors
 _RIDGE = 30.0  # a standard error, over that given the other parameters
+_ROUGH = 1.0  # an error of a slope, in a lane's standard deviations for each standard error
 _FAINT = 2e-3  # the squared standard deviations by which a slope must move all groups together
 # Further anchors are tried along so many directions, at these distances in standard deviations.
 _DIRECTIONS, _DISTANCES = 4, (1.0, 2.0, 3.0, 4.5, 6.5, 9.0)
@@ -65,7 +66,10 @@ def _position(normals: Normals) -> np.ndarray:
 
 
 class _Tangent:
-    """The lanes' positions at an anchor, and their slopes [parameter, row, lane]."""
+    """The lanes' positions at an anchor, and their slopes [parameter, row, lane].
+
+    At a kink in the density a normal jumps about. Such a lane is `rough`, and gets no slopes.
+    """
 
     def __init__(
         self, likelihood: Likelihood, anchor: np.ndarray, lanes: Normals, steps: np.ndarray
@@ -80,6 +84,13 @@ class _Tangent:
             moved = _position(likelihood.refitted(anchor + step, lanes))
             changes[k] = (moved - self.position).ravel()
         self.slopes = np.linalg.solve(steps, changes).reshape(anchor.size, *self.position.shape)
+        back = anchor - steps.sum(axis=0)
+        gaps = np.abs(_position(likelihood.refitted(back, lanes)) - self.at(back))
+        allowed = _ROUGH * _NUDGE * self.units + 0.1 * np.abs(changes).sum(axis=0).reshape(
+            gaps.shape
+        )
+        self.rough = (gaps > allowed).any(axis=0)
+        self.slopes[..., self.rough] = 0.0
 
     def at(self, theta: np.ndarray) -> np.ndarray:
         """The positions that the tangent gives at theta."""
@@ -137,7 +148,7 @@ def _tangents(
     tangents = [_Tangent(likelihood, theta, lanes, steps)]
     bending = likelihood.sizes and most > 1
     far = _far_points(likelihood, tangents[0], lanes, root, shares) if bending else []
-    while far and len(tangents) < most:
+    while far and len(tangents) < most and not tangents[-1].rough.any():
         gates = _gates(tangents, root)
         misfits = np.array([_misfit(tangents, gates, point, shares) for point, _ in far])
         # A small misfit in each of many groups slows a chain less than more anchors do.
@@ -146,7 +157,8 @@ def _tangents(
         if not needs.max() > _MISFIT:
             break
         tangents.append(_Tangent(likelihood, far.pop(needs.argmax())[0].x, lanes, steps))
-    return tangents
+    # Further anchors would turn the jumps of the normals into steep places in the chart.
+    return tangents[:1] if tangents[-1].rough.any() else tangents
 
 
 def _links(
