@@ -85,7 +85,7 @@ class Tally:
         return range(self._least[name], self._least[name] + self._counts[name].shape[1])
 
 
-def add_summed_labels(
+def _add_summed_labels(
     tally: Tally, structure: Structure, inputs: np.ndarray, shares: np.ndarray | None = None
 ) -> None:
     """Add the labels' probabilities given each row of `inputs`, by any `shares` [row, group]."""
@@ -132,7 +132,7 @@ class SummedTally(Tally):
         most = max(_ONE_BLOCK // max(marginal.elimination.size, marginal.recorded.size), 1)
         for first in range(0, len(thetas), most):
             block = thetas[first : first + most]
-            add_summed_labels(self, marginal, marginal.inputs(block, np.zeros((len(block), 0, 0))))
+            _add_summed_labels(self, marginal, marginal.inputs(block, np.zeros((len(block), 0, 0))))
         return super().summary(dims, coords)
 
 
@@ -141,15 +141,15 @@ def at_the_maximum(likelihood: Likelihood, at: Evaluation, level: int) -> Tally:
     structure, tally = likelihood.structure, Tally(likelihood.structure.whole)
     theta = likelihood.parameters(at.x)
     if not structure.groups:
-        add_summed_labels(tally, structure, structure.inputs(theta, np.zeros((1, 0, 0))))
+        _add_summed_labels(tally, structure, structure.inputs(theta, np.zeros((1, 0, 0))))
         return tally
     # Where labels are summed out, each node takes a pass over all their sums.
     width = max(at.shares.size, structure.elimination.size // 10 if structure.elimination else 0)
     while level and width * rule_size(likelihood.most_effects, level) > _MOST_NODES:
         level -= 1
-    group, x, shares = likelihood.nodes(at, likelihood.rules(level))
+    term, x, shares = likelihood.nodes(at.x, at.table.normals, likelihood.rules(level))
     used = shares > 1e-10
-    group, x, shares = group[used], x[:, used], shares[used]
+    group, x, shares = at.table.normals.group[term[used]], x[:, used], shares[used]
     first, count = np.searchsorted(group, np.arange(structure.groups)), np.bincount(group)
     outputs, own = structure.outputs(structure.latent), structure.recorded.inputs(structure.latent)
     cells = np.concatenate(
@@ -168,7 +168,7 @@ def at_the_maximum(likelihood: Likelihood, at: Evaluation, level: int) -> Tally:
             structure.named(structure.latent, weights[:, owner], float),
         )
         if structure.elimination:
-            add_summed_labels(tally, structure, inputs, weights)
+            _add_summed_labels(tally, structure, inputs, weights)
     return tally
 
 
@@ -179,8 +179,10 @@ def draws_at_the_maximum(
     structure, theta = likelihood.structure, likelihood.parameters(at.x)
     count = int(np.clip(_MOST_ENTRIES / max(structure.whole.places.size, 1), min(5, most), most))
     size = int(np.clip(_MOST_NODES / max(at.shares.size, 1), 1, _CANDIDATES))
-    group, x, shares = likelihood.nodes(at, random_rules(rng, likelihood.sizes, size))
-    numbers = np.arange(structure.groups)
+    term, x, shares = likelihood.nodes(
+        at.x, at.table.normals, random_rules(rng, likelihood.sizes, size)
+    )
+    group, numbers = at.table.normals.group[term], np.arange(structure.groups)
     node = np.searchsorted(np.cumsum(shares), numbers + rng.random((count, structure.groups)))
     ends = np.searchsorted(group, numbers), np.searchsorted(group, numbers, "right") - 1
     inputs = structure.inputs(theta, x[:, np.clip(node, *ends)].swapaxes(0, 1))

@@ -103,12 +103,15 @@ class Likelihood:
         self._run(theta, normals, self.rules(0), True, range(0), 0)
         return normals
 
-    def nodes(self, at: Evaluation, rules: Rules) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return all groups' nodes: their groups, their values [variable, node] and shares."""
-        room, groups = at.shares.size * int(rules.spans[..., 1].max()), range(self.structure.groups)
-        job, points = self._run(at.x, at.table.normals, rules, False, groups, room)[1], self._points
+    def nodes(
+        self, theta: np.ndarray, normals: Normals, rules: Rules
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return all nodes: their terms, their values [variable, node] and their groups' shares."""
+        terms, groups = np.arange(normals.group.size), range(self.structure.groups)
+        room = terms.size * int(rules.spans[..., 1].max())
+        job, points = self._run(theta, normals, rules, False, groups, room)[1], self._points
         self._points, used = self.structure.layout.points(_CHUNK), slice(job.counts.sum())
-        return points.group[used], points.x[:, used], points.logs[used]
+        return np.repeat(terms, job.counts), points.x[:, used], points.logs[used]
 
     def _integrate(
         self, theta: np.ndarray, table: Table, rules: Rules, refit: bool = True

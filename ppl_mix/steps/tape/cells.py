@@ -161,8 +161,10 @@ class Tape:
         if op in (ops.MULTIPLY, ops.AND):
             zeros = [(self.holds(x[k], 0.0), x[k]) for k in (0, 1)]
             return zeros + [(self.holds(x[k], 1.0), x[1 - k]) for k in (0, 1)]
-        if op in (ops.SUBTRACT, ops.DIVIDE):
-            return [(self.holds(x[1], float(op == ops.DIVIDE)), x[0])]
+        if op == ops.SUBTRACT:
+            return [(self.holds(x[1], 0.0), x[0])]
+        if op == ops.DIVIDE:
+            return [(self.holds(x[1], 1.0) | (self.holds(x[0], 0.0) & self.sparse), x[0])]
         return []
 
     def _new(self, op: int, x: Cells) -> Cells:
