@@ -186,6 +186,7 @@ def test_the_density_and_its_gradient_are_pytensors(name):
         (ops.SOFTPLUS, lambda x: np.logaddexp(0, x)),
         (ops.EXPIT, special.expit),
         (ops.LOG_GAMMA, special.gammaln),
+        (ops.ERFC, special.erfc),
         (ops.ERFCX, special.erfcx),
     ],
 )

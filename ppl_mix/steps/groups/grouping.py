@@ -94,7 +94,8 @@ class Grouping:
         terms = recorded.terms(ignored, whole)
         needed = needed_by(recorded.tape, terms[0])
         latent = _find_latent(recorded, needed, most) if latent is None else latent
-        return cls(recorded, terms, latent, *_sizes(recorded, needed, latent))
+        sizes, (cells, weights) = _sizes(recorded, needed, latent), recorded.windows(latent)
+        return cls(recorded, (np.r_[terms[0], cells], np.r_[terms[1], weights]), latent, *sizes)
 
     def refusal(self) -> NoGroupsError:
         """Say that the groups are too large."""

@@ -99,7 +99,13 @@ class GroupEngine(Engine):
     def load(self, values: Values) -> None:
         """Set the state from values of the graph's free variables."""
         marginal, groups = self.structure.marginal, self.chain.groups
-        self._inputs = inputs = marginal.recorded.unconstrained(values)
+        inputs, angles = (
+            marginal.recorded.unconstrained(values),
+            marginal.recorded.angles(self.owned),
+        )
+        # The values do not say in which turn the chain has an angle.
+        inputs[angles] = np.unwrap([self._inputs[angles], inputs[angles]], axis=0)[1]
+        self._inputs = inputs
         self.chain.parameters.theta[:] = inputs[marginal.theta_inputs]
         latent = np.where(marginal.places >= 0, inputs[marginal.places], 0.0)
         groups.effects[:], groups.labels[:] = np.split(latent, [len(groups.effects)])

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 _RECORDING = (2000, 3e6), (100_000, 3e7)
 _SUMMED_EFFECTS, _FEW_PATTERNS = 4, 16  # of a group: the most for an elimination, and too few
 _DRAWING = 100  # evaluations for each label, which its draws take to be worth one exact sum
+_RECORDED_STEP = 100.0  # the work of an evaluation that makes one more step worth recording
 _SHARED_CELL = 6.0  # its time, over that of a step in one lane
 
 
@@ -64,6 +65,7 @@ def plan_elimination(whole: "Structure") -> Elimination | None:
     if effects and not (many and effects <= _SUMMED_EFFECTS and whole.effects.all()):
         return None
     most_steps, most_cells = _RECORDING[int(many)]
+    most_steps = max(most_steps, _cost_with_labels(whole) / _RECORDED_STEP)
     kept = whole.recorded.inputs(kept_classes(whole))
     summed = np.setdiff1d(layout.labels[layout.labels >= 0], kept)
     if len(layout.program.groups.steps) > most_steps or _set_any_bounds(whole, summed):

@@ -12,6 +12,8 @@ import numpy as np
 from llvmlite import ir
 from numba import config, types
 from numba.extending import intrinsic
+from numpy.polynomial import chebyshev
+from scipy import special
 
 from ppl_mix.numerics import elementary
 from ppl_mix.numerics.arrays import Floats
@@ -35,7 +37,17 @@ _STIRLING_SLOPE = (1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760)
 _LOG_FACTORIALS = np.array([math.inf, *map(math.lgamma, range(1, 4096))])  # of k - 1
 # Beyond this, a difference of log gammas is rounding noise, which a sampler would take for a mode.
 _LARGEST_ARGUMENT = 1e12
-_MILLS = (1.0, -0.5, 0.75, -1.875, 6.5625, -29.53125)
+# For x >= 0, (1 + 2 x) erfcx(x) is nearly a polynomial in t = (x - a) / (x + a), as Shepherd and
+# Laframboise (1981) found. This is a.
+_BEND = 3.75
+
+
+def _scaled_erfcx(t: np.ndarray) -> np.ndarray:
+    x = _BEND * (1.0 + t) / (1.0 - t)
+    return (1.0 + 2.0 * x) * special.erfcx(x)
+
+
+_ERFCX = tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(_scaled_erfcx, 21)).tolist())
 
 
 def _call_address(_: Any, address: Any, arguments: Any) -> Any:
@@ -122,10 +134,22 @@ def _digamma(x: float) -> float:
 
 
 @inline
+def _erfcx_of_size(x: float) -> float:
+    """erfcx(|x|)."""
+    t = 1.0 - 2.0 * _BEND / (abs(x) + _BEND)
+    return elementary.polynomial(_ERFCX, t) / (1.0 + 2.0 * abs(x))
+
+
+@inline
 def _erfcx(x: float) -> float:
-    if x < 25.0:
-        return exp(x * x) * math.erfc(x)
-    return elementary.polynomial(_MILLS, 1.0 / (x * x)) / (x * _ROOT_PI)
+    value, whole = _erfcx_of_size(x), 2.0 * exp(x * x)
+    return whole - value if x < 0.0 else value
+
+
+@inline
+def _erfc(x: float) -> float:
+    tail = exp(-x * x) * _erfcx_of_size(x)
+    return 2.0 - tail if x < 0.0 else tail
 
 
 @inline
@@ -225,7 +249,7 @@ def apply(op: int, n: int, out: Floats, a: Floats, b: Floats, c: Floats, callbac
             out[i] = np.expm1(a[i])
     elif op == ERFC:
         for i in range(n):
-            out[i] = math.erfc(a[i])
+            out[i] = _erfc(a[i])
     elif op == ERFCX:
         for i in range(n):
             out[i] = _erfcx(a[i])

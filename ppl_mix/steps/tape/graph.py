@@ -9,11 +9,13 @@ import numpy as np
 import pymc as pm
 
 from ppl_mix.steps.engine import Values
+from ppl_mix.steps.kernels import operations as ops
 from ppl_mix.steps.points import Points, uncompiled
 from ppl_mix.steps.tape.cells import LARGEST, Cells, Tape
 from ppl_mix.steps.tape.recorder import Recorder, Varying
 from ppl_mix.steps.tape.terms import split_terms
 
+_EDGE = 0.3  # the width s of a window's edge, in radians
 # The distributions that take no negative value.
 COUNTS = (
     pm.Poisson,
@@ -141,6 +143,21 @@ class RecordedGraph:
         """
         parts = self.densities([x for x in self.named if x not in without])
         return (parts, np.ones(parts.size)) if whole else split_terms(self.tape, parts)
+
+    def angles(self, names: Collection[str]) -> Cells:
+        """The inputs of those of the named variables whose values PyMC wraps around a circle."""
+        return self.inputs([x for x in names if self.variables[x].transform == "circular"])
+
+    def windows(self, names: Collection[str]) -> tuple[Cells, np.ndarray]:
+        """Return terms and weights that keep these variables' angles to one turn.
+
+        An angle's density repeats along the line. Its window is expit((x + pi) / s) less
+        expit((x - pi) / s), which adds up to 1 over all turns and so keeps every integral.
+        """
+        tape, angles = self.tape, self.angles(names)
+        scaled = tape.record(ops.MULTIPLY, angles, tape.constant([[1.0 / _EDGE], [-1.0 / _EDGE]]))
+        beyond = tape.record(ops.SUBTRACT, scaled, tape.constant(np.pi / _EDGE))
+        return tape.record(ops.SOFTPLUS, beyond).ravel(), np.full(beyond.size, -1.0)
 
     def impossible(self, inputs: np.ndarray) -> list[str]:
         """Name the variables whose log density is not finite at these inputs."""
