@@ -47,7 +47,8 @@ def _scaled_erfcx(t: np.ndarray) -> np.ndarray:
     return (1.0 + 2.0 * x) * special.erfcx(x)
 
 
-_ERFCX = tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(_scaled_erfcx, 21)).tolist())
+_ERFCX = chebyshev.cheb2poly(chebyshev.chebinterpolate(_scaled_erfcx, 21)).tolist()
+_EVEN, _ODD = tuple(_ERFCX[::2]), tuple(_ERFCX[1::2])  # a longer polynomial would not vectorise
 
 
 def _call_address(_: Any, address: Any, arguments: Any) -> Any:
@@ -137,7 +138,8 @@ def _digamma(x: float) -> float:
 def _erfcx_of_size(x: float) -> float:
     """erfcx(|x|)."""
     t = 1.0 - 2.0 * _BEND / (abs(x) + _BEND)
-    return elementary.polynomial(_ERFCX, t) / (1.0 + 2.0 * abs(x))
+    value = elementary.polynomial(_EVEN, t * t) + t * elementary.polynomial(_ODD, t * t)
+    return value / (1.0 + 2.0 * abs(x))
 
 
 @inline
