@@ -63,7 +63,10 @@ def _standard_axes(climber: Climber, peak: Peak, free: np.ndarray) -> np.ndarray
 
 
 def on_better_axes(climber: Climber, peak: Peak, estimated: np.ndarray) -> Peak | None:
-    """If it helps, give the climber's likelihood new axes, and return the peak on those."""
+    """If it helps, give the climber's likelihood new axes, and return the peak on those.
+
+    The likelihood must still have the parameters' own axes.
+    """
     likelihood, structure = climber.likelihood, climber.structure
     # A transform bends a ridge, which must not deny the other parameters their axes.
     for free in (estimated & ~structure.bounded, estimated & ~structure.transformed):

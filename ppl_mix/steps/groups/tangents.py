@@ -54,10 +54,8 @@ class Tangent:
         self.slopes = np.linalg.solve(steps, changes).reshape(anchor.size, *self.position.shape)
         back = anchor - steps.sum(axis=0)
         gaps = np.abs(position(refit(back, lanes)) - self.at(back))
-        allowed = _ROUGH * _NUDGE * self.units + 0.1 * np.abs(changes).sum(axis=0).reshape(
-            gaps.shape
-        )
-        self.rough = (gaps > allowed).any(axis=0)
+        sizes = np.abs(changes).sum(axis=0).reshape(gaps.shape)
+        self.rough = (gaps > _ROUGH * _NUDGE * self.units + 0.1 * sizes).any(axis=0)
         self.slopes[..., self.rough] = 0.0
 
     def at(self, theta: np.ndarray) -> np.ndarray:
@@ -104,9 +102,8 @@ def _far_points(
             point = likelihood(tangent.anchor + distance * direction, point.table, rules)
             if not point.value < centre.value + _DEEPEST:
                 break
-            found.append(
-                _Far(point.x, refit(point.x, point.table.normals), point.value - centre.value)
-            )
+            normals = refit(point.x, point.table.normals)
+            found.append(_Far(point.x, normals, point.value - centre.value))
     return found
 
 
@@ -129,9 +126,8 @@ def find_tangents(
     far = _far_points(likelihood, refit, tangents[0], lanes, root, shares) if bending else []
     while far and len(tangents) < most and not tangents[-1].rough.any():
         gates = gates_of(tangents, root)
-        misfits = np.array(
-            [misfit(_blended(tangents, gates, x.theta), x.lanes, shares) for x in far]
-        )
+        guesses = [(_blended(tangents, gates, x.theta), x.lanes) for x in far]
+        misfits = np.array([misfit(*each, shares) for each in guesses])
         # A small misfit in each of many groups slows a chain less than more anchors do.
         misfits /= max(shares.sum() / _FEW_GROUPS, 1.0)
         needs = np.log1p(misfits) * np.exp(-0.25 * np.maximum([x.fall for x in far], 0.0))
