@@ -74,6 +74,29 @@ def logistic_large_groups(rng, summed):
     _logistic(rng, rng.poisson(400, 8), centred=True)
 
 
+def logistic_25_covariates(rng, summed):
+    group, x = np.repeat(np.arange(20), 150), rng.normal(size=(3000, 25))
+    y = rng.binomial(1, expit(x @ rng.normal(0, 0.3, 25) + rng.normal(-0.5, 0.7, 20)[group]))
+    u = pm.Normal("u", pm.Normal("a", 0, 5), pm.HalfNormal("tau", 2), shape=20)
+    pm.Bernoulli("y", logit_p=u[group] + x @ pm.Normal("b", 0, 2, shape=25), observed=y)
+
+
+def scale_mixture(rng, summed):
+    """Student's law, by a gamma weight for each row. Both samplers get the weights."""
+    half = pm.HalfNormal("half", 5)
+    sd = pm.HalfNormal("sd", 2) * pm.Gamma("u", half, half, shape=400) ** -0.5
+    pm.Normal("y", pm.Normal("a", 0, 5), sd, observed=rng.standard_t(4, 400))
+
+
+def broken_sticks(rng, summed):
+    time = np.arange(10)
+    y = rng.normal(2, 1, (100, 1)) - 0.8 * np.maximum(time - rng.normal(5, 1.5, (100, 1)), 0)
+    mean, tau = pm.Normal("mean", [2, 4], 3), pm.HalfNormal("tau", 2, shape=2)
+    u, b = pm.Normal("u", mean, tau, shape=(100, 2)), pm.Normal("b", 0, 3, shape=2)
+    level = u[:, :1] + b[0] * time + b[1] * pt.maximum(time - u[:, 1:], 0)
+    pm.Normal("y", level, pm.HalfNormal("sd", 2), observed=rng.normal(y, 0.5))
+
+
 def outlying_rows(rng, summed):
     group = np.repeat(np.arange(60), rng.integers(5, 26, 60))
     y = rng.normal(rng.normal(1, 1, 60)[group], np.where(rng.random(group.size) < 0.1, 4, 0.8))
@@ -179,6 +202,9 @@ MODELS = (
     linear_large_groups,
     logistic_unequal_groups,
     logistic_large_groups,
+    logistic_25_covariates,
+    scale_mixture,
+    broken_sticks,
     outlying_rows,
     zero_inflation,
     capture_recapture,

@@ -6,7 +6,9 @@ import pytest
 from scipy.special import expit
 
 import ppl_mix
-from ppl_mix.steps.groups import collinear
+from ppl_mix.steps.groups import collinear, moments, tangents
+from ppl_mix.steps.groups.posterior import Posterior
+from ppl_mix.steps.groups.structure import Structure
 from tests.support import assert_near
 
 GROUP, TIME = np.repeat(np.arange(80), 5), np.tile(np.arange(-2.0, 3.0), 80)
@@ -102,10 +104,23 @@ def test_without_new_axes_they_do_not(monkeypatch):
 def test_the_sampler_follows_the_ridge_of_centred_effects():
     plain, raw = (ppl_mix.fit(trend(x, 1, True), "gibbs", seed=1) for x in (0, 2010))
     assert raw.converged
-    assert raw.summary()["ess_bulk"].min() > 0.2 * plain.summary()["ess_bulk"].min()
+    assert raw.summary()["ess_bulk"].min() > 0.5 * plain.summary()["ess_bulk"].min()
     posteriors = (x.datasets["posterior"] for x in (plain, raw))
     one, other = (np.dstack([x["tau"], x["highest"]]) for x in posteriors)
     assert_near(np.dstack([one - other[::-1], one**2 - other[::-1] ** 2]), np.zeros(4))
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_the_chart_moves_the_effects_along_that_ridge_as_the_intercept_does(broken, monkeypatch):
+    monkeypatch.setattr(moments, "_MOST_EFFECTS", 0)
+    if broken:
+        monkeypatch.setattr(tangents, "_RIDGE", np.inf)
+    posterior = Posterior(Structure(trend(2010, 1, True), ["u"], True))
+    chart, covariance = posterior.chart, posterior.covariance
+    step = covariance[0] / np.sqrt(covariance[0, 0])
+    anchor, k, row = chart.links.T
+    own = (anchor == 0) & (k >= 0) & (row == 0)
+    assert (np.abs(step[k[own]] @ chart.slopes[own] - step[0]).max() < 0.04) != broken
 
 
 @pytest.mark.warns("nearly flat along 'b", maybe="Only one of|short of a maximum")

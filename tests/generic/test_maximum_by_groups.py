@@ -116,6 +116,38 @@ def test_rules_that_disagree_are_no_convergence():
     assert not ml(graph, "u", starts=1).converged
 
 
+@pytest.mark.parametrize("centre", [0.0, 2.8])
+def test_an_angle_is_integrated_over_one_turn(centre):
+    rng = np.random.default_rng(0)
+    y = rng.vonmises(rng.vonmises(centre, 3, 40), 4, (5, 40))
+    with pm.Model() as graph:
+        mean, firmness = pm.Normal("mean", initval=centre), pm.HalfNormal("firmness", 3)
+        pm.VonMises("y", pm.VonMises("u", mean, firmness, shape=40), 4, observed=y)
+
+    def exact(t):
+        resultants = np.abs(4 * np.exp(1j * y).sum(axis=0) + t[1] * np.exp(1j * t[0]))
+        scale = special.i0(t[1]) * (2 * np.pi * special.i0(4)) ** 5
+        return np.log(special.i0(resultants) / scale).sum()
+
+    assert_exact(ml(graph, "u", starts=1), *maximum(exact, np.r_[centre, 3], np.full(2, 0.05)))
+
+
+def test_the_blocks_of_one_large_covariance_matrix_are_groups():
+    rng, trial = np.random.default_rng(0), np.repeat(np.arange(24), [1, 2, 3] * 8)
+    blocks = 0.5 * (trial[:, None] == trial) + 0.5 * np.eye(48)
+    y = rng.multivariate_normal(np.ones(48), blocks + 0.25 * np.eye(48))
+    with pm.Model() as graph:
+        u = pm.MvNormal("u", pm.Normal("mean") + np.zeros(48), pm.HalfNormal("variance") * blocks)
+        pm.Normal("y", u, 0.5, observed=y)
+
+    def exact(t):
+        return stats.multivariate_normal.logpdf(y - t[0], cov=t[1] * blocks + 0.25 * np.eye(48))
+
+    result = ml(graph, "u")
+    assert result.info["groups"] == 24
+    assert_exact(result, *maximum(exact, np.ones(2), np.full(2, 0.05)))
+
+
 def test_many_effects_and_their_moments_equal_the_closed_form():
     rng = np.random.default_rng(1)
     y = rng.poisson(rng.gamma(3, 2, (20, 5)))
