@@ -18,9 +18,7 @@ _MOST_NORMALS = 48  # of a group with too many patterns to sum
 # Of a trajectory, in standard units. It is over a quarter turn, so that errors tend to cancel.
 DURATION = 2.2
 _MOST_ANCHORS = 8
-_SKEWED = (
-    0.03  # the squared standard deviations between all lanes' two normals, from which they count
-)
+_SKEWED = 0.03  # the misfit of all the lanes' modes, from which their moments are used
 _FAINT = 2e-3  # the squared standard deviations by which a slope must move all groups together
 
 

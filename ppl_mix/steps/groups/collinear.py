@@ -68,6 +68,9 @@ def on_better_axes(climber: Climber, peak: Peak, estimated: np.ndarray) -> Peak 
     The likelihood must still have the parameters' own axes.
     """
     likelihood, structure = climber.likelihood, climber.structure
+    if peak.hessian is None:
+        peak = climber.measured(peak.point, peak.level)
+    estimated = estimated & (np.diag(np.asarray(peak.hessian)) != 0.0)  # unlike a hyperprior's
     # A transform bends a ridge, which must not deny the other parameters their axes.
     for free in (estimated & ~structure.bounded, estimated & ~structure.transformed):
         if free.sum() > 1 and (own := _standard_axes(climber, peak, free)) is not None:

@@ -179,9 +179,8 @@ def draws_at_the_maximum(
     structure, theta = likelihood.structure, likelihood.parameters(at.x)
     count = int(np.clip(_MOST_ENTRIES / max(structure.whole.places.size, 1), min(5, most), most))
     size = int(np.clip(_MOST_NODES / max(at.shares.size, 1), 1, _CANDIDATES))
-    term, x, shares = likelihood.nodes(
-        at.x, at.table.normals, random_rules(rng, likelihood.sizes, size)
-    )
+    rules = random_rules(rng, likelihood.sizes, size)
+    term, x, shares = likelihood.nodes(at.x, at.table.normals, rules)
     group, numbers = at.table.normals.group[term], np.arange(structure.groups)
     node = np.searchsorted(np.cumsum(shares), numbers + rng.random((count, structure.groups)))
     ends = np.searchsorted(group, numbers), np.searchsorted(group, numbers, "right") - 1

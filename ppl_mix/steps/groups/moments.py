@@ -15,6 +15,19 @@ _MOST_NODES = 81, 2 * 10**6  # of a term, and of all
 _KEPT = 1e-3  # the share of the old covariance that stays, so that the new one is never singular
 
 
+def _by_term(
+    term: np.ndarray, x: np.ndarray, shares: np.ndarray, terms: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each term's mean and covariance of x [effect, node]. One without mass stays standard."""
+    mass = np.bincount(term, shares, terms)
+    found = mass > 1e-250
+    weighted = x * (shares / np.where(found, mass, np.inf)[term])
+    mean = np.array([np.bincount(term, row, terms) for row in weighted]).T
+    squares = np.array([[np.bincount(term, a * b, terms) for a in weighted] for b in x]).T
+    covariance = squares - mean[:, :, None] * mean[:, None, :]
+    return mean, np.where(found[:, None, None], covariance, np.eye(len(x)))
+
+
 class Moments:
     """Matches the normals of so many `terms`, if it is `affordable`."""
 
@@ -33,17 +46,13 @@ class Moments:
             height=np.where(normals.height > -np.inf, 0.0, -np.inf), twin=0 * normals.twin - 1
         )
         term, x, shares = self._likelihood.nodes(theta, alike, self._rules)
-        size, effects = normals.mode.shape
+        effects = normals.mode.shape[1]
         present = np.diagonal(normals.root, axis1=1, axis2=2) > 0.0
-        gaps = (x[:effects] - normals.mode.T[:, term]) * present.T[:, term]
-        mass = np.bincount(term, shares, size)
-        found = mass > 1e-250
-        weighted = gaps * (shares / np.where(found, mass, 1.0)[term])
-        shift = np.array([np.bincount(term, row, size) for row in weighted]).T
-        squares = np.array([[np.bincount(term, a * b, size) for a in weighted] for b in gaps]).T
-        old = normals.root @ normals.root.mT
-        new = squares - shift[:, :, None] * shift[:, None, :]
-        covariance = np.where(found[:, None, None], new + _KEPT * (old - new), old)
-        covariance += np.eye(effects) * ~present[:, None, :]
-        root = np.linalg.cholesky(covariance[:, ::-1, ::-1])[:, ::-1, ::-1] * present[:, None, :]
-        return normals._replace(mode=normals.mode + shift, root=np.ascontiguousarray(root))
+        inverse = np.linalg.inv(normals.root + np.eye(effects) * ~present[:, None, :])
+        gaps = (x[:effects].T - normals.mode[term]) * present[term]
+        standard = np.einsum("nab,nb->an", inverse[term], gaps)
+        mean, covariance = _by_term(term, standard, shares, len(present))
+        covariance += _KEPT * (np.eye(effects) - covariance)
+        upper = np.linalg.cholesky(covariance[:, ::-1, ::-1])[:, ::-1, ::-1]
+        mode = normals.mode + np.einsum("tab,tb->ta", normals.root, mean)
+        return normals._replace(mode=mode, root=normals.root @ upper)

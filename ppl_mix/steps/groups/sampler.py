@@ -99,10 +99,8 @@ class GroupEngine(Engine):
     def load(self, values: Values) -> None:
         """Set the state from values of the graph's free variables."""
         marginal, groups = self.structure.marginal, self.chain.groups
-        inputs, angles = (
-            marginal.recorded.unconstrained(values),
-            marginal.recorded.angles(self.owned),
-        )
+        inputs = marginal.recorded.unconstrained(values)
+        angles = marginal.recorded.angles(self.owned)
         # The values do not say in which turn the chain has an angle.
         inputs[angles] = np.unwrap([self._inputs[angles], inputs[angles]], axis=0)[1]
         self._inputs = inputs

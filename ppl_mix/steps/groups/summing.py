@@ -65,7 +65,7 @@ def plan_elimination(whole: "Structure") -> Elimination | None:
     if effects and not (many and effects <= _SUMMED_EFFECTS and whole.effects.all()):
         return None
     most_steps, most_cells = _RECORDING[int(many)]
-    most_steps = max(most_steps, _cost_with_labels(whole) / _RECORDED_STEP)
+    most_steps = max(most_steps, int(_cost_with_labels(whole) / _RECORDED_STEP))
     kept = whole.recorded.inputs(kept_classes(whole))
     summed = np.setdiff1d(layout.labels[layout.labels >= 0], kept)
     if len(layout.program.groups.steps) > most_steps or _set_any_bounds(whole, summed):

@@ -42,7 +42,7 @@ _LARGEST_ARGUMENT = 1e12
 _BEND = 3.75
 
 
-def _scaled_erfcx(t: np.ndarray) -> np.ndarray:
+def _scaled_erfcx(t: Any) -> Any:
     x = _BEND * (1.0 + t) / (1.0 - t)
     return (1.0 + 2.0 * x) * special.erfcx(x)
 

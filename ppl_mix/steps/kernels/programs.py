@@ -85,7 +85,7 @@ class Machine(NamedTuple):
     program: Program
     pieces: Pieces
     room: Room
-    axes: Floats  # columns along which theta measures the parameters, or none if it is they
+    axes: Floats  # the parameters are this matrix times theta, unless it is empty
 
 
 class Points(NamedTuple):

@@ -61,6 +61,10 @@ def _add(tape: Tape, x: Cells, y: Cells) -> Cells:
     return tape.record(ops.ADD, x, y)
 
 
+def _sum(tape: Tape, *operands: Cells) -> Cells:
+    return reduce(partial(_add, tape), operands)
+
+
 def _subtract(tape: Tape, x: Cells, y: Cells) -> Cells:
     if tape.holds(x, 1.0).all() and (inner := _inside(tape, y, ops.EXPIT)) is not None:
         return np.broadcast_arrays(tape.record(ops.EXPIT, negate(tape, inner[0])), x)[0]
@@ -173,7 +177,7 @@ def _chain(op: int) -> Callable[..., Cells]:
 
 # By the names of PyTensor's scalar operations.
 _FUNCTIONS: dict[str, Callable[..., Cells]] = {
-    "Add": lambda tape, *x: reduce(partial(_add, tape), x),
+    "Add": _sum,
     "Mul": _chain(ops.MULTIPLY),
     "Sub": _subtract,
     "TrueDiv": _plain(ops.DIVIDE),
