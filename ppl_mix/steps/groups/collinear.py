@@ -8,12 +8,12 @@ import numpy as np
 
 from ppl_mix.numerics.minimise import FLAT, Curvature
 from ppl_mix.steps.groups.climbing import Climber, Peak, curvature_of
-from ppl_mix.steps.groups.refinement import refine, with_hessian
+from ppl_mix.steps.groups.refinement import polish, with_hessian
 
 # Curvatures, relative to the Hessian's diagonal. A coarse rule can raise the first to the second.
 _WEAK, _SUSPECT = 1e-3, 0.1
 _ROUNDS, _MOST_STRETCH = 4, 1e3  # beyond these, rounding would pass for curvature
-_CHEAP_EFFECTS = 2  # of a group, for which a fine rule costs little
+_FINE_LEVEL, _CHEAP_EFFECTS = 3, 2  # a rule, and the effects of a group for which it costs little
 _SHORT, _LONG = 0.1, 1.0  # steps, in standard errors
 
 
@@ -45,7 +45,8 @@ def made_accurate(climber: Climber, peak: Peak) -> Peak:
         return peak
     if _along_their_own_axes(climber, peak, free).values[0] > _SUSPECT:
         return peak
-    return with_hessian(climber, refine(climber, peak, True).peak)
+    finer = climber.at_level(peak, max(peak.level, _FINE_LEVEL))
+    return with_hessian(climber, polish(climber, finer)) if finer.point.finite else peak
 
 
 def _standard_axes(climber: Climber, peak: Peak, free: np.ndarray) -> np.ndarray | None:
