@@ -46,6 +46,7 @@ _UNCHANGED = (
     "ScalarFromTensor",
     "TensorFromScalar",
     "SpecifyShape",
+    "SpecifyAssumptions",
     "ViewOp",
     "DeepCopyOp",
     "_Marker",
