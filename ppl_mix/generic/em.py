@@ -17,6 +17,7 @@ from ppl_mix.generic.transport import Transport, affordable, by_laplace
 from ppl_mix.steps.em import BURN_IN, GUARD_SD, Expectation, Problem
 from ppl_mix.steps.engine import Labelled, Values
 from ppl_mix.steps.louis import PooledInformation
+from ppl_mix.steps.named_dims import plain
 from ppl_mix.steps.points import Points, compile_function, uncompiled
 from ppl_mix.steps.variables import (
     LOGARITHMIC,
@@ -46,7 +47,8 @@ class CompiledGraph:
         self.blocks = [Block([graph.rvs_to_values[v] for v in each], self.point) for each in groups]
         inputs = theta, continuous, _ = [block.tensor for block in self.blocks]
         observed = graph.observed_RVs + graph.potentials
-        parts = on_vectors(graph.logp(self.latent + observed, sum=False), *self.blocks)
+        densities = graph.logp(self.latent + observed, sum=False)
+        parts = on_vectors([plain(each) for each in densities], *self.blocks)
         prior_term = sum(part.sum() for part in parts[: len(self.latent)])
         data_term = sum(part.sum() for part in parts[len(self.latent) :])
 
@@ -70,6 +72,7 @@ class GraphProblem(Problem):
 
     # The missing information comes from the whole score, not from independent groups' scores.
     share_noise, final_draws = 3.0, 6000
+    unlimited_if_flat = True
 
     def __init__(self, compiled: CompiledGraph) -> None:
         self.compiled, graph = compiled, compiled.graph
@@ -232,7 +235,7 @@ class GraphProblem(Problem):
         self._mean = origin + shift
         score, by_group = scores.mean(axis=0), scores[:, None]
         if self.thorough:
-            return self._information.at_the_estimate(score, complete, by_group)
+            return self._information.at_the_estimate(scores, complete, by_group)
         return self._information.expectation(score, complete.mean(axis=0), by_group, iteration)
 
     def stride(self, step: np.ndarray) -> float:

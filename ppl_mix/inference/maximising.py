@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ppl_mix.inference.last_steps import last_steps
 from ppl_mix.inference.maximum import Maximum, to_fit
 from ppl_mix.inference.progress import progress_bar
 from ppl_mix.inference.sampling import Settings
 from ppl_mix.inference.timing import timed
 from ppl_mix.results.fit import Fit
-from ppl_mix.steps.em import BURN_IN, Penalty, Problem, Spectrum, analyse, sample_size
+from ppl_mix.steps.em import BURN_IN, Penalty, Problem, analyse, sample_size
 from ppl_mix.steps.exact import EXACT_FLOOR, ExactProblem
 from ppl_mix.steps.prior_penalty import PriorPenalty
 
@@ -23,7 +24,8 @@ _DEAR_DRAW = 2e6
 _LEAST_SIZE = 300
 _LEAST_SHARE = 0.003
 _MOST_GAIN = 0.5
-_ERROR_NOISE, _MOST_LAST_STEPS = 0.03, 10  # the first is a share of a standard error
+_MOST_LAST_STEPS = 10
+_NEAR = 0.2  # in standard errors: a distance from the maximum that any tolerance allows
 _OUTSIDE = "The posterior mode lies on a bound of a prior, where EM cannot find it. Use a sampler."
 
 
@@ -36,6 +38,7 @@ class _Path:
     steps: list[np.ndarray] = field(default_factory=list)  # before any shortening
     errors: list[np.ndarray] = field(default_factory=list)
     lasting: np.ndarray | float = 0.0  # the error that the iterates have in common
+    least_size: int = 0  # of the samples to come
 
     def window(self) -> tuple[np.ndarray, np.ndarray]:
         """The latest iterates and their weights. An average of all would carry the start."""
@@ -94,8 +97,8 @@ def _climb(
 ) -> bool:
     """Iterate until the stopping rule is met; return whether it was."""
     largest, quiet = _affordable(problem, 1.0), 0
-    for iteration in range(limit):
-        size = min(sample_size(iteration), largest)
+    for iteration in range(len(path.sizes), limit):
+        size = min(max(sample_size(iteration), path.least_size), largest)
         spectrum, floor = problem.iterate(iteration, size, penalty)
         path.iterates.append(problem.theta)
         path.sizes.append(size)
@@ -116,25 +119,39 @@ def _climb(
     return False
 
 
-def _last_steps(
-    problem: Problem, penalty: Penalty | None, size: int, floor: float, most: int
-) -> tuple[Spectrum, np.ndarray]:
-    """Repeat the E-step at the estimate until the standard errors are precise.
-
-    Also returns their Monte Carlo errors as shares of them, or zeros if the E-step cannot tell.
-    """
-    noise = np.zeros(problem.theta.size)
-    for number in range(1, most + 1):
-        spectrum = analyse(problem, found := problem.expect(size, 10**6), penalty)
-        if found.batches is None or len(found.batches) < 2:
-            break
-        links, errors = spectrum.covariance(floor)[:, problem.estimated], spectrum.errors(floor)
-        variances = np.einsum("ki,bij,kj->bk", links, found.batches, links, optimize=True)
-        noise = 0.5 * variances.std(axis=0, ddof=1) / np.sqrt(len(variances))
-        noise = np.where(problem.on_edge(errors)[0], 0.0, noise / np.maximum(errors**2, 1e-300))
-        if number > 1 and noise.max() < _ERROR_NOISE:
-            break
-    return spectrum, noise
+def _concluded(
+    problem: Problem,
+    penalty: Penalty | None,
+    path: _Path,
+    allowed: float,
+    failure: str | None,
+    interrupted: bool,
+) -> Maximum | None:
+    """Average the path, or return None if the maximum is further from there than `allowed`."""
+    (estimate, mcse), (iterates, weights) = path.average(), path.window()
+    for bound in (problem.lower, problem.upper):
+        estimate = np.where(weights @ (iterates == bound) > 0.5, bound, estimate)
+    problem.theta, problem.thorough = np.where(problem.estimated, estimate, problem.theta), True
+    size = min(max(min(path.sizes[-1], 10_000), problem.final_draws), _affordable(problem, 4.0))
+    size = min(size, 100) if interrupted else size
+    floor = max(0.3 / np.sqrt(size), _LEAST_SHARE)
+    # Precise standard errors are of no use where the estimates are not.
+    last = last_steps(problem, penalty, size, floor, 1 if failure else _MOST_LAST_STEPS, allowed)
+    if failure is None and last.distance.max() > allowed:
+        # Where nearly all information is missing, small samples hid the slope.
+        problem.thorough, path.least_size = False, size
+        return None
+    spectrum = last.spectrum
+    # What one plain EM step would still gain: a check that spares no parameter.
+    gain = 0.5 * spectrum.score @ spectrum.score
+    if failure is None and not gain < _MOST_GAIN * (1.0 + 0.02 * spectrum.score.size):
+        failure = "EM came to rest short of a maximum. Try another seed, or simplify the model."
+    mcse = np.maximum(mcse, last.distance * spectrum.errors(floor))
+    weighted = (iterates - estimate) * np.sqrt(weights)[:, None]
+    traces = {"sample_size": path.sizes[: len(path.iterates)]}
+    return Maximum(
+        spectrum, floor, path.iterates, traces, weighted, mcse, failure, interrupted, last.noise
+    )
 
 
 def _by_monte_carlo(
@@ -144,32 +161,18 @@ def _by_monte_carlo(
     # And where a draw is dear, the data are so many that a tenth of a standard error is nothing.
     wanted = max(0.02 * problem.estimated.sum() / 12, 0.1 * problem.cost / _DEAR_DRAW)
     tolerance, path, interrupted = tolerance or float(np.clip(wanted, 0.02, 0.1)), _Path(), False
-    with progress_bar(progress) as report:
-        try:
-            settled = _climb(problem, penalty, tolerance, limit, path, report)
-            failure = None if settled else _exhausted(limit)
-        except KeyboardInterrupt:
-            if len(path.errors) < BURN_IN:
-                raise
-            interrupted, failure = True, f"Interrupted after {len(path.errors)} iterations."
-    (estimate, mcse), (iterates, weights) = path.average(), path.window()
-    for bound in (problem.lower, problem.upper):
-        estimate = np.where(weights @ (iterates == bound) > 0.5, bound, estimate)
-    problem.theta, problem.thorough = np.where(problem.estimated, estimate, problem.theta), True
-    size = min(max(min(path.sizes[-1], 10_000), problem.final_draws), _affordable(problem, 4.0))
-    size = min(size, 100) if interrupted else size
-    floor = max(0.3 / np.sqrt(size), _LEAST_SHARE)
-    # Precise standard errors are of no use where the estimates are not.
-    spectrum, noise = _last_steps(problem, penalty, size, floor, 1 if failure else _MOST_LAST_STEPS)
-    # What one plain EM step would still gain: a check that spares no parameter.
-    gain = 0.5 * spectrum.score @ spectrum.score
-    if failure is None and not gain < _MOST_GAIN * (1.0 + 0.02 * spectrum.score.size):
-        failure = "EM came to rest short of a maximum. Try another seed, or simplify the model."
-    weighted = (iterates - estimate) * np.sqrt(weights)[:, None]
-    traces = {"sample_size": path.sizes[: len(path.iterates)]}
-    return Maximum(
-        spectrum, floor, path.iterates, traces, weighted, mcse, failure, interrupted, noise
-    )
+    allowed, found = max(2.0 * tolerance, _NEAR), None
+    while found is None:
+        with progress_bar(progress) as report:
+            try:
+                settled = _climb(problem, penalty, tolerance, limit, path, report)
+                failure = None if settled else _exhausted(limit)
+            except KeyboardInterrupt:
+                if len(path.errors) < BURN_IN:
+                    raise
+                interrupted, failure = True, f"Interrupted after {len(path.errors)} iterations."
+        found = _concluded(problem, penalty, path, allowed, failure, interrupted)
+    return found
 
 
 def _exactly(problem: ExactProblem, penalty: Penalty | None, limit: int) -> Maximum:

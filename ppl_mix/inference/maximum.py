@@ -13,6 +13,14 @@ from ppl_mix.results.wald import wald_intervals
 from ppl_mix.steps.em import Problem, Spectrum
 
 _ROUGH = 0.1  # the Monte Carlo error of a standard error, as a share of it
+_WIDE_LIMITS = (
+    "Their estimates are arbitrary within wide limits, which may be wider than their standard "
+    "errors."
+)
+_UNLIMITED = (
+    "The fit found no limits for them, so their standard errors are given as infinite. Centre the "
+    "covariates, simplify the model, or use a sampler."
+)
 
 
 @dataclass(frozen=True)
@@ -39,8 +47,10 @@ def _jacobian(problem: Problem, errors: np.ndarray) -> np.ndarray:
     return np.array(changes).T / (2.0 * nudges)
 
 
-def _boundaries(problem: Problem, found: Maximum, jacobian: np.ndarray) -> list[str]:
-    """Return warnings about estimates that the data do not determine."""
+def _boundaries(
+    problem: Problem, found: Maximum, jacobian: np.ndarray
+) -> tuple[list[str], np.ndarray]:
+    """Warn of estimates that the data do not determine, and mark those with infinite errors."""
     spectrum, floor, theta = found.spectrum, found.floor, problem.theta
     labels, errors = np.array(problem.packing.labels), spectrum.errors(floor)
 
@@ -71,21 +81,19 @@ def _boundaries(problem: Problem, found: Maximum, jacobian: np.ndarray) -> list[
             "learn from). The estimates are held finite, but their values mean little."
         )
     if weak.any():
-        messages.append(
-            f"The likelihood is nearly flat along {listing(labels[weak], 5)}. Their estimates "
-            "are arbitrary within wide limits, which may be wider than their standard errors."
-        )
+        limits = _UNLIMITED if problem.unlimited_if_flat else _WIDE_LIMITS
+        messages.append(f"The likelihood is nearly flat along {listing(labels[weak], 5)}. {limits}")
     rough = published(np.broadcast_to(found.noise, theta.size) > _ROUGH) & ~(bound | guarded | weak)
     if rough.any():
         messages.append(
             f"The standard errors of {listing(labels[rough], 5)} are rough, with Monte Carlo "
             f"errors of more than {_ROUGH:.0%}. Take their intervals from a sampler."
         )
-    return messages
+    return messages, weak & problem.unlimited_if_flat
 
 
 def _table(
-    problem: Problem, found: Maximum, jacobian: np.ndarray
+    problem: Problem, found: Maximum, jacobian: np.ndarray, unlimited: np.ndarray
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Return the summary, and the covariance matrix of its rows."""
     spectrum, estimate = found.spectrum, problem.publish(problem.theta)
@@ -94,6 +102,7 @@ def _table(
     if estimate.size == problem.theta.size:
         covariance += np.diag(spectrum.held * spectrum.held_errors**2)
     errors = np.sqrt(np.abs(((jacobian @ covariance) * jacobian).sum(axis=1)))
+    errors[unlimited] = np.inf
     scaled = found.deviations * found.mcse / (np.linalg.norm(found.deviations, axis=0) + 1e-300)
     lower, upper = wald_intervals(estimate, errors, problem.positive, problem.proportion)
     columns = {"estimate": estimate, "se": errors, "lower": lower, "upper": upper}
@@ -105,7 +114,8 @@ def _table(
 def to_fit(problem: Problem, method: str, found: Maximum) -> Fit:
     """Make the fit whose estimates are the problem's current iterate."""
     packing, jacobian = problem.packing, _jacobian(problem, found.spectrum.errors(found.floor))
-    table, covariance = _table(problem, found, jacobian)
+    messages, unlimited = _boundaries(problem, found, jacobian)
+    table, covariance = _table(problem, found, jacobian, unlimited)
     path = packing.dataset(np.array([problem.publish(x) for x in found.iterates]), ("iteration",))
     groups = {
         "estimates": packing.dataset(table["estimate"].to_numpy()),
@@ -121,7 +131,7 @@ def to_fit(problem: Problem, method: str, found: Maximum) -> Fit:
         groups["latent"] = labelled(latent, packing.coords).expand_dims(chain=[0])
     log_likelihood, error = problem.log_likelihood()
     failure = problem.failure() or found.failure
-    messages = _boundaries(problem, found, jacobian) + problem.remarks()
+    messages += problem.remarks()
     if error > 1.0:
         messages.append(
             f"The log-likelihood is rough: its Monte Carlo error is at least {error:.1f}."

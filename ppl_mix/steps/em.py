@@ -10,7 +10,7 @@ the share of information that is observed, direction by direction, so we divide 
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -28,6 +28,13 @@ _LIKELIHOOD_ERROR, _LIKELIHOOD_WORK = 0.03, 5e8
 _LARGEST_STEP_SIZE = 200  # under pm.sample, where the iterations are as many as the user likes
 
 
+class Batches(NamedTuple):
+    """The score and the observed information, from each batch of an E-step's draws."""
+
+    scores: np.ndarray
+    information: np.ndarray
+
+
 @dataclass(frozen=True)
 class Expectation:
     """What an E-step finds about the parameters that are being estimated."""
@@ -36,7 +43,7 @@ class Expectation:
     curvature: np.ndarray  # positive definite
     missing: np.ndarray  # the curvature less the observed information
     lasting: np.ndarray | None = None  # the covariance of an error in the score that will recur
-    batches: np.ndarray | None = None  # the observed information, from each batch of the draws
+    batches: Batches | None = None
 
 
 class Problem(Stateful):
@@ -49,6 +56,9 @@ class Problem(Stateful):
     exact = False  # whether the E-step has no Monte Carlo error
     settled = True  # False while the problem is still choosing which parameters to estimate
     thorough = False  # True for the last E-steps, which give the standard errors
+    # Whether parameters along which the likelihood is flat get infinite standard errors, and not
+    # the least that they can have. In a user's graph, that bound can be far too low.
+    unlimited_if_flat = False
     penalised = False  # True if the priors will be added to the likelihood
     observations: int  # the sample size of BIC
 

@@ -7,7 +7,7 @@ mean is zero, would be nearly all of the noise.
 
 import numpy as np
 
-from ppl_mix.steps.em import BURN_IN, Expectation
+from ppl_mix.steps.em import BURN_IN, Batches, Expectation
 from ppl_mix.steps.exact import as_expectation
 
 _FORGETTING, _BATCHES = 0.7, 10
@@ -29,10 +29,10 @@ class PooledInformation:
     def __init__(self) -> None:
         self.observed: np.ndarray | float = 0.0
         self._weight = 0.0
-        self._batches: list[np.ndarray] = []
+        self._batches: list[tuple[np.ndarray, np.ndarray]] = []
 
     def _split(
-        self, score: np.ndarray, complete: np.ndarray, batches: np.ndarray | None = None
+        self, score: np.ndarray, complete: np.ndarray, batches: Batches | None = None
     ) -> Expectation:
         split = as_expectation(score, complete)
         curvature = split.curvature - (1.0 - 1e-9) * split.missing
@@ -42,18 +42,20 @@ class PooledInformation:
         self, score: np.ndarray, complete: np.ndarray, by_group: np.ndarray, iteration: int
     ) -> Expectation:
         """Add an E-step's mean score and negative Hessian, with scores [draw, group, parameter]."""
+        self._batches = []
         self._weight = (iteration > BURN_IN) * _FORGETTING * self._weight + len(by_group)
         latest = complete - _missing(_deviations(by_group))
         self.observed += len(by_group) / self._weight * (latest - self.observed)
         return self._split(score, complete)
 
     def at_the_estimate(
-        self, score: np.ndarray, hessians: np.ndarray, by_group: np.ndarray
+        self, scores: np.ndarray, hessians: np.ndarray, by_group: np.ndarray
     ) -> Expectation:
-        """Add one of the last E-steps, which count alike. The Hessians are evenly spaced."""
+        """Add one of the last E-steps, which count alike. All draws are evenly spaced."""
         count = min(_BATCHES, len(hessians))
-        parts = np.array_split(_deviations(by_group), count), np.array_split(hessians, count)
-        for deviations, complete in zip(*parts, strict=True):
-            self._batches.append(complete.mean(axis=0) - _missing(deviations))
-        self.observed = np.mean(self._batches, axis=0)
-        return self._split(score, hessians.mean(axis=0), np.array(self._batches))
+        parts = (np.array_split(x, count) for x in (scores, hessians, _deviations(by_group)))
+        for own, complete, deviations in zip(*parts, strict=True):
+            self._batches.append((own.mean(axis=0), complete.mean(axis=0) - _missing(deviations)))
+        batches = Batches(*map(np.array, zip(*self._batches, strict=True)))
+        self.observed = batches.information.mean(axis=0)
+        return self._split(batches.scores.mean(axis=0), hessians.mean(axis=0), batches)

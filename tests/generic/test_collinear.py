@@ -94,11 +94,18 @@ def test_so_they_do_in_other_kinds_of_fit(fit):
     assert found["estimate"] == pytest.approx(expected["estimate"], abs=0.1 * expected["se"])
 
 
+@pytest.mark.warns("nearly flat along 'root")
+def test_a_ridge_that_bends_gets_no_standard_error_that_is_too_small(tmp_path):
+    random_slopes(2010).save(tmp_path / "fit.nc")
+    row = ppl_mix.load(tmp_path / "fit.nc").summary().loc["root[1]"]
+    assert row[["se", "lower", "upper"]].tolist() == [np.inf, -np.inf, np.inf]
+
+
 @pytest.mark.warns("nearly flat", maybe="Only one of")
 def test_without_new_axes_they_do_not(monkeypatch):
     monkeypatch.setattr(collinear, "_WEAK", 0.0)
-    plain, raw = (ppl_mix.fit(trend(x, 1), "ml", latent=["u"], seed=1) for x in (0, 2010))
-    assert raw.standard_errors["highest"] < 0.5 * plain.standard_errors["highest"]
+    raw = ppl_mix.fit(trend(2010, 1), "ml", latent=["u"], seed=1)
+    assert raw.standard_errors["highest"] == np.inf
 
 
 def test_the_sampler_follows_the_ridge_of_centred_effects():
@@ -130,3 +137,5 @@ def test_parameters_that_are_not_identified_are_still_reported(slope):
     result = ppl_mix.fit(graph, "ml", latent=["u"], seed=1)
     plain = ppl_mix.fit(trend(0, 1), "ml", latent=["u"], seed=1)
     assert result.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.01)
+    assert np.isinf(result.standard_errors["b"]).any()
+    np.testing.assert_allclose(*(x.standard_errors["tau"] for x in (result, plain)), rtol=0.02)

@@ -9,6 +9,7 @@ from scipy import special, stats
 import ppl_mix
 from models import ising_subsets
 from ppl_mix import InputError
+from ppl_mix.inference import maximising
 from ppl_mix.steps import louis
 from ppl_mix.steps.groups import chib, patterns, structure, summing
 from ppl_mix.steps.groups import likelihood as likelihood_module
@@ -72,6 +73,37 @@ def test_the_drawn_effects_follow_the_parameters_from_one_e_step_to_the_next(mon
     np.testing.assert_allclose(chain.groups.effects - before, 0.8, rtol=1e-4)
 
 
+@pytest.mark.parametrize("goes_on", [True, False])
+def test_em_goes_on_if_its_last_steps_show_that_it_stopped_short(goes_on, monkeypatch):
+    """Most information is missing, so a standard error away there is hardly any slope."""
+    monkeypatch.setattr(structure, "_MOST_PATTERNS", 1)
+    rng = np.random.default_rng(1)
+    y = rng.normal(0.6 * rng.integers(2, size=400))
+    with pm.Model() as graph:
+        pm.Normal("y", 0.6 * pm.Bernoulli("z", pm.Beta("p", 1, 1), shape=400), observed=y)
+
+    def likelihood(p):
+        return np.log((1 - p) * stats.norm.pdf(y) + p * stats.norm.pdf(y, 0.6)).sum()
+
+    (best,), (error,), _ = maximum(likelihood, np.r_[0.5], np.r_[0.05])
+    climb = maximising._climb
+
+    def stop_short(problem, penalty, tolerance, limit, path, report):
+        first, settled = not path.sizes, climb(problem, penalty, tolerance, limit, path, report)
+        if first:
+            path.iterates = [x + error / (best * (1 - best)) for x in path.iterates]
+        return settled
+
+    monkeypatch.setattr(maximising, "_climb", stop_short)
+    if not goes_on:
+        monkeypatch.setattr(maximising, "_NEAR", np.inf)
+    result = ppl_mix.fit(graph, "mcem", latent=["z"], seed=1, starts=1, tolerance=0.05)
+    row = result.summary().loc["p"]
+    assert result.converged
+    assert (abs(row["estimate"] - best) < 0.2 * error) == goes_on
+    assert (row["mcse"] > 0.4 * error) != goes_on
+
+
 def test_among_many_patterns_a_faint_one_is_searched_for_its_other_mode():
     """Each class has a mode with its rows in the lower state, and one with them in the upper."""
     rng, means, chances = (
@@ -131,7 +163,7 @@ def test_the_information_by_groups_is_that_of_the_summed_likelihood(panel, broke
     exact = problem.likelihood.hessian(at, problem.likelihood.rules(0))
     scale = np.sqrt(np.outer(*[np.diag(found.curvature)] * 2))
     gap = np.abs(found.curvature - found.missing - exact) / scale
-    noise = found.batches.std(axis=0, ddof=1) / np.sqrt(len(found.batches)) / scale
+    noise = stats.sem(found.batches.information) / scale
     assert (gap < 0.02 + 6 * noise).all() != broken
 
 

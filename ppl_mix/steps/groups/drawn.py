@@ -125,10 +125,9 @@ class DrawnProblem(GroupProblem):
                 rows = self._outputs_of_latent(self._inputs(found.latent))
                 self._tally.add(structure.named(structure.latent, rows))
                 self._patterns.add(found.latent[:, self.likelihood.most_effects :])
-        score = np.mean(scores, axis=0)
         if self.thorough:
-            return self._information.at_the_estimate(score, np.array(hessians), np.array(by_group))
-        complete = self._steadied(np.mean(hessians, axis=0))
+            return self._information.at_the_estimate(*map(np.array, (scores, hessians, by_group)))
+        score, complete = np.mean(scores, axis=0), self._steadied(np.mean(hessians, axis=0))
         return self._information.expectation(score, complete, np.array(by_group), iteration)
 
     def _steadied(self, hessian: np.ndarray) -> np.ndarray:

@@ -42,6 +42,8 @@ class GroupProblem(Problem):
     The E-step is the rule of integration with its nodes drawn at random.
     """
 
+    unlimited_if_flat = True
+
     def __init__(self, structure: Structure, starts: int | None) -> None:
         self.structure, self.starts, recorded = structure, starts, structure.recorded
         self.likelihood = Likelihood(structure.marginal)
