@@ -24,8 +24,8 @@ def test_the_moments_are_those_of_the_log_of_a_gamma_variable():
         pm.Poisson("y", u, observed=y)
     likelihood, theta = Likelihood(Structure(graph, ["u", "v"], False)), np.zeros(1)
     normals = Search(likelihood, theta).evaluate_start(theta, None).table.normals
-    matching = moments.Moments(likelihood, 4)
-    found = matching.matched(theta, matching.matched(theta, normals))
+    match = moments.by_moments(likelihood, 4)
+    found = match(theta, match(theta, normals))
     own = likelihood.structure.group_of(likelihood.structure.recorded.inputs(["u"]))
     mean, variance = special.digamma(y + 1) - np.log(2), special.polygamma(1, y + 1)
     covariance = (found.root @ found.root.mT)[own]

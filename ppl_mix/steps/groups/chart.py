@@ -5,7 +5,7 @@ import numpy as np
 from ppl_mix.steps.groups.labels import distinct, far_patterns, probable_patterns
 from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
 from ppl_mix.steps.groups.modes import with_second_modes
-from ppl_mix.steps.groups.moments import Moments
+from ppl_mix.steps.groups.moments import by_moments
 from ppl_mix.steps.groups.patterns import Table, by_probability, label_ranges, select
 from ppl_mix.steps.groups.structure import Structure
 from ppl_mix.steps.groups.tangents import Refit, Tangent, find_tangents, gates_of, misfit, position
@@ -57,12 +57,11 @@ def _fitted(
     likelihood: Likelihood, theta: np.ndarray, lanes: Normals, shares: np.ndarray
 ) -> tuple[Normals, Refit]:
     """Fit the lanes by their moments if that matters. Also returns the way of fitting."""
-    moments = Moments(likelihood, shares.size)
     # Drawn labels jump between many terms, whose normals must be of one kind.
-    if moments.affordable and likelihood.structure.summable:
-        matched = moments.matched(theta, lanes)
+    if likelihood.structure.summable and (match := by_moments(likelihood, shares.size)):
+        matched = match(theta, lanes)
         if misfit(position(matched), lanes, shares) > _SKEWED:
-            return moments.matched(theta, matched), moments.matched
+            return match(theta, matched), match
     return lanes, likelihood.refitted
 
 

@@ -32,9 +32,11 @@ def _is_standard(curvature: Curvature) -> bool:
     return bool(((curvature.values > 0.5) & (curvature.values < 2.0)).all())
 
 
-def _along_their_own_axes(climber: Climber, peak: Peak, free: np.ndarray) -> Curvature:
-    if peak.hessian is None:
-        peak = climber.measured(peak.point, peak.level)
+def _measured(climber: Climber, peak: Peak) -> Peak:
+    return climber.measured(peak.point, peak.level) if peak.hessian is None else peak
+
+
+def _along_their_own_axes(peak: Peak, free: np.ndarray) -> Curvature:
     return curvature_of(np.asarray(peak.hessian)[np.ix_(free, free)])
 
 
@@ -43,7 +45,7 @@ def made_accurate(climber: Climber, peak: Peak) -> Peak:
     free = ~climber.structure.bounded
     if free.sum() < 2 or not 0 < climber.likelihood.most_effects <= _CHEAP_EFFECTS:
         return peak
-    if _along_their_own_axes(climber, peak, free).values[0] > _SUSPECT:
+    if _along_their_own_axes(_measured(climber, peak), free).values[0] > _SUSPECT:
         return peak
     finer = climber.at_level(peak, max(peak.level, _FINE_LEVEL))
     return with_hessian(climber, polish(climber, finer)) if finer.point.finite else peak
@@ -51,7 +53,7 @@ def made_accurate(climber: Climber, peak: Peak) -> Peak:
 
 def _standard_axes(climber: Climber, peak: Peak, free: np.ndarray) -> np.ndarray | None:
     """Find steps of one standard error that span the `free` parameters, if those need new ones."""
-    axes, curvature = np.eye(free.size)[:, free], _along_their_own_axes(climber, peak, free)
+    axes, curvature = np.eye(free.size)[:, free], _along_their_own_axes(peak, free)
     if np.abs(curvature.values).min() > _WEAK:
         return None
     for _ in range(_ROUNDS):
@@ -68,9 +70,7 @@ def on_better_axes(climber: Climber, peak: Peak, estimated: np.ndarray) -> Peak 
 
     The likelihood must still have the parameters' own axes.
     """
-    likelihood, structure = climber.likelihood, climber.structure
-    if peak.hessian is None:
-        peak = climber.measured(peak.point, peak.level)
+    likelihood, structure, peak = climber.likelihood, climber.structure, _measured(climber, peak)
     estimated = estimated & (np.diag(np.asarray(peak.hessian)) != 0.0)  # unlike a hyperprior's
     # A transform bends a ridge, which must not deny the other parameters their axes.
     for free in (estimated & ~structure.bounded, estimated & ~structure.transformed):
@@ -89,7 +89,7 @@ def on_a_ridge(climber: Climber, peak: Peak, estimated: np.ndarray) -> np.ndarra
     """Mark the parameters whose variance comes mostly from a ridge that got no new axes."""
     marks, free = np.zeros(estimated.size, bool), estimated & ~climber.structure.bounded
     if free.sum() > 1:
-        curvature = _along_their_own_axes(climber, peak, free)
+        curvature = _along_their_own_axes(peak, free)
         sizes = np.abs(curvature.values)
         variances = curvature.directions**2 / sizes.clip(FLAT)
         marks[free] = variances[:, sizes < _WEAK].sum(axis=1) > 0.5 * variances.sum(axis=1)

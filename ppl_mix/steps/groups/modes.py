@@ -17,6 +17,7 @@ from ppl_mix.steps.groups.patterns import (
     by_probability,
     copied,
     select,
+    standardised,
     with_twins,
     within,
 )
@@ -31,10 +32,7 @@ _MOST_TERMS = 3 * 10**6
 
 
 def _distances(normals: Normals, terms: np.ndarray, points: np.ndarray) -> np.ndarray:
-    root = normals.root[terms]
-    padded = root + np.eye(root.shape[1]) * (root == 0.0)
-    gaps = np.linalg.solve(padded, (points - normals.mode[terms])[..., None])
-    return np.linalg.norm(gaps[..., 0], axis=1)
+    return np.linalg.norm(standardised(normals, terms, points), axis=1)
 
 
 def _within_reach(known: Normals, found: Normals, terms: np.ndarray) -> np.ndarray:

@@ -4,10 +4,15 @@ Where their density is skewed, the two move differently with the parameters. It 
 a chart must follow, if the standardised effects are to say nothing about the parameters.
 """
 
+from functools import partial
+
 import numpy as np
 
 from ppl_mix.steps.groups.likelihood import Likelihood
+from ppl_mix.steps.groups.patterns import standardised
 from ppl_mix.steps.groups.rules import rule_size
+from ppl_mix.steps.groups.tangents import Refit
+from ppl_mix.steps.kernels.integral import Rules
 from ppl_mix.steps.kernels.normals import Normals
 
 _MOST_EFFECTS, _LEVELS = 4, (2, 1)
@@ -28,31 +33,27 @@ def _by_term(
     return mean, np.where(found[:, None, None], covariance, np.eye(len(x)))
 
 
-class Moments:
-    """Matches the normals of so many `terms`, if it is `affordable`."""
+def _matched(likelihood: Likelihood, rules: Rules, theta: np.ndarray, normals: Normals) -> Normals:
+    """Find the moments at theta by a rule around these normals. They are smooth in theta."""
+    # Terms of equal height all get the finest rule.
+    alike = normals._replace(
+        height=np.where(normals.height > -np.inf, 0.0, -np.inf), twin=0 * normals.twin - 1
+    )
+    term, x, shares = likelihood.nodes(theta, alike, rules)
+    terms, effects = normals.mode.shape
+    standard = standardised(normals, term, x[:effects].T)
+    mean, covariance = _by_term(term, standard.T, shares, terms)
+    covariance += _KEPT * (np.eye(effects) - covariance)
+    upper = np.linalg.cholesky(covariance[:, ::-1, ::-1])[:, ::-1, ::-1]
+    mode = normals.mode + np.einsum("tab,tb->ta", normals.root, mean)
+    return normals._replace(mode=mode, root=normals.root @ upper)
 
-    def __init__(self, likelihood: Likelihood, terms: int) -> None:
-        effects, most = likelihood.most_effects, min(_MOST_NODES[0], _MOST_NODES[1] / max(terms, 1))
-        levels = [level for level in _LEVELS if rule_size(effects, level) <= most]
-        self.affordable = bool(levels) and 0 < effects <= _MOST_EFFECTS
-        if self.affordable:
-            self._likelihood = Likelihood(likelihood.structure, False, likelihood.axes)
-            self._rules = likelihood.rules(levels[0])
 
-    def matched(self, theta: np.ndarray, normals: Normals) -> Normals:
-        """Find the moments at theta by a rule around these normals. They are smooth in theta."""
-        # Terms of equal height all get the finest rule.
-        alike = normals._replace(
-            height=np.where(normals.height > -np.inf, 0.0, -np.inf), twin=0 * normals.twin - 1
-        )
-        term, x, shares = self._likelihood.nodes(theta, alike, self._rules)
-        effects = normals.mode.shape[1]
-        present = np.diagonal(normals.root, axis1=1, axis2=2) > 0.0
-        inverse = np.linalg.inv(normals.root + np.eye(effects) * ~present[:, None, :])
-        gaps = (x[:effects].T - normals.mode[term]) * present[term]
-        standard = np.einsum("nab,nb->an", inverse[term], gaps)
-        mean, covariance = _by_term(term, standard, shares, len(present))
-        covariance += _KEPT * (np.eye(effects) - covariance)
-        upper = np.linalg.cholesky(covariance[:, ::-1, ::-1])[:, ::-1, ::-1]
-        mode = normals.mode + np.einsum("tab,tb->ta", normals.root, mean)
-        return normals._replace(mode=mode, root=normals.root @ upper)
+def by_moments(likelihood: Likelihood, terms: int) -> Refit | None:
+    """Return a way to match the normals of so many `terms`, unless that would take too long."""
+    effects, most = likelihood.most_effects, min(_MOST_NODES[0], _MOST_NODES[1] / max(terms, 1))
+    levels = [level for level in _LEVELS if rule_size(effects, level) <= most]
+    if not (levels and 0 < effects <= _MOST_EFFECTS):
+        return None
+    unsloped = Likelihood(likelihood.structure, False, likelihood.axes)
+    return partial(_matched, unsloped, likelihood.rules(levels[0]))

@@ -47,6 +47,13 @@ def copied(normals: Normals) -> Normals:
     )
 
 
+def standardised(normals: Normals, terms: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Measure points [point, effect] by their terms' normals. An absent effect is at zero."""
+    present = np.diagonal(normals.root, axis1=1, axis2=2) != 0.0
+    inverse = np.linalg.inv(normals.root + np.eye(present.shape[1]) * ~present[:, None, :])
+    return np.einsum("nab,nb->na", inverse[terms], (points - normals.mode[terms]) * present[terms])
+
+
 def by_probability(normals: Normals, weights: np.ndarray) -> np.ndarray:
     """Sort the terms by group, and within a group from the heaviest down."""
     return np.lexsort((-weights, normals.group))

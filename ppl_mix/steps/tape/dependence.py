@@ -16,10 +16,8 @@ def _marked(tape: Tape, cells: Cells) -> np.ndarray:
 
 def needed_by(tape: Tape, outputs: Cells, given: Cells | None = None) -> np.ndarray:
     """Mark the cells from which the outputs are computed. The `given` ones need no others."""
-    needed, computed = (
-        _marked(tape, outputs),
-        ~_marked(tape, outputs[:0] if given is None else given),
-    )
+    needed = _marked(tape, outputs)
+    computed = ~_marked(tape, outputs[:0] if given is None else given)
     for _, first, end in reversed(tape.runs):
         needed[tape.operands[:, first:end][:, needed[first:end] & computed[first:end]]] = True
     return needed
@@ -44,9 +42,8 @@ def sloped_in(tape: Tape, inputs: Cells) -> np.ndarray:
     sloped = _marked(tape, inputs)
     for op, first, end in tape.runs:
         if op >= ops.ADD:
-            sloped[first:end] = sloped[tape.operands[int(op == ops.SELECT) :, first:end]].any(
-                axis=0
-            )
+            operands = tape.operands[int(op == ops.SELECT) :, first:end]
+            sloped[first:end] = sloped[operands].any(axis=0)
     return sloped
 
 

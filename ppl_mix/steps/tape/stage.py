@@ -20,6 +20,10 @@ def _first_alike(matrix: np.ndarray) -> np.ndarray:
     return np.unique(numbers, return_index=True)[1][numbers]
 
 
+def _joined(arrays: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, int), *arrays])
+
+
 def _schedule(tape: Tape, cells: np.ndarray, sloped: np.ndarray) -> _Runs:
     """Order the marked cells in long runs, by joining those of one depth that are alike.
 
@@ -32,13 +36,9 @@ def _schedule(tape: Tape, cells: np.ndarray, sloped: np.ndarray) -> _Runs:
             depth[own] = deepest = depth[operands].max() + 1
             runs[deepest, op, *sloped[operands].any(axis=1)].append(own)
     keys = sorted(runs)
-    joined, table = [np.concatenate(runs[x]) for x in keys], np.array(keys, int).reshape(-1, 5).T
-    bits, lengths = slope_bits(tape, table[1], table[2:]), [each.size for each in joined]
-    return np.concatenate([np.zeros(0, int), *joined]), np.array([table[1], bits, lengths], int)
-
-
-def _joined(arrays: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([np.zeros(0, int), *arrays])
+    ordered, table = [_joined(runs[x]) for x in keys], np.array(keys, int).reshape(-1, 5).T
+    bits, lengths = slope_bits(tape, table[1], table[2:]), [each.size for each in ordered]
+    return _joined(ordered), np.array([table[1], bits, lengths], int)
 
 
 def _around_products(
