@@ -13,22 +13,24 @@ import numpy as np
 import pymc as pm
 
 from ppl_mix.generic.structure import Terms, add_touched
+from ppl_mix.steps.named_dims import law_of
 from ppl_mix.steps.tape.graph import COUNTS
 
 
 def category_count(variable: Any) -> int:
     """How many values from 0 up a variable takes, or 0 if it is a count."""
-    if isinstance(variable.owner.op, pm.Categorical):
-        return int(variable.owner.inputs[-1].shape[-1].eval(mode="FAST_COMPILE"))
-    return 2 if isinstance(variable.owner.op, pm.Bernoulli) else 0
+    kind, given = law_of(variable)
+    if isinstance(kind, pm.Categorical):
+        return int(given[0].shape[-1].eval(mode="FAST_COMPILE"))
+    return 2 if isinstance(kind, pm.Bernoulli) else 0
 
 
 def limits(variable: Any, shape: tuple[int, ...]) -> np.ndarray:
     """The least and the greatest value of each element, where the graph fixes them."""
-    kind, inputs = variable.owner.op, variable.owner.inputs
+    kind, given = law_of(variable)
     ends: list[Any] = [0 if isinstance(kind, COUNTS) else -np.inf, np.inf]
     if isinstance(kind, pm.DiscreteUniform | pm.Binomial):
-        own = inputs[-2:] if isinstance(kind, pm.DiscreteUniform) else [None, inputs[-2]]
+        own = given if isinstance(kind, pm.DiscreteUniform) else [None, given[0]]
         for k, end in enumerate(own):
             if end is None or not pm.pytensorf.rvs_in_graph(end):
                 ends[k] = 0 if end is None else end.eval(mode="FAST_COMPILE")

@@ -10,6 +10,7 @@ import xarray as xr
 from ppl_mix.errors import FitWarning, InputError, suggestion
 from ppl_mix.lazy import Graph, pm, traversal
 from ppl_mix.results.arviz_adapter import to_idata
+from ppl_mix.steps.named_dims import log_density
 
 Groups = dict[str, xr.Dataset]
 PRIOR_DRAWS = 500
@@ -56,7 +57,7 @@ def root_log_priors(graph: Graph, draws: xr.Dataset) -> dict[str, np.ndarray]:
     for variable in (x for x in graph.free_RVs if x.name in draws):
         if not set(traversal.ancestors(variable.owner.inputs)) & set(graph.free_RVs):
             values = draws[variable.name].to_numpy()
-            logs = pm.logp(variable, values).eval(mode="FAST_COMPILE")
+            logs = log_density(variable, values).eval(mode="FAST_COMPILE")
             found[variable.name] = logs.reshape(*values.shape[:2], -1).sum(axis=-1)
     return found
 

@@ -169,7 +169,7 @@ def test_mh_on_a_conjugate_model_with_a_discrete_variable():
 def test_mh_on_a_graph_that_no_tape_can_hold():
     with pm.Model() as model:
         x, k = pm.Normal("x", shape=2), pm.Bernoulli("k", 0.3)
-        pm.Normal("y", pt.sort(x).sum() + 0 * k, observed=3.0)
+        pm.Normal("y", x[pt.argsort(x)].sum() + 0 * k, observed=3.0)
     result = ppl_mix.fit(model, seed=1, thin=3)
     assert (result.method, result.converged) == ("mh", True)
     assert_near(np.dstack([result.idata.posterior[name] for name in "xk"]), [1, 1, 0.3])

@@ -6,7 +6,10 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.sparse import as_sparse_variable, structured_dot
+from pytensor.sparse import dot as sparse_dot
 from scipy import special
+from scipy.sparse import csr_matrix
 
 import ppl_mix
 from models import additive_response, ising_subsets, linear_mixed
@@ -115,6 +118,21 @@ def loops():
     pm.Normal("y", path, observed=np.ones((3, 5)))
 
 
+def rarer_operations():
+    u, rates = pm.Normal("u", shape=(5, 2)), pm.LogNormal("rates", shape=(3, 3))
+    generator = rates - pt.diag(rates.sum(axis=1))
+    for name, time in (("soon", 1e-3), ("later", 0.7), ("long", 500.0)):
+        pm.Categorical(name, pt.linalg.expm(time * generator)[0], observed=COUNTS)
+    decay = pt.linalg.expm(pt.exp(u)[:, :, None] * np.array([[-1.0, 0.0], [1.0, -2.0]]))
+    pm.Normal("compartments", decay[:, 1, 0], observed=SIZES)
+    pm.Normal("sorted", pt.sort(rates.ravel())[:5] + pt.sort(u, axis=1)[:, 0], observed=SIZES)
+    blocks = pt.linalg.block_diag(rates[:2, :2], rates[:1])
+    pm.Normal("blocks", blocks @ np.arange(5.0), observed=SIZES[:3])
+    member = as_sparse_variable(csr_matrix(np.diag(SIZES)[[0, 0, 1, 3, 4, 4, 2]]))
+    pm.Normal("left", structured_dot(member, u), observed=np.ones((7, 2)))
+    pm.Normal("right", sparse_dot(u[:, 0], member.T), observed=np.ones(7))
+
+
 def written(body):
     with pm.Model() as graph:
         body()
@@ -128,6 +146,7 @@ def trial():
 GRAPHS = {
     **{x.__name__: lambda x=x: written(x) for x in (counts, sizes, matrices, labels)},
     **{x.__name__: lambda x=x: written(x) for x in (branches, design_matrices, normal_rows, loops)},
+    "rarer_operations": lambda: written(rarer_operations),
     "additive": lambda: additive_response.build(trial()),
     "ising": lambda: ising_subsets.build(trial()),
     "linear": lambda: linear_mixed.build(grouped_table().rename(columns={"g": "group"})[:37]),
@@ -241,6 +260,6 @@ def test_the_work_on_a_linear_mixed_model_does_not_grow_with_its_rows():
 
 def test_an_operation_that_a_tape_lacks_is_named():
     with pm.Model() as graph:
-        pm.Normal("y", pt.sort(pm.Normal("u", shape=3)), observed=pd.Series([1.0, 2, 3]))
-    with pytest.raises(NoGroupsError, match="operation Sort"):
+        pm.Normal("y", pt.argsort(pm.Normal("u", shape=3)), observed=pd.Series([1.0, 2, 3]))
+    with pytest.raises(NoGroupsError, match="operation ArgSort"):
         Structure(graph, ["u"], False)

@@ -61,10 +61,6 @@ def _add(tape: Tape, x: Cells, y: Cells) -> Cells:
     return tape.record(ops.ADD, x, y)
 
 
-def _sum(tape: Tape, *operands: Cells) -> Cells:
-    return reduce(partial(_add, tape), operands)
-
-
 def _subtract(tape: Tape, x: Cells, y: Cells) -> Cells:
     if tape.holds(x, 1.0).all() and (inner := _inside(tape, y, ops.EXPIT)) is not None:
         return np.broadcast_arrays(tape.record(ops.EXPIT, negate(tape, inner[0])), x)[0]
@@ -118,7 +114,8 @@ def _either(tape: Tape, x: Cells, y: Cells) -> Cells:
     return is_false(tape, tape.record(ops.AND, is_false(tape, x), is_false(tape, y)))
 
 
-def _minimum(tape: Tape, x: Cells, y: Cells) -> Cells:
+def minimum(tape: Tape, x: Cells, y: Cells) -> Cells:
+    """The smaller of x and y."""
     return negate(tape, _maximum(tape, negate(tape, x), negate(tape, y)))
 
 
@@ -171,14 +168,14 @@ def _plain(op: int) -> Callable[..., Cells]:
     return lambda tape, *operands: tape.record(op, *operands)
 
 
-def _chain(op: int) -> Callable[..., Cells]:
-    return lambda tape, *operands: reduce(partial(tape.record, op), operands)
+def _chain(of_two: Callable[..., Cells]) -> Callable[..., Cells]:
+    return lambda tape, *operands: reduce(partial(of_two, tape), operands)
 
 
 # By the names of PyTensor's scalar operations.
 _FUNCTIONS: dict[str, Callable[..., Cells]] = {
-    "Add": _sum,
-    "Mul": _chain(ops.MULTIPLY),
+    "Add": _chain(_add),
+    "Mul": _chain(_plain(ops.MULTIPLY)),
     "Sub": _subtract,
     "TrueDiv": _plain(ops.DIVIDE),
     "Neg": negate,
@@ -202,8 +199,8 @@ _FUNCTIONS: dict[str, Callable[..., Cells]] = {
     "Sign": _sign,
     "Floor": _plain(ops.FLOOR),
     "Maximum": _maximum,
-    "Minimum": _minimum,
-    "Clip": lambda tape, x, low, high: _minimum(tape, _maximum(tape, x, low), high),
+    "Minimum": minimum,
+    "Clip": lambda tape, x, low, high: minimum(tape, _maximum(tape, x, low), high),
     "Switch": _switch,
     "LT": _plain(ops.LESS),
     "LE": _plain(ops.AT_MOST),

@@ -10,6 +10,7 @@ import pymc as pm
 
 from ppl_mix.steps.engine import Values
 from ppl_mix.steps.kernels import operations as ops
+from ppl_mix.steps.named_dims import law_of
 from ppl_mix.steps.points import Points, uncompiled
 from ppl_mix.steps.tape.cells import LARGEST, Cells, Tape
 from ppl_mix.steps.tape.recorder import Recorder, Varying
@@ -74,17 +75,17 @@ class RecordedGraph:
 
     def _support(self, variable: Any) -> tuple[Any, Any, bool]:
         """The least and greatest values of a discrete variable, and whether it is a label."""
-        kind, tape = variable.owner.op, self.tape
+        (kind, given), tape = law_of(variable), self.tape
         if isinstance(kind, pm.Bernoulli):
             return 0, 1, True
         if isinstance(kind, pm.Categorical):
-            return 0, self.cells(variable.owner.inputs[-1]).shape[-1] - 1, True
+            return 0, self.cells(given[0]).shape[-1] - 1, True
         if isinstance(kind, pm.DiscreteUniform):
-            lower, upper = map(self.cells, variable.owner.inputs[-2:])
+            lower, upper = map(self.cells, given)
             fixed = tape.is_constant(lower).all() and tape.is_constant(upper).all()
             return tape.low[lower], tape.high[upper], bool(fixed)
         if isinstance(kind, pm.Binomial):
-            return 0, tape.high[self.cells(variable.owner.inputs[-2])], False
+            return 0, tape.high[self.cells(given[0])], False
         return 0 if isinstance(kind, COUNTS) else -LARGEST, LARGEST, False
 
     def _variable(self, variable: Any, point: dict[str, np.ndarray]) -> Variable:

@@ -1,11 +1,15 @@
 """Linear algebra on cells. The last two axes are a matrix, and any others are broadcast."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy.sparse import find
 
 from ppl_mix.steps.kernels import operations as ops
 from ppl_mix.steps.tape.cells import Cells, Tape, UnrecordableError
+
+_SQUARINGS, _TAYLOR_TERMS = 20, 4  # which are accurate for entries of up to some thousands
 
 
 def product(tape: Tape, a: Cells, b: Cells) -> Cells:
@@ -73,9 +77,50 @@ def determinant(tape: Tape, matrix: Cells) -> Cells:
     return tape.reduce(ops.MULTIPLY, pivots, [-1], 1.0)
 
 
+def exponential(tape: Tape, matrix: Cells) -> Cells:
+    """exp(matrix), by scaling and squaring. The identity is added last, so no digits are lost."""
+    small = tape.record(ops.MULTIPLY, matrix, tape.constant(0.5**_SQUARINGS), sparse=True)
+    less_one = term = small
+    for k in range(2, _TAYLOR_TERMS + 1):
+        term = tape.record(
+            ops.MULTIPLY, product(tape, term, small), tape.constant(1.0 / k), sparse=True
+        )
+        less_one = tape.record(ops.ADD, less_one, term, sparse=True)
+    for _ in range(_SQUARINGS):
+        twice = tape.record(ops.ADD, less_one, less_one)
+        less_one = tape.record(ops.ADD, twice, product(tape, less_one, less_one), sparse=True)
+    return tape.record(ops.ADD, less_one, tape.constant(np.eye(matrix.shape[-1])), sparse=True)
+
+
+def _block_diagonal(tape: Tape, blocks: list[Cells]) -> Cells:
+    leading = np.broadcast_shapes(*(each.shape[:-2] for each in blocks))
+    ends = np.cumsum([(0, 0), *(each.shape[-2:] for each in blocks)], axis=0)
+    whole = np.full((*leading, *ends[-1]), tape.constant(0.0))
+    for block, (first, end) in zip(blocks, pairwise(ends), strict=True):
+        whole[..., first[0] : end[0], first[1] : end[1]] = block
+    return whole
+
+
+def sparse_algebra(tape: Tape, op: Any, a: Any, b: Any) -> Cells:
+    """Record a product of which one factor is a constant sparse matrix, without filling that in."""
+    if type(op).__name__ not in ("Dot", "StructuredDot") or max(a.ndim, b.ndim) > 2:
+        raise UnrecordableError(f"it uses the operation {op} on a sparse matrix")
+    if isinstance(a, np.ndarray):
+        return sparse_algebra(tape, op, b.T, a.T).T
+    (rows, columns, values), dense = find(a), b.reshape(len(b), -1)
+    terms = tape.record(ops.MULTIPLY, tape.constant(values[:, None]), dense[columns])
+    owners = rows[:, None] * dense.shape[1] + np.arange(dense.shape[1])
+    empty = np.broadcast_to(tape.constant(0.0), (a.shape[0], *b.shape[1:]))
+    return tape.combine(ops.ADD, terms.ravel(), owners.ravel(), empty)
+
+
 def algebra(tape: Tape, op: Any, x: list[Cells]) -> Cells:
     """Record one of PyTensor's operations of linear algebra."""
     name = type(op).__name__
+    if name == "BlockDiagonal":
+        return _block_diagonal(tape, x)
+    if name == "Expm":
+        return exponential(tape, x[0])
     if name == "Dot":
         return product(tape, *x)
     if name == "Cholesky":

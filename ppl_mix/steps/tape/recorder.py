@@ -19,8 +19,10 @@ from pytensor.scalar import ScalarOp
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RNGConsumerOp
+from scipy.sparse import issparse
 
 from ppl_mix.steps.kernels import operations as ops
+from ppl_mix.steps.named_dims import lowered
 from ppl_mix.steps.tape import functions, matrices, reductions
 from ppl_mix.steps.tape.cells import Cells, Tape, UnrecordableError
 
@@ -51,6 +53,7 @@ _UNCHANGED = (
     "DeepCopyOp",
     "_Marker",
 )
+_NAMING_AXES = ("Rename", "TensorFromXTensor", "XTensorFromTensor")
 
 
 @dataclass(frozen=True)
@@ -154,6 +157,11 @@ class Recorder:
             return self.follow(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=False)))
         if isinstance(op, CheckAndRaise) or (name in _UNCHANGED and isinstance(inputs[0], Varying)):
             return inputs[:1]
+        if name.endswith(_NAMING_AXES):
+            return inputs
+        if type(op).__module__.startswith("pytensor.xtensor"):
+            plain_inputs, outputs = lowered(node)
+            return self.follow(outputs, dict(zip(plain_inputs, inputs, strict=True)))
         if name == "Scan":
             return [Varying(each) for each in self._unroll(op, inputs)]
         if name == "AllocEmpty":
@@ -177,10 +185,12 @@ class Recorder:
         if name == "MakeVector":
             return [np.array([self.cells(each) for each in inputs])]
         if name == "Join":
-            axis = (
-                op.axis if node.inputs[0].ndim else int(inputs.pop(0))
-            )  # as older releases have it
+            # Older releases have the axis as the first input.
+            axis = op.axis if node.inputs[0].ndim else int(inputs.pop(0))
             return [np.concatenate([self.cells(each) for each in inputs], axis)]
+        if any(map(issparse, inputs)):
+            factors = (each if issparse(each) else self.cells(each) for each in inputs)
+            return [matrices.sparse_algebra(tape, getattr(op, "core_op", op), *factors)]
         x = [self.cells(each) for each in inputs]
         if isinstance(op, Elemwise):
             return [functions.elementwise(tape, node, x)]
@@ -192,6 +202,8 @@ class Recorder:
             return [reductions.cumulative(tape, op, x[0])]
         if name in ("Softmax", "LogSoftmax"):
             return [reductions.softmax(tape, x[0], op.axis, name == "LogSoftmax")]
+        if name == "SortOp":
+            return [reductions.ordered(tape, x[0], op.axis if len(x) == 1 else int(inputs[1]))]
         if name == "IfElse":
             pairs = zip(x[1 : 1 + op.n_outs], x[1 + op.n_outs :], strict=True)
             return [tape.record(ops.SELECT, x[0], *pair) for pair in pairs]

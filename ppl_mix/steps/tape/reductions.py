@@ -8,6 +8,8 @@ from ppl_mix.steps.kernels import operations as ops
 from ppl_mix.steps.tape import functions
 from ppl_mix.steps.tape.cells import Cells, Tape, UnrecordableError
 
+_MOST_SORTED = 50
+
 
 def reduction(tape: Tape, node: Any, x: Cells) -> Cells:
     """A sum, a product, an extreme, or whether all or any are true."""
@@ -40,6 +42,19 @@ def cumulative(tape: Tape, op: Any, x: Cells) -> Cells:
     for gap, first in [(g, 2 * g - 1) for g in gaps] + [(g, 3 * g - 1) for g in gaps[::-1]]:
         places = np.arange(first, len(along), 2 * gap)
         along[places] = tape.record(step, along[places - gap], along[places])
+    return result
+
+
+def ordered(tape: Tape, x: Cells, axis: int) -> Cells:
+    """Sort by exchanging neighbours, at odd and at even places in turn."""
+    along = np.moveaxis(result := x.copy(), axis, 0)
+    if len(along) > _MOST_SORTED:
+        raise UnrecordableError(f"it sorts more than {_MOST_SORTED} numbers")
+    for turn in range(len(along)):
+        left = np.arange(turn % 2, len(along) - 1, 2)
+        pair = along[left], along[left + 1]
+        along[left] = functions.minimum(tape, *pair)
+        along[left + 1] = tape.record(ops.MAXIMUM, *pair)
     return result
 
 
