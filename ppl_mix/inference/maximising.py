@@ -160,18 +160,19 @@ def _by_monte_carlo(
     # The rule looks at the worst parameter, which is the further from typical the more there are.
     # And where a draw is dear, the data are so many that a tenth of a standard error is nothing.
     wanted = max(0.02 * problem.estimated.sum() / 12, 0.1 * problem.cost / _DEAR_DRAW)
-    tolerance, path, interrupted = tolerance or float(np.clip(wanted, 0.02, 0.1)), _Path(), False
+    tolerance, path = tolerance or float(np.clip(wanted, 0.02, 0.1)), _Path()
     allowed, found = max(2.0 * tolerance, _NEAR), None
-    while found is None:
-        with progress_bar(progress) as report:
+    with progress_bar(progress) as report:
+        while found is None:
             try:
                 settled = _climb(problem, penalty, tolerance, limit, path, report)
                 failure = None if settled else _exhausted(limit)
+                found = _concluded(problem, penalty, path, allowed, failure, interrupted=False)
             except KeyboardInterrupt:
                 if len(path.errors) < BURN_IN:
                     raise
-                interrupted, failure = True, f"Interrupted after {len(path.errors)} iterations."
-        found = _concluded(problem, penalty, path, allowed, failure, interrupted)
+                failure = f"Interrupted after {len(path.errors)} iterations."
+                found = _concluded(problem, penalty, path, allowed, failure, interrupted=True)
     return found
 
 

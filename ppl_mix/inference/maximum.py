@@ -55,7 +55,7 @@ def _boundaries(
     labels, errors = np.array(problem.packing.labels), spectrum.errors(floor)
 
     def published(flags: np.ndarray) -> np.ndarray:
-        return flags if flags.size == labels.size else (np.abs(jacobian[:, flags]) > 0).any(axis=1)
+        return (np.abs(jacobian[:, flags]) > 0).any(axis=1)
 
     on_edge, messages = problem.on_edge(errors)
     near = np.minimum(theta - problem.lower, problem.upper - theta) <= 0.1 * errors

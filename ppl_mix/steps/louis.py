@@ -29,7 +29,9 @@ class PooledInformation:
     def __init__(self) -> None:
         self.observed: np.ndarray | float = 0.0
         self._weight = 0.0
-        self._batches: list[tuple[np.ndarray, np.ndarray]] = []
+        # Of the last E-steps: each batch's score, Hessian and spread, and each step's mean scores.
+        self._batches: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._means: list[np.ndarray] = []
 
     def _split(
         self, score: np.ndarray, complete: np.ndarray, batches: Batches | None = None
@@ -42,7 +44,7 @@ class PooledInformation:
         self, score: np.ndarray, complete: np.ndarray, by_group: np.ndarray, iteration: int
     ) -> Expectation:
         """Add an E-step's mean score and negative Hessian, with scores [draw, group, parameter]."""
-        self._batches = []
+        self._batches, self._means = [], []
         self._weight = (iteration > BURN_IN) * _FORGETTING * self._weight + len(by_group)
         latest = complete - _missing(_deviations(by_group))
         self.observed += len(by_group) / self._weight * (latest - self.observed)
@@ -53,9 +55,16 @@ class PooledInformation:
     ) -> Expectation:
         """Add one of the last E-steps, which count alike. All draws are evenly spaced."""
         count = min(_BATCHES, len(hessians))
-        parts = (np.array_split(x, count) for x in (scores, hessians, _deviations(by_group)))
+        self._means.append(means := by_group.mean(axis=0))
+        parts = (np.array_split(x, count) for x in (scores, hessians, by_group - means))
         for own, complete, deviations in zip(*parts, strict=True):
-            self._batches.append((own.mean(axis=0), complete.mean(axis=0) - _missing(deviations)))
-        batches = Batches(*map(np.array, zip(*self._batches, strict=True)))
+            self._batches.append((own.mean(axis=0), complete.mean(axis=0), _missing(deviations)))
+        scores, hessians, within = map(np.array, zip(*self._batches, strict=True))
+        # A chain's mean varies more than that of independent draws, which only several steps show.
+        if len(self._means) > 1:
+            between = _missing(_deviations(np.array(self._means)))
+        else:
+            between = within.mean(axis=0) / (len(by_group) - 1)
+        batches = Batches(scores, hessians - within - between)
         self.observed = batches.information.mean(axis=0)
-        return self._split(batches.scores.mean(axis=0), hessians.mean(axis=0), batches)
+        return self._split(scores.mean(axis=0), hessians.mean(axis=0), batches)

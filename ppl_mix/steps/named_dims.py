@@ -28,21 +28,25 @@ def lowered(node: Any) -> tuple[list[Any], list[Any]]:
     return inputs, list(_rewrite_graph(outputs, include=["lower_xtensor"]))
 
 
+def _as_drawn(variable: Any) -> Any:
+    """Undo the transposition that gave a random variable the user's order of axes."""
+    node = variable.owner
+    return node.inputs[0] if type(node.op).__name__ == "Transpose" else variable
+
+
 def log_density(variable: Any, draws: Any) -> Any:
     """Return a random variable's log density at `draws` [chain, draw, ...], as a tensor."""
     if not has_dims(variable):
         return pm.logp(variable, draws)
     named = _as_xtensor(draws, dims=("chain", "draw", *variable.dims))
-    return plain(pm.logp(variable, named).transpose("chain", "draw", ...))
+    return plain(pm.logp(_as_drawn(variable), named).transpose("chain", "draw", ...))
 
 
 def law_of(variable: Any) -> tuple[Any, list[Any]]:
     """Return a random variable's distribution, and its parameters with their axes in its order."""
-    node = variable.owner
+    node = _as_drawn(variable).owner
     if not has_dims(variable):
         return node.op, node.inputs[2:]
-    if type(node.op).__name__ == "Transpose":
-        node = node.inputs[0].owner
     if not hasattr(node.op, "core_op"):
         return node.op, []
     dims, given = variable.dims, node.inputs[1 + len(node.op.extra_dims) :]

@@ -130,6 +130,17 @@ def test_the_chart_moves_the_effects_along_that_ridge_as_the_intercept_does(brok
     assert (np.abs(step[k[own]] @ chart.slopes[own] - step[0]).max() < 0.04) != broken
 
 
+@pytest.mark.warns("nearly flat along 'a', 'b'\\.")
+def test_only_aliased_parameters_lose_their_errors_beside_a_simplex_and_a_hyperparameter():
+    """One has an entry more than theta, and the other an entry fewer."""
+    with pm.Model() as graph:
+        spread = pm.HalfNormal("spread")
+        pm.Normal("y", pm.Normal("a", 0, spread) + pm.Normal("b", 0, spread), observed=TIME)
+        pm.Categorical("kind", pm.Dirichlet("w", np.ones(3)), observed=GROUP % 3)
+    errors = ppl_mix.fit(graph, "ml", latent=[], seed=1).summary()["se"]
+    assert errors.index[np.isinf(errors)].tolist() == ["a", "b"]
+
+
 @pytest.mark.warns("nearly flat along 'b", maybe="Only one of|short of a maximum")
 @pytest.mark.parametrize("slope", [lambda b: b[0] + b[1] / 3, lambda b: b[0] * b[1]])
 def test_parameters_that_are_not_identified_are_still_reported(slope):

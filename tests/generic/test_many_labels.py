@@ -155,7 +155,8 @@ def test_the_information_by_groups_is_that_of_the_summed_likelihood(panel, broke
     problem = DrawnProblem(drawn, 1)
     problem.begin(np.random.default_rng(1))
     if broken:
-        monkeypatch.setattr(louis, "_deviations", lambda by_group: by_group)
+        missing = louis._missing
+        monkeypatch.setattr(louis, "_missing", lambda deviations: 0.5 * missing(deviations))
     problem.thorough = True
     found = problem.expect(3000, 10**6)
     table = patterns.first_table(drawn, patterns.at_the_start(drawn))

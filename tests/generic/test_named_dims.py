@@ -9,6 +9,7 @@ import pytest
 import ppl_mix
 from ppl_mix.generic.discrete import category_count, limits
 from ppl_mix.generic.em import CompiledGraph
+from ppl_mix.steps.named_dims import log_density
 from ppl_mix.steps.tape.graph import RecordedGraph
 from tests.support import SHORT_RUN
 
@@ -76,3 +77,16 @@ def test_a_counts_limits_follow_the_order_of_its_axes(dims):
     recorded = RecordedGraph(graph)
     assert recorded.tape.high[recorded.inputs(["n"])].tolist() == [3, 3, 7, 7]
     assert limits(n, (2, 2))[1].tolist() == [3, 3, 7, 7]
+
+
+def test_core_axes_that_do_not_come_last_keep_their_places(dims):
+    with pm.Model(coords={"row": range(3), "column": range(3), "group": range(2)}) as graph:
+        core = ("row", "column")
+        dims.LKJCorr("root", eta=2, core_dims=core, dims=(*core, "group"))
+        w = dims.Dirichlet(
+            "w", dims.as_xtensor([1, 2, 3], dims=["row"]), core_dims="row", dims=("row", "group")
+        )
+    assert RecordedGraph(graph).shapes["root"].shape == (3, 3, 2)
+    draws = np.random.default_rng(0).dirichlet([1, 1, 1], (1, 4, 2))
+    expected = pm.logp(pm.Dirichlet.dist([1, 2, 3]), draws).eval()
+    np.testing.assert_allclose(log_density(w, draws.mT).eval(), expected)

@@ -125,6 +125,8 @@ def rarer_operations():
         pm.Categorical(name, pt.linalg.expm(time * generator)[0], observed=COUNTS)
     decay = pt.linalg.expm(pt.exp(u)[:, :, None] * np.array([[-1.0, 0.0], [1.0, -2.0]]))
     pm.Normal("compartments", decay[:, 1, 0], observed=SIZES)
+    pm.Potential("survival", pt.log(pt.linalg.expm(rates[0, 0] * np.diag([-90.0, 0.0]))[0, 0]))
+    pm.CAR("field", np.zeros(3), 1 - np.eye(3), 0.5, rates[0, 1], observed=SIZES[:3])
     pm.Normal("sorted", pt.sort(rates.ravel())[:5] + pt.sort(u, axis=1)[:, 0], observed=SIZES)
     blocks = pt.linalg.block_diag(rates[:2, :2], rates[:1])
     pm.Normal("blocks", blocks @ np.arange(5.0), observed=SIZES[:3])
@@ -225,6 +227,14 @@ def test_a_sum_in_logs_is_accurate_to_its_limits():
     found = Outputs(tape, tape.record(ops.LOG_ADD_EXP, *cells), cells.ravel())(pairs.ravel())
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(found, np.logaddexp(*pairs), rtol=1e-12, atol=1e-12)
+
+
+def test_tied_numbers_share_the_slopes_of_their_places_in_a_sort():
+    with pm.Model() as graph:
+        pm.Normal("y", pt.sort(pm.Flat("x", shape=3)), observed=np.ones(3))
+    likelihood = Likelihood(whole := Structure(graph, [], False))
+    found = likelihood(np.zeros(3), Table.of(at_the_start(whole)), likelihood.rules(0))
+    assert found.gradient.tolist() == [-1, -1, -1]
 
 
 def test_one_groups_impossible_value_leaves_the_others_alone():

@@ -10,7 +10,7 @@ import pymc as pm
 
 from ppl_mix.steps.engine import Values
 from ppl_mix.steps.kernels import operations as ops
-from ppl_mix.steps.named_dims import law_of
+from ppl_mix.steps.named_dims import has_dims, law_of
 from ppl_mix.steps.points import Points, uncompiled
 from ppl_mix.steps.tape.cells import LARGEST, Cells, Tape
 from ppl_mix.steps.tape.recorder import Recorder, Varying
@@ -94,9 +94,8 @@ class RecordedGraph:
         inputs, discrete, is_label = known[value].cells, "float" not in value.dtype, False
         if discrete:
             self.tape.low[inputs], self.tape.high[inputs], is_label = self._support(variable)
-        values = self.cells(
-            transform.backward(value, *variable.owner.inputs) if transform else value
-        )
+        own = transform.backward(value, *variable.owner.inputs) if transform else value
+        values = self.cells(own.transpose(*variable.dims) if has_dims(variable) else own)
         known[variable] = Varying(values)
         return Variable(
             name=variable.name,

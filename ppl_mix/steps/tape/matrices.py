@@ -10,6 +10,7 @@ from ppl_mix.steps.kernels import operations as ops
 from ppl_mix.steps.tape.cells import Cells, Tape, UnrecordableError
 
 _SQUARINGS, _TAYLOR_TERMS = 20, 4  # which are accurate for entries of up to some thousands
+_WHOLE_SQUARINGS = 6  # of those, after the identity is added
 
 
 def product(tape: Tape, a: Cells, b: Cells) -> Cells:
@@ -78,7 +79,11 @@ def determinant(tape: Tape, matrix: Cells) -> Cells:
 
 
 def exponential(tape: Tape, matrix: Cells) -> Cells:
-    """exp(matrix), by scaling and squaring. The identity is added last, so no digits are lost."""
+    """exp(matrix), by scaling and squaring.
+
+    Adding the identity at once would lose the digits of slow rates, and adding it at the end those
+    of what has nearly decayed.
+    """
     small = tape.record(ops.MULTIPLY, matrix, tape.constant(0.5**_SQUARINGS), sparse=True)
     less_one = term = small
     for k in range(2, _TAYLOR_TERMS + 1):
@@ -86,10 +91,13 @@ def exponential(tape: Tape, matrix: Cells) -> Cells:
             ops.MULTIPLY, product(tape, term, small), tape.constant(1.0 / k), sparse=True
         )
         less_one = tape.record(ops.ADD, less_one, term, sparse=True)
-    for _ in range(_SQUARINGS):
+    for _ in range(_SQUARINGS - _WHOLE_SQUARINGS):
         twice = tape.record(ops.ADD, less_one, less_one)
         less_one = tape.record(ops.ADD, twice, product(tape, less_one, less_one), sparse=True)
-    return tape.record(ops.ADD, less_one, tape.constant(np.eye(matrix.shape[-1])), sparse=True)
+    whole = tape.record(ops.ADD, less_one, tape.constant(np.eye(matrix.shape[-1])), sparse=True)
+    for _ in range(_WHOLE_SQUARINGS):
+        whole = product(tape, whole, whole)
+    return whole
 
 
 def _block_diagonal(tape: Tape, blocks: list[Cells]) -> Cells:

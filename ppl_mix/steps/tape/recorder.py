@@ -116,7 +116,7 @@ class Recorder:
             else:
                 try:
                     found = self._apply(node, inputs)
-                except (AttributeError, NotImplementedError, TypeError) as error:
+                except (AttributeError, NotImplementedError, TypeError, ValueError) as error:
                     raise UnrecordableError(f"it uses the operation {node.op}") from error
             known.update(zip(node.outputs, map(self._settled, found, node.outputs), strict=True))
         return [value(each) for each in outputs]
@@ -157,7 +157,8 @@ class Recorder:
             return self.follow(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=False)))
         if isinstance(op, CheckAndRaise) or (name in _UNCHANGED and isinstance(inputs[0], Varying)):
             return inputs[:1]
-        if name.endswith(_NAMING_AXES):
+        # PyMC sums some single numbers along their last axis.
+        if name.endswith(_NAMING_AXES) or (name == "Sum" and not node.inputs[0].ndim):
             return inputs
         if type(op).__module__.startswith("pytensor.xtensor"):
             plain_inputs, outputs = lowered(node)

@@ -53,7 +53,8 @@ def ordered(tape: Tape, x: Cells, axis: int) -> Cells:
     for turn in range(len(along)):
         left = np.arange(turn % 2, len(along) - 1, 2)
         pair = along[left], along[left + 1]
-        along[left] = functions.minimum(tape, *pair)
+        # At a tie each takes the slope of its first operand, so those must differ.
+        along[left] = functions.minimum(tape, *pair[::-1])
         along[left + 1] = tape.record(ops.MAXIMUM, *pair)
     return result
 
