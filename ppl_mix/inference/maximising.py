@@ -39,10 +39,13 @@ class _Path:
     errors: list[np.ndarray] = field(default_factory=list)
     lasting: np.ndarray | float = 0.0  # the error that the iterates have in common
     least_size: int = 0  # of the samples to come
+    quiet: int = 0  # the latest iterations, in which the problem has been settled
 
     def window(self) -> tuple[np.ndarray, np.ndarray]:
         """The latest iterates and their weights. An average of all would carry the start."""
         count = min(_WINDOW, (len(self.sizes) + 1) // 2)
+        # Once the samples can grow no more, only a longer average is more precise.
+        count = max(count, min(self.sizes.count(self.sizes[-1]), self.quiet) // 2)
         sizes = np.array(self.sizes[-count:], dtype=float)
         return np.array(self.iterates[-count:]), sizes / sizes.sum()
 
@@ -96,7 +99,7 @@ def _climb(
     report: Callable[[str, float], None],
 ) -> bool:
     """Iterate until the stopping rule is met; return whether it was."""
-    largest, quiet = _affordable(problem, 1.0), 0
+    largest, path.quiet = _affordable(problem, 1.0), 0
     for iteration in range(len(path.sizes), limit):
         size = min(max(sample_size(iteration), path.least_size), largest)
         spectrum, floor = problem.iterate(iteration, size, penalty)
@@ -105,11 +108,11 @@ def _climb(
         path.steps.append(spectrum.step(floor))
         path.lasting = spectrum.lasting_errors(floor)
         path.errors.append(spectrum.errors(floor))
-        quiet = quiet + 1 if problem.settled else 0
+        path.quiet = path.quiet + 1 if problem.settled else 0
         share = 0.0
         if (
             iteration >= BURN_IN + _WINDOW
-            and quiet >= _WINDOW
+            and path.quiet >= _WINDOW
             and size >= min(_LEAST_SIZE, _affordable(problem, 0.1))
         ):
             share = tolerance / max(path.unrest(problem).max(), 1e-300)

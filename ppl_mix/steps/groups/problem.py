@@ -230,7 +230,7 @@ class GroupProblem(Problem):
 
     def remarks(self) -> list[str]:
         """Warn if the best maximum was found only once."""
-        if len(self.search.peaks) < 3 or self.search.agreeing > 1:
+        if len(self.search.peaks) < 3 or self.search.agreeing(self.peak) > 1:
             return []
         return [
             f"Only one of {self.search.starts} starts reached this maximum, so there may be a "
@@ -255,7 +255,7 @@ class GroupProblem(Problem):
 
     def _starts_in_words(self) -> str:
         starts = counted(self.search.starts, "start")
-        return f"{self.search.agreeing} of {starts} reached this maximum."
+        return f"{self.search.agreeing(self.peak)} of {starts} reached this maximum."
 
     def _method_in_words(self) -> str:
         rule = rule_in_words(self.likelihood, self.peak.level)
@@ -275,6 +275,9 @@ class GroupProblem(Problem):
         }
         if not structure.marginal.summable:
             return about
-        found: dict[str, Any] = {"starts_at_maximum": search.agreeing, "level": self.peak.level}
+        found: dict[str, Any] = {
+            "starts_at_maximum": search.agreeing(self.peak),
+            "level": self.peak.level,
+        }
         found["graph_digest"] = structure.digest
         return about | found | {"optimum": self.likelihood.parameters(self.theta).tolist()}

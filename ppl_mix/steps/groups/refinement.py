@@ -16,6 +16,7 @@ _ERROR_AGREEMENT = 0.02  # of two rules' standard errors, as a share
 _MOST_WORK = 4e10  # the operations that one evaluation may take
 _HESSIAN_WORK = 8e9, 4e10  # all those for a Hessian: usually, and at most
 _MOST_ADDITIONS = 5
+_FAR_RISE = 0.1  # of the log-likelihood, after which two rules must be compared anew
 _AFFORDABLE_POINTS = 64  # of a rule, however many the groups are
 
 
@@ -79,6 +80,16 @@ def with_all_modes(climber: Climber, peak: Peak) -> tuple[Peak, int]:
     return peak, crowded
 
 
+def _disagreement(coarse: Peak, fine: Peak) -> tuple[float, float]:
+    """How far two rules differ at one point: in the log-likelihood, and in standard errors."""
+    gaps, change = (
+        fine.point.totals - coarse.point.totals,
+        fine.point.gradient - coarse.point.gradient,
+    )
+    shifts = np.abs(fine.inverse @ change) / np.sqrt(np.diag(fine.inverse))
+    return max(abs(gaps.sum()), np.linalg.norm(gaps)), np.max(shifts, initial=0.0)
+
+
 def refine(climber: Climber, peak: Peak, maximise: bool) -> Refined:
     """Compute the likelihood accurately, at the peak or, with `maximise`, at the maximum."""
     likelihood, effects = climber.likelihood, climber.likelihood.most_effects
@@ -90,18 +101,18 @@ def refine(climber: Climber, peak: Peak, maximise: bool) -> Refined:
         peak = climber.at_level(peak, finest - 1)
     error = shift = np.inf
     while peak.level < finest:
-        level, coarse = peak.level + 1, peak.point
+        level = peak.level + 1
         dear = _work(likelihood, peak, level) > _MOST_WORK and np.isfinite(error)
         if dear and rule_size(effects, level) > _AFFORDABLE_POINTS:
             break
         if not (finer := climber.at_level(peak, level)).point.finite:
             break
-        gaps, change = finer.point.totals - coarse.totals, finer.point.gradient - coarse.gradient
-        error = max(abs(gaps.sum()), np.linalg.norm(gaps))
-        shift = np.max(np.abs(peak.inverse @ change) / np.sqrt(np.diag(peak.inverse)), initial=0.0)
+        error, shift = _disagreement(peak, finer)
         # While the rules still differ by more than a step would gain, a dear step is wasted.
         wasted = _is_dear(likelihood, finer) and error > 10.0 * _ROUGH_AGREEMENT[0]
         peak = polish(climber, finer) if maximise and not wasted else finer
+        if peak.point.value < finer.point.value - _FAR_RISE:
+            error, shift = _disagreement(climber.at_level(peak, level - 1), peak)
         if error < _AGREEMENT[0] and (shift < _AGREEMENT[1] or not maximise):
             break
     return Refined(peak, float(error), float(shift) * maximise)

@@ -12,11 +12,14 @@ from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
 from ppl_mix.steps.groups.modes import with_far_counts, with_lost_terms
 from ppl_mix.steps.groups.patterns import Table
 from ppl_mix.steps.groups.refinement import with_all_modes
+from ppl_mix.steps.groups.rules import level_within
 from ppl_mix.steps.groups.starts import Starts
 from ppl_mix.steps.groups.stochastic import draw_and_climb, scatter_of_climbs
 
 _COLLAPSE, VANISHED = 5.0, -30.0  # in the log of a scale: a fall, and a value
 _COARSE, _FINEST_LEVEL = 0.1, 2  # the first is a squared distance for each parameter
+_CHECKING_POINTS, _VAGUE_SCALE = 100, 0.3  # of a rule, and the standard error of a log
+_SAME_PLACE = 1.0  # a squared distance, in standard errors
 _WIDER = 5
 _AS_NEAR = 1.1  # a ratio of distances, within which the earlier of two maxima is kept
 _STARTS, _STARTS_WITH_CLASSES, _MOST_STARTS, _AGREEING = 4, 10, 30, 3
@@ -35,6 +38,7 @@ class Search(Climber):
         self.peaks: list[Peak] = []
         self.starts = self.level = 0
         self._first_value = np.inf
+        self._checked = self._misled = False  # whether the coarsest rule was, and was found to be
         self._same = SAME_HEIGHT if self.structure.summable else scatter_of_climbs(guard.size)
 
     def evaluate_start(self, theta: np.ndarray, rng: np.random.Generator) -> Evaluation:
@@ -76,24 +80,24 @@ class Search(Climber):
     @cached_property
     def best(self) -> Peak:
         """The highest proper maximum. Of equal ones it is the nearest to the initvals."""
-        bounded = self.structure.bounded
-        settled = [
-            x for x in self.peaks if x.settled and x.point.x[bounded].min(initial=0) > VANISHED
-        ]
-        settled = settled or self.peaks
+        settled = [x for x in self.peaks if self._is_proper(x)] or self.peaks
         proper = [x for x in settled if not self._is_spike(x.point)] or settled
         least = min(peak.point.value for peak in proper)
-        equal = [peak for peak in proper if peak.point.value < least + self._same]
+        equal = [peak for peak in proper if peak.point.value <= least + self._same]
         places = (self.likelihood.parameters(peak.point.x) for peak in equal)
         distances = np.array([self._starts.from_initvals(theta) for theta in places])
         return equal[np.argmax(distances <= _AS_NEAR * distances.min())]
 
-    @property
-    def agreeing(self) -> int:
-        """How many starts reached its height."""
+    def _as_high(self) -> np.ndarray:
         best = self.best.point
-        within = 2.0 * (self._same + best.noise)
-        return len([x for x in self.peaks if abs(x.point.value - best.value) < within])
+        falls = np.array([peak.point.value - best.value for peak in self.peaks])
+        return np.abs(falls) < 2.0 * (self._same + best.noise)
+
+    def agreeing(self, refined: Peak) -> int:
+        """How many starts reached its height, or its place: at a kink the heights are noisy."""
+        gaps = np.array([peak.point.x - refined.point.x for peak in self.peaks])
+        distances = (gaps * np.linalg.solve(refined.inverse, gaps.T).T).sum(axis=1)
+        return int((self._as_high() | (distances < _SAME_PLACE)).sum())
 
     def failure(self) -> str | None:
         """Say so if a climb that never came to rest got higher than the best maximum."""
@@ -111,6 +115,8 @@ class Search(Climber):
     def _climb_from(self, point: Evaluation, rng: np.random.Generator) -> Peak:
         if not self.structure.summable:
             return draw_and_climb(self, self.measured(point, 0), self._starts.own, rng)
+        if self._misled:
+            return self._climb_finely(point, self.level)
         best = self.best if self.peaks and self.best.settled else None
         if best and self.starts > 2 and not self._starts.has_idle_class(best):
             peak = Peak(point, 0, best.inverse)
@@ -140,6 +146,37 @@ class Search(Climber):
             return  # a wild start, whose curvature no number can hold
         if self.structure.summable and point.finite and peak.point.finite:
             self._check_level()
+            self._check_coarse_rule(rng)
+
+    def _climb_finely(self, point: Evaluation, level: int) -> Peak:
+        point = self.objective(point.table, level)(point.x)
+        return self.climb(self.measured(point, level))
+
+    def _is_proper(self, peak: Peak) -> bool:
+        return peak.settled and peak.point.x[self.structure.bounded].min(initial=0) > VANISHED
+
+    def _check_coarse_rule(self, rng: np.random.Generator) -> None:
+        """Climb once under a fine rule if a scale has dwindled, and keep that rule if it gains.
+
+        A coarse rule is too low where the effects are skewed, and exact where their noise vanishes.
+        So it can lead away from the maximum, to where all the rules agree.
+        """
+        best, level = self.best, level_within(self.likelihood.most_effects, _CHECKING_POINTS)
+        variances = np.diag(best.inverse)
+        # One that only the guard holds is a hyperprior's.
+        vague = (variances > _VAGUE_SCALE**2) & (variances * self.guard < 0.9)
+        dwindled = self._starts.scales & (vague | (best.point.x < self._starts.own - _COLLAPSE))
+        if self._checked or not level or (self._is_proper(best) and not dwindled.any()):
+            return
+        self._checked, start = True, self.evaluate_start(self._starts.own, rng)
+        if not abs(self.objective(start.table, level)(start.x).value - start.value) > SAME_HEIGHT:
+            return
+        fine = self._climb_finely(start, level := max(level, self.level))
+        raised = self.at_level(best, level)
+        gain = raised.point.value - fine.point.value - raised.distance  # beyond a step from there
+        if self._is_proper(fine) and (gain > SAME_HEIGHT or not self._is_proper(best)):
+            self._misled, self.level = True, level
+            self._keep([fine])
 
     def _check_level(self) -> None:
         """Go to a finer rule if the latest maximum would move far under it."""
@@ -176,11 +213,11 @@ class Search(Climber):
         if starts:
             return self.starts >= starts
         least = _STARTS_WITH_CLASSES if self._starts.classes else _STARTS
-        work = self.likelihood.work
+        work, agreeing = self.likelihood.work, self._as_high().sum()
         idle = self._starts.has_idle_class(self.best)
         if work > self.budget[1] and not idle:
-            return self.starts >= (least // 2 if self.agreeing < self.starts else 2)
-        enough = self.starts >= least and self.agreeing >= _AGREEING and work > self.budget[0]
+            return self.starts >= (least // 2 if agreeing < self.starts else 2)
+        enough = self.starts >= least and agreeing >= _AGREEING and work > self.budget[0]
         # Starts that draw their labels are cheap beside the fit that follows.
         return self.starts >= _MOST_STARTS or (enough and not idle and self.structure.summable)
 

@@ -26,6 +26,8 @@ class Starts:
         self.own = recorded.start[structure.theta_inputs]
         self._given = structure.marked(lambda each: each.has_initval)
         self.neutral = np.where(self._given, self.own, 0.0)
+        self._proportions = structure.marked(lambda each: each.transform in PROPORTIONS)
+        self.scales = structure.bounded & ~self._proportions
         self._units = max(structure.groups or sum(each.size for each in recorded.observed), 1)
         variables = [recorded.variables[name] for name in structure.parameters]
         self._places = [(x, np.searchsorted(structure.theta_inputs, x.inputs)) for x in variables]
@@ -141,8 +143,7 @@ class Starts:
             centre = self.own if number % 4 == 0 else centre
             wide = (spread > _SCALED) & ~structure.transformed
         # The best maximum so far may be a trap, in which a variance or a proportion has dwindled.
-        proportions = structure.marked(lambda each: each.transform in PROPORTIONS)
-        centre = np.where(proportions, centre.clip(-3.0, 3.0), centre)
+        centre = np.where(self._proportions, centre.clip(-3.0, 3.0), centre)
         dwindled = structure.bounded & (np.diag(best.inverse) > 4.0)
         centre = np.where(dwindled, np.maximum(centre, self.own - 3.0), centre)
         spread = np.minimum(spread, 0.5 * self._climber.reach(centre))

@@ -179,8 +179,10 @@ class Recorder:
             return [self._index(node, self.cells(inputs[0]), inputs[1:])]
         if name in _INCREMENTING:
             return [self._increment(node, inputs)]
-        if name in _REARRANGING:
-            moved = _REARRANGING[name]
+        core = (
+            op.core_op if isinstance(op, Blockwise) else op
+        )  # which it applies to each of a batch
+        if moved := _REARRANGING.get(type(core).__name__):
             inputs[moved] = map(self.cells, inputs[moved])
             return self._rearranged(node, inputs)
         if name == "MakeVector":
@@ -191,7 +193,7 @@ class Recorder:
             return [np.concatenate([self.cells(each) for each in inputs], axis)]
         if any(map(issparse, inputs)):
             factors = (each if issparse(each) else self.cells(each) for each in inputs)
-            return [matrices.sparse_algebra(tape, getattr(op, "core_op", op), *factors)]
+            return [matrices.sparse_algebra(tape, core, *factors)]
         x = [self.cells(each) for each in inputs]
         if isinstance(op, Elemwise):
             return [functions.elementwise(tape, node, x)]
@@ -208,7 +210,7 @@ class Recorder:
         if name == "IfElse":
             pairs = zip(x[1 : 1 + op.n_outs], x[1 + op.n_outs :], strict=True)
             return [tape.record(ops.SELECT, x[0], *pair) for pair in pairs]
-        return [matrices.algebra(tape, op.core_op if isinstance(op, Blockwise) else op, x)]
+        return [matrices.algebra(tape, core, x)]
 
     def _rearranged(self, node: Any, inputs: list[Any]) -> list[Cells]:
         if any(isinstance(each, Varying) for each in inputs):

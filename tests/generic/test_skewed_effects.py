@@ -1,0 +1,74 @@
+"""Effects so skewed that a coarse rule of integration leads away from the maximum."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import ppl_mix
+from ppl_mix.steps.groups import refinement, search
+from ppl_mix.steps.groups.likelihood import Likelihood
+from ppl_mix.steps.groups.structure import Structure
+from tests.generic.support import assert_exact, ml
+from tests.quadrature import maximum
+from tests.support import ALL_ABOVE, SHORT_RUN
+
+
+def frontier(seed):
+    """A stochastic frontier: normal noise, less an inefficiency that is a truncated normal."""
+    rng = np.random.default_rng(seed)
+    w = rng.normal(size=400)
+    y = rng.normal(1, 0.15, 400) - stats.truncnorm.rvs(-w, np.inf, 0.5 * w, 0.5, random_state=rng)
+    with pm.Model() as graph:
+        level, slope = pm.Normal("level", 0, 5), pm.Normal("slope", 0, 2)
+        u = pm.TruncatedNormal("u", slope * w, pm.HalfNormal("spread"), lower=0)
+        pm.Normal("y", level - u, pm.HalfNormal("noise"), observed=y)
+
+    def likelihood(theta):
+        level, slope, spread, noise = theta
+        gap, mean, both = y - level, slope * w, np.hypot(spread, noise)
+        positive = special.log_ndtr((mean * noise**2 - gap * spread**2) / (both * spread * noise))
+        return (
+            stats.norm.logpdf(gap, -mean, both) + positive - special.log_ndtr(mean / spread)
+        ).sum()
+
+    return graph, maximum(likelihood, np.r_[1, 0.5, 0.5, 0.15], np.full(4, 0.02))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_frontier_has_the_maximum_of_its_closed_form(seed):
+    graph, exact = frontier(seed)
+    assert_exact(ml(graph, "u"), *exact)
+
+
+@pytest.mark.warns(maybe=f"{ALL_ABOVE}|Only one of|short of|disagree|climbed higher")
+def test_under_the_coarse_rule_alone_it_has_not(monkeypatch):
+    monkeypatch.setattr(search, "_CHECKING_POINTS", 0)
+    cases = map(frontier, range(4))
+    assert any(abs(ml(graph, "u").log_likelihood - exact[2]) > 1 for graph, exact in cases)
+
+
+@pytest.mark.warns(maybe=SHORT_RUN)
+def test_the_sampler_finds_that_maximum_too():
+    graph, (estimate, errors, _) = frontier(0)
+    result = ppl_mix.fit(graph, "gibbs", seed=1, chains=2, draws=500)
+    np.testing.assert_array_less(np.abs(result.summary()["estimate"] - estimate), errors)
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_two_rules_agree_at_the_estimate_and_not_only_where_the_climb_began(broken, monkeypatch):
+    """Where the noise has nearly vanished, all the rules are exact."""
+    if broken:
+        monkeypatch.setattr(refinement, "_FAR_RISE", np.inf)
+    rng = np.random.default_rng(0)
+    y = rng.normal(rng.lognormal(0, 0.7, 400), 0.35).clip(0.05)
+    with pm.Model() as graph:
+        u = pm.LogNormal("u", 0, 0.7, shape=400)
+        pm.Normal("y", u, pm.HalfNormal("noise"), observed=y)
+    climber = search.Search(Likelihood(Structure(graph, ["u"], False)), np.zeros(1))
+    start = climber.measured(climber.evaluate_start(np.array([-5.0]), rng), 0)
+    found = refinement.refine(climber, start, True).peak.point
+    logs, noise = np.linspace(-6, 4, 2001)[:, None], np.exp(found.x)
+    terms = stats.norm.logpdf(logs, 0, 0.7) + stats.norm.logpdf(y, np.exp(logs), noise)
+    exact = special.logsumexp(terms, axis=0, b=0.005).sum()
+    assert (abs(found.value + exact) < 0.002) != broken
