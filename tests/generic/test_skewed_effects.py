@@ -72,3 +72,17 @@ def test_two_rules_agree_at_the_estimate_and_not_only_where_the_climb_began(brok
     terms = stats.norm.logpdf(logs, 0, 0.7) + stats.norm.logpdf(y, np.exp(logs), noise)
     exact = special.logsumexp(terms, axis=0, b=0.005).sum()
     assert (abs(found.value + exact) < 0.002) != broken
+
+
+def test_sparse_shares_of_four_kinds_have_the_dirichlet_multinomial_maximum():
+    """Their three log ratios have tails that no Gauss-Hermite rule reaches."""
+    rng, shape = np.random.default_rng(0), np.array([1, 2, 1, 3])
+    y = rng.multinomial(5, rng.dirichlet(0.25 * shape, 30))
+    with pm.Model() as graph:
+        u = pm.Dirichlet("u", pm.HalfNormal("size") * shape, shape=y.shape)
+        pm.Multinomial("y", 5, u, observed=y)
+
+    def likelihood(size):
+        return stats.dirichlet_multinomial.logpmf(y, size * shape, 5).sum()
+
+    assert_exact(ml(graph, "u"), *maximum(likelihood, np.r_[0.25], np.r_[0.05]))

@@ -226,7 +226,8 @@ class GroupProblem(Problem):
     def failure(self) -> str | None:
         """Return the reason why the iterate is not a proper maximum, or None if it is one."""
         refined = self._refined.failure() if self._refined else None
-        return missed_modes(self._crowded) or refined or self._failure or self.search.failure()
+        unbounded = self.search.failure(self.peak)
+        return missed_modes(self._crowded) or refined or self._failure or unbounded
 
     def remarks(self) -> list[str]:
         """Warn if the best maximum was found only once."""

@@ -1,9 +1,9 @@
 """Rules for an integral whose integrand is roughly the standard normal density.
 
-In few dimensions they are products of Gauss-Hermite rules. The finest in one and two dimensions are
-trapezoid rules on a stretched axis, which also cope with long tails and kinks. In more dimensions
-they are antithetic quasi-random points with logistic tails. Those and the Gauss-Hermite rules are
-exact for a normal integrand and its first three moments.
+In few dimensions they are products of Gauss-Hermite rules. The finest in up to three dimensions
+are trapezoid rules on a stretched axis, which also cope with long tails and kinks. In more
+dimensions they are antithetic quasi-random points with logistic tails. Those and the Gauss-Hermite
+rules are exact for a normal integrand and its first three moments.
 """
 
 from functools import cache
@@ -20,7 +20,7 @@ Rule = tuple[np.ndarray, np.ndarray]  # nodes [version, node, effect], and their
 _POINTS = {
     1: (3, 7, 15, 61, 121, 241, 481, 961),
     2: (3, 5, 9, 15, 41, 81, 161),
-    3: (2, 4, 7, 11, 17, 27, 41),
+    3: (2, 4, 7, 11, 17, 27, 41, 61),
     4: (2, 3, 5, 7, 11, 15),
 }
 _QUASI_RANDOM_LEVELS = 7
@@ -35,7 +35,7 @@ def finest_level(effects: int) -> int:
 
 
 def _is_trapezoid(effects: int, points: int) -> bool:
-    return effects <= 2 and points > 15
+    return effects <= 3 and points > 17
 
 
 def _fewest_points(effects: int) -> int:

@@ -38,7 +38,8 @@ class Search(Climber):
         self.peaks: list[Peak] = []
         self.starts = self.level = 0
         self._first_value = np.inf
-        self._checked = self._misled = False  # whether the coarsest rule was, and was found to be
+        # Whether the coarsest rule has been checked, and whether it was found to mislead.
+        self._checked = self._misled = False
         self._same = SAME_HEIGHT if self.structure.summable else scatter_of_climbs(guard.size)
 
     def evaluate_start(self, theta: np.ndarray, rng: np.random.Generator) -> Evaluation:
@@ -94,18 +95,19 @@ class Search(Climber):
         return np.abs(falls) < 2.0 * (self._same + best.noise)
 
     def agreeing(self, refined: Peak) -> int:
-        """How many starts reached its height, or its place: at a kink the heights are noisy."""
-        gaps = np.array([peak.point.x - refined.point.x for peak in self.peaks])
+        """Count the starts that reached the best height or, as that can be noisy, its place."""
+        gaps = np.array([peak.point.x - self.best.point.x for peak in self.peaks])
         distances = (gaps * np.linalg.solve(refined.inverse, gaps.T).T).sum(axis=1)
         return int((self._as_high() | (distances < _SAME_PLACE)).sum())
 
-    def failure(self) -> str | None:
+    def failure(self, refined: Peak) -> str | None:
         """Say so if a climb that never came to rest got higher than the best maximum."""
         best, bounded = self.best.point, self.structure.bounded
+        limit = min(best.value, refined.point.value) - 1.0
         for point in (peak.point for peak in self.peaks):
             # A class whose spread shrinks onto a few points has a likelihood without a bound.
             collapsed = (point.x - best.x)[bounded].min(initial=0.0) < -_COLLAPSE
-            if point.value < best.value - 1.0 and not collapsed and not self._is_spike(point):
+            if point.value < limit and not collapsed and not self._is_spike(point):
                 return (
                     "One of the starts climbed higher than this maximum without coming to rest, so "
                     "the likelihood may have no bound. Simplify the model, or use a sampler."
@@ -115,18 +117,18 @@ class Search(Climber):
     def _climb_from(self, point: Evaluation, rng: np.random.Generator) -> Peak:
         if not self.structure.summable:
             return draw_and_climb(self, self.measured(point, 0), self._starts.own, rng)
-        if self._misled:
-            return self._climb_finely(point, self.level)
+        level = self.level if self._misled else 0
+        point = self.objective(point.table, level)(point.x) if level else point
         best = self.best if self.peaks and self.best.settled else None
         if best and self.starts > 2 and not self._starts.has_idle_class(best):
-            peak = Peak(point, 0, best.inverse)
+            peak = Peak(point, level, best.inverse)
         else:
-            peak = self.measured(point, 0)
+            peak = self.measured(point, level)
         # The classes' sizes are held at first, so that none is emptied on the way.
         if self._starts.mixing.any() and self.starts > 1:
             peak = self.descend(peak, 25, 0.05, self._starts.mixing)
         rival = best.point.value if best else np.inf
-        if self.level:
+        if self.level > level:
             peak = self.at_level(self.descend(peak, 30 + 3 * point.x.size, 1.0), self.level)
             if not peak.point.value - rival < 10.0 + 5.0 * peak.distance:
                 return peak
@@ -142,15 +144,11 @@ class Search(Climber):
         try:
             if point.finite and (peak := self._climb_from(point, rng)).point.finite:
                 self._keep([*self.peaks, peak])
+                if self.structure.summable:
+                    self._check_level()
+                    self._check_coarse_rule(rng)
         except np.linalg.LinAlgError:
             return  # a wild start, whose curvature no number can hold
-        if self.structure.summable and point.finite and peak.point.finite:
-            self._check_level()
-            self._check_coarse_rule(rng)
-
-    def _climb_finely(self, point: Evaluation, level: int) -> Peak:
-        point = self.objective(point.table, level)(point.x)
-        return self.climb(self.measured(point, level))
 
     def _is_proper(self, peak: Peak) -> bool:
         return peak.settled and peak.point.x[self.structure.bounded].min(initial=0) > VANISHED
@@ -168,10 +166,12 @@ class Search(Climber):
         dwindled = self._starts.scales & (vague | (best.point.x < self._starts.own - _COLLAPSE))
         if self._checked or not level or (self._is_proper(best) and not dwindled.any()):
             return
-        self._checked, start = True, self.evaluate_start(self._starts.own, rng)
-        if not abs(self.objective(start.table, level)(start.x).value - start.value) > SAME_HEIGHT:
+        self._checked, level = True, max(level, self.level)
+        coarse = self.evaluate_start(self._starts.own, rng)
+        start = self.objective(coarse.table, level)(coarse.x)
+        if not start.finite or abs(start.value - coarse.value) < SAME_HEIGHT:
             return
-        fine = self._climb_finely(start, level := max(level, self.level))
+        fine = self.climb(self.measured(start, level))
         raised = self.at_level(best, level)
         gain = raised.point.value - fine.point.value - raised.distance  # beyond a step from there
         if self._is_proper(fine) and (gain > SAME_HEIGHT or not self._is_proper(best)):
