@@ -63,7 +63,8 @@ def _boundaries(
     linked = jacobian @ spectrum.covariance(floor)
     variances, by_guard = (linked * jacobian).sum(axis=1), np.zeros(labels.size)
     for positions, precision in problem.guard:
-        by_guard += ((linked[:, positions] @ precision) * linked[:, positions]).sum(axis=1)
+        pulls = linked[:, positions] * ~on_edge[positions]
+        by_guard += ((pulls @ precision) * pulls).sum(axis=1)
     guarded = (by_guard > 0.03 * variances) & ~published(on_edge)
     flat = jacobian @ spectrum.directions[:, spectrum.shares < floor]
     weak = ((flat**2).sum(axis=1) / floor > 0.5 * variances) | published(

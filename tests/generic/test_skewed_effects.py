@@ -43,9 +43,50 @@ def test_a_frontier_has_the_maximum_of_its_closed_form(seed):
 
 @pytest.mark.warns(maybe=f"{ALL_ABOVE}|Only one of|short of|disagree|climbed higher")
 def test_under_the_coarse_rule_alone_it_has_not(monkeypatch):
-    monkeypatch.setattr(search, "_CHECKING_POINTS", 0)
+    monkeypatch.setattr(search, "under_a_fine_rule", lambda *_: None)
     cases = map(frontier, range(4))
     assert any(abs(ml(graph, "u").log_likelihood - exact[2]) > 1 for graph, exact in cases)
+
+
+def _skew_normal(gap, spread, noise):
+    return stats.skewnorm.logpdf(gap, spread / noise, 0, np.hypot(spread, noise))
+
+
+@pytest.mark.parametrize("seed", [1, 6])
+def test_a_share_of_units_without_inefficiency_is_not_taken_to_zero(seed):
+    rng = np.random.default_rng(seed)
+    y = 1 + rng.binomial(1, 0.6, 300) * np.abs(rng.normal(size=300)) + rng.normal(0, 0.25, 300)
+    with pm.Model() as graph:
+        level, z = pm.Normal("level", 0, 3), pm.Bernoulli("z", pm.Beta("p", 1, 1), shape=300)
+        u = pm.HalfNormal("u", pm.HalfNormal("spread", 3), shape=300)
+        pm.Normal("y", level + z * u, pm.HalfNormal("noise", 3), observed=y)
+
+    def likelihood(theta):
+        level, p, spread, noise = theta
+        logs = _skew_normal(y - level, spread, noise), stats.norm.logpdf(y, level, noise)
+        return special.logsumexp(logs, axis=0, b=[[p], [1 - p]]).sum()
+
+    exact = maximum(likelihood, np.r_[1, 0.6, 1, 0.25], np.full(4, 0.02))
+    assert_exact(ml(graph, "z", "u"), *exact)
+
+
+@pytest.mark.proof
+def test_a_panel_frontier_gets_as_fine_a_rule_as_its_three_effects_need():
+    rng = np.random.default_rng(3)
+    y = rng.normal(rng.normal(1, 0.5, (80, 1)) + np.abs(rng.normal(0, 0.8, (80, 2))), 0.2)
+    with pm.Model() as graph:
+        v = pm.Normal("v", pm.Normal("level", 0, 3), pm.HalfNormal("between", 3), shape=(80, 1))
+        u = pm.HalfNormal("u", pm.HalfNormal("spread", 3), shape=y.shape)
+        pm.Normal("y", v + u, pm.HalfNormal("noise", 3), observed=y)
+    grid = np.linspace(-6, 6, 301)
+
+    def likelihood(theta):
+        level, between, spread, noise = theta
+        logs = _skew_normal(y[..., None] - level - between * grid, spread, noise).sum(axis=1)
+        return special.logsumexp(logs + stats.norm.logpdf(grid), axis=1, b=0.04).sum()
+
+    exact = maximum(likelihood, np.r_[1, 0.5, 0.8, 0.2], np.full(4, 0.02))
+    assert_exact(ml(graph, "v", "u", starts=1), *exact)
 
 
 @pytest.mark.warns(maybe=SHORT_RUN)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppl_mix.steps.groups.climbing import Climber, Peak
-from ppl_mix.steps.groups.likelihood import Likelihood
+from ppl_mix.steps.groups.climbing import SAME_HEIGHT, Climber, Peak
+from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
 from ppl_mix.steps.groups.modes import with_far_counts, with_lost_terms, with_second_modes
 from ppl_mix.steps.groups.rules import describe, finest_level, rule_size
 
@@ -16,6 +16,8 @@ _ERROR_AGREEMENT = 0.02  # of two rules' standard errors, as a share
 _MOST_WORK = 4e10  # the operations that one evaluation may take
 _HESSIAN_WORK = 8e9, 4e10  # all those for a Hessian: usually, and at most
 _MOST_ADDITIONS = 5
+# A whole climb can use a rule of so many points, or a larger one whose work is so little.
+_CLIMBING_POINTS, _CLIMBING_WORK = 100, 1e8
 _FAR_RISE = 0.1  # of the log-likelihood, after which two rules must be compared anew
 _AFFORDABLE_POINTS = 64  # of a rule, however many the groups are
 
@@ -88,6 +90,23 @@ def _disagreement(coarse: Peak, fine: Peak) -> tuple[float, float]:
     )
     shifts = np.abs(fine.inverse @ change) / np.sqrt(np.diag(fine.inverse))
     return max(abs(gaps.sum()), np.linalg.norm(gaps)), np.max(shifts, initial=0.0)
+
+
+def under_a_fine_rule(climber: Climber, point: Evaluation, least: int) -> Peak | None:
+    """Evaluate a start under a rule that is accurate there, of at `least` some level.
+
+    Returns None if the coarsest rule is as good, or if no climb could afford a better one.
+    """
+    likelihood, effects = climber.likelihood, climber.likelihood.most_effects
+    peak, error = Peak(point, 0, np.eye(point.x.size)), np.inf
+    for level in range(1, finest_level(effects) + 1):
+        wanted = error > _ROUGH_AGREEMENT[0] and _work(likelihood, peak, level) < _CLIMBING_WORK
+        if not (wanted or level <= least or rule_size(effects, level) <= _CLIMBING_POINTS):
+            break
+        if not (finer := climber.at_level(peak, level)).point.finite:
+            return None
+        peak, error = finer, abs(finer.point.value - peak.point.value)
+    return peak if abs(peak.point.value - point.value) > SAME_HEIGHT else None
 
 
 def refine(climber: Climber, peak: Peak, maximise: bool) -> Refined:

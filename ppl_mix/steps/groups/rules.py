@@ -50,12 +50,6 @@ def rule_size(effects: int, level: int) -> int:
     return _fewest_points(effects) * 4**level // (1 if level else 2) if effects else 1
 
 
-def level_within(effects: int, points: int) -> int:
-    """The level of the finest rule that has at most so many points, or else of the coarsest."""
-    levels = range(finest_level(effects) + 1 if effects else 0)
-    return max((level for level in levels if rule_size(effects, level) <= points), default=0)
-
-
 def describe(effects: int, level: int) -> str:
     """Name a rule."""
     size = f"{rule_size(effects, level):,} points"

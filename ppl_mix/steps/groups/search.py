@@ -11,14 +11,12 @@ from ppl_mix.steps.groups.labels import redraw_labels
 from ppl_mix.steps.groups.likelihood import Evaluation, Likelihood
 from ppl_mix.steps.groups.modes import with_far_counts, with_lost_terms
 from ppl_mix.steps.groups.patterns import Table
-from ppl_mix.steps.groups.refinement import with_all_modes
-from ppl_mix.steps.groups.rules import level_within
-from ppl_mix.steps.groups.starts import Starts
+from ppl_mix.steps.groups.refinement import under_a_fine_rule, with_all_modes
+from ppl_mix.steps.groups.starts import COLLAPSE, Starts
 from ppl_mix.steps.groups.stochastic import draw_and_climb, scatter_of_climbs
 
-_COLLAPSE, VANISHED = 5.0, -30.0  # in the log of a scale: a fall, and a value
+VANISHED = -30.0  # the log of a scale
 _COARSE, _FINEST_LEVEL = 0.1, 2  # the first is a squared distance for each parameter
-_CHECKING_POINTS, _VAGUE_SCALE = 100, 0.3  # of a rule, and the standard error of a log
 _SAME_PLACE = 1.0  # a squared distance, in standard errors
 _WIDER = 5
 _AS_NEAR = 1.1  # a ratio of distances, within which the earlier of two maxima is kept
@@ -106,7 +104,7 @@ class Search(Climber):
         limit = min(best.value, refined.point.value) - 1.0
         for point in (peak.point for peak in self.peaks):
             # A class whose spread shrinks onto a few points has a likelihood without a bound.
-            collapsed = (point.x - best.x)[bounded].min(initial=0.0) < -_COLLAPSE
+            collapsed = (point.x - best.x)[bounded].min(initial=0.0) < -COLLAPSE
             if point.value < limit and not collapsed and not self._is_spike(point):
                 return (
                     "One of the starts climbed higher than this maximum without coming to rest, so "
@@ -154,29 +152,24 @@ class Search(Climber):
         return peak.settled and peak.point.x[self.structure.bounded].min(initial=0) > VANISHED
 
     def _check_coarse_rule(self, rng: np.random.Generator) -> None:
-        """Climb once under a fine rule if a scale has dwindled, and keep that rule if it gains.
+        """Climb once under a fine rule if the best peak is suspect, and keep that rule if it gains.
 
         A coarse rule is too low where the effects are skewed, and exact where their noise vanishes.
-        So it can lead away from the maximum, to where all the rules agree.
+        So it can lead away from the maximum, to a boundary where all the rules agree.
         """
-        best, level = self.best, level_within(self.likelihood.most_effects, _CHECKING_POINTS)
-        variances = np.diag(best.inverse)
-        # One that only the guard holds is a hyperprior's.
-        vague = (variances > _VAGUE_SCALE**2) & (variances * self.guard < 0.9)
-        dwindled = self._starts.scales & (vague | (best.point.x < self._starts.own - _COLLAPSE))
-        if self._checked or not level or (self._is_proper(best) and not dwindled.any()):
+        best = self.best
+        suspect = not self._is_proper(best) or self._starts.has_dwindled(best)
+        if self._checked or not (suspect and self.likelihood.sizes):
             return
-        self._checked, level = True, max(level, self.level)
-        coarse = self.evaluate_start(self._starts.own, rng)
-        start = self.objective(coarse.table, level)(coarse.x)
-        if not start.finite or abs(start.value - coarse.value) < SAME_HEIGHT:
+        self._checked, coarse = True, self.evaluate_start(self._starts.own, rng)
+        if not coarse.finite or (start := under_a_fine_rule(self, coarse, self.level)) is None:
             return
-        fine = self.climb(self.measured(start, level))
-        raised = self.at_level(best, level)
+        fine = self.climb(self.measured(start.point, start.level))
+        raised = self.at_level(best, fine.level)
         gain = raised.point.value - fine.point.value - raised.distance  # beyond a step from there
-        if self._is_proper(fine) and (gain > SAME_HEIGHT or not self._is_proper(best)):
-            self._misled, self.level = True, level
-            self._keep([fine])
+        if gain > SAME_HEIGHT or (self._is_proper(fine) and not self._is_proper(best)):
+            self._misled, self.level = True, fine.level
+            self._keep([fine] if self._is_proper(fine) else [raised, fine])
 
     def _check_level(self) -> None:
         """Go to a finer rule if the latest maximum would move far under it."""

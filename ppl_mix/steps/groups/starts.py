@@ -13,6 +13,8 @@ from ppl_mix.steps.variables import PROPORTIONS
 _EMPTY = 1.5  # units, of which a prior can supply one
 _IDLE = 1e-4  # the information on a class, as a share of that on another
 _SCALED = 0.03  # a spread below which a parameter is taken for the slope of a large covariate
+COLLAPSE = 5.0  # a fall in the log of a scale
+_VAGUE_SCALE, _VAGUE_PROPORTION = 0.3, 1.0  # standard errors of a log, and of log odds
 _NEAR_STARTS, _WIDEST = 3, 2.5
 _FEWEST_UNITS, _SPIKE = 5.0, 0.1  # of a class, and its scale as a share of the largest
 
@@ -27,7 +29,6 @@ class Starts:
         self._given = structure.marked(lambda each: each.has_initval)
         self.neutral = np.where(self._given, self.own, 0.0)
         self._proportions = structure.marked(lambda each: each.transform in PROPORTIONS)
-        self.scales = structure.bounded & ~self._proportions
         self._units = max(structure.groups or sum(each.size for each in recorded.observed), 1)
         variables = [recorded.variables[name] for name in structure.parameters]
         self._places = [(x, np.searchsorted(structure.theta_inputs, x.inputs)) for x in variables]
@@ -86,6 +87,14 @@ class Starts:
     def has_idle_class(self, peak: Peak) -> bool:
         """Tell whether some class is as good as empty."""
         return any(self._idle(peak, count).any() for count in self.classes)
+
+    def has_dwindled(self, peak: Peak) -> bool:
+        """Tell whether a scale or a proportion may be on its way to a boundary."""
+        variances = np.diag(peak.inverse)
+        vague = variances > np.where(self._proportions, _VAGUE_PROPORTION, _VAGUE_SCALE) ** 2
+        # One that only the guard holds is a hyperprior's.
+        vague &= variances * self._climber.guard < 0.9
+        return bool((vague | (peak.point.x < self.own - COLLAPSE))[self._structure.bounded].any())
 
     def is_spike(self, theta: np.ndarray) -> bool:
         """Tell whether a class has shrunk onto a few units, where the likelihood has no bound."""
