@@ -84,10 +84,8 @@ def with_all_modes(climber: Climber, peak: Peak) -> tuple[Peak, int]:
 
 def _disagreement(coarse: Peak, fine: Peak) -> tuple[float, float]:
     """How far two rules differ at one point: in the log-likelihood, and in standard errors."""
-    gaps, change = (
-        fine.point.totals - coarse.point.totals,
-        fine.point.gradient - coarse.point.gradient,
-    )
+    gaps = fine.point.totals - coarse.point.totals
+    change = fine.point.gradient - coarse.point.gradient
     shifts = np.abs(fine.inverse @ change) / np.sqrt(np.diag(fine.inverse))
     return max(abs(gaps.sum()), np.linalg.norm(gaps)), np.max(shifts, initial=0.0)
 

@@ -179,9 +179,8 @@ class Recorder:
             return [self._index(node, self.cells(inputs[0]), inputs[1:])]
         if name in _INCREMENTING:
             return [self._increment(node, inputs)]
-        core = (
-            op.core_op if isinstance(op, Blockwise) else op
-        )  # which it applies to each of a batch
+        # A batched operation applies its core to each member of the batch.
+        core = op.core_op if isinstance(op, Blockwise) else op
         if moved := _REARRANGING.get(type(core).__name__):
             inputs[moved] = map(self.cells, inputs[moved])
             return self._rearranged(node, inputs)
